@@ -1,0 +1,1 @@
+"""The experiment spec: its keys, its limits and its loading."""

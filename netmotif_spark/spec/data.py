@@ -1,0 +1,161 @@
+"""The part of a spec that says where the data is and how it was randomized."""
+
+import codecs
+from typing import Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from netmotif_spark.spec.fields import Name, Names, Section, Share, Text
+
+MAX_VARIANTS = 20
+DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+class Source(Section):
+    path: Text | None = None
+    table: Text | None = None
+    format: Literal["csv", "parquet", "delta", "jsonl"] | None = None
+    where: Text | None = None
+    version: int | None = Field(default=None, ge=0)
+    header: bool | None = None
+    delimiter: str | None = Field(default=None, min_length=1, max_length=1)
+    encoding: Name | None = None
+    decimal: Literal[".", ","] | None = None
+    multiline: bool = False
+    na_values: Names | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_path(cls, value: Any) -> Any:
+        return {"path": value} if isinstance(value, str) or hasattr(value, "__fspath__") else value
+
+    @field_validator("delimiter", mode="before")
+    @classmethod
+    def _delimiter_by_name(cls, value: Any) -> Any:
+        return DELIMITER_NAMES.get(value, value) if isinstance(value, str) else value
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, value: str | None) -> str | None:
+        try:
+            return value and codecs.lookup(value).name
+        except LookupError:
+            raise ValueError(f"{value!r} is not an encoding. Try utf-8, utf-16 or cp1252") from None
+
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
+        if self.path and self.table:
+            raise ValueError("has both `path` and `table`. Keep one")
+        return self
+
+    @property
+    def label(self) -> str:
+        return self.path or self.table or "the frame passed in"
+
+
+class Edges(Source):
+    src: Name | None = None
+    dst: Name | None = None
+    weight: Name | None = None
+    strong_tie: float | None = None
+    directed: bool = False
+    mutual_only: bool = False
+    min_match: float = Field(default=0.2, ge=0, le=1)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.src is None) != (self.dst is None):
+            raise ValueError(
+                "names only one of `src` and `dst`. Name both, or neither for the first two columns"
+            )
+        if self.strong_tie is not None and self.weight is None:
+            raise ValueError("has `strong_tie` without `weight`. Name the column that the cutoff applies to")
+        if self.directed and self.mutual_only:
+            raise ValueError(
+                "has both `directed` and `mutual_only`; mutual edges have no direction. Keep one"
+            )
+        return self
+
+
+class Units(Source):
+    id: Name | None = None
+    treatment: Name
+    treated: Names | None = Field(default=None, min_length=1, max_length=MAX_VARIANTS)
+    control: Name | None = None
+    on_invalid: Literal["error", "drop"] = "error"
+
+    @model_validator(mode="after")
+    def _both_labels(self) -> Self:
+        if (self.treated is None) != (self.control is None):
+            raise ValueError("names only one of `treated` and `control`. Name both, or neither for 1 and 0")
+        return self
+
+    @property
+    def arms(self) -> tuple[str, ...]:
+        """The control's label, then each variant's."""
+        return (self.control or "0", *(self.treated or ("1",)))
+
+
+class Assignments(Source):
+    id: Name | None = None
+    replicate: Name | None = None
+    treatment: Name | None = None
+
+
+class Design(Section):
+    kind: Literal["bernoulli", "cluster", "complete", "replicates"]
+    p: Share | None = None
+    shares: dict[Name, Share] | None = None
+    p_column: Name | None = None
+    cluster: Name | None = None
+    strata: Name | None = None
+    assignments: Assignments | None = None
+
+    @model_validator(mode="after")
+    def _keys_fit_the_kind(self) -> Self:
+        chances = {"p", "shares", "p_column"}
+        allowed = {
+            "bernoulli": chances,
+            "cluster": chances | {"cluster"},
+            "complete": {"p", "shares", "cluster", "strata"},
+            "replicates": {"assignments", "cluster"},
+        }[self.kind]
+        given = {key for key, value in self if value is not None} - {"kind"}
+        if given - allowed:
+            raise ValueError(f"of kind {self.kind} takes {sorted(allowed)}. Remove {sorted(given - allowed)}")
+        if len(given & chances) > 1 or (self.flips_coins and not given & chances):
+            raise ValueError(
+                "needs one of `p` (the chance of treatment, such as 0.5), `shares` or `p_column`"
+            )
+        if self.kind == "cluster" and not self.cluster:
+            raise ValueError("of kind cluster needs `cluster`: the column with each unit's cluster")
+        if self.kind == "replicates" and not self.assignments:
+            raise ValueError("of kind replicates needs `assignments`: the table of replicate assignments")
+        if self.shares and abs(sum(self.shares.values()) - 1) > 1e-3:
+            raise ValueError(f"has shares that sum to {sum(self.shares.values()):g}. Make them sum to 1")
+        return self
+
+    @property
+    def flips_coins(self) -> bool:
+        return self.kind in ("bernoulli", "cluster")
+
+    def arm_shares(self, arms: tuple[str, ...]) -> tuple[float, ...] | None:
+        if self.shares:
+            return tuple(self.shares[arm] / sum(self.shares.values()) for arm in arms)
+        return None if self.p is None else (1 - self.p, self.p)
+
+
+class Output(Section):
+    path: Text | None = None
+    catalog_schema: Text | None = Field(default=None, alias="schema")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_path(cls, value: Any) -> Any:
+        return {"path": value} if isinstance(value, str | int) or hasattr(value, "__fspath__") else value
+
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
+        if bool(self.path) == bool(self.catalog_schema):
+            raise ValueError("must be a folder, a URI or {schema: NAME}")
+        return self

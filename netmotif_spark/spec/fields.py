@@ -1,0 +1,70 @@
+"""Value types that every spec shares."""
+
+import re
+from datetime import UTC, date, datetime
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+
+from netmotif_spark.errors import InputError
+
+YEAR_FIRST = ("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y%m%d")
+NAMED_MONTH = ("%d %B %Y", "%d %b %Y", "%B %d %Y", "%b %d %Y", "%d-%b-%Y", "%d.%m.%Y")
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+def _as_text(value: Any) -> Any:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return str(value) if isinstance(value, int | float | date) or hasattr(value, "__fspath__") else value
+
+
+def _named(text: str) -> str:
+    if not text.strip():
+        raise ValueError("is empty. Give it a name")
+    if re.search(r"[\x00-\x1f\x7f]", text):
+        raise ValueError("holds a control character. Remove it")
+    return text.strip()
+
+
+def as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str | int | float | dict | BaseModel) else value
+
+
+def _distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    if len(set(values)) < len(values):
+        raise ValueError("lists the same entry twice. Remove one")
+    return values
+
+
+Text = Annotated[str, Field(max_length=4000), BeforeValidator(_as_text), AfterValidator(_named)]
+Name = Annotated[str, Field(max_length=200), BeforeValidator(_as_text), AfterValidator(_named)]
+Names = Annotated[tuple[Name, ...], BeforeValidator(as_list), AfterValidator(_distinct)]
+Share = Annotated[float, Field(gt=0, lt=1)]
+
+
+def parse_date(value: str | date | None) -> date:
+    """A date in any usual spelling that cannot be read two ways. None is today, in UTC."""
+    value = datetime.now(UTC) if value is None else value
+    if isinstance(value, date):
+        return value.date() if isinstance(value, datetime) else value
+    text = " ".join(re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", value).replace(",", " ").split())
+    text = re.sub(r"[T ]\d\d:\d\d.*$", "", text)
+    for layouts in (YEAR_FIRST, NAMED_MONTH, ("%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y")):
+        readings = set()
+        for layout in layouts:
+            try:
+                if layout != "%Y%m%d" or len(text) == 8:
+                    readings.add(datetime.strptime(text, layout).date())
+            except ValueError:
+                continue
+        if len(readings) > 1:
+            raise InputError(
+                f"The date {value!r} could be {' or '.join(map(str, sorted(readings)))}. Write one."
+            )
+        if readings:
+            return readings.pop()
+    raise InputError(f"{value!r} is not a date. Write it as YYYY-MM-DD, such as 2026-03-01.")
