@@ -1,0 +1,1 @@
+"""What a run needs around it: Spark, storage and progress."""

@@ -1,0 +1,122 @@
+"""Finds, and if need be fetches, the Delta and GraphFrames jars that match the installed packages."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from importlib.metadata import version
+from pathlib import Path
+
+from filelock import FileLock
+
+from netmotif_spark.errors import SetupError
+from netmotif_spark.runtime.home import cache_home
+
+# The other dependencies are versions of what Spark already ships.
+NEEDED_GROUPS = ("io.delta", "io.graphframes", "io.unitycatalog")
+MAVEN_CENTRAL = (
+    '<ivysettings><settings defaultResolver="maven"/>'
+    '<resolvers><ibiblio name="maven" m2compatible="true"/></resolvers></ivysettings>'
+)
+INSTALL_JAVA = (
+    "Install Java 17 or 21 (such as the package openjdk-17-jre-headless), or point JAVA_HOME at it."
+)
+
+
+def coordinates() -> list[str]:
+    major, minor = version("pyspark").split(".")[:2]
+    return [
+        f"io.delta:delta-spark_{major}.{minor}_2.13:{version('delta-spark')}",
+        f"io.graphframes:graphframes-spark{major}_2.13:{version('graphframes-py')}",
+    ]
+
+
+def find_java() -> tuple[str, int]:
+    """The Java that Spark will run, and its major version."""
+    home = os.environ.get("JAVA_HOME")
+    java = shutil.which("java", path=os.path.join(home, "bin") if home else None)
+    if java is None:
+        raise SetupError(
+            f"Java was not found {f'under JAVA_HOME={home}' if home else 'on the PATH'}. {INSTALL_JAVA}"
+        )
+    said = subprocess.run([java, "-version"], capture_output=True, text=True).stderr
+    found = re.search(r'version "(?:1\.)?(\d+)', said)
+    if not found or int(found[1]) < 17:
+        raise SetupError(f"{java} is {f'Java {found[1]}' if found else 'not working'}. {INSTALL_JAVA}")
+    return java, int(found[1])
+
+
+def spark_defaults() -> dict[str, str]:
+    """The user's own spark-defaults.conf."""
+    folder = os.environ.get("SPARK_CONF_DIR") or os.path.join(
+        os.environ.get("SPARK_HOME", os.devnull), "conf"
+    )
+    file = Path(folder, "spark-defaults.conf")
+    text = file.read_text() if file.is_file() else ""
+    return {key: value.strip() for key, value in re.findall(r"(?m)^[ \t]*([\w.]+)[ \t=]+(.*)$", text)}
+
+
+def jar_folder() -> Path:
+    return (
+        cache_home()
+        / "jars"
+        / "_".join(version(name) for name in ("pyspark", "delta-spark", "graphframes-py"))
+    )
+
+
+def cached_jars() -> list[Path]:
+    return sorted(jar_folder().glob("*.jar"))
+
+
+def ensure_jars() -> list[Path]:
+    if not cached_jars():
+        try:
+            jar_folder().parent.mkdir(parents=True, exist_ok=True)
+            with FileLock(jar_folder().parent / "fetch.lock"):
+                if not cached_jars():
+                    _fetch()
+        except OSError as error:
+            raise SetupError(f"Cannot keep the jars in {cache_home()}: {error}. Set NETMOTIF_HOME.") from None
+    return cached_jars()
+
+
+def _fetch() -> None:
+    from pyspark.find_spark_home import _find_spark_home
+
+    print("Fetching the Delta and GraphFrames jars (once)...", file=sys.stderr)
+    ivy = next(Path(_find_spark_home(), "jars").glob("ivy-*.jar"))
+    wanted = "".join(
+        '<dependency org="{}" name="{}" rev="{}" conf="default->default"/>'.format(*coordinate.split(":"))
+        for coordinate in coordinates()
+    )
+    with tempfile.TemporaryDirectory(dir=jar_folder().parent) as scratch:
+        module, central, kept = (Path(scratch, name) for name in ("ivy.xml", "settings.xml", "kept"))
+        module.write_text(
+            '<ivy-module version="2.0"><info organisation="netmotif" module="jars"/>'
+            f"<dependencies>{wanted}</dependencies></ivy-module>"
+        )
+        central.write_text(MAVEN_CENTRAL)
+        settings = spark_defaults().get("spark.jars.ivySettings", str(central)).removeprefix("file://")
+        options = ["-settings", settings, "-ivy", "ivy.xml", "-cache", "cache", "-types", "jar"]
+        retrieve = ["-retrieve", "all/[organisation]_[artifact]-[revision].[ext]"]
+        done = subprocess.run(
+            [find_java()[0], "-jar", str(ivy), *options, *retrieve],
+            cwd=scratch,
+            capture_output=True,
+            text=True,
+        )
+        if done.returncode:
+            raise SetupError(
+                f"Could not fetch {' and '.join(coordinates())}. "
+                "Check the network, or set spark.jars.ivySettings "
+                "in spark-defaults.conf to use a mirror. "
+                "Offline, run `netmotif doctor --fetch` on a connected "
+                f"machine and copy its jars to {jar_folder()}."
+            )
+        kept.mkdir()
+        for jar in Path(scratch, "all").iterdir():
+            if jar.name.startswith(NEEDED_GROUPS):
+                jar.rename(kept / jar.name)
+        kept.replace(jar_folder())

@@ -1,0 +1,203 @@
+"""Starts an embedded Spark session, or checks and borrows the caller's."""
+
+import logging
+import os
+import sys
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import psutil
+from py4j.protocol import Py4JJavaError
+from pyspark import SparkConf, SparkContext
+from pyspark.logger import PySparkLogger
+from pyspark.sql import SparkSession
+
+from netmotif_spark.errors import SetupError, describe
+from netmotif_spark.runtime.home import cache_home
+from netmotif_spark.runtime.jars import coordinates, ensure_jars, find_java, spark_defaults
+
+DELTA = {
+    "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
+    "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
+}
+# What results depend on, or what the readers need; set for the run and then put back.
+REQUIRED = {
+    "spark.sql.legacy.javaCharsets": "true",
+    "spark.sql.legacy.parquet.nanosAsLong": "true",  # Or one pandas timestamp column makes a file unreadable.
+    "spark.sql.files.ignoreCorruptFiles": "false",
+    "spark.sql.files.ignoreMissingFiles": "false",
+    "spark.sql.sources.partitionOverwriteMode": "static",
+}
+# Tuning, applied unless the session has its own value.
+PREFERRED = {
+    "spark.sql.icu.caseMappings.enabled": "false",  # Loading ICU takes seconds.
+    "spark.sql.execution.arrow.pyspark.enabled": "true",
+    "spark.databricks.delta.stats.collect": "false",
+}
+PREFERRED_LOCALLY = {"spark.databricks.delta.snapshotPartitions": "1"}
+# Spark measures an Arrow batch after every row, unless its size limit is exactly this.
+FLAT_ROWS = {
+    "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),
+    "spark.sql.execution.arrow.maxRecordsPerBatch": "50000",
+}
+BUCKET_SETTING = "spark.netmotif.bucketBytes"
+LOGS_KEPT_SECONDS = 7 * 86400
+
+
+def get_session(master: str | None = None, verbose: bool = False, small_job: bool = False) -> SparkSession:
+    spark = SparkSession.getActiveSession() or SparkSession._instantiatedSession
+    if spark is None and "PYSPARK_GATEWAY_PORT" in os.environ:
+        spark = _submitted()
+    elif spark is None:
+        spark = _embedded(master, verbose, small_job)
+    check_session(spark)
+    return spark
+
+
+def check_session(spark: SparkSession) -> None:
+    if not hasattr(spark, "_jsparkSession"):
+        raise SetupError("Spark Connect sessions are not supported. Use a classic session or spark-submit.")
+    missing = [
+        name for name in ("io.delta.tables.DeltaTable", "org.graphframes.GraphFrame") if not _has(name)
+    ]
+    missing += [key for key in DELTA if "delta" not in (spark.conf.get(key, None) or "").lower()]
+    if missing:
+        settings = " ".join(f"--conf {key}={value}" for key, value in DELTA.items())
+        raise SetupError(
+            f"This Spark session lacks {', '.join(missing)}. Start it with:\n"
+            f"  --packages {','.join(coordinates())} {settings}"
+        )
+
+
+@contextmanager
+def configured(spark: SparkSession, required: Mapping[str, str] = REQUIRED) -> Iterator[None]:
+    given = spark.conf.getAll
+    preferred = PREFERRED | (PREFERRED_LOCALLY if str(spark.sparkContext.master).startswith("local") else {})
+    wanted = {key: value for key, value in preferred.items() if key not in given} | dict(required)
+    for key, value in wanted.items():
+        spark.conf.set(key, value)
+    try:
+        yield
+    finally:
+        for key in wanted:
+            spark.conf.set(key, given[key]) if key in given else spark.conf.unset(key)
+
+
+def _has(name: str) -> bool:
+    jvm: Any = SparkContext._jvm
+    try:
+        jvm.java.lang.Thread.currentThread().getContextClassLoader().loadClass(name)
+    except Py4JJavaError:
+        return False
+    return True
+
+
+def _submitted() -> SparkSession:
+    """Under spark-submit the command line decides everything, but for Delta's two settings."""
+    SparkContext._ensure_initialized()
+    conf = SparkConf()
+    if _has(DELTA["spark.sql.extensions"]):
+        for key, value in DELTA.items():
+            conf.setIfMissing(key, value)
+    return SparkSession.builder.config(conf=conf).getOrCreate()
+
+
+def _machine() -> tuple[int, int]:
+    """Cores and bytes of memory, within a container's limits."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    memory = psutil.virtual_memory().total
+    try:
+        limit, (quota, period) = (
+            Path("/sys/fs/cgroup", name).read_text().split() for name in ("memory.max", "cpu.max")
+        )
+    except (OSError, ValueError):
+        return cores, memory
+    return (
+        min(cores, max(int(quota) // int(period), 1)) if quota.isdigit() else cores,
+        min(memory, int(limit[0])) if limit[0].isdigit() else memory,
+    )
+
+
+def _embedded(master: str | None, verbose: bool, small_job: bool) -> SparkSession:
+    find_java()
+    jars, own = [str(jar) for jar in ensure_jars()], spark_defaults()
+    cores, memory = _machine()
+    master = master or own.get("spark.master") or f"local[{cores}]"
+    # The Python workers live outside the heap, and need about as much again.
+    heap_mb = max(min(memory // 4, max(2 * cores, 4) << 30), 1 << 30) >> 20
+    # On a short job the optimising compiler costs more processor time than it saves.
+    java_options = (
+        "-XX:+UseParallelGC" + " -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m" * small_job
+    )
+    settings = DELTA | {
+        "spark.app.name": "netmotif",
+        "spark.driver.memory": f"{heap_mb}m",
+        "spark.driver.extraJavaOptions": java_options,
+        "spark.ui.enabled": "false",
+        "spark.sql.ui.explainMode": "simple",  # Plans are rendered for the UI even when it is off.
+        "spark.sql.maxPlanStringLength": "1000",
+        "spark.sql.codegen.cache.maxEntries": "1000",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.python.sql.dataFrameDebugging.enabled": "false",
+        "spark.sql.session.timeZone": "UTC",
+    }
+    if master.startswith("local"):
+        os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+        settings["spark.sql.shuffle.partitions"] = str(8 * cores)
+        settings[BUCKET_SETTING] = str(min(memory // (8 * cores), 1_500_000_000))
+        settings["spark.shuffle.compress"] = "false"  # Hashed keys and random bits do not compress.
+        shipped = {
+            "spark.driver.extraClassPath": os.pathsep.join(
+                [*jars, own.get("spark.driver.extraClassPath", "")]
+            )
+        }
+    else:
+        shipped = {"spark.jars": ",".join([*jars, own.get("spark.jars", "")])}
+    settings = {key: value for key, value in settings.items() if key not in own}
+    settings |= {key: value.rstrip(",;:") for key, value in shipped.items()}
+    if "NETMOTIF_MEMORY" in os.environ:
+        settings["spark.driver.memory"] = os.environ["NETMOTIF_MEMORY"]
+    os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+    os.environ.setdefault("LC_ALL", "C.UTF-8")  # Or Java cannot open a file with an accent in its name.
+    for name in ("SQLQueryContextLogger", "DataFrameQueryContextLogger"):
+        PySparkLogger.getLogger(name).setLevel(logging.CRITICAL)
+    try:
+        with nullcontext() if verbose else _children_write_to(log_file()):
+            spark = SparkSession.builder.master(master).config(map=dict(settings)).getOrCreate()
+    except Exception as error:
+        raise SetupError(
+            f"Spark did not start on {master} ({describe(error)}). Rerun with --verbose."
+        ) from None
+    return spark
+
+
+def log_file() -> str:
+    folder = cache_home() / "logs"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for old in folder.iterdir():
+            if old.stat().st_mtime < time.time() - LOGS_KEPT_SECONDS:
+                old.unlink()
+    except OSError:
+        return os.devnull
+    return str(folder / f"spark-{os.getpid()}.log") if os.access(folder, os.W_OK) else os.devnull
+
+
+@contextmanager
+def _children_write_to(path: str) -> Iterator[None]:
+    """The JVM inherits these descriptors, so its noise stays off the terminal for its whole life."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    saved = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
+    try:
+        with open(path, "ab") as log:
+            for descriptor in saved:
+                os.dup2(log.fileno(), descriptor)
+            yield
+    finally:
+        for descriptor, original in saved.items():
+            os.dup2(original, descriptor)
+            os.close(original)

@@ -1,0 +1,96 @@
+"""Intermediate data. Lineage is cut here and nowhere else, in Parquet, so that it outlives an executor."""
+
+import hashlib
+import json
+import time
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.types import StructType
+
+from netmotif_spark.runtime.files import Files, literal
+
+# Raise it whenever the content of a stored stage changes.
+STAGE_FORMAT = 1
+IN_USE_SECONDS = 86400
+Counted = tuple[DataFrame, dict[str, int]]
+PARQUET = {
+    "compression": "none",
+    "mapreduce.fileoutputcommitter.marksuccessfuljobs": "false",
+    "parquet.enable.dictionary": "false",
+    "parquet.column.statistics.enabled": "false",
+    "parquet.page.write-checksum.enabled": "false",
+    "parquet.page.size.row.check.min": "1",
+    "parquet.block.size": str(32 << 20),
+}
+
+
+def content_key(*parts: object) -> str:
+    return hashlib.sha256(
+        json.dumps([STAGE_FORMAT, *parts], sort_keys=True, default=str).encode()
+    ).hexdigest()[:32]
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """A folder of named stages. A stage is finished once its marker, written last, exists."""
+
+    spark: SparkSession
+    files: Files
+    folder: str
+    reused: list[str] = field(default_factory=list)
+
+    def at(self, name: str) -> "Workspace":
+        return replace(self, folder=f"{self.folder}/{name}")
+
+    def claim(self, kind: str, key: str) -> "Workspace":
+        """A folder that `sweep` leaves alone while it is used."""
+        claimed = self.at(f"{kind}/{key}")
+        self.files.write(f"{claimed.folder}/used", b"")
+        return claimed
+
+    def cut(self, frame: DataFrame) -> DataFrame:
+        return self._read(self._write(frame), frame.schema)
+
+    def stage(self, name: str, build: Callable[[], DataFrame]) -> DataFrame:
+        return self.counted_stage(name, lambda: (build(), {}))[0]
+
+    def counted_stage(self, name: str, build: Callable[[], Counted]) -> Counted:
+        if saved := self.recall(f"{name}.json"):
+            marker = json.loads(saved)
+            if self.files.exists(f"{self.folder}/{marker['data']}"):
+                self.reused.append(name.split("-")[0])
+                return self._read(marker["data"], StructType.fromJson(marker["schema"])), marker["counts"]
+        frame, counts = build()
+        marker = {"data": self._write(frame), "schema": frame.schema.jsonValue(), "counts": counts}
+        self.remember(f"{name}.json", json.dumps(marker).encode())
+        return self._read(marker["data"], frame.schema), counts
+
+    def recall(self, name: str) -> bytes | None:
+        path = f"{self.folder}/{name}"
+        return self.files.read(path) if self.files.exists(path) else None
+
+    def remember(self, name: str, data: bytes) -> None:
+        self.files.write(f"{self.folder}/{name}", data)
+
+    def discard(self) -> None:
+        self.files.delete(self.folder)
+
+    def sweep(self, keep_days: float) -> None:
+        """Remove what no run has claimed for so long. A day's grace protects other running jobs."""
+        oldest = time.time() - max(keep_days * 86400, IN_USE_SECONDS)
+        for kind in ("graphs", "runs", "scratch"):
+            for marker in self.files.matching(f"{literal(self.folder)}/{kind}/*/used"):
+                if marker.modified < oldest:
+                    self.files.delete(marker.path.removesuffix("/used"))
+
+    def _write(self, frame: DataFrame) -> str:
+        # Every writer has its own folder, so two processes can build the same stage at once.
+        name = uuid.uuid4().hex
+        frame.write.options(**PARQUET).parquet(f"{self.folder}/{name}")
+        return name
+
+    def _read(self, name: str, schema: StructType) -> DataFrame:
+        return self.spark.read.schema(schema).parquet(literal(f"{self.folder}/{name}"))

@@ -1,0 +1,62 @@
+import os
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+
+SHARED = Path(os.environ.get("NETMOTIF_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if not SHARED.is_dir():
+        pytest.skip("the public data sets are not here; point NETMOTIF_TEST_DATA at them")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory):
+    from netmotif_spark.runtime.session import get_session
+
+    folder = tmp_path_factory.mktemp("spark")
+    (folder / "spark-defaults.conf").write_text(
+        "spark.sql.shuffle.partitions 2\nspark.sql.warehouse.dir "
+        f"{folder}/warehouse\nspark.driver.memory 3g\n"
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SPARK_CONF_DIR", str(folder))
+        session = get_session("local[2]", small_job=True)
+    yield session
+    session.stop()
+
+
+@pytest.fixture
+def job(spark, tmp_path):
+    from netmotif_spark.pipeline import job_in
+
+    with job_in(spark, str(tmp_path / "work"), "test") as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def sample():
+    """(edges, units) of a small experiment with strong spillover."""
+    graph, random = nx.watts_strogatz_graph(1500, 6, 0.3, seed=1), np.random.default_rng(1)
+    z, x = random.integers(2, size=(2, len(graph)))
+    share = nx.to_scipy_sparse_array(graph) @ z / [degree for _, degree in graph.degree]
+    y = (1 + x + z + 3 * share + random.normal(0, 0.3, len(graph))).round(4)
+    return pd.DataFrame(graph.edges, columns=["src", "dst"]), pd.DataFrame(
+        {"id": range(len(graph)), "z": z, "y": y, "x": x}
+    )
+
+
+@pytest.fixture(scope="session")
+def published(spark, sample, tmp_path_factory):
+    """(folder, result) of one whole run from files, which many tests read."""
+    from netmotif_spark import analyze
+    from tests.helpers import write_experiment
+
+    folder = tmp_path_factory.mktemp("published [1] é")
+    return folder, analyze(write_experiment(folder, *sample), as_of="2026-03-01")

@@ -1,0 +1,187 @@
+"""Blocks built from networkx graphs, so that statistics are tested with no JVM, and small experiments."""
+
+import json
+from copy import copy
+from datetime import date
+from itertools import combinations
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+from deltalake import DeltaTable
+
+from netmotif_spark.cli import main
+from netmotif_spark.inputs.preflight import load_spec
+from netmotif_spark.kernels.bits import Stream, states
+from netmotif_spark.spec.method import Method
+from netmotif_spark.stats.analysis import analyze_blocks
+from netmotif_spark.stats.blocks import LocalBlocks
+from netmotif_spark.stats.contrast import Contrast, lane_bytes
+from netmotif_spark.stats.features import resolve_features
+from netmotif_spark.stats.layout import Layout, Randomization
+from netmotif_spark.stats.topology import EGO, FAR, LINK, SPOKE, build_topology
+
+HALF = Randomization("coin", (0.5, 0.5))
+
+
+def keys_of(nodes):
+    return states(np.asarray(nodes), 99, Stream.DRAW).view(np.int64)
+
+
+def topology(graph, egos, hops=1):
+    key = keys_of(range(len(graph)))
+    rows = []
+    for ego in egos:
+        friends = set(graph[ego])
+        rows.append((EGO, key[ego], len(friends), 0, 0))
+        for a in friends:
+            tie = graph[ego][a]
+            direction = 3 if "source" not in tie else 1 if tie["source"] == ego else 2
+            rows.append((SPOKE, key[ego], key[a], direction, tie.get("weight", 1)))
+            rows += [(LINK, key[ego], key[a], key[b], 0) for b in friends & set(graph[a]) if a < b]
+            if hops == 2:
+                rows += [(FAR, key[ego], key[b], 0, 0) for b in graph[a] if b != ego]
+    columns = np.array(rows, np.int64).reshape(-1, 5).T.copy()
+    block = build_topology(dict(zip(("kind", "ego", "a", "b", "weight"), columns, strict=True)))
+    block["tie"] = block["tie"].astype(float)
+    order = np.argsort(key)
+    block["node"] = order[np.searchsorted(key[order], block["member"])]
+    return block
+
+
+class Experiment:
+    """Nodes are 0..n-1. Integer columns named as attributes or segments become categories."""
+
+    def __init__(self, graph, arm, numbers, design=HALF, members=None, categories=None, parts=1, hops=1):
+        self.graph, self.design, self.hops = graph, design, hops
+        self.numbers, self.categories = numbers, categories or {}
+        self.members = {"arm": np.asarray(arm), "source": keys_of(range(len(graph)))} | (members or {})
+        self.shapes = [topology(graph, range(part, len(graph), parts), hops) for part in range(parts)]
+
+    def changed(self, design=None, members=None, **numbers):
+        """The same graph with other columns or another design."""
+        other = copy(self)
+        other.numbers, other.design = numbers or self.numbers, design or self.design
+        other.members = self.members | (members or {})
+        return other
+
+    def method(self, **options):
+        return Method.model_validate(
+            {"metrics": [next(iter(self.numbers))], "tree": False, "hops": self.hops} | options
+        )
+
+    def layout(self):
+        arms = len(self.design.shares) if self.design.shares else self.members["arm"].max() + 1
+        levels = {name: tuple(map(str, range(max(codes) + 1))) for name, codes in self.categories.items()}
+        return Layout(
+            len(self.graph), tuple(map(str, range(max(arms, 2)))), tuple(self.numbers), levels, (), 2
+        )
+
+    def blocks(self, method):
+        values = np.column_stack([*self.numbers.values(), *self.categories.values()]).astype(float)
+        levels = (
+            np.array([self.categories[name] for name in method.neighbor_attributes])
+            .reshape(-1, len(values))
+            .T
+        )
+        return [
+            shape
+            | {name: column[shape["node"]] for name, column in (self.members | {"levels": levels}).items()}
+            | {"values": values[shape["node"][shape["own"]]]}
+            for shape in self.shapes
+        ]
+
+    def contrast(self, arm=1, **options):
+        method = self.method(**options)
+        return Contrast(method, self.layout(), self.design, resolve_features(method, self.layout()), arm)
+
+    def analyze(self, buckets=1, **options):
+        method = self.method(**options)
+        return analyze_blocks(LocalBlocks(self.blocks(method), buckets), method, self.layout(), self.design)
+
+
+def enumerated(graph, arm, y, **options):
+    """An experiment whose lanes are every possible assignment, once each."""
+    every = (np.arange(2 ** len(graph))[:, None] >> np.arange(len(graph))) & 1
+    lanes = np.vstack([arm, every[(every != arm).any(axis=1)]]).T
+    planes = np.zeros((len(graph), 2, lane_bytes(len(every)) * 8), bool)
+    planes[:, 0, 1 : len(every)], planes[:, 1, 1 : len(every)] = lanes[:, 1:] == 0, lanes[:, 1:] == 1
+    supplied = np.packbits(planes, axis=2, bitorder="little").reshape(len(graph), -1)
+    return Experiment(graph, arm, {"y": y}, Randomization("supplied"), {"supplied": supplied}, **options)
+
+
+def brute_force_counts(graph, ego, side):
+    """Labelled and unlabelled motif counts by listing. `side` is 1, 0, or -1 for a third arm."""
+    counts = {}
+    for size, names in ((1, {0: "2"}), (2, {0: "3o", 1: "3c"}), (3, {0: "4o", 3: "4c"})):
+        for group in combinations(graph[ego], size):
+            name = names.get(sum(graph.has_edge(a, b) for a, b in combinations(group, 2)))
+            labels = [side[node] for node in group]
+            for key in [name] + [f"{name}-{sum(labels)}"] * int(min(labels) >= 0):
+                counts[key] = counts.get(key, 0) + 1
+    return counts
+
+
+def one(rows, **wanted):
+    """The single row with these values."""
+    rows = rows.to_dict("records") if isinstance(rows, pd.DataFrame) else rows
+    found = [row for row in rows if all(row.get(name) == value for name, value in wanted.items())]
+    assert len(found) == 1, f"{len(found)} rows match {wanted}"
+    return found[0]
+
+
+def as_networkx(graph):
+    out = nx.empty_graph(graph.nodes)
+    out.add_edges_from(graph.edges.tolist())
+    return out
+
+
+SPEC = {
+    "experiment": "sample",
+    "units": {"treatment": "z"},
+    "design": {"kind": "bernoulli", "p": 0.5},
+    "metrics": ["y"],
+    "covariates": ["x"],
+    "neighbor_attributes": ["x"],
+    "output": "out",
+}
+DAY = date(2026, 3, 1)
+
+
+def write_experiment(folder, edges, units, **changes):
+    edges.to_csv(folder / "edges.csv", index=False)
+    units.to_csv(folder / "units.csv", index=False)
+    located = {"edges": {"path": "edges.csv"}, "units": {"path": "units.csv", "treatment": "z"}}
+    (folder / "spec.yaml").write_text(json.dumps(SPEC | located | changes))
+    return folder / "spec.yaml"
+
+
+def computed(job, edge_frame, unit_frame, **changes):
+    """Everything that `analyze` does, short of publishing."""
+    from netmotif_spark.pipeline import compute
+
+    return compute(
+        job, load_spec(SPEC | {"tree": False} | changes, DAY, ["edges", "units"]), DAY, edge_frame, unit_frame
+    )
+
+
+def assert_same_estimates(first, second):
+    keys = ["metric", "estimator", "estimand", "k_fraction"]
+    first, second = (pd.DataFrame(rows).sort_values(keys, ignore_index=True) for rows in (first, second))
+    columns = [*keys, "estimate", "std_error", "selected", "status"]
+    assert first["estimate"].notna().sum() > 4
+    pd.testing.assert_frame_equal(first[columns], second[columns], rtol=1e-9, atol=1e-9, check_dtype=False)
+
+
+def delta(folder, table):
+    """A table as the independent delta-rs reads it."""
+    return DeltaTable(Path(folder, table).as_uri()).to_pyarrow_dataset().to_table().to_pandas()
+
+
+def run_cli(capsys, *arguments):
+    """(exit status, standard output, standard error), in this process and its Spark session."""
+    with pytest.raises(SystemExit) as stopped:
+        main([str(argument) for argument in arguments])
+    return stopped.value.code or 0, *capsys.readouterr()
