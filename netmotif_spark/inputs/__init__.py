@@ -1,0 +1,1 @@
+"""Reads edges and units as people have them, and refuses what could be misread."""

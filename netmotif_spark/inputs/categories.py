@@ -1,0 +1,49 @@
+"""The levels of a text column: a segment, a neighbour attribute or a covariate."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from netmotif_spark.errors import InputError, examples
+from netmotif_spark.inputs.names import TRUTH
+from netmotif_spark.inputs.table import Table
+
+
+@dataclass(frozen=True)
+class Levels:
+    labels: tuple[str, ...]
+    code: Column  # The index into `labels`, or null.
+    merged: tuple[str, ...]  # Spellings that joined a more common one.
+
+
+def category_cell(table: Table, name: str) -> Column:
+    text = table.identifier(name)
+    return F.when(F.lower(text).isin("true", "false"), F.lower(text)).otherwise(text)
+
+
+def find_levels(rows: DataFrame, cell: str, most: int, where: str) -> Levels:
+    """Spellings that differ only in letter case, Unicode form or a closing full stop are one level."""
+    found = rows.select(cell).dropna().groupBy(cell).count().limit(10 * most).collect()
+    spellings: dict[str, list[str]] = {}
+    for text, _ in sorted(found, key=lambda row: (-row[1], row[0])):
+        spellings.setdefault(unicodedata.normalize("NFKC", text).casefold().rstrip("."), []).append(text)
+    if len(spellings) > most or len(found) == 10 * most:
+        raise InputError(
+            f"{where} has more than {most} different values ({examples(row[0] for row in found)}), "
+            "which is the limit. Group them into a few levels."
+        )
+    groups = [spellings[level] for level in sorted(spellings, key=_order)]
+    matches = (F.when(F.col(cell).isin(group), index) for index, group in enumerate(groups))
+    code = F.coalesce(*matches, F.lit(None).cast("int"))
+    return Levels(
+        tuple(group[0] for group in groups), code, tuple(text for group in groups for text in group[1:])
+    )
+
+
+def _order(level: str) -> tuple[float, str]:
+    """The same however the levels are spelled: 0 and 1, or false and true."""
+    spelled = TRUTH.get(level, level).replace(",", ".")
+    return float(spelled) if re.fullmatch(r"-?\d+(\.\d+)?", spelled) else float("inf"), level

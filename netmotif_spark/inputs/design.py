@@ -1,0 +1,125 @@
+"""Checks the data against its design, and gives each unit what its re-randomization needs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from netmotif_spark.errors import InputError
+from netmotif_spark.inputs.assignments import supplied_lanes
+from netmotif_spark.inputs.keys import clean_salt, fingerprint, key_of, with_rank
+from netmotif_spark.inputs.table import some_values
+from netmotif_spark.inputs.units import Population
+from netmotif_spark.runtime.workspace import Workspace
+from netmotif_spark.spec.experiment import Spec
+from netmotif_spark.stats.checks import sample_ratio
+from netmotif_spark.stats.intervals import Row
+from netmotif_spark.stats.layout import Randomization
+
+
+@dataclass(frozen=True)
+class Assigned:
+    """`frame` has id, key, arm, source, levels, values and the design's own columns."""
+
+    frame: DataFrame
+    randomization: Randomization
+    replicates: int
+    checks: list[Row]
+    population_key: str
+    content_key: str
+
+
+def apply_design(population: Population, spec: Spec, scratch: Workspace) -> Assigned:
+    design, arms, frame = spec.design, spec.units.arms, population.frame
+    _refuse_contradictions(frame, spec)
+    source = key_of(F.col("cluster"), clean_salt(frame, "cluster")) if design.cluster else F.col("key")
+    frame, replicates, shares = frame.withColumn("source", source), spec.replicates, design.arm_shares(arms)
+    equal = design.p_column is None
+    if design.kind == "replicates":
+        frame, replicates = supplied_lanes(frame, spec, scratch)
+    sources = frame.select("source", "arm", "stratum", "chance")
+    sources = sources.dropDuplicates(["source"]) if design.cluster else sources
+    chance = F.col("chance")
+    tally = sources.groupBy("arm").agg(F.count("*"), F.sum(chance), F.sum(chance * (1 - chance))).collect()
+    observed = np.bincount([row[0] for row in tally], [row[1] for row in tally], len(arms))
+    noun = "clusters" if design.cluster else "units"
+    for arm, count in zip(arms, observed, strict=True):
+        if count < 2:
+            raise InputError(
+                f"{spec.units.label}: the arm {arm!r} of {spec.units.treatment!r} has {count:.0f} of "
+                f"{observed.sum():,.0f} {noun}. Each arm needs at least 2; "
+                "check the labels and any `where` filter."
+            )
+    checks = []
+    if shares:
+        checks.append(sample_ratio(arms, observed, np.array(shares) * observed.sum(), None, noun))
+    elif design.kind != "complete" and len(arms) == 2:
+        treated, variance = (sum(row[at] for row in tally) for at in (2, 3))
+        checks.append(
+            sample_ratio(arms, observed, np.array([observed.sum() - treated, treated]), variance, noun)
+        )
+
+    extra = {"replicates": ["supplied"], "complete": ["stratum", "rank", "arm_counts"]}.get(design.kind, [])
+    if design.kind == "complete":
+        frame = frame.drop("stratum").join(_ranks(sources, len(arms)), "source", "inner")
+    frame = frame.select("id", "key", "arm", "source", "levels", "values", *extra, *["chance"] * (not equal))
+    frame = scratch.cut(frame) if extra else frame
+    keys = frame.agg(fingerprint("key"), fingerprint(*frame.columns[1:])).collect()[0]
+    randomization = Randomization(
+        kind="coin" if design.flips_coins else "fixed" if design.kind == "complete" else "supplied",
+        shares=shares,
+        clustered=design.cluster is not None,
+        equal_chances=equal and not design.strata and design.kind != "replicates",
+    )
+    return Assigned(frame, randomization, replicates, checks, keys[0], keys[1])
+
+
+def _refuse_contradictions(frame: DataFrame, spec: Spec) -> None:
+    design = spec.design
+
+    def refuse(offenders: DataFrame, shown: str, problem: str) -> None:
+        if count := offenders.count():
+            raise InputError(
+                f"{spec.units.label}: {count:,} "
+                f"{problem.replace('@', some_values(offenders, F.col(shown)), 1)}"
+            )
+
+    for cell, name in (("cluster", design.cluster), ("stratum", design.strata)):
+        if name:
+            refuse(
+                frame.where(F.col(cell).isNull()), "id", f"unit(s) (@) have an empty {name!r}. Fill it in."
+            )
+    if design.p_column:
+        possible = (F.col("chance") > 0) & (F.col("chance") < 1)
+        advice = "Every unit needs a chance of each arm, so leave out those whose arm was certain."
+        refuse(
+            frame.where(~F.coalesce(possible, F.lit(False))),
+            "id",
+            f"unit(s) (@) have a {design.p_column!r} that is not between 0 and 1. {advice}",
+        )
+    for cell, name in (
+        ("arm", spec.units.treatment),
+        ("stratum", design.strata),
+        ("chance", design.p_column),
+    ):
+        if design.cluster and name:
+            mixed = frame.groupBy("cluster").agg((F.min(cell) != F.max(cell)).alias("mixed")).where("mixed")
+            advice = (
+                "A cluster is assigned as a whole; correct the data, or the design if units were randomized."
+            )
+            refuse(
+                mixed,
+                "cluster",
+                f"cluster(s) (@) of {design.cluster!r} hold more than one value of {name!r}. {advice}",
+            )
+
+
+def _ranks(sources: DataFrame, arms: int) -> DataFrame:
+    """Each randomization unit's place in its stratum, and the stratum's count per arm."""
+    keyed = sources.select(
+        "source", "arm", key_of(F.col("stratum"), clean_salt(sources, "stratum")).alias("stratum")
+    )
+    sizes = F.array(*(F.count_if(F.col("arm") == arm) for arm in range(arms))).cast("array<int>")
+    counts = keyed.groupBy("stratum").agg(sizes.alias("arm_counts"))
+    return with_rank(keyed.drop("arm"), ["source"], ["stratum"]).join(counts, "stratum", "inner")

@@ -1,0 +1,161 @@
+"""The edge list as a simple undirected graph on the experiment's units."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pyspark.sql import Column, DataFrame, Observation
+from pyspark.sql import functions as F
+
+from netmotif_spark.errors import InputError
+from netmotif_spark.inputs.keys import clean_salt, fingerprint, key_of
+from netmotif_spark.inputs.names import end_columns
+from netmotif_spark.inputs.numbers import NumberColumn
+from netmotif_spark.inputs.table import Table, report_faults, some_values
+from netmotif_spark.inputs.units import Ledger
+from netmotif_spark.runtime.workspace import Workspace
+from netmotif_spark.spec.data import Edges
+from netmotif_spark.stats.topology import INCOMING, OUTGOING
+
+BROADCAST_ROWS = 4_000_000
+
+
+def lookup(frame: DataFrame, rows: int) -> DataFrame:
+    """The join strategy for a table with a row per unit: never a sort, and no shuffle while it is small."""
+    return frame.hint("broadcast" if rows <= BROADCAST_ROWS else "shuffle_hash")
+
+
+@dataclass(frozen=True)
+class Induced:
+    """Rows (a < b, direction, weight) between two units, with repeats."""
+
+    rows: DataFrame
+    count: int
+    content_key: str
+    options: Edges
+
+    def simple(self) -> DataFrame:
+        """One row per edge, with how many `copies` it had and whether it `counts` under the options."""
+        weight = [F.max("weight").alias("weight"), (F.min("weight") != F.max("weight")).alias("disputed")]
+        edges = self.rows.groupBy("a", "b").agg(
+            F.bit_or("direction").alias("direction"), *(weight if self.options.weight else [])
+        )
+        mutual = F.col("direction") == OUTGOING + INCOMING
+        return edges.withColumn("counts", mutual if self.options.mutual_only else F.lit(True))
+
+
+def _ends(table: Table, options: Edges) -> tuple[DataFrame, NumberColumn | None]:
+    src, dst = end_columns(options, table.columns)
+    table.require([src, dst])
+    weight = NumberColumn(table, options.weight, "w") if options.weight else None
+    ends = table.identifier(src).alias("src"), table.identifier(dst).alias("dst")
+    return table.frame.select(*ends, *table.faults(src, dst), *(weight.columns() if weight else [])), weight
+
+
+def units_of_edges(table: Table, options: Edges, scratch: Workspace) -> tuple[DataFrame, int]:
+    """(id, key) of everyone in an edge list, for commands that take no units table."""
+    if table.uncertain_header:
+        raise InputError(
+            f"{table.label}: its first line could be a header or an edge. Pass --header or --no-header."
+        )
+    ends = _ends(table, options)[0].select(F.explode(F.array("src", "dst")).alias("id"))
+    ids = scratch.cut(ends.dropna().distinct())
+    return ids.withColumn("key", key_of(F.col("id"), clean_salt(ids, "id"))), ids.count()
+
+
+def induce(
+    table: Table, options: Edges, units: DataFrame, unit_count: int, scratch: Workspace, ledger: Ledger
+) -> Induced:
+    ends, weight = _ends(table, options)
+    # The join is on the ids themselves, so someone outside the experiment never passes for a unit.
+    joined = ends.join(
+        lookup(units.select(F.col("id").alias("src"), F.col("key").alias("s")), unit_count), "src", "left"
+    )
+    joined = joined.join(
+        lookup(units.select(F.col("id").alias("dst"), F.col("key").alias("d")), unit_count), "dst", "left"
+    )
+    s, d = F.col("s"), F.col("d")
+    empty = F.col("src").isNull() | F.col("dst").isNull()
+    loop = ~empty & (F.col("src") == F.col("dst"))
+    seen = Observation()
+    tallies = {"rows": F.lit(True), "empty": empty, "loops": loop, "faults": F.col("fault").isNotNull()}
+    watched = joined.observe(seen, *(F.count_if(applies).alias(name) for name, applies in tallies.items()))
+    inside = s.isNotNull() & d.isNotNull()
+    touching = scratch.cut(
+        watched.where(~empty & ~loop & (s.isNotNull() | d.isNotNull())).select(
+            F.least(s, d).alias("a"),
+            F.when(inside, F.greatest(s, d))
+            .otherwise(F.xxhash64(F.when(s.isNull(), F.col("src")).otherwise(F.col("dst"))))
+            .alias("b"),
+            F.when(F.col("s").isNotNull() & (d.isNull() | (s < d)), OUTGOING)
+            .otherwise(INCOMING)
+            .cast("byte")
+            .alias("direction"),
+            inside.alias("inside"),
+            *(name for name in ends.columns if name.startswith("w")),
+        )
+    )
+    tally = seen.get
+    ledger.notes += [*table.notes, *(report_faults(ends, table.label) if tally["faults"] else [])]
+    rows = touching.where("inside")
+    rows = rows.select("a", "b", "direction", *([_weights(rows, weight)] if weight else []))
+    count, content = rows.agg(F.count("*"), fingerprint(*rows.columns)).collect()[0]
+    usable = tally["rows"] - tally["empty"] - tally["loops"]
+    ledger.counts["edge_rows"] = tally["rows"]
+    ledger.record("empty_edge_rows", tally["empty"], "edge row(s) with an empty end were dropped")
+    ledger.record("self_loops", tally["loops"], "self-loop(s) were dropped")
+    ledger.record(
+        "outside_edge_rows", usable - count, "edge row(s) with an end outside the experiment were dropped"
+    )
+    if not usable:
+        raise InputError(
+            f"{table.label} has no edge between two different ids. Check the file and any `where` filter."
+        )
+    if count <= options.min_match * usable:
+        _refuse_mismatch(table.label, options, ends, units, unit_count, touching, count, usable)
+    ledger.counts["boundary_edges"] = _boundary(touching, options) if usable > count else 0
+    return Induced(rows, count, content, options)
+
+
+def _weights(rows: DataFrame, weight: NumberColumn) -> Column:
+    profile: dict[str, Any] = rows.agg(*weight.profile()).collect()[0].asDict()
+    value = weight.parsed(profile)
+    bad = rows.where(value.isNull() | (value < 0) | (value == float("inf")))
+    if count := bad.count():
+        raise InputError(
+            f"{weight.table.label}: column {weight.name!r} has {count:,} "
+            "empty, negative or infinite weight(s) "
+            f"({some_values(bad, value)}). Give every edge a weight of 0 or more."
+        )
+    return value.alias("weight")
+
+
+def _boundary(touching: DataFrame, options: Edges) -> int:
+    edges = touching.where(~F.col("inside")).groupBy("a", "b").agg(F.bit_or("direction").alias("direction"))
+    return (edges.where(F.col("direction") == OUTGOING + INCOMING) if options.mutual_only else edges).count()
+
+
+def _refuse_mismatch(
+    label: str,
+    options: Edges,
+    ends: DataFrame,
+    units: DataFrame,
+    unit_count: int,
+    touching: DataFrame,
+    inside: int,
+    usable: int,
+) -> None:
+    """A small experiment on a large graph keeps few edges too, but most of its units appear in them."""
+    listed = touching.select(F.explode(F.array("a", F.when(F.col("inside"), F.col("b")))).alias("key"))
+    found = listed.dropna().distinct().count()
+    if inside and found >= options.min_match * unit_count:
+        return
+    raise InputError(
+        f"{label}: only {inside:,} of {usable:,} edges join two units, and "
+        f"{found:,} of {unit_count:,} units are in "
+        f"any edge. Edge ids look like {some_values(ends.limit(1000), F.col('src'))} and "
+        f"{some_values(ends.limit(1000), F.col('dst'))}; "
+        f"unit ids look like {some_values(units.limit(1000), F.col('id'))}. "
+        "Write the ids the same way in both, or name the columns with "
+        "`edges.src`, `edges.dst` and `units.id`. "
+        "If the overlap really is this small, lower `edges.min_match`."
+    )

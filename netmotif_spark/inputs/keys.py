@@ -1,0 +1,42 @@
+"""64-bit keys for ids, checked to be distinct."""
+
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+
+from netmotif_spark.errors import InputError
+
+SALTS = 8
+
+
+def key_of(text: Column, salt: int) -> Column:
+    return F.xxhash64(F.lit(salt), text)
+
+
+def clean_salt(frame: DataFrame, column: str) -> int:
+    """The first salt under which no two values of this column share a key."""
+    value = F.col(column)
+    for salt in range(SALTS):
+        second = F.xxhash64(F.lit("second"), value)
+        # An independent second hash tells values apart without moving their text.
+        spread = frame.groupBy(key_of(value, salt)).agg((F.min(second) != F.max(second)).alias("clash"))
+        if spread.where("clash").isEmpty():
+            return salt
+    raise InputError(f"Different ids share a 64-bit key under {SALTS} salts. Renumber the ids.")
+
+
+def fingerprint(*columns: Column | str) -> Column:
+    """An aggregate that depends on the rows' content and not on their order."""
+    row = F.xxhash64(*columns)
+    halves = F.shiftright(row, 32), F.shiftright(F.shiftleft(row, 32), 32)  # Signed, so sums stay small.
+    return F.concat_ws("-", F.count("*"), *(F.sum(half) for half in halves), F.bit_xor(F.xxhash64(row)))
+
+
+def with_rank(frame: DataFrame, order: list[str], within: list[str]) -> DataFrame:
+    """Adds `rank`, from 0. The first of `order` is a key; slices of its range keep any one task small."""
+    sliced, group = frame.withColumn("slice", F.shiftright(order[0], 56)), [*within, "slice"]
+    so_far = F.sum("count").over(Window.partitionBy(F.lit(0), *within).orderBy("slice"))
+    offsets = sliced.groupBy(*group).count().select(*group, (so_far - F.col("count")).alias("before"))
+    placed = sliced.withColumn("place", F.row_number().over(Window.partitionBy(*group).orderBy(*order)))
+    return placed.join(offsets, group, "inner").select(
+        *frame.columns, (F.col("before") + F.col("place") - 1).alias("rank")
+    )

@@ -1,0 +1,88 @@
+"""Matches the names and labels in a spec with those in the data."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from netmotif_spark.errors import InputError, examples, suggest
+from netmotif_spark.spec.data import Edges
+from netmotif_spark.spec.experiment import Spec
+
+END_PAIRS = (("src", "dst"), ("source", "target"), ("from", "to"))
+TRUTH = {"true": "1", "yes": "1", "on": "1", "false": "0", "no": "0", "off": "0"}
+DEFAULT_LABELS = {"treated": "1", "treatment": "1", "control": "0"}
+
+
+def plain(name: str) -> str:
+    """A name without its letter case, spaces, dots and underscores."""
+    return re.sub(r"[\s._\-\ufeff\u200b]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def plain_label(label: str) -> str:
+    text = unicodedata.normalize("NFKC", label).strip().casefold()
+    return TRUTH.get(text) or re.sub(r"^(-?\d+)[.,]0*$", r"\1", text)
+
+
+def find_column(wanted: str, columns: Sequence[str]) -> int:
+    found = [at for at, name in enumerate(columns) if name.strip() == wanted]
+    found = found or [at for at, name in enumerate(columns) if plain(name) == plain(wanted)]
+    if len(found) > 1:
+        raise InputError(
+            f"{len(found)} columns could be {wanted!r}: {examples(columns[at] for at in found)}. Rename one."
+        )
+    if not found:
+        raise InputError(f"there is no column {wanted!r}. {suggest(wanted, columns)}")
+    return found[0]
+
+
+def missing_columns(wanted: Sequence[str], columns: Sequence[str]) -> list[str]:
+    problems = []
+    for name in dict.fromkeys(wanted):
+        try:
+            find_column(name, columns)
+        except InputError as error:
+            problems.append(str(error))
+    return problems
+
+
+def data_columns(columns: Sequence[str]) -> list[str]:
+    """Without the nameless index that pandas and R put first."""
+    index = re.compile(r"|Unnamed: 0|__index_level_\d+__")
+    return [name for name in columns if not index.fullmatch(name.strip())]
+
+
+def id_column(given: str | None, columns: Sequence[str]) -> str:
+    named = [name for name in columns if plain(name) == "id"]
+    return given or next(iter(named + data_columns(columns)), "id")
+
+
+def end_columns(edges: Edges, columns: Sequence[str]) -> tuple[str, str]:
+    if edges.src and edges.dst:
+        return edges.src, edges.dst
+    for pair in END_PAIRS:
+        if set(pair) <= {plain(name) for name in columns}:
+            return pair
+    usable = data_columns(columns)
+    if len(usable) < 2:
+        raise InputError(
+            f"{edges.label}: an edge list needs two columns of ids, but "
+            f"this has {examples(usable) or 'none'}. "
+            "Set `delimiter` if they are separated by an unusual character."
+        )
+    return usable[0], usable[1]
+
+
+def edge_columns(edges: Edges) -> list[str]:
+    return [name for name in (edges.src, edges.dst, edges.weight) if name]
+
+
+def metric_columns(spec: Spec) -> list[str]:
+    named = (name for metric in spec.metrics for name in (metric.numerator, metric.denominator, *metric.pre))
+    return list(dict.fromkeys(name for name in named if name))
+
+
+def unit_columns(spec: Spec) -> list[str]:
+    design = spec.design
+    named = (spec.units.id, spec.units.treatment, design.cluster, design.strata, design.p_column)
+    others = (*metric_columns(spec), *spec.covariates, *spec.neighbor_attributes, *spec.segments)
+    return list(dict.fromkeys(name for name in (*named, *others) if name))

@@ -1,0 +1,98 @@
+"""Loads a spec and finds its mistakes, columns included, before Spark starts."""
+
+import os
+from collections.abc import Collection, Mapping
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from netmotif_spark.errors import InputError, raise_all
+from netmotif_spark.inputs.listing import Listing
+from netmotif_spark.inputs.names import edge_columns, missing_columns, unit_columns
+from netmotif_spark.inputs.sniff import sniff
+from netmotif_spark.spec.data import Edges, Source
+from netmotif_spark.spec.experiment import Spec, anchored, dated, is_uri
+from netmotif_spark.spec.loading import mistakes, read_yaml
+
+SMALL_JOB_BYTES = 12_000_000
+
+
+def load_spec(
+    given: str | os.PathLike[str] | Mapping[str, Any], as_of: date, frames: Collection[str] = ()
+) -> Spec:
+    """`frames` names the inputs that the caller passes in."""
+    if isinstance(given, Mapping):
+        raw, where = anchored(given, Path.cwd()), "The spec"
+    else:
+        raw, where = anchored(read_yaml(Path(given)), Path(given).absolute().parent), str(given)
+    raw = dated(raw, as_of)
+    problems = mistakes(Spec, raw)
+    for name in ("edges", "units"):
+        section = raw.get(name) or {}
+        if name in frames:
+            section = section if isinstance(section, Mapping) else {}
+            raw[name] = {key: value for key, value in section.items() if key not in ("path", "table")}
+        elif (
+            isinstance(section, Mapping)
+            and not {"path", "table"} & set(section)
+            and (section or name == "edges")
+        ):
+            problems.append(f"`{name}` needs a `path` or a `table`.")
+    if spec := _sound_part(raw):
+        problems += column_problems(spec.edges, edge_columns(spec.edges))
+        problems += column_problems(spec.units, unit_columns(spec))
+    raise_all(problems, where)
+    return Spec.model_validate(raw)
+
+
+def _sound_part(raw: Mapping[str, Any]) -> Spec | None:
+    """The spec without its faulty keys, so that one mistake does not hide those in the columns."""
+    stand_ins = {"experiment": "-", "output": "-", "design": {"kind": "complete"}}
+    for _ in range(3):
+        try:
+            return Spec.model_validate(stand_ins | dict(raw))
+        except ValidationError as failure:
+            for error in failure.errors():
+                key, *inner = error["loc"] or ("",)
+                if key in ("edges", "units") and len(inner) == 1 and isinstance(raw.get(key), Mapping):
+                    raw = {**raw, key: {name: value for name, value in raw[key].items() if name != inner[0]}}
+                else:
+                    raw = {name: value for name, value in raw.items() if name != key}
+    return None
+
+
+def column_problems(source: Source, wanted: list[str]) -> list[str]:
+    if not source.path or is_uri(source.path):
+        return []
+    try:
+        listing = Listing(source)
+        if listing.format == "csv" and len(listing.sizes) == 1:
+            (path,) = listing.sizes
+            columns = sniff(path, listing.sample(path), source, wanted, isinstance(source, Edges)).columns
+        elif listing.format == "parquet" and list(listing.sizes) == [source.path]:
+            columns = _parquet_columns(source.path)
+        else:
+            return []
+    except InputError as error:
+        return [str(error)]
+    return [f"{source.label}: {problem}" for problem in missing_columns(wanted, columns)]
+
+
+def _parquet_columns(path: str) -> tuple[str, ...]:
+    from pyarrow import ArrowInvalid, parquet
+
+    try:
+        return tuple(parquet.read_schema(path).names)
+    except (ArrowInvalid, OSError):
+        raise InputError(f"{path} is a damaged or unfinished Parquet file. Export it again.") from None
+
+
+def is_small(*sources: Source) -> bool:
+    """Whether the inputs are local and so few bytes that start-up time matters more than throughput."""
+    if not all(source.path and not is_uri(source.path) for source in sources):
+        return False
+    listings = [Listing(source) for source in sources]
+    size = sum(size for listing in listings for size in listing.sizes.values())
+    return size < SMALL_JOB_BYTES and not any(listing.is_delta for listing in listings)

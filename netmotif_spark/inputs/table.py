@@ -1,0 +1,144 @@
+"""An input with its columns named by position, so that users' names never reach SQL."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from netmotif_spark.errors import InputError, examples, raise_all
+from netmotif_spark.inputs.names import find_column, missing_columns
+from netmotif_spark.spec.data import Source
+
+SPACES = " \t\r\n\u00a0\u202f\u200b\ufeff\x1a"
+NA_SPELLINGS = ("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", "NULL", "null", "None", "<NA>", "\\N")
+BAD_ENCODING, BAD_QUOTES, BAD_JSON, LONG_ROW, SHORT_ROW, ROUNDED_ID = range(6)
+FAULTS = {
+    BAD_ENCODING: ("hold bytes that are not in the file's encoding", "Set `encoding`, such as cp1252."),
+    BAD_QUOTES: ("have an unclosed quote", "Close it, or set `multiline: true` if cells hold line breaks."),
+    BAD_JSON: ("are not one JSON object", "Write one whole object a line."),
+    LONG_ROW: ("have more cells than the header", "Quote cells that hold the delimiter, or set `delimiter`."),
+    SHORT_ROW: ("have fewer cells than the header", "The missing cells were read as empty."),
+    ROUNDED_ID: ("have an id that was rounded as a floating-point number", "Export ids as text or integers."),
+}
+
+
+def trimmed(text: Column) -> Column:
+    return F.btrim(text, F.lit(SPACES))
+
+
+@dataclass(frozen=True)
+class Table:
+    """`frame` has c0, c1, ..., and `fault` and `faulty_line` for rows that could be misread."""
+
+    frame: DataFrame
+    columns: tuple[str, ...]
+    source: Source
+    from_text: bool = False
+    comma_may_be_decimal: bool = False
+    uncertain_header: bool = False
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, frame: DataFrame, source: Source) -> "Table":
+        numbered = frame.toDF(*(f"c{at}" for at in range(len(frame.columns))))
+        faultless = {"fault": F.lit(None).cast("int"), "faulty_line": F.lit(None).cast("string")}
+        return cls(numbered.withColumns(faultless), tuple(frame.columns), source)
+
+    @property
+    def label(self) -> str:
+        return self.source.label
+
+    def filtered(self) -> "Table":
+        if not self.source.where:
+            return self
+        named = self.frame.toDF(
+            *(name or f"_c{at}" for at, name in enumerate(self.columns)), "_fault", "_line"
+        )
+        try:
+            kept = named.where(F.expr(self.source.where) | F.col("_fault").isNotNull())
+            return replace(self, frame=kept.toDF(*self.frame.columns))
+        except AnalysisException as error:
+            cause = str(error).split("SQLSTATE")[0].strip()[:300]
+            raise InputError(
+                f"{self.label}: `where` is not a valid filter: {cause} Correct the SQL."
+            ) from None
+
+    def require(self, names: Sequence[str]) -> None:
+        raise_all(missing_columns(names, self.columns), self.label)
+        for name in names:
+            if not isinstance(self.type_of(name), T.AtomicType | T.NullType):
+                kind = self.type_of(name).simpleString()
+                raise InputError(f"{self.label}: column {name!r} is {kind}. Give one number or text per row.")
+
+    def raw(self, name: str) -> Column:
+        return F.col(f"c{find_column(name, self.columns)}")
+
+    def type_of(self, name: str) -> T.DataType:
+        return self.frame.schema[f"c{find_column(name, self.columns)}"].dataType
+
+    def text(self, name: str, keep_na: bool = False) -> Column:
+        """Trimmed, and null where empty. Only text files spell out missing values."""
+        kind, raw = self.type_of(name), self.raw(name)
+        if isinstance(kind, T.FloatType | T.DoubleType):
+            whole = (raw % 1 == 0) & (F.abs(raw) <= 2**53)
+            return F.when(whole, raw.cast("long").cast("string")).when(~F.isnan(raw), raw.cast("string"))
+        if isinstance(kind, T.BinaryType):
+            return F.lower(F.hex(raw))
+        if not isinstance(kind, T.StringType):
+            return raw.cast("string")
+        spellings = self.source.na_values
+        spellings = () if keep_na else NA_SPELLINGS * self.from_text if spellings is None else spellings
+        return F.when(~trimmed(raw).isin("", *spellings), trimmed(raw))
+
+    def identifier(self, name: str) -> Column:
+        """As `text`, but 99.0 is 99. Leading zeros stay: 007 is not 7."""
+        text = self.text(name)
+        if not isinstance(self.type_of(name), T.StringType | T.DecimalType):
+            return text
+        mark = "," if self.comma_may_be_decimal or self.source.decimal == "," else "."
+        # Three zeros could be a thousands separator, as in 12.000.
+        zeros = r"[.,](?:0|00|0{4,})" if mark == "," else r"\.0+"
+        ends_in_zero = text.endswith("0") & (text.contains(".") | text.contains(mark))
+        return F.when(ends_in_zero, F.regexp_replace(text, rf"^(-?\d+){zeros}$", "$1")).otherwise(text)
+
+    def faults(self, *id_columns: str) -> list[Column]:
+        """`fault` and `faulty_line`, now covering ids that have lost digits."""
+        fault, line = F.col("fault"), F.col("faulty_line")
+        for name in id_columns:
+            kind, raw = self.type_of(name), self.raw(name)
+            if isinstance(kind, T.FloatType | T.DoubleType):
+                rounded = ~F.isnan(raw) & (F.abs(raw) >= 2 ** (24 if isinstance(kind, T.FloatType) else 53))
+            elif isinstance(kind, T.StringType):
+                suspect = raw.contains("+") | raw.contains(".")
+                rounded = suspect & raw.rlike(
+                    r"^\s*-?(\d([.,]\d+)?[eE]\+\d+|\d\.\d+E\d+|(9\d{15}|\d{17,})\.0)\s*$"
+                )
+            else:
+                continue
+            fault = F.coalesce(fault, F.when(rounded, ROUNDED_ID))
+            line = F.coalesce(line, F.when(rounded, F.concat(F.lit(f"{name}: "), raw.cast("string"))))
+        return [fault.alias("fault"), line.alias("faulty_line")]
+
+
+def report_faults(frame: DataFrame, label: str) -> list[str]:
+    """Raises for rows that cannot be trusted; returns notes on the rest."""
+    line = F.col("faulty_line")
+    found = (
+        frame.where(F.col("fault").isNotNull()).groupBy("fault").agg(F.count("*"), F.min(line), F.max(line))
+    )
+    said = {
+        fault: f"{count:,} row(s) {FAULTS[fault][0]}, such as {examples(shown)}. {FAULTS[fault][1]}"
+        for fault, count, *shown in found.collect()
+    }
+    notes = [f"{label}: {said.pop(SHORT_ROW)}"] if SHORT_ROW in said else []
+    raise_all(list(said.values()), label)
+    return notes
+
+
+def some_values(frame: DataFrame, value: Column) -> str:
+    """A few distinct values, for a message."""
+    shown = frame.select(value.alias("value")).distinct().orderBy("value").limit(6).collect()
+    return examples("(empty)" if row[0] is None else row[0] for row in shown)

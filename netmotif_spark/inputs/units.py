@@ -1,0 +1,214 @@
+"""The units table: one checked row per unit, with its arm and its values."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from netmotif_spark.errors import InputError, examples, raise_all
+from netmotif_spark.inputs.arms import arm_of
+from netmotif_spark.inputs.categories import category_cell, find_levels
+from netmotif_spark.inputs.keys import clean_salt, key_of
+from netmotif_spark.inputs.names import id_column, metric_columns
+from netmotif_spark.inputs.numbers import NumberColumn
+from netmotif_spark.inputs.table import Table, report_faults, some_values
+from netmotif_spark.runtime.workspace import Workspace
+from netmotif_spark.spec.experiment import Spec
+from netmotif_spark.spec.method import MAX_ATTRIBUTE_LEVELS, MAX_CATEGORY_LEVELS, MAX_COVARIATE_COLUMNS
+from netmotif_spark.stats.layout import Layout
+
+MIN_UNITS = 50
+
+
+@dataclass
+class Ledger:
+    """What was read, dropped and assumed."""
+
+    counts: dict[str, int] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def record(self, name: str, count: int, note: str) -> None:
+        self.counts[name] = count
+        if count:
+            self.notes.append(f"{count:,} {note}.")
+
+
+@dataclass(frozen=True)
+class Population:
+    """`frame` has id, key, arm, cluster, stratum, chance, levels and values."""
+
+    frame: DataFrame
+    layout: Layout
+    salt: int
+
+
+def read_units(table: Table, spec: Spec, scratch: Workspace, ledger: Ledger) -> Population:
+    design, id_name = spec.design, id_column(spec.units.id, table.columns)
+    table.require([id_name])
+    numeric = dict.fromkeys([*metric_columns(spec), *spec.covariates, *filter(None, [design.p_column])])
+    numbers = {name: NumberColumn(table, name, f"n{at}") for at, name in enumerate(numeric)}
+    labelled = dict.fromkeys([*spec.neighbor_attributes, *spec.segments])
+    labelled |= dict.fromkeys(name for name in spec.covariates if numbers[name].is_text)
+    label_cells = {name: f"t{at}" for at, name in enumerate(labelled)}
+    groups = {"cluster": design.cluster, "stratum": design.strata}
+    rows = scratch.cut(
+        table.frame.select(
+            table.identifier(id_name).alias("id"),
+            table.text(spec.units.treatment, keep_na=True).alias("label"),
+            *((table.identifier(name) if name else F.lit("")).alias(cell) for cell, name in groups.items()),
+            *(column for number in numbers.values() for column in number.columns()),
+            *(category_cell(table, name).alias(cell) for name, cell in label_cells.items()),
+            *table.faults(id_name, *filter(None, groups.values())),
+        )
+    )
+    totals = [F.count("*").alias("rows"), F.count("fault").alias("faults")]
+    profile = (
+        rows.agg(*totals, *(part for number in numbers.values() for part in number.profile()))
+        .collect()[0]
+        .asDict()
+    )
+    ledger.notes += [*table.notes, *(report_faults(rows, table.label) if profile["faults"] else [])]
+    ledger.counts["unit_rows"] = profile["rows"]
+
+    text_covariates = [
+        n for n in spec.covariates if numbers[n].is_category(profile) and n not in metric_columns(spec)
+    ]
+    parsed = _parsed(
+        {name: number for name, number in numbers.items() if name not in text_covariates}, profile
+    )
+    chance = parsed[design.p_column] if design.p_column else F.lit(0.5)
+    levels, codes = {}, {}
+    for name in dict.fromkeys([*spec.neighbor_attributes, *spec.segments, *text_covariates]):
+        most = MAX_ATTRIBUTE_LEVELS if name in spec.neighbor_attributes else MAX_CATEGORY_LEVELS
+        found = find_levels(rows, label_cells[name], most, f"{table.label}: column {name!r}")
+        levels[name], codes[name] = found.labels, found.code
+        note = f"spelling(s) in {name!r} ({examples(found.merged)}) were merged with a more common one"
+        ledger.record(f"respelled:{name}", len(found.merged), note)
+    regressors = [parsed[name] for name in _regressor_names(spec) if name in parsed]
+    coded = rows.select(
+        "id",
+        "label",
+        arm_of(rows, F.col("label"), spec.units).alias("arm"),
+        "cluster",
+        "stratum",
+        chance.alias("chance"),
+        F.array_contains(F.array(F.lit(0.0), *map(F.abs, regressors)), float("inf")).alias("infinite"),
+        F.array(*(F.coalesce(codes[name], F.lit(-1)) for name in spec.neighbor_attributes))
+        .cast("array<tinyint>")
+        .alias("levels"),
+        F.array(
+            *(
+                F.coalesce(value.cast("double"), F.lit(float("nan")))
+                for value in (*parsed.values(), *codes.values())
+            )
+        ).alias("values"),
+    )
+    frame, units, salt = _one_row_each(coded, table.label, id_name, spec, scratch, ledger)
+    columns = sum(max(len(levels[name]) - 1, 0) if name in text_covariates else 1 for name in spec.covariates)
+    if columns > MAX_COVARIATE_COLUMNS:
+        raise InputError(
+            f"The covariates encode to {columns} columns; the limit is {MAX_COVARIATE_COLUMNS}. List fewer."
+        )
+    _note_empty_cells(spec, numbers, profile, ledger)
+    return Population(
+        frame,
+        Layout(units, spec.units.arms, tuple(parsed), levels, spec.tie_features, spec.edges.strong_tie),
+        salt,
+    )
+
+
+def _regressor_names(spec: Spec) -> list[str]:
+    return list(dict.fromkeys([*spec.covariates, *(name for metric in spec.metrics for name in metric.pre)]))
+
+
+def _parsed(numbers: dict[str, NumberColumn], profile: dict[str, Any]) -> dict[str, Column]:
+    parsed, problems = {}, []
+    for name, number in numbers.items():
+        try:
+            parsed[name] = number.parsed(profile)
+        except InputError as error:
+            problems.append(str(error).removeprefix(f"{number.table.label}: "))
+    raise_all(problems, next(iter(numbers.values())).table.label)
+    return parsed
+
+
+def _one_row_each(
+    coded: DataFrame, label: str, id_name: str, spec: Spec, scratch: Workspace, ledger: Ledger
+) -> tuple[DataFrame, int, int]:
+    content = ["arm", "cluster", "stratum", "chance", "levels", "values"]
+    digest = F.xxhash64(F.coalesce("arm", F.lit(-1)), *content[1:])
+    grouped = coded.groupBy("id").agg(
+        *(F.first(name).alias(name) for name in ("label", *content)),
+        F.count("*").alias("copies"),
+        F.max("infinite").alias("infinite"),
+        (F.count_if(F.col("arm").isNull()) > 0).alias("unlabelled"),
+        (F.min("arm") != F.max("arm")).alias("two_arms"),
+        (F.min(digest) != F.max(digest)).alias("differs"),
+    )
+    arms, treatment = list(spec.units.arms), spec.units.treatment
+    problems = {
+        "rows_without_id": (
+            F.col("id").isNull(),
+            "label",
+            f"row(s) have an empty {id_name!r} (their labels: {{}})",
+        ),
+        "units_in_two_arms": (F.col("two_arms"), "id", f"unit(s) are in two arms of {treatment!r} ({{}})"),
+        "units_without_arm": (
+            F.col("unlabelled"),
+            "label",
+            f"unit(s) have a {treatment!r} that is none of {arms} ({{}})",
+        ),
+        "units_with_conflicting_rows": (
+            F.col("differs"),
+            "id",
+            f"unit(s) in {id_name!r} have rows that differ ({{}})",
+        ),
+        "units_with_infinite_covariates": (
+            F.col("infinite"),
+            "id",
+            f"unit(s) have an infinite value in one of {_regressor_names(spec)} ({{}})",
+        ),
+    }
+    problem = F.coalesce(*(F.when(applies, name) for name, (applies, _, _) in problems.items()))
+    units = scratch.cut(grouped.select("id", "label", *content, "copies", problem.alias("problem")))
+    tally = {row[0]: row[1:] for row in units.groupBy("problem").agg(F.count("*"), F.sum("copies")).collect()}
+    errors = []
+    for name, (_, shown, words) in problems.items():
+        count = tally.get(name, (0, 0))[name == "rows_without_id"]
+        values = some_values(units.where(F.col("problem") == name), F.col(shown)) if count else ""
+        ledger.record(name, count, f"{values.join(words.rsplit('{}', 1))}, and were dropped")
+        if count and spec.units.on_invalid == "error":
+            fix = (
+                "Name the labels with `units.treated` and `units.control`"
+                if name == "units_without_arm"
+                else "Mend them"
+            )
+            errors.append(
+                f"{count:,} {values.join(words.rsplit('{}', 1))}. {fix}, or set `units.on_invalid: drop`."
+            )
+    raise_all(errors, label)
+    kept, copies = tally.get(None, (0, 0))
+    ledger.record("duplicate_unit_rows", copies - kept, "exact duplicate unit row(s) were collapsed")
+    ledger.counts["units"] = kept
+    if kept < MIN_UNITS:
+        raise InputError(
+            f"{label} has {kept} usable unit(s). "
+            f"An analysis needs at least {MIN_UNITS}, and thousands to be precise."
+        )
+    valid = units.where(F.col("problem").isNull())
+    salt = clean_salt(valid, "id")
+    return valid.select("id", key_of(F.col("id"), salt).alias("key"), *content), kept, salt
+
+
+def _note_empty_cells(
+    spec: Spec, numbers: dict[str, NumberColumn], profile: dict[str, Any], ledger: Ledger
+) -> None:
+    imputed = _regressor_names(spec)
+    for name, number in numbers.items():
+        fate = "were imputed" if name in imputed else "leave that metric's population but stay as neighbours"
+        ledger.record(
+            f"empty:{name}",
+            profile["rows"] - profile[f"{number.cell}_known"],
+            f"row(s) with an empty {name!r} {fate}",
+        )

@@ -1,0 +1,111 @@
+import numpy as np
+import pandas as pd
+import pytest
+from pyspark.sql import functions as F
+
+from netmotif_spark import InputError
+from netmotif_spark.inputs import keys
+from netmotif_spark.inputs.names import unit_columns
+from netmotif_spark.inputs.preflight import load_spec
+from netmotif_spark.inputs.sources import open_table
+from netmotif_spark.inputs.units import read_units
+from tests.helpers import DAY, SPEC, computed
+
+
+def population(job, frame, **changes):
+    spec = load_spec(SPEC | changes, DAY, ["edges", "units"])
+    return read_units(
+        open_table(job.root.spark, spec.units, unit_columns(spec), frame), spec, job.scratch, job.ledger
+    )
+
+
+@pytest.fixture
+def units(sample):
+    return sample[1][:100]
+
+
+@pytest.mark.parametrize(
+    ("labels", "named"),
+    [
+        ((False, True), {}),
+        (("No", "YES"), {}),
+        ((0.0, 1.0), {}),
+        (("None", "it's B"), {"control": "None", "treated": "It's b"}),
+    ],
+)
+def test_treatment_labels(job, units, labels, named):
+    found = population(job, units.assign(z=np.array(labels)[units.z]), units={"treatment": "z"} | named)
+    assert {int(row.id): row.arm for row in found.frame.collect()} == dict(
+        zip(units.id, units.z, strict=True)
+    )
+
+
+def test_invalid_units_are_all_named_or_dropped_and_counted(job, units):
+    extra = pd.DataFrame(
+        {"id": [0, 1, 200, 201, None], "z": [1 - units.z[0], units.z[1], "maybe", None, 1], "y": 9.0, "x": 0}
+    )
+    frame = pd.concat([units, extra])
+    with pytest.raises(InputError) as refused:
+        population(job, frame)
+    for words in (
+        "1 unit(s) are in two arms of 'z' ('0')",
+        "'maybe'",
+        "have rows that differ ('1')",
+        "empty 'id'",
+        "on_invalid: drop",
+    ):
+        assert words in str(refused.value)
+    assert population(job, frame, units={"treatment": "z", "on_invalid": "drop"}).layout.units == 98
+    assert job.ledger.counts["units_without_arm"] == 2
+
+
+def test_an_infinite_covariate_is_refused(job, units):
+    with pytest.raises(InputError, match=r"infinite value in one of \['w'\] \('4'\)"):
+        population(job, units.assign(w=np.where(units.id == 4, -np.inf, 1)), covariates=["w"])
+
+
+def test_large_ids_survive_beside_nulls_and_rounded_ones_are_refused(job, units):
+    ids = pd.array([2**53 + n for n in range(99)] + [None], "Int64")
+    dropping = {"units": {"treatment": "z", "on_invalid": "drop"}}
+    for column in (ids, ids.astype(object)):
+        assert {row.id for row in population(job, units.assign(id=column), **dropping).frame.collect()} == {
+            str(2**53 + n) for n in range(99)
+        }
+    with pytest.raises(InputError, match="rounded"):
+        population(job, units.assign(id=ids.astype(float)), **dropping)
+
+
+def test_colliding_keys_are_noticed_and_salted_apart(spark, monkeypatch):
+    real = keys.key_of
+    monkeypatch.setattr(
+        keys,
+        "key_of",
+        lambda text, salt: real(text, salt) if salt > 1 else F.pmod(real(text, salt), F.lit(5)),
+    )
+    assert keys.clean_salt(spark.range(10).selectExpr("string(id) id"), "id") == 2
+
+
+def test_text_covariates_are_encoded_and_too_many_levels_refused(job, units):
+    frame = units.assign(city=np.array(["Oslo", "Lima", None])[units.id % 3])
+    frame.loc[[0, 3], "city"] = ["OSLO.", "Ｏｓｌｏ"]
+    found = population(job, frame, covariates=["city"])
+    assert job.ledger.counts["respelled:city"] == 2
+    assert found.layout.categories["city"] == ("Lima", "Oslo") and job.ledger.counts["empty:city"] == 33
+    np.testing.assert_equal(
+        [found.frame.where(f"id = '{n}'").first()["values"][-1] for n in range(3)], [1, 0, np.nan]
+    )
+    with pytest.raises(InputError, match="'y' has more than 20 different values"):
+        population(job, units, neighbor_attributes=["y"])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda e: "u" + e.astype(str), "Edge ids look like 'u0'.*unit ids look like '"),
+        (lambda e: pd.concat([e[:2], e + 5000]), "only 2 of 4,502 edges join two units"),
+        (lambda e: e[:0], "no edge between two different ids"),
+    ],
+)
+def test_edges_that_do_not_match_the_units_stop_the_run(job, sample, change, message):
+    with pytest.raises(InputError, match=message):
+        computed(job, change(sample[0]), sample[1])
