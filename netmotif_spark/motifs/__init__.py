@@ -1,0 +1,1 @@
+"""Motif queries on the graph, and the ego networks built from them."""

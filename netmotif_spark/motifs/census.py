@@ -1,0 +1,58 @@
+"""The census: each ego's dyads, open and closed triads, and open and closed tetrads."""
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from netmotif_spark.motifs.graph import Oriented
+from netmotif_spark.motifs.queries import four_cliques, links
+from netmotif_spark.runtime.partitions import Batches, blocks_in
+from netmotif_spark.stats.topology import CENSUS_COLUMNS, full_census
+
+
+def exact_census(graph: Oriented, units: int) -> DataFrame:
+    """From motif queries and sums alone, so no ego is too large and none is sampled."""
+    ends = links(graph, units).select("ego", F.explode(F.array("a", "b")).alias("friend"))
+    inside = F.col("count")
+    closed = (
+        ends.groupBy("ego", "friend")
+        .count()
+        .groupBy(F.col("ego").alias("key"))
+        .agg(
+            (F.sum(inside) / 2).cast("long").alias("n_3c"),
+            F.sum(F.shiftright(inside * (inside - 1), 1)).alias("paths"),
+        )
+    )
+    cliques = four_cliques(graph, units).groupBy(F.col("ego").alias("key")).agg(F.count("*").alias("n_4c"))
+    counted = graph.nodes.join(closed, "key", "left").join(cliques, "key", "left").fillna(0)
+    degree = F.col("degree").cast("decimal(12,0)")  # Its cube can pass 2^63.
+    pairs = degree * (degree - 1) / 2
+    open_tetrads = (
+        degree * (degree - 1) * (degree - 2) / 6
+        - F.col("n_3c") * (degree - 2)
+        + F.col("paths")
+        - F.col("n_4c")
+    )
+    return counted.select(
+        "key",
+        degree.cast("long").alias("n_2"),
+        (pairs - F.col("n_3c")).cast("long").alias("n_3o"),
+        "n_3c",
+        open_tetrads.try_cast("long").alias("n_4o"),
+        "n_4c",
+        F.lit(False).alias("sampled"),
+    )
+
+
+def census_of(topology: DataFrame) -> DataFrame:
+    """From the ego networks that an analysis built anyway."""
+
+    def rows(batches: Batches) -> Batches:
+        for block in blocks_in(batches):
+            census, sampled = full_census(block)
+            yield pa.record_batch(
+                {"key": block["key"], **dict(zip(CENSUS_COLUMNS, census.T, strict=True)), "sampled": sampled}
+            )
+
+    schema = ", ".join(["key long", *(f"{name} long" for name in CENSUS_COLUMNS), "sampled boolean"])
+    return topology.select("data").mapInArrow(rows, schema)

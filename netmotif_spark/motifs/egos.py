@@ -1,0 +1,100 @@
+"""Ego networks in blocks: first their shape, which experiments share, then each unit's data."""
+
+from math import ceil
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from netmotif_spark.inputs.edges import lookup
+from netmotif_spark.motifs.graph import Oriented, spokes
+from netmotif_spark.motifs.queries import links, two_hops
+from netmotif_spark.runtime.partitions import Batches, as_batch, blocks_in
+from netmotif_spark.stats.blocks import Block
+from netmotif_spark.stats.topology import EGO, FAR, LINK, SPOKE, build_topology
+
+# A block takes about a second in the replicate pass if it holds this many of any one of these.
+BLOCK_EGOS, BLOCK_SPOKES, BLOCK_WEDGES, BLOCK_PATHS = 64_000, 800_000, 20_000_000, 1_000_000
+TOPOLOGY_SCHEMA = "data binary, block int, members array<long>"
+
+
+def block_count(graph: Oriented, units: int, hops: int, weight: int, cores: int) -> int:
+    """Egos go to blocks by hash. Sampling bounds each one's work, so the blocks come out even."""
+    counts = graph.counts
+    work = units / BLOCK_EGOS + 2 * counts["edges"] / BLOCK_SPOKES + counts["wedges"] / BLOCK_WEDGES
+    blocks = ceil(weight * (work + (hops - 1) * 2 * counts["wedges"] / BLOCK_PATHS))
+    step = min(cores, ceil(units / 1000))
+    return step * ceil(blocks / step)
+
+
+def _block_of(key: str, blocks: int) -> Column:
+    return F.pmod(F.col(key), F.lit(blocks)).cast("int")
+
+
+def topology_blocks(graph: Oriented, units: int, hops: int, blocks: int) -> DataFrame:
+    def rows(frame: DataFrame, kind: int, ego: str, a: str, b: str | None = None) -> DataFrame:
+        weight = [(F.col("weight") if kind == SPOKE else F.lit(0.0)).alias("weight")] * (
+            "weight" in graph.edges.columns
+        )
+        ends = (F.col(name).cast("long") if name else F.lit(0).cast("long") for name in (ego, a, b))
+        return frame.select(F.lit(kind).cast("byte"), *ends, *weight).toDF(
+            "kind", "ego", "a", "b", *["weight"] * len(weight)
+        )
+
+    flat = rows(links(graph, units), LINK, "ego", "a", "b")
+    flat = flat.union(rows(spokes(graph), SPOKE, "src", "dst", "direction")).union(
+        rows(graph.nodes, EGO, "key", "degree")
+    )
+    if hops == 2:
+        flat = flat.union(rows(two_hops(graph, units), FAR, "ego", "a"))
+
+    def build(batches: Batches) -> Batches:
+        if received := list(batches):
+            table = pa.Table.from_batches(received)
+            block = build_topology({name: table[name].to_numpy() for name in table.column_names})
+            number = pa.array([block["key"][0] % blocks], pa.int32())
+            members = pa.ListArray.from_arrays([0, len(block["member"])], block["member"])
+            yield as_batch(block, block=number, members=members)
+
+    return flat.repartitionById(blocks, _block_of("ego", blocks)).mapInArrow(build, TOPOLOGY_SCHEMA)
+
+
+def ego_blocks(topology: DataFrame, units: DataFrame, unit_count: int, blocks: int) -> DataFrame:
+    """Each block gets its members' assignments, and its own egos' values."""
+    shared = [name for name in units.columns if name not in ("id", "values")]
+    wanted = topology.select("block", F.explode("members").alias("key"))
+    # Supplied lanes are too wide to broadcast for millions of units.
+    width = 20 if "supplied" in shared else 1
+    members = wanted.join(lookup(units.select(*shared), unit_count * width), "key", "inner")
+    own = units.select(_block_of("key", blocks).alias("block"), "key", "values")
+    rows = members.unionByName(own, allowMissingColumns=True)
+    rows = rows.unionByName(topology.select("block", "data"), allowMissingColumns=True)
+
+    def attach(batches: Batches) -> Batches:
+        if received := list(batches):
+            table = pa.Table.from_batches(received)
+            (block,) = blocks_in(iter(table.select(["data"]).drop_null().to_batches()))
+            block |= _columns(table.select(shared), "arm") | _columns(
+                table.select(["key", "values"]), "values"
+            )
+            del block["member"]
+            yield as_batch(block)
+
+    return rows.repartitionById(blocks, F.col("block")).mapInArrow(attach, "data binary")
+
+
+def _columns(table: pa.Table, filled: str) -> Block:
+    """The rows that have `filled`, in key order, as arrays."""
+    table = table.filter(table[filled].is_valid())
+    order, out = np.argsort(table["key"].to_numpy()), {}
+    for name in table.column_names[1:]:
+        column = table[name].combine_chunks()
+        if pa.types.is_binary(column.type):
+            array = np.frombuffer(b"".join(column.to_pylist()), np.uint8).reshape(len(order), -1)
+        elif pa.types.is_list(column.type):
+            array = column.flatten().to_numpy().reshape(len(order), -1)
+        else:
+            array = column.to_numpy()
+        out[name] = array[order]
+    return out

@@ -1,0 +1,81 @@
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+
+from netmotif_spark.graphs import read_graph
+from netmotif_spark.motifs.census import census_of, exact_census
+from netmotif_spark.motifs.graph import orient
+from netmotif_spark.motifs.stage import Shape, motif_stage
+from netmotif_spark.spec.data import Edges
+from netmotif_spark.spec.method import MOTIF_SIZES, Sampling
+from netmotif_spark.stats.blocks import unpack
+from netmotif_spark.stats.topology import CENSUS_COLUMNS
+from tests.helpers import brute_force_counts, delta, run_cli
+
+TOTALS = {
+    "ca-GrQc.txt": (5242, 28968, 85087, 144780, 405750, 1317188),
+    "deezer_europe_edges.csv": (28281, 185504, 1273351, 135102, 12706341, 93168),
+    "facebook_combined.txt.gz": (4039, 176468, 4478819, 4836030, 361090174, 120018672),
+    "soc-Slashdot0902.txt.gz": (82168, 1008460, 73175813, 1807776, 16657548433, 9041076),
+}
+
+
+def staged(job, graph, shape):
+    whole = read_graph(job, Edges(), pd.DataFrame(graph.edges))
+    return whole, motif_stage(
+        whole.induced, whole.ids, whole.units, "all", shape, job.root, job.scratch, job.ledger
+    )
+
+
+def test_both_routes_to_the_census_equal_brute_force(job):
+    graph = nx.disjoint_union_all(nx.gnp_random_graph(18, density, seed=1) for density in (0.2, 0.5, 0.9))
+    whole, motifs = staged(job, graph, Shape(1, Sampling(), blocks=3))
+    queried = exact_census(orient(whole.induced, whole.ids, whole.units, None, job.scratch), whole.units)
+    for census in (queried, census_of(motifs.topology)):
+        rows = census.join(whole.ids, "key").collect()
+        assert len(rows) == sum(degree > 0 for _, degree in graph.degree)
+        for row in rows:
+            expected = brute_force_counts(graph, int(row.id), np.ones(len(graph), int))
+            assert [row[name] for name in CENSUS_COLUMNS] == [expected.get(motif, 0) for motif in MOTIF_SIZES]
+
+
+def test_only_hubs_and_cliques_are_sampled_and_what_they_keep_is_exact(job):
+    graph = nx.watts_strogatz_graph(300, 6, 0.2, seed=0)
+    graph.add_edges_from(nx.complete_graph(40).edges)
+    graph.add_edges_from((299, node) for node in range(20, 200))
+    whole, motifs = staged(
+        job, graph, Shape(2, Sampling(max_degree=100, max_cliques=4000, neighbors=12), blocks=2)
+    )
+    node = {row.key: int(row.id) for row in whole.ids.collect()}
+    sampled = set()
+    for block in (unpack(row.data) for row in motifs.topology.collect()):
+        for at, key in enumerate(block["key"]):
+            ego = node[key]
+            kept = [
+                node[k]
+                for k in block["member"][block["neighbor"][block["start"][at] : block["start"][at + 1]]]
+            ]
+            sampled |= {ego} if len(kept) < graph.degree[ego] else set()
+            assert set(kept) <= set(graph[ego]) and block["degree"][at] == graph.degree[ego]
+            expected = brute_force_counts(graph.subgraph([ego, *kept]), ego, np.ones(300, int))
+            assert list(block["census"][at]) == [expected.get(motif, 0) for motif in MOTIF_SIZES]
+            if 205 < ego < 290 and max(graph.degree[friend] for friend in kept) < 30:
+                far = {
+                    node[k]
+                    for k in block["member"][
+                        block["far"][block["far_start"][at] : block["far_start"][at + 1]]
+                    ]
+                }
+                assert far == nx.descendants_at_distance(graph, ego, 2)
+    assert sampled == {*range(40), 299}
+    assert {node[row.key] for row in census_of(motifs.topology).where("sampled").collect()} == sampled
+    assert job.ledger.counts["sampled_units"] == 41
+
+
+@pytest.mark.parametrize("name", TOTALS)
+def test_census_totals_on_real_graphs(spark, real_data, name, tmp_path, capsys):
+    status, out, _ = run_cli(capsys, "census", "--edges", real_data / "graphs" / name, "--out", tmp_path)
+    table = delta(tmp_path, "census")
+    assert status == 0 and (len(table), *table[list(CENSUS_COLUMNS)].sum()) == TOTALS[name]
+    assert f"{TOTALS[name][4]:,}" in out
