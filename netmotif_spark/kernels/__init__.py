@@ -1,0 +1,1 @@
+"""Compiled array code. Nothing here imports Spark."""

@@ -1,0 +1,292 @@
+"""Labelled motif counts of one ego in every lane at once.
+
+Open motifs are never listed: they follow from links, two-paths and triangles among the neighbours.
+Unpacked lanes are stored bit plane by bit plane, which keeps lane 0 first and every loop a vector loop.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from netmotif_spark.errors import InputError
+from netmotif_spark.kernels.bits import draw, mix32
+from netmotif_spark.kernels.jit import view_kernel
+
+DYAD, OPEN_TRIAD, CLOSED_TRIAD, OPEN_TETRAD, CLOSED_TETRAD, WEIGHTED_DYAD, FAR, DIVERSITY = range(8)
+SINGLE_PRECISION_DEGREE = 200
+
+
+class Network(NamedTuple):
+    """A block's ego networks. Egos and their neighbours are indices into `lanes`."""
+
+    own: np.ndarray  # [ego]
+    start: np.ndarray  # [ego + 1], into spokes
+    neighbor: np.ndarray  # [spoke]
+    link_start: np.ndarray  # [spoke + 1]
+    link: np.ndarray
+    component: np.ndarray  # [spoke]
+    far_start: np.ndarray  # [ego + 1]
+    far: np.ndarray  # units at distance two
+    census: np.ndarray  # [ego, 5], of the neighbours kept
+    spoke_weight: np.ndarray  # [weighted dyad, spoke]
+    lanes: np.ndarray  # [member, side, byte]
+    noise_state: np.ndarray  # [ego]
+    forms: np.ndarray  # [feature, (kind, treated neighbours, row of spoke_weight)]
+
+
+class Scratch(NamedTuple):
+    z: np.ndarray  # [neighbour, side * lane]; the last row is spare
+    own: np.ndarray  # [side * lane]
+    size: np.ndarray  # [side * lane]: neighbours on each side
+    inside: np.ndarray  # [side * lane]
+    links: np.ndarray  # [treated ends, lane]
+    paths: np.ndarray  # [treated members, lane]
+    triangles: np.ndarray  # [treated members, lane]
+    marked_by: np.ndarray
+    lane_salt: np.ndarray
+    counts: np.ndarray  # [feature, lane]
+    totals: np.ndarray  # [feature]
+    features: np.ndarray  # [feature, lane], with noise
+
+
+def scratch_for(network: Network) -> Scratch:
+    degree, _, links, open_tetrads, triangles = network.census.T
+    paths = open_tetrads - degree * (degree - 1) * (degree - 2) // 6 + links * (degree - 2) + triangles
+    if paths.max(initial=0) >= 2**31:
+        raise InputError("A unit has too many motifs to count exactly. Lower the limits under `sampling`.")
+    width, features = network.lanes.shape[2], len(network.forms)
+    lanes, most = width * 8, int(np.diff(network.start).max(initial=0))
+    lane_at = np.arange(lanes, dtype=np.uint64).reshape(width, 8).T.ravel()
+    salt = (lane_at + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    salt = (salt ^ (salt >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+    return Scratch(
+        z=np.empty((most + 1, 2 * lanes), np.uint8),
+        own=np.empty(2 * lanes, np.uint8),
+        size=np.empty(2 * lanes, np.uint16),
+        inside=np.empty(2 * lanes, np.uint16),
+        links=np.empty((3, lanes), np.int32),
+        paths=np.empty((4, lanes), np.int32),
+        triangles=np.empty((4, lanes), np.int32),
+        marked_by=np.full(most, -1, np.int64),
+        lane_salt=(salt >> np.uint64(32)).astype(np.uint32),
+        counts=np.empty((features, lanes), np.float32),
+        totals=np.empty(features, np.float32),
+        features=np.empty((features, lanes), np.float32),
+    )
+
+
+@view_kernel
+def _unpack(lanes: np.ndarray, member: int, out: np.ndarray) -> None:
+    width = np.uint64(lanes.shape[2])
+    for side in range(2):
+        for bit in range(8):
+            offset, mask = np.uint64(side * 8 + bit) * width, np.uint8(1 << bit)
+            for byte in range(lanes.shape[2]):
+                out[offset + np.uint64(byte)] = np.uint8(lanes[member, side, byte] & mask) != 0
+
+
+@view_kernel
+def fill(out: np.ndarray, value: float) -> None:
+    for lane in range(len(out)):
+        out[lane] = value
+
+
+@view_kernel
+def _copy(out: np.ndarray, z: np.ndarray, row: int) -> None:
+    for lane in range(len(out)):
+        out[lane] = z[row, lane]
+
+
+@view_kernel
+def _add(out: np.ndarray, z: np.ndarray, row: int) -> None:
+    for lane in range(len(out)):
+        out[lane] += z[row, lane]
+
+
+@view_kernel
+def _add_weighted(out: np.ndarray, z: np.ndarray, weight: np.float32) -> None:
+    for lane in range(len(out)):
+        out[lane] += weight * np.float32(z[lane])
+
+
+@view_kernel
+def _add_pure(out: np.ndarray, a: np.ndarray, b: np.ndarray, inside: np.ndarray) -> None:
+    for lane in range(len(out)):
+        out[lane] += np.uint16(np.uint16(a[lane] & b[lane]) * inside[lane])
+
+
+@view_kernel
+def _add_paths(out: np.ndarray, centre: np.ndarray, inside: np.ndarray) -> None:
+    for lane in range(len(out)):
+        ends = np.uint16(centre[lane] * inside[lane])
+        out[lane] += np.uint32(ends * np.uint16(ends - 1)) >> np.uint32(1)
+
+
+@view_kernel
+def _closed_motifs(net: Network, ego: int, s: Scratch, tetrads: bool, mixed: bool) -> None:
+    """Links (counted from both ends), two-paths and triangles among the neighbours, by label."""
+    first, n = net.start[ego], s.counts.shape[1]
+    z, inside, link, link_start, marked_by = s.z, s.inside, net.link, net.link_start, s.marked_by
+    control_in, treated_in = inside[:n], inside[n:]
+    for label in range(4):
+        if mixed or label == 0 or label == 3:
+            fill(s.links[min(label, 2)], 0)
+            fill(s.paths[label], 0)
+            fill(s.triangles[label], 0)
+    for a in range(net.start[ego + 1] - first):
+        low, high = link_start[first + a], link_start[first + a + 1]
+        if low == high:
+            continue
+        control_a, treated_a = z[a, :n], z[a, n:]
+        _copy(inside, z, link[low])
+        for k in range(low, high):
+            if k > low:
+                _add(inside, z, link[k])
+            marked_by[link[k]] = first + a
+        _add_pure(s.links[0], control_a, control_a, control_in)
+        _add_pure(s.links[2], treated_a, treated_a, treated_in)
+        if mixed:
+            _add_pure(s.links[1], treated_a, treated_a, control_in)
+            _add_pure(s.links[1], control_a, control_a, treated_in)
+        if not tetrads or high - low < 2:
+            continue
+        _add_paths(s.paths[0], control_a, control_in)
+        _add_paths(s.paths[3], treated_a, treated_in)
+        if mixed:
+            _add_paths(s.paths[1], treated_a, control_in)
+            _add_paths(s.paths[2], control_a, treated_in)
+            for lane in range(n):
+                unlike_ends = np.int32(control_in[lane]) * treated_in[lane]
+                s.paths[1, lane] += control_a[lane] * unlike_ends
+                s.paths[2, lane] += treated_a[lane] * unlike_ends
+        for k in range(low, high):
+            b, found = link[k], False
+            if b < a:
+                continue
+            for m in range(link_start[first + b + 1] - 1, link_start[first + b] - 1, -1):
+                if link[m] < b:
+                    break
+                if marked_by[link[m]] == first + a:
+                    if found:
+                        _add(inside, z, link[m])
+                    else:
+                        _copy(inside, z, link[m])
+                    found = True
+            if found:
+                for labels in range(8):
+                    if mixed or labels == 0 or labels == 7:
+                        side_a, side_b, side_c = labels & 1, (labels >> 1) & 1, labels >> 2
+                        _add_pure(
+                            s.triangles[side_a + side_b + side_c],
+                            z[a, side_a * n :],
+                            z[b, side_b * n :],
+                            inside[side_c * n :],
+                        )
+
+
+@view_kernel
+def _motif_count(kind: int, treated: int, s: Scratch, out: np.ndarray, real: Any) -> None:
+    """`real` is a float type in which the cube of the ego's degree is exact."""
+    n = len(out)
+    side = int(treated > 0) if kind < OPEN_TETRAD else int(treated > 1)
+    same, other = s.size[side * n :], s.size[(1 - side) * n :]
+    alike, unlike = s.links[2 * side], s.links[1]
+    paths, triangles = s.paths[treated], s.triangles[treated]
+    half, one, two = real(0.5), real(1), real(2)
+    if kind == DYAD:
+        for lane in range(n):
+            out[lane] = real(same[lane])
+    elif kind == CLOSED_TRIAD:
+        links = s.links[treated]
+        for lane in range(n):
+            out[lane] = half * real(links[lane])
+    elif kind == CLOSED_TETRAD:
+        for lane in range(n):
+            out[lane] = real(triangles[lane])
+    elif kind == OPEN_TRIAD and treated == 1:
+        for lane in range(n):
+            out[lane] = real(same[lane]) * real(other[lane]) - half * real(unlike[lane])
+    elif kind == OPEN_TRIAD:
+        for lane in range(n):
+            t = real(same[lane])
+            out[lane] = half * (t * (t - one) - real(alike[lane]))
+    elif treated == 0 or treated == 3:
+        for lane in range(n):
+            t = real(same[lane])
+            sixfold = (t * (t - one) - real(3) * real(alike[lane])) * (t - two)
+            out[lane] = sixfold / real(6) + real(np.int32(paths[lane] - triangles[lane]))
+    else:
+        for lane in range(n):
+            t = real(same[lane])
+            twofold = (t * (t - one) - real(alike[lane])) * real(other[lane]) - real(unlike[lane]) * (t - one)
+            out[lane] = half * twofold + real(np.int32(paths[lane] - triangles[lane]))
+
+
+@view_kernel
+def _extension_count(net: Network, ego: int, feature: int, s: Scratch) -> float:
+    """Features beyond the five motifs. Returns the unlabelled total."""
+    kind, side, row = net.forms[feature, 0], net.forms[feature, 1], net.forms[feature, 2]
+    first, degree = net.start[ego], net.start[ego + 1] - net.start[ego]
+    out, z, total = s.counts[feature], s.z, 0.0
+    n, spare = len(out), z[len(z) - 1]
+    fill(out, 0.0)
+    if kind == WEIGHTED_DYAD:
+        for a in range(degree):
+            weight = net.spoke_weight[row, first + a]
+            if weight > 0:
+                _add_weighted(out, z[a, side * n :], weight)
+                total += weight
+    elif kind == FAR:
+        for k in range(net.far_start[ego], net.far_start[ego + 1]):
+            _unpack(net.lanes, net.far[k], spare)
+            _add_weighted(out, spare[side * n :], np.float32(1))
+            total += 1
+    else:
+        for a in range(degree):
+            if net.component[first + a] == total:  # Components are numbered by their first member.
+                fill(spare, 0)
+                for b in range(a, degree):
+                    if net.component[first + b] == total:
+                        for lane in range(2 * n):
+                            spare[lane] |= z[b, lane]
+                _add_weighted(out, spare[n:], np.float32(1))
+                total += 1
+    return total
+
+
+@view_kernel
+def _add_noise(out: np.ndarray, counts: np.ndarray, total: float, key: np.uint32, salts: np.ndarray) -> None:
+    scale = np.float32(1.0 / (total + 1.0))
+    for lane in range(len(out)):
+        noise = np.float32(np.int32(mix32(np.uint32(key ^ salts[lane])) >> np.uint32(8)))
+        out[lane] = (counts[lane] + noise * np.float32(2.0**-24)) * scale
+
+
+@view_kernel
+def represent(net: Network, ego: int, s: Scratch) -> None:
+    """Fill the scratch with this ego's own lanes, counts, totals and noisy features."""
+    first, forms = net.start[ego], net.forms
+    _unpack(net.lanes, net.own[ego], s.own)
+    fill(s.size, 0)
+    for a in range(net.start[ego + 1] - first):
+        _unpack(net.lanes, net.neighbor[first + a], s.z[a])
+        _add(s.size, s.z, a)
+    triads = tetrads = mixed = False
+    for f in range(len(forms)):
+        if OPEN_TRIAD <= forms[f, 0] <= CLOSED_TETRAD:
+            triads = True
+            tetrads |= forms[f, 0] >= OPEN_TETRAD
+            mixed |= 0 < forms[f, 1] < (3 if forms[f, 0] >= OPEN_TETRAD else 2)
+    if triads:
+        _closed_motifs(net, ego, s, tetrads, mixed)
+    for f in range(len(forms)):
+        if forms[f, 0] <= CLOSED_TETRAD:
+            if net.census[ego, 0] <= SINGLE_PRECISION_DEGREE:
+                _motif_count(forms[f, 0], forms[f, 1], s, s.counts[f], np.float32)
+            else:
+                _motif_count(forms[f, 0], forms[f, 1], s, s.counts[f], np.float64)
+            total = np.float64(net.census[ego, forms[f, 0]])
+        else:
+            total = _extension_count(net, ego, f, s)
+        s.totals[f] = total
+        _add_noise(s.features[f], s.counts[f], total, np.uint32(draw(net.noise_state[ego], f)), s.lane_salt)

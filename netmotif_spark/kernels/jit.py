@@ -1,0 +1,55 @@
+"""Compiles kernels, with a cache that also works from a zip or a read-only install."""
+
+import hashlib
+import shutil
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import numba
+
+from netmotif_spark.runtime.home import cache_home
+
+
+@cache
+def _source_copies() -> Path:
+    """Numba caches beside a kernel's file, and only notices edits to that one file.
+
+    So kernels claim to live in a copy of their sources, in a folder named after all of them.
+    """
+    files = [
+        file for file in resources.files("netmotif_spark.kernels").iterdir() if file.name.endswith(".py")
+    ]
+    sources = dict(sorted((file.name, file.read_bytes()) for file in files))
+    folder = cache_home() / "kernels" / hashlib.sha256(b"".join(sources.values())).hexdigest()[:16]
+    if not folder.exists():
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        draft = folder.with_name(uuid.uuid4().hex)
+        draft.mkdir()
+        for name, source in sources.items():
+            (draft / name).write_bytes(source)
+        with suppress(OSError):  # Another process got there first.
+            draft.rename(folder)
+        shutil.rmtree(draft, ignore_errors=True)
+    return folder
+
+
+def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    options |= {"nogil": True, "error_model": "numpy"}
+    try:
+        copy = _source_copies() / Path(function.__code__.co_filename).name
+        function.__code__ = function.__code__.replace(co_filename=str(copy))
+        return numba.njit(cache=True, **options)(function)
+    except (OSError, RuntimeError):  # Nowhere is writable: compile once per process.
+        return numba.njit(**options)(function)
+
+
+kernel: Callable[[Callable[..., Any]], Any] = _compile
+# For code that allocates nothing: counting references to its array views would cost more than its loops.
+view_kernel: Callable[[Callable[..., Any]], Any] = partial(_compile, _nrt=False)
+# Float sums only vectorise when the compiler may reorder them.
+summing_kernel: Callable[[Callable[..., Any]], Any] = partial(_compile, fastmath={"reassoc"}, _nrt=False)

@@ -1,0 +1,227 @@
+"""The loops over egos: the observed lane, the replicate pass, and a level of the tree."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from netmotif_spark.kernels.bits import popcount
+from netmotif_spark.kernels.counts import Network, Scratch, fill, represent
+from netmotif_spark.kernels.jit import kernel, summing_kernel, view_kernel
+
+
+class Conditions(NamedTuple):
+    """Exposure conditions, numbered: balls by radius, then boxes, then the four of fractional q."""
+
+    ball_side: np.ndarray  # [ball]
+    ball_centre: np.ndarray  # [ball, feature]
+    ball_weights: np.ndarray  # [ball, fold, feature]
+    ball_radii: np.ndarray  # [ball, fold, k]
+    box_side: np.ndarray  # [box]
+    box_lower: np.ndarray  # [box, feature], exclusive
+    box_upper: np.ndarray  # [box, feature], inclusive
+    box_split: np.ndarray  # [box, (parent box or -1, feature)]; a right child follows its left
+    q: float  # negative for none
+    index_weights: np.ndarray  # [spline, feature]: spline k belongs to ball k
+    knots: np.ndarray  # [spline, knot]
+
+
+class Exposure(NamedTuple):
+    """What the replicate pass writes. Of three means, 0 and 1 are by own side and 2 is over all lanes."""
+
+    hits: np.ndarray  # [ego, condition]: lanes in the condition
+    inside: np.ndarray  # [ego, condition]: in it as observed
+    bits: np.ndarray  # [kept, word]: lanes of the conditions that an ego is inside, or of all
+    share: np.ndarray  # [ego, feature], without noise
+    present: np.ndarray  # [ego, feature]: the ego has such a motif
+    mean_share: np.ndarray  # [ego, 3, feature]
+    hinge: np.ndarray  # [ego, spline, knot, (observed, own-side mean, overall mean)]
+    treated_neighbors: np.ndarray  # [ego]
+    ties: np.ndarray  # [(treated-treated spokes, treated egos' spokes), lane]
+
+
+@view_kernel
+def observe(net: Network, s: Scratch, egos: np.ndarray, out: np.ndarray) -> None:
+    """Lane 0 as `out[(feature with noise, count, total), ego, feature]`."""
+    for row, ego in enumerate(egos):
+        represent(net, ego, s)
+        for f in range(len(net.forms)):
+            out[0, row, f], out[1, row, f], out[2, row, f] = s.features[f, 0], s.counts[f, 0], s.totals[f]
+
+
+@view_kernel
+def _add_gap(distance: np.ndarray, values: np.ndarray, centre: np.float32, weight: np.float32) -> None:
+    for lane in range(len(distance)):
+        distance[lane] += weight * abs(values[lane] - centre)
+
+
+@view_kernel
+def _pack_within(planes: np.ndarray, radius: np.float32, own: np.ndarray, out: np.ndarray) -> None:
+    for byte in range(len(out)):
+        bits = np.int32(0)
+        for bit in range(8):
+            bits = np.int32(bits | (np.int32(1 << bit) if planes[bit, byte] <= radius else np.int32(0)))
+        out[byte] = bits & own[byte]
+
+
+@view_kernel
+def _pack_rest(whole: np.ndarray, part: np.ndarray, out: np.ndarray) -> None:
+    for byte in range(len(out)):
+        out[byte] = whole[byte] & ~part[byte]
+
+
+@view_kernel
+def _mark_outside(outside: np.ndarray, features: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+    fill(outside, 0.0)
+    for f in range(len(features)):
+        low, high = lower[f], upper[f]
+        if low >= 0 or high < np.inf:
+            for lane in range(len(outside)):
+                outside[lane] += np.float32((features[f, lane] <= low) | (features[f, lane] > high))
+
+
+@summing_kernel
+def _means(values: np.ndarray, on: np.ndarray) -> tuple[np.float32, np.float32, np.float32]:
+    """`on[k]` is 1 in the lanes that mean k covers."""
+    control = treated = overall = np.float32(0)
+    for lane in range(len(values)):
+        control += values[lane] * on[0, lane]
+        treated += values[lane] * on[1, lane]
+        overall += values[lane] * on[2, lane]
+    return control, treated, overall
+
+
+@kernel
+def expose(
+    net: Network, s: Scratch, c: Conditions, fold: np.ndarray, real: np.ndarray, keep_all: bool, out: Exposure
+) -> None:
+    """The replicate pass. `real` is 0 in the lanes that only pad the last word."""
+    n, width, features = len(real), net.lanes.shape[2], len(net.forms)
+    distance, hinge = np.empty(n, np.float32), np.empty(n, np.float32)
+    planes, feature_planes = distance.reshape(8, width), s.features.reshape(features, 8, width)
+    packed = np.empty((out.hits.shape[1], width), np.uint8)
+    words = packed.view(np.uint64)
+    on, ties, kept = np.empty((3, n), np.float32), out.ties, 0
+    for lane in range(n):
+        on[2, lane] = real[lane]
+    for ego in range(len(net.own)):
+        represent(net, ego, s)
+        own, condition = net.lanes[net.own[ego]], 0
+        degree = net.start[ego + 1] - net.start[ego]
+        for ball in range(len(c.ball_side)):
+            fill(distance, 0.0)
+            for f in range(features):
+                if c.ball_weights[ball, fold[ego], f] > 0:
+                    _add_gap(
+                        distance, s.features[f], c.ball_centre[ball, f], c.ball_weights[ball, fold[ego], f]
+                    )
+            for radius in c.ball_radii[ball, fold[ego]]:
+                _pack_within(planes, radius, own[c.ball_side[ball]], packed[condition])
+                condition += 1
+        first_box = condition
+        for box in range(len(c.box_side)):
+            parent, f = c.box_split[box, 0], c.box_split[box, 1]
+            within = own[c.box_side[box]] if parent < 0 else packed[first_box + parent]
+            if parent < 0 or box % 2 == 0:
+                _pack_within(feature_planes[f], c.box_upper[box, f], within, packed[condition])
+            else:
+                _pack_rest(within, packed[condition - 1], packed[condition])
+            condition += 1
+        if c.q >= 0:
+            # An ego with no neighbours is already at its arm's full exposure.
+            needed = np.floor(c.q * degree + 1e-9) + 1 if degree else 0.0
+            for side in range(2):
+                alike = s.size[side * n :]
+                for lane in range(n):
+                    distance[lane] = -np.float32(alike[lane])
+                _pack_within(planes, np.float32(-needed), own[side], packed[condition])
+                _pack_rest(own[side], packed[condition], packed[condition + 1])
+                condition += 2
+        for k in range(condition):
+            hits = np.uint64(0)
+            for word in range(words.shape[1]):
+                hits += popcount(words[k, word])
+            out.hits[ego, k], out.inside[ego, k] = hits, packed[k, 0] & 1
+            if keep_all or packed[k, 0] & 1:
+                for word in range(words.shape[1]):
+                    out.bits[kept, word] = words[k, word]
+                kept += 1
+
+        is_control, is_treated, treated_neighbors = s.own[:n], s.own[n:], s.size[n:]
+        for lane in range(n):
+            on[0, lane], on[1, lane] = is_control[lane], is_treated[lane]
+        for lane in range(n):
+            ties[0, lane] += is_treated[lane] * treated_neighbors[lane]
+            ties[1, lane] += degree if is_treated[lane] else 0
+        out.treated_neighbors[ego] = treated_neighbors[0]
+        covered = _means(on[2], on)
+        for f in range(features):
+            if s.totals[f] > 0:
+                out.present[ego, f], out.share[ego, f] = True, s.counts[f, 0] / s.totals[f]
+                sums = _means(s.counts[f], on)
+                for k in range(3):
+                    over = k if covered[k] > 0 else 2
+                    out.mean_share[ego, k, f] = sums[over] / (covered[over] * s.totals[f])
+        for spline in range(len(c.knots)):
+            fill(distance, 0.0)
+            for f in range(features):
+                if s.totals[f] > 0:
+                    centre, weight = c.ball_centre[spline, f], c.index_weights[spline, f]
+                    _add_gap(distance, s.counts[f], centre * s.totals[f], weight / s.totals[f])
+            over = c.ball_side[spline] if covered[c.ball_side[spline]] > 0 else 2
+            for k, knot in enumerate(c.knots[spline]):
+                for lane in range(n):
+                    hinge[lane] = max(knot - distance[lane], np.float32(0))
+                sums = _means(hinge, on)
+                out.hinge[ego, spline, k, 0] = hinge[0]
+                out.hinge[ego, spline, k, 1] = sums[over] / covered[over]
+                out.hinge[ego, spline, k, 2] = sums[2] / covered[2]
+
+
+@kernel
+def tree_level(
+    net: Network,
+    s: Scratch,
+    egos: np.ndarray,
+    y: np.ndarray,
+    leaves: Conditions,
+    rare: float,
+    blocked: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Histograms for every split of every open leaf, at the bin edges (edge + 1) / bins.
+
+    `blocked[leaf, feature, edge, child]` counts egos with at most `rare` lanes in the child.
+    `sums[..., :]` holds the sums of 1, w, wy, wy^2, w^2, w^2 y and w^2 y^2, with w = 1 / lanes in the child.
+    """
+    n, features, bins = s.counts.shape[1], len(net.forms), blocked.shape[2] + 1
+    outside, chosen = np.empty(n, np.float32), np.empty(n + 1, np.uint32)
+    histogram, bin_of = np.empty(bins, np.int32), np.empty((features, n), np.uint8)
+    for row, ego in enumerate(egos):
+        represent(net, ego, s)
+        for f in range(features):
+            values = s.features[f]
+            for lane in range(n):
+                scaled = np.int32(np.ceil(values[lane] * np.float32(bins)))
+                bin_of[f, lane] = min(max(scaled - 1, 0), bins - 1)
+        for leaf in range(len(leaves.box_side)):
+            _mark_outside(outside, s.features, leaves.box_lower[leaf], leaves.box_upper[leaf])
+            own, total = s.own[leaves.box_side[leaf] * n :], 0
+            for lane in range(n):
+                chosen[total] = lane
+                total += (outside[lane] == 0) & (own[lane] == 1)
+            observed = total > 0 and chosen[0] == 0
+            for f in range(features):
+                fill(histogram, 0)
+                for k in range(total):
+                    histogram[bin_of[f, chosen[k]]] += 1
+                left = 0
+                for edge in range(bins - 1):
+                    left += histogram[edge]
+                    blocked[leaf, f, edge, 0] += left <= rare
+                    blocked[leaf, f, edge, 1] += total - left <= rare
+                    if observed:
+                        child = int(bin_of[f, 0] > edge)
+                        w, value = 1.0 / (total - left if child else left), y[row]
+                        terms = (1.0, w, w * value, w * value**2, w * w, w * w * value, (w * value) ** 2)
+                        for k in range(7):
+                            sums[leaf, f, edge, child, k] += terms[k]

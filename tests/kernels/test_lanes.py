@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from netmotif_spark.kernels.bits import Stream, states
+from netmotif_spark.stats.contrast import draw_lanes
+from netmotif_spark.stats.layout import Randomization
+
+
+def drawn(design, members, keys, arm=1, lanes=8192):
+    packed = draw_lanes(design, members, arm, lanes, states(keys, 0, Stream.LANES), np.arange(len(keys)))
+    return np.unpackbits(packed, axis=2, bitorder="little").astype(int).swapaxes(0, 1)
+
+
+@pytest.mark.parametrize("shares", [(0.5, 0.5), (0.97, 0.03), (0.2, 0.5, 0.3)])
+def test_coins_have_their_shares_and_are_independent(shares):
+    control, treated = drawn(Randomization("coin", shares), {"source": np.arange(200)}, np.arange(200))
+    assert not (control & treated).any()
+    np.testing.assert_allclose([control.mean(), treated.mean()], shares[:2], atol=0.002)
+    for matrix in (treated, treated[:, :200].T):
+        correlations = np.nan_to_num(np.corrcoef(matrix))[np.triu_indices(200, 1)]
+        assert correlations.std() == pytest.approx(matrix.shape[1] ** -0.5, rel=0.1)
+
+
+def test_each_unit_follows_its_own_chance():
+    chance = np.linspace(0.05, 0.95, 50)
+    control, treated = drawn(Randomization("coin"), {"chance": chance}, np.arange(50))
+    np.testing.assert_allclose(treated.mean(axis=1), chance, atol=0.025)
+    assert (control + treated == 1).all()
+
+
+def test_fixed_counts_hold_in_every_lane_and_every_subset_is_equally_likely():
+    sizes = np.array([[3, 2, 1], [60, 30, 11]])
+    stratum = np.repeat([0, 1], sizes.sum(axis=1))
+    members = {"rank": np.r_[0:6, 0:101], "arm_counts": sizes[stratum]}
+    control, treated = drawn(Randomization("fixed"), members, stratum)
+    for level in (0, 1):
+        assert (control[stratum == level].sum(axis=0) == sizes[level, 0]).all()
+        assert (treated[stratum == level].sum(axis=0) == sizes[level, 1]).all()
+    _, frequencies = np.unique(3 ** np.arange(6) @ (treated + 2 * control)[:6], return_counts=True)
+    assert len(frequencies) == 60 and stats.chisquare(frequencies).pvalue > 0.001
+    together = (treated[6:] @ treated[6:].T / 8192)[np.triu_indices(101, 1)]
+    np.testing.assert_allclose(together, 30 * 29 / (101 * 100), atol=0.016)
