@@ -1,0 +1,1 @@
+"""The Delta tables: their schemas, where they live and how a run is published."""

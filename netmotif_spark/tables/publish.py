@@ -1,0 +1,100 @@
+"""Publishes a run so that a reader sees the old one or the new one whole, whenever the driver dies."""
+
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from datetime import UTC, date, datetime
+
+import pyarrow as pa
+from pyspark import inheritable_thread_target
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from netmotif_spark.stats.intervals import Row
+from netmotif_spark.tables.schemas import FORMAT_VERSION, PARTITION, SCHEMAS, experiment_key
+from netmotif_spark.tables.store import Store
+
+DETAILS = tuple(name for name in SCHEMAS if name not in ("runs", "estimates"))
+
+
+class Superseded(RuntimeError):
+    """Another run of the same experiment and date began to publish after this one."""
+
+
+@dataclass(frozen=True)
+class Run:
+    experiment: str
+    as_of: date
+    run_id: str
+
+    @property
+    def labels(self) -> Row:
+        return {**vars(self), PARTITION: experiment_key(self.experiment)}
+
+    @property
+    def slot(self) -> str:
+        """The rows of this experiment and date. It holds none of the user's text."""
+        return f"{PARTITION} = '{experiment_key(self.experiment)}' AND as_of = DATE'{self.as_of.isoformat()}'"
+
+    def table(self, name: str, rows: list[Row]) -> pa.Table:
+        return pa.Table.from_pylist([row | self.labels for row in rows], SCHEMAS[name])
+
+    def labelled(self, name: str, frame: DataFrame) -> DataFrame:
+        return frame.withColumns({key: F.lit(value) for key, value in self.labels.items()}).select(
+            *SCHEMAS[name].names
+        )
+
+
+def publish(store: Store, run: Run, tables: Mapping[str, pa.Table], census: DataFrame) -> None:
+    """`runs` first, so that leftovers can be found; `estimates` last, since it makes a run current."""
+    frames = {name: store.spark.createDataFrame(table).coalesce(1) for name, table in tables.items()}
+    frames["census"] = run.labelled("census", census)
+    earlier = _registered(store, run)
+
+    def still_the_latest() -> None:
+        since = {
+            name for name, status in _registered(store, run).items() if status == "ok" and name not in earlier
+        }
+        if since != {run.run_id}:
+            raise Superseded(
+                f"Another run of {run.experiment!r} for {run.as_of} is publishing, and replaces this one."
+            )
+
+    store.write("runs", frames["runs"])
+    _for_each_detail(store, lambda name: store.write(name, frames[name]))
+    store.write("estimates", frames["estimates"], replacing=run.slot, before=still_the_latest)
+    if earlier:
+        stale = (
+            f"{run.slot} AND hex(run_id) IN "
+            f"({', '.join(repr(old.encode().hex().upper()) for old in earlier)})"
+        )
+        _for_each_detail(store, lambda name: store.delete(name, stale))
+        store.delete("runs", stale)
+
+
+def record_failure(store: Store, run: Run, error: str) -> None:
+    """Earlier results stand. A later success for this date removes the row."""
+    row = {
+        "started_at": datetime.now(UTC),
+        "format_version": FORMAT_VERSION,
+        "status": "failed",
+        "error": error,
+    }
+    store.write("runs", store.spark.createDataFrame(run.table("runs", [row])).coalesce(1))
+
+
+def _registered(store: Store, run: Run) -> dict[str, str]:
+    """The status of each run of this experiment and date."""
+    return (
+        dict(store.read("runs").where(run.slot).select("run_id", "status").collect())
+        if store.exists("runs")
+        else {}
+    )
+
+
+def _for_each_detail(store: Store, commit: Callable[[str], None]) -> None:
+    # A small commit mostly waits, so these overlap well.
+    with ThreadPoolExecutor(len(DETAILS)) as pool:
+        wrapped = [inheritable_thread_target(store.spark)(commit) for _ in DETAILS]
+        for outcome in [pool.submit(task, name) for task, name in zip(wrapped, DETAILS, strict=True)]:
+            outcome.result()

@@ -1,0 +1,61 @@
+"""Every table's columns. Changing one needs a new format version and a migration."""
+
+import hashlib
+import re
+
+import pyarrow as pa
+
+FORMAT_VERSION = 1
+FORMAT_PROPERTY = "netmotif.formatVersion"
+PARTITION = "experiment_key"
+TEXT, REAL, COUNT, FLAG = pa.string(), pa.float64(), pa.int64(), pa.bool_()
+
+
+def _table(*parts: tuple[str, pa.DataType]) -> pa.Schema:
+    run = (("experiment", TEXT), ("as_of", pa.date32()), ("run_id", TEXT))
+    return pa.schema(
+        [(name, kind) for names, kind in (*run, *parts, (PARTITION, TEXT)) for name in names.split()]
+    )
+
+
+SCHEMAS = {
+    "runs": _table(
+        ("started_at", pa.timestamp("us", "UTC")),
+        ("format_version", COUNT),
+        ("status error spec versions input_counts stage_seconds reused_stages notes", TEXT),
+    ),
+    "census": _table(("id", TEXT), ("n_2 n_3o n_3c n_4o n_4c", COUNT), ("sampled", FLAG)),
+    "interference_tests": _table(
+        ("metric variant arm", TEXT), ("k_fraction difference statistic p_value", REAL), ("status", TEXT)
+    ),
+    "checks": _table(("check metric variant", TEXT), ("passed", FLAG), ("value", REAL), ("detail", TEXT)),
+    "exposure_tree": _table(
+        ("metric variant", TEXT),
+        ("node parent depth", COUNT),
+        ("rule split_feature", TEXT),
+        ("split_cutoff", REAL),
+        ("is_leaf", FLAG),
+        ("holds", TEXT),
+        ("units", COUNT),
+        ("mean std_error exposure", REAL),
+        ("positivity_ok", FLAG),
+        ("status", TEXT),
+    ),
+    "motif_weights": _table(("metric variant feature meaning", TEXT), ("weight", REAL)),
+    "estimates": _table(
+        ("metric variant segment segment_value estimator", TEXT),
+        ("k_fraction", REAL),
+        ("estimand", TEXT),
+        ("estimate std_error ci_lower ci_upper p_value p_holm p_bh", REAL),
+        ("positivity_ok selected", FLAG),
+        ("status variance_method", TEXT),
+        ("units", COUNT),
+        ("effective_units unreachable_share exposure", REAL),
+    ),
+}
+
+
+def experiment_key(experiment: str) -> str:
+    """A name that is safe in a path, a URL and a predicate, and distinct for distinct experiments."""
+    readable = re.sub(r"[^a-z0-9]+", "-", experiment.lower())[:40].strip("-") or "experiment"
+    return f"{readable}-{hashlib.sha256(experiment.encode()).hexdigest()[:12]}"

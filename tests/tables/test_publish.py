@@ -1,0 +1,134 @@
+import shutil
+import subprocess
+import sys
+from datetime import date
+from itertools import count
+from pathlib import Path
+from threading import Lock
+
+import pytest
+from deltalake import DeltaTable
+
+from netmotif_spark import InputError
+from netmotif_spark.spec.data import Output
+from netmotif_spark.tables.publish import Superseded
+from netmotif_spark.tables.schemas import FORMAT_PROPERTY, SCHEMAS
+from netmotif_spark.tables.store import Store
+from tests.helpers import delta
+from tests.tables import publisher
+from tests.tables.publisher import publish_tiny
+
+
+def store_at(spark, folder, kind=Store):
+    return kind(spark, Output(path=str(folder)))
+
+
+def current_run(folder):
+    """What a reader does: take the run from `estimates`, and expect all of its other rows."""
+    (run_id,) = set(delta(folder, "estimates").run_id)
+    assert {name: (delta(folder, name).run_id == run_id).sum() for name in SCHEMAS} == dict.fromkeys(
+        SCHEMAS, 2
+    ) | {"runs": 1}
+    return run_id
+
+
+def run_ids(folder):
+    return {run_id for name in SCHEMAS for run_id in delta(folder, name).run_id}
+
+
+@pytest.fixture(scope="module")
+def first_night(spark, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("first")
+    publish_tiny(store_at(spark, folder), "e", "old")
+    return folder
+
+
+@pytest.fixture
+def out(first_night, tmp_path):
+    return Path(shutil.copytree(first_night, tmp_path / "out"))
+
+
+def test_readers_see_one_whole_run_after_every_commit(spark, out):
+    """A driver that dies leaves exactly one of these states, since each commit is atomic."""
+    seen, turn, copies = [], Lock(), count()
+
+    class Watched(Store):
+        def _commit(self, table, attempt):
+            with turn:
+                super()._commit(table, attempt)
+                seen.append(current_run(out))
+                shutil.copytree(out, out.parent / f"died-{next(copies)}")
+
+    publish_tiny(store_at(spark, out, Watched), "e", "new")
+    assert seen == ["old"] * 6 + ["new"] * 7 and run_ids(out) == {"new"}
+    for step in (0, 3, 6, 9):  # Registered; amid the details; just published; amid the clean-up.
+        folder = out.parent / f"died-{step}"
+        publish_tiny(store_at(spark, folder), "e", "rerun")
+        assert current_run(folder) == "rerun" and run_ids(folder) == {"rerun"}
+
+
+@pytest.mark.slow
+def test_a_killed_driver_loses_nothing(spark, out):
+    assert subprocess.run([sys.executable, publisher.__file__, out, "e", "killed"]).returncode == -9
+    assert current_run(out) == "old" and "killed" in run_ids(out)
+    publish_tiny(store_at(spark, out), "e", "rerun")
+    assert current_run(out) == "rerun" and run_ids(out) == {"rerun"}
+
+
+@pytest.mark.slow
+def test_two_processes_share_an_output_on_the_first_night(tmp_path):
+    (tmp_path / "gate").mkdir()
+    started = [
+        subprocess.Popen(
+            [sys.executable, publisher.__file__, tmp_path / "out", name, name, tmp_path / "gate"]
+        )
+        for name in "ab"
+    ]
+    assert [process.wait(300) for process in started] == [0, 0]
+    for name in SCHEMAS:
+        assert sorted(delta(tmp_path / "out", name).experiment) == (
+            ["a", "b"] if name == "runs" else ["a", "a", "b", "b"]
+        )
+
+
+def test_of_two_runs_of_one_date_the_later_stands_whole(spark, out):
+    class Overtaken(Store):
+        def write(self, table, *arguments, **options):
+            if table == "estimates":
+                publish_tiny(store_at(spark, out), "e", "later")
+            super().write(table, *arguments, **options)
+
+    with pytest.raises(Superseded):
+        publish_tiny(store_at(spark, out, Overtaken), "e", "earlier")
+    assert current_run(out) == "later"
+
+
+def test_names_stay_text_and_other_dates_stand(spark, out):
+    name = "../e' OR '1'='1 `<b>`"
+    publish_tiny(store_at(spark, out), name, "odd")
+    publish_tiny(store_at(spark, out), "e", "next", date(2026, 3, 2))
+    assert set(delta(out, "estimates")[["experiment", "run_id"]].itertuples(index=False)) == {
+        ("e", "old"),
+        ("e", "next"),
+        (name, "odd"),
+    }
+    assert [path.name for path in out.parent.iterdir()] == ["out"]
+
+
+def test_a_newer_format_or_a_foreign_table_is_refused(spark, out, tmp_path):
+    assert DeltaTable(out / "checks").metadata().configuration[FORMAT_PROPERTY] == "1"
+    spark.sql(f"ALTER TABLE delta.`{out}/checks` SET TBLPROPERTIES ('{FORMAT_PROPERTY}' = '2')")
+    with pytest.raises(InputError, match="'checks' .* format version 2; this release knows up to 1. Upgrade"):
+        publish_tiny(store_at(spark, out), "e", "new")
+    assert current_run(out) == "old"
+    spark.range(1).write.format("delta").save(str(tmp_path / "theirs/runs"))
+    with pytest.raises(InputError, match="did not write"):
+        store_at(spark, tmp_path / "theirs").prepare()
+
+
+def test_format_1_keeps_its_columns():
+    """Released tables must go on opening: a change here needs a new version and a migration."""
+    recorded = (Path(__file__).parent / "format_1.txt").read_text().splitlines()
+    assert [
+        f"{table} {field.name} {field.type}" for table, schema in SCHEMAS.items() for field in schema
+    ] == recorded
