@@ -1,0 +1,1 @@
+"""Results in plain words: the terminal summary and the HTML report."""

@@ -1,0 +1,85 @@
+"""The report's charts, as SVG data URIs: an image can hold no script and make no request."""
+
+import base64
+import io
+import warnings
+from typing import Any
+
+from matplotlib import rc_context
+from matplotlib.dates import DateFormatter, DayLocator
+from matplotlib.figure import Figure
+
+from netmotif_spark.report.reading import Answer, Row
+
+COLOURS = {"hajek": "#1f6fb2", "adjusted": "#c2571a", "naive": "#6b7280"}
+STYLE: Any = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "netmotif",
+    "text.parse_math": False,
+    "font.size": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+}
+
+
+def _canvas(width: float) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(width, 2.8))
+    figure.subplots_adjust(left=0.62 / width, right=0.97, top=0.96, bottom=0.17)
+    return figure, figure.subplots()
+
+
+def _uri(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+@rc_context(STYLE)
+def against_k(answer: Answer, estimand: str) -> str:
+    figure, axes = _canvas(3.5)
+    rows = [
+        r
+        for r in answer.rows["estimates"]
+        if r["estimand"] == estimand and r["k_fraction"] and not r["segment"]
+    ]
+    ks = sorted({row["k_fraction"] for row in rows})
+    for estimator, shift in (("hajek", -0.12), ("adjusted", 0.12)):
+        colour = COLOURS[estimator]
+        for row in rows:
+            if row["estimator"] == estimator and row["status"] == "ok":
+                x, sound = ks.index(row["k_fraction"]) + shift, row["positivity_ok"]
+                axes.plot(
+                    [x, x], [row["ci_lower"], row["ci_upper"]], color=colour, linestyle="-" if sound else ":"
+                )
+                marker = "D" if row["selected"] else "o"
+                axes.plot(
+                    x,
+                    row["estimate"],
+                    marker,
+                    color=colour,
+                    markersize=5,
+                    markerfacecolor=colour if sound else "white",
+                )
+    if naive := answer.pick("naive", estimand):
+        axes.axhline(naive["estimate"], color=COLOURS["naive"], linestyle="--", linewidth=1.2)
+    axes.set_xticks(range(len(ks)), [f"{k * 100:g}" for k in ks])
+    axes.set_xlabel("K/N (%)")
+    return _uri(figure)
+
+
+@rc_context(STYLE)
+def night_by_night(history: list[Row]) -> str:
+    figure, axes = _canvas(5)
+    for estimator, colour in COLOURS.items():
+        rows = sorted((row for row in history if row["estimator"] == estimator), key=lambda row: row["as_of"])
+        days, estimates, lower, upper = (
+            [row[c] for row in rows] for c in ("as_of", "estimate", "ci_lower", "ci_upper")
+        )
+        axes.plot(days, estimates, "o--" if estimator == "naive" else "o-", color=colour, markersize=4)
+        axes.vlines(days, lower, upper, color=colour, alpha=0.6)
+    span = (max(row["as_of"] for row in history) - min(row["as_of"] for row in history)).days
+    axes.xaxis.set_major_locator(DayLocator(interval=span // 6 + 1))
+    axes.xaxis.set_major_formatter(DateFormatter("%d %b"))
+    return _uri(figure)

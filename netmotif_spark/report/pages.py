@@ -1,0 +1,72 @@
+"""Renders the HTML pages. Every value is escaped."""
+
+import json
+from functools import cache
+from math import cos, sin
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from netmotif_spark.report.reading import Reading, Row, interval, number
+from netmotif_spark.spec.method import MOTIF_SIZES
+
+CHARTED_METRICS = 20
+
+
+def glyph(feature: str) -> dict[str, Any]:
+    """Where a motif's neighbours sit around its ego at (22, 38), which are treated, and which are linked."""
+    motif, _, label = feature.partition("-")
+    size, treated = MOTIF_SIZES.get(motif, 2), int(label[:1] or 1)
+    angles = {1: [0.0], 2: [-0.55, 0.55], 3: [-0.85, 0.0, 0.85]}[size]
+    reach = [22, 31, 22] if size == 3 else [28] * size
+    places = [(22 + r * sin(a), 38 - r * cos(a)) for a, r in zip(angles, reach, strict=True)]
+    pairs = [(a, b) for at, a in enumerate(places) for b in places[:at]]
+    return {
+        "neighbors": [(*place, at < treated) for at, place in enumerate(places)],
+        "links": pairs * motif.endswith("c"),
+    }
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("netmotif_spark.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "interval": interval,
+        "number": number,
+        "glyph": glyph,
+        "pretty": lambda value: json.dumps(value, indent=2, ensure_ascii=False),
+        "p": lambda value: "n/a" if value is None else "< 0.001" if value < 0.001 else f"{value:.3f}",
+    }
+    return environment
+
+
+def render(template: str, **values: Any) -> str:
+    return _environment().get_template(template).render(**values)
+
+
+def report_page(reading: Reading, history: list[Row]) -> str:
+    from netmotif_spark.report import figures
+
+    details = []
+    for answer in [answer for answer in reading.answers if not answer.problem][:CHARTED_METRICS]:
+        nights = [
+            row for row in history if (row["metric"], row["variant"]) == (answer.metric, answer.variant)
+        ]
+        details.append(
+            {
+                "answer": answer,
+                "panels": {
+                    estimand: figures.against_k(answer, estimand) for estimand in ("mu1", "mu0", "tau")
+                },
+                "nights": figures.night_by_night(nights)
+                if len({row["as_of"] for row in nights}) > 1
+                else None,
+            }
+        )
+    return render("report.html", run=reading, details=details)

@@ -1,0 +1,82 @@
+"""The reports of an output, built from its tables."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pyspark.sql import DataFrame, Window
+from pyspark.sql import functions as F
+
+from netmotif_spark.errors import InputError
+from netmotif_spark.report.pages import render, report_page
+from netmotif_spark.report.reading import Reading, Row
+from netmotif_spark.tables.schemas import PARTITION, SCHEMAS, experiment_key
+from netmotif_spark.tables.store import Store
+
+REPORTED = tuple(name for name in SCHEMAS if name != "census")
+
+
+def _rows(frame: DataFrame) -> list[Row]:
+    return frame.toArrow().to_pylist()
+
+
+def _latest(store: Store, key: str | None = None) -> list[Reading]:
+    """Each experiment's run for its newest date. `estimates` says which run is current."""
+    if not store.exists("estimates"):
+        return []
+    estimates = store.read("estimates")
+    estimates = estimates.where(F.col(PARTITION) == key) if key else estimates
+    newest = F.max("as_of").over(Window.partitionBy(PARTITION))
+    rows = {"estimates": _rows(estimates.withColumn("newest", newest).where("as_of = newest").drop("newest"))}
+    current = list(dict.fromkeys(row["run_id"] for row in rows["estimates"]))
+    for name in REPORTED:
+        if name not in rows:
+            rows[name] = _rows(store.read(name).where(F.col("run_id").isin(current)))
+    return [
+        Reading({name: [row for row in found if row["run_id"] == run] for name, found in rows.items()})
+        for run in current
+    ]
+
+
+def _history(store: Store, key: str) -> list[Row]:
+    headline = F.col("selected") & (F.col("estimand") == "tau") & F.col("segment").isNull()
+    return _rows(store.read("estimates").where(headline & (F.col(PARTITION) == key)))
+
+
+def _write(store: Store, name: str, page: str) -> str:
+    path = f"{store.root}/reports/{name}.html"
+    store.files.write(path, page.encode())
+    return path.removeprefix("file:")
+
+
+def write_report(store: Store, experiment: str, published: Mapping[str, Any]) -> str:
+    """The report shows the newest date, which after a backfill is not the one just published."""
+    key, reading = experiment_key(experiment), Reading.of(published)
+    history = _history(store, key)
+    if any(row["as_of"] > reading.run["as_of"] for row in history):
+        (reading,) = _latest(store, key)
+    return _write(store, key, report_page(reading, history))
+
+
+def write_index(store: Store, published: Mapping[str, Any] | None = None) -> str:
+    """`published` spares reading the tables back when the output holds just that one run."""
+    runs = _rows(store.read("runs").select("experiment", "as_of", "started_at", "status", "error"))
+    return _index(store, [Reading.of(published)] if published and len(runs) == 1 else _latest(store), runs)
+
+
+def _index(store: Store, readings: list[Reading], runs: list[Row]) -> str:
+    last = {row["experiment"]: row for row in sorted(runs, key=lambda row: (row["as_of"], row["started_at"]))}
+    failures = [row for _, row in sorted(last.items()) if row["status"] == "failed"]
+    readings.sort(key=lambda reading: reading.run["experiment"])
+    return _write(store, "index", render("index.html", readings=readings, failures=failures))
+
+
+def rebuild(store: Store) -> list[str]:
+    if not store.exists("runs"):
+        raise InputError(f"{store.label} holds no results. Give the `output` of a run of `netmotif analyze`.")
+    store.check()
+    readings = _latest(store)
+    keys = [reading.run[PARTITION] for reading in readings]
+    pages = [
+        _write(store, k, report_page(r, _history(store, k))) for k, r in zip(keys, readings, strict=True)
+    ]
+    return [_index(store, readings, _rows(store.read("runs"))), *pages]

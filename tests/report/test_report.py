@@ -1,0 +1,85 @@
+import copy
+import shutil
+from datetime import timedelta
+from pathlib import Path
+
+import pytest
+
+from netmotif_spark import analyze
+from netmotif_spark.report.pages import report_page
+from netmotif_spark.report.reading import Reading, interval
+from netmotif_spark.report.summary import summary
+from tests.helpers import SPEC, one
+
+MARKUP = "<script>document.title='x'</script>`a.b`$\\q$'\""
+
+
+@pytest.fixture
+def rows(published):
+    return copy.deepcopy(dict(published[1]._reading.rows))
+
+
+def test_a_failed_fit_check_hands_the_headline_to_the_papers_bound(rows):
+    assert Reading(rows).answers[0].estimator == "adjusted"
+    one(rows["checks"], check="model_fit")["passed"] = False
+    (answer,) = Reading(rows).answers
+    assert (answer.estimator, answer.trust) == ("hajek", "care") and "by at least" in answer.effect_sentence
+
+
+def test_without_a_k_no_launch_effect_is_claimed(rows):
+    for row in rows["estimates"]:
+        row["selected"] &= row["estimator"] == "naive"
+    for text in (summary(Reading(rows)), report_page(Reading(rows), [])):
+        assert "cannot be estimated" in text and "Do not decide" in text
+
+
+def test_the_page_in_a_browser(spark, sample, tmp_path):
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if not chromium:
+        pytest.skip("Chromium is not installed")
+    from playwright.sync_api import sync_playwright
+
+    edges, units = sample
+    units = units.assign(
+        **{
+            MARKUP: units.y,
+            "flat": 1,
+            "z": units.z.map({0: "a", 1: MARKUP}),
+            "x": units.x.map({0: "<i>", 1: "../b"}),
+        }
+    )
+    names = {"experiment": MARKUP, "metrics": [MARKUP, "flat"], "segments": ["x"], "output": tmp_path}
+    result = analyze(
+        SPEC | names | {"units": {"treatment": "z", "treated": MARKUP, "control": "a"}},
+        edges=edges,
+        units=units,
+    )
+    history = [
+        row | {"as_of": row["as_of"] - timedelta(days)}
+        for days in range(3)
+        for row in result._reading.rows["estimates"]
+        if row["selected"] and row["estimand"] == "tau" and not row["segment"]
+    ]
+    Path(result.report).write_text(report_page(result._reading, history))
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium)
+        for width in (1280, 375):
+            page, requests = browser.new_page(viewport={"width": width, "height": 800}), []
+            page.on("request", lambda request, seen=requests: seen.append(request.url))
+            page.goto((tmp_path / "reports/index.html").as_uri())
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+            page.click("h2 a")
+            page.wait_for_url(Path(result.report).as_uri())
+            assert page.title() == page.inner_text("h1") == MARKUP and page.locator("script, i").count() == 0
+            assert page.inner_text(".lead").startswith(f"A full launch would change {MARKUP} by")
+            assert "the same for every unit" in page.inner_text(".scorecard")
+            assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
+            assert page.locator(".node").count() >= 5 and page.locator(".motif svg").count() == 9
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+            assert all(url.startswith(("file:", "data:")) for url in requests)
+        browser.close()
+
+
+def test_a_narrow_interval_gets_more_digits():
+    row = {"estimand": "tau", "estimate": 1.5002, "ci_lower": 1.4981, "ci_upper": 1.5023}
+    assert interval(row) == "1.500 [1.498, 1.502]"
