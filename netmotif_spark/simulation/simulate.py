@@ -1,0 +1,145 @@
+"""Writes a simulated experiment: its edges, its units, a ready spec and the true effect."""
+
+import json
+import shutil
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import parquet
+from ruamel.yaml import YAML
+
+from netmotif_spark.errors import InputError
+from netmotif_spark.simulation.graph import Graph, check_size, graph_of_keys
+from netmotif_spark.simulation.scenario import Scenario
+from netmotif_spark.simulation.world import World
+from netmotif_spark.spec.data import Edges
+
+if TYPE_CHECKING:
+    from netmotif_spark.pipeline import Job
+
+SUPPLIED_REPLICATES = 255
+WRITTEN = ("edges.parquet", "units.parquet", "spec.yaml", "truth.json")
+
+
+def _unit_columns(world: World, seed: int) -> dict[str, np.ndarray]:
+    scenario, random = world.scenario, np.random.default_rng([seed, 2])
+    arm = world.assign(random)
+    columns = {"z": arm, "y": world.outcome(arm), "x": world.x.astype(np.int64), "sessions": world.sessions}
+    columns |= {"cluster": world.cluster.astype(np.int64)} if scenario.clustered else {}
+    columns |= {"unequal": {"chance": world.chance}, "stratified": {"stratum": world.stratum}}.get(
+        scenario.design, {}
+    )
+    columns |= {f"y_if_all_{arm}": world.everyone_in(arm) for arm in range(scenario.variants + 1)}
+    if scenario.design == "replicates":
+        columns |= {f"r{at}": world.assign(random).astype(np.int8) for at in range(SUPPLIED_REPLICATES)}
+    return columns
+
+
+def _split(columns: list[str]) -> dict[str, list[str]]:
+    """Which columns go to which file."""
+    replicates = [name for name in columns if name[0] == "r"]
+    files = {"units": [name for name in columns if name not in replicates]}
+    return files | ({"assignments": ["id", *replicates]} if replicates else {})
+
+
+def design_of(scenario: Scenario) -> dict[str, Any]:
+    shares = dict(zip(map(str, range(scenario.variants + 1)), scenario.shares, strict=True))
+    chance: dict[str, Any] = {"p": scenario.p} if scenario.variants == 1 else {"shares": shares}
+    designs: dict[str, dict[str, Any]] = {
+        "bernoulli": {"kind": "bernoulli", **chance},
+        "unequal": {"kind": "bernoulli", "p_column": "chance"},
+        "cluster": {"kind": "cluster", "cluster": "cluster", **chance},
+        "complete": {"kind": "complete", **chance},
+        "stratified": {"kind": "complete", "strata": "stratum"},
+        "complete-cluster": {"kind": "complete", "cluster": "cluster", **chance},
+        "replicates": {"kind": "replicates", "assignments": {"path": "assignments.parquet"}},
+    }
+    return designs[scenario.design]
+
+
+def _clear(folder: Path) -> None:
+    ours = (folder / "truth.json").exists()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for path in (folder / name for name in (*WRITTEN[:-1], "assignments.parquet")):
+            if path.exists() and not ours:
+                raise InputError(f"{path} exists and is not from a simulation. Choose another --out.")
+            shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+        (folder / "truth.json").write_text("{}")
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another --out.") from None
+
+
+def _finish(folder: Path, scenario: Scenario, seed: int, means: list[float]) -> dict[str, Any]:
+    variants = list(range(1, scenario.variants + 1))
+    spec = {
+        "experiment": f"simulated_{scenario.model}",
+        "edges": {"path": "edges.parquet"},
+        "units": {"path": "units.parquet", "id": "id", "treatment": "z", "treated": variants, "control": 0},
+        "design": design_of(scenario),
+        "metrics": ["y"],
+        "covariates": ["x"],
+        "neighbor_attributes": ["x"],
+        "motifs": "square-full",
+        "seed": seed,
+        "output": ".",
+    }
+    YAML().dump(spec, folder / "spec.yaml")
+    truth: dict[str, Any] = {"mu0": means[0], "mu1": means[1], "tau": means[1] - means[0]}
+    truth |= {"tau_by_variant": {str(v): means[v] - means[0] for v in variants}} if len(variants) > 1 else {}
+    (folder / "truth.json").write_text(json.dumps(truth, indent=2) + "\n")
+    return truth
+
+
+def simulate_graph(graph: Graph, scenario: Scenario, seed: int, folder: Path) -> dict[str, Any]:
+    columns = {"id": np.arange(graph.nodes)} | _unit_columns(World(graph, scenario, seed), seed)
+    _clear(folder)
+    parquet.write_table(
+        pa.table({"src": graph.edges[:, 0], "dst": graph.edges[:, 1]}), folder / "edges.parquet"
+    )
+    for name, kept in _split(list(columns)).items():
+        parquet.write_table(pa.table(columns).select(kept), folder / f"{name}.parquet")
+    return _finish(
+        folder, scenario, seed, [float(columns[f"y_if_all_{a}"].mean()) for a in range(scenario.variants + 1)]
+    )
+
+
+def simulate_edge_list(
+    job: "Job", edges: Edges, scenario: Scenario, seed: int, folder: Path
+) -> dict[str, Any]:
+    from pyspark.sql import functions as F
+    from pyspark.sql.pandas.types import from_arrow_schema
+
+    from netmotif_spark.clustering import in_one_task
+    from netmotif_spark.graphs import read_graph
+    from netmotif_spark.runtime.partitions import Batches
+    from netmotif_spark.simulation.graph import watts_strogatz
+
+    whole = read_graph(job, edges)
+    check_size(whole.edges.count())
+    if scenario.clustered and scenario.clusters > whole.units:
+        raise InputError(
+            f"Cannot make {scenario.clusters:,} clusters of {whole.units:,} units. Lower --clusters."
+        )
+
+    def run(batches: Batches) -> Batches:
+        rows = pa.Table.from_batches(list(batches))
+        keys, graph = graph_of_keys(rows["a"].to_numpy(), rows["b"].to_numpy())
+        yield pa.record_batch({"key": keys} | _unit_columns(World(graph, scenario, seed), seed))
+
+    miniature = World(watts_strogatz(20, 2, 0, 0), scenario.model_copy(update={"clusters": 4}), 0)
+    schema = from_arrow_schema(pa.table({"key": np.arange(20)} | _unit_columns(miniature, 0)).schema)
+    with job.progress.stage("simulate"):
+        units = in_one_task(whole.ids, whole.edges).mapInArrow(run, schema)
+        units = job.scratch.cut(whole.ids.join(units, "key", "inner").drop("key"))
+        ends = whole.edges.join(whole.ids.toDF("src", "a"), "a", "inner").join(
+            whole.ids.toDF("dst", "b"), "b", "inner"
+        )
+        _clear(folder)
+        ends.select("src", "dst").write.parquet(f"file:{folder.absolute()}/edges.parquet")
+        for name, kept in _split(units.columns).items():
+            units.select(*kept).write.parquet(f"file:{folder.absolute()}/{name}.parquet")
+        means = units.agg(*(F.mean(f"y_if_all_{arm}") for arm in range(scenario.variants + 1))).collect()[0]
+    return _finish(folder, scenario, seed, list(means))

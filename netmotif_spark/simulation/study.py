@@ -1,0 +1,119 @@
+"""Repeats simulated experiments over Spark tasks, and tabulates how each estimator did."""
+
+from collections.abc import Iterator
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from netmotif_spark.graphs import read_graph
+from netmotif_spark.motifs.stage import Shape, motif_stage
+from netmotif_spark.pipeline import Job
+from netmotif_spark.simulation.graph import check_size, graph_of_keys, watts_strogatz
+from netmotif_spark.simulation.study_file import StudyFile
+from netmotif_spark.simulation.trial import KEPT, Trial
+from netmotif_spark.simulation.world import World
+from netmotif_spark.spec.data import Edges
+from netmotif_spark.stats.blocks import Block, unpack
+from netmotif_spark.stats.features import resolve_features
+from netmotif_spark.stats.intervals import Row
+from netmotif_spark.stats.layout import Layout
+
+# Each task holds a whole experiment, so the graph is broadcast.
+MAX_EDGES = 2_000_000
+LEVELS = (90, 95, 99)
+LABELS = ["metric", "variant", "estimand", "estimator", "k"]
+
+
+def run_study(job: Job, study: StudyFile, edges: Edges | None) -> pd.DataFrame:
+    methods, given = dict(study.methods()), None
+    for method in methods.values():
+        resolve_features(method, Layout(0, (), (), {"x": ("0", "1")}))
+    if edges is None:
+        given = pd.DataFrame(
+            watts_strogatz(study.units, study.degree, study.rewiring, study.seed).edges,
+            columns=["src", "dst"],
+        )
+    whole = read_graph(job, edges or Edges.model_validate({}), given)
+    check_size(whole.edges.count(), MAX_EDGES)
+    ends = whole.edges.union(whole.ids.select("key", "key")).toArrow()
+    _, graph = graph_of_keys(ends["a"].to_numpy(), ends["b"].to_numpy())
+    topologies: dict[Shape, Block] = {}
+    for shape in {Shape(method.hops, method.sampling, blocks=1) for method in methods.values()}:
+        with job.progress.stage("motifs"):
+            motifs = motif_stage(
+                whole.induced,
+                whole.ids,
+                whole.units,
+                str(whole.units),
+                shape,
+                job.scratch,
+                job.scratch,
+                job.ledger,
+            )
+            topologies[shape] = unpack(motifs.topology.select("data").toArrow()["data"][0].as_py())
+    tables = []
+    for scenario_name, scenario in study.scenarios.items():
+        world = World(graph, scenario, study.seed)
+        for name, method in methods.items():
+            with job.progress.stage(f"{scenario_name}, {name}"):
+                trial = Trial(world, topologies[Shape(method.hops, method.sampling, blocks=1)], method)
+                table = tabulate(_repeat(job, trial, study.seed, study.runs), method.confidence)
+            labels = {
+                "scenario": scenario_name,
+                "analysis": name,
+                "motifs": "+".join(method.motifs),
+                "distance": method.distance,
+            }
+            tables.append(table.assign(**labels)[[*labels, *table.columns]])
+    return pd.concat(tables, ignore_index=True)
+
+
+def _repeat(job: Job, trial: Trial, seed: int, runs: int) -> list[Row]:
+    context = job.root.spark.sparkContext
+    shared = context.broadcast(trial)
+
+    def task(numbers: Any) -> Iterator[Row]:
+        for number in numbers:
+            yield from shared.value.run(seed, number)
+
+    try:
+        return (
+            context.parallelize(range(runs), min(runs, 2 * context.defaultParallelism))
+            .mapPartitions(task)
+            .collect()
+        )
+    finally:
+        shared.destroy()
+
+
+def tabulate(rows: list[Row], confidence: float) -> pd.DataFrame:
+    """A row per estimator and K, and one, with K `chosen`, for what each run would have reported."""
+    frame = pd.DataFrame(rows).reindex(columns=[*KEPT, "truth", "flagged"])
+    numeric = ["k_fraction", "estimate", "ci_lower", "ci_upper", "truth", "positivity_ok", "flagged"]
+    frame[numeric] = frame[numeric].astype(float)
+    frame["error"] = frame["estimate"] - frame["truth"]
+    margin = np.where(
+        frame["error"] > 0, frame["estimate"] - frame["ci_lower"], frame["ci_upper"] - frame["estimate"]
+    )
+    for level in LEVELS:
+        widened = (
+            margin * NormalDist().inv_cdf(0.5 + level / 200) / NormalDist().inv_cdf(0.5 + confidence / 2)
+        )
+        frame[f"cover_{level}"] = np.where(np.isnan(margin), np.nan, frame["error"].abs() <= widened)
+    by_k = frame.dropna(subset=["k_fraction", "estimate"]).assign(
+        k=lambda rows: rows["k_fraction"].map("{:g}".format)
+    )
+    groups = pd.concat([by_k, frame[frame["selected"]].assign(k="chosen")]).groupby(LABELS)
+    return groups.agg(
+        runs=("selected", "size"),
+        truth=("truth", "mean"),
+        mean=("estimate", "mean"),
+        bias=("error", "mean"),
+        sd=("error", "std"),
+        rmse=("error", lambda errors: np.sqrt((errors**2).mean())),
+        **{f"cover_{level}": (f"cover_{level}", "mean") for level in LEVELS},
+        positivity=("positivity_ok", "mean"),
+        flagged=("flagged", "mean"),
+    ).reset_index()

@@ -1,0 +1,82 @@
+import networkx as nx
+import numpy as np
+import pytest
+
+from netmotif_spark.simulation.graph import watts_strogatz
+from netmotif_spark.simulation.rivals import chin, snipe
+from netmotif_spark.simulation.scenario import Scenario
+from netmotif_spark.simulation.study import tabulate
+from netmotif_spark.simulation.world import World
+from tests.helpers import as_networkx, one
+
+GRAPH = watts_strogatz(2000, 10, 0.5, 0)
+FRIENDS = as_networkx(GRAPH)
+
+
+def test_watts_strogatz_is_simple_and_as_clustered_as_networkx():
+    assert FRIENDS.number_of_edges() == 10_000 and nx.number_of_selfloops(FRIENDS) == 0
+    assert nx.transitivity(FRIENDS) == pytest.approx(
+        nx.transitivity(nx.watts_strogatz_graph(2000, 10, 0.5, seed=0)), rel=0.1
+    )
+
+
+@pytest.mark.parametrize("model", ["base", "augmented", "dynamic", "non-monotone", "confounded", "none"])
+def test_outcomes_follow_the_papers_formulas(model):
+    world = World(GRAPH, Scenario.model_validate({"model": model, "kappa": 0.8, "lambda": 0.4}), 0)
+    z, x = world.assign(np.random.default_rng(0)), world.x
+    y = world.outcome(z)
+    for i in range(0, 2000, 40):
+        friends = list(FRIENDS[i])
+        common = np.array([len(list(nx.common_neighbors(FRIENDS, i, j))) for j in friends])
+        pull = 0.2 + 1.6 * x[friends] if model == "augmented" else 1 + x[friends]
+        w, noise = pull * common / ((pull * common).sum() or 1), world.noise[i]
+        expected = {
+            "base": (1 + x[i]) * (1 + z[i] + 2 * w @ z[friends]) + noise,
+            "augmented": 1.5
+            * (0.2 + 1.6 * x[i])
+            * (1 + z[i] + 2 * (0.4 * w + 0.6 * pull / pull.sum()) @ z[friends])
+            + noise,
+            "dynamic": 0.5 + z[i] + 3 * w @ z[friends] + noise > 2.5,
+            "non-monotone": 1 + z[i] + (np.where(x[friends] == x[i], 2, -1) * w) @ z[friends] + noise,
+            "confounded": 1 + z[i] + 2 * w @ z[friends] + common.sum() * (1 + z[i]) / 5 + noise,
+            "none": (1 + x[i]) * (1 + z[i]) + noise,
+        }
+        assert y[i] == pytest.approx(float(expected[model]))
+
+
+def test_the_rival_estimators_are_right_where_their_models_hold():
+    world, random = World(GRAPH, Scenario(), 0), np.random.default_rng(0)
+    draws = [world.assign(random) for _ in range(400)]
+    assert chin(GRAPH, draws[0], 2 * draws[0] + 3 * (world.plain @ draws[0])) == pytest.approx(5)
+    estimates = [snipe(GRAPH, z, world.outcome(z), world.chance) for z in draws]
+    assert np.mean(estimates) == pytest.approx(
+        (world.everyone_in(1) - world.everyone_in(0)).mean(), abs=3 * np.std(estimates) / 20
+    )
+
+
+def test_tabulate_by_hand():
+    labels = {
+        "metric": "y",
+        "variant": "1",
+        "estimator": "hajek",
+        "estimand": "tau",
+        "k_fraction": 0.1,
+        "truth": 1.0,
+    }
+    rows = [
+        labels
+        | {
+            "estimate": 1 + error,
+            "ci_lower": error - 0.96,
+            "ci_upper": error + 2.96,
+            "selected": error > 0,
+            "positivity_ok": error > 0,
+        }
+        for error in (-3, -1.8, 0.5, 2.3)
+    ]
+    table = tabulate(rows, 0.95)
+    row = one(table, k="0.1")
+    assert [
+        row[name] for name in ("bias", "cover_90", "cover_95", "cover_99", "positivity")
+    ] == pytest.approx([-0.5, 0.25, 0.5, 0.75, 0.5])
+    assert row["rmse"] == pytest.approx(np.sqrt(17.78 / 4)) and one(table, k="chosen")["runs"] == 2
