@@ -1,0 +1,10 @@
+# Runs on the demo's data: `netmotif demo`, then `netmotif nightly conf/nightly.yaml --as-of 2026-03-01`.
+defaults:
+  edges: {path: ../netmotif-demo/edges.parquet}
+  units: {path: ../netmotif-demo/units.parquet, treatment: z}
+  design: {kind: bernoulli, p: 0.5}
+  covariates: [x]
+  output: ../out
+experiments:
+  - example.yaml
+  - {experiment: sessions, metrics: [sessions]}

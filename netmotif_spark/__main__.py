@@ -1,0 +1,3 @@
+from netmotif_spark.cli import main
+
+main()

@@ -1,0 +1,35 @@
+"""The Python entry point. Spark is imported only once the spec is known to be sound."""
+
+import os
+from collections.abc import Mapping
+from datetime import date
+from typing import Any
+
+from netmotif_spark.result import Result
+
+
+def analyze(
+    spec: str | os.PathLike[str] | Mapping[str, Any],
+    *,
+    edges: Any = None,
+    units: Any = None,
+    as_of: date | str | None = None,
+) -> Result:
+    """Analyse one experiment, publish its tables and write its report.
+
+    `spec` is a YAML file or a mapping with the same keys. `edges` and `units` may be Spark or pandas
+    frames, in place of the spec's paths. The caller's Spark session is used if there is one.
+    Raises `InputError` for a bad spec or bad data, and `SetupError` if Spark cannot run the job.
+    """
+    from netmotif_spark.inputs.preflight import load_spec
+    from netmotif_spark.spec.fields import parse_date
+
+    day = parse_date(as_of)
+    loaded = load_spec(
+        spec, day, [name for name, frame in (("edges", edges), ("units", units)) if frame is not None]
+    )
+
+    from netmotif_spark.pipeline import run_experiment
+    from netmotif_spark.runtime.session import get_session
+
+    return run_experiment(get_session(), loaded, day, edges, units)

@@ -1,0 +1,48 @@
+"""The `netmotif` command. Spark is imported late, so that help and a bad spec answer at once."""
+
+import sys
+from collections.abc import Callable, Sequence
+
+import typer
+
+from netmotif_spark.cli import analysis, tools
+from netmotif_spark.errors import InputError, describe
+from netmotif_spark.version import __version__
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+COMMANDS: tuple[Callable[..., None], ...] = (
+    analysis.demo,
+    analysis.analyze,
+    analysis.nightly,
+    analysis.report,
+    tools.census,
+    tools.simulate,
+    tools.study,
+    tools.cluster,
+    tools.plan,
+    tools.doctor,
+)
+for command in COMMANDS:
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def root(version: bool = typer.Option(False, "--version", help="Print the version.")) -> None:
+    """A/B tests on networks: what would happen if everyone got the treatment?"""
+    if version:
+        print(__version__)
+        raise typer.Exit
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Exits with 0 when done, 2 for a bad spec or input, and 1 for anything else."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        app(arguments, prog_name="netmotif")
+    except Exception as error:
+        if "--verbose" in arguments and not isinstance(error, InputError):
+            raise
+        print(f"error: {describe(error)}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

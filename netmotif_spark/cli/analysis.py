@@ -1,0 +1,142 @@
+"""The commands that analyse experiments and report on them."""
+
+from datetime import timedelta
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit, Option
+
+from netmotif_spark.cli.options import (
+    AsOf,
+    Format,
+    Master,
+    Seed,
+    Shown,
+    Verbose,
+    here,
+    print_json,
+    say,
+    session,
+)
+from netmotif_spark.errors import InputError
+
+MAX_BACKFILL_DAYS = 1000
+
+
+def demo(
+    out: Annotated[Path, Option(help="Where the data, tables and report go.")] = Path("netmotif-demo"),
+    units: int = 50_000,
+    seed: Seed = 0,
+    master: Master = None,
+    verbose: Verbose = False,
+) -> None:
+    """Simulate an experiment with a known effect, then analyse it."""
+    from netmotif_spark.simulation.graph import watts_strogatz
+    from netmotif_spark.simulation.scenario import Scenario
+    from netmotif_spark.simulation.simulate import simulate_graph
+
+    truth = simulate_graph(watts_strogatz(units, 10, 0.5, seed), Scenario.model_validate({}), seed, out)
+    say(f"Simulated {units:,} users in {out}.")
+    analyze(out / "spec.yaml", master=master, verbose=verbose)
+    print(f"The true effect in this simulation is {truth['tau']:.2f}.")
+
+
+def analyze(
+    spec: Annotated[Path | None, Argument(help="A spec file. Without one, use the options below.")] = None,
+    edges: Annotated[str | None, Option(help="The edge list.")] = None,
+    units: Annotated[str | None, Option(help="The units table.")] = None,
+    treatment: Annotated[
+        str | None, Option(help="The column that holds 1 for treated and 0 for control.")
+    ] = None,
+    metric: Annotated[list[str] | None, Option(help="A metric's column. Repeat for several.")] = None,
+    p: Annotated[float | None, Option(help="Each unit's independent chance of treatment.")] = None,
+    out: Annotated[str | None, Option(help="The folder or URI for the tables.")] = None,
+    as_of: AsOf = None,
+    shown: Shown = Format.table,
+    master: Master = None,
+    verbose: Verbose = False,
+) -> None:
+    """Estimate the effect of a full launch, publish the tables and write the report."""
+    from netmotif_spark.inputs.preflight import load_spec
+    from netmotif_spark.spec.fields import parse_date
+
+    flags = {
+        "--edges": edges,
+        "--units": units,
+        "--treatment": treatment,
+        "--metric": metric,
+        "--p": p,
+        "--out": out,
+    }
+    missing = [flag for flag, value in flags.items() if value is None]
+    if spec and len(missing) < len(flags):
+        raise InputError(
+            "Give a spec or flags, not both. "
+            f"Move {', '.join(f for f in flags if f not in missing)} into {spec}."
+        )
+    if not spec and missing:
+        raise InputError(f"Give a spec file, or add {', '.join(missing)}. The design is never guessed.")
+    from_flags: dict[str, Any] = {
+        "experiment": Path(units or "").name.split(".")[0] or "experiment",
+        "edges": {"path": edges},
+        "units": {"path": units, "treatment": treatment},
+        "design": {"kind": "bernoulli", "p": p},
+        "metrics": metric,
+        "output": out,
+    }
+    day = parse_date(as_of)
+    loaded = load_spec(spec or from_flags, day)
+
+    from netmotif_spark.pipeline import run_experiment
+
+    result = run_experiment(session(master, verbose, loaded.edges, loaded.units), loaded, day)
+    if shown is Format.json:
+        say(repr(result))
+        print_json(result._tables["estimates"].to_pylist())
+    else:
+        print(result)
+
+
+def nightly(
+    file: Annotated[Path, Argument(help="A file with `defaults` and `experiments`.")],
+    as_of: AsOf = None,
+    since: Annotated[str | None, Option(help="Backfill every date from this one to --as-of.")] = None,
+    master: Master = None,
+    verbose: Verbose = False,
+) -> None:
+    """Analyse many experiments in one Spark application, and print a JSON summary."""
+    from netmotif_spark.nightly import read_nightly, run_nightly
+    from netmotif_spark.runtime.session import get_session
+    from netmotif_spark.spec.fields import parse_date
+
+    last = parse_date(as_of)
+    first = parse_date(since) if since else last
+    if not 0 <= (last - first).days < MAX_BACKFILL_DAYS:
+        raise InputError(
+            f"--since must be on or before --as-of ({last}), and within {MAX_BACKFILL_DAYS:,} days of it."
+        )
+    entries, days = read_nightly(file), [first + timedelta(day) for day in range((last - first).days + 1)]
+    runs = list(run_nightly(get_session(master, verbose), entries, days, say))
+    failed = [run for run in runs if run["status"] == "failed"]
+    print_json({"succeeded": len(runs) - len(failed), "failed": len(failed), "runs": runs})
+    if failed:
+        raise Exit(2 if all(run["bad_input"] for run in failed) else 1)
+
+
+def report(
+    output: Annotated[str, Argument(help="The folder or URI that holds the tables.")],
+    schema: Annotated[bool, Option("--schema", help="OUTPUT is a catalog schema.")] = False,
+    master: Master = None,
+    verbose: Verbose = False,
+) -> None:
+    """Rebuild every experiment's HTML report, and the index, from the tables."""
+    from netmotif_spark.report.site import rebuild
+    from netmotif_spark.runtime.session import configured
+    from netmotif_spark.spec.data import Output
+    from netmotif_spark.spec.loading import validated
+    from netmotif_spark.tables.store import Store
+
+    place = validated(Output, {"schema": output} if schema else {"path": here(output)}, "OUTPUT")
+    spark = session(master, verbose)
+    with configured(spark):
+        print("\n".join(rebuild(Store(spark, place))))

@@ -1,0 +1,68 @@
+"""Options and output that several commands share."""
+
+import json
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+    from netmotif_spark.spec.data import Edges, Source
+
+
+class Format(StrEnum):
+    table = "table"
+    json = "json"
+
+
+Master = Annotated[str | None, Option(help="A Spark master. By default Spark runs here, on every core.")]
+Verbose = Annotated[bool, Option("--verbose", help="Show Spark's own log, and full traces.")]
+AsOf = Annotated[str | None, Option(help="The date that the results are for. Default: today, in UTC.")]
+Shown = Annotated[Format, Option("--format", help="How results are printed.")]
+EdgeList = Annotated[str, Option(help="An edge list: a file, folder, glob or URI.")]
+Header = Annotated[bool | None, Option("--header/--no-header", help="Whether the edge list has a header.")]
+Seed = Annotated[int, Option(min=0, max=2**62 - 1)]
+WorkDir = Annotated[str | None, Option(help="Shared storage for intermediate data; needed on a cluster.")]
+
+
+def say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(value, default=str, indent=1, allow_nan=False))
+
+
+def print_frame(frame: Any, shown: Format) -> None:
+    if shown is Format.json:
+        print(frame.to_json(orient="records", indent=1))
+    else:
+        print(frame.to_string(index=False, na_rep="", float_format="{:.4g}".format))
+
+
+def here(path: str) -> str:
+    from netmotif_spark.spec.experiment import locate
+
+    return locate(path, Path.cwd()) if path.strip() else path
+
+
+def edge_source(path: str, header: bool | None) -> "Edges":
+    from netmotif_spark.errors import raise_all
+    from netmotif_spark.inputs.preflight import column_problems
+    from netmotif_spark.spec.data import Edges
+    from netmotif_spark.spec.loading import validated
+
+    edges = validated(Edges, {"path": here(path), "header": header}, "--edges")
+    raise_all(column_problems(edges, []), "--edges")
+    return edges
+
+
+def session(master: str | None, verbose: bool, *inputs: "Source") -> "SparkSession":
+    from netmotif_spark.inputs.preflight import is_small
+    from netmotif_spark.runtime.session import get_session
+
+    return get_session(master, verbose, small_job=is_small(*inputs))

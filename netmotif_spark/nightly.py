@@ -1,0 +1,132 @@
+"""Many experiments and dates in one Spark application. One failure never stops the rest."""
+
+import uuid
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pydantic import Field
+
+from netmotif_spark.errors import InputError, describe, examples
+from netmotif_spark.inputs.preflight import load_spec
+from netmotif_spark.spec.data import Output
+from netmotif_spark.spec.experiment import anchored
+from netmotif_spark.spec.fields import Section
+from netmotif_spark.spec.loading import read_yaml, validated
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+
+class NightlyFile(Section):
+    defaults: dict[str, Any] | None = None
+    experiments: list[Any] = Field(min_length=1, max_length=2000)
+
+
+@dataclass(frozen=True)
+class Entry:
+    name: str
+    raw: dict[str, Any]
+    unreadable: InputError | None = None
+
+
+def overlay(defaults: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
+    """Sections merge key by key. Another kind of design, a location or an output replaces the default's."""
+    merged = dict(defaults)
+    for key, value in own.items():
+        base = merged.get(key)
+        if key in ("edges", "units"):
+            base, value = ({"path": part} if isinstance(part, str) else part for part in (base, value))
+        if isinstance(value, Mapping) and isinstance(base, Mapping) and key != "output":
+            new_kind = key == "design" and value.get("kind", base.get("kind")) != base.get("kind")
+            rivals = [
+                group for group in (("path", "table"), ("p", "shares", "p_column")) if set(group) & set(value)
+            ]
+            kept = {name: old for name, old in base.items() if not any(name in group for group in rivals)}
+            value = dict(value) if new_kind else kept | dict(value)
+        merged[key] = value
+    return merged
+
+
+def read_nightly(path: Path) -> list[Entry]:
+    content, folder = validated(NightlyFile, read_yaml(path), str(path)), path.absolute().parent
+    defaults, entries = anchored(content.defaults or {}, folder), []
+    for position, listed in enumerate(content.experiments, 1):
+        name = listed if isinstance(listed, str) else f"experiment {position}"
+        try:
+            if not isinstance(listed, str | dict):
+                raise InputError(f"Entry {position} of `experiments` must be a spec or the path of one.")
+            own = (
+                anchored(read_yaml(folder / listed), (folder / listed).parent)
+                if isinstance(listed, str)
+                else anchored(listed, folder)
+            )
+            raw = overlay(defaults, own)
+            entries.append(Entry(str(raw.get("experiment") or "").strip() or name, raw))
+        except InputError as error:
+            entries.append(Entry(name, defaults, error))
+    uses = Counter((entry.name, str(entry.raw.get("output"))) for entry in entries)
+    if repeated := [name for (name, _), count in uses.items() if count > 1]:
+        raise InputError(
+            f"{path} lists {examples(repeated)} twice, and one would replace the other. Rename one."
+        )
+    return entries
+
+
+def run_nightly(
+    spark: "SparkSession", entries: list[Entry], days: list[date], say: Callable[[str], None]
+) -> Iterator[dict[str, Any]]:
+    from netmotif_spark.pipeline import run_experiment
+    from netmotif_spark.report.site import write_index
+    from netmotif_spark.runtime.session import configured
+    from netmotif_spark.tables.publish import Run, record_failure
+    from netmotif_spark.tables.store import Store
+
+    outputs: dict[Output, None] = {}
+    for day in days:
+        for entry in entries:
+            outcome = {"experiment": entry.name, "as_of": day.isoformat()}
+            try:
+                if entry.unreadable:
+                    raise entry.unreadable
+                spec = load_spec(entry.raw, day)
+                result = run_experiment(spark, spec, day, index=False)
+                outputs[spec.output] = None
+                failed_checks = sorted(set(result.checks.query("not passed")["check"]))
+                yield outcome | {
+                    "status": "ok",
+                    "run_id": result.run_id,
+                    "report": result.report,
+                    "failed_checks": failed_checks,
+                }
+            except Exception as error:
+                say(f"[{entry.name}] failed for {day}: {describe(error)}")
+                recorded = False
+                with suppress(Exception), configured(spark):  # The output itself may be what is wrong.
+                    output = Output.model_validate(entry.raw.get("output"))
+                    store = Store(spark, output)
+                    store.prepare()
+                    record_failure(store, Run(entry.name, day, uuid.uuid4().hex), describe(error))
+                    outputs[output], recorded = None, True
+                yield outcome | _failure(error, recorded)
+    with configured(spark):
+        for output in outputs:
+            try:
+                say(f"Index: {write_index(Store(spark, output))}")
+            except Exception as error:  # The summary must still be printed.
+                yield {"experiment": "(index)", "as_of": days[-1].isoformat()} | _failure(
+                    error, recorded=False
+                )
+
+
+def _failure(error: Exception, recorded: bool) -> dict[str, Any]:
+    return {
+        "status": "failed",
+        "error": describe(error),
+        "bad_input": isinstance(error, InputError),
+        "recorded": recorded,
+    }

@@ -1,0 +1,150 @@
+"""One experiment, from its inputs to its tables."""
+
+import json
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import UTC, date, datetime
+from importlib.metadata import PackageNotFoundError, version
+from math import ceil
+from typing import Any
+
+from pyspark.sql import DataFrame, SparkSession
+
+from netmotif_spark.inputs.design import apply_design
+from netmotif_spark.inputs.edges import induce, lookup
+from netmotif_spark.inputs.names import edge_columns, unit_columns
+from netmotif_spark.inputs.sources import blaming, open_table
+from netmotif_spark.inputs.units import Ledger, read_units
+from netmotif_spark.motifs.census import census_of
+from netmotif_spark.motifs.egos import ego_blocks
+from netmotif_spark.motifs.stage import Shape, motif_stage
+from netmotif_spark.report.site import write_index, write_report
+from netmotif_spark.result import Result
+from netmotif_spark.runtime.files import Files
+from netmotif_spark.runtime.partitions import SparkBlocks
+from netmotif_spark.runtime.progress import Progress
+from netmotif_spark.runtime.session import FLAT_ROWS, configured
+from netmotif_spark.runtime.workspace import Workspace, content_key
+from netmotif_spark.spec.experiment import Spec, is_uri
+from netmotif_spark.spec.method import Method
+from netmotif_spark.stats.analysis import Findings, analyze_blocks
+from netmotif_spark.stats.checks import outside_friends
+from netmotif_spark.stats.features import resolve_features
+from netmotif_spark.tables.publish import Run, publish
+from netmotif_spark.tables.schemas import FORMAT_VERSION
+from netmotif_spark.tables.store import Store
+from netmotif_spark.version import __version__
+
+
+@dataclass(frozen=True)
+class Job:
+    """What the stages of a run share."""
+
+    root: Workspace
+    scratch: Workspace
+    progress: Progress
+    ledger: Ledger
+
+
+@dataclass(frozen=True)
+class Analysis:
+    findings: Findings
+    census: DataFrame
+    replicates: int
+    stages: Workspace  # Kept if the run dies, so that the next one resumes.
+
+
+@contextmanager
+def job_in(spark: SparkSession, folder: str, label: str) -> Iterator[Job]:
+    root = Workspace(spark, Files(spark), folder if is_uri(folder) else f"file:{folder}")
+    with configured(spark):
+        scratch = root.claim("scratch", uuid.uuid4().hex)
+        try:
+            yield Job(root, scratch, Progress(spark, label), Ledger())
+        finally:
+            scratch.discard()
+
+
+def compute(job: Job, spec: Spec, as_of: date, edges: Any = None, units: Any = None) -> Analysis:
+    spark, scratch, ledger = job.root.spark, job.scratch, job.ledger
+    with job.progress.stage("inputs"), blaming(spec.edges, spec.units):
+        edge_table = open_table(spark, spec.edges, edge_columns(spec.edges), edges)
+        population = read_units(
+            open_table(spark, spec.units, unit_columns(spec), units), spec, scratch, ledger
+        )
+        layout = population.layout
+        resolve_features(spec, layout)
+        assigned = apply_design(population, spec, scratch)
+        induced = induce(edge_table, spec.edges, population.frame, layout.units, scratch, ledger)
+    method = Method(
+        **{name: getattr(spec, name) for name in Method.model_fields} | {"replicates": assigned.replicates}
+    )
+    with job.progress.stage("motifs"):
+        weight = ceil((method.replicates + 1) / 1024) * ceil(len(method.metrics) / 10)
+        weight *= 4 if spec.design.kind == "replicates" or spec.variance == "conservative" else 1
+        shape = Shape(spec.hops, spec.sampling, spec.partitions, weight)
+        motifs = motif_stage(
+            induced, assigned.frame, layout.units, assigned.population_key, shape, job.root, scratch, ledger
+        )
+    inputs = (motifs.key, assigned.content_key, assigned.randomization, layout, method.model_dump())
+    stages = job.root.claim("runs", content_key(__version__, spec.experiment, as_of, *inputs))
+    with job.progress.stage("egos"), configured(spark, FLAT_ROWS):
+        egos = stages.stage(
+            "egos", lambda: ego_blocks(motifs.topology, assigned.frame, layout.units, motifs.blocks)
+        )
+    blocks = SparkBlocks(egos, stages, motifs.blocks)
+    findings = analyze_blocks(blocks, method, layout, assigned.randomization, job.progress.stage)
+    findings.checks[:0] = [
+        *assigned.checks,
+        outside_friends(ledger.counts["edges"], ledger.counts["boundary_edges"]),
+    ]
+    ids = lookup(population.frame.select("key", "id"), layout.units)
+    return Analysis(
+        findings, census_of(motifs.topology).join(ids, "key", "inner"), assigned.replicates, stages
+    )
+
+
+def run_experiment(
+    spark: SparkSession, spec: Spec, as_of: date, edges: Any = None, units: Any = None, index: bool = True
+) -> Result:
+    started, run = datetime.now(UTC), Run(spec.experiment, as_of, uuid.uuid4().hex)
+    with configured(spark):
+        store = Store(spark, spec.output)
+        store.prepare()
+    with job_in(spark, spec.work_dir or f"{store.root}/_netmotif/work", spec.experiment) as job:
+        analysis = compute(job, spec, as_of, edges, units)
+        resolved = spec.model_dump(mode="json", by_alias=True, exclude_none=True)
+        facts = {
+            "spec": resolved | {"replicates": analysis.replicates} | ({} if spec.tree else {"tree": False}),
+            "versions": _versions(spark),
+            "input_counts": job.ledger.counts,
+            "stage_seconds": job.progress.seconds,
+            "reused_stages": job.root.reused,
+            "notes": job.ledger.notes,
+        }
+        described = {name: json.dumps(value, ensure_ascii=False) for name, value in facts.items()}
+        rows = vars(analysis.findings) | {
+            "runs": [described | {"started_at": started, "format_version": FORMAT_VERSION, "status": "ok"}]
+        }
+        tables = {name: run.table(name, content) for name, content in rows.items()}
+        with job.progress.stage("publish"):
+            publish(store, run, tables, analysis.census)
+        analysis.stages.discard()
+        job.root.sweep(spec.keep_days)
+        with job.progress.stage("report"):
+            report = write_report(store, spec.experiment, tables)
+            if index:
+                write_index(store, tables)
+    return Result(tables, report)
+
+
+def _versions(spark: SparkSession) -> dict[str, str]:
+    versions = {"netmotif-spark": __version__, "spark": spark.version}
+    for name in ("delta-spark", "graphframes-py", "numpy", "numba", "scikit-learn"):
+        try:
+            versions[name] = version(name)
+        except PackageNotFoundError:  # Shipped as a zip, or inside a jar.
+            versions[name] = "unknown"
+    return versions

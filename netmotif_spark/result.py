@@ -1,0 +1,53 @@
+"""What `analyze` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import pyarrow as pa
+
+    from netmotif_spark.report.reading import Reading
+
+
+class Result:
+    """A published run. Its frames hold this run's rows of the Delta tables of the same names."""
+
+    def __init__(self, tables: Mapping[str, pa.Table], report: str) -> None:
+        self._tables = tables
+        self.report = report
+        self.run_id: str = tables["runs"]["run_id"][0].as_py()
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        return self._tables["estimates"].to_pandas()
+
+    @property
+    def checks(self) -> pd.DataFrame:
+        return self._tables["checks"].to_pandas()
+
+    @property
+    def interference_tests(self) -> pd.DataFrame:
+        return self._tables["interference_tests"].to_pandas()
+
+    @property
+    def exposure_tree(self) -> pd.DataFrame:
+        return self._tables["exposure_tree"].to_pandas()
+
+    @property
+    def _reading(self) -> Reading:
+        from netmotif_spark.report.reading import Reading
+
+        return Reading.of(self._tables)
+
+    def __repr__(self) -> str:
+        from netmotif_spark.report.summary import summary
+
+        return f"{summary(self._reading)}\nReport: {self.report}"
+
+    def _repr_html_(self) -> str:
+        from netmotif_spark.report.pages import render
+
+        return render("notebook.html", run=self._reading, report=self.report)

@@ -1,0 +1,142 @@
+"""A standalone master and two workers on loopback, running `jobs/` from a zip of the package."""
+
+import json
+import os
+import shutil
+import socket
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import pyspark
+import pytest
+
+import netmotif_spark
+from netmotif_spark.runtime.jars import ensure_jars
+from tests.helpers import assert_same_estimates, delta, write_experiment
+
+pytestmark = pytest.mark.slow
+SPARK_HOME, JOBS = Path(pyspark.__file__).parent, Path(__file__).parents[1] / "jobs"
+ENVIRONMENT = {
+    "SPARK_HOME": str(SPARK_HOME),
+    "SPARK_LOCAL_IP": "127.0.0.1",
+    "SPARK_SCALA_VERSION": "2.13",
+    "PYSPARK_PYTHON": sys.executable,
+    "JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC",
+}
+
+
+def wait_for(condition, seconds=240):
+    deadline = time.time() + seconds
+    while not (found := condition()):
+        assert time.time() < deadline, "timed out"
+        time.sleep(0.1)
+    return found
+
+
+def stop(process):
+    with suppress(psutil.NoSuchProcess):
+        for member in [*process.children(recursive=True), process]:
+            with suppress(psutil.NoSuchProcess):
+                member.kill()
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cluster")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    url, log, started = f"spark://127.0.0.1:{port}", folder / "log", []
+    environment = os.environ | ENVIRONMENT | {"SPARK_MASTER_OPTS": "-Dspark.master.rest.enabled=false"}
+
+    def start(role, *arguments):
+        command = [
+            SPARK_HOME / "bin/spark-class",
+            f"org.apache.spark.deploy.{role}",
+            "--host",
+            "127.0.0.1",
+            "--webui-port",
+            "0",
+        ]
+        with log.open("a") as file:
+            started.append(
+                psutil.Popen(
+                    [*command, *map(str, arguments)], env=environment, stdout=file, stderr=file, cwd=folder
+                )
+            )
+
+    try:
+        start("master.Master", "--port", port)
+        wait_for(lambda: "ALIVE" in log.read_text())
+        for worker in "ab":
+            start("worker.Worker", "-c", 1, "-m", "2g", "-d", folder / worker, url)
+        wait_for(lambda: log.read_text().count("Successfully registered") == 2)
+        package = Path(netmotif_spark.__file__).parent
+        yield (
+            url,
+            started[1:],
+            shutil.make_archive(str(folder / "package"), "zip", package.parent, package.name),
+        )
+    finally:
+        for process in started:
+            stop(process)
+
+
+@pytest.fixture
+def submit(cluster, tmp_path):
+    url, _, package = cluster
+    (tmp_path / "events").mkdir()
+    settings = {
+        "spark.ui.enabled": "false",
+        "spark.sql.shuffle.partitions": 2,
+        "spark.databricks.delta.snapshotPartitions": 1,
+        "spark.sql.ui.explainMode": "simple",
+        "spark.eventLog.enabled": "true",
+        "spark.eventLog.dir": tmp_path / "events",
+        "spark.eventLog.compress": "false",
+        "spark.eventLog.rolling.enabled": "false",
+    }
+    options = ["--master", url, "--jars", ",".join(map(str, ensure_jars())), "--py-files", package]
+    options += [part for key, value in settings.items() for part in ("--conf", f"{key}={value}")]
+    started = []
+
+    def run(job, file):
+        with (tmp_path / "log").open("w") as log:
+            command = [SPARK_HOME / "bin/spark-submit", *options, JOBS / job, file, "--as-of", "2026-03-01"]
+            started.append(
+                psutil.Popen(command, env=os.environ | ENVIRONMENT, stdout=log, stderr=log, cwd=tmp_path)
+            )
+        return started[-1]
+
+    yield run
+    for process in started:
+        stop(process)
+
+
+def events(folder, kind):
+    lines = [line for file in (folder / "events").glob("[!.]*") for line in file.open()]
+    return [json.loads(line) for line in lines if line.startswith(f'{{"Event":"SparkListener{kind}"')]
+
+
+def test_a_cluster_gives_the_estimates_of_local_mode(submit, sample, published, tmp_path):
+    write_experiment(tmp_path, *sample, partitions=3)
+    (tmp_path / "nightly.yaml").write_text("experiments: [spec.yaml]\n")
+    assert submit("nightly.py", tmp_path / "nightly.yaml").wait(480) == 0, (tmp_path / "log").read_text()[
+        -3000:
+    ]
+    assert_same_estimates(delta(tmp_path / "out", "estimates"), published[1].estimates)
+    assert len({event["Task Info"]["Executor ID"] for event in events(tmp_path, "TaskEnd")}) == 2
+
+
+def test_losing_an_executor_mid_job_changes_nothing(cluster, submit, sample, published, tmp_path):
+    job = submit("analyze.py", write_experiment(tmp_path, *sample, partitions=4))
+    wait_for(lambda: "[sample] motifs" in (tmp_path / "log").read_text() or job.poll() is not None)
+    time.sleep(1)
+    (executor,) = [child for child in cluster[1][0].children() if child.name() == "java"]
+    stop(executor)
+    assert job.wait(480) == 0, (tmp_path / "log").read_text()[-3000:]
+    assert len(events(tmp_path, "ExecutorAdded")) == 3
+    assert_same_estimates(delta(tmp_path / "out", "estimates"), published[1].estimates)

@@ -1,0 +1,73 @@
+import json
+import shutil
+from pathlib import Path
+
+from netmotif_spark import analyze
+from tests.helpers import SPEC, assert_same_estimates, run_cli, write_experiment
+
+
+def test_a_backfill_from_catalog_tables_into_a_schema_survives_a_bad_experiment(
+    spark, sample, tmp_path, capsys
+):
+    edges, units = sample
+    spark.sql("CREATE SCHEMA night")
+    spark.createDataFrame(edges).write.saveAsTable("night.friends")
+    for day, scale in (("2026-03-01", 1), ("2026-03-02", 2)):
+        spark.createDataFrame(units.assign(ds=day, y=scale * units.y)).write.mode("append").saveAsTable(
+            "night.units"
+        )
+    inputs = {
+        "edges": {"table": "night.friends"},
+        "units": {"table": "night.units", "where": "ds = '{as_of}'", "treatment": "z"},
+    }
+    (tmp_path / "good.yaml").write_text("experiment: good\n")
+    experiments = [{"experiment": "<bad>", "metrics": ["yy"]}, "good.yaml"]
+    defaults = SPEC | inputs | {"output": {"schema": "night"}, "tree": False}
+    (tmp_path / "nightly.yaml").write_text(json.dumps({"defaults": defaults, "experiments": experiments}))
+
+    status, out, _ = run_cli(
+        capsys, "nightly", tmp_path / "nightly.yaml", "--since", "2026-03-01", "--as-of", "2026-03-02"
+    )
+    summary = json.loads(out)
+    assert status == 2 and [run["status"] for run in summary["runs"]] == ["failed", "ok"] * 2
+    assert "no column 'yy'" in summary["runs"][0]["error"]
+    naive = (
+        spark.table("night.estimates")
+        .where("estimator = 'naive' AND estimand = 'tau'")
+        .orderBy("as_of")
+        .collect()
+    )
+    assert len(naive) == 2 and abs(naive[1].estimate - 2 * naive[0].estimate) < 1e-9
+    runs = spark.table("night.runs").orderBy("as_of", "status").collect()
+    assert [run.status for run in runs] == ["failed", "ok"] * 2 and json.loads(runs[3].reused_stages) == [
+        "motifs"
+    ]
+    report = Path(summary["runs"][3]["report"])
+    assert 'class="nights"' in report.read_text()
+    assert "<strong>&lt;bad&gt;</strong> failed for 2026-03-02" in (report.parent / "index.html").read_text()
+
+
+def test_inputs_and_output_at_a_uri_that_is_no_local_path(
+    spark, sample, published, tmp_path, capsys, monkeypatch
+):
+    mounted, elsewhere = tmp_path / "mounted", tmp_path / "elsewhere"
+    for folder in (mounted, elsewhere):
+        folder.mkdir()
+    monkeypatch.chdir(elsewhere)
+    write_experiment(mounted, *sample)
+    spark.sparkContext._jsc.hadoopConfiguration().set(
+        "fs.viewfs.mounttable.lake.link./data", mounted.as_uri()
+    )
+    root = "viewfs://lake/data"
+    spec = SPEC | {
+        "edges": f"{root}/edges.csv",
+        "units": {"path": f"{root}/units.csv", "treatment": "z"},
+        "output": f"{root}/out",
+    }
+    result = analyze(spec)
+    assert_same_estimates(result.estimates, published[1].estimates)
+    page = mounted / result.report.removeprefix(f"{root}/")
+    written = page.read_text()
+    shutil.rmtree(page.parent)
+    assert run_cli(capsys, "report", f"{root}/out")[0] == 0
+    assert page.read_text() == written and not list(elsewhere.iterdir())

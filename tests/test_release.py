@@ -1,0 +1,111 @@
+"""The README's examples, the installed package, and the image's files."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import pytest
+
+from netmotif_spark.spec.loading import read_yaml
+from tests.helpers import delta, run_cli
+
+ROOT = Path(__file__).parents[1]
+README = (ROOT / "README.md").read_text()
+
+
+def blocks(language):
+    return re.findall(rf"```{language}\n(.*?)```", README, re.S)
+
+
+def test_the_readme_examples_run(spark, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert run_cli(capsys, "simulate", "--out", "netmotif-demo", "--units", 3000)[0] == 0
+    Path("spec.yaml").write_text(blocks("yaml")[0])
+    commands = [
+        line
+        for block in blocks("sh")
+        for line in block.replace("\\\n", "").splitlines()
+        if line.startswith("netmotif ")
+    ]
+    assert len(commands) >= 2
+    for command in commands:
+        status, out, _ = run_cli(capsys, *shlex.split(command, comments=True)[1:])
+        assert status == 0 and "A full launch would change y" in out
+    variables = {}
+    exec(blocks("python")[0], variables)
+    assert variables["result"].run_id in set(delta(tmp_path / "results", "estimates").run_id)
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+@pytest.mark.slow
+def test_a_wheel_built_from_a_git_url_runs_the_demo_outside_the_checkout(tmp_path):
+    def run(*command, **options):
+        done = subprocess.run(
+            list(map(str, command)),
+            capture_output=True,
+            text=True,
+            cwd=options.pop("cwd", tmp_path),
+            **options,
+        )
+        assert done.returncode == 0, done.stderr[-3000:]
+        return done
+
+    clone, site = tmp_path / "clone", tmp_path / "site"
+    shutil.copytree(ROOT / "netmotif_spark", clone / "netmotif_spark")
+    for name in ("pyproject.toml", "README.md", ".gitignore"):
+        shutil.copy(ROOT / name, clone)
+    for step in ("init -q", "add -A", "-c user.name=test -c user.email=test@example.invalid commit -qm copy"):
+        run("git", *step.split(), cwd=clone)
+    run(
+        sys.executable,
+        "-m",
+        "uv",
+        "pip",
+        "install",
+        "--python",
+        sys.executable,
+        "--no-deps",
+        "--target",
+        site,
+        f"git+{clone.as_uri()}",
+    )
+    shutil.rmtree(clone)
+    # A file where the folder would go stops even root from caching beside the source.
+    (site / "netmotif_spark/kernels/__pycache__").write_text("")
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(site), sysconfig.get_path("purelib")])}
+    assert (
+        str(site)
+        in run(sys.executable, "-c", "import netmotif_spark as n; print(n.__file__)", env=environment).stdout
+    )
+    done = run(site / "bin/netmotif", "demo", "--units", 3000, env=environment)
+    assert "The true effect" in done.stdout and all(
+        line.startswith(("[simulated", "Simulated")) for line in done.stderr.splitlines()
+    )
+    assert len(list((tmp_path / "netmotif-demo/reports").glob("*.html"))) == 2
+
+
+def test_the_image_runs_as_a_user_and_only_by_steps_that_ci_runs():
+    dockerfile = (ROOT / "docker/Dockerfile").read_text()
+    as_user = dockerfile.split("\nUSER netmotif\n")[1]
+    assert [
+        line.split()[1].split("/source/")[1]
+        for line in as_user.splitlines()
+        if line.startswith(("RUN", "USER"))
+    ] == ["docker/install.sh"]
+    assert "docker/install.sh" in (ROOT / ".ci/run").read_text() and os.access(
+        ROOT / "docker/install.sh", os.X_OK
+    )
+    services = read_yaml(ROOT / "docker/compose.yaml")["services"]
+    assert set(services) == {"demo", "tests"}
+    for service in services.values():
+        assert (ROOT / "docker" / service["build"]["context"] / service["build"]["dockerfile"]).is_file()

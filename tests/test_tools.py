@@ -1,0 +1,98 @@
+import json
+
+import pandas as pd
+import pytest
+
+from netmotif_spark.inputs.preflight import load_spec
+from tests.helpers import DAY, one, run_cli, write_experiment
+
+
+@pytest.fixture
+def files(spark, sample, tmp_path):
+    write_experiment(tmp_path, *sample)
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    "design", ["bernoulli", "unequal", "cluster", "complete", "stratified", "complete-cluster", "replicates"]
+)
+def test_simulate_writes_a_ready_spec_for_every_design(design, tmp_path, capsys):
+    status, out, _ = run_cli(
+        capsys, "simulate", "--out", tmp_path, "--units", 600, "--design", design, "--clusters", 20
+    )
+    units = pd.read_parquet(load_spec(tmp_path / "spec.yaml", DAY).units.path)
+    assert status == 0 and json.loads(out)["tau"] == pytest.approx(
+        (units.y_if_all_1 - units.y_if_all_0).mean()
+    )
+    assert (
+        "complete" not in design
+        or units.drop_duplicates("cluster" if "cluster" in design else "id").z.mean() == 0.5
+    )
+
+
+def test_simulate_on_an_edge_list_keeps_its_ids_and_overwrites_no_ones_files(files, sample, capsys):
+    ("u" + sample[0].astype(str)).to_csv(files / "named.csv", index=False)
+    status, out, _ = run_cli(
+        capsys, "simulate", "--edges", files / "named.csv", "--out", files / "sim", "--model", "none"
+    )
+    units = pd.read_parquet(files / "sim/units.parquet")
+    assert (
+        status == 0
+        and set(units.id) == {f"u{n}" for n in range(1500)}
+        and json.loads(out)["tau"] == pytest.approx(1 + units.x.mean())
+    )
+    assert len(pd.read_parquet(files / "sim/edges.parquet")) == 4500
+    status, _, err = run_cli(capsys, "simulate", "--out", files, "--units", 600)
+    assert status == 2 and "is not from a simulation" in err
+
+
+@pytest.mark.parametrize(("method", "most_cut"), [("metis", 0.35), ("propagation", 0.5)])
+def test_clusters_are_balanced_and_cut_few_edges(files, sample, method, most_cut, capsys):
+    command = [
+        "cluster",
+        "--edges",
+        files / "edges.csv",
+        "--clusters",
+        30,
+        "--method",
+        method,
+        "--out",
+        files / "clusters",
+    ]
+    status, out, _ = run_cli(capsys, *command)
+    rows = pd.read_parquet(files / "clusters")
+    cluster = rows.set_index(rows.id.astype(int)).cluster
+    cut = (cluster[sample[0].src].to_numpy() != cluster[sample[0].dst].to_numpy()).mean()
+    assert status == 0 and json.loads(out)["edges_cut"] == pytest.approx(cut) and cut < most_cut
+    assert (
+        cluster.value_counts().between(47, 53).all()
+        and rows.groupby("cluster").z.nunique().max() == 1 < rows.z.nunique()
+    )
+    assert run_cli(capsys, *command)[0] == 2
+
+
+def test_plan_shows_that_clusters_reach_further(files, capsys):
+    inputs = ["--edges", files / "edges.csv", "--units", files / "units.csv", "--metric", "y"]
+    status, out, _ = run_cli(capsys, "plan", *inputs, "--p", 0.5, "--clusters", 150, "--format", "json")
+    bernoulli, clustered = json.loads(out)
+    assert status == 0 and clustered["exposure_treated"] > bernoulli["exposure_treated"] > 0.6
+    assert bernoulli["detectable_naive"] == pytest.approx(
+        2.8 * 2 * pd.read_csv(files / "units.csv").y.std() / 1500**0.5, rel=0.02
+    )
+
+
+def test_a_study_measures_bias_and_false_alarms(spark, tmp_path, capsys):
+    scenarios = {"base": {}, "null": {"model": "none", "design": "stratified"}}
+    (tmp_path / "study.yaml").write_text(
+        json.dumps({"units": 2000, "runs": 30, "scenarios": scenarios, "defaults": {"replicates": 127}})
+    )
+    status, out, _ = run_cli(capsys, "study", tmp_path / "study.yaml", "--format", "json")
+    rows = [row for row in json.loads(out) if row["k"] == "chosen"]
+    bias = {
+        name: one(rows, scenario="base", estimator=name, estimand="tau")["bias"]
+        for name in ("naive", "hajek", "adjusted")
+    }
+    assert status == 0 and bias["naive"] < bias["hajek"] < -0.5 and abs(bias["adjusted"]) < 0.15
+    assert one(rows, scenario="base", estimand="control")["flagged"] == 1
+    assert one(rows, scenario="null", estimand="control")["flagged"] < 0.2
+    assert one(rows, scenario="null", estimator="hajek", estimand="tau")["cover_95"] > 0.8
