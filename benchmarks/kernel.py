@@ -1,0 +1,141 @@
+"""The replicate kernel alone, against plain NumPy and SciPy, on one core.
+
+Both count nine features, add noise, take the distance to each arm's full exposure, and pack the lanes
+inside 14 radii. The kernel also draws the lanes and sums the adjusted estimator's means.
+"""
+
+import json
+import time
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+from netmotif_spark.simulation.graph import watts_strogatz
+from netmotif_spark.spec.method import Method
+from netmotif_spark.stats.blocks import Block, LocalBlocks, row_of
+from netmotif_spark.stats.contrast import Contrast
+from netmotif_spark.stats.distance import learn_balls
+from netmotif_spark.stats.features import resolve_features
+from netmotif_spark.stats.layout import Layout, Randomization
+from netmotif_spark.stats.outcomes import prepare_outcomes
+from netmotif_spark.stats.replicates import ExposureMapping, build_mapping, run_kernel
+from netmotif_spark.stats.topology import EGO, LINK, SPOKE, build_topology
+
+UNITS, LANES, CHUNK = 30_000, 1024, 32
+
+
+def example_block() -> Block:
+    graph = watts_strogatz(UNITS, 10, 0.5, 0)
+    adjacency, random = graph.adjacency, np.random.default_rng(0)
+    ego, friend = adjacency.nonzero()
+    spoke, other = adjacency[ego].multiply(adjacency[friend]).nonzero()
+    spoke, other = spoke[friend[spoke] < other], other[friend[spoke] < other]
+    nodes = np.arange(UNITS)
+    parts = [
+        (EGO, nodes, np.diff(adjacency.indptr), 0),
+        (SPOKE, ego, friend, 0),
+        (LINK, ego[spoke], friend[spoke], other),
+    ]
+    rows = np.concatenate([np.broadcast_arrays(*part) for part in parts], axis=1).astype(np.int64)
+    x = random.integers(2, size=UNITS)
+    return build_topology(dict(zip(("kind", "ego", "a", "b"), rows, strict=True))) | {
+        "arm": random.integers(2, size=UNITS),
+        "source": nodes,
+        "levels": x[:, None],
+        "values": np.column_stack([random.normal(size=UNITS), x]),
+    }
+
+
+def numpy_pass(block: Block, mapping: ExposureMapping, fold: np.ndarray) -> np.ndarray:
+    """Returns the lanes that each unit has in each condition."""
+    start, neighbor, ego = block["start"], block["neighbor"], row_of(block["start"])
+    spokes, random = len(neighbor), np.random.default_rng(0)
+
+    def incidence(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
+        return sparse.csr_array((np.ones(len(rows), np.float32), (rows, columns)), shape=shape)
+
+    linked = row_of(block["link_start"])
+    links = incidence(linked, start[ego[linked]] + block["link"], (spokes, spokes))
+    upper = sparse.triu(links, format="csr")
+    a, b = upper.nonzero()
+    edge, c = upper[a].multiply(upper[b]).nonzero()
+    active = np.unique(linked)
+    inner = incidence(linked, neighbor[start[ego[linked]] + block["link"]], (spokes, UNITS))[active]
+    of_active = incidence(ego[active], np.arange(len(active)), (UNITS, len(active)))
+    of_triangle = incidence(ego[c], np.arange(len(c)), (UNITS, len(c)))
+    by_level = [
+        incidence(ego[on], neighbor[on], (UNITS, UNITS))
+        for on in (block["levels"][neighbor, 0] == v for v in (0, 1))
+    ]
+    level_totals = [matrix.sum(axis=1) for matrix in by_level]
+    degree, open_triads, closed_triads, open_tetrads = block["census"][:, :4].T.astype(np.float32)
+    totals = [
+        degree,
+        open_triads,
+        open_triads,
+        closed_triads,
+        closed_triads,
+        open_tetrads,
+        open_tetrads,
+        *level_totals,
+    ]
+    hits = np.zeros((UNITS, mapping.count), np.int64)
+    for _ in range(LANES // CHUNK):
+        z = random.integers(2, size=(UNITS, CHUNK), dtype=np.uint8).astype(np.float32)
+        levels = [matrix @ z for matrix in by_level]
+        sides = []
+        for on, t in ((1 - z, degree[:, None] - sum(levels)), (z, sum(levels))):
+            inside = (inner @ on) * on[neighbor[active]]
+            e, w = (of_active @ inside) / 2, of_active @ (inside * (inside - 1) / 2)
+            q = of_triangle @ (on[neighbor[a[edge]]] * on[neighbor[b[edge]]] * on[neighbor[c]])
+            pairs = t * (t - 1) / 2
+            sides.append((pairs - e, e, (pairs / 3 - e) * (t - 2) + w - q))
+        counts = [sum(levels), *(side[motif] for motif in range(3) for side in sides), *levels]
+        features = [
+            (n + random.random(z.shape, np.float32)) / (total[:, None] + 1)
+            for n, total in zip(counts, totals, strict=True)
+        ]
+        for index, ball in enumerate(mapping.balls):
+            distance = sum(
+                w * np.abs(f - centre)
+                for f, w, centre in zip(features, ball.weights[0], ball.centre, strict=True)
+            )
+            on_side = z == ball.side
+            for k, radius in enumerate(mapping.conditions.ball_radii[index, fold].T):
+                bits = np.packbits((distance <= radius[:, None]) & on_side).view(np.uint32)
+                hits[:, mapping.ball(index, k)] += np.bitwise_count(bits)
+    return hits
+
+
+def best_of(times: int, work: Callable[[], np.ndarray]) -> tuple[float, np.ndarray]:
+    seconds = []
+    for _ in range(times):
+        began = time.perf_counter()
+        hits = work()
+        seconds.append(time.perf_counter() - began)
+    return UNITS * LANES / min(seconds) / 1e6, hits
+
+
+def main() -> None:
+    method = Method.model_validate({"metrics": ["y"], "neighbor_attributes": ["x"], "distance": "identical"})
+    layout, block = Layout(UNITS, ("0", "1"), ("y",), {"x": ("0", "1")}), example_block()
+    contrast = Contrast(
+        method, layout, Randomization("coin", (0.5, 0.5)), resolve_features(method, layout), 1
+    )
+    sample, outcomes = prepare_outcomes(LocalBlocks([block]), contrast)
+    mapping = build_mapping(
+        contrast, learn_balls(LocalBlocks([block]), contrast, sample, outcomes), [], sample
+    )
+    with threadpool_limits(1):
+        kernel, hits = best_of(4, lambda: run_kernel(contrast, mapping, block).hits)
+        plain, plain_hits = best_of(2, lambda: numpy_pass(block, mapping, contrast.fold(block)))
+    np.testing.assert_allclose(
+        hits.mean(axis=0), plain_hits.mean(axis=0), rtol=0.02
+    )  # They did the same job.
+    print(json.dumps({"kernel": round(kernel, 1), "numpy": round(plain, 1)}))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,88 @@
+"""Runs a command, and measures its time, its process tree's memory, and Spark's shuffle and spill."""
+
+import json
+import os
+import re
+import subprocess
+import tempfile
+import time
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import psutil
+
+
+@dataclass
+class Measurement:
+    seconds: float = 0.0
+    peak_gb: float = 0.0
+    driver_python_gb: float = 0.0
+    stage_seconds: dict[str, float] = field(default_factory=dict)
+    shuffle_mb: dict[str, float] = field(default_factory=dict)
+    spill_mb: dict[str, float] = field(default_factory=dict)
+
+
+def measure(
+    command: list[str], environment: dict[str, str] | None = None, events: bool = True
+) -> Measurement:
+    result = Measurement()
+    with tempfile.TemporaryDirectory() as folder:
+        logs, output = Path(folder, "events"), Path(folder, "output")
+        logs.mkdir()
+        settings = {"enabled": events, "dir": logs, "compress": False, "rolling.enabled": False}
+        Path(folder, "spark-defaults.conf").write_text(
+            "".join(f"spark.eventLog.{k} {v}\n" for k, v in settings.items())
+        )
+        began = time.perf_counter()
+        with output.open("w") as log:
+            variables = os.environ | {"SPARK_CONF_DIR": folder} | (environment or {})
+            process = psutil.Popen(command, env=variables, stdout=log, stderr=subprocess.STDOUT)
+            tree = _watch(process, result)
+        result.seconds = round(time.perf_counter() - began, 1)
+        psutil.wait_procs(tree, timeout=30)
+        if process.returncode:
+            raise RuntimeError(f"{command} failed:\n{output.read_text()[-3000:]}")
+        for stage, seconds in re.findall(r"(?m)^\[.*\] (\w+) +([\d.]+) s$", output.read_text()):
+            result.stage_seconds[stage] = result.stage_seconds.get(stage, 0) + float(seconds)
+        for file in logs.glob("[!.]*"):
+            _add_events(file, result)
+    return result
+
+
+def _watch(process: psutil.Popen, result: Measurement) -> list[psutil.Process]:
+    """Resident sizes are summed, which counts pages that forked workers share more than once."""
+    tree: list[psutil.Process] = []
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            tree = process.children(recursive=True) or tree
+            # A child that the JVM has forked but not yet replaced shows the whole heap again.
+            sizes = {
+                child.pid: child.memory_info().rss
+                for child in tree
+                if child.parent().name() != "java" or "python" in child.name()
+            }
+            own = process.memory_info().rss
+            result.driver_python_gb = max(result.driver_python_gb, round(own / 1e9, 2))
+            result.peak_gb = max(result.peak_gb, round((own + sum(sizes.values())) / 1e9, 1))
+        time.sleep(0.25)
+    return tree
+
+
+def _add_events(file: Path, result: Measurement) -> None:
+    names: dict[int, str] = {}
+    shuffle: Counter[str] = Counter()
+    spill: Counter[str] = Counter()
+    for line in file.open():
+        if line.startswith('{"Event":"SparkListenerStageSubmitted"'):
+            event = json.loads(line)
+            found = re.search(r"netmotif (\w+)", event["Properties"].get("spark.job.description", ""))
+            names[event["Stage Info"]["Stage ID"]] = found[1] if found else "other"
+        elif line.startswith('{"Event":"SparkListenerTaskEnd"'):
+            event = json.loads(line)
+            metrics, name = event["Task Metrics"], names[event["Stage ID"]]
+            shuffle[name] += metrics["Shuffle Write Metrics"]["Shuffle Bytes Written"]
+            spill[name] += metrics["Disk Bytes Spilled"]
+    result.shuffle_mb = {name: round(size / 1e6) for name, size in shuffle.items()}
+    result.spill_mb = {name: round(size / 1e6) for name, size in spill.items()}
