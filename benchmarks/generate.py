@@ -8,6 +8,7 @@ import sys
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from netmotif_spark.inputs.keys import uniform_by_hash
 from netmotif_spark.runtime.session import get_session
 
 SIZES = {"ws50k": 50_000, "ws200k": 200_000, "hub": 200_000, "clique": 200_000, "ws2m": 2_000_000}
@@ -15,7 +16,7 @@ HUB_FRIENDS, CLIQUE_UNITS = 20_000, 1_000
 
 
 def uniform(name: str, *columns: str) -> Column:
-    return F.pmod(F.xxhash64(F.lit(name), *columns), F.lit(2**40)) / 2**40
+    return uniform_by_hash(F.lit(name), *columns)
 
 
 def watts_strogatz(spark: SparkSession, nodes: int) -> DataFrame:

@@ -11,14 +11,14 @@ from pyspark.sql import functions as F
 from netmotif_spark.errors import InputError
 from netmotif_spark.graphs import read_graph
 from netmotif_spark.inputs.edges import lookup
-from netmotif_spark.inputs.keys import with_rank
+from netmotif_spark.inputs.keys import uniform_by_hash, with_rank
 from netmotif_spark.pipeline import Job
 from netmotif_spark.runtime.files import literal
 from netmotif_spark.runtime.partitions import Batches
 from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.simulation.graph import MAX_EDGES, graph_of_keys, metis_clusters
 from netmotif_spark.spec.data import Edges
-from netmotif_spark.spec.experiment import is_uri
+from netmotif_spark.spec.experiment import as_uri
 
 ROUNDS = 10
 
@@ -95,14 +95,13 @@ def _by_propagation(
 
 
 def coin_flip(unit: str, p: float, seed: int) -> Column:
-    draw = F.pmod(F.xxhash64(F.lit("assignment"), F.lit(seed), unit), F.lit(2**40)) / 2**40
-    return (draw < p).cast("int")
+    return (uniform_by_hash(F.lit("assignment"), F.lit(seed), unit) < p).cast("int")
 
 
 def write_clusters(
     job: Job, edges: Edges, out: str, clusters: int, p: float, seed: int, method: str
 ) -> dict[str, Any]:
-    target = out if is_uri(out) else f"file:{out}"
+    target = as_uri(out)
     if job.root.files.children(target) or any(
         not entry.is_folder for entry in job.root.files.matching(literal(target))
     ):

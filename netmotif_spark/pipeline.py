@@ -27,7 +27,7 @@ from netmotif_spark.runtime.partitions import SparkBlocks
 from netmotif_spark.runtime.progress import Progress
 from netmotif_spark.runtime.session import FLAT_ROWS, configured
 from netmotif_spark.runtime.workspace import Workspace, content_key
-from netmotif_spark.spec.experiment import Spec, is_uri
+from netmotif_spark.spec.experiment import Spec, as_uri
 from netmotif_spark.spec.method import Method
 from netmotif_spark.stats.analysis import Findings, analyze_blocks
 from netmotif_spark.stats.checks import outside_friends
@@ -58,7 +58,7 @@ class Analysis:
 
 @contextmanager
 def job_in(spark: SparkSession, folder: str, label: str) -> Iterator[Job]:
-    root = Workspace(spark, Files(spark), folder if is_uri(folder) else f"file:{folder}")
+    root = Workspace(spark, Files(spark), as_uri(folder))
     with configured(spark):
         scratch = root.claim("scratch", uuid.uuid4().hex)
         try:

@@ -12,6 +12,11 @@ def key_of(text: Column, salt: int) -> Column:
     return F.xxhash64(F.lit(salt), text)
 
 
+def uniform_by_hash(*columns: Column | str) -> Column:
+    """A draw on [0, 1) that depends on these values alone."""
+    return F.pmod(F.xxhash64(*columns), F.lit(2**40)) / 2**40
+
+
 def clean_salt(frame: DataFrame, column: str) -> int:
     """The first salt under which no two values of this column share a key."""
     value = F.col(column)

@@ -25,6 +25,13 @@ HEADER_WORDS = re.compile(
 UNDECLARED = "legacy"
 
 
+class NoRows(InputError):
+    """A fault in a lone file, but ordinary in one part of many."""
+
+    def __init__(self, path: str) -> None:
+        super().__init__(f"{path} holds no rows. Check the export that made it.")
+
+
 @dataclass(frozen=True)
 class Dialect:
     encoding: str
@@ -95,7 +102,7 @@ def sniff(path: str, sample: Sample, source: Source, wanted: Sequence[str], is_e
     rows = [(record, cells) for record, cells in rows if any(cells)]
     first = _first_row(rows, wanted, is_edge_list)
     if first is None:
-        raise InputError(f"{path} holds no rows. Check the export that made it.")
+        raise NoRows(path)
     record, cells = rows[first]
     rest = [row for line, row in rows[first + 1 :] if line != record and not COMMENT.match(line)]
     cells = (

@@ -16,6 +16,7 @@ from netmotif_spark.inputs.table import Table
 from netmotif_spark.inputs.text import read_delimited, read_json_lines
 from netmotif_spark.runtime.files import Files, literal
 from netmotif_spark.spec.data import Edges, Source
+from netmotif_spark.spec.experiment import as_uri
 
 UNREADABLE = {
     "FAILED_READ_FILE": "A file is damaged or unfinished. Export it again.",
@@ -56,7 +57,7 @@ def _open(spark: SparkSession, source: Source, wanted: Sequence[str], given: Any
     if source.table:
         return Table.of(reader.table(source.table), source)
     listing = Listing(source, Files(spark))
-    path = listing.path if listing.remote else f"file:{listing.path}"
+    path = as_uri(listing.path)
     if listing.format == "delta":
         return Table.of(reader.format("delta").load(path), source)
     if source.version is not None:

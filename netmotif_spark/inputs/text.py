@@ -18,7 +18,7 @@ from pyspark.sql import functions as F
 from netmotif_spark.errors import InputError
 from netmotif_spark.inputs.listing import Listing, compression_of
 from netmotif_spark.inputs.names import plain
-from netmotif_spark.inputs.sniff import UNDECLARED, Dialect, codec_of, encoding_of, records, sniff
+from netmotif_spark.inputs.sniff import UNDECLARED, Dialect, NoRows, codec_of, encoding_of, records, sniff
 from netmotif_spark.inputs.table import (
     BAD_ENCODING,
     BAD_JSON,
@@ -30,6 +30,7 @@ from netmotif_spark.inputs.table import (
 )
 from netmotif_spark.runtime.files import literal
 from netmotif_spark.spec.data import Source
+from netmotif_spark.spec.experiment import as_uri
 
 WHOLE_FILE_BYTES = 1 << 30
 SPLIT_AFTER_BYTES = 8 << 20
@@ -42,13 +43,11 @@ def read_delimited(
     for path in listing.sizes:
         try:
             dialect = sniff(path, listing.sample(path), source, wanted, is_edge_list)
-        except InputError as error:
-            if "holds no rows" in str(error) and len(listing.sizes) > 1:
-                continue
-            raise
+        except NoRows:
+            continue
         groups.setdefault(dialect, []).append(path)
     if not groups:
-        raise InputError(f"{source.label} holds no rows. Check the export that made it.")
+        raise NoRows(source.label)
     # A part file with a header names the columns of those without.
     lead = max(groups, key=lambda dialect: (dialect.header is not None, len(dialect.columns)))
     frame = None
@@ -112,7 +111,7 @@ def _column_order(lead: Dialect, part: Dialect, path: str) -> list[int]:
 
 
 def _lines(spark: SparkSession, listing: Listing, paths: list[str], dialect: Dialect) -> DataFrame:
-    located = [literal(path if listing.remote else f"file:{path}") for path in paths]
+    located = [literal(as_uri(path)) for path in paths]
     if hidden := [path for path in paths if os.path.basename(path).startswith(("_", "."))]:
         raise InputError(f"{hidden[0]}: Spark skips files whose name starts with _ or a dot. Rename it.")
     misnamed = any(path.endswith((".gz", ".bz2")) != bool(dialect.compression) for path in paths)

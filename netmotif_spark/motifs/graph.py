@@ -8,6 +8,7 @@ from pyspark.sql import functions as F
 
 from netmotif_spark.errors import InputError
 from netmotif_spark.inputs.edges import Induced, lookup
+from netmotif_spark.inputs.keys import uniform_by_hash
 from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.method import Sampling
 from netmotif_spark.stats.topology import INCOMING, OUTGOING
@@ -128,7 +129,7 @@ def spokes(graph: Oriented) -> DataFrame:
     both = graph.edges.unionByName(backward.withColumnsRenamed({f"_{name}": name for name in swapped}))
     if not (graph.sampling and graph.counts["heavy_units"]):
         return both
-    draw = F.pmod(F.xxhash64("src", "dst"), F.lit(2**40)) / 2**40
+    draw = uniform_by_hash("src", "dst")
     return both.where(
         ~is_heavy("src_rank") | (draw * (F.col("src_rank") - HEAVY_RANK) < graph.sampling.neighbors)
     )

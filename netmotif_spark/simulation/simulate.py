@@ -19,8 +19,8 @@ from netmotif_spark.spec.data import Edges
 if TYPE_CHECKING:
     from netmotif_spark.pipeline import Job
 
-SUPPLIED_REPLICATES = 255
-WRITTEN = ("edges.parquet", "units.parquet", "spec.yaml", "truth.json")
+REPLICATE_COLUMNS = tuple(f"r{at}" for at in range(255))
+REPLACED_FILES = ("edges.parquet", "units.parquet", "assignments.parquet", "spec.yaml")
 
 
 def _unit_columns(world: World, seed: int) -> dict[str, np.ndarray]:
@@ -33,13 +33,13 @@ def _unit_columns(world: World, seed: int) -> dict[str, np.ndarray]:
     )
     columns |= {f"y_if_all_{arm}": world.everyone_in(arm) for arm in range(scenario.variants + 1)}
     if scenario.design == "replicates":
-        columns |= {f"r{at}": world.assign(random).astype(np.int8) for at in range(SUPPLIED_REPLICATES)}
+        columns |= {name: world.assign(random).astype(np.int8) for name in REPLICATE_COLUMNS}
     return columns
 
 
 def _split(columns: list[str]) -> dict[str, list[str]]:
     """Which columns go to which file."""
-    replicates = [name for name in columns if name[0] == "r"]
+    replicates = [name for name in columns if name in REPLICATE_COLUMNS]
     files = {"units": [name for name in columns if name not in replicates]}
     return files | ({"assignments": ["id", *replicates]} if replicates else {})
 
@@ -63,7 +63,7 @@ def _clear(folder: Path) -> None:
     ours = (folder / "truth.json").exists()
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        for path in (folder / name for name in (*WRITTEN[:-1], "assignments.parquet")):
+        for path in (folder / name for name in REPLACED_FILES):
             if path.exists() and not ours:
                 raise InputError(f"{path} exists and is not from a simulation. Choose another --out.")
             shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)

@@ -56,6 +56,11 @@ def is_uri(path: str) -> bool:
     return re.match(r"[A-Za-z][\w+.-]+:/", path) is not None
 
 
+def as_uri(path: str) -> str:
+    """A bare path is on this machine, whatever Spark's default file system is."""
+    return path if is_uri(path) else f"file:{path}"
+
+
 def locate(path: str, folder: Path) -> str:
     return path if is_uri(path) else os.path.abspath(folder / os.path.expanduser(path))
 

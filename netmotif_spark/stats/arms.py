@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from netmotif_spark.stats.blocks import Block, Blocks, ratio
+from netmotif_spark.stats.blocks import Block, Blocks, by_side, ratio
 from netmotif_spark.stats.outcomes import Covariates
 from netmotif_spark.stats.targets import Reading
 from netmotif_spark.stats.variance import bucket_of
@@ -32,7 +32,7 @@ def arm_columns(readings: list[Reading], covariates: Covariates, block: Block) -
 
 
 def arm_sums(columns: list[Column], block: Block) -> Block:
-    on_side = (block["side"] == np.array([[0], [1]])).astype(float)
+    on_side = by_side(block)
     totals = [(on_side * weight) @ both for weight, both in columns]
     return {
         "arms": np.array(totals),
@@ -100,7 +100,7 @@ def _by_cluster(terms: Block) -> Block:
 
 
 def _squares(terms: Block) -> Block:
-    on_side = (terms["side"][:, None] == [0, 1]).astype(float)
+    on_side = by_side(terms).T
     return {"arm_squares": terms["influence"] ** 2 @ on_side, "arm_groups": (terms["counted"] > 0) @ on_side}
 
 

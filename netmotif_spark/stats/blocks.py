@@ -94,6 +94,11 @@ def _narrowed(array: np.ndarray) -> np.ndarray:
     return array.astype(np.min_scalar_type(array.max()), copy=False)
 
 
+def by_side(block: Block) -> np.ndarray:
+    """`[side, unit]`: 1 where the unit is in that arm of the contrast."""
+    return (block["side"] == np.array([[0], [1]])).astype(float)
+
+
 def starts(lengths: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
 

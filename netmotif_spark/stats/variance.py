@@ -9,7 +9,17 @@ import numpy as np
 from netmotif_spark.kernels.bits import Stream, states
 from netmotif_spark.kernels.pairs import PairSums, Terms, poisson_weights, sum_pairs, sum_sources
 from netmotif_spark.spec.method import Method
-from netmotif_spark.stats.blocks import Block, Blocks, distinct, merge, ratio, row_of, starts, values_of
+from netmotif_spark.stats.blocks import (
+    Block,
+    Blocks,
+    by_side,
+    distinct,
+    merge,
+    ratio,
+    row_of,
+    starts,
+    values_of,
+)
 
 HAJEK, HT = 0, 1
 RESAMPLES = 500
@@ -150,14 +160,10 @@ def bucket_of(sources: np.ndarray, buckets: int) -> np.ndarray:
     return (sources >> 20) % buckets
 
 
-def _on_side(block: Block) -> np.ndarray:
-    return (block["side"] == np.array([[0], [1]])).astype(float)
-
-
 def _resample(contribute: Callable[[Block], Contributions], cells: Cells, seed: int, block: Block) -> Block:
     from scipy import sparse
 
-    terms, count, on_side = contribute(block), len(cells.family), _on_side(block)
+    terms, count, on_side = contribute(block), len(cells.family), by_side(block)
     state = states(block["own_source"], seed, Stream.BOOTSTRAP)
     place = (terms.cell[:, None] * 3 + np.arange(3)).ravel(), np.repeat(terms.unit, 3)
     values = sparse.csc_array((terms.value.ravel(), place), shape=(count * 3, len(state)))
@@ -178,7 +184,7 @@ def _diagonal(terms: Contributions, cells: Cells, block: Block) -> Block:
     return terms.totals | {
         "squares": by_cell(squares),
         "shrinkage": by_cell(squares * terms.probability),
-        "influence_squares": _on_side(block) @ terms.influence**2,
+        "influence_squares": by_side(block) @ terms.influence**2,
     }
 
 

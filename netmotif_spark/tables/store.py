@@ -16,7 +16,7 @@ from pyspark.sql import functions as F
 from netmotif_spark.errors import InputError, describe
 from netmotif_spark.runtime.files import Files
 from netmotif_spark.spec.data import Output
-from netmotif_spark.spec.experiment import is_uri
+from netmotif_spark.spec.experiment import as_uri
 from netmotif_spark.tables.schemas import FORMAT_PROPERTY, FORMAT_VERSION, PARTITION, SCHEMAS
 
 ATTEMPTS = 8
@@ -39,7 +39,7 @@ class Store:
             if self.schema:
                 location = unquote(spark.catalog.getDatabase(self.schema).locationUri)
             else:
-                location = str(output.path) if is_uri(str(output.path)) else f"file:{output.path}"
+                location = as_uri(str(output.path))
             self.root = self.files.qualified(location)
         except (AnalysisException, Py4JJavaError) as error:
             fix = (
