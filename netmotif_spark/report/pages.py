@@ -56,7 +56,9 @@ def report_page(reading: Reading, history: list[Row]) -> str:
     details = []
     for answer in [answer for answer in reading.answers if not answer.problem][:CHARTED_METRICS]:
         nights = [
-            row for row in history if (row["metric"], row["variant"]) == (answer.metric, answer.variant)
+            row
+            for row in history
+            if row["selected"] and (row["metric"], row["variant"]) == (answer.metric, answer.variant)
         ]
         details.append(
             {

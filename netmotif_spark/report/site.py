@@ -38,8 +38,9 @@ def _latest(store: Store, key: str | None = None) -> list[Reading]:
 
 
 def _history(store: Store, key: str) -> list[Row]:
-    headline = F.col("selected") & (F.col("estimand") == "tau") & F.col("segment").isNull()
-    return _rows(store.read("estimates").where(headline & (F.col(PARTITION) == key)))
+    """Headline effects by date. A night without any still has its naive rows, so no date is missing."""
+    headlines = "(selected OR estimator = 'naive') AND estimand = 'tau' AND segment IS NULL"
+    return _rows(store.read("estimates").where(headlines).where(F.col(PARTITION) == key))
 
 
 def _write(store: Store, name: str, page: str) -> str:

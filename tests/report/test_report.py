@@ -1,6 +1,6 @@
 import copy
 import shutil
-from datetime import timedelta
+from datetime import date, timedelta
 from pathlib import Path
 
 import pytest
@@ -8,7 +8,12 @@ import pytest
 from netmotif_spark import analyze
 from netmotif_spark.report.pages import report_page
 from netmotif_spark.report.reading import Reading, interval
+from netmotif_spark.report.site import write_report
 from netmotif_spark.report.summary import summary
+from netmotif_spark.runtime.session import configured
+from netmotif_spark.spec.data import Output
+from netmotif_spark.tables.publish import Run
+from netmotif_spark.tables.store import Store
 from tests.helpers import SPEC, one
 
 MARKUP = "<script>document.title='x'</script>`a.b`$\\q$'\""
@@ -31,6 +36,19 @@ def test_without_a_k_no_launch_effect_is_claimed(rows):
         row["selected"] &= row["estimator"] == "naive"
     for text in (summary(Reading(rows)), report_page(Reading(rows), [])):
         assert "cannot be estimated" in text and "Do not decide" in text
+
+
+def test_a_backfill_leaves_the_report_on_a_newer_night_that_had_no_result(spark, published, tmp_path):
+    folder, result = published
+    store = Store(spark, Output(path=str(shutil.copytree(folder / "out", tmp_path / "out"))))
+    newer = Run("sample", date(2026, 3, 9), "newer")
+    rows = {name: table.to_pylist() for name, table in result._tables.items()}
+    rows["estimates"] = [row | {"selected": False, "status": "empty_metric"} for row in rows["estimates"]]
+    with configured(spark):
+        for name in ("runs", "estimates"):
+            store.write(name, spark.createDataFrame(newer.table(name, rows[name])))
+        page = Path(write_report(store, "sample", result._tables)).read_text()
+    assert "2026-03-09" in page and "the metric is empty for every unit" in page
 
 
 def test_the_page_in_a_browser(spark, sample, tmp_path):
