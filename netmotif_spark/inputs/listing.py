@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from netmotif_spark.runtime.files import Files
 
 SAMPLE_BYTES = 1 << 18
-COMPRESSIONS = {b"\x1f\x8b": ".gz", b"BZh9": ".bz2"}
+COMPRESSIONS = {b"\x1f\x8b": ".gz"} | {b"BZh%d" % level: ".bz2" for level in range(1, 10)}
 UNREADABLE = {
     b"PK\x03\x04": "a zip archive or an Excel workbook",
     b"\xd0\xcf\x11\xe0": "an Excel workbook",

@@ -7,6 +7,7 @@ import json
 import os
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -16,7 +17,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from netmotif_spark.errors import InputError
-from netmotif_spark.inputs.listing import Listing, compression_of
+from netmotif_spark.inputs.listing import Listing, Sample, compression_of
 from netmotif_spark.inputs.names import plain
 from netmotif_spark.inputs.sniff import UNDECLARED, Dialect, NoRows, codec_of, encoding_of, records, sniff
 from netmotif_spark.inputs.table import (
@@ -34,6 +35,7 @@ from netmotif_spark.spec.experiment import as_uri
 
 WHOLE_FILE_BYTES = 1 << 30
 SPLIT_AFTER_BYTES = 8 << 20
+JSON_PARTS_SAMPLED = 20
 
 
 def read_delimited(
@@ -69,17 +71,13 @@ def read_delimited(
 
 def read_json_lines(spark: SparkSession, listing: Listing, source: Source, wanted: Sequence[str]) -> Table:
     paths = list(listing.sizes)
-    sample = listing.sample(paths[0])
-    encoding = encoding_of(sample, source)
-    keys: dict[str, None] = {}
-    for line in sample.data.decode(codec_of(encoding), errors="replace").lstrip("\ufeff").splitlines():
-        try:
-            keys |= dict.fromkeys(json.loads(line, object_pairs_hook=dict).keys())
-        except (ValueError, AttributeError, RecursionError):
-            continue  # The executors report it.
-    if not sample.whole:  # A sparse key may first appear after the sample.
+    samples = [listing.sample(path) for path in paths[:JSON_PARTS_SAMPLED]]
+    encoding = encoding_of(samples[0], source)
+    keys = dict.fromkeys(key for sample in samples for key in _json_keys(sample, encoding))
+    if len(samples) < len(paths) or not all(sample.whole for sample in samples):
+        # Writers leave out null values, so a sparse key may first appear after the samples.
         keys |= dict.fromkeys(name for name in wanted if plain(name) not in map(plain, keys))
-    dialect = Dialect(encoding, sample.compression, "", tuple(keys), None, (), False, False)
+    dialect = Dialect(encoding, samples[0].compression, "", tuple(keys), None, (), False, False)
     lines = _lines(spark, listing, paths, dialect).where(trimmed(F.col("line")) != "")
     parsed = lines.select("line", F.from_json(trimmed(F.col("line")), "map<string,string>").alias("cells"))
     one_object = F.col("cells").isNotNull() & F.try_parse_json(trimmed(F.col("line"))).isNotNull()
@@ -87,6 +85,12 @@ def read_json_lines(spark: SparkSession, listing: Listing, source: Source, wante
     cells = [F.try_element_at("cells", F.lit(key)).alias(f"c{at}") for at, key in enumerate(keys)]
     frame = parsed.select(*cells, *_fault_columns(fault))
     return Table(frame, tuple(keys), source, from_text=True, notes=_notes(source, [dialect]))
+
+
+def _json_keys(sample: Sample, encoding: str) -> Iterator[str]:
+    for line in sample.data.decode(codec_of(encoding), errors="replace").lstrip("\ufeff").splitlines():
+        with suppress(ValueError, AttributeError, RecursionError):  # The executors report it.
+            yield from json.loads(line).keys()
 
 
 def _notes(source: Source, dialects: list[Dialect]) -> tuple[str, ...]:

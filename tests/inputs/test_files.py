@@ -39,6 +39,7 @@ UNIT_FILES = {
     "utf-16 without a mark": UNITS.encode("utf-16-be"),
     "cp1252": UNITS.encode("cp1252"),
     "bzip2": bz2.compress(UNITS.encode()),
+    "quick bzip2": bz2.compress(UNITS.encode(), 1),
     "german excel": "sep=;\nid;city;spend\n1;Zürich;1,5\n2;Köln;1.200,25\n3;Bern;#N/A\n;;\n",
     "title and spaces": "Export, March\n,,\n ID , City,Spend.\n 1 , Zürich "
     ',1.5\n\n2,"Köln","1,200.25"\n3,Bern,NULL\n',
@@ -124,6 +125,14 @@ def test_folders_and_globs_of_parts_in_any_column_order(job, tmp_path):
         written(folder, text, name)
     assert edges_in(job, str(folder)) == [("1", "2"), ("2", "3"), ("3", "10")]
     assert edges_in(job, f"file:{tmp_path}/parts*/p[01].csv") == [("1", "2"), ("2", "3")]
+
+
+def test_a_json_key_that_the_first_part_lacks(job, tmp_path):
+    folder = tmp_path / "parts"
+    folder.mkdir()
+    written(folder, '{"id": 1, "city": "Bern"}\n', "p0.json")
+    written(folder, '{"id": 2, "city": "Köln", "spend": 1.5}\n', "p1.json")
+    assert units_in(job, str(folder)) == [("1", "Bern", None), ("2", "Köln", 1.5)]
 
 
 @pytest.mark.parametrize(
