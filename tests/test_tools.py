@@ -81,12 +81,20 @@ def test_plan_shows_that_clusters_reach_further(files, capsys):
     )
 
 
+def test_a_study_that_could_not_be_saved_does_not_start(tmp_path, capsys):
+    status, _, err = run_cli(capsys, "study", "--out", tmp_path)
+    assert status == 2 and err.startswith(f"error: Cannot write to {tmp_path}")
+
+
 def test_a_study_measures_bias_and_false_alarms(spark, tmp_path, capsys):
     scenarios = {"base": {}, "null": {"model": "none", "design": "stratified"}}
     (tmp_path / "study.yaml").write_text(
         json.dumps({"units": 2000, "runs": 30, "scenarios": scenarios, "defaults": {"replicates": 127}})
     )
-    status, out, _ = run_cli(capsys, "study", tmp_path / "study.yaml", "--format", "json")
+    status, out, _ = run_cli(
+        capsys, "study", tmp_path / "study.yaml", "--format", "json", "--out", tmp_path / "new/study.csv"
+    )
+    assert len(pd.read_csv(tmp_path / "new/study.csv")) == len(json.loads(out))
     rows = [row for row in json.loads(out) if row["k"] == "chosen"]
     bias = {
         name: one(rows, scenario="base", estimator=name, estimand="tau")["bias"]

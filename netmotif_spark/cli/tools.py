@@ -41,6 +41,14 @@ def _check_shares(*shares: float) -> None:
         raise InputError("--p is a chance of treatment. Give a number between 0 and 1, such as 0.5.")
 
 
+def _check_writable(path: Path) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.open("a").close()
+    except OSError as error:
+        raise InputError(f"Cannot write to {path}: {error.strerror}. Choose another --out.") from None
+
+
 def census(
     edges: EdgeList,
     out: Annotated[str, Option(help="The folder or URI for the `census` table.")],
@@ -116,7 +124,7 @@ def study(
     header: Header = None,
     units: Annotated[int | None, Option(help="Overrides the file's Watts-Strogatz size.")] = None,
     runs: Annotated[int | None, Option(help="Overrides the file's number of runs.")] = None,
-    out: Annotated[Path | None, Option(help="Also save the table as CSV.")] = None,
+    out: Annotated[Path | None, Option(help="Also save the table as CSV, as each scenario ends.")] = None,
     shown: Shown = Format.table,
     master: Master = None,
     work_dir: WorkDir = None,
@@ -130,16 +138,17 @@ def study(
     planned = validated(StudyFile, (read_yaml(file) if file else {}) | overrides, str(file or "study"))
     list(planned.methods())
     source = edge_source(edges, header) if edges else None
+    if out:
+        _check_writable(out)
 
     from netmotif_spark.graphs import temporary_job
     from netmotif_spark.simulation.study import run_study
 
     with temporary_job(session(master, verbose), "study", work_dir and here(work_dir)) as job:
-        table = run_study(job, planned, source)
+        for table in run_study(job, planned, source):
+            if out:
+                table.to_csv(out, index=False)
     print_frame(table, shown)
-    if out:
-        out.parent.mkdir(parents=True, exist_ok=True)
-        table.to_csv(out, index=False)
 
 
 def cluster(

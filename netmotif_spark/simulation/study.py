@@ -26,7 +26,8 @@ LEVELS = (90, 95, 99)
 LABELS = ["metric", "variant", "estimand", "estimator", "k"]
 
 
-def run_study(job: Job, study: StudyFile, edges: Edges | None) -> pd.DataFrame:
+def run_study(job: Job, study: StudyFile, edges: Edges | None) -> Iterator[pd.DataFrame]:
+    """The table so far, after each scenario and analysis."""
     methods, given = dict(study.methods()), None
     for method in methods.values():
         resolve_features(method, Layout(0, (), (), {"x": ("0", "1")}))
@@ -67,7 +68,7 @@ def run_study(job: Job, study: StudyFile, edges: Edges | None) -> pd.DataFrame:
                 "distance": method.distance,
             }
             tables.append(table.assign(**labels)[[*labels, *table.columns]])
-    return pd.concat(tables, ignore_index=True)
+            yield pd.concat(tables, ignore_index=True)
 
 
 def _repeat(job: Job, trial: Trial, seed: int, runs: int) -> list[Row]:
