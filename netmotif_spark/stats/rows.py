@@ -69,12 +69,14 @@ class TargetRows:
     def tree_nodes(self) -> Iterator[Row]:
         features = self.contrast.features
         for tree in self._trees():
+            every_leaf = self.setting.families.cells_of["leaves", self.index, 0, 0]
             yield self.labels | {
                 "node": 1,
                 "depth": 0,
                 "rule": "everyone",
                 "split_feature": "arm",
                 "is_leaf": False,
+                "units": int(self.cells.units[every_leaf].sum()),
             }
             leaves = [node.number for node in tree.nodes if node.number not in tree.splits]
             for node in tree.nodes:

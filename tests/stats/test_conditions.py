@@ -129,6 +129,7 @@ def test_the_tree_finds_a_planted_threshold(base, world, arm, score, estimator):
     top = one(nodes, holds="all_treated")
     assert top["rule"].startswith("treated, over") and top["rule"].endswith("of neighbours with x=1 treated")
     assert one(nodes, node=6)["units"] + top["units"] == one(nodes, node=3)["units"]
+    assert one(nodes, node=2)["units"] + one(nodes, node=3)["units"] == one(nodes, node=1)["units"]
 
 
 def test_with_no_interference_the_tree_splits_on_the_arm_alone(base, arm):
