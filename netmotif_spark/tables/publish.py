@@ -57,7 +57,8 @@ def publish(store: Store, run: Run, tables: Mapping[str, pa.Table], census: Data
         }
         if since != {run.run_id}:
             raise Superseded(
-                f"Another run of {run.experiment!r} for {run.as_of} is publishing, and replaces this one."
+                f"Another run of {run.experiment!r} for {run.as_of} is publishing at the same time, so "
+                "this one gave way. Rerun if the other did not finish."
             )
 
     store.write("runs", frames["runs"])
