@@ -8,6 +8,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.clustering import coin_flip, make_clusters
+from netmotif_spark.inputs.accents import composed
 from netmotif_spark.inputs.edges import induce
 from netmotif_spark.inputs.keys import clean_salt, key_of
 from netmotif_spark.inputs.names import edge_columns, id_column
@@ -41,6 +42,7 @@ def plan(
         )
     )
     report_faults(rows, table.label)
+    rows = composed(rows, ["id"])
     keyed = rows.select("id", "value", key_of(F.col("id"), clean_salt(rows, "id")).alias("key"))
     designs: list[tuple[Row, DataFrame, Row]] = [
         ({"kind": "bernoulli", "p": p}, keyed.withColumn("group", F.col("key")), {}) for p in shares

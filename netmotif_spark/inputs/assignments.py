@@ -8,6 +8,7 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from netmotif_spark.errors import InputError
+from netmotif_spark.inputs.accents import composed
 from netmotif_spark.inputs.arms import arm_of
 from netmotif_spark.inputs.names import data_columns, find_column, id_column, plain
 from netmotif_spark.inputs.sources import open_table
@@ -21,6 +22,7 @@ from netmotif_spark.stats.contrast import lane_bytes
 def supplied_lanes(units: DataFrame, spec: Spec, scratch: Workspace) -> tuple[DataFrame, int]:
     """The units with `supplied` and `chance`, and the number of replicates."""
     rows, label = _long_rows(spec, scratch)
+    rows = composed(rows, ["id"], like=units)
     names = rows.select("replicate").distinct().limit(MAX_REPLICATES + 1)
     replicates, arms = names.count(), len(spec.units.arms)
     if not MIN_REPLICATES <= replicates <= MAX_REPLICATES:

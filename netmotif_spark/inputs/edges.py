@@ -7,6 +7,7 @@ from pyspark.sql import Column, DataFrame, Observation
 from pyspark.sql import functions as F
 
 from netmotif_spark.errors import InputError
+from netmotif_spark.inputs.accents import composed
 from netmotif_spark.inputs.keys import clean_salt, fingerprint, key_of
 from netmotif_spark.inputs.names import end_columns
 from netmotif_spark.inputs.numbers import NumberColumn
@@ -58,7 +59,9 @@ def units_of_edges(table: Table, options: Edges, scratch: Workspace) -> tuple[Da
             f"{table.label}: its first line could be a header or an edge. Pass --header or --no-header."
         )
     ends = _ends(table, options)[0].select(F.explode(F.array("src", "dst")).alias("id"))
-    ids = scratch.cut(ends.dropna().distinct())
+    listed = scratch.cut(ends.dropna().distinct())
+    ids = composed(listed, ["id"])
+    ids = listed if ids is listed else scratch.cut(ids.distinct())
     return ids.withColumn("key", key_of(F.col("id"), clean_salt(ids, "id"))), ids.count()
 
 
@@ -66,6 +69,7 @@ def induce(
     table: Table, options: Edges, units: DataFrame, unit_count: int, scratch: Workspace, ledger: Ledger
 ) -> Induced:
     ends, weight = _ends(table, options)
+    ends = composed(ends, ["src", "dst"], like=units)
     # The join is on the ids themselves, so someone outside the experiment never passes for a unit.
     joined = ends.join(
         lookup(units.select(F.col("id").alias("src"), F.col("key").alias("s")), unit_count), "src", "left"

@@ -7,6 +7,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.errors import InputError, examples, raise_all
+from netmotif_spark.inputs.accents import composed
 from netmotif_spark.inputs.arms import arm_of
 from netmotif_spark.inputs.categories import category_cell, find_levels
 from netmotif_spark.inputs.keys import clean_salt, key_of
@@ -62,6 +63,7 @@ def read_units(table: Table, spec: Spec, scratch: Workspace, ledger: Ledger) -> 
             *table.faults(id_name, *filter(None, groups.values())),
         )
     )
+    rows = composed(rows, ["id", *groups])
     totals = [F.count("*").alias("rows"), F.count("fault").alias("faults")]
     profile = (
         rows.agg(*totals, *(part for number in numbers.values() for part in number.profile()))

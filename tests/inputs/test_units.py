@@ -5,10 +5,12 @@ from pyspark.sql import functions as F
 
 from netmotif_spark import InputError
 from netmotif_spark.inputs import keys
+from netmotif_spark.inputs.edges import induce, units_of_edges
 from netmotif_spark.inputs.names import unit_columns
 from netmotif_spark.inputs.preflight import load_spec
 from netmotif_spark.inputs.sources import open_table
 from netmotif_spark.inputs.units import read_units
+from netmotif_spark.spec.data import Edges
 from tests.helpers import DAY, SPEC, computed
 
 
@@ -73,6 +75,23 @@ def test_large_ids_survive_beside_nulls_and_rounded_ones_are_refused(job, units)
         }
     with pytest.raises(InputError, match="rounded"):
         population(job, units.assign(id=ids.astype(float)), **dropping)
+
+
+def test_an_accent_is_the_same_composed_or_combining(job, units):
+    spellings = ("Jos\u00e9", "Jose\u0301")
+    found = population(job, units.assign(id=[f"{spellings[n % 2]}{n}" for n in units.id]))
+    ring = pd.DataFrame(
+        [(f"{spellings[0]}{n}", f"{spellings[1]}{(n + 1) % 100}") for n in units.id]
+        + [(f"{spellings[0]}7", f"{spellings[1]}7"), (None, "x")]
+    )
+    table = open_table(job.root.spark, Edges(), [], ring)
+    assert induce(table, Edges(), found.frame, 100, job.scratch, job.ledger).count == 100
+    assert {
+        "self_loops": 1,
+        "outside_edge_rows": 0,
+        "empty_edge_rows": 1,
+    }.items() <= job.ledger.counts.items()
+    assert units_of_edges(open_table(job.root.spark, Edges(), [], ring[:-1]), Edges(), job.scratch)[1] == 100
 
 
 def test_colliding_keys_are_noticed_and_salted_apart(spark, monkeypatch):

@@ -1,0 +1,28 @@
+"""An accented letter can be one code point or two, and systems differ. Ids are compared in Unicode's NFC."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+
+def _beyond_ascii(name: str) -> Column:
+    return F.length(name) != F.octet_length(name)
+
+
+def _normalise(ids: pd.Series) -> pd.Series:
+    return ids.astype("string").str.normalize("NFC")
+
+
+def composed(frame: DataFrame, columns: Sequence[str], like: DataFrame | None = None) -> DataFrame:
+    """Spark cannot normalise, so this goes through Python, and only if some id is not plain ASCII.
+
+    `like` has the `id`s that these columns will be matched with, and spares a scan of `frame`.
+    """
+    judged, names = (frame, columns) if like is None else (like, ["id"])
+    if judged.where(F.array_contains(F.array(*map(_beyond_ascii, names)), True)).isEmpty():
+        return frame
+    normalise = F.pandas_udf(_normalise, "string")  # type: ignore[call-overload]
+    # Rows with invalid bytes are reported later, so they must get through.
+    return frame.withColumns({name: normalise(F.make_valid_utf8(name)) for name in columns})
