@@ -78,9 +78,8 @@ def compute(job: Job, spec: Spec, as_of: date, edges: Any = None, units: Any = N
         resolve_features(spec, layout)
         assigned = apply_design(population, spec, scratch)
         induced = induce(edge_table, spec.edges, population.frame, layout.units, scratch, ledger)
-    method = Method(
-        **{name: getattr(spec, name) for name in Method.model_fields} | {"replicates": assigned.replicates}
-    )
+    options = {name: getattr(spec, name) for name in Method.model_fields}
+    method = Method.model_validate(options | {"replicates": assigned.replicates})
     with job.progress.stage("motifs"):
         weight = ceil((method.replicates + 1) / 1024) * ceil(len(method.metrics) / 10)
         weight *= 4 if spec.design.kind == "replicates" or spec.variance == "conservative" else 1

@@ -201,7 +201,7 @@ def tree_level(
         for f in range(features):
             values = s.features[f]
             for lane in range(n):
-                scaled = np.int32(np.ceil(values[lane] * np.float32(bins)))
+                scaled = int(np.int32(np.ceil(values[lane] * np.float32(bins))))
                 bin_of[f, lane] = min(max(scaled - 1, 0), bins - 1)
         for leaf in range(len(leaves.box_side)):
             _mark_outside(outside, s.features, leaves.box_lower[leaf], leaves.box_upper[leaf])
