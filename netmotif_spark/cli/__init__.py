@@ -1,5 +1,6 @@
 """The `netmotif` command. Spark is imported late, so that help and a bad spec answer at once."""
 
+import io
 import sys
 from collections.abc import Callable, Sequence
 
@@ -39,6 +40,8 @@ def root(version: bool = typer.Option(False, "--version", help="Print the versio
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exits with 0 when done, 2 for a bad spec or input, and 1 for anything else."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name outside the locale must not fail a published run.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(arguments, prog_name="netmotif")
     except Exception as error:

@@ -14,6 +14,7 @@ from netmotif_spark.spec.data import Source
 
 SPACES = " \t\r\n\u00a0\u202f\u200b\ufeff\x1a"
 NA_SPELLINGS = ("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", "NULL", "null", "None", "<NA>", "\\N")
+SCIENTIFIC = r"^-?\d[.,](\d+)[eE]\+?(\d{1,2})$"
 BAD_ENCODING, BAD_QUOTES, BAD_JSON, LONG_ROW, SHORT_ROW, ROUNDED_ID = range(6)
 FAULTS = {
     BAD_ENCODING: ("hold bytes that are not in the file's encoding", "Set `encoding`, such as cp1252."),
@@ -27,6 +28,14 @@ FAULTS = {
 
 def trimmed(text: Column) -> Column:
     return F.btrim(text, F.lit(SPACES))
+
+
+def _spelled_in_full(text: Column) -> Column:
+    """The integer in `1.39E+02`, as NumPy writes it. Null for `1.4E+02`, which may have lost a digit."""
+    decimals, exponent = (F.regexp_extract(text, SCIENTIFIC, group) for group in (1, 2))
+    value = F.translate(text, ",", ".").try_cast("double")
+    exact = (F.length(decimals) >= exponent.try_cast("int")) & (value % 1 == 0) & (F.abs(value) < 2**53)
+    return F.when(exact, value.try_cast("long").cast("string"))
 
 
 @dataclass(frozen=True)
@@ -94,15 +103,16 @@ class Table:
         return F.when(~trimmed(raw).isin("", *spellings), trimmed(raw))
 
     def identifier(self, name: str) -> Column:
-        """As `text`, but 99.0 is 99. Leading zeros stay: 007 is not 7."""
+        """As `text`, but 99.0 and 9.9E+01 are 99. Leading zeros stay: 007 is not 7."""
         text = self.text(name)
         if not isinstance(self.type_of(name), T.StringType | T.DecimalType):
             return text
         mark = "," if self.comma_may_be_decimal or self.source.decimal == "," else "."
         # Three zeros could be a thousands separator, as in 12.000.
         zeros = r"[.,](?:0|00|0{4,})" if mark == "," else r"\.0+"
-        ends_in_zero = text.endswith("0") & (text.contains(".") | text.contains(mark))
-        return F.when(ends_in_zero, F.regexp_replace(text, rf"^(-?\d+){zeros}$", "$1")).otherwise(text)
+        raw = self.raw(name).cast("string")
+        whole = F.coalesce(_spelled_in_full(trimmed(raw)), F.regexp_replace(text, rf"^(-?\d+){zeros}$", "$1"))
+        return F.when(raw.contains(".") | raw.contains(mark), whole).otherwise(text)
 
     def faults(self, *id_columns: str) -> list[Column]:
         """`fault` and `faulty_line`, now covering ids that have lost digits."""
@@ -116,6 +126,7 @@ class Table:
                 rounded = suspect & raw.rlike(
                     r"^\s*-?(\d([.,]\d+)?[eE]\+\d+|\d\.\d+E\d+|(9\d{15}|\d{17,})\.0)\s*$"
                 )
+                rounded &= _spelled_in_full(trimmed(raw)).isNull()
             else:
                 continue
             fault = F.coalesce(fault, F.when(rounded, ROUNDED_ID))

@@ -19,6 +19,8 @@ UNITS = "id,city,spend\n1,Zürich,1.5\n2,Köln,1200.25\n3,Bern,\n"
 EDGE_FILES = {
     "no header": EDGES,
     "header": "a,b\n" + EDGES,
+    "numpy.savetxt": "".join(f"{a:.18e} {b:.18e}\n" for a, b in ((1, 2), (2, 3), (3, 10))),
+    "scientific": "a;b\n1,00E+00;2\n2;3\n3;1,00E+01\n",
     "snap": "# Directed graph, with a comma\r\n# From\tTo\r\n"
     + EDGES.replace(",", "\t").replace("\n", "\r\n"),
     "konect": "% sym\n% 3 4\n  1   2  0.5 17\n2 \t 3 1 18\n# note\n\n3 10 1 19",
@@ -146,6 +148,8 @@ def test_a_json_key_that_the_first_part_lacks(job, tmp_path):
         ("id,city,spend\n1,a,12 EUR\n", "such as '12 eur' that are not numbers"),
         ("id,city,spend\n1,a,1\n2,a,1,5\n", "more cells than the header, such as '2,a,1,5'"),
         ("id,city,spend\n1.23457E+17,a,1\n", "rounded as a floating-point number"),
+        ("id,city,spend\n1.4E+02,a,1\n", "rounded as a floating-point number"),
+        ("id,city,spend\n9.007199254740992000e+15,a,1\n", "rounded as a floating-point number"),
         ("id,town,spend\n1,a,1\n", "no column 'city'"),
         ("id,city,City,spend,Spend.\n1,a,a,1,1\n".replace("city", "CITY"), "2 columns could be 'city'"),
         (b"id,city,spend\n" + b"1,a,1\n" * 50_000 + b"2,K\xf6ln,1\n", "not in the file's encoding"),
@@ -153,7 +157,7 @@ def test_a_json_key_that_the_first_part_lacks(job, tmp_path):
         ("id,city,spend\n1,Köln,1\n2,Köln,1\n".encode() + b"3,\xe9,1\n", "not in the file's encoding"),
         (b"PK\x03\x04\x14\x00", "Excel workbook"),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_what_could_be_misread_is_refused(job, tmp_path, content, message):
     with pytest.raises(InputError, match=message):
