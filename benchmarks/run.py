@@ -30,6 +30,7 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
     "ten-metrics": ("ws200k", {"metrics": [f"y{m}" for m in range(10)]}),
     "ws2m": ("ws2m", {}),
     "one-percent": ("ws2m", {}),
+    "fixed-count": ("ws2m", {"design": {"kind": "complete"}}),
 }
 WITH_BASELINE = ("ws50k", "slashdot", "facebook", "ws2m")
 HEAP = "4g"  # The default on two cores, held fixed on larger machines.
