@@ -1,5 +1,5 @@
 # No interference: ratio metrics, relative lift, unequal variants, and false splits of the tree.
-units: 5000
+units: 20000
 runs: 1000
 defaults:
   replicates: 255
