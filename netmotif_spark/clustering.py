@@ -16,7 +16,7 @@ from netmotif_spark.pipeline import Job
 from netmotif_spark.runtime.files import literal
 from netmotif_spark.runtime.partitions import Batches
 from netmotif_spark.runtime.workspace import Workspace
-from netmotif_spark.simulation.graph import MAX_EDGES, graph_of_keys, metis_clusters
+from netmotif_spark.simulation.graph import MAX_EDGES, check_clusters, graph_of_keys, metis_clusters
 from netmotif_spark.spec.data import Edges
 from netmotif_spark.spec.experiment import as_uri
 
@@ -32,8 +32,7 @@ def make_clusters(
     keys: DataFrame, units: int, edges: DataFrame, clusters: int, seed: int, method: str, scratch: Workspace
 ) -> tuple[DataFrame, float, str]:
     """(key, cluster), the share of edges cut, and the method that ran."""
-    if not 2 <= clusters <= units:
-        raise InputError(f"Cannot make {clusters:,} clusters of {units:,} units. Ask for 2 to {units:,}.")
+    check_clusters(clusters, units)
     edges = scratch.cut(edges)
     count = edges.count()
     if method == "metis" and count > MAX_EDGES:

@@ -35,7 +35,7 @@ class Induced:
     options: Edges
 
     def simple(self) -> DataFrame:
-        """One row per edge, with how many `copies` it had and whether it `counts` under the options."""
+        """One row per edge, with whether it `counts` under the options."""
         weight = [F.max("weight").alias("weight"), (F.min("weight") != F.max("weight")).alias("disputed")]
         edges = self.rows.groupBy("a", "b").agg(
             F.bit_or("direction").alias("direction"), *(weight if self.options.weight else [])

@@ -100,7 +100,7 @@ class Listing:
         return formats.pop()
 
     def _format_of(self, path: str) -> str:
-        data = self.sample(path, 1 << 18).data
+        data = self.sample(path).data
         if data.startswith(b"PAR1"):
             return "parquet"
         for mark, kind in UNREADABLE.items():

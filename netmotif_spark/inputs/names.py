@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from netmotif_spark.errors import InputError, examples, suggest
 from netmotif_spark.spec.data import Edges
 from netmotif_spark.spec.experiment import Spec
+from netmotif_spark.spec.method import Method
 
 END_PAIRS = (("src", "dst"), ("source", "target"), ("from", "to"))
 TRUTH = {"true": "1", "yes": "1", "on": "1", "false": "0", "no": "0", "off": "0"}
@@ -76,7 +77,7 @@ def edge_columns(edges: Edges) -> list[str]:
     return [name for name in (edges.src, edges.dst, edges.weight) if name]
 
 
-def metric_columns(spec: Spec) -> list[str]:
+def metric_columns(spec: Method) -> list[str]:
     named = (name for metric in spec.metrics for name in (metric.numerator, metric.denominator, *metric.pre))
     return list(dict.fromkeys(name for name in named if name))
 

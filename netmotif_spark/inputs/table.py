@@ -35,7 +35,7 @@ def _spelled_in_full(text: Column) -> Column:
     decimals, exponent = (F.regexp_extract(text, SCIENTIFIC, group) for group in (1, 2))
     value = F.translate(text, ",", ".").try_cast("double")
     exact = (F.length(decimals) >= exponent.try_cast("int")) & (value % 1 == 0) & (F.abs(value) < 2**53)
-    return F.when(exact, value.try_cast("long").cast("string"))
+    return F.when(text.rlike(SCIENTIFIC) & exact, value.try_cast("long").cast("string"))
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,6 @@ class Population:
 
     frame: DataFrame
     layout: Layout
-    salt: int
 
 
 def read_units(table: Table, spec: Spec, scratch: Workspace, ledger: Ledger) -> Population:
@@ -106,7 +105,7 @@ def read_units(table: Table, spec: Spec, scratch: Workspace, ledger: Ledger) -> 
             )
         ).alias("values"),
     )
-    frame, units, salt = _one_row_each(coded, table.label, id_name, spec, scratch, ledger)
+    frame, units = _one_row_each(coded, table.label, id_name, spec, scratch, ledger)
     columns = sum(max(len(levels[name]) - 1, 0) if name in text_covariates else 1 for name in spec.covariates)
     if columns > MAX_COVARIATE_COLUMNS:
         raise InputError(
@@ -116,7 +115,6 @@ def read_units(table: Table, spec: Spec, scratch: Workspace, ledger: Ledger) -> 
     return Population(
         frame,
         Layout(units, spec.units.arms, tuple(parsed), levels, spec.tie_features, spec.edges.strong_tie),
-        salt,
     )
 
 
@@ -137,7 +135,7 @@ def _parsed(numbers: dict[str, NumberColumn], profile: dict[str, Any]) -> dict[s
 
 def _one_row_each(
     coded: DataFrame, label: str, id_name: str, spec: Spec, scratch: Workspace, ledger: Ledger
-) -> tuple[DataFrame, int, int]:
+) -> tuple[DataFrame, int]:
     content = ["arm", "cluster", "stratum", "chance", "levels", "values"]
     digest = F.xxhash64(F.coalesce("arm", F.lit(-1)), *content[1:])
     grouped = coded.groupBy("id").agg(
@@ -179,16 +177,15 @@ def _one_row_each(
     for name, (_, shown, words) in problems.items():
         count = tally.get(name, (0, 0))[name == "rows_without_id"]
         values = some_values(units.where(F.col("problem") == name), F.col(shown)) if count else ""
-        ledger.record(name, count, f"{values.join(words.rsplit('{}', 1))}, and were dropped")
+        said = values.join(words.rsplit("{}", 1))
+        ledger.record(name, count, f"{said}, and were dropped")
         if count and spec.units.on_invalid == "error":
             fix = (
                 "Name the labels with `units.treated` and `units.control`"
                 if name == "units_without_arm"
                 else "Mend them"
             )
-            errors.append(
-                f"{count:,} {values.join(words.rsplit('{}', 1))}. {fix}, or set `units.on_invalid: drop`."
-            )
+            errors.append(f"{count:,} {said}. {fix}, or set `units.on_invalid: drop`.")
     raise_all(errors, label)
     kept, copies = tally.get(None, (0, 0))
     ledger.record("duplicate_unit_rows", copies - kept, "exact duplicate unit row(s) were collapsed")
@@ -200,7 +197,7 @@ def _one_row_each(
         )
     valid = units.where(F.col("problem").isNull())
     salt = clean_salt(valid, "id")
-    return valid.select("id", key_of(F.col("id"), salt).alias("key"), *content), kept, salt
+    return valid.select("id", key_of(F.col("id"), salt).alias("key"), *content), kept
 
 
 def _note_empty_cells(

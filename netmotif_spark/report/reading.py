@@ -73,18 +73,14 @@ class Answer:
 
     @property
     def problem(self) -> str | None:
+        if self.pick("naive"):
+            return None
         statuses = [
             row["status"]
             for row in self.rows["estimates"]
             if row["estimator"] == "naive" and not row["segment"]
         ]
-        return (
-            None
-            if self.pick("naive")
-            else REASONS.get(statuses[0], statuses[0])
-            if statuses
-            else "it has no rows"
-        )
+        return REASONS.get(statuses[0], statuses[0]) if statuses else "it has no rows"
 
     @cached_property
     def interference_p(self) -> float | None:

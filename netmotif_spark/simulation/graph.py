@@ -59,14 +59,16 @@ def check_size(edges: int, most: int = MAX_EDGES) -> None:
         )
 
 
+def check_clusters(clusters: int, units: int) -> None:
+    if not 2 <= clusters <= units:
+        raise InputError(f"Cannot make {clusters:,} clusters of {units:,} units. Ask for 2 to {units:,}.")
+
+
 def metis_clusters(graph: Graph, clusters: int, seed: int) -> np.ndarray:
     """Balanced clusters by recursive bisection."""
     import pymetis
 
-    if not 2 <= clusters <= graph.nodes:
-        raise InputError(
-            f"Cannot make {clusters:,} clusters of {graph.nodes:,} units. Ask for 2 to {graph.nodes:,}."
-        )
+    check_clusters(clusters, graph.nodes)
     adjacency = graph.adjacency.sorted_indices()
     lists = pymetis.CSRAdjacency(adjacency.indptr, adjacency.indices)
     options = pymetis.Options(seed=seed % 2**31)

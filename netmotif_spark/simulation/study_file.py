@@ -6,6 +6,7 @@ from typing import Any
 from pydantic import Field
 
 from netmotif_spark.errors import InputError
+from netmotif_spark.inputs.names import metric_columns
 from netmotif_spark.simulation.scenario import Scenario
 from netmotif_spark.spec.fields import Name, Section
 from netmotif_spark.spec.loading import validated
@@ -29,9 +30,7 @@ class StudyFile(Section):
     def methods(self) -> Iterator[tuple[str, Method]]:
         for name, keys in self.analyses.items():
             method = validated(Method, DEFAULT_ANALYSIS | self.defaults | keys, f"The analysis {name!r}")
-            numbers = {c for m in method.metrics for c in (m.numerator, m.denominator, *m.pre) if c} | set(
-                method.covariates
-            )
+            numbers = {*metric_columns(method), *method.covariates}
             if numbers - {"y", "x", "sessions"} or {*method.neighbor_attributes, *method.segments} - {"x"}:
                 raise InputError(
                     f"The analysis {name!r} names a column that is not simulated. "
