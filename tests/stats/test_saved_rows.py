@@ -16,6 +16,9 @@ from tests.helpers import Experiment, keys_of
 
 SAVED = Path(__file__).with_name("saved_rows.parquet")
 UNITS = 2400
+# `adjusted` solves normal equations whose condition number is 1e7 here. BLAS orders its sums to suit the
+# processor, which moves them by about 1e-16, and so the solution by 1e-9. This allows a hundred times that.
+AFTER_A_SOLVE = 1e-7
 LABELS = {
     "estimates": ["metric", "variant", "segment", "segment_value", "estimator", "k_fraction", "estimand"],
     "interference_tests": ["metric", "variant", "arm"],
@@ -110,7 +113,9 @@ def test_saved_rows_are_unchanged(case):
     saved = pd.read_parquet(SAVED).query("case == @case").set_index("cell")
     found = pd.DataFrame(cells_of(case)).set_index("cell").reindex(saved.index)
     assert saved.number.count() > 300
-    pd.testing.assert_series_equal(found.number, saved.number, rtol=1e-9, atol=1e-9)
+    solved = saved.index.str.contains(r"\|(?:adjusted|model_fit)\|")
+    for cells, tolerance in ((~solved, 1e-9), (solved, AFTER_A_SOLVE)):
+        pd.testing.assert_series_equal(found.number[cells], saved.number[cells], rtol=tolerance, atol=tolerance)
     pd.testing.assert_series_equal(found.text.fillna(""), saved.text.fillna(""))
 
 
