@@ -5,10 +5,9 @@ from datetime import date, timedelta
 
 from pyspark.sql import functions as F
 
-from netmotif_spark.errors import InputError
 from netmotif_spark.inputs.names import id_column
 from netmotif_spark.inputs.table import Table
-from netmotif_spark.inputs.times import TIME_ADVICE, is_unreadable, midnight, time_of
+from netmotif_spark.inputs.times import is_unreadable, midnight, no_time, time_of
 from netmotif_spark.runtime.ledger import Ledger
 from netmotif_spark.spec.data import Units
 
@@ -29,9 +28,7 @@ def exposed_by(table: Table, units: Units, as_of: date, ledger: Ledger) -> Table
         F.min("bad"), F.count_if(first.isNull()), F.count_if(first >= after)
     ).collect()[0]
     if bad is not None:
-        raise InputError(
-            f"{table.label}: column {units.exposed_at!r} holds {bad!r:.40}, which is no time. {TIME_ADVICE}"
-        )
+        raise no_time(table, units.exposed_at, bad)
     ledger.record(
         "units_never_exposed", never, f"user(s) have no {units.exposed_at!r}, and are not in the experiment"
     )

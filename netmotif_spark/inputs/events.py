@@ -11,9 +11,10 @@ from netmotif_spark.errors import InputError
 from netmotif_spark.inputs.accents import folded_ids, normalised
 from netmotif_spark.inputs.names import event_columns, id_column
 from netmotif_spark.inputs.numbers import NumberColumn
+from netmotif_spark.inputs.row_groups import Days
 from netmotif_spark.inputs.sources import blaming, open_table
 from netmotif_spark.inputs.table import Table, report_faults, some_values
-from netmotif_spark.inputs.times import TIME_ADVICE, is_unreadable, midnight, time_of, within
+from netmotif_spark.inputs.times import is_unreadable, midnight, no_time, time_of, within
 from netmotif_spark.inputs.units import Population
 from netmotif_spark.runtime.job import Job
 from netmotif_spark.runtime.joins import id_width, lookup
@@ -68,10 +69,11 @@ def add_event_metrics(
 class EventReader:
     def __init__(self, job: Job, name: str, source: Events, metrics: list[Metric], window: Window) -> None:
         self.job, self.name, self.source, self.metrics, self.window = job, name, source, metrics, window
-        self.table: Table = open_table(job.root.spark, source, event_columns(source, metrics))
+        first_day = window.before(max(metric.pre_days or 0 for metric in metrics))
+        self.days = Days(first_day, window.as_of + timedelta(1))
+        self.table: Table = open_table(job.root.spark, source, event_columns(source, metrics), days=self.days)
         self.id_name = id_column(source.id, self.table.columns)
         self.table.require([self.id_name])
-        self.first_day = window.before(max(metric.pre_days or 0 for metric in metrics))
         valued = dict.fromkeys(
             metric.column for metric in metrics if metric.column and metric.aggregation != "count"
         )
@@ -128,10 +130,9 @@ class EventReader:
         """The units' events that some metric takes. The others are counted."""
         table, source, window, everything = self.table, self.source, self.window, Observation()
         # Counting before the filter would keep it from the scan. Text is scanned whole anyway.
-        frame = (
-            table.frame.observe(everything, F.count("*").alias("rows")) if table.from_text else table.frame
-        )
-        in_range = within(table, source.time, self.first_day, window.as_of + timedelta(1))
+        frame = table.frame if table.near_window is None else table.near_window
+        frame = frame.observe(everything, F.count("*").alias("rows")) if table.from_text else frame
+        in_range = within(table, source.time, *self.days)
         rows = frame.where(in_range | F.col("fault").isNotNull()).select(
             table.identifier(self.id_name).alias("id"),
             time_of(table, source.time).alias("time"),
@@ -184,10 +185,7 @@ class EventReader:
     def _account(self, rows: int, units: DataFrame) -> None:
         tally, label = self.tally, self.table.label
         if tally["unreadable"] is not None:
-            raise InputError(
-                f"{label}: column {self.source.time!r} holds {tally['unreadable']!r:.40}, which is no "
-                f"time. {TIME_ADVICE}"
-            )
+            raise no_time(self.table, self.source.time, tally["unreadable"])
         if tally["strangers"] >= LEAST_EVIDENCE and tally["strangers"] + tally["timeless"] == tally["rows"]:
             raise InputError(
                 f"{label}: none of its {tally['strangers']:,} events in the window is a unit's. Its ids "

@@ -16,8 +16,7 @@ from netmotif_spark.spec.data import Source
 from netmotif_spark.spec.experiment import is_uri
 
 if TYPE_CHECKING:
-    import pyarrow as pa
-
+    from netmotif_spark.inputs.footers import Footer
     from netmotif_spark.runtime.files import Files
 
 SAMPLE_BYTES, FOOTER_BYTES = 1 << 18, 1 << 16
@@ -85,8 +84,10 @@ class Listing:
             ) from None
         return Sample(data[:most], whole and len(data) <= most, compression)
 
-    def parquet_schema(self, path: str) -> "pa.Schema":
+    def footer(self, path: str) -> "Footer":
         from pyarrow import ArrowException, BufferReader, parquet
+
+        from netmotif_spark.inputs.footers import Footer
 
         size = self.sizes[path]
         tail = self.storage.read(path, FOOTER_BYTES, max(size - FOOTER_BYTES, 0))
@@ -99,9 +100,8 @@ class Listing:
         length = min(int.from_bytes(tail[-8:-4], "little") + 8, size)
         footer = tail[-length:] if length <= len(tail) else self.storage.read(path, length, size - length)
         try:
-            return parquet.ParquetFile(
-                BufferReader(b"PAR1" + footer), coerce_int96_timestamp_unit="us"
-            ).schema_arrow
+            file = parquet.ParquetFile(BufferReader(b"PAR1" + footer), coerce_int96_timestamp_unit="us")
+            return Footer.of(file)
         except (ArrowException, OSError) as error:
             raise InputError(
                 f"{path}: its Parquet footer cannot be read ({error}). Export it again."

@@ -4,22 +4,26 @@ import io
 import uuid
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial, reduce
 
 import pyarrow as pa
 from pyarrow import parquet
 from pyspark.errors import PySparkException
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_type
 
 from netmotif_spark.errors import InputError
+from netmotif_spark.inputs.footers import Footer
 from netmotif_spark.inputs.listing import Listing
 from netmotif_spark.inputs.names import plain
 from netmotif_spark.inputs.needs import needed_columns
 from netmotif_spark.inputs.partitioned import FILE, partition_columns, reader_for
+from netmotif_spark.inputs.row_groups import Days, skipping_options
 from netmotif_spark.inputs.table import Table
+from netmotif_spark.inputs.times import TIME_TYPES, from_nanoseconds
 from netmotif_spark.spec.data import Source
 
 UNSIGNED = {
@@ -28,34 +32,49 @@ UNSIGNED = {
     pa.uint32(): T.LongType(),
     pa.uint64(): T.DecimalType(20),
 }
-MICROS_PER_DAY = 86_400_000_000
 MAX_PRECISION = 38
 FOOTERS_AT_ONCE = 16
 WHOLE_FILE_BYTES = 1 << 30
 
 
 def read_parquet(
-    spark: SparkSession, listing: Listing, source: Source, wanted: Sequence[str], times: bool
+    spark: SparkSession,
+    listing: Listing,
+    source: Source,
+    wanted: Sequence[str],
+    times: bool,
+    days: Days | None = None,
 ) -> Table:
     """With `times`, nanoseconds are timestamps, unless the spec uses them as an id or a number."""
     with ThreadPoolExecutor(FOOTERS_AT_ONCE) as pool:
-        schemas = list(pool.map(listing.parquet_schema, listing.sizes))
-    groups: dict[tuple[pa.Field, ...], list[str]] = {}
-    for path, schema in zip(listing.sizes, schemas, strict=True):
-        groups.setdefault(tuple(field.remove_metadata() for field in schema), []).append(path)
-    names = _column_names([[field.name for field in fields] for fields in groups])
+        footers = list(pool.map(listing.footer, listing.sizes))
+    groups: dict[Footer, list[str]] = {}
+    for path, footer in zip(listing.sizes, footers, strict=True):
+        groups.setdefault(footer, []).append(path)
+    names = _column_names([footer.names for footer in groups])
     needed = needed_columns(source, wanted, [*names, *listing.partitions])
     numbers = {plain(name) for name in wanted if name != source.time_column}
     as_times = {name for name in names if times and plain(name) not in numbers}
-    parts = [
-        _read_group(spark, listing, paths, fields, names, needed, as_times)
-        for fields, paths in groups.items()
-    ]
-    unread = {
-        name for name in names if name not in needed and any(name not in part.columns for part in parts)
-    }
-    frame = reduce(DataFrame.union, _aligned(parts, names, unread, listing))
-    return Table.of(frame, source, [*names, *(key for key in listing.partitions if key not in names)], unread)
+
+    def read(options: list[dict[str, str]]) -> Table:
+        parts = [
+            _read_group(spark, listing, paths, footer.fields, names, needed, as_times, own)
+            for (footer, paths), own in zip(groups.items(), options, strict=True)
+        ]
+        unread = {name for name in set(names) - needed if any(name not in part.columns for part in parts)}
+        frame = reduce(DataFrame.union, _aligned(parts, names, unread, listing))
+        return Table.of(
+            frame, source, [*names, *(it for it in listing.partitions if it not in names)], unread
+        )
+
+    skipping = [skipping_options(spark, footer, source.time_column, days) for footer in groups]
+    fields = (field for footer in groups for field in footer.fields)
+    wall_clocks = {field.name for field in fields if field.type == pa.timestamp("ns")}
+    return replace(
+        read([{}] * len(groups)),
+        wall_clock_nanoseconds=frozenset(wall_clocks & set(names) - as_times),
+        near_window=read(skipping).frame if any(skipping) else None,
+    )
 
 
 def _column_names(groups: list[list[str]]) -> list[str]:
@@ -91,6 +110,7 @@ def _read_group(
     names: list[str],
     needed: set[str],
     as_times: set[str],
+    options: dict[str, str],
 ) -> DataFrame:
     """The columns that can be read of files with one schema, under `names`, and then `file` last."""
     folded = [field.name.casefold() for field in fields]
@@ -106,7 +126,7 @@ def _read_group(
     if all(kinds[name] or pa.types.is_null(by_name[name].type) for name in by_name.keys() & needed):
         by_name = {name: field for name, field in by_name.items() if kinds[name]}
         schema = T.StructType([T.StructField(field.name, kinds[name]) for name, field in by_name.items()])  # type: ignore[arg-type]
-        frame = reader.schema(schema).parquet(*uris).select("*", FILE)
+        frame = reader.options(**options).schema(schema).parquet(*uris).select("*", FILE)
     else:
         if max(listing.sizes[path] for path in paths) > WHOLE_FILE_BYTES:
             raise InputError(
@@ -121,26 +141,15 @@ def _read_group(
             ]
         )
         whole = reader.format("binaryFile").load(uris).select("content", FILE)
-        frame = whole.mapInArrow(partial(_read_whole, [field.name for field in by_name.values()]), schema)
+        frame = whole.mapInArrow(partial(_read_whole, list(by_name.values())), schema)
     numbered = frame.toDF(*(f"c{at}" for at in range(len(by_name) + 1)))
     cells = [
-        _from_nanoseconds(F.col(f"c{at}"), field.type.tz)
+        from_nanoseconds(F.col(f"c{at}"), is_instant=bool(field.type.tz))
         if name in as_times and pa.types.is_timestamp(field.type) and field.type.unit == "ns"
         else F.col(f"c{at}")
         for at, (name, field) in enumerate(by_name.items())
     ]
     return numbered.select(*cells, f"c{len(by_name)}").toDF(*by_name, "file")
-
-
-def _from_nanoseconds(count: Column, zone: str | None) -> Column:
-    micros = F.call_function("div", count - F.pmod(count, F.lit(1000)), F.lit(1000))
-    if zone:
-        return F.timestamp_micros(micros)
-    days = F.call_function("div", micros, F.lit(MICROS_PER_DAY)).cast("int")
-    seconds = ((micros % MICROS_PER_DAY).cast("decimal(12,0)") / 1_000_000).cast("decimal(18,6)")
-    return F.expr("TIMESTAMP_NTZ'1970-01-01 00:00:00'") + F.make_dt_interval(
-        days, F.lit(0), F.lit(0), seconds
-    )
 
 
 def _plain_array(array: pa.Array) -> pa.Array:
@@ -171,30 +180,33 @@ def _plain_array(array: pa.Array) -> pa.Array:
     return array.cast(pa.binary() if _spark_type(kind) == T.BinaryType() else pa.string())
 
 
-def _read_whole(columns: list[str], batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def _read_whole(fields: list[pa.Field], batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     for batch in batches:
         for content, url in zip(*batch.to_pydict().values(), strict=True):
-            for rows in parquet.ParquetFile(
-                io.BytesIO(content), coerce_int96_timestamp_unit="us"
-            ).iter_batches(columns=columns):
-                arrays = [*(_plain_array(rows[name]) for name in columns), pa.repeat(url, len(rows))]
+            file = parquet.ParquetFile(io.BytesIO(content), coerce_int96_timestamp_unit="us")
+            for rows in file.iter_batches(columns=[field.name for field in fields]):
+                typed = (rows[field.name].cast(field.type) for field in fields)  # Gives INT96 its zone.
+                arrays = [*map(_plain_array, typed), pa.repeat(url, len(rows))]
                 yield pa.record_batch(arrays, [f"c{at}" for at in range(len(arrays))])
 
 
 def _aligned(
     parts: list[DataFrame], names: list[str], unread: set[str], listing: Listing
 ) -> Iterator[DataFrame]:
-    """Each part with every column, and the partitions' too. Where files disagree on a type, it is text."""
-    disputed = set()
+    """Each part with every column, and the partitions' too. Where files disagree on a type, it is text.
+
+    Times stay times, since an instant's text would not say which side of a change of clocks it is on.
+    """
+    disputed = {}
     for name in names:
         kinds = {field.dataType for part in parts for field in part.schema.fields[:-1] if field.name == name}
         if len(kinds) > 1 and not all(isinstance(kind, T.NumericType) for kind in kinds):
-            disputed.add(name)
+            disputed[name] = "timestamp" if all(isinstance(it, TIME_TYPES) for it in kinds) else "string"
     for part in parts:
         own = {name: F.col(f"c{at}") for at, name in enumerate(part.columns[:-1]) if name not in unread}
         folders = partition_columns(listing, F.col(f"c{len(part.columns) - 1}"), typed=True)
         cells = {name: own.get(name, F.lit(None)) for name in names} | folders
         numbered = part.toDF(*(f"c{at}" for at in range(len(part.columns))))
         yield numbered.select(
-            *(cell.cast("string") if name in disputed else cell for name, cell in cells.items())
+            *(cell.cast(disputed[name]) if name in disputed else cell for name, cell in cells.items())
         )

@@ -77,7 +77,7 @@ def column_problems(source: Source, wanted: list[str]) -> list[str]:
             path = source.path
             columns = sniff(path, listing.sample(path), source, wanted, isinstance(source, Edges)).columns
         elif listing.format == "parquet" and list(listing.sizes) == [source.path]:
-            columns = tuple(listing.parquet_schema(source.path).names)
+            columns = tuple(listing.footer(source.path).names)
         else:
             return []
     except InputError as error:

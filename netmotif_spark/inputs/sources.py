@@ -13,11 +13,14 @@ from pyspark.errors import AnalysisException, PySparkException
 from pyspark.sql import DataFrame, SparkSession
 
 from netmotif_spark.errors import InputError, describe
+from netmotif_spark.inputs.filters import filtered
 from netmotif_spark.inputs.frames import read_pandas
 from netmotif_spark.inputs.listing import Listing
 from netmotif_spark.inputs.parquet import read_parquet
+from netmotif_spark.inputs.row_groups import Days
 from netmotif_spark.inputs.table import Table
 from netmotif_spark.inputs.text import read_delimited, read_json_lines
+from netmotif_spark.inputs.times import check_time_column
 from netmotif_spark.runtime.files import Files
 from netmotif_spark.runtime.reach import require_shared_file
 from netmotif_spark.runtime.settings import adopted
@@ -61,10 +64,18 @@ def blaming(*sources: Source) -> Iterator[None]:
 
 
 def open_table(
-    spark: SparkSession, source: Source, wanted: Sequence[str], given: Any = None, like: Table | None = None
+    spark: SparkSession,
+    source: Source,
+    wanted: Sequence[str],
+    given: Any = None,
+    like: Table | None = None,
+    days: Days | None = None,
 ) -> Table:
-    """`given` is a frame, in place of the source's path. `like` is a table from the same export."""
-    read = partial(_open, spark, source, wanted, given, like.code_page if like else None)
+    """`given` is a frame, in place of the source's path. `like` is a table from the same export.
+
+    `days` are those that the caller will take from it.
+    """
+    read = partial(_open, spark, source, wanted, given, like.code_page if like else None, days)
     try:
         table = read(nanoseconds_as_times=True)
     except AnalysisException as error:
@@ -77,11 +88,12 @@ def open_table(
         )
         raise InputError(f"{source.label} cannot be opened: {cause} {fix}".strip()) from None
     table.require(wanted)
+    check_time_column(table)
     try:
-        return table.filtered()
+        return filtered(table)
     except InputError as error:
         with suppress(InputError):  # A filter may treat nanoseconds as the numbers that they once were.
-            return read(nanoseconds_as_times=False).filtered()
+            return filtered(read(nanoseconds_as_times=False))
         raise error
 
 
@@ -91,6 +103,7 @@ def _open(
     wanted: Sequence[str],
     given: Any,
     likely_page: str | None,
+    days: Days | None,
     nanoseconds_as_times: bool,
 ) -> Table:
     if isinstance(given, DataFrame):
@@ -107,7 +120,7 @@ def _open(
     if source.version is not None:
         raise InputError(f"{source.label} is not a Delta table, so it has no `version`. Remove the key.")
     if listing.format == "parquet":
-        table = read_parquet(spark, listing, source, wanted, nanoseconds_as_times)
+        table = read_parquet(spark, listing, source, wanted, nanoseconds_as_times, days)
     else:
         read_text = read_json_lines if listing.format == "jsonl" else read_delimited
         table = read_text(spark, listing, source, wanted, likely_page)

@@ -2,9 +2,8 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
@@ -18,8 +17,12 @@ SPACES = " \t\r\n\u00a0\u202f\u200b\ufeff\x1a"
 NA_SPELLINGS = ("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", "NULL", "null", "None", "<NA>", "\\N")
 PLAIN_COLLATION = "UTF8_BINARY"
 SCIENTIFIC = r"^-?\d[.,](\d+)[eE]\+?(\d{1,2})$"
-BAD_ENCODING, BAD_QUOTES, BAD_JSON, LONG_ROW, SHORT_ROW, ROUNDED_ID, UNEVEN = range(7)
+BAD_ENCODING, BAD_QUOTES, BAD_JSON, LONG_ROW, SHORT_ROW, ROUNDED_ID, UNEVEN, NO_TIME = range(8)
 FAULTS = {
+    NO_TIME: (
+        "hold no time where the filter needs one",
+        "Mend them, set `time_format`, or list `na_values`.",
+    ),
     UNEVEN: ("have more ids than the rows above, like an adjacency list", AS_ADJACENCY),
     BAD_ENCODING: ("hold bytes that are not in the file's encoding", "Set `encoding`, such as cp1252."),
     BAD_QUOTES: ("have an unclosed quote", "Close it, or set `multiline: true` if cells hold line breaks."),
@@ -53,9 +56,9 @@ class Table:
     comma_may_be_decimal: bool = False
     uncertain_header: bool = False
     notes: tuple[str, ...] = ()
-    unread: frozenset[str] = (
-        frozenset()
-    )  # Unused columns that stand empty, since Spark cannot read their type
+    unread: frozenset[str] = frozenset()  # Unused columns that stand empty, since Spark cannot read them
+    wall_clock_nanoseconds: frozenset[str] = frozenset()  # Times with no zone, left as numbers
+    near_window: DataFrame | None = None  # As `frame`, less row groups that lie outside the days asked for
     code_page: str | None = None  # If it had to be detected
 
     @classmethod
@@ -71,21 +74,6 @@ class Table:
     @property
     def label(self) -> str:
         return self.source.label
-
-    def filtered(self) -> "Table":
-        if not self.source.where:
-            return self
-        named = self.frame.toDF(
-            *(name or f"_c{at}" for at, name in enumerate(self.columns)), "_fault", "_line"
-        )
-        try:
-            kept = named.where(F.expr(self.source.where) | F.col("_fault").isNotNull())
-            return replace(self, frame=kept.toDF(*self.frame.columns))
-        except AnalysisException as error:
-            cause = str(error).split("SQLSTATE")[0].strip()[:300]
-            raise InputError(
-                f"{self.label}: `where` is not a valid filter: {cause} Correct the SQL."
-            ) from None
 
     def require(self, names: Sequence[str]) -> None:
         raise_all(missing_columns(names, self.columns), self.label)

@@ -14,6 +14,8 @@ from netmotif_spark.errors import InputError
 REQUIRED = {
     "spark.sql.legacy.javaCharsets": "true",
     "spark.sql.legacy.parquet.nanosAsLong": "true",  # Or one pandas timestamp column makes a file unreadable.
+    "spark.sql.legacy.timeParserPolicy": "CORRECTED",
+    "spark.sql.timestampType": "TIMESTAMP_LTZ",
     "spark.sql.files.ignoreCorruptFiles": "false",
     "spark.sql.files.ignoreMissingFiles": "false",
     "spark.sql.sources.partitionOverwriteMode": "static",

@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from netmotif_spark.spec.fields import Name, Names, Section, Share, Text
+from netmotif_spark.spec.time_formats import MICROSECONDS_IN, spark_pattern
 
 MAX_VARIANTS = 20
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -23,6 +24,7 @@ class Source(Section):
     decimal: Literal[".", ","] | None = None
     multiline: bool = False
     na_values: Names | None = None
+    time_format: Name | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -42,8 +44,17 @@ class Source(Section):
         except LookupError:
             raise ValueError(f"{value!r} is not an encoding. Try utf-8, utf-16 or cp1252") from None
 
+    @field_validator("time_format")
+    @classmethod
+    def _readable_format(cls, value: str | None) -> str | None:
+        if value and value not in MICROSECONDS_IN:
+            spark_pattern(value)
+        return value
+
     @model_validator(mode="after")
     def _one_place(self) -> Self:
+        if self.time_format and not self.time_column:
+            raise ValueError("has `time_format`, but names no column of times. Remove it")
         if self.path and self.table:
             raise ValueError("has both `path` and `table`. Keep one")
         if self.format == "adjacency" and not isinstance(self, Edges):

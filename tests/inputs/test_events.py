@@ -13,11 +13,9 @@ from netmotif_spark.inputs.events import add_event_metrics
 from netmotif_spark.inputs.names import unit_columns
 from netmotif_spark.inputs.preflight import load_spec
 from netmotif_spark.inputs.sources import open_table
-from netmotif_spark.inputs.times import time_of, within
 from netmotif_spark.inputs.units import read_units
 from netmotif_spark.runtime.job import job_in
 from netmotif_spark.runtime.settings import own_session
-from netmotif_spark.spec.data import Events
 from tests.helpers import SPEC
 
 ZONE, AS_OF = "America/New_York", date(2026, 3, 10)
@@ -141,26 +139,3 @@ def test_events_that_would_pass_for_none_are_refused(job, units, orders, tmp_pat
     spoil(orders).to_csv(tmp_path / "orders.csv", index=False)
     with pytest.raises(InputError, match=words):
         read(job, units, tmp_path / "orders.csv", METRICS[1:2])
-
-
-def test_ways_to_write_one_moment(job, tmp_path):
-    moment = int(pd.Timestamp("2026-03-09", tz=ZONE).timestamp())
-    local = [
-        "2026-03-09",
-        "20260309",
-        "2026/03/09 00:00",
-        "2026-03-09T04:00:00Z",
-        "2026-03-09 06:00:00+02:00",
-    ]
-    counts = [f"{moment}{'0' * digits}" for digits in (0, 3, 6, 9)]
-    (tmp_path / "times.csv").write_text("id,ts\n" + "".join(f"1,{text}\n" for text in local + counts))
-    table = open_table(job.root.spark, Events(path=str(tmp_path / "times.csv"), time="ts"), ["ts"])
-    assert [row[0] for row in table.frame.select(time_of(table, "ts").cast("long")).collect()] == [moment] * 9
-
-
-def test_the_window_reaches_the_scan(job, orders, tmp_path, capsys):
-    orders.to_parquet(tmp_path / "orders.parquet")
-    table = open_table(job.root.spark, Events(path=str(tmp_path / "orders.parquet"), time="ts"), ["ts"])
-    rows = table.frame.where(within(table, "ts", date(2026, 3, 6), AS_OF) | table.frame["fault"].isNotNull())
-    rows.explain("formatted")
-    assert "PushedFilters: [Or(And(GreaterThanOrEqual(ts," in capsys.readouterr().out

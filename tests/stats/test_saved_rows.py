@@ -115,7 +115,9 @@ def test_saved_rows_are_unchanged(case):
     assert saved.number.count() > 300
     solved = saved.index.str.contains(r"\|(?:adjusted|model_fit)\|")
     for cells, tolerance in ((~solved, 1e-9), (solved, AFTER_A_SOLVE)):
-        pd.testing.assert_series_equal(found.number[cells], saved.number[cells], rtol=tolerance, atol=tolerance)
+        pd.testing.assert_series_equal(
+            found.number[cells], saved.number[cells], rtol=tolerance, atol=tolerance
+        )
     pd.testing.assert_series_equal(found.text.fillna(""), saved.text.fillna(""))
 
 

@@ -1,0 +1,145 @@
+"""Times written as text or as numbers. A form with one meaning is read, and any other is refused by name."""
+
+import re
+from datetime import datetime
+from functools import cache
+from zoneinfo import ZoneInfo
+
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+
+from netmotif_spark.spec.time_formats import MICROSECONDS_IN, ZONE_NAME, spark_pattern
+
+# What Spark's own cast reads rightly, and quickly
+ISO = r"^\d{4}-\d\d?(-\d\d?([ T]\d\d?(:\d\d?(:\d\d?(\.\d*)? ?(Z|UTC|[+-]\d\d?(:?\d\d)?)?)?)?)?)?$"
+DATE_DIGITS = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
+HOUR_DIGITS = r"(?:[01]\d|2[0-3])"
+PACKED = rf"^{DATE_DIGITS}({HOUR_DIGITS}[0-5]\d([0-5]\d(\d{{3}})?)?)?$"
+DAY_AND_HOUR = rf"^(?=20[0-3]){DATE_DIGITS}{HOUR_DIGITS}$"  # Also a count of seconds, in the 2030s
+# Seconds from 1970 that a count may stand for. The ranges of the units do not overlap.
+EARLIEST = {"seconds": 1e8, "milliseconds": 1e8, "microseconds": 1e8, "nanoseconds": 946_684_800}
+LATEST = 4_102_444_800  # The year 2100
+
+# Hours east of UTC. Each of these has one meaning in the world, unlike BST, CST, IST or PST.
+ABBREVIATIONS = {
+    **{"Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3},
+    **{"MSK": 3, "SAST": 2, "HKT": 8, "SGT": 8, "JST": 9, "KST": 9, "NZST": 12, "NZDT": 13},
+    **{"AWST": 8, "ACST": 9.5, "ACDT": 10.5, "AEST": 10, "AEDT": 11},
+    **{"EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10},
+}
+MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
+CLOCK = r"\d:\d\d(?::\d\d(?:\.\d+)?)?(?: [AP]M)?"
+# In order, these bring a spelling to `CANONICAL`, with its zone still at the end.
+RESPELLINGS = (
+    (r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +| *(\(.*\)|\[.*\])$|(?<=\d)(st|nd|rd|th)\b", ""),
+    (r"(?<=:\d\d),(?=\d)", "."),
+    (r"(?i)(?:[,\s\u00a0\u202f]|\bat\b)+|(?<=\d)[T_](?=\d)|(?<=\d)(?=[ap]m\b)|(?<=/\d{4}):", " "),
+    (r"^(\d{4})(\d\d)(\d\d) ?(\d\d):?(\d\d)", "$1-$2-$3 $4:$5"),
+    (r"(?<= \d\d:\d\d)(\d\d)", ":$1"),
+    (r"^(\d{4})[/.](\d\d?)[/.](\d\d?)", "$1-$2-$3"),
+    (r"^(\d\d?)\.(\d\d?)\.(\d{4})", "$3-$2-$1"),
+    (rf"(?i)^{MONTH}\.? (\d\d?) (.*:.*) (\d{{4}})$", "$2 $1 $4 $3"),  # As `date` prints it
+    (rf"(?i)^{MONTH}\.?[ -](\d\d?)[ -](\d{{4}})", "$2 $1 $3"),
+    (rf"(?i)^(\d\d?)[ /-]?{MONTH}\.?[ /-]?(\d{{4}})", "$1 $2 $3"),
+    # An offset settles it, whatever name stands beside it.
+    (rf"(?i)({CLOCK}) ?(?:GMT|UTC)? ?([+-]\d\d?(?::?\d\d)?)(?: [A-Z]+| [+-]\d+)?$", "$1@$2"),
+    (r"(?<=@[+-])(\d)(?=$|:)", "0$1"),
+    (r"(?<=@[+-]\d\d):?(\d\d)?$", ":$1"),
+    (r"(?<=@[+-]\d\d:)$", "00"),
+    (rf"(?i)({CLOCK}) ?(?![AP]M$)(?<![AP](?=M))([A-Z][\w/+-]*)$", "$1@$2"),
+)
+# An @ marks the zone, or Java would take the offset -07:00 for a time of day.
+CANONICAL = "[yyyy-M-d][d MMM yyyy][ h:mm[:ss[.SSSSSSSSS]] a][ H:mm[:ss[.SSSSSSSSS]]][@VV]"
+
+
+def time_from_text(text: Column, time_format: str | None, zone: str) -> Column:
+    """Null if it is empty or is no time. One with no offset is on the clock of `zone`, the session's."""
+    if time_format:
+        return _by_format(text, time_format, zone)
+    return (
+        F.when(text.rlike(ISO), text.try_cast("timestamp"))
+        .when(text.rlike(r"^[\d.]+([eE]\+?\d+)?$") & ~text.rlike(r"\..*\."), time_from_number(text))
+        .when(text.rlike(r"^\w[^(\[]*\d{3}"), _respelled(text, zone))  # It has a year.
+    )
+
+
+def time_from_number(text: Column) -> Column:
+    """A date without its marks, or a count from 1970 in the one unit that makes it a plausible time."""
+    count = text.try_cast("decimal(28,6)")
+    in_each_unit = (
+        F.when(count.between(EARLIEST[unit] * 1e6 / size, LATEST * 1e6 / size), _from_count(count, unit))
+        for unit, size in MICROSECONDS_IN.items()
+    )
+    marked = F.regexp_replace(F.rpad(text, 17, "0"), r"^(.{8})(.{6})", "$1 $2.")
+    packed = F.try_to_timestamp(marked, F.lit("yyyyMMdd HHmmss.SSS"))
+    return F.when(text.rlike(PACKED), packed).when(~text.rlike(DAY_AND_HOUR), F.coalesce(*in_each_unit))
+
+
+def _from_count(count: Column, unit: str) -> Column:
+    micros = count / 1000 if unit == "nanoseconds" else count * MICROSECONDS_IN[unit]
+    return F.timestamp_micros(F.floor(micros).try_cast("long"))
+
+
+def _by_format(text: Column, time_format: str, zone: str) -> Column:
+    if time_format in MICROSECONDS_IN:
+        return _from_count(text.try_cast("decimal(28,6)"), time_format)
+    pattern = spark_pattern(time_format)
+    if pattern.endswith(ZONE_NAME):
+        text = _with_offset(F.regexp_replace(text, r" (\S+)$", "@$1"), zone)
+        pattern = f"{pattern.removesuffix(ZONE_NAME)}@VV"
+    return F.try_to_timestamp(text, F.lit(pattern))
+
+
+def _respelled(text: Column, zone: str) -> Column:
+    for pattern, replacement in RESPELLINGS:
+        text = F.regexp_replace(text, pattern, replacement)
+    return F.try_to_timestamp(_with_offset(text, zone), F.lit(CANONICAL))
+
+
+def _with_offset(text: Column, zone: str) -> Column:
+    """Turns a closing @EDT into @-04:00, and spoils any other abbreviation, so that Java cannot guess.
+
+    The table is appended to the text and searched there. A join or a map would name `text` several times,
+    and Spark would plan and compile its whole expression for each.
+    """
+    table = "".join(f";{name}={offset}" for name, offset in _offsets(zone).items())
+    text = F.concat(text, F.lit(f"\n{table};"))
+    text = F.regexp_replace(text, r"(?i)@([a-z]+)\n.*;\1=([^;]+);.*", "@$2")
+    return F.regexp_replace(text, r"(?i)(?<=@)[a-z]+\n.*|\n.*", "")
+
+
+@cache
+def _offsets(zone: str) -> dict[str, str]:
+    """By abbreviation. Those that the run's own zone uses have that meaning."""
+    hours: dict[str, float] = dict(ABBREVIATIONS)
+    if "/" in zone:
+        for month in (1, 7):
+            moment = datetime(datetime.now().year, month, 15, tzinfo=ZoneInfo(zone))
+            offset = moment.utcoffset()
+            hours[str(moment.tzname())] = offset.total_seconds() / 3600 if offset else 0
+    return {
+        name: f"{'-' if east < 0 else '+'}{int(abs(east)):02}:{round(abs(east) % 1 * 60):02}"
+        for name, east in hours.items()
+    }
+
+
+def why_no_time(text: str, time_format: str | None, zone: str) -> str:
+    """The cause and the fix, for a value that could not be read."""
+    named = re.search(r"\d ?(?:[AP]M )?([A-Z]{2,5})(?: \d{4})?$", text)
+    if named and named[1] not in ("AM", "PM", *_offsets(zone)):
+        return (
+            f"The abbreviation {named[1]} does not name one zone. Write an offset such as +01:00, or set "
+            "`time_zone` to a zone that uses it, or spell it out in `time_format` if it is that zone's clock."
+        )
+    if time_format:
+        return f"It does not fit `time_format`, {time_format!r}. Correct one of them."
+    if re.match(r"\d\d?[/-]\d\d?[/-]\d\d", text):
+        return "Its day and month could be in either order. Set `time_format`, such as '%d/%m/%Y %H:%M'."
+    if re.match(DAY_AND_HOUR, text):
+        return "It could be a day and an hour, or a count. Set `time_format` to '%Y%m%d%H' or seconds."
+    if re.fullmatch(r"-?[\d.]+([eE]\+?\d+)?", text):
+        return (
+            "As a count from 1970 it is no plausible date, and it may count from another day, as Excel's and "
+            f"Windows' do. Convert it, or set `time_format` to one of {', '.join(MICROSECONDS_IN)}."
+        )
+    return "Write times as 2026-03-01 14:05:00, or give their layout as `time_format`, such as '%d %b %y'."
