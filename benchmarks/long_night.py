@@ -7,6 +7,7 @@ import gc
 import json
 import sys
 import time
+from contextlib import closing
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,10 @@ from typing import Any
 import psutil
 from pyspark.sql import SparkSession
 
-from netmotif_spark.nightly import read_nightly, run_nightly
+from netmotif_spark.night import Night
+from netmotif_spark.nightly import read_nightly
+
+DAY = date(2026, 1, 1)
 from netmotif_spark.runtime.session import get_session
 
 
@@ -31,15 +35,16 @@ def live_megabytes(spark: SparkSession) -> dict[str, int]:
 def main(file: str) -> None:
     spark, tens = get_session("local[2]"), []
     began = time.perf_counter()
-    for done, outcome in enumerate(
-        run_nightly(spark, read_nightly(Path(file)), [date(2026, 1, 1)], print), 1
-    ):
-        if outcome["status"] != "ok":
-            sys.exit(outcome["error"])
-        if done % 10 == 0:
-            tens.append({"seconds": round(time.perf_counter() - began, 1), **live_megabytes(spark)})
-            print(tens[-1], flush=True)
-            began = time.perf_counter()
+    with closing(Night(spark, print)) as night:
+        for done, entry in enumerate(read_nightly(Path(file)), 1):
+            night.run(entry.name, entry.raw, DAY, entry.unreadable)
+            if done % 10 == 0:
+                tens.append({"seconds": round(time.perf_counter() - began, 1), **live_megabytes(spark)})
+                print(tens[-1], flush=True)
+                began = time.perf_counter()
+        for outcome in night.finish(DAY):
+            if outcome["status"] != "ok":
+                sys.exit(outcome["error"])
     print(json.dumps(tens))
 
 

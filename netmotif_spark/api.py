@@ -1,11 +1,13 @@
 """The Python entry point. Spark is imported only once the spec is known to be sound."""
 
 import os
+import signal
 from collections.abc import Mapping
 from datetime import date
 from typing import Any
 
 from netmotif_spark.result import Result
+from netmotif_spark.runtime.stopping import raise_if_requested, stoppable
 
 
 def analyze(
@@ -32,5 +34,8 @@ def analyze(
     from netmotif_spark.pipeline import run_experiment
     from netmotif_spark.runtime.session import get_session
 
-    published = run_experiment(get_session(), loaded, day, edges, units)
+    spark = get_session()
+    with stoppable(signal.SIGINT):
+        published = run_experiment(spark, loaded, day, edges, units)
+        raise_if_requested()  # It came while the run was being published.
     return Result(published.tables, published.report)

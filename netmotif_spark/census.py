@@ -10,6 +10,7 @@ from netmotif_spark.runtime.job import temporary_job
 from netmotif_spark.runtime.joins import id_width, lookup
 from netmotif_spark.runtime.settings import own_session
 from netmotif_spark.spec.data import Edges, Output
+from netmotif_spark.tables.migration import prepare_output
 from netmotif_spark.tables.publish import Run
 from netmotif_spark.tables.store import Store
 
@@ -18,8 +19,8 @@ def write_census(spark: SparkSession, edges: Edges, output: Output, run: Run) ->
     """Replaces the rows of the last `census` command, and leaves those of experiments."""
     spark = own_session(spark)
     store = Store(spark, output)
-    store.prepare()
-    with temporary_job(spark, "census", store.work_dir) as job:
+    prepare_output(store)
+    with temporary_job(spark, "census", store.work_dir()) as job:
         graph = read_graph(job, edges)
         with job.progress.stage("motifs"):
             oriented = orient(graph.induced, graph.ids, graph.units, None, job.scratch)

@@ -1,8 +1,8 @@
 """From a finished analysis to its tables and its report."""
 
 import json
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cache
@@ -11,13 +11,15 @@ from importlib.metadata import PackageNotFoundError, version
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
+from netmotif_spark.errors import describe
 from netmotif_spark.inference.findings import Findings
 from netmotif_spark.report.site import write_index, write_report
 from netmotif_spark.runtime.job import Job
+from netmotif_spark.runtime.stopping import finishing
 from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.tables.compaction import compact_ended
-from netmotif_spark.tables.publish import Run, publish
+from netmotif_spark.tables.publish import Run, publish, remove_replaced
 from netmotif_spark.tables.retention import keep_newest_census
 from netmotif_spark.tables.schemas import FORMAT_VERSION
 from netmotif_spark.tables.store import Store
@@ -35,7 +37,8 @@ class Analysis:
 @dataclass(frozen=True)
 class Published:
     tables: Mapping[str, pa.Table]  # This run's rows, of every table but `census`
-    report: str
+    report: str | None  # None if it could not be written
+    warnings: list[str]  # What went wrong after the results were in place
 
 
 @dataclass(frozen=True)
@@ -49,21 +52,36 @@ class Unpublished:
     cleanup: ExitStack  # Ends the job, whose scratch data `census` still needs
 
     def deliver(self, index: bool) -> Published:
-        """Call it once, in any thread."""
-        spec, store, stage = self.spec, self.store, self.job.progress.stage
-        with self.cleanup:
+        """Call it once, in any thread. If it raises, the earlier results stand."""
+        spec, store, run, progress = self.spec, self.store, self.run, self.job.progress
+        report, warnings = None, []
+
+        @contextmanager
+        def afterwards(failure: str) -> Iterator[None]:
+            try:
+                yield
+            except Exception as error:
+                warnings.append(f"The results were published, but {failure} ({describe(error)}).")
+                progress.say(f"warning: {warnings[-1]}")
+
+        with finishing(), self.cleanup:
             tables = self._tables()
-            with stage("publish"):
-                census = None if spec.census_nights == 0 else self.analysis.census
-                other_nights = publish(store, self.run, tables, census)
-                if spec.census_nights is not None:
-                    keep_newest_census(store, spec.experiment, spec.census_nights)
-            self.analysis.stages.discard()
-            with stage("report"):
-                report = write_report(store, spec.experiment, tables, other_nights)
+            with progress.stage("publish"):
+                known = publish(store, run, tables, None if spec.census_nights == 0 else self.analysis.census)
+                with afterwards("older rows could not be deleted; the next run will do it"):
+                    remove_replaced(store, run, known)
+                    if spec.census_nights is not None:
+                        keep_newest_census(store, spec.experiment, spec.census_nights)
+            with afterwards("its intermediate data could not be removed"):
+                self.analysis.stages.discard_unless_shared()
+            with progress.stage("report"):
+                with afterwards("the report is out of date until you run `netmotif report`"):
+                    other_nights = any(row["as_of"] != run.as_of for row in known)
+                    report = write_report(store, spec.experiment, tables, other_nights)
                 if index:
-                    refresh_index(store, tables)
-        return Published(tables, report)
+                    with afterwards("the index is out of date until you run `netmotif report`"):
+                        refresh_index(store, tables)
+        return Published(tables, report, warnings)
 
     def _tables(self) -> dict[str, pa.Table]:
         spec, job = self.spec, self.job

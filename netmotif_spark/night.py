@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from datetime import date
 from functools import partial
@@ -16,10 +16,12 @@ from netmotif_spark.errors import InputError, describe
 from netmotif_spark.inputs.edge_list import SharedEdgeLists
 from netmotif_spark.inputs.preflight import load_spec
 from netmotif_spark.pipeline import analyze_unpublished
+from netmotif_spark.pruning import Sweeper
 from netmotif_spark.runtime.settings import own_session
-from netmotif_spark.runtime.workspace import Workspace
+from netmotif_spark.runtime.stopping import finishing, is_requested, raise_if_requested
 from netmotif_spark.spec.data import Output
-from netmotif_spark.tables.publish import Run, record_failure
+from netmotif_spark.tables.migration import prepare_output
+from netmotif_spark.tables.publish import Run, Superseded, record_failure
 from netmotif_spark.tables.schemas import own_rows
 from netmotif_spark.tables.store import Store
 
@@ -31,16 +33,14 @@ class Night:
 
     def __init__(self, spark: SparkSession, say: Callable[[str], None]) -> None:
         self.spark, self.say, self.publisher = spark, say, ThreadPoolExecutor(1)
-        self.publishing: Future[Outcome] | None = None
+        self.outcomes: list[Future[Outcome]] = []
         self.edge_lists, self.day = SharedEdgeLists(), date.min
         self.prepared: set[Output] = set()
         self.written: dict[Output, None] = {}
-        self.work_dirs: dict[str, tuple[Workspace, float]] = {}  # With the days that each keeps data for
+        self.sweeper = Sweeper()
 
-    def run(
-        self, name: str, raw: Mapping[str, Any], day: date, unreadable: InputError | None
-    ) -> Iterator[Outcome]:
-        """Yields the outcome of the experiment before this one."""
+    def run(self, name: str, raw: Mapping[str, Any], day: date, unreadable: InputError | None) -> None:
+        raise_if_requested()
         if day != self.day:  # Each day may have its own graph.
             self.edge_lists.discard()
             self.day = day
@@ -49,52 +49,46 @@ class Night:
                 raise unreadable
             conclude = partial(self._deliver, name, raw, day, self._analyze(raw, day))
         except Exception as error:
+            raise_if_requested()
             conclude = partial(self._record, name, raw, day, error)
-        earlier = self._wait()
-        self.publishing = self.publisher.submit(inheritable_thread_target(self.spark)(conclude))
-        yield from earlier
+        with finishing():
+            task = inheritable_thread_target(self.spark)(conclude)
+            self.outcomes.append(self.publisher.submit(task))
+            wait(self.outcomes[-2:-1])  # Two analyses at most are held at once.
 
     def finish(self, day: date) -> Iterator[Outcome]:
-        """Yields the last outcome, and one for each index that could not be written."""
-        yield from self._wait()
+        """Each run's outcome, and one for each index that could not be written."""
+        yield from (outcome.result() for outcome in self.outcomes)
         for output in self.written:
             try:
                 self.say(f"Index: {refresh_index(Store(own_session(self.spark), output))}")
             except Exception as error:  # The summary must still be printed.
                 yield _failure("(index)", day, error, recorded=False)
-        for folder, keep_days in self.work_dirs.values():
-            try:
-                folder.sweep(keep_days)
-            except Exception as error:
-                self.say(f"Old data in {folder.folder} could not be removed: {describe(error)}")
 
     def close(self) -> None:
         self.publisher.shutdown()
         self.edge_lists.discard()
+        if not is_requested():
+            self.sweeper.sweep()
 
-    def _wait(self) -> list[Outcome]:
-        publishing, self.publishing = self.publishing, None
-        return [publishing.result()] if publishing else []
-
-    def _prepared(self, spark: SparkSession, output: Output) -> Store:
-        store = Store(spark, output)
+    def _prepare(self, store: Store, output: Output) -> None:
         if output not in self.prepared:
-            store.prepare()
+            prepare_output(store)
             self.prepared.add(output)
-        return store
 
     def _analyze(self, raw: Mapping[str, Any], day: date) -> Unpublished:
         spec = load_spec(raw, day)
-        store = self._prepared(own_session(self.spark, spec.time_zone), spec.output)
-        unpublished = analyze_unpublished(store, spec, day, edge_lists=self.edge_lists)
-        root = unpublished.job.root
-        _, keep_days = self.work_dirs.get(root.folder, (root, spec.keep_days))
-        self.work_dirs[root.folder] = root, min(keep_days, spec.keep_days)
-        return unpublished
+        store = Store(own_session(self.spark, spec.time_zone), spec.output)
+        self.sweeper.add(store, spec)
+        self._prepare(store, spec.output)
+        return analyze_unpublished(store, spec, day, edge_lists=self.edge_lists)
 
     def _deliver(self, name: str, raw: Mapping[str, Any], day: date, unpublished: Unpublished) -> Outcome:
         try:
             published = unpublished.deliver(index=False)
+        except Superseded as error:  # A row in `runs` would show the other run's date as failed.
+            self.say(f"[{name}] {error}")
+            return _failure(name, day, error, recorded=False)
         except Exception as error:
             return self._record(name, raw, day, error)
         self.written[unpublished.spec.output] = None
@@ -105,7 +99,8 @@ class Night:
         recorded = False
         with suppress(Exception):  # The output itself may be what is wrong.
             output = Output.model_validate(raw.get("output"))
-            store = self._prepared(own_session(self.spark), output)
+            store = Store(own_session(self.spark), output)
+            self._prepare(store, output)
             record_failure(store, Run(name, day, uuid.uuid4().hex), describe(error))
             self.written[output], recorded = None, True
         return _failure(name, day, error, recorded)
@@ -119,6 +114,7 @@ def _success(name: str, day: date, published: Published) -> Outcome:
         "status": "ok",
         "run_id": published.tables["runs"]["run_id"][0].as_py(),
         "report": published.report,
+        "warnings": published.warnings,
         "failed_checks": sorted({row["check"] for row in checks if not row["passed"]} - {"spillover"}),
         "decisions": own_rows(published.tables["decisions"]),
         "verdicts": own_rows(published.tables["verdicts"]),

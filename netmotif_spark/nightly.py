@@ -1,8 +1,8 @@
 """Many experiments and dates in one Spark application. One failure never stops the rest."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing
+from collections.abc import Callable, Mapping
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -12,6 +12,7 @@ from pydantic import Field
 
 from netmotif_spark.errors import InputError, examples
 from netmotif_spark.inputs.preflight import is_small, load_spec
+from netmotif_spark.runtime.stopping import Stopped, finishing
 from netmotif_spark.spec.experiment import Spec, anchored
 from netmotif_spark.spec.fields import Section
 from netmotif_spark.spec.loading import read_yaml, validated
@@ -103,12 +104,19 @@ def is_short(entries: list[Entry], days: list[date]) -> bool:
 
 def run_nightly(
     spark: "SparkSession", entries: list[Entry], days: list[date], say: Callable[[str], None]
-) -> Iterator[dict[str, Any]]:
-    """An outcome per experiment and day, in that order."""
+) -> dict[str, Any]:
+    """The summary, with an outcome per day and experiment. After a signal it lists those not run too."""
     from netmotif_spark.night import Night
 
+    planned = [(entry, day) for day in days for entry in entries]
     with closing(Night(spark, say)) as night:
-        for day in days:
-            for entry in entries:
-                yield from night.run(entry.name, entry.raw, day, entry.unreadable)
-        yield from night.finish(days[-1])
+        with suppress(Stopped):
+            for entry, day in planned:
+                night.run(entry.name, entry.raw, day, entry.unreadable)
+        with finishing():
+            runs = list(night.finish(days[-1]))
+    failed = sum(run["status"] == "failed" for run in runs)
+    summary: dict[str, Any] = {"succeeded": len(runs) - failed, "failed": failed, "runs": runs}
+    if left := planned[len(night.outcomes) :]:
+        summary["not_run"] = [{"experiment": entry.name, "as_of": day.isoformat()} for entry, day in left]
+    return summary

@@ -30,14 +30,17 @@ from netmotif_spark.motifs.census import census_of
 from netmotif_spark.motifs.egos import ego_blocks
 from netmotif_spark.motifs.sizing import summaries_at_the_driver
 from netmotif_spark.motifs.stage import Shape, motif_stage
+from netmotif_spark.pruning import Sweeper
 from netmotif_spark.runtime.job import Job, job_in
 from netmotif_spark.runtime.joins import id_width, lookup
 from netmotif_spark.runtime.ledger import Ledger
 from netmotif_spark.runtime.partitions import SparkBlocks
 from netmotif_spark.runtime.settings import own_session
+from netmotif_spark.runtime.stopping import is_requested
 from netmotif_spark.runtime.workspace import content_key
 from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.spec.method import Method
+from netmotif_spark.tables.migration import prepare_output
 from netmotif_spark.tables.publish import Run
 from netmotif_spark.tables.store import Store
 from netmotif_spark.version import __version__
@@ -87,7 +90,7 @@ def compute(
         layout,
         method.model_dump(),
     )
-    stages = job.root.claim("runs", content_key(__version__, spec.output, spec.experiment, as_of, *inputs))
+    stages = job.hold_stages(content_key(__version__, spec.output, spec.experiment, as_of, *inputs))
     topology: SparkBlocks[Topology] = SparkBlocks(motifs.topology, stages, motifs.blocks)
     with job.progress.stage("egos"), topology.in_even_tasks():
         egos = ego_blocks(
@@ -131,7 +134,7 @@ def analyze_unpublished(
     """`store` is prepared, and its session is the one to work in."""
     started, run = datetime.now(UTC), Run(spec.experiment, as_of, uuid.uuid4().hex)
     with ExitStack() as cleanup:
-        job = cleanup.enter_context(job_in(store.spark, spec.work_dir or store.work_dir, spec.experiment))
+        job = cleanup.enter_context(job_in(store.spark, store.work_dir(spec.work_dir), spec.experiment))
         if store.is_fleeting:
             job.ledger.notes.append(
                 f"The schema {store.label} is in no lasting metastore, and ends with this session."
@@ -144,8 +147,11 @@ def run_experiment(
     spark: SparkSession, spec: Spec, as_of: date, edges: Any = None, units: Any = None, index: bool = True
 ) -> Published:
     store = Store(own_session(spark, spec.time_zone), spec.output)
-    store.prepare()
-    unpublished = analyze_unpublished(store, spec, as_of, edges, units)
-    published = unpublished.deliver(index)
-    unpublished.job.root.sweep(spec.keep_days)
-    return published
+    sweeper = Sweeper()
+    sweeper.add(store, spec)
+    try:
+        prepare_output(store)
+        return analyze_unpublished(store, spec, as_of, edges, units).deliver(index)
+    finally:  # After a failure too, which a full disk may have caused
+        if not is_requested():
+            sweeper.sweep()

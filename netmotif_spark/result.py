@@ -15,9 +15,9 @@ if TYPE_CHECKING:
 class Result:
     """A published run. Its frames hold this run's rows of the Delta tables of the same names."""
 
-    def __init__(self, tables: Mapping[str, pa.Table], report: str) -> None:
+    def __init__(self, tables: Mapping[str, pa.Table], report: str | None) -> None:
         self._tables = tables
-        self.report = report
+        self.report = report  # None if the tables were published and the page could not be written
         self.run_id: str = tables["runs"]["run_id"][0].as_py()
 
     @property

@@ -9,7 +9,7 @@ PACKAGE = Path(netmotif_spark.__file__).parent
 # Each may import only those before it.
 LAYERS = """
     version errors home spec kernels blocks runtime inputs motifs exposure inference estimators analysis
-    daemon tables report delivery pipeline census night nightly result api design simulation cli
+    daemon tables pruning report delivery pipeline census night nightly result api design simulation cli
     __init__ __main__
 """.split()  # noqa: SIM905
 ARRAY_CODE = ("kernels", "blocks", "exposure", "inference", "estimators", "analysis")

@@ -1,6 +1,7 @@
 """The `netmotif` command. Spark is imported late, so that help and a bad spec answer at once."""
 
 import io
+import signal
 import sys
 from collections.abc import Callable, Sequence
 
@@ -8,6 +9,7 @@ import typer
 
 from netmotif_spark.cli import analysis, census, design, setup, simulation, upkeep
 from netmotif_spark.errors import InputError, describe
+from netmotif_spark.runtime.stopping import stoppable
 from netmotif_spark.version import __version__
 
 app = typer.Typer(
@@ -40,14 +42,20 @@ def root(version: bool = typer.Option(False, "--version", help="Print the versio
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Exits with 0 when done, 2 for a bad spec or input, and 1 for anything else."""
+    """Exits with 0 when done, 2 for bad input, 128 plus the signal if stopped, and 1 for anything else."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A name outside the locale must not fail a published run.
         sys.stdout.reconfigure(errors="backslashreplace")
-    try:
-        app(arguments, prog_name="netmotif")
-    except Exception as error:
-        if "--verbose" in arguments and not isinstance(error, InputError):
-            raise
-        print(f"error: {describe(error)}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+    with stoppable(signal.SIGINT, signal.SIGTERM) as stop:
+        try:
+            app(arguments, prog_name="netmotif")
+        except BaseException as error:
+            if stop.number:
+                print(f"Stopped by {signal.Signals(stop.number).name}.", file=sys.stderr)
+                sys.exit(128 + stop.number)
+            if not isinstance(error, Exception):
+                raise
+            if "--verbose" in arguments and not isinstance(error, InputError):
+                raise
+            print(f"error: {describe(error)}", file=sys.stderr)
+            sys.exit(2 if isinstance(error, InputError) else 1)

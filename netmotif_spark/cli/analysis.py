@@ -146,10 +146,9 @@ def nightly(
     entries, days = read_nightly(file), [first + timedelta(day) for day in range((last - first).days + 1)]
     spark = get_session(master, verbose, small_job=is_short(entries, days))
     warm_up(spark, delta=False)  # Its first commits overlap the second experiment anyway.
-    runs = list(run_nightly(spark, entries, days, progress.say))
-    failed = [run for run in runs if run["status"] == "failed"]
-    print_json({"succeeded": len(runs) - len(failed), "failed": len(failed), "runs": runs})
-    if failed:
+    summary = run_nightly(spark, entries, days, progress.say)
+    print_json(summary)
+    if failed := [run for run in summary["runs"] if run["status"] == "failed"]:
         raise Exit(2 if all(run["bad_input"] for run in failed) else 1)
 
 

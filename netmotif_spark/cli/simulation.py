@@ -24,15 +24,20 @@ from netmotif_spark.errors import InputError
 
 MODELS = "An outcome model, such as base, per-friend, contagion or activity. docs/commands.md lists them."
 DESIGNS = "bernoulli, unequal, cluster, complete, stratified, complete-cluster or replicates."
+STUDY_HEADER = b"scenario,analysis,motifs,distance,"
 RealGraph = Annotated[str | None, Option(help="An edge list to use in place of a Watts-Strogatz graph.")]
 
 
 def _check_writable(path: Path) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.open("a").close()
+        with path.open("a+b") as file:
+            file.seek(0)
+            start = file.read(len(STUDY_HEADER))
     except OSError as error:
         raise InputError(f"Cannot write to {path}: {error.strerror}. Choose another --out.") from None
+    if start not in (b"", STUDY_HEADER):
+        raise InputError(f"{path} exists and is not a study's table. Move it, or choose another --out.")
 
 
 def simulate(

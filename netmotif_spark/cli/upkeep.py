@@ -19,21 +19,12 @@ def prune(
     master: Master = None,
     verbose: Verbose = False,
 ) -> None:
-    """Apply each experiment's `census_nights`, and vacuum the `census` table."""
+    """Apply each experiment's `census_nights`, vacuum the tables, and sweep `work_dir`."""
     from netmotif_spark.nightly import specs_in
-    from netmotif_spark.runtime.settings import own_session
-    from netmotif_spark.tables.retention import keep_newest_census, vacuum_census
-    from netmotif_spark.tables.store import Store
+    from netmotif_spark.pruning import prune_outputs
 
     specs = specs_in(file)
-    spark = own_session(session(master, verbose))
-    for output in dict.fromkeys(spec.output for spec in specs):
-        store = Store(spark, output)
-        store.require_results()
-        for spec in specs:
-            if spec.output == output and spec.census_nights is not None:
-                keep_newest_census(store, spec.experiment, spec.census_nights)
-        rows, size = vacuum_census(store, retain_hours)
-        print(f"{store.label}: census has {rows:,} rows, and takes {size / 1e6:,.1f} MB.")
+    for line in prune_outputs(session(master, verbose), specs, retain_hours):
+        print(line)
     if retain_hours:
         print(f"Rows deleted in the last {retain_hours:g} hours stay on storage; see --retain-hours.")

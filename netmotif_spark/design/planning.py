@@ -153,7 +153,7 @@ def _analyze(
     analysis = compute(
         job, spec, date.min, units=drawn.toDF(*BASELINE_COLUMNS, *baseline.columns), induced=graph
     )
-    analysis.stages.discard()
+    analysis.stages.discard_unless_shared()
     return analysis.findings
 
 

@@ -81,7 +81,7 @@ class SharedEdgeLists:
             return replace(kept, ends=adopted(kept.ends, root.spark))
         edges = open_edges(root.spark, options, like=like)
         if key in self.seen and edges.table.from_text:
-            self.folders.append(root.claim("scratch", uuid.uuid4().hex))
+            self.folders.append(root.hold("scratch", uuid.uuid4().hex))
             edges = self.seen[key] = replace(edges, ends=self.folders[-1].cut(edges.ends))
         self.seen.setdefault(key, None)
         return edges

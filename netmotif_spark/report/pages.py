@@ -53,7 +53,7 @@ def render(template: str, **values: Any) -> str:
     return _environment().get_template(template).render(**values)
 
 
-def report_page(reading: Reading, history: list[Row]) -> str:
+def report_page(reading: Reading, history: list[Row], index: str = "index.html") -> str:
     from netmotif_spark.report import figures
 
     details: list[dict[str, Any]] = []
@@ -78,4 +78,4 @@ def report_page(reading: Reading, history: list[Row]) -> str:
                 else None,
             }
         )
-    return render("report.html", run=reading, details=details)
+    return render("report.html", run=reading, details=details, index=index)

@@ -7,9 +7,11 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from netmotif_spark.inference.findings import Row
+from netmotif_spark.report.folder import index_name, write_page
 from netmotif_spark.report.index import INDEXED, index_lines
 from netmotif_spark.report.pages import render, report_page
 from netmotif_spark.report.reading import Reading
+from netmotif_spark.runtime.stopping import raise_if_requested
 from netmotif_spark.tables.schemas import PARTITION, SCHEMAS, experiment_key
 from netmotif_spark.tables.store import Store
 
@@ -55,10 +57,9 @@ def _history(store: Store, key: str) -> list[Row]:
     return [row for row in rows if row["run_id"] in current]
 
 
-def _write(store: Store, name: str, page: str) -> str:
-    path = f"{store.root}/reports/{name}.html"
-    store.files.write(path, page.encode())
-    return path.removeprefix("file:")
+def _write_report(store: Store, reading: Reading, history: list[Row]) -> str:
+    page = report_page(reading, history, index_name(store))
+    return write_page(store, f"{reading.run[PARTITION]}.html", page)
 
 
 def write_report(
@@ -69,7 +70,7 @@ def write_report(
     history = _history(store, key) if other_nights else []
     if any(row["as_of"] > reading.run["as_of"] for row in history):
         (reading,) = _latest(store, key)
-    return _write(store, key, report_page(reading, history))
+    return _write_report(store, reading, history)
 
 
 def write_index(store: Store, runs: list[Row], published: Mapping[str, Any] | None = None) -> str:
@@ -82,7 +83,7 @@ def write_index(store: Store, runs: list[Row], published: Mapping[str, Any] | No
     else:
         nights = _newest_nights(store)
         tables = {name: _of_runs(store, name, [night["run_id"] for night in nights]) for name in INDEXED}
-    return _write(store, "index", render("index.html", lines=index_lines(nights, tables, runs)))
+    return write_page(store, index_name(store), render("index.html", lines=index_lines(nights, tables, runs)))
 
 
 def _newest_nights(store: Store) -> list[Row]:
@@ -96,9 +97,8 @@ def _newest_nights(store: Store) -> list[Row]:
 
 def rebuild(store: Store) -> list[str]:
     store.require_results()
-    readings = _latest(store)
-    keys = [reading.run[PARTITION] for reading in readings]
-    pages = [
-        _write(store, k, report_page(r, _history(store, k))) for k, r in zip(keys, readings, strict=True)
-    ]
+    pages = []
+    for reading in _latest(store):
+        raise_if_requested()
+        pages.append(_write_report(store, reading, _history(store, reading.run[PARTITION])))
     return [write_index(store, store.runs()), *pages]

@@ -9,7 +9,7 @@ from netmotif_spark.report.reading import Answer, Reading
 WIDTH = 100
 
 
-def summary(reading: Reading, report: str) -> str:
+def summary(reading: Reading, report: str | None) -> str:
     run = reading.run
     counts = run["input_counts"]
     lines = [
@@ -23,7 +23,7 @@ def summary(reading: Reading, report: str) -> str:
     failed = dict.fromkeys(row["check"] for answer in reading.answers for row in answer.warnings)
     lines += ["", f"Failed checks: {', '.join(failed)}"] if failed else []
     lines += ["", "Notes on the input", *(f"  - {note}" for note in run["notes"])] if run["notes"] else []
-    return "\n".join([*lines, "", f"Report: {report}"])
+    return "\n".join([*lines, "", f"Report: {report or 'not written'}"])
 
 
 def _paragraph(text: str) -> list[str]:

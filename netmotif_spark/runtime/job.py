@@ -2,8 +2,8 @@
 
 import tempfile
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 
 from py4j.protocol import Py4JJavaError
@@ -25,6 +25,19 @@ class Job:
     scratch: Workspace  # Removed when it ends
     progress: Progress
     ledger: Ledger
+    ending: ExitStack
+
+    def hold_stages(self, key: str) -> Workspace:
+        """A folder that outlives the job if it fails, so that the next one resumes."""
+        stages = self.root.hold("runs", key)
+        self.ending.callback(_quietly, stages.let_go)
+        return stages
+
+
+def _quietly(tidy: Callable[[], None]) -> None:
+    """A failure here must not hide the job's own outcome, and a later sweep takes what is left."""
+    with suppress(Exception):
+        tidy()
 
 
 @contextmanager
@@ -32,16 +45,16 @@ def job_in(spark: SparkSession, folder: str, label: str) -> Iterator[Job]:
     """`spark` is an `own_session`."""
     root = Workspace(spark, Files(spark), as_uri(folder))
     try:
-        scratch = root.claim("scratch", uuid.uuid4().hex)
+        _quietly(lambda: root.sweep(float("inf"), ("scratch",)))  # Of runs that were killed
+        scratch = root.hold("scratch", uuid.uuid4().hex)
     except (Py4JJavaError, OSError) as error:
         raise InputError(
             f"Cannot write to the work folder {folder} ({describe(error)}). Choose another."
         ) from None
-    try:
+    with ExitStack() as ending:
+        ending.callback(_quietly, scratch.discard)
         require_shared_folder(spark, root.files, root.folder, "work folder")
-        yield Job(root, scratch, Progress(spark, label), Ledger())
-    finally:
-        scratch.discard()
+        yield Job(root, scratch, Progress(spark, label), Ledger(), ending)
 
 
 @contextmanager

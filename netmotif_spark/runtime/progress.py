@@ -12,7 +12,10 @@ from typing import Any, NamedTuple
 from py4j.protocol import Py4JError
 from pyspark.sql import SparkSession
 
+from netmotif_spark.runtime.stopping import cancelled_by
+
 REDRAW_SECONDS, LOG_SECONDS = 0.5, 30.0
+TASKS_END_SECONDS = 5
 BAR_WIDTH = 20
 ERASE_LINE = "\r\x1b[K"
 _WRITING = Lock()
@@ -69,10 +72,26 @@ class Progress:
         self.context.setJobDescription(f"netmotif {name}")
         self.context.addJobTag(tag)
         try:
-            yield tag
+            with cancelled_by(lambda: self.context.cancelJobsWithTag(tag)):
+                yield tag
+        except KeyboardInterrupt:
+            with suppress(Exception):  # The same signal may have ended Java.
+                self._end_tasks(tag)
+            raise
         finally:
-            self.context.removeJobTag(tag)
-            self.context.setLocalProperty("spark.job.description", earlier)  # type: ignore[arg-type]
+            with suppress(Py4JError, OSError):
+                self.context.removeJobTag(tag)
+                self.context.setLocalProperty("spark.job.description", earlier)  # type: ignore[arg-type]
+
+    def _end_tasks(self, tag: str) -> None:
+        """A cancelled task takes a moment to stop, and could still write to a folder that was removed."""
+        self.context.cancelJobsWithTag(tag)
+        context: Any = self.context._jsc
+        deadline = time.monotonic() + TASKS_END_SECONDS
+        while time.monotonic() < deadline:
+            if not any(it.numRunningTasks() for it in context.sc().statusTracker().getExecutorInfos()):
+                return
+            time.sleep(0.1)
 
     @contextmanager
     def _watching(self, name: str, tag: str) -> Iterator[None]:
@@ -80,7 +99,7 @@ class Progress:
         began, ended = time.perf_counter(), Event()
 
         def watch() -> None:
-            with suppress(Py4JError):  # If the JVM has died, the stage itself will say so.
+            with suppress(Py4JError, OSError):  # If the JVM has died, the stage itself will say so.
                 while not ended.wait(REDRAW_SECONDS if on_terminal else LOG_SECONDS):
                     tasks, spent = self._tasks(tag), duration(time.perf_counter() - began)
                     if on_terminal:

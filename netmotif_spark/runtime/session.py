@@ -3,9 +3,7 @@
 import logging
 import os
 import sys
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from pathlib import Path
 from threading import Lock
 from typing import Any
@@ -19,19 +17,20 @@ from pyspark.sql import SparkSession
 from netmotif_spark.errors import SetupError, describe
 from netmotif_spark.home import cache_home
 from netmotif_spark.runtime.jars import coordinates, ensure_jars, find_java, spark_defaults, spark_line
+from netmotif_spark.runtime.logs import children_write_to, new_log
 from netmotif_spark.runtime.settings import BUCKET_SETTING
+from netmotif_spark.runtime.stopping import keeping_our_handler
 
 DELTA = {
     "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
 }
-LOGS_KEPT_SECONDS = 7 * 86400
 _STARTING = Lock()
 
 
 def get_session(master: str | None = None, verbose: bool = False, small_job: bool = False) -> SparkSession:
     """The caller's session, or a new one. Work in an `own_session` of it."""
-    with _STARTING:  # Threads that find no session must not each start one.
+    with _STARTING, keeping_our_handler():  # Threads that find no session must not each start one.
         spark = SparkSession.getActiveSession() or SparkSession._instantiatedSession
         if spark is None and "PYSPARK_GATEWAY_PORT" in os.environ:
             spark = _submitted()
@@ -73,7 +72,16 @@ def _submitted() -> SparkSession:
     if _has(DELTA["spark.sql.extensions"]):
         for key, value in DELTA.items():
             conf.setIfMissing(key, value)
+    for key, value in _warehouse(dict(conf.getAll())).items():
+        conf.set(key, value)
     return SparkSession.builder.config(conf=conf).getOrCreate()
+
+
+def _warehouse(given: dict[str, str]) -> dict[str, str]:
+    """Without a metastore, Spark makes a `spark-warehouse` wherever it is started."""
+    if "spark.sql.warehouse.dir" in given or given.get("spark.sql.catalogImplementation") == "hive":
+        return {}
+    return {"spark.sql.warehouse.dir": f"file:{cache_home().absolute()}/warehouse"}
 
 
 def _machine() -> tuple[int, int]:
@@ -125,6 +133,7 @@ def _embedded(master: str | None, verbose: bool, small_job: bool) -> SparkSessio
     else:
         shipped = {"spark.jars": ",".join([*jars, own.get("spark.jars", "")])}
     settings = {key: value for key, value in settings.items() if key not in own}
+    settings |= _warehouse(own)
     settings |= {key: value.rstrip(",;:") for key, value in shipped.items()}
     if "NETMOTIF_MEMORY" in os.environ:
         settings["spark.driver.memory"] = os.environ["NETMOTIF_MEMORY"]
@@ -133,12 +142,15 @@ def _embedded(master: str | None, verbose: bool, small_job: bool) -> SparkSessio
     for name in ("SQLQueryContextLogger", "DataFrameQueryContextLogger"):
         PySparkLogger.getLogger(name).setLevel(logging.CRITICAL)
     try:
-        with nullcontext() if verbose else _children_write_to(log_file()):
+        with nullcontext() if verbose else children_write_to(new_log()):
             spark = SparkSession.builder.master(master).config(map=dict(settings)).getOrCreate()
     except Exception as error:
         raise SetupError(
             f"Spark did not start on {master} ({describe(error)}). Rerun with --verbose."
         ) from None
+    # This server prints a trace if Java ends first, as when a signal goes to the whole process group.
+    accumulators: Any = spark.sparkContext._accumulatorServer
+    accumulators.handle_error = lambda request, address: None
     return spark
 
 
@@ -154,32 +166,3 @@ def _java_options(small_job: bool) -> str:
     if small_job:  # The optimising compiler would cost more processor time than it saves.
         options += ["-XX:TieredStopAtLevel=1", "-XX:ReservedCodeCacheSize=256m"]
     return " ".join(options)
-
-
-def log_file() -> str:
-    folder = cache_home() / "logs"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        for old in folder.iterdir():
-            if old.stat().st_mtime < time.time() - LOGS_KEPT_SECONDS:
-                old.unlink()
-    except OSError:
-        return os.devnull
-    return str(folder / f"spark-{os.getpid()}.log") if os.access(folder, os.W_OK) else os.devnull
-
-
-@contextmanager
-def _children_write_to(path: str) -> Iterator[None]:
-    """The JVM inherits these descriptors, so its noise stays off the terminal for its whole life."""
-    sys.stdout.flush()
-    sys.stderr.flush()
-    saved = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
-    try:
-        with open(path, "ab") as log:
-            for descriptor in saved:
-                os.dup2(log.fileno(), descriptor)
-            yield
-    finally:
-        for descriptor, original in saved.items():
-            os.dup2(original, descriptor)
-            os.close(original)

@@ -2,22 +2,24 @@
 
 import hashlib
 import json
-import time
+import os
+import shutil
 import uuid
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pyspark.sql import Column, DataFrame, Observation, SparkSession
 from pyspark.sql.types import StructType
 
+from netmotif_spark.runtime import claims
 from netmotif_spark.runtime.files import Files, literal, local_path
 from netmotif_spark.runtime.settings import is_local
 from netmotif_spark.runtime.shelf import Shelf
 
 # Raise it whenever the content of a stored stage changes.
 STAGE_FORMAT = 4
-IN_USE_SECONDS = 86400
 SHELF = "_shelf"  # Spark's reader passes over a name that starts this way.
 Counted = tuple[DataFrame, dict[str, int]]
 PARQUET = {
@@ -49,15 +51,22 @@ class Workspace:
     files: Files
     folder: str
     reused: list[str] = field(default_factory=list)
+    holder: str | None = None  # The file that says that this process is using the folder
 
     def at(self, name: str) -> "Workspace":
-        return replace(self, folder=f"{self.folder}/{name}")
+        return replace(self, folder=f"{self.folder}/{name}", holder=None)
 
-    def claim(self, kind: str, key: str) -> "Workspace":
-        """A folder that `sweep` leaves alone while it is used."""
+    def claim(self, kind: claims.Kind, key: str) -> "Workspace":
+        """A folder that `sweep` leaves alone for `keep_days` from now."""
         claimed = self.at(f"{kind}/{key}")
-        self.files.write(f"{claimed.folder}/used", b"")
+        self.files.write(f"{claimed.folder}/{claims.USED}", claims.MARK)
         return claimed
+
+    def hold(self, kind: claims.Kind, key: str) -> "Workspace":
+        """As `claim`, and no other run discards it until this one lets go."""
+        holder = f"{self.folder}/{kind}/{key}/{claims.HOLDER}{uuid.uuid4().hex}"
+        self.files.write(holder, claims.this_process())
+        return replace(self.claim(kind, key), holder=holder)
 
     def shelf(self, name: str) -> Shelf:
         """On a cluster, Spark's own shuffle and files are the one way that works on any storage."""
@@ -89,11 +98,16 @@ class Workspace:
             if self._parts(marker["data"]) == marker["parts"]:
                 self.reused.append(name.split("-")[0])
                 return self._read(marker["data"], StructType.fromJson(marker["schema"])), marker["counts"]
-            self.files.delete(f"{self.folder}/{marker['data']}")
+            claims.remove_ours(self.files, f"{self.folder}/{marker['data']}")
         # Every writer has its own folder, so two processes can build the same stage at once.
         data = uuid.uuid4().hex
-        frame, counts = build(self.shelf(f"{data}/{SHELF}"))
-        self._write(frame, data)
+        try:
+            frame, counts = build(self.shelf(f"{data}/{SHELF}"))
+            self._write(frame, data)
+        except BaseException:
+            with suppress(Exception):  # No marker will ever name it.
+                self.at(data).discard()
+            raise
         stored = self._read(data, frame.schema)
         counts |= count_more(stored, counts) if count_more else {}
         marker = {
@@ -115,16 +129,34 @@ class Workspace:
     def remember(self, name: str, data: bytes) -> None:
         self.files.write(f"{self.folder}/{name}", _digest(data) + b"\n" + data)
 
-    def discard(self) -> None:
-        self.files.delete(self.folder)
+    def let_go(self) -> None:
+        if self.holder:
+            self._delete(self.holder)
 
-    def sweep(self, keep_days: float) -> None:
-        """Remove what no run has claimed for so long. A day's grace protects other running jobs."""
-        oldest = time.time() - max(keep_days * 86400, IN_USE_SECONDS)
-        for kind in ("graphs", "runs", "scratch"):
-            for marker in self.files.matching(f"{literal(self.folder)}/{kind}/*/used"):
-                if marker.modified < oldest:
-                    self.files.delete(marker.path.removesuffix("/used"))
+    def discard(self) -> None:
+        """For a folder that only this run knows of."""
+        self._delete(self.folder)
+
+    def discard_unless_shared(self) -> None:
+        """A twin of this run has the same folder, and the last to finish removes it."""
+        self.let_go()
+        if not any(
+            claims.is_alive(self.files, it) for it in claims.holders(self.files.children(self.folder))
+        ):
+            claims.remove_ours(self.files, self.folder)
+
+    def sweep(self, keep_days: float, kinds: tuple[str, ...] = claims.KINDS) -> None:
+        claims.sweep(self.files, self.folder, keep_days, kinds)
+
+    def _delete(self, path: str) -> None:
+        """Without Java where it can be, since the signal that stops a run may have ended Java too."""
+        if (local := local_path(path)) is None:
+            self.files.delete(path)
+        elif os.path.isdir(local.encode()):
+            shutil.rmtree(local.encode(), ignore_errors=True)
+        else:
+            with suppress(FileNotFoundError):
+                os.unlink(local.encode())
 
     def _parts(self, name: str) -> dict[str, list[float]]:
         """Each file's size and time, so that one that is lost, cut short, rewritten or added shows.

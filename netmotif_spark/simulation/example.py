@@ -1,18 +1,19 @@
 """The tutorial's data: two weeks of a feature that helps its users and wears on their friends."""
 
+import json
 from datetime import date, timedelta
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from netmotif_spark.simulation.simulate import clear_folder
+from netmotif_spark.simulation.folder import replacing
 from netmotif_spark.simulation.small_world import watts_strogatz
 
 START, DAYS, ZONE = date(2026, 3, 1), 14, "America/New_York"
 END = START + timedelta(DAYS - 1)
 MORE_ORDERS, MORE_MUTES = 0.3, 0.4  # From one's own treatment, and from all of one's friends'
-FILES = ("friends.parquet", "assignments.parquet", "orders.parquet", "mutes.parquet", "spec.yaml")
+FILES = ("friends.parquet", "assignments.parquet", "orders.parquet", "mutes.parquet")
 SPEC = f"""\
 experiment: share_your_order
 start: {START}
@@ -67,8 +68,9 @@ def write_example(folder: Path, users: int, seed: int) -> None:
         orders.assign(amount=random.gamma(6, 5, len(orders)).round(2)),
         events(np.full(users, 0.1), MORE_MUTES * share),
     )
-    clear_folder(folder, FILES)
-    for name, table in zip(FILES, tables, strict=False):
-        table.to_parquet(folder / name, index=False)
-    (folder / "spec.yaml").write_text(SPEC)
-    (folder / "truth.json").write_text(f'{{"lift": {{"revenue": {MORE_ORDERS}, "mutes": {MORE_MUTES}}}}}\n')
+    truth = {"lift": {"revenue": MORE_ORDERS, "mutes": MORE_MUTES}}
+    with replacing(folder, (*FILES, "spec.yaml", "truth.json")):
+        for name, table in zip(FILES, tables, strict=True):
+            table.to_parquet(folder / name, index=False)
+        (folder / "spec.yaml").write_text(SPEC)
+        (folder / "truth.json").write_text(json.dumps(truth) + "\n")

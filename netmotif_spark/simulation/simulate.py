@@ -1,7 +1,6 @@
 """Writes a simulated experiment: its edges, its units, a ready spec and the true effect."""
 
 import json
-import shutil
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +11,7 @@ from ruamel.yaml import YAML
 
 from netmotif_spark.design.adjacency import Graph, check_size, graph_of_keys
 from netmotif_spark.errors import InputError
+from netmotif_spark.simulation.folder import replacing
 from netmotif_spark.simulation.scenario import Scenario
 from netmotif_spark.simulation.world import World
 from netmotif_spark.spec.data import Edges
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 REPLICATE_COLUMNS = tuple(f"r{at}" for at in range(255))
 IF_ENROLLED = "y_if_enrolled_1"
-REPLACED_FILES = ("edges.parquet", "units.parquet", "assignments.parquet", "spec.yaml")
+REPLACED_FILES = ("edges.parquet", "units.parquet", "assignments.parquet", "spec.yaml", "truth.json")
 
 
 def _unit_columns(world: World, seed: int, **names: np.ndarray) -> dict[str, np.ndarray]:
@@ -69,20 +69,6 @@ def design_of(scenario: Scenario) -> dict[str, Any]:
     return designs[scenario.design]
 
 
-def clear_folder(folder: Path, files: tuple[str, ...] = REPLACED_FILES) -> None:
-    """Makes room for these files, unless they are someone's own."""
-    ours = (folder / "truth.json").exists()
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        for path in (folder / name for name in files):
-            if path.exists() and not ours:
-                raise InputError(f"{path} exists and is not from a simulation. Choose another --out.")
-            shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
-        (folder / "truth.json").write_text("{}")
-    except OSError as error:
-        raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another --out.") from None
-
-
 def _finish(folder: Path, scenario: Scenario, seed: int, by_column: dict[str, float]) -> dict[str, Any]:
     """`by_column` holds the means of the potential outcomes."""
     means = [by_column[f"y_if_all_{arm}"] for arm in range(scenario.variants + 1)]
@@ -109,13 +95,12 @@ def _finish(folder: Path, scenario: Scenario, seed: int, by_column: dict[str, fl
 
 def simulate_graph(graph: Graph, scenario: Scenario, seed: int, folder: Path) -> dict[str, Any]:
     columns = _unit_columns(World(graph, scenario, seed), seed, id=np.arange(graph.nodes))
-    clear_folder(folder)
-    parquet.write_table(
-        pa.table({"src": graph.edges[:, 0], "dst": graph.edges[:, 1]}), folder / "edges.parquet"
-    )
-    for name, kept in _split(list(columns)).items():
-        parquet.write_table(pa.table(columns).select(kept), folder / f"{name}.parquet")
-    return _finish(folder, scenario, seed, {name: float(column.mean()) for name, column in columns.items()})
+    with replacing(folder, REPLACED_FILES):
+        edges = pa.table({"src": graph.edges[:, 0], "dst": graph.edges[:, 1]})
+        parquet.write_table(edges, folder / "edges.parquet")
+        for name, kept in _split(list(columns)).items():
+            parquet.write_table(pa.table(columns).select(kept), folder / f"{name}.parquet")
+        return _finish(folder, scenario, seed, {name: float(it.mean()) for name, it in columns.items()})
 
 
 def simulate_edge_list(
@@ -147,17 +132,16 @@ def simulate_edge_list(
         0,
     )
     schema = from_arrow_schema(pa.table(_unit_columns(miniature, 0, key=np.arange(20))).schema)
-    with job.progress.stage("simulate"):
+    with job.progress.stage("simulate"), replacing(folder, REPLACED_FILES):
         units = in_one_task(whole.ids, whole.edges).mapInArrow(run, schema)
         units = job.scratch.cut(whole.ids.join(units, "key", "inner").drop("key"))
         ends = whole.edges.join(whole.ids.toDF("src", "a"), "a", "inner").join(
             whole.ids.toDF("dst", "b"), "b", "inner"
         )
-        clear_folder(folder)
         ends.select("src", "dst").write.parquet(f"file:{folder.absolute()}/edges.parquet")
         for name, kept in _split(units.columns).items():
             units.select(*kept).write.parquet(f"file:{folder.absolute()}/{name}.parquet")
         means = units.agg(
             *(F.mean(name).alias(name) for name in units.columns if name.startswith("y_if_"))
         ).collect()[0]
-    return _finish(folder, scenario, seed, means.asDict())
+        return _finish(folder, scenario, seed, means.asDict())

@@ -1,6 +1,7 @@
 """Publishes a run so that a reader sees the old one or the new one whole, whenever the driver dies."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 
@@ -17,7 +18,7 @@ DETAILS = tuple(name for name in SCHEMAS if name not in ("runs", "estimates"))
 
 
 class Superseded(RuntimeError):
-    """Another run of the same experiment and date began to publish after this one."""
+    """Another run of the same experiment and date took its turn after this one, and stands in its place."""
 
 
 @dataclass(frozen=True)
@@ -48,38 +49,61 @@ class Run:
         )
 
 
-def publish(store: Store, run: Run, tables: Mapping[str, pa.Table], census: DataFrame | None) -> bool:
+def publish(store: Store, run: Run, tables: Mapping[str, pa.Table], census: DataFrame | None) -> list[Row]:
     """`runs` first, so that leftovers can be found; `estimates` last, since it makes a run current.
 
-    Returns whether the experiment has runs for other dates.
+    A run's `turn` is above that of every run of its date that it has seen. So all runs agree on their order,
+    by turn and then by id, with no clock and no lock, and the last in that order stands.
+    Returns the experiment's runs, for `remove_replaced`. If it raises, this run is not current.
     """
+    known = runs_after_compacting(store, experiment_key(run.experiment))
+    turn = 1 + max((row["turn"] or 0 for row in known if row["as_of"] == run.as_of), default=0)
+    place = tables["runs"].column_names.index("turn")
+    tables = {**tables, "runs": tables["runs"].set_column(place, "turn", pa.array([turn]))}
     frames = {name: store.spark.createDataFrame(table).coalesce(1) for name, table in tables.items()}
     frames |= {} if census is None else {"census": run.labelled("census", census)}
-    known = runs_after_compacting(store, experiment_key(run.experiment))
-    earlier = {row["run_id"] for row in known if row["as_of"] == run.as_of}
 
-    def still_the_latest() -> None:
+    def still_the_last() -> None:
         if store.has_one_commit("runs"):
             return
         known[:] = store.runs(run.partition)
-        registered = {row["run_id"] for row in known if (row["as_of"], row["status"]) == (run.as_of, "ok")}
-        if registered - earlier != {run.run_id}:
+        rivals = ((row["turn"] or 0, row["run_id"]) for row in known if row["as_of"] == run.as_of)
+        if max(rivals, default=None) != (turn, run.run_id):
             raise Superseded(
                 f"Another run of {run.experiment!r} for {run.as_of} is publishing at the same time, so "
                 "this one gave way. Rerun if the other did not finish."
             )
 
-    store.write("runs", frames["runs"])
-    store.for_each(DETAILS, lambda name: store.write(name, frames[name]) if name in frames else None)
-    store.write("estimates", frames["estimates"], replacing=run.slot, before=still_the_latest)
-    if earlier:
-        stale = (
-            f"{run.slot} AND hex(run_id) IN "
-            f"({', '.join(repr(old.encode().hex().upper()) for old in sorted(earlier))})"
-        )
-        store.for_each(DETAILS, lambda name: store.delete(name, stale) if store.exists(name) else None)
-        store.delete("runs", stale)
-    return any(row["as_of"] != run.as_of for row in known)
+    try:
+        store.write("runs", frames["runs"])
+        store.for_each(DETAILS, lambda name: store.write(name, frames[name]) if name in frames else None)
+        store.write("estimates", frames["estimates"], replacing=run.slot, before=still_the_last)
+    except Exception:
+        if not _is_current(store, run):  # A commit can land and still report a failure.
+            with suppress(Exception):  # The next run of this date removes what is left.
+                _remove(store, run, [run.run_id])
+            raise
+    return known
+
+
+def remove_replaced(store: Store, run: Run, known: list[Row]) -> None:
+    """The rows of the runs that came before this one on its date."""
+    replaced = [row["run_id"] for row in known if row["as_of"] == run.as_of and row["run_id"] != run.run_id]
+    if replaced:
+        _remove(store, run, replaced)
+
+
+def _is_current(store: Store, run: Run) -> bool:
+    if not store.exists("estimates"):
+        return False
+    return not store.read("estimates").where(run.slot).where(F.col("run_id") == run.run_id).isEmpty()
+
+
+def _remove(store: Store, run: Run, run_ids: list[str]) -> None:
+    listed = ", ".join(repr(run_id.encode().hex().upper()) for run_id in sorted(run_ids))
+    rows = f"{run.slot} AND hex(run_id) IN ({listed})"
+    store.for_each(DETAILS, lambda name: store.delete(name, rows) if store.exists(name) else None)
+    store.delete("runs", rows)
 
 
 def record_failure(store: Store, run: Run, error: str) -> None:

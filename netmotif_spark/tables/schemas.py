@@ -1,11 +1,11 @@
-"""Every table's columns. Changing one needs a new format version and a migration; adding a table does not."""
+"""Every table's columns. A new one goes in `ADDED`, from which `migration` upgrades older tables."""
 
 import hashlib
 import re
 
 import pyarrow as pa
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FORMAT_PROPERTY = "netmotif.formatVersion"
 PARTITION = "experiment_key"
 TEXT, REAL, COUNT, FLAG = pa.string(), pa.float64(), pa.int64(), pa.bool_()
@@ -18,7 +18,7 @@ def _table(*parts: tuple[str, pa.DataType]) -> pa.Schema:
     )
 
 
-SCHEMAS = {
+FORMAT_1 = {
     "runs": _table(
         ("started_at", pa.timestamp("us", "UTC")),
         ("format_version", COUNT),
@@ -64,6 +64,12 @@ SCHEMAS = {
         ("effective_units unreachable_share exposure", REAL),
     ),
 }
+
+# By format 2. They follow a table's other columns, and are null in the rows of earlier runs.
+ADDED = {
+    "runs": [("turn", COUNT)],
+}
+SCHEMAS = {name: pa.schema([*schema, *ADDED.get(name, [])]) for name, schema in FORMAT_1.items()}
 
 
 def own_rows(table: pa.Table) -> list[dict[str, object]]:

@@ -1,5 +1,6 @@
 """The tables of one output, in a folder, at a URI or in a catalog schema."""
 
+import os
 import random
 import re
 import time
@@ -15,6 +16,7 @@ from pyspark import inheritable_thread_target
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import from_arrow_type
 
 from netmotif_spark.errors import InputError, describe
 from netmotif_spark.runtime.files import Files, local_path
@@ -36,6 +38,11 @@ LOST_A_RACE = re.compile(
 
 def _quoted(name: str) -> str:
     return "`" + name.replace("`", "``") + "`"
+
+
+def _real(uri: str) -> str:
+    path = local_path(uri)
+    return os.path.realpath(path) if path else uri
 
 
 class Store:
@@ -72,10 +79,19 @@ class Store:
         """Whether the catalog forgets these tables when Spark stops."""
         return bool(self.schema) and self._in_memory_catalog and self.database.catalog == SESSION_CATALOG
 
-    @property
-    def work_dir(self) -> str:
-        """For intermediate data, unless the spec names another folder."""
-        return f"{self.root}/_netmotif/work"
+    def work_dir(self, chosen: str | None = None) -> str:
+        """For intermediate data. Its `runs` folder must never be a `runs` table, ours or another output's."""
+        try:
+            folder = self.root if chosen is None else self.files.qualified(as_uri(chosen))
+            is_output = _real(folder) == _real(self.root) or self.files.exists(f"{folder}/runs/_delta_log")
+        except (PySparkException, Py4JJavaError) as error:
+            raise InputError(f"The work folder {chosen} cannot be opened ({describe(error)}).") from None
+        for table in (*SCHEMAS, "reports"):
+            if f"{_real(folder)}/".startswith(f"{_real(self.root)}/{table}/"):
+                raise InputError(
+                    f"`work_dir` is inside the output's {table!r}. Remove it, or choose another."
+                )
+        return f"{folder}/_netmotif/work" if is_output else folder
 
     def name(self, table: str) -> str:
         return (
@@ -92,7 +108,16 @@ class Store:
         return first_commit or self.files.exists(f"{log}/_last_checkpoint")
 
     def read(self, table: str) -> DataFrame:
-        return self.spark.read.table(self.name(table))
+        """With today's columns, whether or not it has been upgraded."""
+        frame = self.spark.read.table(self.name(table))
+        lacking = [field for field in SCHEMAS[table] if field.name not in frame.columns]
+        nulls = {field.name: F.lit(None).cast(from_arrow_type(field.type)) for field in lacking}
+        return frame.withColumns(nulls) if nulls else frame
+
+    def lacking(self, table: str) -> list[str]:
+        """The columns that were added after it was written."""
+        stored = self.spark.read.table(self.name(table)).columns
+        return [name for name in SCHEMAS[table].names if name not in stored]
 
     def has_one_commit(self, table: str) -> bool:
         """Known from two files of its log, so a new output need not be read. False if it cannot be told."""
@@ -104,11 +129,12 @@ class Store:
 
     def listed_runs(self, predicate: str) -> DataFrame:
         """The short columns of `runs`, and the `file` that each row is in."""
-        columns = "experiment", PARTITION, "as_of", "run_id", "started_at", "status", "error"
+        columns = "experiment", PARTITION, "as_of", "run_id", "started_at", "status", "error", "turn"
         return self.read("runs").where(predicate).select(*columns, F.input_file_name().alias("file"))
 
-    def check(self) -> None:
-        """Refuse tables that a newer release wrote, or that are not ours."""
+    def check(self) -> dict[str, int]:
+        """Each table's format version. Refuses those that a newer release wrote, or that are not ours."""
+        versions = {}
         for table in filter(self.exists, SCHEMAS):
             properties = self.spark.sql(f"SHOW TBLPROPERTIES {self.name(table)}").collect()
             found = next((row.value for row in properties if row.key == FORMAT_PROPERTY), "")
@@ -122,6 +148,8 @@ class Store:
                     "this release knows up to "
                     f"{FORMAT_VERSION}. Upgrade netmotif-spark, or choose another output."
                 )
+            versions[table] = int(found)
+        return versions
 
     def require_results(self) -> None:
         if not self.exists("runs"):
@@ -130,8 +158,8 @@ class Store:
             )
         self.check()
 
-    def prepare(self) -> None:
-        """Whatever can fail about the output fails here, before the work."""
+    def prepare(self) -> dict[str, int]:
+        """Checks that the output can be written, and returns the versions of the tables that it had."""
         # Any other schema there was made in this very session, by a caller who can read it while it lasts.
         if self.is_fleeting and self.database.name == "default":
             raise InputError(f"The output {self.label} is a catalog schema. {LASTING_FIX}")
@@ -145,10 +173,11 @@ class Store:
                 f"Cannot write to the output {self.label} ({describe(error)}). Choose another."
             ) from None
         require_shared_folder(self.spark, self.files, self.root, "output")
-        self.check()
+        versions = self.check()
         for table in SCHEMAS:
             if not self.exists(table):
                 self._prepare_new(table)
+        return versions
 
     def _prepare_new(self, table: str) -> None:
         for entry in self.files.children(f"{self.root}/{table}"):
@@ -188,10 +217,10 @@ class Store:
             writer = writer.option("replaceWhere", replacing) if replacing else writer
             writer.saveAsTable(self.name(table)) if self.schema else writer.save(f"{self.root}/{table}")
 
-        self._commit(table, attempt)
+        self.commit(table, attempt)
 
     def delete(self, table: str, predicate: str) -> None:
-        self._commit(
+        self.commit(
             table, lambda: self.spark.sql(f"DELETE FROM {self.name(table)} WHERE {predicate}").collect()
         )
 
@@ -199,7 +228,7 @@ class Store:
         """Rewrites these experiments' rows in fewer files."""
         listed = ", ".join(f"X'{key.encode().hex()}'" for key in keys)
         statement = f"OPTIMIZE {self.name(table)} WHERE CAST({PARTITION} AS BINARY) IN ({listed})"
-        self._commit(table, lambda: self.spark.sql(statement).collect())
+        self.commit(table, lambda: self.spark.sql(statement).collect())
 
     def for_each(self, tables: Collection[str], commit: Callable[[str], None]) -> None:
         """All at once, since a small commit mostly waits."""
@@ -208,7 +237,8 @@ class Store:
             for outcome in [pool.submit(task, name) for task, name in zip(wrapped, tables, strict=True)]:
                 outcome.result()
 
-    def _commit(self, table: str, attempt: Callable[[], object]) -> None:
+    def commit(self, table: str, attempt: Callable[[], object]) -> None:
+        """Under the table's lock, and again if it loses a race."""
         for tries in range(1, ATTEMPTS + 1):
             try:
                 with self._lock(table):

@@ -5,16 +5,12 @@ import os
 import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
-from datetime import date
 
-import pandas as pd
 import pytest
 
 from netmotif_spark import InputError, analyze, pipeline
 from netmotif_spark.runtime.settings import BUCKET_SETTING, bucket_bytes, configured, own_session
-from tests.helpers import SPEC, assert_same_estimates, delta, run_cli
-from tests.tables.publisher import publish_tiny
-from tests.tables.test_publish import store_at
+from tests.helpers import SPEC, assert_same_estimates, delta
 
 THEIRS = {
     "spark.sql.sources.partitionOverwriteMode": "dynamic",
@@ -110,16 +106,3 @@ def test_remembered_sums_that_changed_are_forgotten(job, tmp_path):
     assert job.root.recall("sums") == b"12\n34"
     (tmp_path / "work/sums").write_bytes((tmp_path / "work/sums").read_bytes().replace(b"\n34", b"\n35"))
     assert job.root.recall("sums") is None
-
-
-def test_prune_keeps_the_newest_nights_of_the_census_and_removes_the_files(spark, tmp_path, capsys):
-    store = store_at(spark, tmp_path / "out")
-    for name, day in (("e", 2), ("e", 1), ("other", 1)):
-        publish_tiny(store, name, f"{name}{day}", date(2026, 3, day))
-    gone = {"edges": "gone.csv", "units": {"path": "gone.csv", "treatment": "z"}}
-    (tmp_path / "spec.yaml").write_text(json.dumps(SPEC | gone | {"experiment": "e", "census_nights": 1}))
-    status, out, _ = run_cli(capsys, "prune", tmp_path / "spec.yaml", "--retain-hours", 0)
-    on_disk = pd.concat(map(pd.read_parquet, (tmp_path / "out/census").glob("exp*/*.parquet")))
-    assert status == 0 and "census has 4 rows" in out
-    assert set(on_disk.run_id) == set(delta(tmp_path / "out", "census").run_id) == {"e2", "other1"}
-    assert set(delta(tmp_path / "out", "estimates").run_id) == {"e1", "e2", "other1"}

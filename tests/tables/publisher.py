@@ -12,7 +12,8 @@ import psutil
 from netmotif_spark.runtime.session import get_session
 from netmotif_spark.runtime.settings import own_session
 from netmotif_spark.spec.data import Output
-from netmotif_spark.tables.publish import Run, publish
+from netmotif_spark.tables.migration import prepare_output
+from netmotif_spark.tables.publish import Run, publish, remove_replaced
 from netmotif_spark.tables.schemas import SCHEMAS
 from netmotif_spark.tables.store import Store
 
@@ -22,8 +23,9 @@ def publish_tiny(store, experiment, run_id, day=date(2026, 3, 1)):
     run = Run(experiment, day, run_id)
     tables = {name: run.table(name, [{}, {}]) for name in SCHEMAS}
     tables["runs"] = run.table("runs", [{"status": "ok", "started_at": datetime.now(UTC)}])
-    store.prepare()
-    publish(store, run, tables, store.spark.createDataFrame(tables.pop("census")))
+    prepare_output(store)
+    census = store.spark.createDataFrame(tables.pop("census"))
+    remove_replaced(store, run, publish(store, run, tables, census))
 
 
 class Killed(Store):

@@ -1,10 +1,11 @@
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from datetime import date
 from itertools import count
 from pathlib import Path
-from threading import Lock
+from threading import Barrier, Lock
 
 import pytest
 from deltalake import DeltaTable
@@ -13,7 +14,7 @@ from netmotif_spark import InputError
 from netmotif_spark.runtime.settings import own_session
 from netmotif_spark.spec.data import Output
 from netmotif_spark.tables.publish import Superseded
-from netmotif_spark.tables.schemas import FORMAT_PROPERTY, SCHEMAS
+from netmotif_spark.tables.schemas import FORMAT_1, FORMAT_PROPERTY, SCHEMAS
 from netmotif_spark.tables.store import Store
 from tests.helpers import delta
 from tests.tables import publisher
@@ -49,14 +50,14 @@ def out(first_night, tmp_path):
     return Path(shutil.copytree(first_night, tmp_path / "out"))
 
 
-def test_readers_see_one_whole_run_after_every_commit(spark, out):
+def test_readers_see_one_whole_run_after_everycommit(spark, out):
     """A driver that dies leaves exactly one of these states, since each commit is atomic."""
     seen, turn, copies = [], Lock(), count()
 
     class Watched(Store):
-        def _commit(self, table, attempt):
+        def commit(self, table, attempt):
             with turn:
-                super()._commit(table, attempt)
+                super().commit(table, attempt)
                 seen.append(current_run(out))
                 shutil.copytree(out, out.parent / f"died-{next(copies)}")
 
@@ -92,6 +93,7 @@ def test_two_processes_share_an_output_on_the_first_night(tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_of_two_runs_of_one_date_the_later_stands_whole(spark, out):
     class Overtaken(Store):
         def write(self, table, *arguments, **options):
@@ -101,7 +103,36 @@ def test_of_two_runs_of_one_date_the_later_stands_whole(spark, out):
 
     with pytest.raises(Superseded):
         publish_tiny(store_at(spark, out, Overtaken), "e", "earlier")
-    assert current_run(out) == "later"
+    assert current_run(out) == "later" and run_ids(out) == {"later"}
+
+
+def test_of_two_runs_that_start_together_one_wins(spark, out):
+    both_there = Barrier(2, timeout=120)
+
+    class InStep(Store):
+        """Neither sees the other before it registers, and each does before its last commit."""
+
+        def write(self, table, *arguments, **options):
+            if table in ("runs", "estimates"):
+                both_there.wait()
+            super().write(table, *arguments, **options)
+
+    with ThreadPoolExecutor(2) as pool:
+        first, second = (pool.submit(publish_tiny, store_at(spark, out, InStep), "e", name) for name in "ab")
+        assert isinstance(first.exception(), Superseded) and second.exception() is None
+    assert current_run(out) == "b" and run_ids(out) == {"b"}
+
+
+@pytest.mark.slow
+def test_a_commit_that_lands_and_then_fails_is_no_failure(spark, out):
+    class Unsure(Store):
+        def write(self, table, *arguments, **options):
+            super().write(table, *arguments, **options)
+            if table == "estimates":
+                raise OSError("the connection was reset")
+
+    publish_tiny(store_at(spark, out, Unsure), "e", "new")
+    assert current_run(out) == "new"
 
 
 def test_names_stay_text_and_other_dates_stand(spark, out):
@@ -117,9 +148,9 @@ def test_names_stay_text_and_other_dates_stand(spark, out):
 
 
 def test_a_newer_format_or_a_foreign_table_is_refused(spark, out, tmp_path):
-    assert DeltaTable(out / "checks").metadata().configuration[FORMAT_PROPERTY] == "1"
-    spark.sql(f"ALTER TABLE delta.`{out}/checks` SET TBLPROPERTIES ('{FORMAT_PROPERTY}' = '2')")
-    with pytest.raises(InputError, match="'checks' .* format version 2; this release knows up to 1. Upgrade"):
+    assert DeltaTable(out / "checks").metadata().configuration[FORMAT_PROPERTY] == "2"
+    spark.sql(f"ALTER TABLE delta.`{out}/checks` SET TBLPROPERTIES ('{FORMAT_PROPERTY}' = '3')")
+    with pytest.raises(InputError, match="'checks' .* format version 3; this release knows up to 2. Upgrade"):
         publish_tiny(store_at(spark, out), "e", "new")
     assert current_run(out) == "old"
     spark.range(1).write.format("delta").save(str(tmp_path / "theirs/runs"))
@@ -131,5 +162,5 @@ def test_format_1_keeps_its_columns():
     """Released tables must go on opening: a change here needs a new version and a migration."""
     recorded = (Path(__file__).parent / "format_1.txt").read_text().splitlines()
     assert [
-        f"{table} {field.name} {field.type}" for table, schema in SCHEMAS.items() for field in schema
+        f"{table} {field.name} {field.type}" for table, schema in FORMAT_1.items() for field in schema
     ] == recorded

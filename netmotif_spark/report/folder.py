@@ -1,0 +1,33 @@
+"""The `reports` folder, in which only our own pages are ever replaced."""
+
+from netmotif_spark.errors import InputError
+from netmotif_spark.tables.store import Store
+
+HEAD_BYTES = 4000
+MARK = b'<meta name="generator" content="netmotif-spark">'
+UNMARKED = b":root { --ink: #1c2430; --soft: #5b6472; --line: #dde1e7;"  # Every earlier release's pages
+INDEX, SPARE_INDEX = "index.html", "netmotif-index.html"
+
+
+def index_name(store: Store) -> str:
+    return SPARE_INDEX if _is_foreign(store, INDEX) else INDEX
+
+
+def write_page(store: Store, name: str, page: str) -> str:
+    path = _path(store, name)
+    if _is_foreign(store, name):
+        raise InputError(f"{path.removeprefix('file:')} was not written by netmotif. Move it.")
+    store.files.write(path, page.encode())
+    return path.removeprefix("file:")
+
+
+def _path(store: Store, name: str) -> str:
+    return f"{store.root}/reports/{name}"
+
+
+def _is_foreign(store: Store, name: str) -> bool:
+    found = store.files.status(_path(store, name))
+    if found is None or found.is_folder:
+        return found is not None
+    head = store.files.read(found.path, HEAD_BYTES)
+    return MARK not in head and UNMARKED not in head

@@ -1,0 +1,89 @@
+"""Which folders of a `work_dir` are ours, who is using them, and their removal."""
+
+import json
+import os
+import re
+import socket
+import time
+from typing import Literal
+
+import psutil
+
+from netmotif_spark.runtime.entries import Entry
+from netmotif_spark.runtime.files import Files, literal
+
+KINDS = ("graphs", "runs", "scratch")
+Kind = Literal["graphs", "runs", "scratch"]
+USED, HOLDER = "used", "held-"
+MARK = b"netmotif-spark\n"  # Earlier releases left `used` empty.
+IN_USE_SECONDS = 86400
+KEY = "[0-9a-f]{32}"
+OUR_FILES = re.compile(
+    rf"{USED}|({HOLDER})?{KEY}|\..+\.{KEY}|\.?part-\d+-[0-9a-f-]{{36}}[-.]c\d+\.parquet(\.crc)?|\.?_SUCCESS(\.crc)?"
+)
+OUR_FOLDERS = re.compile(rf"{KEY}|arm-\d+|egos|replicates-[0-9a-f]+|messages|_shelf")
+REMEMBERED = re.compile(rb"[0-9a-f]{64}\n")
+
+
+def this_process() -> bytes:
+    """The content of a holder's file."""
+    return json.dumps([_process_space(), os.getpid(), psutil.Process().create_time()]).encode()
+
+
+def _process_space() -> str:
+    """Containers can share a host's name and yet number their processes apart."""
+    namespace = "/proc/self/ns/pid"
+    return f"{socket.gethostname()} {os.readlink(namespace) if os.path.islink(namespace) else ''}"
+
+
+def is_alive(files: Files, holder: Entry) -> bool:
+    """A process on another machine cannot be asked, so it gets a day."""
+    try:
+        space, pid, started = json.loads(files.read(holder.path))
+        if space == _process_space():
+            return abs(psutil.Process(pid).create_time() - started) < 60  # A set clock moves it a little.
+    except psutil.NoSuchProcess:
+        return False
+    except Exception:  # Its process may have just removed it.
+        pass
+    return holder.modified > time.time() - IN_USE_SECONDS
+
+
+def holders(entries: list[Entry]) -> list[Entry]:
+    return [entry for entry in entries if re.fullmatch(HOLDER + KEY, entry.name)]
+
+
+def sweep(files: Files, work_dir: str, keep_days: float, kinds: tuple[str, ...] = KINDS) -> None:
+    """Removes what no run has claimed for so long, and the scratch data of runs that have died."""
+    oldest = time.time() - max(keep_days * 86400, IN_USE_SECONDS)
+    for kind in kinds:
+        for marker in files.matching(f"{literal(work_dir)}/{kind}/*/{USED}"):
+            if (kind == "scratch" or marker.modified < oldest) and _is_our_marker(files, marker):
+                folder = marker.path.removesuffix(f"/{USED}")
+                held_by = holders(files.children(folder))
+                abandoned = bool(held_by) or marker.modified < oldest
+                if abandoned and not any(is_alive(files, holder) for holder in held_by):
+                    remove_ours(files, folder)
+
+
+def _is_our_marker(files: Files, marker: Entry) -> bool:
+    if marker.is_folder or not re.fullmatch(KEY, marker.path.split("/")[-2]):
+        return False
+    return marker.size == 0 or files.read(marker.path, len(MARK) + 1) == MARK
+
+
+def remove_ours(files: Files, folder: str) -> bool:
+    """Someone may have put a file of their own here in the meantime. Returns whether the folder is gone."""
+    emptied = True
+    for entry in sorted(files.children(folder), key=lambda entry: entry.name == USED):  # The mark goes last.
+        if entry.is_folder and entry.name != "_temporary":
+            emptied &= bool(OUR_FOLDERS.fullmatch(entry.name)) and remove_ours(files, entry.path)
+        elif (
+            entry.is_folder or OUR_FILES.fullmatch(entry.name) or REMEMBERED.match(files.read(entry.path, 65))
+        ):
+            files.delete(entry.path)
+        else:
+            emptied = False
+    if emptied:
+        files.delete(folder)
+    return emptied

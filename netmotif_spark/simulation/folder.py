@@ -1,0 +1,62 @@
+"""A folder for simulated data, in which only what an earlier simulation wrote is ever replaced."""
+
+import json
+import re
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from hashlib import file_digest, sha256
+from pathlib import Path
+
+from netmotif_spark.errors import InputError
+
+MANIFEST = ".netmotif-simulation.json"  # Each file's digest, or null while it is being written
+# Earlier releases wrote no manifest, and `truth.json` after everything else.
+UNLISTED_TRUTH = re.compile(
+    r'\{\n  "mu0": .*\n  "mu1": .*\n  "tau": |\{"lift": \{"revenue": [\d.]+, "mutes": '
+)
+
+
+@contextmanager
+def replacing(folder: Path, names: Sequence[str]) -> Iterator[None]:
+    """Makes room for these files, unless one is someone's own or has been edited, and then lists them."""
+    manifest = folder / MANIFEST
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        listed = json.loads(manifest.read_text()) if manifest.exists() else _unlisted(folder, names)
+        present = [folder / name for name in names if (folder / name).exists()]
+        for path in present:
+            if path.name not in listed or listed[path.name] not in (None, _digest(path)):
+                raise InputError(
+                    f"{path} exists and is not from a simulation, or has been edited since. "
+                    "Move it, or choose another --out."
+                )
+        manifest.write_text(json.dumps(listed | dict.fromkeys(names)))
+        for path in present:
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another --out.") from None
+    try:
+        yield
+    finally:
+        others = {name: digest for name, digest in listed.items() if name not in names}
+        written = {name: _digest(folder / name) for name in names if (folder / name).exists()}
+        manifest.write_text(json.dumps(others | written))
+
+
+def _unlisted(folder: Path, names: Sequence[str]) -> dict[str, str | None]:
+    truth = folder / "truth.json"
+    if not truth.is_file() or not UNLISTED_TRUTH.match(truth.read_text(errors="replace")):
+        return {}
+    finished = truth.stat().st_mtime + 2  # A copy of the folder takes a moment.
+    present = (folder / name for name in names if (folder / name).exists())
+    return {path.name: None for path in present if path.stat().st_mtime <= finished}
+
+
+def _digest(path: Path) -> str:
+    if path.is_dir():
+        return sha256(
+            "".join(child.name + _digest(child) for child in sorted(path.iterdir())).encode()
+        ).hexdigest()
+    with path.open("rb") as file:
+        return file_digest(file, "sha256").hexdigest()

@@ -1,0 +1,32 @@
+"""Upgrades an older output in place. No row is rewritten, so nothing can be lost.
+
+A table gains its new columns in one commit, and its new version in the next. Readers take a missing column
+as null, so the output is whole after any of those commits, and the next run does those that are left.
+"""
+
+from pyspark.sql.pandas.types import from_arrow_type
+
+from netmotif_spark.tables.schemas import FORMAT_PROPERTY, FORMAT_VERSION, SCHEMAS
+from netmotif_spark.tables.store import Store
+
+
+def prepare_output(store: Store) -> None:
+    """Whatever can fail about the output fails here, before the work."""
+    versions = store.prepare()
+    outdated = [name for name, version in versions.items() if version < FORMAT_VERSION or store.lacking(name)]
+    if outdated:
+        store.for_each(outdated, lambda name: _upgrade(store, name))
+
+
+def _upgrade(store: Store, table: str) -> None:
+    def add_columns() -> None:  # Another run may be upgrading it too, so each attempt looks afresh.
+        kinds = {name: from_arrow_type(SCHEMAS[table].field(name).type) for name in store.lacking(table)}
+        if columns := ", ".join(f"`{name}` {kind.simpleString()}" for name, kind in kinds.items()):
+            store.spark.sql(f"ALTER TABLE {store.name(table)} ADD COLUMNS ({columns})")
+
+    def raise_version() -> None:
+        version = f"'{FORMAT_PROPERTY}' = '{FORMAT_VERSION}'"
+        store.spark.sql(f"ALTER TABLE {store.name(table)} SET TBLPROPERTIES ({version})")
+
+    store.commit(table, add_columns)
+    store.commit(table, raise_version)

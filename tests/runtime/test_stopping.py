@@ -1,0 +1,60 @@
+"""Real signals, sent to a command in a process group of its own."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+from tests.helpers import delta, stop, wait_for, write_experiment
+
+pytestmark = pytest.mark.slow
+
+
+def signalled(folder, arguments, once_said, send):
+    said = folder / "said.txt"
+    with said.open("w") as errors:
+        process = subprocess.Popen(
+            [sys.executable, "-m", "netmotif_spark", *arguments],
+            cwd=folder,
+            stdout=subprocess.PIPE,
+            stderr=errors,
+            start_new_session=True,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+        )
+    watched = psutil.Process(process.pid)
+    try:
+        wait_for(lambda: once_said in said.read_text())
+        send(process.pid)
+        out, _ = process.communicate(timeout=90)
+    finally:
+        stop(watched)
+    assert "Traceback" not in said.read_text() and "py4j" not in said.read_text().lower()
+    assert not list(folder.glob("out/_netmotif/work/scratch/*")) and not (folder / "spark-warehouse").exists()
+    return process.returncode, out, said.read_text()
+
+
+def test_ctrl_c_ends_a_night_with_its_summary_so_far(sample, tmp_path):
+    defaults = json.loads(write_experiment(tmp_path, *sample, tree=False).read_text())
+    experiments = [{"experiment": name} for name in ("first", "second", "third")]
+    (tmp_path / "nightly.yaml").write_text(json.dumps({"defaults": defaults, "experiments": experiments}))
+    status, out, said = signalled(
+        tmp_path, ["nightly", "nightly.yaml"], "[second] inputs", lambda pid: os.killpg(pid, signal.SIGINT)
+    )
+    summary = json.loads(out)
+    assert status == 130 and said.endswith("Stopped by SIGINT.\n")
+    assert [(run["experiment"], run["status"]) for run in summary["runs"]] == [("first", "ok")]
+    assert [run["experiment"] for run in summary["not_run"]] == ["second", "third"]
+    assert list(delta(tmp_path / "out", "runs").experiment) == ["first"]
+
+
+@pytest.mark.parametrize("kill", [os.kill, os.killpg], ids=["python alone", "java too"])
+def test_sigterm_leaves_no_scratch_data(sample, tmp_path, kill):
+    write_experiment(tmp_path, *sample)
+    status, _, said = signalled(
+        tmp_path, ["analyze", "spec.yaml"], "] inputs", lambda pid: kill(pid, signal.SIGTERM)
+    )
+    assert status == 143 and "] variance" not in said
