@@ -1,8 +1,9 @@
-"""Released numbers do not move: varied analyses must give the rows that format 1's release gave.
+"""Released numbers do not move: varied analyses must give the rows, verdicts and decisions that were saved.
 
 `python -m tests.stats.test_saved_rows` rewrites the saved rows. Run it only to correct a wrong result.
 """
 
+from collections import Counter
 from functools import cache
 from pathlib import Path
 
@@ -11,13 +12,16 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from netmotif_spark.blocks.layout import Randomization
+from netmotif_spark.blocks.layout import ArmSizes, Randomization
+from netmotif_spark.inference.checks import outside_friends, sample_ratio
+from netmotif_spark.inference.looks import Look
+from netmotif_spark.tables.schemas import FORMAT_1
 from tests.helpers import Experiment, keys_of
 
 SAVED = Path(__file__).with_name("saved_rows.parquet")
 UNITS = 2400
-# `adjusted` solves normal equations whose condition number is 1e7 here. BLAS orders its sums to suit the
-# processor, which moves them by about 1e-16, and so the solution by 1e-9. This allows a hundred times that.
+# The regressions solve normal equations whose condition number is 1e7 here. BLAS orders its sums to suit the
+# processor, which moves them by about 1e-16, and so a solution by 1e-9. This allows a hundred times that.
 AFTER_A_SOLVE = 1e-7
 LABELS = {
     "estimates": ["metric", "variant", "segment", "segment_value", "estimator", "k_fraction", "estimand"],
@@ -25,6 +29,9 @@ LABELS = {
     "checks": ["check", "metric", "variant"],
     "exposure_tree": ["metric", "variant", "node"],
     "motif_weights": ["metric", "variant", "feature"],
+    "response": ["metric", "variant", "arm", "point", "units"],
+    "verdicts": ["metric", "variant"],
+    "decisions": ["variant"],
 }
 RATIO = {"name": "rate", "column": "y", "denominator": "d"}
 COMMON = {
@@ -46,6 +53,11 @@ CASES = {
     "cluster": {"variance": "linear", "segments": ["x"], "tree": {"estimator": "ht", "min_leaf": 30}},
     "stratified": {"variance": "conservative", "splitting": "half", "partial_out": True},
     "supplied": {"metrics": [RATIO], "distance": "regression_cov"},
+    "shapes": {"metrics": ["fed back", "curved", "falling", "hump", "two steps", "weak", "flat"]},
+    "last night": {"metrics": ["weak", {"name": "d", "guardrail": 0.1}], "look": Look(14, 14)},
+    "early night": {"metrics": ["y", {"name": "falling", "guardrail": 0.01}], "look": Look(2, 14)},
+    "friends outside": {"metrics": ["y", "fed back"], "checks": [outside_friends(7200, 2400, "everyone")]},
+    "invalid": {"checks": [sample_ratio(("0", "1"), ArmSizes("units", np.array([9, 99]), np.full(2, 54)))]},
 }
 
 
@@ -86,38 +98,52 @@ def assignment(case):
     return Randomization("coin", (0.5, 0.5)), {"arm": arm}
 
 
-def tables_of(case):
-    experiment, (design, members) = unassigned(), assignment(case)
-    friends, arm = nx.to_scipy_sparse_array(experiment.graph, range(UNITS)), members["arm"]
-    x = experiment.numbers["x"]
-    y = (1 + x) * (1 + arm + 2 * (friends @ arm) / friends.sum(axis=1)) + draws(5)
-    numbers = {"y": np.where(draws(6) < 0.02, np.nan, y), "x": x, "d": 3 + draws(7)}
-    found = experiment.changed(design, members, **numbers).analyze(buckets=2, **COMMON | CASES[case])
-    return {table: pd.DataFrame(getattr(found, table)) for table in LABELS}
+def responses(experiment, arm):
+    friends = nx.to_scipy_sparse_array(experiment.graph, range(UNITS))
+    x, noise, degree = experiment.numbers["x"], draws(5), friends.sum(axis=1)
+    share, fed_back = friends @ arm / degree, arm
+    y = (1 + x) * (1 + arm + 2 * (friends @ arm) / degree) + noise
+    for _ in range(40):
+        fed_back = arm + share + 0.6 * (friends @ fed_back) / degree
+    shapes = {
+        "fed back": fed_back,
+        "curved": arm + 1 - 0.3 ** (friends @ arm),
+        "falling": 5 - 2 * (share > 0.5),
+        "hump": 8 * share * (1 - share),
+        "two steps": arm + share + 2 * (friends @ share) / degree,
+        "weak": 0.04 * arm,
+    }
+    numbers = {"y": np.where(draws(6) < 0.02, np.nan, y), "x": x, "d": 3 + draws(7), "flat": np.ones(UNITS)}
+    return numbers | {name: mean + noise for name, mean in shapes.items()}
 
 
 def cells_of(case):
     """A row per cell, as a number or as text."""
-    for table, frame in tables_of(case).items():
-        for row in frame.astype(object).where(frame.notna(), None).to_dict("records"):
-            label = "|".join(str(row.get(name)) for name in LABELS[table])
-            for column, value in row.items():
-                if isinstance(value, str | int | float) and column not in LABELS[table]:
-                    kind = "text" if isinstance(value, str) else "number"
-                    cell = value if kind == "text" else float(value)
-                    yield {"case": case, "cell": f"{table}|{label}|{column}", kind: cell}
+    design, members = assignment(case)
+    experiment = unassigned().changed(design, members, **responses(unassigned(), members["arm"]))
+    if case == "friends outside":
+        experiment.outside = np.arange(UNITS) % 3
+    found = experiment.analyze(buckets=2, **COMMON | CASES[case])
+    for table, labels in LABELS.items():
+        seen = Counter()
+        for row in getattr(found, table):
+            label = "|".join(str(row.get(name)) for name in labels)
+            seen[label] += 1
+            label += "'" * (seen[label] - 1)
+            for column in FORMAT_1[table].names:
+                if (value := row.get(column)) is not None and column not in labels:
+                    cell = {"text": value} if isinstance(value, str) else {"number": float(value)}
+                    yield {"case": case, "cell": f"{table}|{label}|{column}"} | cell
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_saved_rows_are_unchanged(case):
-    saved = pd.read_parquet(SAVED).query("case == @case").set_index("cell")
-    found = pd.DataFrame(cells_of(case)).set_index("cell").reindex(saved.index)
-    assert saved.number.count() > 300
-    solved = saved.index.str.contains(r"\|(?:adjusted|model_fit)\|")
-    for cells, tolerance in ((~solved, 1e-9), (solved, AFTER_A_SOLVE)):
-        pd.testing.assert_series_equal(
-            found.number[cells], saved.number[cells], rtol=tolerance, atol=tolerance
-        )
+    saved = pd.read_parquet(SAVED).query("case == @case").set_index("cell").sort_index()
+    found = pd.DataFrame(cells_of(case)).set_index("cell").sort_index()
+    assert saved.number.count() > 300 and set(found.index) == set(saved.index)
+    solved = saved.index.str.contains(r"^(?:checks|response|verdicts)\||\|(?:adjusted|debiased|feedback)\|")
+    for cells, within in ((~solved, 1e-9), (solved, AFTER_A_SOLVE)):
+        pd.testing.assert_series_equal(found.number[cells], saved.number[cells], rtol=within, atol=within)
     pd.testing.assert_series_equal(found.text.fillna(""), saved.text.fillna(""))
 
 
