@@ -12,12 +12,12 @@ import numpy as np
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from netmotif_spark.analysis import learn_setting
 from netmotif_spark.blocks.arrays import row_of
 from netmotif_spark.blocks.egos import Egos, Members
 from netmotif_spark.blocks.layout import Layout, Randomization
 from netmotif_spark.blocks.topology import EGO, LINK, SPOKE, MotifRows, build_topology
 from netmotif_spark.blocks.visiting import LocalBlocks
+from netmotif_spark.estimators.estimation import learn_setting
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.exposure.mapping import ExposureMapping
@@ -42,7 +42,7 @@ def example_block() -> Egos:
     ]
     rows = np.concatenate([np.broadcast_arrays(*part) for part in parts], axis=1).astype(np.int64)
     x = random.integers(2, size=UNITS)
-    members = Members(arm=random.integers(2, size=UNITS), source=nodes, levels=x[:, None])
+    members = Members(arm=random.integers(2, size=UNITS), rand_unit=nodes, levels=x[:, None])
     return Egos(
         build_topology(MotifRows(*rows)),
         members,

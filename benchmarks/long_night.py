@@ -15,11 +15,11 @@ from typing import Any
 import psutil
 from pyspark.sql import SparkSession
 
-from netmotif_spark.night import Night
-from netmotif_spark.nightly import read_nightly
+from netmotif_spark.run.night import Night
+from netmotif_spark.run.nightly_file import read_nightly
+from netmotif_spark.runtime.session import get_session
 
 DAY = date(2026, 1, 1)
-from netmotif_spark.runtime.session import get_session
 
 
 def live_megabytes(spark: SparkSession) -> dict[str, int]:

@@ -4,9 +4,11 @@ import json
 import time
 from contextlib import suppress
 from copy import copy
+from dataclasses import replace
 from datetime import date
 from itertools import combinations
 from pathlib import Path
+from types import SimpleNamespace
 
 import networkx as nx
 import numpy as np
@@ -15,7 +17,6 @@ import psutil
 import pytest
 from deltalake import DeltaTable
 
-from netmotif_spark.analysis import analyze_blocks
 from netmotif_spark.blocks.egos import Egos, Members
 from netmotif_spark.blocks.layout import Layout, Randomization, lane_bytes
 from netmotif_spark.blocks.topology import (
@@ -34,6 +35,10 @@ from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.inputs.preflight import load_spec
 from netmotif_spark.kernels.bits import Stream, states
+from netmotif_spark.results.records import Verdict
+from netmotif_spark.results.rows import from_row, to_tables
+from netmotif_spark.run.analysis import analyze_blocks
+from netmotif_spark.simulation import scoring
 from netmotif_spark.spec.method import Method
 
 HALF = Randomization("coin", (0.5, 0.5))
@@ -77,7 +82,7 @@ class Experiment:
     ):
         self.graph, self.design, self.hops, self.outside = graph, design, hops, np.zeros(len(graph), int)
         self.numbers, self.categories = numbers, categories or {}
-        self.members = {"arm": np.asarray(arm), "source": keys_of(range(len(graph)))} | (members or {})
+        self.members = {"arm": np.asarray(arm), "rand_unit": keys_of(range(len(graph)))} | (members or {})
         self.shapes = [topology(graph, range(part, len(graph), parts), hops, keep) for part in range(parts)]
 
     def changed(self, design=None, members=None, **numbers):
@@ -118,10 +123,18 @@ class Experiment:
         return Contrast(method, self.layout(), self.design, resolve_features(method, self.layout()), arm)
 
     def analyze(self, buckets=1, look=None, checks=(), **options):
+        """The rows of each table, as they would be stored, and the `findings` behind them."""
         method = self.method(**options)
-        return analyze_blocks(
-            LocalBlocks(self.blocks(method), buckets), method, self.layout(), self.design, checks, look
-        )
+        blocks = LocalBlocks(self.blocks(method), buckets)
+        return as_stored(analyze_blocks(blocks, method, self.layout(), self.design, checks, look))
+
+
+def as_stored(findings):
+    return SimpleNamespace(findings=findings, **to_tables(findings))
+
+
+def is_false(verdict_row, truth):
+    return scoring.is_false(from_row(Verdict, verdict_row), truth)
 
 
 def enumerated(graph, arm, y, **options):
@@ -182,11 +195,11 @@ def write_experiment(folder, edges, units, **changes):
 
 def computed(job, edge_frame, unit_frame, **changes):
     """Everything that `analyze` does, short of publishing."""
-    from netmotif_spark.pipeline import compute
+    from netmotif_spark.run.pipeline import compute
 
-    return compute(
-        job, load_spec(SPEC | {"tree": False} | changes, DAY, ["edges", "units"]), DAY, edge_frame, unit_frame
-    )
+    spec = load_spec(SPEC | {"tree": False} | changes, DAY, ["edges", "units"])
+    analysis = compute(job, spec, DAY, edge_frame, unit_frame)
+    return replace(analysis, findings=as_stored(analysis.findings))
 
 
 def assert_same_estimates(first, second):

@@ -1,6 +1,8 @@
 """Imports run one way, as the data does."""
 
 import ast
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import netmotif_spark
@@ -8,11 +10,10 @@ import netmotif_spark
 PACKAGE = Path(netmotif_spark.__file__).parent
 # Each may import only those before it.
 LAYERS = """
-    version errors home spec kernels blocks runtime inputs motifs exposure inference estimators analysis
-    daemon tables pruning report delivery pipeline census night nightly result api design simulation cli
-    __init__ __main__
+    version common spec kernels blocks runtime inputs motifs exposure results inference estimators decision
+    tables report run api design simulation cli __init__ __main__
 """.split()  # noqa: SIM905
-ARRAY_CODE = ("kernels", "blocks", "exposure", "inference", "estimators", "analysis")
+ARRAY_CODE = ("kernels", "blocks", "exposure", "results", "inference", "estimators", "decision")
 
 
 def imports():
@@ -35,3 +36,26 @@ def test_no_import_runs_against_the_flow():
 def test_the_statistics_never_reach_spark():
     spark = ("pyspark", *(f"netmotif_spark.{layer}." for layer in ("runtime", "inputs", "motifs")))
     assert [found for found in imports() if found[0] in ARRAY_CODE and found[2].startswith(spark)] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    needs = {}
+    for file in PACKAGE.rglob("*.py"):
+        name = ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts)
+        nodes = ast.walk(ast.parse(file.read_text()))
+        needs[name] = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    assert len(list(TopologicalSorter(needs).static_order())) > 100  # It raises on a circle.
+
+
+def test_reading_a_table_knows_nothing_of_the_experiment():
+    names = {file.name for file in (PACKAGE / "inputs/files").glob("*.py")}
+    used = {module for layer, file, module in imports() if layer == "inputs" and file in names}
+    assert {module.split(".")[2] for module in used if module.startswith("netmotif_spark.inputs.")} == {
+        "files"
+    }
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(file.read_text()) for file in PACKAGE.rglob("*.py"))
+    uses = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in uses.items() if count > 1] == []

@@ -2,8 +2,9 @@ import json
 import shutil
 from pathlib import Path
 
-from netmotif_spark import analyze, delivery
+from netmotif_spark import analyze
 from netmotif_spark.inputs import edge_list
+from netmotif_spark.run import delivery
 from tests.helpers import SPEC, assert_same_estimates, delta, run_cli, write_experiment
 
 

@@ -5,7 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from netmotif_spark import InputError, analysis, analyze
+from netmotif_spark import InputError, analyze
+from netmotif_spark.estimators import estimation
 from netmotif_spark.motifs import sizing
 from netmotif_spark.runtime.settings import BUCKET_SETTING, configured
 from tests.helpers import SPEC, assert_same_estimates, computed, delta, one, run_cli, write_experiment
@@ -73,7 +74,7 @@ def test_a_dead_run_resumes_and_the_motif_stage_follows_content(job, sample, mon
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(analysis, "add_errors", die)
+        patch.setattr(estimation, "add_errors", die)
         computed(job, edges, units)
     resumed = computed(job, edges, units)
     assert job.root.reused == ["motifs", "egos", "replicates"]

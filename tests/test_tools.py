@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from netmotif_spark.inputs import sources
+from netmotif_spark.inputs.files import opening
 from netmotif_spark.inputs.preflight import load_spec
 from tests.helpers import DAY, one, run_cli, write_experiment
 
@@ -83,7 +83,7 @@ def test_clusters_are_balanced_and_cut_few_edges(files, sample, method, most_cut
 
 
 def test_plan_reads_the_edges_once_and_recommends_a_design(files, sample, capsys, monkeypatch):
-    random, opened, real = np.random.default_rng(0), [], sources._open
+    random, opened, real = np.random.default_rng(0), [], opening._open
     before = random.normal(size=1500)
     sample[1].assign(before=before, y=before + random.normal(0, 0.5, 1500)).to_csv(
         files / "units.csv", index=False
@@ -93,7 +93,7 @@ def test_plan_reads_the_edges_once_and_recommends_a_design(files, sample, capsys
         opened.append(source)
         return real(spark, source, *rest, **options)
 
-    monkeypatch.setattr(sources, "_open", counted)
+    monkeypatch.setattr(opening, "_open", counted)
     inputs = [
         "--edges",
         files / "edges.csv",

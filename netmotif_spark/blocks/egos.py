@@ -13,12 +13,12 @@ class Members(Record):
     """The assignment of everyone in a block's networks, and what it takes to draw it again."""
 
     arm: Stacked  # [member]: 0 is control
-    source: Stacked  # [member]: the key of its randomization unit, which is itself or its cluster
+    rand_unit: Stacked  # [member]: the key of its randomization unit, which is itself or its cluster
     levels: Stacked  # [member, neighbour attribute]: -1 is empty
     chance: Stacked | None = None  # [member], for a coin without shares
     stratum: Stacked | None = None  # [member], for fixed counts
-    rank: Stacked | None = None  # [member]: its source's place in the stratum
-    arm_counts: Stacked | None = None  # [member, arm]: the stratum's sources in each arm
+    rank: Stacked | None = None  # [member]: its randomization unit's place in the stratum
+    arm_counts: Stacked | None = None  # [member, arm]: the stratum's randomization units in each arm
     supplied: Stacked | None = None  # [member, arm * byte]: one bit plane of lanes per arm
 
 
@@ -33,7 +33,7 @@ class Egos(Record):
 
 
 @dataclass(frozen=True)
-class Units(Record):
+class UnitColumns(Record):
     """Egos without their networks, as one contrast sees them."""
 
     key: Stacked  # [unit]
@@ -50,7 +50,7 @@ class Units(Record):
 class Observed(Record):
     """Units with their motif features as assigned."""
 
-    units: Units
+    units: UnitColumns
     features: Stacked  # [unit, feature], with noise
     counts: Stacked  # [unit, feature]: labelled motifs
     totals: Stacked  # [unit, feature]: motifs of that shape, whatever their labels

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from netmotif_spark.blocks.egos import Units
+from netmotif_spark.blocks.egos import UnitColumns
 from netmotif_spark.blocks.friends import Friends
 from netmotif_spark.blocks.records import Added, Record
 
@@ -12,7 +12,7 @@ OVER_ALL_LANES = 2  # Beside the two sides, in `Shares.expected`.
 
 
 @dataclass(frozen=True)
-class Reached(Record):
+class Membership(Record):
     """Each unit's lanes in each exposure condition."""
 
     hits: np.ndarray  # [unit, condition]: how many lanes put it there
@@ -32,7 +32,7 @@ class Shares(Record):
 
 
 @dataclass(frozen=True)
-class Sources(Record):
+class RandUnits(Record):
     """The randomization units that each unit's features depend on."""
 
     own: np.ndarray  # [unit]
@@ -52,9 +52,9 @@ class Ties(Record):
 
 @dataclass(frozen=True)
 class Exposed(Record):
-    units: Units
-    reached: Reached
+    units: UnitColumns
+    membership: Membership
     shares: Shares
-    sources: Sources
+    rand_units: RandUnits
     ties: Ties
     friends: Friends

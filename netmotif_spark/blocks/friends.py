@@ -9,21 +9,24 @@ from netmotif_spark.blocks.records import Added, Record, Stacked
 
 @dataclass(frozen=True)
 class Draw(Record):
-    """What the design did around each unit. A *free* source is a friend's that is not also the unit's own.
+    """What the design did around each unit. A *free* randomization unit is a friend's that is not also the
+    unit's own.
 
-    A source's *excess* on a side is 1 over its chance if it is on that side, less 1. Its *tilt* is its
-    treatment less its chance of it. Both have mean zero.
+    A randomization unit's *excess* on a side is 1 over its chance if it is on that side, less 1. Its *centred
+    treatment* is its treatment less its chance of it. Both have mean zero.
     """
 
-    source: Stacked  # [unit]: its own
+    rand_unit: Stacked  # [unit]: its own
     side: Stacked  # [unit]
     chances: Stacked  # [unit, side]: its own
     inside: Stacked  # [unit]: friends in the experiment
     outside: Stacked  # [unit]: the others, who are in control
     cliquish: Stacked  # [unit]: 0 if its friends share no other friends, up to 1 if they share many
-    excess: Stacked  # [unit, side]: summed over its free sources
+    excess: Stacked  # [unit, side]: summed over its free randomization units
     inflation: Stacked  # [unit]: how much fixed counts scale those up; 1 under coins
-    tilts: Stacked  # [unit, 3]: over sets of 1, 2 and 3 free sources, the product of tilt x share of friends
+    # [unit, 3]: over sets of 1, 2 and 3 free randomization units, the product of centred treatment x share of
+    # friends
+    centred_products: Stacked
 
     @property
     def friends(self) -> np.ndarray:
@@ -37,15 +40,15 @@ class Weighted(Record):
     observed: np.ndarray  # [unit, weighting]: on the unit's own side
     expected: np.ndarray  # [unit, side, weighting]: were the unit on that side
     total: np.ndarray  # [unit, weighting]: were everyone on it
-    free: np.ndarray  # [unit, weighting]: the part of `total` in free sources
+    free: np.ndarray  # [unit, weighting]: the part of `total` in free randomization units
 
 
 @dataclass(frozen=True)
 class Spokes(Record):
     start: np.ndarray  # [unit + 1]
-    source: np.ndarray  # [spoke]: the friend's
+    rand_unit: np.ndarray  # [spoke]: the friend's
     closed: np.ndarray  # [spoke]: the weight of two-step walks to this friend through a common one
-    key: np.ndarray | None = None  # [spoke]: the friend's, unless its source names it
+    key: np.ndarray | None = None  # [spoke]: the friend's, unless its randomization unit names it
 
 
 @dataclass(frozen=True)
@@ -53,8 +56,9 @@ class Support(Record):
     """Whether the design varies friends' arms freely enough to tell their effects apart."""
 
     stuck: Added  # []: units whose own arm, or a friend's, the design leaves no choice about
-    together: Added  # [lane]: the squared sum of the tilts around a unit, in supplied replicates
-    apart: Added  # [lane]: the sum of their squares, which has the same mean if sources are independent
+    together: Added  # [lane]: the squared sum of the centred treatments around a unit, in supplied replicates
+    # [lane]: the sum of their squares, which has the same mean if randomization units are independent
+    apart: Added
 
 
 @dataclass(frozen=True)
@@ -63,23 +67,26 @@ class Friends(Record):
     weighted: Weighted
     spokes: Spokes
     support: Support
-    free: np.ndarray  # [unit]: friends in free sources
-    free_sources: np.ndarray  # [unit]
-    alike: np.ndarray  # [unit]: free sources on its own side
+    free: np.ndarray  # [unit]: friends in free randomization units
+    free_rand_units: np.ndarray  # [unit]
+    alike: np.ndarray  # [unit]: free randomization units on its own side
     treated: np.ndarray  # [unit]: friends who are
     hidden: np.ndarray  # [unit]: friends that sampling keeps from the motif features
     excess_variance: np.ndarray  # [unit, side], over re-randomizations
-    tilt_variances: np.ndarray  # [unit, 3]
+    product_variances: np.ndarray  # [unit, 3]
 
 
 def excess_of(side: np.ndarray, chances: np.ndarray) -> np.ndarray:
-    """`[source, side]`. Zero where the design gives no chance of that side."""
+    """`[rand_unit, side]`. Zero where the design gives no chance of that side."""
     on = side[:, None] == np.array([0, 1])
     return np.divide(on - chances, chances, out=np.zeros(chances.shape), where=chances > 0)
 
 
-def tilt_of(side: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each source's tilt and its variance. With several variants, a source in another one has no tilt."""
+def centred_treatment(side: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each randomization unit's centred treatment and its variance.
+
+    With several variants, a randomization unit in another one has no centred treatment.
+    """
     control, treated = chances.astype(float).T
     either = np.maximum(control + treated, 1e-12)
     return ((side == 1) * control - (side == 0) * treated) / either, control * treated / either

@@ -1,4 +1,4 @@
-"""The three ways in which the statistics visit blocks: reduce, stage and exchange."""
+"""The three ways in which the statistics visit blocks: reduce, checkpoint and exchange."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
@@ -26,7 +26,7 @@ class Blocks(ABC, Generic[Block]):
         """Summarise every block and merge the summaries. A resumed run reuses a remembered result."""
 
     @abstractmethod
-    def stage(self, name: str, transform: Callable[[Block], Made]) -> "Blocks[Made]":
+    def checkpoint(self, name: str, transform: Callable[[Block], Made]) -> "Blocks[Made]":
         """Transform every block once, and keep the result."""
 
     @abstractmethod
@@ -42,7 +42,7 @@ class Blocks(ABC, Generic[Block]):
     ) -> "Blocks[Made]":
         """Send (bucket, message) pairs, and make a new block of each bucket's messages.
 
-        The result is not kept, so visit it once, or `stage` it.
+        The result is not kept, so visit it once, or `checkpoint` it.
         """
 
 
@@ -68,7 +68,7 @@ class LocalBlocks(Blocks[Block]):
     def reduce(self, summarise: Callable[[Block], Made], remember_as: str | None = None) -> Made:
         return merge(summarise(block) for block in self.blocks)
 
-    def stage(self, name: str, transform: Callable[[Block], Made]) -> "LocalBlocks[Made]":
+    def checkpoint(self, name: str, transform: Callable[[Block], Made]) -> "LocalBlocks[Made]":
         return LocalBlocks([transform(block) for block in self.blocks], self.buckets)
 
     def buckets_for(self, bucket_bytes: Callable[[int], float]) -> int:

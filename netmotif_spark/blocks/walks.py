@@ -16,7 +16,7 @@ from netmotif_spark.blocks.visiting import Blocks, bucket_of
 
 @dataclass(frozen=True)
 class Settlers(Record):
-    """Units on their way to the bucket that owns their source."""
+    """Units on their way to the bucket that owns their randomization unit."""
 
     key: Stacked  # [unit]
     draw: Draw
@@ -58,12 +58,12 @@ def _depart(
     columns: Callable[[Exposed], np.ndarray], buckets: int, block: Exposed
 ) -> Iterator[tuple[int, Settlers]]:
     draw, spokes, values = block.friends.draw, block.friends.spokes, columns(block)
-    key, friend = (draw.source, spokes.source) if spokes.key is None else (block.units.key, spokes.key)
-    home = bucket_of(draw.source, buckets)
+    key, friend = (draw.rand_unit, spokes.rand_unit) if spokes.key is None else (block.units.key, spokes.key)
+    home = bucket_of(draw.rand_unit, buckets)
     for bucket in np.unique(home):
         units = np.flatnonzero(home == bucket)
         listed = values_of(spokes.start, units)
-        onward = bucket_of(spokes.source[listed], buckets)
+        onward = bucket_of(spokes.rand_unit[listed], buckets)
         yield int(bucket), Settlers(key[units], draw.take(units), values[units], friend[listed], onward)
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import typer
 
 from netmotif_spark.cli import analysis, census, design, setup, simulation, upkeep
-from netmotif_spark.errors import InputError, describe
+from netmotif_spark.common.errors import InputError, describe
 from netmotif_spark.runtime.stopping import stoppable
 from netmotif_spark.version import __version__
 

@@ -20,7 +20,7 @@ from netmotif_spark.cli.options import (
     say,
     session,
 )
-from netmotif_spark.errors import InputError
+from netmotif_spark.common.errors import InputError
 
 MAX_BACKFILL_DAYS = 1000
 
@@ -105,17 +105,17 @@ def analyze(
     loaded = load_spec(spec or from_flags, day)
 
     with ThreadPoolExecutor(1) as pool:  # NumPy, SciPy and Numba load while Java starts.
-        pool.submit(import_module, "netmotif_spark.analysis")
+        pool.submit(import_module, "netmotif_spark.run.analysis")
         spark = session(master, verbose, *loaded.sources)
 
-    from netmotif_spark.pipeline import run_experiment
-    from netmotif_spark.report.reading import Reading
+    from netmotif_spark.report.reading import RunResults
     from netmotif_spark.report.summary import summary
+    from netmotif_spark.run.pipeline import run_experiment
     from netmotif_spark.runtime.warm_up import warm_up
 
     warm_up(spark, delta=True)
     published = run_experiment(spark, loaded, day)
-    text = summary(Reading.of(published.tables), published.report)
+    text = summary(RunResults.of(published.tables), published.report)
     if shown is Format.json:
         say(text)
         print_json(published.tables["estimates"].to_pylist())
@@ -131,7 +131,7 @@ def nightly(
     verbose: Verbose = False,
 ) -> None:
     """Analyse many experiments in one Spark application, and print a JSON summary."""
-    from netmotif_spark.nightly import is_short, read_nightly, run_nightly
+    from netmotif_spark.run.nightly_file import is_short, read_nightly, run_nightly
     from netmotif_spark.runtime import progress
     from netmotif_spark.runtime.session import get_session
     from netmotif_spark.runtime.warm_up import warm_up

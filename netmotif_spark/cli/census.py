@@ -31,7 +31,7 @@ def census(
     source, output = edge_source(edges, header), validated(Output, {"path": here(out)}, "--out")
 
     from netmotif_spark.blocks.topology import CENSUS_COLUMNS
-    from netmotif_spark.census import write_census
+    from netmotif_spark.run.census import write_census
     from netmotif_spark.tables.publish import Run
 
     run = Run("(census)", parse_date(None), uuid.uuid4().hex)

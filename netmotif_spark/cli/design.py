@@ -21,7 +21,7 @@ from netmotif_spark.cli.options import (
     say,
     session,
 )
-from netmotif_spark.errors import InputError, raise_all
+from netmotif_spark.common.errors import InputError, raise_all
 
 
 class Partitioner(StrEnum):
@@ -107,6 +107,6 @@ def plan(
     baseline = planning.Baseline(source, table, id_column, metric, covariate or [])
     raise_all(column_problems(table, [*filter(None, [id_column]), *baseline.columns]), "--units")
     with temporary_job(session(master, verbose, source, table), "plan", work_dir and here(work_dir)) as job:
-        compared = planning.plan(job, baseline, planning.Candidates(by_clusters, enrolled or [1.0]), seed)
+        compared = planning.plan(job, baseline, planning.Designs(by_clusters, enrolled or [1.0]), seed)
     print_frame(pd.DataFrame(compared), shown)
     (say if shown is Format.json else print)(planning.recommendation(compared, metric))

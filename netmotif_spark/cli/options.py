@@ -51,7 +51,7 @@ def here(path: str) -> str:
 
 
 def edge_source(path: str, header: bool | None) -> "Edges":
-    from netmotif_spark.errors import raise_all
+    from netmotif_spark.common.errors import raise_all
     from netmotif_spark.inputs.preflight import column_problems
     from netmotif_spark.spec.data import Edges
     from netmotif_spark.spec.loading import validated

@@ -20,7 +20,7 @@ from netmotif_spark.cli.options import (
     say,
     session,
 )
-from netmotif_spark.errors import InputError
+from netmotif_spark.common.errors import InputError
 
 MODELS = "An outcome model, such as base, per-friend, contagion or activity. docs/commands.md lists them."
 DESIGNS = "bernoulli, unequal, cluster, complete, stratified, complete-cluster or replicates."

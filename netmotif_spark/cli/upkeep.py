@@ -20,8 +20,8 @@ def prune(
     verbose: Verbose = False,
 ) -> None:
     """Apply each experiment's `census_nights`, vacuum the tables, and sweep `work_dir`."""
-    from netmotif_spark.nightly import specs_in
-    from netmotif_spark.pruning import prune_outputs
+    from netmotif_spark.run.nightly_file import specs_in
+    from netmotif_spark.run.pruning import prune_outputs
 
     specs = specs_in(file)
     for line in prune_outputs(session(master, verbose), specs, retain_hours):

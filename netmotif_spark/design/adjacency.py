@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from netmotif_spark.errors import InputError
+from netmotif_spark.common.errors import InputError
 
 MAX_EDGES = 20_000_000
 

@@ -8,14 +8,14 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
+from netmotif_spark.common.errors import InputError
 from netmotif_spark.design.adjacency import MAX_EDGES, graph_of_keys
 from netmotif_spark.design.metis import check_clusters, has_metis, metis_clusters, require_metis
-from netmotif_spark.errors import InputError
 from netmotif_spark.inputs.whole import read_graph
 from netmotif_spark.runtime.job import Job
 from netmotif_spark.runtime.joins import lookup
 from netmotif_spark.runtime.keys import uniform_by_hash, with_rank
-from netmotif_spark.runtime.reach import require_shared_folder
+from netmotif_spark.runtime.shared_storage import require_shared_folder
 from netmotif_spark.runtime.shelf import Batches
 from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.data import Edges

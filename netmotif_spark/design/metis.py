@@ -4,8 +4,8 @@ from importlib.util import find_spec
 
 import numpy as np
 
+from netmotif_spark.common.errors import InputError, SetupError
 from netmotif_spark.design.adjacency import Graph
-from netmotif_spark.errors import InputError, SetupError
 
 
 def has_metis() -> bool:

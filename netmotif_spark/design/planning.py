@@ -1,23 +1,24 @@
 """Compares designs before launch, by analysing a baseline metric under each as an A/A test."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from statistics import NormalDist
+from typing import Any
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.design.clustering import coin_flip, make_clusters
-from netmotif_spark.inference.findings import Findings, Row
-from netmotif_spark.inference.wording import number
-from netmotif_spark.inputs.accents import composed
 from netmotif_spark.inputs.edge_list import open_edges
 from netmotif_spark.inputs.edges import Induced, induce, restrict
-from netmotif_spark.inputs.names import id_column
-from netmotif_spark.inputs.sources import blaming, open_table
-from netmotif_spark.inputs.table import report_faults
-from netmotif_spark.pipeline import compute
+from netmotif_spark.inputs.files.accents import composed
+from netmotif_spark.inputs.files.names import id_column
+from netmotif_spark.inputs.files.opening import blaming, open_table
+from netmotif_spark.inputs.files.table import report_faults
+from netmotif_spark.results.findings import MetricFindings
+from netmotif_spark.results.wording import number
+from netmotif_spark.run.pipeline import compute
 from netmotif_spark.runtime.job import Job
 from netmotif_spark.runtime.keys import clean_salt, key_of, uniform_by_hash
 from netmotif_spark.spec.data import Edges, Source
@@ -43,22 +44,41 @@ class Baseline:
 
 
 @dataclass(frozen=True)
-class Candidates:
+class Designs:
     """Every combination is tried. A number of clusters of None stands for a coin per user."""
 
     shares: dict[int | None, list[float]]  # Treated, by number of clusters
     enrolments: Sequence[float]
 
 
-def plan(job: Job, baseline: Baseline, candidates: Candidates, seed: int) -> list[Row]:
-    """A row per design. The one whose verdict can detect the smallest effect is `recommended`."""
+@dataclass(frozen=True, kw_only=True)
+class Outlook:
+    """What one design could show: a row of the command's table."""
+
+    design: str
+    p: float
+    enrolled: float
+    clusters: int | None
+    edges_cut: float | None
+    detectable_verdict: float | None = None
+    k_fraction: float | None = None
+    positivity_ok: bool | None = False
+    unreachable_share: float | None = None
+    exposure_treated: float | None = None
+    exposure_control: float | None = None
+    detectable_naive: float | None = None
+    detectable_hajek: float | None = None
+    detectable_adjusted: float | None = None
+    recommended: bool = False
+
+
+def plan(job: Job, baseline: Baseline, candidates: Designs, seed: int) -> list[Outlook]:
+    """One per design. The one whose verdict can detect the smallest effect is `recommended`."""
     with job.progress.stage("inputs"), blaming(baseline.edges, baseline.units):
         users = _read_users(job, baseline)
         ids = users.select("id", "key").dropna().distinct()
-        edge_table, count = (
-            open_edges(job.root.spark, baseline.edges),
-            ids.count(),
-        )
+        count = ids.count()
+        edge_table = open_edges(job.root.spark, baseline.edges)
         induced = induce(edge_table, ids, count, job.scratch, job.ledger)
     notes, compared = list(job.ledger.notes), []
     for clusters, shares in candidates.shares.items():
@@ -75,34 +95,29 @@ def plan(job: Job, baseline: Baseline, candidates: Candidates, seed: int) -> lis
                 else restrict(induced, taken.select("key").distinct(), count, job.scratch)
             )
             for p in shares:
-                design: Row = {"kind": "cluster", "cluster": "(group)"} if clusters else {"kind": "bernoulli"}
+                design: dict[str, Any] = (
+                    {"kind": "cluster", "cluster": "(group)"} if clusters else {"kind": "bernoulli"}
+                )
                 job.ledger.notes[:] = notes
-                findings = _analyze(job, baseline, taken, graph, design | {"p": p}, seed)
-                labels_of = {
-                    "design": design["kind"],
-                    "p": p,
-                    "enrolled": enrolled,
-                    "clusters": clusters,
-                    "edges_cut": cut,
-                }
-                compared.append(labels_of | _outlook(findings))
-    best = min(
-        (row for row in compared if row["detectable_verdict"]),
-        key=lambda row: row["detectable_verdict"],
-        default=None,
-    )
-    return [row | {"recommended": row is best} for row in compared]
+                found = _analyze(job, baseline, taken, graph, design | {"p": p}, seed)
+                blank = Outlook(
+                    design=design["kind"], p=p, enrolled=enrolled, clusters=clusters, edges_cut=cut
+                )
+                compared.append(_filled(blank, found))
+    usable = (it for it in compared if it.detectable_verdict)
+    best = min(usable, key=lambda it: it.detectable_verdict or 0, default=None)
+    return [replace(it, recommended=it is best) for it in compared]
 
 
-def recommendation(compared: list[Row], metric: str) -> str:
-    best = next((row for row in compared if row["recommended"]), None)
+def recommendation(compared: list[Outlook], metric: str) -> str:
+    best = next((it for it in compared if it.recommended), None)
     if best is None:
         return "None of these designs would give an estimate. Try more users, or more even arms."
-    unit = f"{best['clusters']:,} clusters" if best["clusters"] else "single users"
-    enrolled = "all of them" if best["enrolled"] == 1 else f"{best['enrolled'] * 100:g}% of them"
+    unit = f"{best.clusters:,} clusters" if best.clusters else "single users"
+    enrolled = "all of them" if best.enrolled == 1 else f"{best.enrolled * 100:g}% of them"
     return (
-        f"Randomize {unit}, enrol {enrolled} and treat {best['p'] * 100:g}% of those: "
-        f"the verdict can then detect a change of {number(best['detectable_verdict'], 2)} in {metric} "
+        f"Randomize {unit}, enrol {enrolled} and treat {best.p * 100:g}% of those: "
+        f"the verdict can then detect a change of {number(best.detectable_verdict, 2)} in {metric} "
         f"({POWER:.0%} power at the {LEVEL:.0%} level)."
     )
 
@@ -126,8 +141,8 @@ def _read_users(job: Job, baseline: Baseline) -> DataFrame:
 
 
 def _analyze(
-    job: Job, baseline: Baseline, users: DataFrame, graph: Induced, design: Row, seed: int
-) -> Findings:
+    job: Job, baseline: Baseline, users: DataFrame, graph: Induced, design: dict[str, Any], seed: int
+) -> MetricFindings:
     units = {
         "path": baseline.units.label,
         "id": "(id)",
@@ -153,32 +168,33 @@ def _analyze(
     analysis = compute(
         job, spec, date.min, units=drawn.toDF(*BASELINE_COLUMNS, *baseline.columns), induced=graph
     )
-    analysis.stages.discard_unless_shared()
-    return analysis.findings
+    analysis.checkpoints.discard_unless_shared()
+    return analysis.findings.about(baseline.metric, "1")
 
 
-def _outlook(findings: Findings) -> Row:
-    tried = [
-        row
-        for row in findings.estimates
-        if (row["estimator"], row["estimand"], row["status"]) == ("hajek", "tau", "ok")
-    ]
-    chosen = findings.pick("hajek") or {}
-    nearest = chosen or min(tried, key=lambda row: row["unreachable_share"], default={})
+def _filled(outlook: Outlook, found: MetricFindings) -> Outlook:
+    tried = [it for it in found.estimates if (it.estimator, it.estimand, it.status) == ("hajek", "tau", "ok")]
+    chosen = found.pick("hajek")
+    nearest = chosen or min(tried, key=lambda it: it.unreachable_share or 0, default=None)
+    treated, control = found.pick("hajek", "mu1"), found.pick("hajek", "mu0")
 
     def detectable(estimator: str) -> float | None:
-        row = findings.pick(estimator)
+        effect = found.pick(estimator)
+        if effect is None or effect.std_error is None:
+            return None
         return (
-            row["ci_upper"] - row["estimate"] + NormalDist().inv_cdf(POWER) * row["std_error"]
-            if row
-            else None
+            effect.interval.upper - effect.interval.estimate + NormalDist().inv_cdf(POWER) * effect.std_error
         )
 
-    return {
-        "detectable_verdict": detectable("debiased"),
-        "k_fraction": chosen.get("k_fraction"),
-        "positivity_ok": nearest.get("positivity_ok", False),
-        "unreachable_share": nearest.get("unreachable_share"),
-        "exposure_treated": (findings.pick("hajek", "mu1") or {}).get("exposure"),
-        "exposure_control": (findings.pick("hajek", "mu0") or {}).get("exposure"),
-    } | {f"detectable_{name}": detectable(name) for name in ("naive", "hajek", "adjusted")}
+    return replace(
+        outlook,
+        detectable_verdict=detectable("debiased"),
+        k_fraction=chosen.k_fraction if chosen else None,
+        positivity_ok=nearest.positivity_ok if nearest else False,
+        unreachable_share=nearest.unreachable_share if nearest else None,
+        exposure_treated=treated.exposure if treated else None,
+        exposure_control=control.exposure if control else None,
+        detectable_naive=detectable("naive"),
+        detectable_hajek=detectable("hajek"),
+        detectable_adjusted=detectable("adjusted"),
+    )

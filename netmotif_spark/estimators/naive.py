@@ -7,41 +7,46 @@ from functools import partial
 import numpy as np
 
 from netmotif_spark.estimators.core.arms import ArmColumn, ArmErrors, ArmMeans
+from netmotif_spark.estimators.core.estimate_maker import EstimateMaker, sides_in
 from netmotif_spark.estimators.core.interface import Errors, Estimator
-from netmotif_spark.estimators.core.rows import RowMaker, sides_in
 from netmotif_spark.estimators.core.targets import Target
 from netmotif_spark.inference import checks
-from netmotif_spark.inference.findings import Findings, Row, first_problem
 from netmotif_spark.inference.intervals import TAU, studentised, two_sided
+from netmotif_spark.results.findings import first_problem
+from netmotif_spark.results.records import (
+    Check,
+    Estimate,
+)
 
 
 class Naive(Estimator):
-    def rows(self, errors: Errors, target: Target) -> Iterator[Row]:
+    def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
         yield from self._difference("naive", ArmColumn("naive", target.number), errors, target)
         if not self.setting.contrast.design.equal_chances:
             yield from self._difference("ipw", ArmColumn("weighted", target.number), errors, target)
 
-    def details(self, errors: Errors, target: Target) -> Findings:
+    def details(self, errors: Errors, target: Target) -> list[Check]:
         """The checks of the metric's own options."""
         names, outcome = self.setting.contrast.layout.numbers, target.outcome
         p_values = {
             names[at]: _p_value(self.means.arms, errors.arms, ArmColumn("pre", at)) for at in outcome.pre
         }
-        return Findings(checks=[*checks.winsorize(outcome), *checks.pre_period(outcome, p_values)])
+        return [*checks.winsorize(outcome), *checks.pre_period(outcome, p_values)]
 
-    def _difference(self, name: str, column: ArmColumn, errors: Errors, target: Target) -> Iterator[Row]:
-        maker, arms = RowMaker(self.means, errors, target), self.means.arms
+    def _difference(self, name: str, column: ArmColumn, errors: Errors, target: Target) -> Iterator[Estimate]:
+        maker, arms = EstimateMaker(self.means, errors, target), self.means.arms
         variances = np.nan_to_num(errors.arms.variances(column))
         comparison = maker.compare(arms.mean(column), lambda coefficients: float(coefficients**2 @ variances))
         effect = replace(comparison, freedom=partial(errors.arms.degrees_of_freedom, column)).effect()
         enough = errors.arms.groups(column).min() >= 2
         status = first_problem(target.outcome.status, "ok" if enough else "too_few_units")
         for estimand, numbers in effect.items():
-            yield maker.row(name, estimand, numbers, status) | {
-                "positivity_ok": True,
-                "units": int(arms.units(column)[sides_in(estimand)].sum()),
-                "variance_method": "cluster" if self.setting.contrast.design.clustered else "welch",
-            }
+            yield replace(
+                maker.estimate(name, estimand, numbers, status),
+                positivity_ok=True,
+                units=int(arms.units(column)[sides_in(estimand)].sum()),
+                variance_method="cluster" if self.setting.contrast.design.clustered else "welch",
+            )
 
 
 def covariate_p_values(arms: ArmMeans, errors: ArmErrors) -> dict[str, float]:

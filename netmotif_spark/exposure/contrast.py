@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from netmotif_spark.blocks.egos import Egos, Observed, Units
+from netmotif_spark.blocks.egos import Egos, Observed, UnitColumns
 from netmotif_spark.blocks.layout import CONTROL, OTHER, SIDES, TREATED, Layout, Randomization
 from netmotif_spark.exposure.features import Feature, spoke_weights
 from netmotif_spark.exposure.lanes import draw_lanes
@@ -45,10 +45,10 @@ class Contrast:
     def side_of(self, arms: np.ndarray) -> np.ndarray:
         return np.where(arms == 0, CONTROL, np.where(arms == self.arm, TREATED, OTHER)).astype(np.int8)
 
-    def units(self, block: Egos) -> Units:
+    def units(self, block: Egos) -> UnitColumns:
         own = block.topology.own
-        state = states(block.members.source[own], self.method.seed, Stream.FOLD)
-        return Units(
+        state = states(block.members.rand_unit[own], self.method.seed, Stream.FOLD)
+        return UnitColumns(
             key=block.topology.key,
             side=self.side_of(block.members.arm[own]),
             fold=(state >> np.uint64(63)).astype(np.int8),
@@ -69,7 +69,7 @@ class Contrast:
         # Only these get lanes: a hub's other friends would take gigabytes with many replicates.
         members = members.take(np.flatnonzero(wanted))
         if self.design.clustered:
-            _, first, copy_of = np.unique(members.source, return_index=True, return_inverse=True)
+            _, first, copy_of = np.unique(members.rand_unit, return_index=True, return_inverse=True)
             lanes = draw_lanes(self.design, members, self.arm, self.lanes, self.method.seed, first)
             lanes = lanes[first[copy_of]]
         else:

@@ -8,7 +8,7 @@ from netmotif_spark.blocks.arrays import ratio, row_of
 from netmotif_spark.blocks.egos import Egos
 from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.blocks.topology import INCOMING, OUTGOING
-from netmotif_spark.errors import InputError, suggest
+from netmotif_spark.common.errors import InputError, suggest
 from netmotif_spark.kernels import counts
 from netmotif_spark.spec.method import MAX_FEATURES, MOTIF_SETS, MOTIF_SIZES, QUALIFIED_DYAD, Method
 

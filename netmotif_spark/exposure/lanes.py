@@ -15,7 +15,9 @@ def draw_lanes(
     out = np.zeros((len(members.arm), 2, lane_bytes(lanes)), np.uint8)
     if design.kind == "coin":
         control, treated = design_chances(design, members, arm, lanes).T.copy()
-        coin_lanes(wanted, states(members.source, seed, Stream.LANES), treated, control, out.view(np.uint64))
+        coin_lanes(
+            wanted, states(members.rand_unit, seed, Stream.LANES), treated, control, out.view(np.uint64)
+        )
     elif design.kind == "fixed":
         assert members.stratum is not None and members.rank is not None and members.arm_counts is not None
         state, sizes = states(members.stratum, seed, Stream.LANES), members.arm_counts.astype(np.int64)

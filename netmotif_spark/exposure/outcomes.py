@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from netmotif_spark.blocks.arrays import ratio, solve_gram
-from netmotif_spark.blocks.egos import Egos, Units
+from netmotif_spark.blocks.egos import Egos, UnitColumns
 from netmotif_spark.blocks.layout import OTHER, SIDES, Layout
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.blocks.visiting import Blocks
@@ -28,17 +28,17 @@ class Covariates:
     mean: np.ndarray  # [column of values]
     scale: np.ndarray
 
-    def standardised(self, units: Units, columns: tuple[int, ...]) -> np.ndarray:
+    def standardised(self, units: UnitColumns, columns: tuple[int, ...]) -> np.ndarray:
         at = list(columns)
         return np.nan_to_num((units.values[:, at] - self.mean[at]) / self.scale[at], posinf=0, neginf=0)
 
-    def users(self, units: Units) -> np.ndarray:
+    def users(self, units: UnitColumns) -> np.ndarray:
         """`[unit, covariate]`: those that the spec lists."""
         values = units.values
         flags = [np.isnan(values[:, c]) if np.isnan(at) else values[:, c] == at for c, at in self.indicators]
         return np.column_stack([self.standardised(units, self.numbers), *flags])
 
-    def with_motifs(self, units: Units) -> np.ndarray:
+    def with_motifs(self, units: UnitColumns) -> np.ndarray:
         return np.column_stack([self.users(units), units.log_census])
 
 
@@ -51,14 +51,14 @@ class Cap:
 
 
 @dataclass(frozen=True)
-class Taming:
+class AsinhScale:
     """Straight through the bulk of a column, and logarithmic in its tails."""
 
     centre: float
     scale: float
 
     @classmethod
-    def of(cls, column: np.ndarray, least: float = 0.0) -> "Taming":
+    def of(cls, column: np.ndarray, least: float = 0.0) -> "AsinhScale":
         low, centre, high = np.quantile(column, [0.25, 0.5, 0.75])
         typical = np.abs(column - centre).mean()  # For a column that is mostly one value
         return cls(centre, max(high - low if high - low > 1e-6 * typical else typical, least) or 1.0)
@@ -87,12 +87,12 @@ class Outcome:
     spread: float = 1.0  # The standard deviation of `linearised`
     skewness: float = 0.0  # Its largest in an arm, by size
     twin: str | None = None  # A pre-period column or covariate that is the metric over again
-    taming: tuple[Taming, ...] = ()  # For the metric, then each pre-period column
+    asinh_scales: tuple[AsinhScale, ...] = ()  # For the metric, then each pre-period column
 
-    def raw(self, units: Units) -> np.ndarray:
+    def raw(self, units: UnitColumns) -> np.ndarray:
         return metric_values(units.values, self.numerator, self.denominator, self.fill)
 
-    def read(self, units: Units) -> tuple[np.ndarray, np.ndarray]:
+    def read(self, units: UnitColumns) -> tuple[np.ndarray, np.ndarray]:
         """`[unit, (y, d)]`, zero outside the metric's population, and who is in that population."""
         both = self.raw(units)
         capped = np.clip(both[:, 0], *self.bounds)
@@ -113,23 +113,23 @@ class Outcome:
         y, d = self.typical
         return (both[:, 0] - y / d * both[:, 1]) / d
 
-    def tamed(self, units: Units) -> np.ndarray:
+    def asinh(self, units: UnitColumns) -> np.ndarray:
         """`[unit]`: the metric with its tails pulled in, for tests that a few huge values must not drown."""
-        return self.taming[0](self.untamed(units)[:, 0]) if self.taming else np.zeros(len(units))
+        return self.asinh_scales[0](self.unscaled(units)[:, 0]) if self.asinh_scales else np.zeros(len(units))
 
-    def tamed_pre(self, units: Units) -> np.ndarray:
+    def asinh_pre(self, units: UnitColumns) -> np.ndarray:
         """`[unit, pre-period column]`"""
         columns = self.covariates.standardised(units, self.pre)
-        for at, taming in enumerate(self.taming[1:]):
-            columns[:, at] = taming(columns[:, at])
+        for at, asinh_scales in enumerate(self.asinh_scales[1:]):
+            columns[:, at] = asinh_scales(columns[:, at])
         return columns
 
-    def untamed(self, units: Units) -> np.ndarray:
+    def unscaled(self, units: UnitColumns) -> np.ndarray:
         """`[unit, (the metric with nothing partialled out, each pre-period column)]`"""
         both, _ = replace(self, slopes=None).read(units)
         return np.column_stack([self.linearised(both), self.covariates.standardised(units, self.pre)])
 
-    def regressors(self, units: Units) -> np.ndarray:
+    def regressors(self, units: UnitColumns) -> np.ndarray:
         columns = [np.ones(len(units)), self.covariates.standardised(units, self.pre)]
         return np.column_stack(columns + ([self.covariates.with_motifs(units)] if self.partial_out else []))
 
@@ -152,7 +152,7 @@ def prepare_outcomes(blocks: Blocks[Egos], contrast: Contrast, survey: Survey) -
     return [_with_shape(outcome, survey.sample.units, contrast.layout) for outcome in outcomes]
 
 
-def _with_shape(outcome: Outcome, sample: Units, layout: Layout) -> Outcome:
+def _with_shape(outcome: Outcome, sample: UnitColumns, layout: Layout) -> Outcome:
     both, known = outcome.read(sample)
     if not known.any():
         return outcome
@@ -162,20 +162,20 @@ def _with_shape(outcome: Outcome, sample: Units, layout: Layout) -> Outcome:
         arm = values[known & (sample.side == side)] / spread
         if len(arm) and arm.std() > 1e-9:
             skewness.append(abs(float((((arm - arm.mean()) / arm.std()) ** 3).mean())))
-    own, *earlier = outcome.untamed(sample)[known].T
-    taming = (Taming.of(own, ROUNDING * outcome.magnitude), *map(Taming.of, earlier))
+    own, *earlier = outcome.unscaled(sample)[known].T
+    asinh_scales = (AsinhScale.of(own, ROUNDING * outcome.magnitude), *map(AsinhScale.of, earlier))
     twin = _twin_of(outcome, sample.values[known])
     named = None if twin is None else layout.numbers[twin]
-    return replace(outcome, spread=spread, skewness=max(skewness), taming=taming, twin=named)
+    return replace(outcome, spread=spread, skewness=max(skewness), asinh_scales=asinh_scales, twin=named)
 
 
 def _twin_of(outcome: Outcome, values: np.ndarray) -> int | None:
-    """Tamed first, or one huge value that two columns share would make them look the same."""
+    """On the asinh scale first, or one huge value that two columns share would make them look the same."""
     for column in (*outcome.pre, *outcome.covariates.numbers):
         pair = values[:, [outcome.numerator, column]]
         pair = pair[np.isfinite(pair).all(axis=1)].T
         comparable = pair.shape[1] > len(values) / 2 and np.ptp(pair, axis=1).all()
-        if comparable and abs(np.corrcoef([Taming.of(it)(it) for it in pair])[0, 1]) > SAME_COLUMN:
+        if comparable and abs(np.corrcoef([AsinhScale.of(it)(it) for it in pair])[0, 1]) > SAME_COLUMN:
             return column
     return None
 
@@ -204,7 +204,7 @@ def _covariates(contrast: Contrast, survey: Survey) -> Covariates:
 
 
 def _outcome(
-    contrast: Contrast, metric: Metric, covariates: Covariates, found: MetricSurvey, sample: Units
+    contrast: Contrast, metric: Metric, covariates: Covariates, found: MetricSurvey, sample: UnitColumns
 ) -> Outcome:
     outcome = Outcome(metric.name, covariates, *metric_columns(contrast, metric), metric.fill)
     known, finite, (sum_y, sum_d) = found.known, found.finite.count[0], found.finite.total

@@ -1,27 +1,35 @@
 """The replicate pass: each ego's lanes in every condition."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from netmotif_spark.blocks.arrays import distinct, ratio, row_of, starts
 from netmotif_spark.blocks.egos import Egos
-from netmotif_spark.blocks.exposed import Exposed, Reached, Shares, Sources, Ties
+from netmotif_spark.blocks.exposed import Exposed, Membership, RandUnits, Shares, Ties
+from netmotif_spark.blocks.friends import Friends
 from netmotif_spark.exposure.contrast import Contrast
-from netmotif_spark.exposure.friends import read_friends
 from netmotif_spark.exposure.lanes import design_chances
 from netmotif_spark.exposure.mapping import ExposureMapping
 from netmotif_spark.kernels.counts import scratch_for
 from netmotif_spark.kernels.passes import Exposure, expose, lanes_for
 
 
-def replicate(contrast: Contrast, mapping: ExposureMapping, block: Egos) -> Exposed:
+def replicate(
+    contrast: Contrast,
+    mapping: ExposureMapping,
+    read_friends: Callable[[Contrast, Egos], Friends],
+    block: Egos,
+) -> Exposed:
+    """`read_friends` rides along, since no later pass has the egos' networks."""
     units, topology = contrast.units(block), block.topology
     out = run_kernel(contrast, mapping, block, units.fold)
     treated_neighbors = ratio(out.treated_neighbors, topology.census[:, 0])
     return Exposed(
         units=units,
-        reached=Reached(out.hits, out.inside, out.bits),
+        membership=Membership(out.hits, out.inside, out.bits),
         shares=Shares(out.share, out.present, out.mean_share, out.hinge, treated_neighbors),
-        sources=_sources(contrast, block, units.side),
+        rand_units=_rand_units(contrast, block, units.side),
         ties=Ties(out.ties[0], out.ties[1], np.array(len(topology.neighbor))),
         friends=read_friends(contrast, block),
     )
@@ -47,15 +55,15 @@ def run_kernel(contrast: Contrast, mapping: ExposureMapping, block: Egos, fold: 
     return out._replace(bits=out.bits if keep_all else out.bits[: out.inside.sum()], ties=out.ties[:, real])
 
 
-def _sources(contrast: Contrast, block: Egos, side: np.ndarray) -> Sources:
-    topology, source, egos = block.topology, block.members.source, np.arange(len(side))
+def _rand_units(contrast: Contrast, block: Egos, side: np.ndarray) -> RandUnits:
+    topology, rand_unit, egos = block.topology, block.members.rand_unit, np.arange(len(side))
     rows = np.concatenate([egos, row_of(topology.start), row_of(topology.far_start)])
     members = np.concatenate([topology.own, topology.neighbor, topology.far])
-    keys, rank = np.unique(source, return_inverse=True)
+    keys, rank = np.unique(rand_unit, return_inverse=True)
     owner, listed = np.divmod(distinct(rows * len(keys) + rank[members]), max(len(keys), 1))
     chances = design_chances(contrast.design, block.members, contrast.arm, contrast.lanes)
-    return Sources(
-        own=source[topology.own],
+    return RandUnits(
+        own=rand_unit[topology.own],
         chance=chances[topology.own, np.maximum(side, 0)],
         start=starts(np.bincount(owner, minlength=len(side))),
         keys=keys[listed],

@@ -1,1 +1,1 @@
-"""From sums to statements: variances, intervals, health checks and the verdict."""
+"""Variances, intervals and health checks that serve any estimator."""

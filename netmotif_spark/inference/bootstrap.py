@@ -7,8 +7,8 @@ import numpy as np
 from netmotif_spark.blocks.arrays import by_side
 from netmotif_spark.blocks.exposed import Exposed
 from netmotif_spark.blocks.records import Added, Record
-from netmotif_spark.inference.pairs import Contribute
-from netmotif_spark.inference.terms import ArmSquares, Cells
+from netmotif_spark.inference.dependent_pairs import Contribute
+from netmotif_spark.inference.terms import ArmSquares, Domains
 from netmotif_spark.kernels.bits import Stream, states
 from netmotif_spark.kernels.pairs import poisson_weights
 
@@ -20,22 +20,22 @@ UNITS_AT_ONCE = 4096
 class Draws(Record):
     """How far each resample moves each sum."""
 
-    cells: Added  # [cell, column of `Entries.value`, resample]
+    domains: Added  # [domain, column of `Entries.value`, resample]
     influence: Added  # [side, column, resample]
     arm_squares: ArmSquares | None
 
 
-def resample(contribute: Contribute, cells: Cells, seed: int, block: Exposed) -> Draws:
+def resample(contribute: Contribute, domains: Domains, seed: int, block: Exposed) -> Draws:
     from scipy import sparse
 
-    terms, count, on_side = contribute(block), len(cells.family), by_side(block.units.side)
-    entries, state = terms.entries, states(block.sources.own, seed, Stream.BOOTSTRAP)
-    place = (entries.cell[:, None] * 3 + np.arange(3)).ravel(), np.repeat(entries.unit, 3)
+    terms, count, on_side = contribute(block), len(domains.family), by_side(block.units.side)
+    entries, state = terms.entries, states(block.rand_units.own, seed, Stream.BOOTSTRAP)
+    place = (entries.domain[:, None] * 3 + np.arange(3)).ravel(), np.repeat(entries.unit, 3)
     values = sparse.csc_array((entries.value.ravel(), place), shape=(count * 3, len(state)))
-    cell_draws, draws = np.zeros((count * 3, RESAMPLES)), np.zeros((2, terms.influence.shape[1], RESAMPLES))
+    domain_draws, draws = np.zeros((count * 3, RESAMPLES)), np.zeros((2, terms.influence.shape[1], RESAMPLES))
     for low in range(0, len(state), UNITS_AT_ONCE):
         rows = slice(low, low + UNITS_AT_ONCE)
         excess = poisson_weights(state[rows], RESAMPLES) - 1
-        cell_draws += values[:, rows] @ excess
+        domain_draws += values[:, rows] @ excess
         draws += (terms.influence[rows].T * on_side[:, None, rows]) @ excess
-    return Draws(cell_draws.reshape(count, 3, RESAMPLES), draws, terms.arm_squares)
+    return Draws(domain_draws.reshape(count, 3, RESAMPLES), draws, terms.arm_squares)

@@ -10,26 +10,38 @@ from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.exposed import Ties
 from netmotif_spark.blocks.layout import ArmSizes, Arrival
 from netmotif_spark.exposure.outcomes import Outcome
-from netmotif_spark.inference.findings import Row
 from netmotif_spark.inference.intervals import studentised, two_sided
+from netmotif_spark.results.records import Check, Severity, Subject
 
 ALARM = 0.001
+SPILLOVER_LEVEL = 0.05
 OUTSIDE_SHARE = 0.2
 EARLY_MINUTES = 120  # Before the earliest end of any other day
 MOST_CAPPED = 0.25  # Of the values other than 0
 
 
-def check(name: str, passed: bool, value: float | None, detail: str, advice: str = "") -> Row:
-    """A row of `checks`. The advice is shown only if it fails."""
-    return {
-        "check": name,
-        "passed": bool(passed),
-        "value": None if value is None else float(value),
-        "detail": detail if passed else f"{detail} {advice}".rstrip(),
-    }
+def check(
+    name: str,
+    passed: bool,
+    value: float | None,
+    detail: str,
+    advice: str = "",
+    *,
+    severity: Severity = "caution",
+    bears_on: tuple[Subject, ...] = ("all",),
+) -> Check:
+    """The advice is shown only if it fails."""
+    return Check(
+        check=name,
+        passed=bool(passed),
+        value=None if value is None else float(value),
+        detail=detail if passed else f"{detail} {advice}".rstrip(),
+        severity=severity,
+        bears_on=bears_on,
+    )
 
 
-def sample_ratio(arms: tuple[str, ...], sizes: ArmSizes) -> Row:
+def sample_ratio(arms: tuple[str, ...], sizes: ArmSizes) -> Check:
     observed, expected = sizes.observed, sizes.expected
     if sizes.variance:
         p = two_sided((observed[1] - expected[1]) / np.sqrt(sizes.variance))
@@ -39,10 +51,12 @@ def sample_ratio(arms: tuple[str, ...], sizes: ArmSizes) -> Row:
         f"{o:,.0f} in {arm!r} (expected {e:,.0f})" for arm, o, e in zip(arms, observed, expected, strict=True)
     )
     advice = "The arms' sizes contradict the design. Look for lost or filtered rows, or correct `design`."
-    return check("sample_ratio", p >= ALARM, p, f"{sizes.noun}: {counts}; p = {p:.2g}.", advice)
+    return check(
+        "sample_ratio", p >= ALARM, p, f"{sizes.noun}: {counts}; p = {p:.2g}.", advice, severity="invalidates"
+    )
 
 
-def outside_friends(inside_edges: int, boundary_edges: int, launch: str) -> Row:
+def outside_friends(inside_edges: int, boundary_edges: int, launch: str) -> Check:
     """It fails when much of a launch to everyone rests on the assumption about those friends."""
     share = boundary_edges / max(boundary_edges + 2 * inside_edges, 1)
     fate = {
@@ -50,14 +64,15 @@ def outside_friends(inside_edges: int, boundary_edges: int, launch: str) -> Row:
         "assumes that each of those friends matters as much as a friend inside.",
         "enrolled": "The effect is that of treating the enrolled users alone.",
     }
-    detail = f"{share:.1%} of the units' friends are outside the experiment." + f" {fate[launch]}" * (
-        share > 0
-    )
+    detail = f"{share:.1%} of the units' friends are outside the experiment."
+    if share > 0:
+        detail += f" {fate[launch]}"
     advice = "If they could never get the feature, set `launch: enrolled`."
-    return check("outside_friends", share <= OUTSIDE_SHARE or launch == "enrolled", share, detail, advice)
+    passed = share <= OUTSIDE_SHARE or launch == "enrolled"
+    return check("outside_friends", passed, share, detail, advice, bears_on=("launch",))
 
 
-def assignment_clustering(ties: Ties) -> Row:
+def assignment_clustering(ties: Ties) -> Check:
     """Treated-treated edges, net of what each lane's number of treated friends explains."""
     together, treated_ends = ties.together.astype(float), ties.treated_ends.astype(float)
     net = together - 2 * treated_ends[1:].mean() / max(float(ties.spokes), 1) * treated_ends
@@ -69,10 +84,12 @@ def assignment_clustering(ties: Ties) -> Row:
         f"the design expects {together[1:].mean() / 2:,.0f}; p = {p:.2g}."
     )
     advice = "Friends' arms are related in a way that the design cannot produce. Was it assigned by cluster?"
-    return check("assignment_clustering", p >= ALARM or not beyond_all, p, detail, advice)
+    return check(
+        "assignment_clustering", p >= ALARM or not beyond_all, p, detail, advice, severity="invalidates"
+    )
 
 
-def covariate_balance(p_values: dict[str, float]) -> Row:
+def covariate_balance(p_values: dict[str, float]) -> Check:
     """`p_values` compare each covariate column's means between the arms."""
     worst = min(p_values, key=lambda name: p_values[name])
     p = min(p_values[worst] * len(p_values), 1.0)
@@ -81,7 +98,7 @@ def covariate_balance(p_values: dict[str, float]) -> Row:
     return check("covariate_balance", p >= ALARM, p, detail, advice)
 
 
-def winsorize(outcome: Outcome) -> list[Row]:
+def winsorize(outcome: Outcome) -> list[Check]:
     """A cap is meant for a few outliers. On a metric that is mostly zero it can take the signal instead."""
     if outcome.cap is None:
         return []
@@ -93,14 +110,15 @@ def winsorize(outcome: Outcome) -> list[Row]:
         f"It is so low because only {cap.nonzero:.2%} of units have a value other than 0. "
         f"Raise `winsorize` to {1 - cap.nonzero / 20:.4g}, or remove it."
     )
-    return [check("winsorize", passed, cap.changed, detail, advice)]
+    return [check("winsorize", passed, cap.changed, detail, advice, bears_on=("values",))]
 
 
-def pre_period(outcome: Outcome, p_values: dict[str, float]) -> list[Row]:
+def pre_period(outcome: Outcome, p_values: dict[str, float]) -> list[Check]:
     """`p_values` compare each of its `pre` columns between the arms. What the launch moved is taken out."""
     if outcome.twin:
         detail = f"The column {outcome.twin!r} is the metric itself, so adjusting for it removes the effect."
-        return [check("leaked_metric", False, None, detail, "Use values from before the launch.")]
+        advice = "Use values from before the launch."
+        return [check("leaked_metric", False, None, detail, advice, severity="invalidates")]
     if not p_values:
         return []
     advice = "If it was measured after the launch began, adjusting for it removes part of the effect."
@@ -109,7 +127,7 @@ def pre_period(outcome: Outcome, p_values: dict[str, float]) -> list[Row]:
     return [check("pre_period", p >= ALARM, p, f"The arms' difference in {worst!r} has p = {p:.2g}.", advice)]
 
 
-def late_events(arrival: Arrival) -> Row:
+def late_events(arrival: Arrival) -> Check:
     """A table that is still loading would pass for a quiet day."""
     last, *earlier = arrival.last_minutes
     usual = [minute for minute in earlier if minute is not None]
@@ -119,4 +137,4 @@ def late_events(arrival: Arrival) -> Row:
     advice = (
         f"The window runs through {arrival.as_of}, so the table may be late. Run again once it is complete."
     )
-    return check("late_events", not ends_early, None, detail, advice)
+    return check("late_events", not ends_early, None, detail, advice, bears_on=("values",))

@@ -1,12 +1,12 @@
 """Intervals, p-values and their adjustment for many comparisons."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
-from netmotif_spark.inference.findings import Row
+from netmotif_spark.results.records import Estimate, Numbers
 
 MU0, MU1, TAU = np.array([1.0, 0.0]), np.array([0.0, 1.0]), np.array([-1.0, 1.0])
 
@@ -46,42 +46,47 @@ class Comparison:
     magnitude: float
     freedom: Callable[[np.ndarray], float] = lambda coefficients: np.inf
 
-    def linear(self, coefficients: np.ndarray, estimate: float | None = None) -> Row:
+    def linear(self, coefficients: np.ndarray, estimate: float | None = None) -> Numbers:
         used = np.flatnonzero(coefficients)
-        estimate = float(coefficients[used] @ self.means[used]) if estimate is None else estimate
-        variance, freedom = self.variance(coefficients), self.freedom(coefficients)
+        if estimate is None:
+            estimate = float(coefficients[used] @ self.means[used])
+        variance = self.variance(coefficients)
+        freedom = self.freedom(coefficients)
         if not np.isfinite(estimate):
-            return {"status": "zero_denominator"}
+            return Numbers(status="zero_denominator")
         if not variance >= 0:
-            return {"estimate": estimate, "status": "negative_variance"}
+            return Numbers(estimate=estimate, status="negative_variance")
         error = float(np.sqrt(variance))
         margin = margin_of(error, self.confidence, freedom)
-        p_value = (
-            two_sided(studentised(estimate, variance, self.magnitude), freedom) if len(used) > 1 else None
+        is_contrast = len(used) > 1
+        return Numbers(
+            estimate=estimate,
+            std_error=error,
+            ci_lower=estimate - margin,
+            ci_upper=estimate + margin,
+            p_value=two_sided(studentised(estimate, variance, self.magnitude), freedom)
+            if is_contrast
+            else None,
+            freedom=freedom,
         )
-        return {
-            "estimate": estimate,
-            "std_error": error,
-            "ci_lower": estimate - margin,
-            "ci_upper": estimate + margin,
-            "p_value": p_value,
-            "status": "ok",
-            "freedom": freedom,  # Not stored: the verdict builds its intervals at other levels from it.
-        }
 
-    def lift(self, control: np.ndarray, treated: np.ndarray) -> Row:
-        """mu1 / mu0 - 1."""
+    def lift(self, control: np.ndarray, treated: np.ndarray) -> Numbers:
+        """lift = mu1 / mu0 - 1, and by the delta method Var = Var(mu1 - (mu1 / mu0) mu0) / mu0^2."""
         mu0, mu1 = (float(self.means[np.argmax(which)]) for which in (control, treated))
         if abs(mu0) <= 1e-12 * self.magnitude:
-            return {"status": "zero_control_mean"}
+            return Numbers(status="zero_control_mean")
         quotient = mu1 / mu0
-        row = self.linear((treated - quotient * control) / mu0, quotient - 1)
-        if row["status"] == "ok":
-            row["p_value"] = self.linear(treated - control).get("p_value")
-            row["ci_lower"], row["ci_upper"] = lift_ends(row["estimate"], row["ci_upper"] - row["estimate"])
-        return row
+        linearised = self.linear((treated - quotient * control) / mu0, quotient - 1)
+        if linearised.status != "ok":
+            return linearised
+        lift, _, symmetric_upper = linearised.interval
+        lower, upper = lift_ends(lift, symmetric_upper - lift)
+        return replace(
+            linearised, ci_lower=lower, ci_upper=upper, p_value=self.linear(treated - control).p_value
+        )
 
-    def effect(self, control: np.ndarray = MU0, treated: np.ndarray = MU1) -> dict[str, Row]:
+    def effect(self, control: np.ndarray = MU0, treated: np.ndarray = MU1) -> dict[str, Numbers]:
+        """By estimand."""
         return {
             "mu1": self.linear(treated),
             "mu0": self.linear(control),
@@ -90,16 +95,19 @@ class Comparison:
         }
 
 
-def adjust_p_values(estimates: list[Row]) -> None:
+def with_adjusted_p_values(estimates: list[Estimate]) -> list[Estimate]:
     """Holm and Benjamini-Hochberg over an estimator's headline effects; segments are a family apart."""
-    families: dict[tuple[str, bool], list[Row]] = {}
-    for row in estimates:
-        if row["selected"] and row["estimand"] == "tau" and row.get("p_value") is not None:
-            families.setdefault((row["estimator"], row["segment"] is None), []).append(row)
-    for rows in families.values():
-        rows.sort(key=lambda row: row["p_value"])
-        p, rank = np.array([row["p_value"] for row in rows]), np.arange(1, len(rows) + 1)
-        holm = np.maximum.accumulate(p * rank[::-1])
-        hochberg = np.minimum.accumulate((p * len(p) / rank)[::-1])[::-1]
-        for row, by_holm, by_hochberg in zip(rows, holm, hochberg, strict=True):
-            row["p_holm"], row["p_bh"] = min(float(by_holm), 1.0), min(float(by_hochberg), 1.0)
+    families: dict[tuple[str, bool], list[tuple[float, int]]] = {}
+    for place, it in enumerate(estimates):
+        if it.selected and it.estimand == "tau" and it.p_value is not None:
+            families.setdefault((it.estimator, it.segment is None), []).append((it.p_value, place))
+    adjusted = list(estimates)
+    for family in families.values():
+        family.sort()
+        p = np.array([p_value for p_value, _ in family])
+        rank = np.arange(1, len(p) + 1)
+        holm = np.minimum(np.maximum.accumulate(p * rank[::-1]), 1)
+        hochberg = np.minimum(np.minimum.accumulate((p * len(p) / rank)[::-1])[::-1], 1)
+        for (_, place), by_holm, by_hochberg in zip(family, holm, hochberg, strict=True):
+            adjusted[place] = replace(estimates[place], p_holm=float(by_holm), p_bh=float(by_hochberg))
+    return adjusted

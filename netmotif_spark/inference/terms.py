@@ -10,20 +10,20 @@ HAJEK, HT, DENOMINATOR = range(3)  # The columns of `Entries.value`
 
 
 @dataclass(frozen=True)
-class Cells:
-    """A cell is one exposure condition for one target. Cells of one family are disjoint conditions."""
+class Domains:
+    """A domain is one exposure condition for one target. Domains of one family are disjoint conditions."""
 
-    family: np.ndarray  # [cell]
-    slot: np.ndarray  # [cell]: its place in the family
-    paired: np.ndarray  # [cell]: whether it takes part in pair sums
+    family: np.ndarray  # [domain]
+    slot: np.ndarray  # [domain]: its place in the family
+    paired: np.ndarray  # [domain]: whether it takes part in pair sums
 
 
 @dataclass(frozen=True)
 class Entries:
-    """An entry puts a unit in a cell. They are ordered by unit, then cell."""
+    """An entry puts a unit in a domain. They are ordered by unit, then domain."""
 
     unit: np.ndarray  # [entry]
-    cell: np.ndarray  # [entry]
+    domain: np.ndarray  # [entry]
     probability: np.ndarray  # [entry]
     value: np.ndarray  # [entry, (Hajek, Horvitz-Thompson, share of the Hajek denominator)]
 
@@ -41,6 +41,6 @@ class Contributions:
     """All the terms of one block."""
 
     entries: Entries
-    bit_row: np.ndarray  # [entry]: where `Reached.bits` holds its lanes
+    bit_row: np.ndarray  # [entry]: where `Membership.bits` holds its lanes
     influence: np.ndarray  # [unit, column]: dependent units' terms simply multiply
     arm_squares: ArmSquares | None

@@ -6,16 +6,16 @@ from functools import partial
 import numpy as np
 
 from netmotif_spark.blocks.arrays import ratio
-from netmotif_spark.blocks.exposed import Exposed, Sources
+from netmotif_spark.blocks.exposed import Exposed, RandUnits
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.inference.bootstrap import RESAMPLES, Draws, resample
-from netmotif_spark.inference.pairs import Contribute, Diagonal, Products, Volume, sum_products
-from netmotif_spark.inference.terms import DENOMINATOR, HAJEK, HT, ArmSquares, Cells
+from netmotif_spark.inference.dependent_pairs import Contribute, Diagonal, Products, Volume, sum_products
+from netmotif_spark.inference.terms import DENOMINATOR, HAJEK, HT, ArmSquares, Domains
 from netmotif_spark.spec.method import Method
 
 SKETCH_BINS = 1 << 16
-BUDGET_FLOOR, BUDGET_PER_UNIT, BUDGET_PER_SOURCE = 3e8, 500, 5e7
+BUDGET_FLOOR, BUDGET_PER_UNIT, BUDGET_PER_RAND_UNIT = 3e8, 500, 5e7
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,11 @@ class Spread:
     floored: bool = True
 
     def variance(self, coefficients: np.ndarray) -> float:
+        """Var = sum_i (1 - p_i) a_i^2 + sum over dependent i != j of a_i a_j (1 - p_i p_j / p_ij)
+
+        a_i is a unit's term times its mean's coefficient. A contrast has 1 in place of 1 - p_i. `never` adds
+        Aronow and Samii's bound for the pairs with p_ij = 0.
+        """
         used = np.flatnonzero(coefficients)
         c, both = np.asarray(coefficients, float)[used], np.ix_(used, used)
         diagonal = c**2 @ (self.squares - (self.shrinkage if len(used) == 1 else 0))[used]
@@ -47,10 +52,10 @@ class PairVariances:
     def arm_squares(self) -> ArmSquares | None:
         return self.diagonal.arm_squares
 
-    def of_cells(self, cells: range, weighting: int) -> Spread:
+    def of_domains(self, domains: range, weighting: int) -> Spread:
         """`weighting` is HAJEK or HT."""
-        at, size, conservative = list(cells), len(cells), self.method == "conservative"
-        between = self.products.cells[at, :size, weighting]
+        at, size, conservative = list(domains), len(domains), self.method == "conservative"
+        between = self.products.domains[at, :size, weighting]
         return Spread(
             squares=self.diagonal.squares[at, weighting],
             shrinkage=self.diagonal.shrinkage[at, weighting] * (self.method != "linear"),
@@ -73,8 +78,8 @@ class BootstrapVariances:
     def arm_squares(self) -> ArmSquares | None:
         return self.draws.arm_squares
 
-    def of_cells(self, cells: range, weighting: int) -> Spread:
-        draws = self.draws.cells[list(cells)]
+    def of_domains(self, domains: range, weighting: int) -> Spread:
+        draws = self.draws.domains[list(domains)]
         return _from_draws(
             draws[:, HT] if weighting == HT else ratio(draws[:, HAJEK], 1 + draws[:, DENOMINATOR])
         )
@@ -87,40 +92,50 @@ Variances = PairVariances | BootstrapVariances
 
 
 def _from_draws(draws: np.ndarray) -> Spread:
-    """A resample that holds no unit of a condition says nothing about its mean."""
+    """A resample that holds no unit of a condition says nothing about its mean.
+
+    Cov = sum over resamples b of (m_b - mean m)(m_b - mean m)' / (B - 1)
+    """
     centred = np.nan_to_num(draws - np.nan_to_num(draws).mean(axis=1, keepdims=True))
     nothing = np.zeros((len(draws), len(draws)))
     return Spread(nothing[0], nothing[0], centred @ centred.T / (RESAMPLES - 1), nothing, floored=False)
 
 
 @dataclass(frozen=True)
-class SourceSketch(Record):
-    """A count sketch: its squares sum to those of the sources' sizes, within about 1%."""
+class RandUnitSketch(Record):
+    """A count sketch: its squares sum to those of the randomization units' sizes, within about 1%."""
 
     bins: Added  # [SKETCH_BINS]
-    memberships: Added  # []: (unit, source) pairs
+    memberships: Added  # []: (unit, randomization unit) pairs
 
     @classmethod
-    def of(cls, sources: Sources) -> "SourceSketch":
-        sign = ((sources.keys >> 16) & 1) * 2.0 - 1
-        return cls(np.bincount(sources.keys % SKETCH_BINS, sign, SKETCH_BINS), np.array(len(sources.keys)))
+    def of(cls, rand_units: RandUnits) -> "RandUnitSketch":
+        sign = ((rand_units.keys >> 16) & 1) * 2.0 - 1
+        return cls(
+            np.bincount(rand_units.keys % SKETCH_BINS, sign, SKETCH_BINS), np.array(len(rand_units.keys))
+        )
 
 
-def choose_method(method: Method, units: int, sketch: SourceSketch) -> str:
+def choose_method(method: Method, units: int, sketch: RandUnitSketch) -> str:
     if method.variance != "auto":
         return method.variance
     pairs = (sketch.bins**2).sum() / 2
     if method.pair_budget is not None:
         return "pairwise" if pairs <= method.pair_budget else "linear"
-    one_task_can = np.abs(sketch.bins).max() ** 2 / 2 <= BUDGET_PER_SOURCE
+    one_task_can = np.abs(sketch.bins).max() ** 2 / 2 <= BUDGET_PER_RAND_UNIT
     return "pairwise" if one_task_can and pairs <= max(BUDGET_FLOOR, BUDGET_PER_UNIT * units) else "linear"
 
 
 def compute_variances(
-    blocks: Blocks[Exposed], contribute: Contribute, cells: Cells, how: str, method: Method, volume: Volume
+    blocks: Blocks[Exposed],
+    contribute: Contribute,
+    domains: Domains,
+    how: str,
+    method: Method,
+    volume: Volume,
 ) -> Variances:
     if how == "bootstrap":
-        return BootstrapVariances(blocks.reduce(partial(resample, contribute, cells, method.seed)))
-    products = sum_products(blocks, contribute, cells, how == "linear", method.replicates + 1, volume)
+        return BootstrapVariances(blocks.reduce(partial(resample, contribute, domains, method.seed)))
+    products = sum_products(blocks, contribute, domains, how == "linear", method.replicates + 1, volume)
     assert products.diagonal is not None
     return PairVariances(how, products, products.diagonal)

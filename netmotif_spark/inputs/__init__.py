@@ -1,1 +1,1 @@
-"""Reads edges and units as people have them, and refuses what could be misread."""
+"""Reads the experiment: its units, edges, events and design."""

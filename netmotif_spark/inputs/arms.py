@@ -3,8 +3,8 @@
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from netmotif_spark.errors import InputError
-from netmotif_spark.inputs.names import DEFAULT_LABELS, plain_label
+from netmotif_spark.common.errors import InputError
+from netmotif_spark.inputs.files.names import DEFAULT_LABELS, plain_label
 from netmotif_spark.spec.data import Units
 
 MAX_LABELS = 1000

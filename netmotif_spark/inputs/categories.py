@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from netmotif_spark.errors import InputError, examples
-from netmotif_spark.inputs.names import TRUTH
-from netmotif_spark.inputs.table import Table
+from netmotif_spark.common.errors import InputError, examples
+from netmotif_spark.inputs.files.names import TRUTH
+from netmotif_spark.inputs.files.table import Table
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.layout import ArmSizes, Randomization
-from netmotif_spark.errors import InputError
+from netmotif_spark.common.errors import InputError
 from netmotif_spark.inputs.assignments import supplied_lanes
-from netmotif_spark.inputs.table import some_values
+from netmotif_spark.inputs.files.table import some_values
 from netmotif_spark.inputs.units import Population
 from netmotif_spark.runtime.keys import clean_salt, fingerprint, key_of, with_rank
 from netmotif_spark.runtime.workspace import Workspace
@@ -18,7 +18,7 @@ from netmotif_spark.spec.experiment import Spec
 
 @dataclass(frozen=True)
 class Assigned:
-    """`frame` has id, key, arm, source, levels, values and the design's own columns."""
+    """`frame` has id, key, arm, randomization unit, levels, values and the design's own columns."""
 
     frame: DataFrame
     randomization: Randomization
@@ -31,24 +31,28 @@ class Assigned:
 def apply_design(population: Population, spec: Spec, scratch: Workspace) -> Assigned:
     design, arms, frame = spec.design, spec.units.arms, population.frame
     _refuse_contradictions(frame, spec)
-    source = key_of(F.col("cluster"), clean_salt(frame, "cluster")) if design.cluster else F.col("key")
-    frame, replicates, shares = frame.withColumn("source", source), spec.replicates, design.arm_shares(arms)
+    rand_unit = key_of(F.col("cluster"), clean_salt(frame, "cluster")) if design.cluster else F.col("key")
+    frame, replicates, shares = (
+        frame.withColumn("rand_unit", rand_unit),
+        spec.replicates,
+        design.arm_shares(arms),
+    )
     equal = design.p_column is None
     if design.kind == "replicates":
         frame, replicates = supplied_lanes(frame, spec, scratch)
-    sources = frame.select("source", "arm", "stratum", "chance")
-    sources = sources.dropDuplicates(["source"]) if design.cluster else sources
+    rand_units = frame.select("rand_unit", "arm", "stratum", "chance")
+    rand_units = rand_units.dropDuplicates(["rand_unit"]) if design.cluster else rand_units
     extra = {"replicates": ["supplied"], "complete": ["stratum", "rank", "arm_counts"]}.get(design.kind, [])
     if design.kind == "complete":
-        frame = frame.drop("stratum").join(_ranks(sources, len(arms)), "source", "inner")
-    kept = ["key", "arm", "source", "levels", "values", *extra, *["chance"] * (not equal)]
+        frame = frame.drop("stratum").join(_ranks(rand_units, len(arms)), "rand_unit", "inner")
+    kept = ["key", "arm", "rand_unit", "levels", "values", *extra, *["chance"] * (not equal)]
     frame = scratch.cut(frame.select("id", *dict.fromkeys([*kept, "chance"]))) if extra else frame
     chance = F.col("chance")
     sizes_of_arms = F.array(*(F.count_if(F.col("arm") == arm) for arm in range(len(arms))))
     totals = sizes_of_arms, F.sum(chance), F.sum(chance * (1 - chance))
     keys = fingerprint("key"), fingerprint(*kept)
     if design.cluster:
-        found = sources.agg(*totals).collect()[0] + frame.agg(*keys).collect()[0]
+        found = rand_units.agg(*totals).collect()[0] + frame.agg(*keys).collect()[0]
     else:
         found = frame.agg(*totals, *keys).collect()[0]
     counts, treated, variance, population_key, content_key = found
@@ -115,11 +119,11 @@ def _refuse_contradictions(frame: DataFrame, spec: Spec) -> None:
             )
 
 
-def _ranks(sources: DataFrame, arms: int) -> DataFrame:
+def _ranks(rand_units: DataFrame, arms: int) -> DataFrame:
     """Each randomization unit's place in its stratum, and the stratum's count per arm."""
-    keyed = sources.select(
-        "source", "arm", key_of(F.col("stratum"), clean_salt(sources, "stratum")).alias("stratum")
+    keyed = rand_units.select(
+        "rand_unit", "arm", key_of(F.col("stratum"), clean_salt(rand_units, "stratum")).alias("stratum")
     )
     sizes = F.array(*(F.count_if(F.col("arm") == arm) for arm in range(arms))).cast("array<int>")
     counts = keyed.groupBy("stratum").agg(sizes.alias("arm_counts"))
-    return with_rank(keyed.drop("arm"), ["source"], ["stratum"]).join(counts, "stratum", "inner")
+    return with_rank(keyed.drop("arm"), ["rand_unit"], ["stratum"]).join(counts, "stratum", "inner")

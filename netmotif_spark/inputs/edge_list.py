@@ -8,13 +8,13 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from netmotif_spark.errors import InputError
-from netmotif_spark.inputs.accents import composed
+from netmotif_spark.common.errors import InputError
+from netmotif_spark.inputs.columns import edge_columns
 from netmotif_spark.inputs.ends import choose_ends
-from netmotif_spark.inputs.names import edge_columns
-from netmotif_spark.inputs.numbers import NumberColumn
-from netmotif_spark.inputs.sources import open_table
-from netmotif_spark.inputs.table import Table
+from netmotif_spark.inputs.files.accents import composed
+from netmotif_spark.inputs.files.numbers import NumberColumn
+from netmotif_spark.inputs.files.opening import open_table
+from netmotif_spark.inputs.files.table import Table
 from netmotif_spark.runtime.keys import clean_salt, key_of
 from netmotif_spark.runtime.settings import adopted
 from netmotif_spark.runtime.workspace import Workspace

@@ -7,12 +7,12 @@ from pyspark.sql import Column, DataFrame, Observation
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.topology import INCOMING, OUTGOING
-from netmotif_spark.errors import InputError
-from netmotif_spark.inputs.accents import composed, folded_ids
+from netmotif_spark.common.errors import InputError
 from netmotif_spark.inputs.edge_list import EdgeList
-from netmotif_spark.inputs.graph_files import AS_ADJACENCY
-from netmotif_spark.inputs.numbers import NumberColumn
-from netmotif_spark.inputs.table import report_faults, some_values
+from netmotif_spark.inputs.files.accents import composed, folded_ids
+from netmotif_spark.inputs.files.graph_files import AS_ADJACENCY
+from netmotif_spark.inputs.files.numbers import NumberColumn
+from netmotif_spark.inputs.files.table import report_faults, some_values
 from netmotif_spark.runtime.joins import id_width, lookup
 from netmotif_spark.runtime.keys import fingerprint
 from netmotif_spark.runtime.ledger import Ledger

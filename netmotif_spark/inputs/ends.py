@@ -7,9 +7,9 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from netmotif_spark.errors import InputError, examples
-from netmotif_spark.inputs.names import data_columns, missing_columns, named_ends
-from netmotif_spark.inputs.table import Table
+from netmotif_spark.common.errors import InputError, examples
+from netmotif_spark.inputs.files.names import data_columns, missing_columns, named_ends
+from netmotif_spark.inputs.files.table import Table
 from netmotif_spark.spec.data import Edges
 
 COLUMNS_COMPARED = 6

@@ -5,9 +5,9 @@ from datetime import date, timedelta
 
 from pyspark.sql import functions as F
 
-from netmotif_spark.inputs.names import id_column
-from netmotif_spark.inputs.table import Table
-from netmotif_spark.inputs.times import is_unreadable, midnight, no_time, time_of
+from netmotif_spark.inputs.files.names import id_column
+from netmotif_spark.inputs.files.table import Table
+from netmotif_spark.inputs.files.times import is_unreadable, midnight, no_time, time_of
 from netmotif_spark.runtime.ledger import Ledger
 from netmotif_spark.spec.data import Units
 

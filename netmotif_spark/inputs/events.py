@@ -7,14 +7,15 @@ from pyspark.sql import Column, DataFrame, Observation
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.layout import Arrival
-from netmotif_spark.errors import InputError
-from netmotif_spark.inputs.accents import folded_ids, normalised
-from netmotif_spark.inputs.names import event_columns, id_column
-from netmotif_spark.inputs.numbers import NumberColumn
-from netmotif_spark.inputs.row_groups import Days
-from netmotif_spark.inputs.sources import blaming, open_table
-from netmotif_spark.inputs.table import Table, report_faults, some_values
-from netmotif_spark.inputs.times import is_unreadable, midnight, no_time, time_of, within
+from netmotif_spark.common.errors import InputError
+from netmotif_spark.inputs.columns import event_columns
+from netmotif_spark.inputs.files.accents import folded_ids, normalised
+from netmotif_spark.inputs.files.names import id_column
+from netmotif_spark.inputs.files.numbers import NumberColumn
+from netmotif_spark.inputs.files.opening import blaming, open_table
+from netmotif_spark.inputs.files.row_groups import Days
+from netmotif_spark.inputs.files.table import Table, report_faults, some_values
+from netmotif_spark.inputs.files.times import is_unreadable, midnight, no_time, time_of, within
 from netmotif_spark.inputs.units import Population
 from netmotif_spark.runtime.job import Job
 from netmotif_spark.runtime.joins import id_width, lookup

@@ -8,10 +8,11 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from netmotif_spark.errors import InputError, raise_all
-from netmotif_spark.inputs.listing import Listing
-from netmotif_spark.inputs.names import edge_columns, event_columns, missing_columns, unit_columns
-from netmotif_spark.inputs.sniff import sniff
+from netmotif_spark.common.errors import InputError, raise_all
+from netmotif_spark.inputs.columns import edge_columns, event_columns, unit_columns
+from netmotif_spark.inputs.files.listing import Listing
+from netmotif_spark.inputs.files.names import missing_columns
+from netmotif_spark.inputs.files.sniff import sniff
 from netmotif_spark.spec.data import Edges, Source
 from netmotif_spark.spec.experiment import Spec, anchored, dated, is_uri
 from netmotif_spark.spec.loading import mistakes, read_yaml

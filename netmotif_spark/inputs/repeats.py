@@ -4,10 +4,10 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from netmotif_spark.errors import InputError, examples
-from netmotif_spark.inputs.accents import composed
-from netmotif_spark.inputs.names import data_columns, plain
-from netmotif_spark.inputs.table import Table
+from netmotif_spark.common.errors import InputError, examples
+from netmotif_spark.inputs.files.accents import composed
+from netmotif_spark.inputs.files.names import data_columns, plain
+from netmotif_spark.inputs.files.table import Table
 
 AGGREGATE = (
     "The table needs one row per user. If it has a row per order or per day, aggregate it first, as in "

@@ -7,15 +7,16 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.layout import Layout
-from netmotif_spark.errors import InputError, examples, raise_all
-from netmotif_spark.inputs.accents import beyond_ascii, normalised
+from netmotif_spark.common.errors import InputError, examples, raise_all
 from netmotif_spark.inputs.arms import arm_of
 from netmotif_spark.inputs.categories import category_cell, find_levels
-from netmotif_spark.inputs.names import id_column, metric_columns, plain
-from netmotif_spark.inputs.numbers import NumberColumn
+from netmotif_spark.inputs.columns import metric_columns
+from netmotif_spark.inputs.files.accents import beyond_ascii, normalised
+from netmotif_spark.inputs.files.names import id_column, plain
+from netmotif_spark.inputs.files.numbers import NumberColumn
+from netmotif_spark.inputs.files.table import NA_SPELLINGS, Table, report_faults, some_values
+from netmotif_spark.inputs.files.times import time_of
 from netmotif_spark.inputs.repeats import AGGREGATE, refuse_rows_that_differ_elsewhere
-from netmotif_spark.inputs.table import NA_SPELLINGS, Table, report_faults, some_values
-from netmotif_spark.inputs.times import time_of
 from netmotif_spark.runtime.keys import all_keys_differ, clean_salt, key_of
 from netmotif_spark.runtime.ledger import Ledger
 from netmotif_spark.runtime.workspace import Workspace

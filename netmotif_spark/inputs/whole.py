@@ -7,7 +7,7 @@ from pyspark.sql import DataFrame
 
 from netmotif_spark.inputs.edge_list import open_edges, units_of_edges
 from netmotif_spark.inputs.edges import Induced, induce
-from netmotif_spark.inputs.sources import blaming
+from netmotif_spark.inputs.files.opening import blaming
 from netmotif_spark.runtime.job import Job
 from netmotif_spark.spec.data import Edges
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from netmotif_spark.errors import InputError
+from netmotif_spark.common.errors import InputError
 from netmotif_spark.kernels.bits import draw, mix32
 from netmotif_spark.kernels.jit import view_kernel
 from netmotif_spark.kernels.tally import Tally, carry_over, read_out, tally_for

@@ -12,7 +12,7 @@ from typing import Any
 
 import numba
 
-from netmotif_spark.home import cache_home
+from netmotif_spark.common.home import cache_home
 
 
 @cache

@@ -1,4 +1,4 @@
-"""Sums over dependent pairs of units, streamed source by source and never stored."""
+"""Sums over dependent pairs of units, streamed randomization unit by randomization unit and never stored."""
 
 from typing import NamedTuple
 
@@ -12,14 +12,14 @@ POISSON_CDF = np.cumsum(np.exp(-1.0) / np.cumprod([1.0, *range(1, 16)]))
 
 
 class Terms(NamedTuple):
-    """Units' contributions. An entry places a unit in one cell: a condition of a disjoint family."""
+    """Units' contributions. An entry places a unit in one domain: a condition of a disjoint family."""
 
-    source_start: np.ndarray  # [unit + 1]
-    sources: np.ndarray  # sorted within each unit
+    rand_unit_start: np.ndarray  # [unit + 1]
+    rand_units: np.ndarray  # sorted within each unit
     side: np.ndarray  # [unit]
     influence: np.ndarray  # [unit, column]
     entry_start: np.ndarray  # [unit + 1]
-    cell: np.ndarray  # [entry], ascending within each unit
+    domain: np.ndarray  # [entry], ascending within each unit
     probability: np.ndarray  # [entry]
     value: np.ndarray  # [entry, (Hajek, Horvitz-Thompson)]
     bits: np.ndarray  # [entry, word]
@@ -28,7 +28,7 @@ class Terms(NamedTuple):
 class PairSums(NamedTuple):
     """Each unordered pair is added once, in either order."""
 
-    cells: np.ndarray  # [cell, slot of the other unit's cell, 2]
+    domains: np.ndarray  # [domain, slot of the other unit's domain, 2]
     never: np.ndarray  # the same shape: the bound for pairs that no lane holds together
     influence: np.ndarray  # [side, side, column]
 
@@ -44,35 +44,43 @@ def sum_pairs(
     lanes: int,
     out: PairSums,
 ) -> None:
-    """A pair counts at its smallest shared source. Each group lists the units that have one source.
+    """A pair counts at its smallest shared randomization unit. Each group lists the units that have one
+    randomization unit.
 
-    `place` is that source's position in the unit's own list. Groups are sorted by it, descending, so that
-    the shorter list of earlier sources is always the one scanned.
+    `place` is that randomization unit's position in the unit's own list. Groups are sorted by it, descending,
+    so that the shorter list of earlier randomization units is always the one scanned.
     """
-    sources, source_start, entry_start, cell = t.sources, t.source_start, t.entry_start, t.cell
+    rand_units, rand_unit_start, entry_start, domain = (
+        t.rand_units,
+        t.rand_unit_start,
+        t.entry_start,
+        t.domain,
+    )
     bits, value, probability, influence = t.bits, t.value, t.probability, t.influence
     seen = np.full(FILTER_MASK + 1, -1, np.int64)
     owner = np.full(len(family), -1, np.int64)
     first_entry = np.zeros(len(family), np.int64)
     partners = np.zeros((2, influence.shape[1]))
-    cells, never, side = out.cells, out.never, t.side
+    domains, never, side = out.domains, out.never, t.side
     for group in range(len(group_start) - 1):
         for a in range(group_start[group], group_start[group + 1] - 1):
             i = unit[a]
-            low_i, end_i = source_start[i], entry_start[i + 1]
+            low_i, end_i = rand_unit_start[i], entry_start[i + 1]
             for k in range(low_i, low_i + place[a]):
-                seen[sources[k] & FILTER_MASK] = a
+                seen[rand_units[k] & FILTER_MASK] = a
             for e in range(end_i - 1, entry_start[i] - 1, -1):
-                owner[family[cell[e]]], first_entry[family[cell[e]]] = a, e
+                owner[family[domain[e]]], first_entry[family[domain[e]]] = a, e
             for b in range(a + 1, group_start[group + 1]):
                 j, met_earlier = unit[b], False
-                for k in range(source_start[j], source_start[j] + place[b]):
-                    if seen[sources[k] & FILTER_MASK] == a:
+                for k in range(rand_unit_start[j], rand_unit_start[j] + place[b]):
+                    if seen[rand_units[k] & FILTER_MASK] == a:
                         low, high = low_i, low_i + place[a] - 1
                         while low < high:
                             middle = (low + high) >> 1
-                            low, high = (middle + 1, high) if sources[middle] < sources[k] else (low, middle)
-                        if sources[low] == sources[k]:
+                            low, high = (
+                                (middle + 1, high) if rand_units[middle] < rand_units[k] else (low, middle)
+                            )
+                        if rand_units[low] == rand_units[k]:
                             met_earlier = True
                             break
                 if met_earlier:
@@ -81,22 +89,22 @@ def sum_pairs(
                 for column in range(influence.shape[1]):
                     partners[side_j, column] += influence[j, column]
                 for f in range(entry_start[j], entry_start[j + 1]):
-                    shared = family[cell[f]]
+                    shared = family[domain[f]]
                     if owner[shared] != a:
                         continue
                     e = first_entry[shared]
-                    while e < end_i and family[cell[e]] == shared:
+                    while e < end_i and family[domain[e]] == shared:
                         together = np.uint64(0)
                         for word in range(bits.shape[1]):
                             together += popcount(bits[e, word] & bits[f, word])
                         if together:
                             factor = 1.0 - probability[e] * probability[f] * lanes / together
                             for v in range(2):
-                                cells[cell[e], slot[cell[f]], v] += factor * value[e, v] * value[f, v]
+                                domains[domain[e], slot[domain[f]], v] += factor * value[e, v] * value[f, v]
                         else:
                             for v in range(2):
-                                never[cell[e], slot[cell[f]], v] += probability[e] * value[e, v] ** 2
-                                never[cell[f], slot[cell[e]], v] += probability[f] * value[f, v] ** 2
+                                never[domain[e], slot[domain[f]], v] += probability[e] * value[e, v] ** 2
+                                never[domain[f], slot[domain[e]], v] += probability[f] * value[f, v] ** 2
                         e += 1
             for other in range(2):
                 for column in range(influence.shape[1]):
@@ -105,12 +113,12 @@ def sum_pairs(
 
 
 @kernel
-def sum_sources(
+def sum_rand_units(
     t: Terms, group_start: np.ndarray, unit: np.ndarray, family: np.ndarray, slot: np.ndarray, out: PairSums
 ) -> None:
-    """The linear-time form: each unit meets the running totals of the source's earlier units."""
+    """The linear-time form: each unit meets the running totals of the randomization unit's earlier units."""
     slots = np.bincount(family)
-    running = np.zeros((len(slots), out.cells.shape[1], 2))
+    running = np.zeros((len(slots), out.domains.shape[1], 2))
     partners = np.zeros((2, t.influence.shape[1]))
     for group in range(len(group_start) - 1):
         members = unit[group_start[group] : group_start[group + 1]]
@@ -122,16 +130,16 @@ def sum_sources(
                     )
                 partners[t.side[i], column] += t.influence[i, column]
             for e in range(t.entry_start[i], t.entry_start[i + 1]):
-                cell = t.cell[e]
+                domain = t.domain[e]
                 for v in range(2):
-                    for other in range(slots[family[cell]]):
-                        out.cells[cell, other, v] += t.value[e, v] * running[family[cell], other, v]
-                    running[family[cell], slot[cell], v] += t.value[e, v]
+                    for other in range(slots[family[domain]]):
+                        out.domains[domain, other, v] += t.value[e, v] * running[family[domain], other, v]
+                    running[family[domain], slot[domain], v] += t.value[e, v]
         partners[:] = 0.0
         for i in members:
             for e in range(t.entry_start[i], t.entry_start[i + 1]):
                 for v in range(2):
-                    running[family[t.cell[e]], slot[t.cell[e]], v] = 0.0
+                    running[family[t.domain[e]], slot[t.domain[e]], v] = 0.0
 
 
 @kernel

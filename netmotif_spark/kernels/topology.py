@@ -47,8 +47,8 @@ def survey(start: np.ndarray, link_start: np.ndarray, link: np.ndarray) -> tuple
                 component[a], stack[0], height = components, a, 1
                 while height:
                     height -= 1
-                    reached = stack[height]
-                    for k in range(link_start[reached], link_start[reached + 1]):
+                    membership = stack[height]
+                    for k in range(link_start[membership], link_start[membership + 1]):
                         if component[first + link[k]] < 0:
                             component[first + link[k]] = components
                             stack[height] = first + link[k]
@@ -79,14 +79,14 @@ def common_neighbors(start: np.ndarray, neighbor: np.ndarray) -> np.ndarray:
 
 @kernel
 def closed_walks(
-    start: np.ndarray, link_start: np.ndarray, link: np.ndarray, weight: np.ndarray, source: np.ndarray
+    start: np.ndarray, link_start: np.ndarray, link: np.ndarray, weight: np.ndarray, rand_unit: np.ndarray
 ) -> np.ndarray:
-    """Per spoke, the sum of `weight` over the linked spokes that have another `source`."""
+    """Per spoke, the sum of `weight` over the linked spokes that have another `rand_unit`."""
     out = np.zeros(len(weight))
     for ego in range(len(start) - 1):
         first = start[ego]
         for spoke in range(first, start[ego + 1]):
             for k in range(link_start[spoke], link_start[spoke + 1]):
-                if source[first + link[k]] != source[spoke]:
+                if rand_unit[first + link[k]] != rand_unit[spoke]:
                     out[spoke] += weight[first + link[k]]
     return out

@@ -34,14 +34,14 @@ class Listed(Record):
 
 
 @dataclass(frozen=True)
-class Request(Record):
+class MemberRequest(Record):
     block: np.ndarray  # []
     member: np.ndarray  # [member]: its keys in one range, ascending
     ego: np.ndarray  # [ego]: likewise
 
 
 @dataclass(frozen=True)
-class Answer(Record):
+class MemberReply(Record):
     first: Stacked  # [1]: the lowest member's key, which puts a block's answers in order
     members: Members
     values: Stacked  # [ego, column]
@@ -51,7 +51,7 @@ class Answer(Record):
 @dataclass(frozen=True)
 class Answers(Record):
     blocks: list[np.ndarray]  # [] each: who asked
-    answers: list[Answer]
+    answers: list[MemberReply]
 
 
 def ego_blocks(
@@ -73,7 +73,7 @@ def ego_blocks(
     asked = topology.post(partial(_ask, topology.count, ranges))
     answered = deliver([listed, asked], _answer, ranges, workspace).post(_return)
     shapes = topology.frame.select("data", F.col("block").alias("bucket"))
-    return deliver([answered, shapes], _attach, topology.count, workspace).stage("egos", unchanged)
+    return deliver([answered, shapes], _attach, topology.count, workspace).checkpoint("egos", unchanged)
 
 
 def _range_of(keys: np.ndarray, ranges: int) -> np.ndarray:
@@ -100,26 +100,26 @@ def _as_array(chunks: pa.ChunkedArray) -> np.ndarray:
     return column.to_numpy()
 
 
-def _ask(blocks: int, ranges: int, shape: Topology) -> Iterator[tuple[int, Request]]:
+def _ask(blocks: int, ranges: int, shape: Topology) -> Iterator[tuple[int, MemberRequest]]:
     members, egos = (
         np.split(keys, np.searchsorted(_range_of(keys, ranges), np.arange(1, ranges)))
         for keys in (shape.member, shape.key)
     )
     for bucket in range(ranges):
         if len(members[bucket]):
-            yield bucket, Request(shape.key[0] % blocks, members[bucket], egos[bucket])
+            yield bucket, MemberRequest(shape.key[0] % blocks, members[bucket], egos[bucket])
 
 
-def _answer(messages: list[Listed | Request], bucket: int) -> Answers:
+def _answer(messages: list[Listed | MemberRequest], bucket: int) -> Answers:
     listed = drain([message for message in messages if isinstance(message, Listed)])
     listed = listed.take(np.argsort(listed.key))
     found = Answers([], [])
     while messages:
-        if isinstance(request := messages.pop(), Request):
+        if isinstance(request := messages.pop(), MemberRequest):
             members, egos = (np.searchsorted(listed.key, keys) for keys in (request.member, request.ego))
             found.blocks.append(request.block)
             found.answers.append(
-                Answer(
+                MemberReply(
                     request.member[:1].copy(),
                     listed.members.take(members),
                     listed.values[egos],
@@ -129,13 +129,13 @@ def _answer(messages: list[Listed | Request], bucket: int) -> Answers:
     return found
 
 
-def _return(found: Answers) -> Iterator[tuple[int, Answer]]:
+def _return(found: Answers) -> Iterator[tuple[int, MemberReply]]:
     return zip(map(int, found.blocks), found.answers, strict=True)
 
 
-def _attach(messages: list[Topology | Answer], block: int) -> Egos:
+def _attach(messages: list[Topology | MemberReply], block: int) -> Egos:
     (shape,) = (message for message in messages if isinstance(message, Topology))
     whole = drain(
-        sorted((it for it in messages if isinstance(it, Answer)), key=lambda answer: answer.first[0])
+        sorted((it for it in messages if isinstance(it, MemberReply)), key=lambda answer: answer.first[0])
     )
     return Egos(shape, whole.members, whole.values, whole.outside)

@@ -7,7 +7,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.topology import INCOMING, OUTGOING
-from netmotif_spark.errors import InputError
+from netmotif_spark.common.errors import InputError
 from netmotif_spark.inputs.edges import Induced
 from netmotif_spark.runtime.joins import lookup
 from netmotif_spark.runtime.keys import uniform_by_hash

@@ -77,7 +77,7 @@ def motif_stage(
         }
 
     with configured(spark, FLAT_ROWS | at_least_partitions(spark, induced.count // EDGES_PER_TASK)):
-        topology, counts = job.root.claim("graphs", key).counted_stage("motifs", build, count_sampled)
+        topology, counts = job.root.claim("graphs", key).counted_checkpoint("motifs", build, count_sampled)
     check_size(counts)  # Another spec may have built it.
     note_counts(counts, job.ledger)
     members = members_in_all(counts, unit_count, shape.hops, counts["blocks"])

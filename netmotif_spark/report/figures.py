@@ -12,8 +12,7 @@ from matplotlib.dates import DateFormatter, DayLocator
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from netmotif_spark.inference.findings import Row
-from netmotif_spark.inference.verdict import ENDS
+from netmotif_spark.report.nights import NightlyEffect
 from netmotif_spark.report.reading import Answer
 
 COLOURS = {"hajek": "#1f6fb2", "adjusted": "#c2571a", "naive": "#6b7280", "verdict": "#23794a"}
@@ -42,24 +41,22 @@ def response(answer: Answer) -> str:
     """Each arm's mean by the treated share of friends, and the line that `debiased` follows to a launch."""
     figure, axes = _canvas(5)
     for arm, colour in ARM_COLOURS.items():
-        rows = [row for row in answer.rows.response if row["arm"] == arm]
-        point = {row["point"]: row for row in rows}
-        bins = sorted((row for row in rows if row["point"] == "bin"), key=lambda row: row["share"])
-        shares, means, errors = (
-            np.array([row[name] for row in bins]) for name in ("share", "mean", "std_error")
-        )
+        rows = [row for row in answer.found.response if row.arm == arm]
+        point = {row.point: row for row in rows}
+        bins = sorted((row for row in rows if row.point == "bin"), key=lambda row: row.share)
+        shares, means, errors = np.array([(it.share, it.mean, it.std_error) for it in bins]).reshape(-1, 3).T
         axes.errorbar(
             shares, means, 2 * errors, fmt="o", color=colour, markersize=3.5, linewidth=0.8, label=arm
         )
-        low, high, start, end = (point[name] for name in ("lowest", "highest", "experiment", "launch"))
-        axes.axvspan(low["share"], high["share"], color=colour, alpha=0.07, linewidth=0)
-        edge = (high if arm == "treated" else low)["share"]
-        line = np.array(sorted((row["share"], row["mean"]) for row in (start, end)))
+        low, high, start, end = point["lowest"], point["highest"], point["experiment"], point["launch"]
+        axes.axvspan(low.share, high.share, color=colour, alpha=0.07, linewidth=0)
+        edge = (high if arm == "treated" else low).share
+        line = np.array(sorted((row.share, row.mean) for row in (start, end)))
         at_edge = np.interp(edge, line[:, 0], line[:, 1])
-        axes.plot([start["share"], edge], [start["mean"], at_edge], color=colour)
-        axes.plot([edge, end["share"]], [at_edge, end["mean"]], color=colour, linestyle="--")
+        axes.plot([start.share, edge], [start.mean, at_edge], color=colour)
+        axes.plot([edge, end.share], [at_edge, end.mean], color=colour, linestyle="--")
         axes.errorbar(
-            end["share"], end["mean"], 2 * end["std_error"], fmt="D", color=colour, markerfacecolor="white"
+            end.share, end.mean, 2 * (end.std_error or 0), fmt="D", color=colour, markerfacecolor="white"
         )
     axes.set(xlim=(-0.04, 1.04), xlabel="Friends treated")
     axes.xaxis.set_major_formatter(PercentFormatter(1))
@@ -70,48 +67,45 @@ def response(answer: Answer) -> str:
 
 def against_k(answer: Answer, estimand: str) -> str:
     figure, axes = _canvas(3.5)
-    rows = [
-        r for r in answer.rows.estimates if r["estimand"] == estimand and r["k_fraction"] and not r["segment"]
-    ]
-    ks = sorted({row["k_fraction"] for row in rows})
+    rows = [r for r in answer.found.estimates if r.estimand == estimand and r.k_fraction and not r.segment]
+    ks = sorted({row.k_fraction for row in rows if row.k_fraction})
     for estimator, shift in (("hajek", -0.12), ("adjusted", 0.12)):
         colour = COLOURS[estimator]
         for row in rows:
-            if row["estimator"] == estimator and row["status"] == "ok":
-                x, sound = ks.index(row["k_fraction"]) + shift, row["positivity_ok"]
-                axes.plot(
-                    [x, x], [row["ci_lower"], row["ci_upper"]], color=colour, linestyle="-" if sound else ":"
-                )
-                marker = "D" if row["selected"] else "o"
+            if row.estimator == estimator and row.status == "ok" and row.k_fraction:
+                x, sound = ks.index(row.k_fraction) + shift, row.positivity_ok
+                axes.plot([x, x], [row.ci_lower, row.ci_upper], color=colour, linestyle="-" if sound else ":")
+                marker = "D" if row.selected else "o"
                 axes.plot(
                     x,
-                    row["estimate"],
+                    row.estimate,
                     marker,
                     color=colour,
                     markersize=5,
                     markerfacecolor=colour if sound else "white",
                 )
-    if naive := answer.rows.pick("naive", estimand):
-        axes.axhline(naive["estimate"], color=COLOURS["naive"], linestyle="--", linewidth=1.2)
+    if naive := answer.found.pick("naive", estimand):
+        axes.axhline(naive.estimate, color=COLOURS["naive"], linestyle="--", linewidth=1.2)
     axes.set_xticks(range(len(ks)), [f"{k * 100:g}" for k in ks])
     axes.set_xlabel("K/N (%)")
     return _uri(figure)
 
 
-def night_by_night(history: list[Row]) -> str:
+def night_by_night(history: list[NightlyEffect]) -> str:
     figure, axes = _canvas(5)
     for series, line in (("naive", "--"), ("verdict", "-")):
-        rows = sorted((row for row in history if row["series"] == series), key=lambda row: row["as_of"])
-        days, estimates, lower, upper = ([row[name] for row in rows] for name in ("as_of", *ENDS))
+        rows = sorted((row for row in history if row.series == series), key=lambda row: row.as_of)
+        days = [row.as_of for row in rows]
+        estimates, lower, upper = np.array([row.effect for row in rows]).reshape(-1, 3).T
         axes.plot(days, estimates, linestyle=line, color=COLOURS[series], label=series)
         axes.vlines(days, lower, upper, color=COLOURS[series], alpha=0.6)
         for claim, marker in MARKERS.items():
-            marked = [row for row in rows if row["claim"] == claim]
-            days, estimates = ([row[name] for row in marked] for name in ("as_of", "estimate"))
+            marked = [row for row in rows if row.claim == claim]
             if marked:
-                axes.plot(days, estimates, marker, color=COLOURS[series], markersize=4.5)
+                points = [row.as_of for row in marked], [row.effect.estimate for row in marked]
+                axes.plot(*points, marker, color=COLOURS[series], markersize=4.5)
     axes.legend(frameon=False)
-    span = (max(row["as_of"] for row in history) - min(row["as_of"] for row in history)).days
+    span = (max(row.as_of for row in history) - min(row.as_of for row in history)).days
     axes.xaxis.set_major_locator(DayLocator(interval=span // 6 + 1))
     axes.xaxis.set_major_formatter(DateFormatter("%d %b"))
     return _uri(figure)

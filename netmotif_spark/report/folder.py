@@ -1,6 +1,6 @@
 """The `reports` folder, in which only our own pages are ever replaced."""
 
-from netmotif_spark.errors import InputError
+from netmotif_spark.common.errors import InputError
 from netmotif_spark.tables.store import Store
 
 HEAD_BYTES = 4000

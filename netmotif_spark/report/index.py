@@ -1,15 +1,17 @@
 """The index: a row per experiment and variant, with those that need attention first."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date
 
-from netmotif_spark.inference.claims import asserted_ends
-from netmotif_spark.inference.findings import Row
+from netmotif_spark.decision.claims import asserted
+from netmotif_spark.report.nights import CurrentRun
 from netmotif_spark.report.reading import claimed_lift
+from netmotif_spark.results.records import Decision, Verdict
+from netmotif_spark.results.runs import ListedRun
 
 URGENCY = ("failed", "unhealthy", "roll_back", "ship", "no_difference", "keep_running", "none")
-INDEXED = ("decisions", "verdicts")
+MOVES_SHOWN = 2
 
 
 @dataclass(frozen=True)
@@ -25,23 +27,17 @@ class Line:
     is_news: bool = False
 
 
-def index_lines(nights: list[Row], tables: Mapping[str, list[Row]], runs: list[Row]) -> list[Line]:
-    """`nights` has each experiment's two newest current runs, and `tables` their `INDEXED` rows."""
-    by_run: dict[str, dict[str, list[Row]]] = {
-        night["run_id"]: {name: [] for name in INDEXED} for night in nights
-    }
-    for name, rows in tables.items():
-        for row in rows:
-            by_run[row["run_id"]][name].append(row)
-    newest: dict[str, list[Row]] = {}
-    for night in sorted(nights, key=lambda night: night["as_of"], reverse=True):
-        newest.setdefault(night["experiment"], []).append(night)
-    lines = [line for own in newest.values() for line in _lines(own, by_run)]
-    last = {row["experiment"]: row for row in sorted(runs, key=lambda row: (row["as_of"], row["started_at"]))}
+def index_lines(nights: list[CurrentRun], runs: list[ListedRun]) -> list[Line]:
+    """`nights` has each experiment's two newest current runs."""
+    newest: dict[str, list[CurrentRun]] = {}
+    for night in sorted(nights, key=lambda night: night.as_of, reverse=True):
+        newest.setdefault(night.experiment, []).append(night)
+    lines = [line for own in newest.values() for line in _lines(*own)]
+    last = {run.experiment: run for run in sorted(runs, key=lambda run: (run.as_of, run.started_at))}
     for name, run in last.items():
-        if run["status"] == "failed":
-            key = newest[name][0]["experiment_key"] if name in newest else None
-            lines.append(Line(name, key, run["as_of"], "failed", run["error"], is_news=True))
+        if run.status == "failed":
+            key = run.experiment_key if name in newest else None
+            lines.append(Line(name, key, run.as_of, "failed", run.error or "", is_news=True))
     today = max((line.as_of for line in lines), default=None)
     # An experiment that no longer runs needs no attention, whatever it last said.
     return sorted(
@@ -56,50 +52,48 @@ def index_lines(nights: list[Row], tables: Mapping[str, list[Row]], runs: list[R
     )
 
 
-def _lines(nights: list[Row], by_run: Mapping[str, Mapping[str, list[Row]]]) -> Iterator[Line]:
-    night, now = nights[0], by_run[nights[0]["run_id"]]
-    named = night["experiment"], night["experiment_key"], night["as_of"]
-    if not now["decisions"]:
+def _lines(now: CurrentRun, before: CurrentRun | None = None) -> Iterator[Line]:
+    named = now.experiment, now.experiment_key, now.as_of
+    decisions = now.findings.decisions
+    if not decisions:
         yield Line(*named, "none", "An earlier release made this run. Run it again for a decision.")
-    for row in now["decisions"]:
-        changes, is_news = (
-            _changes(row, now, by_run[nights[1]["run_id"]]) if len(nights) > 1 else (["first night"], True)
-        )
-        if len(nights) > 1 and (night["as_of"] - nights[1]["as_of"]).days > 1:
-            changes.append(f"since {nights[1]['as_of']}")
+    for decision in decisions:
+        changes, is_news = _changes(decision, now, before) if before else (["first night"], True)
+        if before and (now.as_of - before.as_of).days > 1:
+            changes.append(f"since {before.as_of}")
         yield Line(
             *named,
-            decision=row["decision"],
-            reason=row["reason"],
-            variant=row["variant"] if len(now["decisions"]) > 1 else None,
-            night=f"night {row['night']} of {row['nights']}" if row["nights"] else "",
+            decision=decision.decision,
+            reason=decision.reason,
+            variant=decision.variant if len(decisions) > 1 else None,
+            night=f"night {decision.night} of {decision.nights}" if decision.nights else "",
             changes=tuple(changes),
             is_news=is_news,
         )
 
 
-def _changes(
-    decision: Row, now: Mapping[str, list[Row]], before: Mapping[str, list[Row]]
-) -> tuple[list[str], bool]:
+def _changes(decision: Decision, now: CurrentRun, before: CurrentRun) -> tuple[list[str], bool]:
     """The decision's change, and those of the verdicts that a reader would tell apart."""
-    variant = decision["variant"]
-    was = next((row["decision"] for row in before["decisions"] if row["variant"] == variant), None)
-    changes = [f"was {was.replace('_', ' ')}" if was else "first decision"] * (was != decision["decision"])
-    earlier = {row["metric"]: row for row in before["verdicts"] if row["variant"] == variant}
-    moved = [
-        f"{row['metric']}: {_standing(earlier[row['metric']])} → {_standing(row)}"
-        + f", {claimed_lift(row)}" * (row["lift"] is not None)
-        for row in sorted(now["verdicts"], key=lambda row: row["metric"])
-        if row["variant"] == variant
-        and row["metric"] in earlier
-        and _standing(earlier[row["metric"]]) != _standing(row)
-    ]
-    moved[2:] = [f"{len(moved) - 2} more metrics"] if len(moved) > 3 else moved[2:]
-    return [*changes, *moved] or ["no change"], bool(changes)
+    variant = decision.variant
+    was = next((it.decision for it in before.findings.decisions if it.variant == variant), None)
+    is_news = was != decision.decision
+    changes = []
+    if is_news:
+        changes.append(f"was {was.replace('_', ' ')}" if was else "first decision")
+    earlier = {it.metric: _standing(it) for it in before.findings.verdicts if it.variant == variant}
+    moved = []
+    for verdict in sorted(now.findings.verdicts, key=lambda it: str(it.metric)):
+        standing = _standing(verdict)
+        if verdict.variant == variant and earlier.get(verdict.metric, standing) != standing:
+            lift = "" if verdict.lift is None else f", {claimed_lift(verdict)}"
+            moved.append(f"{verdict.metric}: {earlier[verdict.metric]} → {standing}{lift}")
+    if len(moved) > MOVES_SHOWN + 1:
+        moved[MOVES_SHOWN:] = [f"{len(moved) - MOVES_SHOWN} more metrics"]
+    return [*changes, *moved] or ["no change"], is_news
 
 
-def _standing(verdict: Row) -> str:
-    if verdict["trust"] == "no":
+def _standing(verdict: Verdict) -> str:
+    if verdict.trust == "no":
         return "unusable"
-    lower, upper = asserted_ends(verdict["claim"], verdict["ci_lower"], verdict["ci_upper"])
-    return "up" if lower > 0 else "down" if upper < 0 else "unclear"
+    effect = asserted(verdict.claim, verdict.effect)
+    return "up" if effect.lower > 0 else "down" if effect.upper < 0 else "unclear"

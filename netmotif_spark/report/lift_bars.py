@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from netmotif_spark.inference.claims import asserted_ends
+from netmotif_spark.decision.claims import asserted
 from netmotif_spark.report.reading import Answer
 
-REACH = 46  # From zero, which is in the middle, in percent of the width
+HALF_WIDTH = 46  # From zero, which is in the middle, in percent of the width
 
 
 @dataclass(frozen=True)
@@ -21,13 +21,13 @@ class LiftBar:
 
 def lift_bar(answer: Answer) -> LiftBar | None:
     verdict, metric = answer.verdict, answer.options
-    if verdict["lift"] is None or verdict["lift"] * verdict["estimate"] < 0:  # A negative mean reverses it.
+    lift, effect = verdict.relative_effect, verdict.effect
+    if lift is None or effect is None or lift.estimate * effect.estimate < 0:  # A negative mean reverses it.
         return None
     good = -1 if metric.better == "lower" else 1
     margin = None if metric.guardrail is None else -good * metric.guardrail
-    low, high = verdict["lift_lower"], verdict["lift_upper"]
-    scale = REACH / (max(abs(low), abs(high), abs(margin or 0)) or 1)
-    low, high = asserted_ends(verdict["claim"], low, high)
+    scale = HALF_WIDTH / (max(abs(lift.lower), abs(lift.upper), abs(margin or 0)) or 1)
+    _, low, high = asserted(verdict.claim, lift)
     worst, best = sorted(good * (end - (margin or 0)) for end in (low, high))
     tone = "plain" if metric.role == "neither" else "good" if worst > 0 else "bad" if best < 0 else "plain"
 
@@ -35,5 +35,5 @@ def lift_bar(answer: Answer) -> LiftBar | None:
         return round(min(max(50 + value * scale, 0), 100), 1)
 
     return LiftBar(
-        place(verdict["lift"]), place(low), place(high), None if margin is None else place(margin), tone
+        place(lift.estimate), place(low), place(high), None if margin is None else place(margin), tone
     )

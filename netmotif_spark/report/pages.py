@@ -7,10 +7,10 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from netmotif_spark.inference.findings import Row
-from netmotif_spark.inference.wording import interval, number
 from netmotif_spark.report.lift_bars import lift_bar
-from netmotif_spark.report.reading import Reading
+from netmotif_spark.report.nights import NightlyEffect
+from netmotif_spark.report.reading import RunResults
+from netmotif_spark.results.wording import estimated, number
 from netmotif_spark.spec.method import MOTIF_SIZES
 
 CHARTED_METRICS, METRICS_CHARTED_BY_K = 20, 3
@@ -21,12 +21,12 @@ def glyph(feature: str) -> dict[str, Any]:
     motif, _, label = feature.partition("-")
     size, treated = MOTIF_SIZES.get(motif, 2), int(label[:1] or 1)
     angles = {1: [0.0], 2: [-0.55, 0.55], 3: [-0.85, 0.0, 0.85]}[size]
-    reach = [22, 31, 22] if size == 3 else [28] * size
-    places = [(22 + r * sin(a), 38 - r * cos(a)) for a, r in zip(angles, reach, strict=True)]
+    radii = [22, 31, 22] if size == 3 else [28] * size
+    places = [(22 + r * sin(a), 38 - r * cos(a)) for a, r in zip(angles, radii, strict=True)]
     pairs = [(a, b) for at, a in enumerate(places) for b in places[:at]]
     return {
         "neighbors": [(*place, at < treated) for at, place in enumerate(places)],
-        "links": pairs * motif.endswith("c"),
+        "links": pairs if motif.endswith("c") else [],
     }
 
 
@@ -40,7 +40,7 @@ def _environment() -> Environment:
         lstrip_blocks=True,
     )
     environment.filters |= {
-        "interval": interval,
+        "estimated": estimated,
         "number": number,
         "glyph": glyph,
         "lift_bar": lift_bar,
@@ -53,29 +53,24 @@ def render(template: str, **values: Any) -> str:
     return _environment().get_template(template).render(**values)
 
 
-def report_page(reading: Reading, history: list[Row], index: str = "index.html") -> str:
+def report_page(reading: RunResults, history: list[NightlyEffect], index: str = "index.html") -> str:
     from netmotif_spark.report import figures
 
     details: list[dict[str, Any]] = []
     for answer in [answer for answer in reading.answers if answer.has_result][:CHARTED_METRICS]:
         nights = [
-            row
-            for row in history
-            if row["estimate"] is not None
-            and (row["metric"], row["variant"]) == (answer.metric, answer.variant)
+            row for row in history if (row.metric, row.variant) == (answer.metric, answer.verdict.variant)
         ]
         details.append(
             {
                 "answer": answer,
-                "response": figures.response(answer) if answer.rows.response else None,
+                "response": figures.response(answer) if answer.found.response else None,
                 "panels": {
                     estimand: figures.against_k(answer, estimand)
                     for estimand in ("mu1", "mu0", "tau")
                     if len(details) < METRICS_CHARTED_BY_K
                 },
-                "nights": figures.night_by_night(nights)
-                if len({row["as_of"] for row in nights}) > 1
-                else None,
+                "nights": figures.night_by_night(nights) if len({row.as_of for row in nights}) > 1 else None,
             }
         )
     return render("report.html", run=reading, details=details, index=index)

@@ -1,67 +1,61 @@
-"""A run's rows in words. The terminal, the notebook and the report all read the stored verdict here."""
+"""A run's results in words. The terminal, the notebook and the report all read the stored verdict here."""
 
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from netmotif_spark.inference.decision import conclude
-from netmotif_spark.inference.findings import Findings, Row
-from netmotif_spark.inference.verdict import ENDS, LIFT_ENDS, concerns, interferes
-from netmotif_spark.inference.wording import interval, number, percent
+from netmotif_spark.decision.conclusion import conclude
+from netmotif_spark.decision.verdict import concerns, interferes
+from netmotif_spark.results.findings import Findings, MetricFindings
+from netmotif_spark.results.records import Check, ClaimKind, Decision, Interval, Verdict
+from netmotif_spark.results.rows import TableRow, facts_from_row, from_tables
+from netmotif_spark.results.runs import RunFacts
+from netmotif_spark.results.wording import estimated, interval, number, percent
 from netmotif_spark.spec.metrics import Metric
 
 
-def claimed(claim: str, row: Row | None) -> str:
+def claimed(claim: ClaimKind, found: Interval | None, as_percent: bool = False) -> str:
     """An estimate and its interval, or for a bound only the end that it asserts."""
-    end = {"at_least": "ci_lower", "at_most": "ci_upper"}.get(claim)
-    if not row or not end or row[end] is None:
-        return interval(row)
-    return (
-        f"{claim.replace('_', ' ')} "
-        f"{percent(row[end]) if row.get('estimand') == 'lift' else number(row[end])}"
-    )
+    if found is None or claim not in ("at_least", "at_most"):
+        return interval(found, as_percent)
+    end = found.lower if claim == "at_least" else found.upper
+    return f"{claim.replace('_', ' ')} {percent(end) if as_percent else number(end)}"
 
 
-def claimed_lift(verdict: Row) -> str:
-    ends = {end: verdict[name] for end, name in zip(ENDS, LIFT_ENDS, strict=True)}
-    return claimed(verdict["claim"], ends | {"estimand": "lift"})
+def claimed_lift(verdict: Verdict) -> str:
+    return claimed(verdict.claim, verdict.relative_effect, as_percent=True)
 
 
 @dataclass(frozen=True)
 class Answer:
-    """One metric and variant: its stored verdict, and the rows behind it."""
+    """One metric and variant: its stored verdict, and the findings behind it."""
 
-    verdict: Row
-    rows: Findings
-    spec: Row
+    verdict: Verdict
+    found: MetricFindings
+    spec: Mapping[str, Any]
     options: Metric
 
     @property
     def metric(self) -> str:
-        return self.verdict["metric"]
-
-    @property
-    def variant(self) -> str:
-        return self.verdict["variant"]
+        return self.options.name
 
     @property
     def has_result(self) -> bool:
-        return self.rows.pick("naive") is not None
+        return self.found.pick("naive") is not None
 
     @property
     def interferes(self) -> bool:
         return interferes(self.verdict)
 
     @property
-    def warnings(self) -> list[Row]:
-        return concerns(self.rows.checks, self.verdict["estimator"])
+    def warnings(self) -> list[Check]:
+        return concerns(self.found.checks, self.verdict.estimator)
 
     @property
     def effect(self) -> str:
         """The verdict's number."""
-        return claimed(self.verdict["claim"], self.verdict)
+        return claimed(self.verdict.claim, self.verdict.effect)
 
     @property
     def lift(self) -> str:
@@ -69,116 +63,111 @@ class Answer:
 
     def in_segment(self, segment: tuple[str, str]) -> str:
         """Feedback has no segments, and those of `debiased` then leave out what travels further."""
-        if self.verdict["estimator"] == "feedback":
-            return f"{interval(self.rows.pick('debiased', segment=segment))} (friends only)"
-        return claimed(self.verdict["claim"], self.rows.pick(self.verdict["estimator"], segment=segment))
+        if self.verdict.estimator == "feedback":
+            return f"{estimated(self.found.pick('debiased', segment=segment))} (friends only)"
+        estimate = self.found.pick(self.verdict.estimator, segment=segment)
+        return claimed(self.verdict.claim, estimate.interval if estimate else None)
 
     @property
     def sentence(self) -> str:
         verdict = self.verdict
         if not self.has_result:
-            return verdict["reason"]
+            return verdict.reason
         launch = "Treating every enrolled user" if self.spec.get("launch") == "enrolled" else "A full launch"
-        if verdict["claim"] == "none":
+        if verdict.effect is None:
             return f"The effect of {launch.lower()} cannot be estimated."
-        if verdict["claim"] != "about":
+        if verdict.claim != "about":
             return f"{launch} would change {self.metric} by {self.effect}."
-        doubt = ", which could be chance" * (verdict["ci_lower"] <= 0 <= verdict["ci_upper"])
+        doubt = ", which could be chance" if verdict.effect.holds(0) else ""
         return f"{launch} would change {self.metric} by about {self.effect}{doubt}."
 
     @property
     def figures(self) -> dict[str, str]:
         """The few numbers that go with the verdict, by their labels."""
-        figures, pick = {"relative lift": self.lift}, self.rows.pick
-        if (self.verdict["claim"], self.verdict["estimator"]) == ("about", "debiased"):
-            own, friends = (
-                ("own cluster", "other clusters")
-                if self.spec["design"].get("cluster")
-                else ("own arm", "friends")
+        figures, pick = {"relative lift": self.lift}, self.found.pick
+        if (self.verdict.claim, self.verdict.estimator) == ("about", "debiased"):
+            clustered = self.spec["design"].get("cluster")
+            figures["from own cluster" if clustered else "from own arm"] = estimated(
+                pick("debiased", "direct")
             )
-            figures[f"from {own}"] = interval(pick("debiased", "direct"))
-            figures[f"from {friends}"] = interval(pick("debiased", "spillover"))
+            figures["from other clusters" if clustered else "from friends"] = estimated(
+                pick("debiased", "spillover")
+            )
             if self.spec["launch"] == "everyone":
-                figures["enrolled users alone"] = interval(pick("debiased", "tau_enrolled"))
-        figures["naive difference"], figures["weighted by chance"] = (
-            interval(pick("naive")),
-            interval(pick("ipw")),
-        )
+                figures["enrolled users alone"] = estimated(pick("debiased", "tau_enrolled"))
+        figures["naive difference"] = estimated(pick("naive"))
+        figures["weighted by chance"] = estimated(pick("ipw"))
         return {label: shown for label, shown in figures.items() if shown != interval(None)}
 
     @property
     def segments(self) -> list[tuple[str, str]]:
-        pairs = ((row["segment"], row["segment_value"]) for row in self.rows.estimates if row["segment"])
+        pairs = ((it.segment, str(it.segment_value)) for it in self.found.estimates if it.segment)
         return list(dict.fromkeys(pairs))
 
 
 @dataclass(frozen=True)
-class Reading:
-    """One run's rows, by table."""
+class RunResults:
+    """One published run."""
 
-    rows: Mapping[str, list[Row]]
+    run: RunFacts
+    stored: Findings
 
     @classmethod
-    def of(cls, tables: Mapping[str, Any]) -> "Reading":
-        return cls({name: table.to_pylist() for name, table in tables.items()})
+    def of(cls, tables: Mapping[str, Any]) -> "RunResults":
+        """From Arrow tables."""
+        return cls.from_rows({name: table.to_pylist() for name, table in tables.items()})
 
-    @cached_property
-    def run(self) -> Row:
-        row = self.rows["runs"][0]
-        encoded = ("spec", "versions", "input_counts", "stage_seconds", "reused_stages", "notes")
-        return row | {name: json.loads(row[name]) for name in encoded}
+    @classmethod
+    def from_rows(cls, rows: Mapping[str, list[TableRow]]) -> "RunResults":
+        return cls(facts_from_row(rows["runs"][0]), from_tables(rows))
 
     @cached_property
     def metrics(self) -> list[Metric]:
-        return [Metric.model_validate(metric) for metric in self.run["spec"]["metrics"]]
+        return [Metric.model_validate(metric) for metric in self.run.spec["metrics"]]
 
     @property
     def variants(self) -> list[str]:
-        return self.run["spec"]["units"].get("treated", ["1"])
+        return self.run.spec["units"].get("treated", ["1"])
 
     @cached_property
     def findings(self) -> Findings:
-        findings = Findings()
-        for table, rows in findings.tables.items():
-            rows += self.rows[table]
-        if not findings.verdicts:  # The run is from a release that stored none.
-            findings.extend(
-                conclude(findings, self.metrics, self.variants, self.run["spec"]["confidence"], None)
-            )
-        return findings
+        if self.stored.verdicts:
+            return self.stored
+        # The run is from a release that stored none.
+        concluded = conclude(self.stored, self.metrics, self.variants, self.run.spec["confidence"], None)
+        return Findings([*self.stored, *concluded])
 
     @property
-    def decisions(self) -> list[Row]:
-        return sorted(self.findings.decisions, key=lambda row: self.variants.index(row["variant"]))
+    def decisions(self) -> list[Decision]:
+        return sorted(self.findings.decisions, key=lambda it: self.variants.index(str(it.variant)))
 
     @cached_property
     def answers(self) -> list[Answer]:
-        each = (
-            (metric, self.findings.about(metric.name, variant))
-            for metric in self.metrics
-            for variant in self.variants
-        )
-        return [Answer(rows.verdicts[0], rows, self.run["spec"], metric) for metric, rows in each]
+        answers = []
+        for metric in self.metrics:
+            for variant in self.variants:
+                found = self.findings.about(metric.name, variant)
+                answers.append(Answer(found.verdicts[0], found, self.run.spec, metric))
+        return answers
 
     @property
     def intervals(self) -> str:
         """What the brackets mean."""
-        level, decision = f"{self.run['spec']['confidence'] * 100:g}%", self.decisions[0]
-        if not decision["nights"]:
+        level = f"{self.run.spec['confidence'] * 100:g}%"
+        night, nights = self.decisions[0].night, self.decisions[0].nights
+        if night is None or nights is None:
             return f"Intervals are {level}, for one look."
-        night = f"Night {decision['night']} of {decision['nights']}"
-        if decision["night"] > decision["nights"]:
-            return (
-                f"{night}. Past the planned end, intervals are as wide as on the last night, and hold for "
-                "one look."
+        if night > nights:
+            meaning = (
+                "Past the planned end, intervals are as wide as on the last night, and hold for one look."
             )
-        return (
-            f"{night}. Verdicts hold at {level} over all the nights together; other intervals, for one look."
-        )
+        else:
+            meaning = f"Verdicts hold at {level} over all the nights together; other intervals, for one look."
+        return f"Night {night} of {nights}. {meaning}"
 
     def title(self, answer: Answer) -> str:
-        return f"{answer.metric} ({answer.variant})" if len(self.variants) > 1 else answer.metric
+        return f"{answer.metric} ({answer.verdict.variant})" if len(self.variants) > 1 else answer.metric
 
-    def heading(self, decision: Row) -> str:
-        words = decision["decision"].replace("_", " ").capitalize()
-        return f"{words} ({decision['variant']})" if len(self.variants) > 1 else words
+    def heading(self, decision: Decision) -> str:
+        words = decision.decision.replace("_", " ").capitalize()
+        return f"{words} ({decision.variant})" if len(self.variants) > 1 else words

@@ -3,26 +3,26 @@
 from collections.abc import Iterator
 from textwrap import wrap
 
-from netmotif_spark.inference.wording import interval
-from netmotif_spark.report.reading import Answer, Reading
+from netmotif_spark.report.reading import Answer, RunResults
+from netmotif_spark.results.wording import estimated
 
 WIDTH = 100
 
 
-def summary(reading: Reading, report: str | None) -> str:
+def summary(reading: RunResults, report: str | None) -> str:
     run = reading.run
-    counts = run["input_counts"]
+    counts = run.input_counts
     lines = [
-        f"{run['experiment']}, {run['as_of']}: {counts['units']:,} units, {counts['edges']:,} edges.",
+        f"{run.experiment}, {run.as_of}: {counts['units']:,} units, {counts['edges']:,} edges.",
         reading.intervals,
     ]
     for decision in reading.decisions:
-        lines += ["", f"Decision: {reading.heading(decision)}", *_paragraph(decision["reason"])]
+        lines += ["", f"Decision: {reading.heading(decision)}", *_paragraph(decision.reason)]
     for answer in reading.answers:
         lines += ["", reading.title(answer), *_answer(answer)]
-    failed = dict.fromkeys(row["check"] for answer in reading.answers for row in answer.warnings)
+    failed = dict.fromkeys(row.check for answer in reading.answers for row in answer.warnings)
     lines += ["", f"Failed checks: {', '.join(failed)}"] if failed else []
-    lines += ["", "Notes on the input", *(f"  - {note}" for note in run["notes"])] if run["notes"] else []
+    lines += ["", "Notes on the input", *(f"  - {note}" for note in run.notes)] if run.notes else []
     return "\n".join([*lines, "", f"Report: {report or 'not written'}"])
 
 
@@ -41,13 +41,13 @@ def _answer(answer: Answer) -> Iterator[str]:
     yield f"  {answer.sentence}"
     if not answer.has_result:
         return
-    yield from _paragraph(answer.verdict["interference"])
-    yield from _paragraph(answer.verdict["reason"])
+    yield from _paragraph(answer.verdict.interference or "")
+    yield from _paragraph(answer.verdict.reason)
     figures = answer.figures | {"=".join(segment): answer.in_segment(segment) for segment in answer.segments}
-    for row in answer.rows.estimates:  # Those that the spec asked for by name.
-        if row["selected"] and row["estimator"] == "near":
-            figures[f"mean near {row['estimand']}"] = interval(row)
-        elif row["selected"] and (row["estimator"], row["estimand"]) == ("fractional_q", "tau"):
-            figures["fractional q"] = interval(row)
+    for row in answer.found.estimates:  # Those that the spec asked for by name.
+        if row.selected and row.estimator == "near":
+            figures[f"mean near {row.estimand}"] = estimated(row)
+        elif row.selected and (row.estimator, row.estimand) == ("fractional_q", "tau"):
+            figures["fractional q"] = estimated(row)
     width = max(map(len, figures))
     yield from (f"    {label:<{width}}  {shown}" for label, shown in figures.items())

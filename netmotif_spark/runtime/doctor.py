@@ -8,7 +8,7 @@ from zipfile import is_zipfile
 
 from packaging.requirements import Requirement
 
-from netmotif_spark.errors import SetupError, describe
+from netmotif_spark.common.errors import SetupError, describe
 from netmotif_spark.runtime import jars
 
 # By the module that must be importable. Of Delta only the jar is used.

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from netmotif_spark.errors import SetupError
-from netmotif_spark.home import cache_home
+from netmotif_spark.common.errors import SetupError
+from netmotif_spark.common.home import cache_home
 
 SPARK_LINES = ("4.0", "4.1", "4.2")
 JAR_VERSIONS = {"delta-spark": "4.4.1", "graphframes-py": "0.12.3"}

@@ -1,4 +1,4 @@
-"""A job: the session, the folders and the bookkeeping that a command's stages share."""
+"""A job: the session, the folders and the bookkeeping that a command's checkpoints share."""
 
 import tempfile
 import uuid
@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from py4j.protocol import Py4JJavaError
 from pyspark.sql import SparkSession
 
-from netmotif_spark.errors import InputError, describe
+from netmotif_spark.common.errors import InputError, describe
 from netmotif_spark.runtime.files import Files
 from netmotif_spark.runtime.ledger import Ledger
 from netmotif_spark.runtime.progress import Progress
-from netmotif_spark.runtime.reach import require_shared_folder
 from netmotif_spark.runtime.settings import is_local, own_session
+from netmotif_spark.runtime.shared_storage import require_shared_folder
 from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.experiment import as_uri
 
@@ -27,11 +27,11 @@ class Job:
     ledger: Ledger
     ending: ExitStack
 
-    def hold_stages(self, key: str) -> Workspace:
+    def hold_checkpoints(self, key: str) -> Workspace:
         """A folder that outlives the job if it fails, so that the next one resumes."""
-        stages = self.root.hold("runs", key)
-        self.ending.callback(_quietly, stages.let_go)
-        return stages
+        checkpoints = self.root.hold("runs", key)
+        self.ending.callback(_quietly, checkpoints.let_go)
+        return checkpoints
 
 
 def _quietly(tidy: Callable[[], None]) -> None:

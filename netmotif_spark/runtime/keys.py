@@ -3,7 +3,7 @@
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from netmotif_spark.errors import InputError
+from netmotif_spark.common.errors import InputError
 
 SALTS = 8
 

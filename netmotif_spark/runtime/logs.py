@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from netmotif_spark.home import cache_home
+from netmotif_spark.common.home import cache_home
 
 KEPT_SECONDS = 7 * 86400
 MARK = b"# The log of a Spark that netmotif-spark started\n"

@@ -141,7 +141,7 @@ class SparkBlocks(Blocks[Block]):
             self.workspace.remember(remember_as, pack(total))
         return total
 
-    def stage(self, name: str, transform: Callable[[Block], Made]) -> "SparkBlocks[Made]":
+    def checkpoint(self, name: str, transform: Callable[[Block], Made]) -> "SparkBlocks[Made]":
         read = self.read
 
         def build(shelf: Shelf) -> DataFrame:
@@ -150,7 +150,7 @@ class SparkBlocks(Blocks[Block]):
                 "data binary",
             )
 
-        frame = self.workspace.stage(name, build)
+        frame = self.workspace.checkpoint(name, build)
         return SparkBlocks(frame, self.workspace.at(name), self.count, summaries=self.summaries)
 
     def buckets_for(self, bucket_bytes: Callable[[int], float]) -> int:

@@ -14,8 +14,8 @@ from pyspark import SparkConf, SparkContext
 from pyspark.logger import PySparkLogger
 from pyspark.sql import SparkSession
 
-from netmotif_spark.errors import SetupError, describe
-from netmotif_spark.home import cache_home
+from netmotif_spark.common.errors import SetupError, describe
+from netmotif_spark.common.home import cache_home
 from netmotif_spark.runtime.jars import coordinates, ensure_jars, find_java, spark_defaults, spark_line
 from netmotif_spark.runtime.logs import children_write_to, new_log
 from netmotif_spark.runtime.settings import BUCKET_SETTING
@@ -123,7 +123,7 @@ def _embedded(master: str | None, verbose: bool, small_job: bool) -> SparkSessio
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         settings["spark.sql.shuffle.partitions"] = str(8 * cores)
         settings[BUCKET_SETTING] = str(min(memory // (8 * cores), 1_500_000_000))
-        settings["spark.python.daemon.module"] = "netmotif_spark.daemon"
+        settings["spark.python.daemon.module"] = "netmotif_spark.run.daemon"
         settings["spark.shuffle.compress"] = "false"  # Hashed keys and random bits do not compress.
         shipped = {
             "spark.driver.extraClassPath": os.pathsep.join(

@@ -8,7 +8,7 @@ from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 
-from netmotif_spark.errors import InputError
+from netmotif_spark.common.errors import InputError
 
 # What results depend on, or what the readers need.
 REQUIRED = {

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from netmotif_spark.blocks.records import Record, packed_parts, unpack
-from netmotif_spark.errors import TOO_LARGE, InputError
+from netmotif_spark.common.errors import TOO_LARGE, InputError
 
 LEAST_SHELVED_BYTES = 1 << 17
 MOST_VALUE_BYTES = 2**31 - 2**20  # Arrow and the JVM index a value with 32 bits.

@@ -23,14 +23,14 @@ class Stopped(KeyboardInterrupt):
 
 
 @dataclass
-class Request:
+class StopRequest:
     number: int | None = None  # The signal, once one has come
     came_at: float = 0.0
     finishing: set[int] = field(default_factory=set)  # The threads that must not be cut short
     cancels: list[Callable[[], None]] = field(default_factory=list)
 
 
-_request = Request()
+_request = StopRequest()
 
 
 def is_requested() -> bool:
@@ -43,10 +43,10 @@ def raise_if_requested() -> None:
 
 
 @contextmanager
-def stoppable(*signals: signal.Signals) -> Iterator[Request]:
+def stoppable(*signals: signal.Signals) -> Iterator[StopRequest]:
     """Only the main thread can handle signals. One that the caller ignores stays ignored."""
     if threading.current_thread() is not threading.main_thread():
-        yield Request()
+        yield StopRequest()
         return
     handled = [number for number in signals if signal.getsignal(number) not in (signal.SIG_IGN, None)]
     earlier = {number: signal.signal(number, _on_signal) for number in handled}

@@ -18,8 +18,8 @@ from netmotif_spark.runtime.files import Files, literal, local_path
 from netmotif_spark.runtime.settings import is_local
 from netmotif_spark.runtime.shelf import Shelf
 
-# Raise it whenever the content of a stored stage changes.
-STAGE_FORMAT = 4
+# Raise it whenever the content of a stored checkpoint changes.
+CHECKPOINT_FORMAT = 5
 SHELF = "_shelf"  # Spark's reader passes over a name that starts this way.
 Counted = tuple[DataFrame, dict[str, int]]
 PARQUET = {
@@ -35,7 +35,7 @@ PARQUET = {
 
 def content_key(*parts: object) -> str:
     return hashlib.sha256(
-        json.dumps([STAGE_FORMAT, *parts], sort_keys=True, default=str).encode()
+        json.dumps([CHECKPOINT_FORMAT, *parts], sort_keys=True, default=str).encode()
     ).hexdigest()[:32]
 
 
@@ -45,7 +45,10 @@ def _digest(data: bytes) -> bytes:
 
 @dataclass(frozen=True)
 class Workspace:
-    """A folder of named stages. A stage's marker is written last, and lists the files that it holds."""
+    """A folder of named checkpoints.
+
+    A checkpoint's marker is written last, and lists the files that it holds.
+    """
 
     spark: SparkSession
     files: Files
@@ -83,23 +86,26 @@ class Workspace:
         stored = self.cut(frame.observe(seen, *(value.alias(name) for name, value in aggregates.items())))
         return stored, seen.get
 
-    def stage(self, name: str, build: Callable[[Shelf], DataFrame]) -> DataFrame:
-        return self.counted_stage(name, lambda shelf: (build(shelf), {}))[0]
+    def checkpoint(self, name: str, build: Callable[[Shelf], DataFrame]) -> DataFrame:
+        return self.counted_checkpoint(name, lambda shelf: (build(shelf), {}))[0]
 
-    def counted_stage(
+    def counted_checkpoint(
         self,
         name: str,
         build: Callable[[Shelf], Counted],
         count_more: Callable[..., dict[str, int]] | None = None,
     ) -> Counted:
-        """A stage with counts stored beside it. `count_more(frame, counts)` reads it once it is written."""
+        """A checkpoint with counts stored beside it.
+
+        `count_more(frame, counts)` reads it once it is written.
+        """
         if saved := self.recall(f"{name}.json"):
             marker = json.loads(saved)
             if self._parts(marker["data"]) == marker["parts"]:
                 self.reused.append(name.split("-")[0])
                 return self._read(marker["data"], StructType.fromJson(marker["schema"])), marker["counts"]
             claims.remove_ours(self.files, f"{self.folder}/{marker['data']}")
-        # Every writer has its own folder, so two processes can build the same stage at once.
+        # Every writer has its own folder, so two processes can build the same checkpoint at once.
         data = uuid.uuid4().hex
         try:
             frame, counts = build(self.shelf(f"{data}/{SHELF}"))

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from hashlib import file_digest, sha256
 from pathlib import Path
 
-from netmotif_spark.errors import InputError
+from netmotif_spark.common.errors import InputError
 
 MANIFEST = ".netmotif-simulation.json"  # Each file's digest, or null while it is being written
 # Earlier releases wrote no manifest, and `truth.json` after everything else.

@@ -1,4 +1,5 @@
-"""Outcome models. Each draws its noise once, and returns everyone's outcome as a function of the arms.
+"""PotentialOutcomes models. Each draws its noise once, and returns everyone's outcome as a function of the
+arms.
 
 Throughout, z is a unit's arm (variant v is v times as strong as the first), and `mean @ z` the share of its
 friends treated.
@@ -6,40 +7,55 @@ friends treated.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.random import Generator
+from pydantic import Field, field_validator
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-if TYPE_CHECKING:
-    from netmotif_spark.simulation.scenario import Model
-    from netmotif_spark.simulation.world import World
+from netmotif_spark.common.errors import suggest
+from netmotif_spark.simulation.society import Society
+from netmotif_spark.spec.fields import Section
 
-Outcome = Callable[[np.ndarray], np.ndarray]
+PotentialOutcomes = Callable[[np.ndarray], np.ndarray]
 MAX_VARIANTS = 5
+
+
+class Model(Section):
+    model: str = "base"
+    kappa: float = Field(default=1 / 3, ge=0, le=1)
+    structure: float = Field(default=1.0, ge=0, le=1, alias="lambda")
+    steps: int = Field(default=1, ge=1, le=20)
+    effect: float = Field(default=0.0, ge=-1, le=10)
+
+    @field_validator("model")
+    @classmethod
+    def _known(cls, name: str) -> str:
+        if name not in MODELS:
+            raise ValueError(f"cannot be {name!r}. {suggest(name, MODELS)}")
+        return name
 
 
 @dataclass(frozen=True)
 class Response:
-    outcome: Outcome
+    outcome: PotentialOutcomes
     noise: np.ndarray | None = None
     before: np.ndarray | None = None  # The metric in the pre-period
 
 
-def _noisy(mean: Outcome, world: "World", random: Generator, spread: float = 1.0) -> Response:
+def _noisy(mean: PotentialOutcomes, world: Society, random: Generator, spread: float = 1.0) -> Response:
     noise = random.normal(0, spread, world.graph.nodes)
     return Response(lambda z: mean(z) + noise, noise)
 
 
-def _shared(world: "World", random: Generator) -> np.ndarray:
+def _shared(world: Society, random: Generator) -> np.ndarray:
     """Noise that friends have partly in common."""
     noise = random.normal(size=world.graph.nodes)
     return noise + world.plain @ noise
 
 
-def _papers(world: "World", model: "Model", random: Generator) -> Response:
+def _papers(world: Society, model: Model, random: Generator) -> Response:
     """The paper's models and their close kin, in which a friend weighs by x and by the friends in common."""
     kappa, x = model.kappa if model.model == "augmented" else 1 / 3, world.x
     size, close, plain = world.size(kappa), world.weighted("close", kappa), world.plain
@@ -51,7 +67,7 @@ def _papers(world: "World", model: "Model", random: Generator) -> Response:
     def mixed(z: np.ndarray) -> np.ndarray:
         return model.structure * (close @ z) + (1 - model.structure) * (world.weighted("all", kappa) @ z)
 
-    means: dict[str, Outcome] = {
+    means: dict[str, PotentialOutcomes] = {
         "base": lambda z: size * (1 + z + 2 * (close @ z)),
         "augmented": lambda z: size * (1 + z + 2 * mixed(z)),
         "non-monotone": non_monotone,
@@ -65,7 +81,7 @@ def _papers(world: "World", model: "Model", random: Generator) -> Response:
     return _noisy(means[model.model], world, random, 0.25)
 
 
-def _dynamic(world: "World", model: "Model", random: Generator) -> Response:
+def _dynamic(world: Society, model: Model, random: Generator) -> Response:
     noise, close = random.random(world.graph.nodes), world.weighted("close", 1 / 3)
 
     def outcome(z: np.ndarray) -> np.ndarray:
@@ -77,10 +93,10 @@ def _dynamic(world: "World", model: "Model", random: Generator) -> Response:
     return Response(outcome, noise)
 
 
-def _formula(world: "World", model: "Model", random: Generator) -> Response:
+def _formula(world: Society, model: Model, random: Generator) -> Response:
     """Those that are one line, with standard normal noise."""
     friends, mean = world.graph.adjacency, world.plain
-    means: dict[str, Outcome] = {
+    means: dict[str, PotentialOutcomes] = {
         "per-friend": lambda z: 1 + z + friends @ z / world.degree.mean(),
         "diminishing": lambda z: 1 + z + (1 - 0.5 ** (friends @ z)),
         "two-sided": lambda z: 1 + z + 2 * z * (mean @ z),
@@ -91,7 +107,7 @@ def _formula(world: "World", model: "Model", random: Generator) -> Response:
     return _noisy(means[model.model], world, random)
 
 
-def _best_friend(world: "World", model: "Model", random: Generator) -> Response:
+def _best_friend(world: Society, model: Model, random: Generator) -> Response:
     """One friend alone matters, by an amount that friends have partly in common."""
     friends, nodes = world.graph.adjacency, world.graph.nodes
     place = friends.indptr[:-1] + (random.random(nodes) * world.degree).astype(int)
@@ -100,7 +116,7 @@ def _best_friend(world: "World", model: "Model", random: Generator) -> Response:
     return _noisy(lambda z: 1 + z + strength * z[best], world, random)
 
 
-def _linear_in_means(world: "World", model: "Model", random: Generator) -> Response:
+def _linear_in_means(world: Society, model: Model, random: Generator) -> Response:
     noise, degree = _shared(world, random), np.maximum(world.degree, 1)
     # Times the degree, the fixed point y = ... + 0.8 Py is a symmetric system.
     system, jacobi = sparse.diags_array(degree) - 0.8 * world.graph.adjacency, sparse.diags_array(1 / degree)
@@ -109,7 +125,7 @@ def _linear_in_means(world: "World", model: "Model", random: Generator) -> Respo
     )
 
 
-def _contagion(world: "World", model: "Model", random: Generator) -> Response:
+def _contagion(world: Society, model: Model, random: Generator) -> Response:
     noise = _shared(world, random)
 
     def outcome(z: np.ndarray) -> np.ndarray:
@@ -121,11 +137,11 @@ def _contagion(world: "World", model: "Model", random: Generator) -> Response:
     return Response(outcome, noise)
 
 
-def _boost(world: "World", z: np.ndarray) -> np.ndarray:
+def _boost(world: Society, z: np.ndarray) -> np.ndarray:
     return 0.05 * z + 0.05 * (world.plain @ z)
 
 
-def _activity(world: "World", model: "Model", random: Generator) -> Response:
+def _activity(world: Society, model: Model, random: Generator) -> Response:
     rate, most = np.sqrt(1 + world.degree) * np.exp(0.7 * _shared(world, random)), 0.1 * MAX_VARIANTS
     usual, before = random.poisson(rate, (2, len(rate))).astype(float)
     # Further events each need a boost of their own size, which keeps the counts Poisson under any arms.
@@ -136,7 +152,7 @@ def _activity(world: "World", model: "Model", random: Generator) -> Response:
     )
 
 
-def _counts(world: "World", model: "Model", random: Generator) -> Response:
+def _counts(world: Society, model: Model, random: Generator) -> Response:
     """Events pile up as time passes, at a rate that stays with the user. Friends do not affect it."""
     rate, most = 5 * np.exp(0.5 * _shared(world, random)), max(model.effect, 0) * MAX_VARIANTS
     owner = np.repeat(np.arange(len(rate)), random.poisson(rate * (1 + most)))
@@ -146,7 +162,7 @@ def _counts(world: "World", model: "Model", random: Generator) -> Response:
     )
 
 
-def _conversion(world: "World", model: "Model", random: Generator) -> Response:
+def _conversion(world: Society, model: Model, random: Generator) -> Response:
     chance, draw = (
         0.01 + 0.02 * world.degree / (world.degree + world.degree.mean()),
         random.random(len(world.x)),
@@ -154,12 +170,12 @@ def _conversion(world: "World", model: "Model", random: Generator) -> Response:
     return Response(lambda z: (draw < chance * (1 + _boost(world, z))).astype(float))
 
 
-def _no_interference(world: "World", model: "Model", random: Generator) -> Response:
+def _no_interference(world: Society, model: Model, random: Generator) -> Response:
     """Awkward metrics that the unit's own treatment raises by a tenth, and that friends do not touch."""
     draw, level = random.random(world.graph.nodes), _shared(world, random)
     # A log-normal whose logarithm has this spread gives half of its total to its top 1%.
     amount = np.exp(2.33 * level / level.std())
-    outcomes: dict[str, Outcome] = {
+    outcomes: dict[str, PotentialOutcomes] = {
         "rare": lambda z: (draw < 0.01 * (1 + z / 10)).astype(float),
         "zero-inflated": lambda z: (draw < 0.05 * (1 + z / 10)) * np.sqrt(amount),
         "heavy-tailed": lambda z: amount * (1 + z / 10),
@@ -167,7 +183,7 @@ def _no_interference(world: "World", model: "Model", random: Generator) -> Respo
     return Response(outcomes[model.model])
 
 
-MODELS: dict[str, Callable[["World", "Model", Generator], Response]] = {
+MODELS: dict[str, Callable[[Society, Model, Generator], Response]] = {
     **dict.fromkeys(
         ("base", "augmented", "non-monotone", "confounded", "none", "saturating", "threshold"), _papers
     ),

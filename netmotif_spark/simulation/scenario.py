@@ -4,24 +4,8 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from netmotif_spark.errors import suggest
-from netmotif_spark.simulation.models import MAX_VARIANTS, MODELS, WITH_PRE_PERIOD
-from netmotif_spark.spec.fields import Name, Section, Share
-
-
-class Model(Section):
-    model: str = "base"
-    kappa: float = Field(default=1 / 3, ge=0, le=1)
-    structure: float = Field(default=1.0, ge=0, le=1, alias="lambda")
-    steps: int = Field(default=1, ge=1, le=20)
-    effect: float = Field(default=0.0, ge=-1, le=10)
-
-    @field_validator("model")
-    @classmethod
-    def _known(cls, name: str) -> str:
-        if name not in MODELS:
-            raise ValueError(f"cannot be {name!r}. {suggest(name, MODELS)}")
-        return name
+from netmotif_spark.simulation.models import MAX_VARIANTS, WITH_PRE_PERIOD, Model
+from netmotif_spark.spec.fields import Name, Share
 
 
 class Scenario(Model):

@@ -1,88 +1,130 @@
 """Scores simulated runs against the truth: each estimator, and the verdict that a reader would act on."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
 
-from netmotif_spark.inference.claims import asserted_ends
-from netmotif_spark.inference.findings import Findings, Row
+from netmotif_spark.decision.claims import asserted
+from netmotif_spark.results.findings import Findings
+from netmotif_spark.results.records import Decision, Estimate, Finding, Verdict
 
 LEVELS = (90, 95, 99)
 LABELS = ["metric", "variant", "estimand", "estimator", "k"]
-KEPT = (*LABELS[:4], "k_fraction", "estimate", "ci_lower", "ci_upper", "positivity_ok", "selected")
 SCORES = ("definite", "about", "trusted", "false", "false_trusted", "width_to_naive")
 
 
-def is_false(verdict: Row, truth: float) -> bool:
+@dataclass(frozen=True, kw_only=True)
+class Score:
+    """How one estimator, verdict, check or rule did in one run."""
+
+    metric: str | None
+    variant: str | None
+    estimator: str
+    estimand: str
+    selected: bool = True
+    k_fraction: float | None = None
+    estimate: float | None = None
+    ci_lower: float | None = None
+    ci_upper: float | None = None
+    positivity_ok: bool | None = None
+    truth: float | None = None
+    flagged: bool | None = None
+    definite: bool | None = None
+    about: bool | None = None
+    trusted: bool | None = None
+    false: bool | None = None
+    false_trusted: bool | None = None
+    width_to_naive: float | None = None
+
+
+def score_estimate(it: Estimate, truth: float, flagged: bool | None) -> Score:
+    return Score(
+        metric=it.metric,
+        variant=it.variant,
+        estimator=it.estimator,
+        estimand=it.estimand,
+        selected=it.selected,
+        k_fraction=it.k_fraction,
+        estimate=it.estimate,
+        ci_lower=it.ci_lower,
+        ci_upper=it.ci_upper,
+        positivity_ok=it.positivity_ok,
+        truth=truth,
+        flagged=flagged,
+    )
+
+
+def is_false(verdict: Verdict, truth: float) -> bool:
     """Whether the truth lies outside the interval, on a side that the claim asserts."""
-    if verdict["claim"] == "none":
-        return False
-    lower, upper = asserted_ends(verdict["claim"], verdict["ci_lower"], verdict["ci_upper"])
-    return truth < lower or truth > upper
+    return not asserted(verdict.claim, verdict.effect).holds(truth)
 
 
-def scored(verdict: Row, naive: Row | None, truth: float) -> Row:
-    """A verdict as a row for `tabulate`, under the estimator name `verdict`."""
-    false, trusted, about = is_false(verdict, truth), verdict["trust"] == "yes", verdict["claim"] == "about"
-    return {name: verdict.get(name) for name in KEPT} | {
-        "estimator": "verdict",
-        "estimand": "tau",
-        "selected": True,
-        "truth": truth,
-        "definite": verdict["claim"] != "none",
-        "about": about,
-        "trusted": trusted,
-        "false": false,
-        "false_trusted": false and trusted,
-        "width_to_naive": _width(verdict) / _width(naive) if about and naive and _width(naive) else None,
-    }
+def score_verdict(verdict: Verdict, naive: Estimate | None, truth: float) -> Score:
+    effect, width_to_naive = verdict.effect, None
+    if verdict.claim == "about" and effect and naive and naive.std_error:
+        width_to_naive = (effect.upper - effect.lower) / (naive.interval.upper - naive.interval.lower)
+    return Score(
+        metric=verdict.metric,
+        variant=verdict.variant,
+        estimator="verdict",
+        estimand="tau",
+        estimate=verdict.estimate,
+        ci_lower=verdict.ci_lower,
+        ci_upper=verdict.ci_upper,
+        truth=truth,
+        definite=verdict.claim != "none",
+        about=verdict.claim == "about",
+        trusted=verdict.trust == "yes",
+        false=is_false(verdict, truth),
+        false_trusted=is_false(verdict, truth) and verdict.trust == "yes",
+        width_to_naive=width_to_naive,
+    )
 
 
-def alarms(findings: Findings) -> Iterator[Row]:
-    """Whether each test fired, and whether a tree split beyond the ego's arm, as rows for `tabulate`."""
+def alarms(findings: Findings) -> Iterator[Score]:
+    """Whether each test fired, and whether a tree split beyond the ego's arm."""
 
-    def alarm(row: Row, estimator: str, estimand: str, flagged: bool) -> Row:
-        labels = {
-            "metric": row["metric"],
-            "variant": row["variant"],
-            "estimator": estimator,
-            "estimand": estimand,
-        }
-        return labels | {"selected": True, "flagged": flagged}
+    def alarm(about: Finding, estimator: str, estimand: str, flagged: bool) -> Score:
+        return Score(
+            metric=about.metric,
+            variant=about.variant,
+            estimator=estimator,
+            estimand=estimand,
+            flagged=flagged,
+        )
 
-    for row in findings.interference_tests:
-        if row["status"] == "ok":
-            yield alarm(row, "interference_test", row["arm"], row["p_value"] < 0.05)
-    for row in findings.checks:
-        if row["check"] in ("spillover", "reach", "curvature"):
-            yield alarm(row, "check", row["check"], not row["passed"])
-    for row in findings.exposure_tree:
-        if row["node"] == 1:
-            nodes = findings.about(row["metric"], row["variant"]).exposure_tree
-            yield alarm(row, "tree", "splits", any(node["depth"] > 1 for node in nodes))
+    for test in findings.interference_tests:
+        if test.p_value is not None:
+            yield alarm(test, "interference_test", test.arm, test.p_value < 0.05)
+    for check in findings.checks:
+        if check.check in ("spillover", "reach", "curvature"):
+            yield alarm(check, "check", check.check, not check.passed)
+    for root in findings.exposure_tree:
+        if root.node == 1:
+            nodes = findings.about(root.metric, root.variant).exposure_tree
+            yield alarm(root, "tree", "splits", any(node.depth > 1 for node in nodes))
 
 
-def decided(nights: list[dict[str, list[Row]]]) -> Iterator[Row]:
-    """What each rule's decisions came to over one experiment's nights, as rows for `tabulate`."""
+def decided(nights: list[dict[str, list[Decision]]]) -> Iterator[Score]:
+    """What each rule's decisions came to over one experiment's nights."""
     for rule in nights[0] if nights else ():
-        said = [{row["decision"] for row in night[rule]} for night in nights]
+        said = [{it.decision for it in night[rule]} for night in nights]
         outcomes = {
             "ship or roll_back on any night": bool(set().union(*said) & {"ship", "roll_back"}),
             "ship on the last night": "ship" in said[-1],
         }
-        labels = {"metric": "(all)", "variant": "(all)", "estimator": f"{rule} decision", "selected": True}
-        yield from (labels | {"estimand": name, "flagged": happened} for name, happened in outcomes.items())
+        for name, happened in outcomes.items():
+            yield Score(
+                metric="(all)", variant="(all)", estimator=f"{rule} decision", estimand=name, flagged=happened
+            )
 
 
-def _width(row: Row) -> float:
-    return row["ci_upper"] - row["ci_lower"]
-
-
-def tabulate(rows: list[Row], confidence: float) -> pd.DataFrame:
+def tabulate(scores: list[Score], confidence: float) -> pd.DataFrame:
     """A row per estimator and K, and one, with K `chosen`, for what each run would have reported."""
-    frame = pd.DataFrame(rows).reindex(columns=[*KEPT, "truth", "flagged", *SCORES])
+    frame = pd.DataFrame(map(vars, scores))
     numeric = ["k_fraction", "estimate", "ci_lower", "ci_upper", "truth", "positivity_ok", "flagged", *SCORES]
     frame[numeric] = frame[numeric].astype(float)
     frame["error"] = frame["estimate"] - frame["truth"]

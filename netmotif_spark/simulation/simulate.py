@@ -9,8 +9,8 @@ import pyarrow as pa
 from pyarrow import parquet
 from ruamel.yaml import YAML
 
+from netmotif_spark.common.errors import InputError
 from netmotif_spark.design.adjacency import Graph, check_size, graph_of_keys
-from netmotif_spark.errors import InputError
 from netmotif_spark.simulation.folder import replacing
 from netmotif_spark.simulation.scenario import Scenario
 from netmotif_spark.simulation.world import World

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from netmotif_spark.common.errors import InputError
 from netmotif_spark.design.adjacency import Graph, check_size
-from netmotif_spark.errors import InputError
 
 
 def watts_strogatz(nodes: int, degree: int, rewiring: float, seed: int) -> Graph:

@@ -9,14 +9,13 @@ import pandas as pd
 
 from netmotif_spark.blocks.topology import Topology
 from netmotif_spark.design.adjacency import check_size, graph_of_keys
-from netmotif_spark.inference.findings import Row
 from netmotif_spark.inputs.edges import restrict
 from netmotif_spark.inputs.whole import WholeGraph, read_graph
 from netmotif_spark.motifs.stage import Shape, motif_stage
 from netmotif_spark.runtime.job import Job
 from netmotif_spark.runtime.shelf import fetch
 from netmotif_spark.runtime.workspace import content_key
-from netmotif_spark.simulation.scoring import tabulate
+from netmotif_spark.simulation.scoring import Score, tabulate
 from netmotif_spark.simulation.small_world import watts_strogatz
 from netmotif_spark.simulation.study_file import StudyFile
 from netmotif_spark.simulation.trial import Trial
@@ -69,11 +68,11 @@ def _topology(job: Job, whole: WholeGraph, enrolled: np.ndarray, shape: Shape) -
         return [fetch(row.data) for row in motifs.topology.select("data").toLocalIterator()]
 
 
-def _repeat(job: Job, trial: Trial, seed: int, runs: int) -> list[Row]:
+def _repeat(job: Job, trial: Trial, seed: int, runs: int) -> list[Score]:
     context = job.root.spark.sparkContext
     shared = context.broadcast(trial)
 
-    def task(numbers: Any) -> Iterator[Row]:
+    def task(numbers: Any) -> Iterator[Score]:
         for number in numbers:
             yield from shared.value.run(seed, number)
 

@@ -6,9 +6,9 @@ from typing import Any
 from pydantic import Field
 
 from netmotif_spark.blocks.layout import Layout
-from netmotif_spark.errors import InputError
+from netmotif_spark.common.errors import InputError
 from netmotif_spark.exposure.features import resolve_features
-from netmotif_spark.inputs.names import metric_columns
+from netmotif_spark.inputs.columns import metric_columns
 from netmotif_spark.simulation.scenario import Scenario
 from netmotif_spark.spec.fields import Name, Section
 from netmotif_spark.spec.loading import validated

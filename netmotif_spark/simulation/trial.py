@@ -6,19 +6,20 @@ from functools import cached_property
 
 import numpy as np
 
-from netmotif_spark.analysis import analyze_blocks
 from netmotif_spark.blocks.arrays import starts
 from netmotif_spark.blocks.egos import Egos, Members
 from netmotif_spark.blocks.layout import Layout, Randomization, lane_bytes
 from netmotif_spark.blocks.topology import Topology
 from netmotif_spark.blocks.visiting import LocalBlocks
+from netmotif_spark.decision.conclusion import conclude
+from netmotif_spark.decision.looks import Look
 from netmotif_spark.inference.checks import outside_friends
-from netmotif_spark.inference.decision import conclude
-from netmotif_spark.inference.findings import Findings, Row
-from netmotif_spark.inference.looks import Look
 from netmotif_spark.kernels.bits import Stream, states
+from netmotif_spark.results.findings import Findings
+from netmotif_spark.results.records import Estimate
+from netmotif_spark.run.analysis import analyze_blocks
 from netmotif_spark.simulation.rivals import chin, snipe
-from netmotif_spark.simulation.scoring import KEPT, alarms, decided, scored
+from netmotif_spark.simulation.scoring import Score, alarms, decided, score_estimate, score_verdict
 from netmotif_spark.simulation.world import World
 from netmotif_spark.spec.method import Method
 
@@ -45,7 +46,7 @@ class Trial:
     def members(self) -> dict[str, np.ndarray]:
         """The columns of `Members` but the arm, for every node. None depends on the assignment drawn."""
         world, random = self.world, np.random.default_rng([self.method.seed, 3])
-        members = {"source": states(world.cluster, 0, Stream.DRAW).view(np.int64), "chance": world.chance}
+        members = {"rand_unit": states(world.cluster, 0, Stream.DRAW).view(np.int64), "chance": world.chance}
         members["levels"] = np.tile(world.x.astype(np.int8)[:, None], len(self.method.neighbor_attributes))
         if self.design.kind == "fixed":
             _, first, group = np.unique(world.cluster, return_index=True, return_inverse=True)
@@ -63,7 +64,7 @@ class Trial:
             members["supplied"] = np.packbits(planes, axis=2, bitorder="little").reshape(len(planes), -1)
         return members
 
-    def run(self, seed: int, run: int) -> Iterator[Row]:
+    def run(self, seed: int, run: int) -> Iterator[Score]:
         world, random = self.world, np.random.default_rng([seed, 4, run])
         world.redraw_noise(random)
         arm = world.assign(random)
@@ -74,26 +75,19 @@ class Trial:
             numbers = world.columns(arm) | {"x": world.x, "sessions": world.sessions}
             findings = self.analyze(arm, numbers, analysis_seed, look)
             if look:
-                variants = [row["variant"] for row in findings.decisions]
+                variants = [str(it.variant) for it in findings.decisions]
                 plain = conclude(findings, self.method.metrics, variants, self.method.confidence, None)
                 decisions.append({"corrected": findings.decisions, "uncorrected": plain.decisions})
         yield from decided(decisions)
         truths = self._truths()
-        rows = [row for row in findings.estimates if not row["segment"]] + self._rivals(arm, numbers)
-        misfit = {
-            (r["metric"], r["variant"]): not r["passed"] for r in findings.checks if r["check"] == "model_fit"
-        }
-        for row in rows:
-            key = row["metric"], row["variant"]
-            if (*key, row["estimand"]) in truths:
-                flagged = misfit.get(key) if row["estimator"] == "adjusted" else None
-                yield {name: row.get(name) for name in KEPT} | {
-                    "truth": truths[*key, row["estimand"]],
-                    "flagged": flagged,
-                }
+        misfit = {(it.metric, it.variant): not it.passed for it in findings.checks if it.check == "model_fit"}
+        for it in [*findings.estimates, *self._rivals(arm, numbers)]:
+            if not it.segment and (it.metric, it.variant, it.estimand) in truths:
+                flagged = misfit.get((it.metric, it.variant)) if it.estimator == "adjusted" else None
+                yield score_estimate(it, truths[it.metric, it.variant, it.estimand], flagged)
         for verdict in findings.verdicts:
-            key = verdict["metric"], verdict["variant"]
-            yield scored(verdict, findings.about(*key).pick("naive"), truths[*key, "tau"])
+            naive = findings.about(verdict.metric, verdict.variant).pick("naive")
+            yield score_verdict(verdict, naive, truths[verdict.metric, verdict.variant, "tau"])
         yield from alarms(findings)
 
     def analyze(
@@ -117,7 +111,7 @@ class Trial:
         method = self.method.model_copy(update={"seed": seed})
         return analyze_blocks(LocalBlocks(blocks), method, layout, self.design, checks, look)
 
-    def _rivals(self, arm: np.ndarray, numbers: dict[str, np.ndarray]) -> list[Row]:
+    def _rivals(self, arm: np.ndarray, numbers: dict[str, np.ndarray]) -> list[Estimate]:
         world, scenario, rows = self.world, self.world.scenario, []
         for metric in self.method.metrics:
             if scenario.variants == 1 and scenario.enrolled == 1 and not metric.denominator:
@@ -125,13 +119,18 @@ class Trial:
                 rivals = {"chin": chin(world.graph, arm, y)}
                 if scenario.design in ("bernoulli", "unequal"):
                     rivals["snipe"] = snipe(world.graph, arm, y, world.chance)
-                labels = {"metric": metric.name, "variant": "1", "estimand": "tau", "selected": True}
-                rows += [labels | {"estimator": name, "estimate": value} for name, value in rivals.items()]
+                for name, value in rivals.items():
+                    rows.append(
+                        Estimate(
+                            metric=metric.name, variant="1", estimator=name, estimand="tau", estimate=value
+                        )
+                    )
         return rows
 
-    def _truths(self) -> dict[tuple[str, str, str], float]:
+    def _truths(self) -> dict[tuple[str | None, str | None, str], float]:
         """By metric, variant and estimand, over the enrolled units."""
-        world, truths, means = self.world, {}, []
+        world, means = self.world, []
+        truths: dict[tuple[str | None, str | None, str], float] = {}
         for arm in range(world.scenario.variants + 1):
             launched = arm * (world.enrolled | (self.method.launch == "everyone"))
             columns = world.columns(launched) | {"x": world.x, "sessions": world.sessions}

@@ -1,35 +1,24 @@
 """A population with fixed potential outcomes, and the designs that assign it."""
 
-from functools import cached_property
-from typing import Literal
-
 import numpy as np
-from scipy import sparse
 
-from netmotif_spark.blocks.arrays import ratio
+from netmotif_spark.common.errors import InputError
 from netmotif_spark.design.adjacency import Graph
 from netmotif_spark.design.metis import metis_clusters
-from netmotif_spark.errors import InputError
 from netmotif_spark.simulation.models import MODELS, Response
 from netmotif_spark.simulation.scenario import Scenario
+from netmotif_spark.simulation.society import Society
 
 STRATA = 8
 
 
-def _normalised(ties: sparse.csr_array, pull: np.ndarray) -> sparse.csr_array:
-    weighted = ties @ sparse.diags_array(pull)
-    return sparse.diags_array(ratio(1.0, weighted.sum(axis=1), 0.0)) @ weighted
-
-
-class World:
-    """`x` is a binary attribute. Units not `enrolled` stay in control. Noise stays until redrawn."""
+class World(Society):
+    """Units that are not `enrolled` stay in control. Noise stays until it is redrawn."""
 
     def __init__(self, graph: Graph, scenario: Scenario, seed: int) -> None:
-        self.graph, self.scenario, self.degree = graph, scenario, graph.adjacency.sum(axis=1)
-        self._weighted: dict[tuple[str, float], sparse.csr_array] = {}
-        self.elapsed = 1.0  # The share of the experiment's nights that have passed
         random = np.random.default_rng([seed, 1])
-        self.x = random.integers(2, size=graph.nodes).astype(float)
+        super().__init__(graph, random.integers(2, size=graph.nodes).astype(float))
+        self.scenario = scenario
         self.cluster = (
             metis_clusters(graph, scenario.clusters, seed) if scenario.clustered else np.arange(graph.nodes)
         )
@@ -51,22 +40,6 @@ class World:
     def __getstate__(self) -> dict[str, object]:
         """Responses are closures, so a copy sent to another process must draw its own."""
         return {name: value for name, value in vars(self).items() if name != "responses"}
-
-    def size(self, kappa: float) -> np.ndarray:
-        """How much x scales a unit's outcome, and its pull on friends."""
-        return 1.5 * (1 - kappa + 2 * kappa * self.x)
-
-    @cached_property
-    def plain(self) -> sparse.csr_array:
-        """The mean over friends."""
-        return _normalised(self.graph.adjacency, np.ones(self.graph.nodes))
-
-    def weighted(self, ties: Literal["close", "all"], kappa: float) -> sparse.csr_array:
-        """The mean over friends, weighted by their size, and for `close` by the friends in common too."""
-        if (ties, kappa) not in self._weighted:
-            links = self.graph.common_friends if ties == "close" else self.graph.adjacency
-            self._weighted[ties, kappa] = _normalised(links, self.size(kappa))
-        return self._weighted[ties, kappa]
 
     def redraw_noise(self, random: np.random.Generator) -> None:
         self.responses: dict[str, Response] = {

@@ -11,7 +11,7 @@ from zoneinfo import available_timezones
 
 from pydantic import Field, field_validator, model_validator
 
-from netmotif_spark.errors import suggest
+from netmotif_spark.common.errors import suggest
 from netmotif_spark.spec.data import Design, Edges, Events, Output, Source, Units
 from netmotif_spark.spec.fields import Day, Name, Text
 from netmotif_spark.spec.method import Method

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 from ruamel.yaml import YAML, YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
 
-from netmotif_spark.errors import InputError, raise_all, suggest
+from netmotif_spark.common.errors import InputError, raise_all, suggest
 
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 20

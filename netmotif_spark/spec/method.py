@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from netmotif_spark.errors import suggest
+from netmotif_spark.common.errors import suggest
 from netmotif_spark.spec.fields import Name, Names, Section, Share, as_list
 from netmotif_spark.spec.metrics import Metric
 

@@ -9,7 +9,8 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from netmotif_spark.inference.findings import Row
+from netmotif_spark.results.rows import TableRow
+from netmotif_spark.results.runs import ListedRun
 from netmotif_spark.tables.compaction import runs_after_compacting
 from netmotif_spark.tables.schemas import FORMAT_VERSION, PARTITION, SCHEMAS, experiment_key
 from netmotif_spark.tables.store import Store
@@ -28,7 +29,7 @@ class Run:
     run_id: str
 
     @property
-    def labels(self) -> Row:
+    def labels(self) -> TableRow:
         return {**vars(self), PARTITION: experiment_key(self.experiment)}
 
     @property
@@ -40,7 +41,9 @@ class Run:
         """The rows of this experiment and date. It holds none of the user's text."""
         return f"{self.partition} AND as_of = DATE'{self.as_of.isoformat()}'"
 
-    def table(self, name: str, rows: list[Row]) -> pa.Table:
+    def table(self, name: str, rows: list[TableRow]) -> pa.Table:
+        if unknown := {column for row in rows for column in row} - set(SCHEMAS[name].names):
+            raise KeyError(f"The table {name!r} has no column {sorted(unknown)}.")  # Arrow would drop them.
         return pa.Table.from_pylist([row | self.labels for row in rows], SCHEMAS[name])
 
     def labelled(self, name: str, frame: DataFrame) -> DataFrame:
@@ -49,7 +52,9 @@ class Run:
         )
 
 
-def publish(store: Store, run: Run, tables: Mapping[str, pa.Table], census: DataFrame | None) -> list[Row]:
+def publish(
+    store: Store, run: Run, tables: Mapping[str, pa.Table], census: DataFrame | None
+) -> list[ListedRun]:
     """`runs` first, so that leftovers can be found; `estimates` last, since it makes a run current.
 
     A run's `turn` is above that of every run of its date that it has seen. So all runs agree on their order,
@@ -57,7 +62,7 @@ def publish(store: Store, run: Run, tables: Mapping[str, pa.Table], census: Data
     Returns the experiment's runs, for `remove_replaced`. If it raises, this run is not current.
     """
     known = runs_after_compacting(store, experiment_key(run.experiment))
-    turn = 1 + max((row["turn"] or 0 for row in known if row["as_of"] == run.as_of), default=0)
+    turn = 1 + max((row.turn or 0 for row in known if row.as_of == run.as_of), default=0)
     place = tables["runs"].column_names.index("turn")
     tables = {**tables, "runs": tables["runs"].set_column(place, "turn", pa.array([turn]))}
     frames = {name: store.spark.createDataFrame(table).coalesce(1) for name, table in tables.items()}
@@ -67,7 +72,7 @@ def publish(store: Store, run: Run, tables: Mapping[str, pa.Table], census: Data
         if store.has_one_commit("runs"):
             return
         known[:] = store.runs(run.partition)
-        rivals = ((row["turn"] or 0, row["run_id"]) for row in known if row["as_of"] == run.as_of)
+        rivals = ((row.turn or 0, row.run_id) for row in known if row.as_of == run.as_of)
         if max(rivals, default=None) != (turn, run.run_id):
             raise Superseded(
                 f"Another run of {run.experiment!r} for {run.as_of} is publishing at the same time, so "
@@ -86,9 +91,9 @@ def publish(store: Store, run: Run, tables: Mapping[str, pa.Table], census: Data
     return known
 
 
-def remove_replaced(store: Store, run: Run, known: list[Row]) -> None:
+def remove_replaced(store: Store, run: Run, known: list[ListedRun]) -> None:
     """The rows of the runs that came before this one on its date."""
-    replaced = [row["run_id"] for row in known if row["as_of"] == run.as_of and row["run_id"] != run.run_id]
+    replaced = [row.run_id for row in known if row.as_of == run.as_of and row.run_id != run.run_id]
     if replaced:
         _remove(store, run, replaced)
 

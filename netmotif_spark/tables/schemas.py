@@ -68,13 +68,9 @@ FORMAT_1 = {
 # By format 2. They follow a table's other columns, and are null in the rows of earlier runs.
 ADDED = {
     "runs": [("turn", COUNT)],
+    "checks": [("severity", TEXT), ("bears_on", TEXT)],
 }
 SCHEMAS = {name: pa.schema([*schema, *ADDED.get(name, [])]) for name, schema in FORMAT_1.items()}
-
-
-def own_rows(table: pa.Table) -> list[dict[str, object]]:
-    """Without the columns that every table has."""
-    return table.drop_columns(_table().names).to_pylist()
 
 
 def experiment_key(experiment: str) -> str:

@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from dataclasses import fields
 
 from filelock import FileLock
 from py4j.protocol import Py4JJavaError
@@ -18,9 +18,10 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_type
 
-from netmotif_spark.errors import InputError, describe
+from netmotif_spark.common.errors import InputError, describe
+from netmotif_spark.results.runs import ListedRun
 from netmotif_spark.runtime.files import Files, local_path
-from netmotif_spark.runtime.reach import require_shared_folder
+from netmotif_spark.runtime.shared_storage import require_shared_folder
 from netmotif_spark.spec.data import Output
 from netmotif_spark.spec.experiment import as_uri
 from netmotif_spark.tables.schemas import FORMAT_PROPERTY, FORMAT_VERSION, PARTITION, SCHEMAS
@@ -43,6 +44,10 @@ def _quoted(name: str) -> str:
 def _real(uri: str) -> str:
     path = local_path(uri)
     return os.path.realpath(path) if path else uri
+
+
+def as_runs(listed: DataFrame) -> list[ListedRun]:
+    return [ListedRun(**row) for row in listed.toArrow().to_pylist()]
 
 
 class Store:
@@ -124,12 +129,12 @@ class Store:
         first, second = (f"{self.root}/{table}/_delta_log/{version:020}.json" for version in (0, 1))
         return not self.schema and self.files.exists(first) and not self.files.exists(second)
 
-    def runs(self, predicate: str = "true") -> list[dict[str, Any]]:
-        return self.listed_runs(predicate).toArrow().to_pylist() if self.exists("runs") else []
+    def runs(self, predicate: str = "true") -> list[ListedRun]:
+        return as_runs(self.listed_runs(predicate)) if self.exists("runs") else []
 
     def listed_runs(self, predicate: str) -> DataFrame:
         """The short columns of `runs`, and the `file` that each row is in."""
-        columns = "experiment", PARTITION, "as_of", "run_id", "started_at", "status", "error", "turn"
+        columns = [field.name for field in fields(ListedRun) if field.name != "file"]
         return self.read("runs").where(predicate).select(*columns, F.input_file_name().alias("file"))
 
     def check(self) -> dict[str, int]:

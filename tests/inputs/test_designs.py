@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 
 from netmotif_spark import InputError
+from netmotif_spark.inputs.columns import unit_columns
 from netmotif_spark.inputs.design import apply_design
-from netmotif_spark.inputs.names import unit_columns
+from netmotif_spark.inputs.files.opening import open_table
 from netmotif_spark.inputs.preflight import load_spec
-from netmotif_spark.inputs.sources import open_table
 from netmotif_spark.inputs.units import read_units
 from tests.helpers import DAY, SPEC, computed, one
 
@@ -32,7 +32,7 @@ def test_stratified_clusters_get_each_rank_once(job, units):
     rows = assigned(job, units, {"kind": "complete", "cluster": "c", "strata": "s"}).frame.toPandas()
     for stratum, group in rows.groupby(rows.id.astype(int) // 500):
         clusters = units[units.s == stratum].drop_duplicates("c")
-        assert sorted(group.drop_duplicates("source")["rank"]) == list(range(100))
+        assert sorted(group.drop_duplicates("rand_unit")["rank"]) == list(range(100))
         assert {tuple(counts) for counts in group.arm_counts} == {((clusters.z == 0).sum(), clusters.z.sum())}
 
 

@@ -8,11 +8,11 @@ import pytest
 
 from netmotif_spark import InputError
 from netmotif_spark.inference.checks import late_events
+from netmotif_spark.inputs.columns import unit_columns
 from netmotif_spark.inputs.enrolment import exposed_by
 from netmotif_spark.inputs.events import add_event_metrics
-from netmotif_spark.inputs.names import unit_columns
+from netmotif_spark.inputs.files.opening import open_table
 from netmotif_spark.inputs.preflight import load_spec
-from netmotif_spark.inputs.sources import open_table
 from netmotif_spark.inputs.units import read_units
 from netmotif_spark.runtime.job import job_in
 from netmotif_spark.runtime.settings import own_session
@@ -119,13 +119,13 @@ def test_event_metrics_equal_pandas_across_a_change_of_clocks(job, units, orders
             "events:orders:outside_window": len(orders) - 4 - strangers - len(during) - len(before),
         }.items()
     )
-    assert late_events(arrival)["passed"]
+    assert late_events(arrival).passed
 
 
 def test_a_table_that_stops_at_noon_is_late(job, units, orders, tmp_path):
     orders[orders.ts < AFTER - pd.Timedelta(hours=12)].to_parquet(tmp_path / "orders.parquet")
     warning = late_events(read(job, units, tmp_path / "orders.parquet", METRICS[1:2])[1])
-    assert not warning["passed"] and "stop at 2026-03-10 11:" in warning["detail"]
+    assert not warning.passed and "stop at 2026-03-10 11:" in warning.detail
 
 
 @pytest.mark.parametrize(

@@ -17,10 +17,10 @@ from pyarrow import parquet
 from netmotif_spark import InputError
 from netmotif_spark.inputs.edge_list import open_edges
 from netmotif_spark.inputs.edges import induce
-from netmotif_spark.inputs.listing import Listing
+from netmotif_spark.inputs.files.listing import Listing
+from netmotif_spark.inputs.files.opening import blaming, open_table
+from netmotif_spark.inputs.files.sniff import sniff
 from netmotif_spark.inputs.preflight import column_problems
-from netmotif_spark.inputs.sniff import sniff
-from netmotif_spark.inputs.sources import blaming, open_table
 from netmotif_spark.spec.data import Edges, Source, Units
 from tests.inputs.test_files import edges_in, units_in, written
 

@@ -7,9 +7,9 @@ import pytest
 
 from netmotif_spark import InputError
 from netmotif_spark.inputs.edge_list import open_edges
-from netmotif_spark.inputs.numbers import NumberColumn
-from netmotif_spark.inputs.sources import open_table
-from netmotif_spark.inputs.table import report_faults
+from netmotif_spark.inputs.files.numbers import NumberColumn
+from netmotif_spark.inputs.files.opening import open_table
+from netmotif_spark.inputs.files.table import report_faults
 from netmotif_spark.inputs.whole import read_graph
 from netmotif_spark.spec.data import Edges, Source
 

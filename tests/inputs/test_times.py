@@ -9,14 +9,14 @@ import pytest
 from pyarrow import parquet
 
 from netmotif_spark import InputError
+from netmotif_spark.inputs.columns import unit_columns
 from netmotif_spark.inputs.enrolment import exposed_by
 from netmotif_spark.inputs.events import add_event_metrics
-from netmotif_spark.inputs.names import unit_columns
+from netmotif_spark.inputs.files.opening import open_table
+from netmotif_spark.inputs.files.row_groups import Days
+from netmotif_spark.inputs.files.time_text import why_no_time
+from netmotif_spark.inputs.files.times import time_of, within
 from netmotif_spark.inputs.preflight import load_spec
-from netmotif_spark.inputs.row_groups import Days
-from netmotif_spark.inputs.sources import open_table
-from netmotif_spark.inputs.time_text import why_no_time
-from netmotif_spark.inputs.times import time_of, within
 from netmotif_spark.inputs.units import read_units
 from netmotif_spark.runtime.job import job_in
 from netmotif_spark.runtime.settings import configured, own_session

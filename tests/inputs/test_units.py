@@ -4,11 +4,11 @@ import pytest
 from pyspark.sql import functions as F
 
 from netmotif_spark import InputError
+from netmotif_spark.inputs.columns import unit_columns
 from netmotif_spark.inputs.edge_list import open_edges, units_of_edges
 from netmotif_spark.inputs.edges import induce
-from netmotif_spark.inputs.names import unit_columns
+from netmotif_spark.inputs.files.opening import open_table
 from netmotif_spark.inputs.preflight import load_spec
-from netmotif_spark.inputs.sources import open_table
 from netmotif_spark.inputs.units import read_units
 from netmotif_spark.runtime import keys
 from netmotif_spark.spec.data import Edges

@@ -9,7 +9,7 @@ from netmotif_spark.exposure.lanes import draw_lanes
 
 def drawn(design, units, **columns):
     keys = np.arange(units)
-    packed = draw_lanes(design, Members(arm=keys, source=keys, levels=keys, **columns), 1, 8192, 0, keys)
+    packed = draw_lanes(design, Members(arm=keys, rand_unit=keys, levels=keys, **columns), 1, 8192, 0, keys)
     return np.unpackbits(packed, axis=2, bitorder="little").astype(int).swapaxes(0, 1)
 
 

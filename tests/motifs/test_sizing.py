@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 from netmotif_spark import InputError
-from netmotif_spark.analysis import analyze_blocks
 from netmotif_spark.blocks.footprint import Footprint
 from netmotif_spark.blocks.layout import Layout, Randomization
 from netmotif_spark.blocks.records import pack
 from netmotif_spark.blocks.visiting import LocalBlocks
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.motifs import sizing, stage
+from netmotif_spark.run.analysis import analyze_blocks
 from netmotif_spark.runtime.joins import id_width, lookup
 from netmotif_spark.spec.method import MAX_REPLICATES, Method
 from tests.helpers import HALF, Experiment, computed
@@ -39,7 +39,7 @@ class Weighed(LocalBlocks):
     def reduce(self, summarise, remember_as=None):
         return super().reduce(lambda block: self.noted("summary", summarise(block)))
 
-    def stage(self, name, transform):
+    def checkpoint(self, name, transform):
         return replace(self, blocks=[self.noted("block", transform(block)) for block in self.blocks])
 
     def exchange(self, send, receive, buckets):

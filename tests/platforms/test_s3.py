@@ -11,7 +11,7 @@ import psutil
 import pyspark
 import pytest
 
-from netmotif_spark.home import cache_home
+from netmotif_spark.common.home import cache_home
 from netmotif_spark.runtime.jars import resolve
 from tests.helpers import SPEC, stop, wait_for
 
@@ -20,18 +20,19 @@ CREDENTIALS = {"aws_access_key_id": "made-up", "aws_secret_access_key": "made-up
 # Two nights, a run that dies, the rerun that resumes it, and the reports rebuilt.
 NIGHTS = """
 import json, sys
-from netmotif_spark import analysis, analyze
+from netmotif_spark import analyze
+from netmotif_spark.estimators import estimation
 from netmotif_spark.cli import main
 from netmotif_spark.runtime.session import get_session
 
 spec, spark = json.loads(sys.argv[1]), get_session(small_job=True)
 first = analyze(spec, as_of="2026-03-01")
 analyze(spec, as_of="2026-03-02")
-add_errors, analysis.add_errors = analysis.add_errors, None
+add_errors, estimation.add_errors = estimation.add_errors, None
 try:
     analyze(spec, as_of="2026-03-01")
 except TypeError:
-    analysis.add_errors = add_errors
+    estimation.add_errors = add_errors
 rerun = analyze(spec, as_of="2026-03-01")
 runs, verdicts = (spark.read.load(f"{spec['output']}/{name}", "delta") for name in ("runs", "verdicts"))
 print(json.dumps({

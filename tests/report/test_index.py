@@ -1,21 +1,32 @@
 from datetime import date, datetime
 
 from netmotif_spark.report.index import index_lines
+from netmotif_spark.report.nights import CurrentRun
+from netmotif_spark.results.findings import Findings
+from netmotif_spark.results.records import Decision, Verdict
+from netmotif_spark.results.runs import ListedRun
 
 ONE, TWO = date(2026, 3, 1), date(2026, 3, 2)
 
 
 def lines_of(*nights, failed=()):
     """Each night is (experiment, date, decision, the lower end of its one verdict)."""
-    runs, tables = [], {"decisions": [], "verdicts": []}
+    current = []
     for name, day, decision, lower in nights:
-        run = {"experiment": name, "experiment_key": name, "as_of": day, "run_id": f"{name}{day}"}
-        runs.append(run | {"status": "ok", "started_at": datetime(2026, 3, 3), "variant": "1"})
-        tables["decisions"].append(runs[-1] | {"decision": decision, "reason": "", "nights": None})
-        ends = {"ci_lower": lower, "ci_upper": lower + 2, "lift": 0.1, "lift_lower": 0.0, "lift_upper": 0.2}
-        tables["verdicts"].append(runs[-1] | ends | {"metric": "y", "claim": "about", "trust": "yes"})
+        ends = {"estimate": lower + 1, "ci_lower": lower, "ci_upper": lower + 2}
+        ends |= {"lift": 0.1, "lift_lower": 0.0, "lift_upper": 0.2}
+        verdict = Verdict(
+            metric="y", variant="1", claim="about", trust="yes", confidence=0.95, reason="", **ends
+        )
+        current.append(
+            CurrentRun(
+                name, name, day, Findings([verdict, Decision(variant="1", decision=decision, reason="")])
+            )
+        )
     failure = {"as_of": TWO, "status": "failed", "error": "No such file.", "started_at": datetime(2026, 3, 3)}
-    return index_lines(runs, tables, runs + [failure | {"experiment": name} for name in failed])
+    return index_lines(
+        current, [ListedRun(experiment=it, experiment_key=it, run_id=it, **failure) for it in failed]
+    )
 
 
 def test_those_that_need_attention_come_first():

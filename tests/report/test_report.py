@@ -1,16 +1,18 @@
-import copy
 import shutil
 import tarfile
-from datetime import date, timedelta
+from datetime import date
 from pathlib import Path
 
 import pytest
 
 from netmotif_spark import analyze
+from netmotif_spark.report.nights import NightlyEffect
 from netmotif_spark.report.pages import render, report_page
-from netmotif_spark.report.reading import Reading, interval
+from netmotif_spark.report.reading import RunResults
 from netmotif_spark.report.site import write_report
 from netmotif_spark.report.summary import summary
+from netmotif_spark.results.records import Interval
+from netmotif_spark.results.wording import interval
 from netmotif_spark.runtime.settings import own_session
 from netmotif_spark.spec.data import Output
 from netmotif_spark.tables.publish import Run
@@ -22,13 +24,13 @@ MARKUP = "<script>document.title='x'</script>`a.b`$\\q$'\""
 
 @pytest.fixture
 def rows(published):
-    return copy.deepcopy(dict(published[1]._reading.rows))
+    return {name: table.to_pylist() for name, table in published[1]._tables.items()}
 
 
 def test_every_view_shows_the_stored_verdict(rows):
     rows["verdicts"][0] |= {"claim": "at_most", "estimate": 77.0, "ci_lower": 76.0, "ci_upper": 78.0}
     rows["verdicts"][0] |= {"trust": "care", "reason": "Because the table says so."}
-    reading = Reading(rows)
+    reading = RunResults.from_rows(rows)
     for text in (
         summary(reading, ""),
         report_page(reading, []),
@@ -91,9 +93,10 @@ def test_the_page_in_a_browser(spark, sample, tmp_path):
         units=units,
     )
     history = [
-        row | {"as_of": row["as_of"] - timedelta(days), "series": "verdict"}
-        for days in range(3)
-        for row in result._reading.rows["verdicts"]
+        NightlyEffect("verdict", date(2026, 3, day), it.metric, it.variant, it.claim, it.effect)
+        for day in (1, 2, 3)
+        for it in result._reading.findings.verdicts
+        if it.effect
     ]
     Path(result.report).write_text(report_page(result._reading, history))
     with sync_playwright() as playwright:
@@ -117,5 +120,4 @@ def test_the_page_in_a_browser(spark, sample, tmp_path):
 
 
 def test_a_narrow_interval_gets_more_digits():
-    row = {"estimand": "tau", "estimate": 1.5002, "ci_lower": 1.4981, "ci_upper": 1.5023}
-    assert interval(row) == "1.500 [1.498, 1.502]"
+    assert interval(Interval(1.5002, 1.4981, 1.5023)) == "1.500 [1.498, 1.502]"

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from netmotif_spark import InputError, analyze, delivery, pipeline
+from netmotif_spark import InputError, analyze
+from netmotif_spark.run import delivery, pipeline
 from netmotif_spark.runtime import claims, logs
 from netmotif_spark.runtime.job import job_in
 from netmotif_spark.simulation.folder import MANIFEST
@@ -67,10 +68,10 @@ def test_the_sweep_takes_our_old_folders_and_those_of_dead_runs(job, tmp_path):
 
 def test_twins_share_their_stages_until_the_last_has_finished(job, tmp_path):
     with job_in(job.root.spark, str(tmp_path / "work"), "twin") as twin:
-        mine, theirs = job.hold_stages(KEY), twin.hold_stages(KEY)
-        mine.stage("egos", lambda _: job.root.spark.range(3))
+        mine, theirs = job.hold_checkpoints(KEY), twin.hold_checkpoints(KEY)
+        mine.checkpoint("egos", lambda _: job.root.spark.range(3))
         mine.discard_unless_shared()
-        assert theirs.stage("egos", lambda _: pytest.fail("it was removed")).count() == 3
+        assert theirs.checkpoint("egos", lambda _: pytest.fail("it was removed")).count() == 3
         theirs.discard_unless_shared()
     assert not list((tmp_path / "work/runs").iterdir())
 

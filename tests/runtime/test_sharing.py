@@ -8,7 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from netmotif_spark import InputError, analyze, pipeline
+from netmotif_spark import InputError, analyze
+from netmotif_spark.run import pipeline
 from netmotif_spark.runtime.settings import BUCKET_SETTING, bucket_bytes, configured, own_session
 from tests.helpers import SPEC, assert_same_estimates, delta
 
@@ -93,7 +94,7 @@ DAMAGE = {
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_a_damaged_stage_is_built_again(job, tmp_path, damage):
     def stage():
-        return job.root.stage("numbers", lambda _: job.root.spark.range(100, numPartitions=3)).count()
+        return job.root.checkpoint("numbers", lambda _: job.root.spark.range(100, numPartitions=3)).count()
 
     stage()
     DAMAGE[damage](next((tmp_path / "work").glob("*/part-*")))

@@ -3,7 +3,7 @@ import pytest
 from pyspark.errors import PythonException
 
 from netmotif_spark.blocks.exposed import Ties
-from netmotif_spark.errors import describe
+from netmotif_spark.common.errors import describe
 from netmotif_spark.runtime.partitions import SparkBlocks
 from netmotif_spark.runtime.shelf import Shelf, as_batch, fetch
 
@@ -23,7 +23,7 @@ def test_large_blocks_go_to_files_and_a_lost_one_is_built_again(job, tmp_path):
     )
 
     def total():
-        return blocks.stage("kept", lambda block: block).reduce(lambda block: block).together
+        return blocks.checkpoint("kept", lambda block: block).reduce(lambda block: block).together
 
     assert (total() == 6).all()
     files = list((tmp_path / "work").glob("*/_shelf/*"))

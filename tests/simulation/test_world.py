@@ -2,9 +2,10 @@ import networkx as nx
 import numpy as np
 import pytest
 
+from netmotif_spark.results.records import Estimate, Verdict
 from netmotif_spark.simulation.rivals import chin, snipe
 from netmotif_spark.simulation.scenario import Scenario
-from netmotif_spark.simulation.scoring import scored, tabulate
+from netmotif_spark.simulation.scoring import Score, score_verdict, tabulate
 from netmotif_spark.simulation.small_world import watts_strogatz
 from netmotif_spark.simulation.world import World
 from tests.helpers import as_networkx, one
@@ -74,7 +75,7 @@ def test_tabulate_by_hand():
         }
         for error in (-3, -1.8, 0.5, 2.3)
     ]
-    table = tabulate(rows, 0.95)
+    table = tabulate([Score(**row) for row in rows], 0.95)
     row = one(table, k="0.1")
     assert [
         row[name] for name in ("bias", "cover_90", "cover_95", "cover_99", "positivity")
@@ -86,11 +87,14 @@ def test_a_verdict_is_false_only_on_a_side_that_it_asserts():
     def run(claim, truth, trust="yes"):
         verdict = {"metric": "y", "variant": "1", "claim": claim, "trust": trust}
         interval = {"estimate": 2, "ci_lower": 1, "ci_upper": 3} if claim != "none" else {}
-        return scored(verdict | interval, {"ci_lower": 0, "ci_upper": 0.5}, truth)
+        naive = Estimate(
+            estimator="naive", estimand="tau", estimate=0.25, std_error=0.1, ci_lower=0, ci_upper=0.5
+        )
+        return score_verdict(Verdict(**verdict, **interval, confidence=0.95, reason=""), naive, truth)
 
     claims = ("about", "at_least", "at_most", "none")
     for truth, expected in ((0, "about at_least"), (2, ""), (4, "about at_most")):
-        assert [claim for claim in claims if run(claim, truth)["false"]] == expected.split()
+        assert [claim for claim in claims if run(claim, truth).false] == expected.split()
     runs = [run("about", 0), run("about", 4, "care"), run("at_least", 4), run("none", 4, "no")]
     row = one(tabulate(runs, 0.95), estimator="verdict")
     scores = ("definite", "about", "false", "false_trusted", "width_to_naive")

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from netmotif_spark.blocks.layout import Randomization
-from netmotif_spark.estimators.core.working import WorkingModel
-from netmotif_spark.estimators.debiased import Debiased
-from netmotif_spark.exposure.friends import read_friends
-from netmotif_spark.inference.launch import own_terms
+from netmotif_spark.estimators.debiased.estimator import Debiased
+from netmotif_spark.estimators.debiased.variance import own_terms
+from netmotif_spark.estimators.debiased.weights import read_friends
+from netmotif_spark.estimators.debiased.working_model import WorkingModel
 from tests.helpers import Experiment, assert_same_estimates, keys_of, nodes_in, one
 
 SMALL = nx.Graph([(0, 1), (1, 2), (0, 2), (2, 3), (3, 4), (4, 5), (5, 6), (6, 7), (1, 7), (0, 4)])
@@ -30,16 +30,20 @@ def every_assignment(kind):
         members = {"stratum": stratum, "rank": np.arange(8), "arm_counts": counts}
         return Randomization("fixed"), members, [(arm, 1 / len(arms)) for arm in arms]
     cluster = np.arange(8) // 2 if kind in ("clusters", "variants") else np.arange(8)
-    shares, sources = np.array([0.5, 0.2, 0.3]), cluster.max() + 1
+    shares, rand_units = np.array([0.5, 0.2, 0.3]), cluster.max() + 1
     if kind == "variants":
-        drawn = [(np.array(arms), shares[list(arms)].prod()) for arms in product(range(3), repeat=sources)]
+        drawn = [(np.array(arms), shares[list(arms)].prod()) for arms in product(range(3), repeat=rand_units)]
         design, members = Randomization("coin", tuple(shares), clustered=True), {}
     else:
-        chance = np.linspace(0.2, 0.7, sources)
-        every = map(np.array, product((0, 1), repeat=sources))
+        chance = np.linspace(0.2, 0.7, rand_units)
+        every = map(np.array, product((0, 1), repeat=rand_units))
         drawn = [(arms, np.where(arms, chance, 1 - chance).prod()) for arms in every]
         design, members = Randomization("coin", clustered=kind == "clusters"), {"chance": chance[cluster]}
-    return design, members | {"source": keys_of(cluster)}, [(arms[cluster], chance) for arms, chance in drawn]
+    return (
+        design,
+        members | {"rand_unit": keys_of(cluster)},
+        [(arms[cluster], chance) for arms, chance in drawn],
+    )
 
 
 @pytest.mark.parametrize("kind", ["coins", "clusters", "variants", "fixed"])
@@ -84,15 +88,15 @@ def test_the_estimate_its_variance_and_the_tests_equal_dense_algebra(unmodelled,
     drawn = (random.random(300 // size) < p) * 1
     arm, y = drawn[cluster], np.sin(np.arange(300) / 9) + random.normal(0, 0.2, 300)
     design = Randomization("coin", (1 - p, p), clustered=size > 1)
-    experiment = Experiment(graph, arm, {"y": y}, design, {"source": keys_of(cluster)}, parts=3)
+    experiment = Experiment(graph, arm, {"y": y}, design, {"rand_unit": keys_of(cluster)}, parts=3)
     row = debiased(experiment.analyze(buckets=4, **CHEAP))
     (estimator,) = unmodelled
 
     own = np.eye(300 // size)[cluster]
-    counts = friends @ own * (1 - own)  # [ego, source]: friends in each free source
+    counts = friends @ own * (1 - own)  # [ego, rand_unit]: friends in each free randomization unit
     signed = (y - y.mean()) * np.where(arm, 1 / p, -1 / (1 - p)) / 300
     excess = np.where(arm[:, None], drawn / p, (1 - drawn) / (1 - p)) - 1
-    pairs = own.T @ (signed[:, None] * excess * (counts > 0))  # [ego's source, friend's source]
+    pairs = own.T @ (signed[:, None] * excess * (counts > 0))  # [ego's rand_unit, friend's rand_unit]
     as_ego, as_friend, degree = own.T @ signed + pairs.sum(axis=1), pairs.sum(axis=0), friends.sum(axis=1)
     cliquish = (
         np.minimum(((friends @ friends) ** 2 * friends / np.outer(degree, degree)).sum(axis=1), 1)
@@ -105,20 +109,21 @@ def test_the_estimate_its_variance_and_the_tests_equal_dense_algebra(unmodelled,
         ((as_ego + as_friend) ** 2 - alone + cliquish * (as_friend**2 - alone)).sum(), rel=1e-5
     )
 
-    outcome, tests, tilt = estimator.setting.outcomes[0], estimator.tests[0], drawn - p
-    tamed, moved = outcome.taming[0](y - y.mean()), counts * tilt / degree[:, None]
+    outcome, tests, centred = estimator.setting.outcomes[0], estimator.tests[0], drawn - p
+    asinh, moved = outcome.asinh_scales[0](y - y.mean()), counts * centred / degree[:, None]
     information = ((counts / degree[:, None]) ** 2).sum() * p * (1 - p)
-    assert tests.linear.pooled.value == pytest.approx(tamed @ moved.sum(axis=1) / information, rel=1e-4)
+    assert tests.linear.pooled.value == pytest.approx(asinh @ moved.sum(axis=1) / information, rel=1e-4)
     for order, term in ((2, tests.quadratic), (3, tests.cubic)):
         sums = [sum(np.prod(group) for group in combinations(ego[ego != 0], order)) for ego in moved]
         found = term.pooled.value * estimator.found.tests.information[order - 1].sum()
         assert found == pytest.approx((y - y.mean()) / y.std() @ sums, rel=1e-4)
 
-    # Two steps from the ego, ending neither at a friend nor in its own source nor in that of the one between.
+    # Two steps from the ego, ending neither at a friend nor in its own randomization unit nor in that of the
+    # one between.
     apart, mean = cluster[:, None] != cluster, friends / degree[:, None]
-    walks = tamed @ ((mean @ (mean * apart)) * apart * (1 - friends)) @ own
-    variance = max(tilt**2 @ walks**2, p * (1 - p) * walks @ walks)
-    assert tests.reach.statistic == pytest.approx(tilt @ walks / variance**0.5, rel=1e-4)
+    walks = asinh @ ((mean @ (mean * apart)) * apart * (1 - friends)) @ own
+    variance = max(centred**2 @ walks**2, p * (1 - p) * walks @ walks)
+    assert tests.reach.statistic == pytest.approx(centred @ walks / variance**0.5, rel=1e-4)
 
 
 def test_it_finds_a_per_friend_effect_in_every_part_segment_and_ratio(base, world, arm, noise):
@@ -175,7 +180,7 @@ def test_walks_do_not_depend_on_blocks_or_buckets_under_clusters(graph, world):
     for _ in range(50):
         y = arm + noise + 0.6 * (world.plain @ y)
     columns = {"y": y, "partly": np.where(np.arange(6000) % 9, y, np.nan)}
-    design, members = Randomization("coin", (0.5, 0.5), clustered=True), {"source": keys_of(cluster)}
+    design, members = Randomization("coin", (0.5, 0.5), clustered=True), {"rand_unit": keys_of(cluster)}
     whole, parts = (
         Experiment(graph, arm, columns, design, members, parts=n).analyze(
             buckets=n, metrics=list(columns), **CHEAP

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
+from netmotif_spark.decision.conclusion import conclude
+from netmotif_spark.decision.looks import Look, error_rate
 from netmotif_spark.inference.checks import check
-from netmotif_spark.inference.decision import conclude
-from netmotif_spark.inference.findings import Evidence, Findings
-from netmotif_spark.inference.looks import Look, error_rate
+from netmotif_spark.results.findings import Findings, ResponseEvidence
+from netmotif_spark.results.records import Estimate
+from netmotif_spark.results.rows import to_tables
 from netmotif_spark.spec.metrics import Metric
 from tests.helpers import one
 
@@ -20,22 +22,23 @@ FIRST, LAST = Look(1, 14), Look(14, 14)
 
 def measured(metric, effect, naive=None, estimator="debiased", push=0.0, variant="1"):
     """Rows for an effect with a standard error of 1, on a control mean of 100."""
-    rows = Findings(evidence={(metric.name, variant): Evidence((push,), 0.0, 0.0)})
+    labels = {"metric": metric.name, "variant": variant}
+    found = [ResponseEvidence(**labels, slope_statistics=(push,), curvature_bias=0.0, reach_bias=0.0)]
     for name, tau in (("naive", effect if naive is None else naive), (estimator, effect)):
         for estimand, value, error in (("tau", tau, 1), ("lift", tau / 100, 0.01), ("mu0", 100, 1)):
-            labels = {"metric": metric.name, "variant": variant, "estimator": name, "estimand": estimand}
             ends = {"estimate": value, "ci_lower": value - 1.96 * error, "ci_upper": value + 1.96 * error}
-            whole = {"segment": None, "segment_value": None, "selected": True, "status": "ok"}
-            rows.estimates.append(labels | ends | whole | {"std_error": error})
-    return metric, rows
+            found.append(Estimate(**labels, **ends, estimator=name, estimand=estimand, std_error=error))
+    return metric, found
 
 
-def decide(*each, look=None, checks=(), variants=("1",)):
-    findings = Findings(checks=list(checks))
-    for _, rows in each:
-        findings.extend(rows)
+def concluded(*each, look=None, checks=(), variants=("1",)):
+    findings = Findings([*checks, *(record for _, found in each for record in found)])
     metrics = list(dict.fromkeys(metric for metric, _ in each))
-    return one(conclude(findings, metrics, variants, 0.95, look).decisions, variant="1")
+    return to_tables(conclude(findings, metrics, variants, 0.95, look))
+
+
+def decide(*each, **options):
+    return one(concluded(*each, **options)["decisions"], variant="1")
 
 
 @pytest.mark.parametrize(
@@ -85,13 +88,16 @@ def test_a_lower_bound_on_harm_cannot_clear_a_guardrail():
     ("p", "cause"), [(0.001, "what friends do"), (0.5, "only in precision"), (None, "could not be tested")]
 )
 def test_the_reason_says_when_the_naive_figures_disagree(p, cause):
-    tested = [] if p is None else [check("spillover", p > 0.05, p, "")]
+    tested = [] if p is None else [check("spillover", p > 0.05, p, "", severity="finding", bears_on=())]
     reason = decide(measured(GOAL, 9), measured(GUARD, 9, naive=0), checks=tested)["reason"]
     assert "The naive figures would have said ship." in reason and cause in reason
 
 
 def test_an_invalidating_check_overrules_any_effect():
-    found = decide(measured(GOAL, 9), checks=[check("sample_ratio", False, 0, "Too few in control.")])
+    found = decide(
+        measured(GOAL, 9),
+        checks=[check("sample_ratio", False, 0, "Too few in control.", severity="invalidates")],
+    )
     assert found["decision"] == "unhealthy" and "Too few in control." in found["reason"]
 
 
@@ -104,6 +110,6 @@ def test_the_planned_nights_share_the_whole_error_rate(nights):
 def test_a_nights_verdict_widens_and_its_estimates_do_not(base):
     look = Look.on(date(2026, 3, 2), date(2026, 3, 1), date(2026, 3, 14))
     findings = base.analyze(look=look, replicates=63, adjusted=False, motifs=["q-frac"], k_fractions=[0.2])
-    verdict, row = findings.verdicts[0], findings.about("y", "1").pick("debiased")
+    verdict, row = findings.verdicts[0], one(findings.estimates, estimator="debiased", estimand="tau")
     widths = np.array([it["ci_upper"] - it["ci_lower"] for it in (verdict, row)])
     assert widths / row["std_error"] / 2 == pytest.approx(norm.isf([0.01 / 13 / 2, 0.025]), rel=0.005)

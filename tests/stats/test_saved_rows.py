@@ -13,8 +13,8 @@ import pandas as pd
 import pytest
 
 from netmotif_spark.blocks.layout import ArmSizes, Randomization
+from netmotif_spark.decision.looks import Look
 from netmotif_spark.inference.checks import outside_friends, sample_ratio
-from netmotif_spark.inference.looks import Look
 from netmotif_spark.tables.schemas import FORMAT_1
 from tests.helpers import Experiment, keys_of
 
@@ -83,7 +83,7 @@ def assignment(case):
         chance = 0.35 + stratum / 10
         return Randomization("coin", equal_chances=False), {"arm": (draw < chance) * 1, "chance": chance}
     if case == "cluster":
-        members = {"arm": (draw[cluster] < 0.5) * 1, "source": keys_of(cluster)}
+        members = {"arm": (draw[cluster] < 0.5) * 1, "rand_unit": keys_of(cluster)}
         return Randomization("coin", (0.5, 0.5), clustered=True), members
     arm = (draw < 0.5) * 1
     if case == "stratified":

@@ -9,7 +9,7 @@ from scipy import stats
 
 from netmotif_spark.blocks.layout import ArmSizes, Randomization
 from netmotif_spark.inference.checks import outside_friends, sample_ratio
-from netmotif_spark.inference.wording import REASONS
+from netmotif_spark.results.wording import REASONS
 from tests.helpers import Experiment, assert_same_estimates, keys_of, one
 
 FULL = {"covariates": ["x"], "neighbor_attributes": ["x"]}
@@ -83,7 +83,7 @@ def test_naive_errors_under_clusters_are_those_of_cluster_means(base):
     random, cluster = np.random.default_rng(0), np.arange(6000) // 30
     arm, y = random.integers(2, size=200), random.normal(size=200)[cluster] + random.normal(size=6000)
     design = Randomization("coin", (0.5, 0.5), clustered=True)
-    found = base.changed(design, {"arm": arm[cluster], "source": keys_of(cluster)}, y=y).analyze(
+    found = base.changed(design, {"arm": arm[cluster], "rand_unit": keys_of(cluster)}, y=y).analyze(
         buckets=3, replicates=63
     )
     means = y.reshape(200, 30).mean(axis=1)
@@ -252,14 +252,12 @@ def test_health_checks_fail_on_what_they_look_for(base, graph, world, arm, noise
     )
     assert not one(few.checks, check="extreme_weights")["passed"]
     observed, expected = np.array([5200, 4800]), np.array([5000, 5000])
-    assert sample_ratio(("a", "b"), ArmSizes("units", observed, expected))["value"] == pytest.approx(
+    assert sample_ratio(("a", "b"), ArmSizes("units", observed, expected)).value == pytest.approx(
         stats.chisquare(observed).pvalue
     )
-    assert not sample_ratio(("a", "b"), ArmSizes("units", observed, expected, 2500.0))["passed"]
-    assert (
-        outside_friends(100, 10, "everyone")["passed"] and not outside_friends(100, 200, "everyone")["passed"]
-    )
-    assert outside_friends(100, 200, "enrolled")["passed"]
+    assert not sample_ratio(("a", "b"), ArmSizes("units", observed, expected, 2500.0)).passed
+    assert outside_friends(100, 10, "everyone").passed and not outside_friends(100, 200, "everyone").passed
+    assert outside_friends(100, 200, "enrolled").passed
 
 
 def test_metric_options_never_distort_in_silence(base, arm, noise):
@@ -311,5 +309,7 @@ def test_fill_gives_empty_cells_a_value(base):
     y = np.where(np.arange(6000) % 3, base.numbers["y"], np.nan)
     metrics = [{"name": "filled", "column": "y", "fill": 2}, "by hand"]
     found = base.changed(y=y, **{"by hand": np.nan_to_num(y, nan=2)}).analyze(metrics=metrics, replicates=63)
-    filled, by_hand = (found.about(name, "1").pick("debiased")["estimate"] for name in ("filled", "by hand"))
+    filled, by_hand = (
+        found.findings.about(name, "1").pick("debiased").estimate for name in ("filled", "by hand")
+    )
     assert filled == pytest.approx(by_hand)

@@ -5,8 +5,10 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from netmotif_spark import analysis
 from netmotif_spark.blocks.layout import Randomization
+from netmotif_spark.estimators import estimation
+from netmotif_spark.results.records import Numbers
+from netmotif_spark.run import analysis
 from tests.helpers import Experiment, enumerated, keys_of, nodes_in, one
 
 pytestmark = pytest.mark.usefixtures("papers_estimators_only")
@@ -17,8 +19,8 @@ ESTIMATORS = {"ht": "fractional_q_ht", "hajek": "fractional_q"}
 @pytest.fixture
 def papers_estimators_only(monkeypatch):
     """The others would only slow down the enumerations."""
-    kept = [kind for kind in analysis.ESTIMATORS if kind.__name__ not in ("Debiased", "Feedback")]
-    monkeypatch.setattr(analysis, "ESTIMATORS", kept)
+    kept = [kind for kind in estimation.ESTIMATORS if kind.__name__ not in ("Debiased", "Feedback")]
+    monkeypatch.setattr(estimation, "ESTIMATORS", kept)
 
 
 def test_aronow_and_samii_are_reproduced(real_data):
@@ -84,19 +86,17 @@ def test_under_full_enumeration_ht_is_unbiased_and_variances_hold():
 
 
 def test_the_conservative_variance_is_at_least_the_true_one_on_average(monkeypatch):
-    from netmotif_spark.estimators.core.cells import CellMeans
+    from netmotif_spark.estimators.core.domains import DomainMeans
     from netmotif_spark.inference.intervals import Comparison
 
     # Assignments that leave a condition empty count too, and so do negative estimates of the variance.
-    monkeypatch.setattr(CellMeans, "status", property(lambda self: np.full(len(self.units), "ok")))
+    monkeypatch.setattr(DomainMeans, "status", property(lambda self: np.full(len(self.units), "ok")))
     monkeypatch.setattr(
         Comparison,
         "linear",
-        lambda self, c, estimate=None: {
-            "estimate": c @ self.means,
-            "std_error": self.variance(c),
-            "status": "raw",
-        },
+        lambda self, c, estimate=None: Numbers(
+            estimate=c @ self.means, std_error=self.variance(c), status="raw"
+        ),
     )
     monkeypatch.setattr(analysis, "conclude", lambda *_: analysis.Findings())
     world = Enumeration()
@@ -118,7 +118,7 @@ def test_pair_sums_equal_dense_algebra_under_clusters(how, hops):
     arm, y = random.integers(2, size=80)[cluster], random.normal(5, 1, 240)
     design = Randomization("coin", (0.5, 0.5), clustered=True)
     whole, parts = (
-        Experiment(graph, arm, {"y": y}, design, {"source": keys_of(cluster)}, parts=n, hops=hops)
+        Experiment(graph, arm, {"y": y}, design, {"rand_unit": keys_of(cluster)}, parts=n, hops=hops)
         for n in (1, 4)
     )
     row = one(
@@ -136,8 +136,10 @@ def test_pair_sums_equal_dense_algebra_under_clusters(how, hops):
     lanes = (alike & (z == arm[:, None])).astype(float)
     p = lanes.mean(axis=1)
     a = lanes[:, 0] * y / (240 * p) * (2 * arm - 1)
-    sources = (np.linalg.matrix_power(adjacency + np.eye(240), hops) @ np.eye(80)[cluster] > 0).astype(float)
-    shared = sources @ sources.T * (1 - np.eye(240))
+    rand_units = (np.linalg.matrix_power(adjacency + np.eye(240), hops) @ np.eye(80)[cluster] > 0).astype(
+        float
+    )
+    shared = rand_units @ rand_units.T * (1 - np.eye(240))
     factor = (
         shared
         if how == "linear"

@@ -6,10 +6,9 @@ import pytest
 
 from netmotif_spark.blocks.layout import Randomization
 from netmotif_spark.simulation.scenario import Scenario
-from netmotif_spark.simulation.scoring import is_false
 from netmotif_spark.simulation.small_world import watts_strogatz
 from netmotif_spark.simulation.world import World
-from tests.helpers import Experiment, as_networkx, one
+from tests.helpers import Experiment, as_networkx, is_false, one
 
 CHEAP = {"replicates": 127, "adjusted": False, "motifs": ["q-frac"], "k_fractions": [0.05, 0.2]}
 

@@ -36,18 +36,18 @@ class ArmSums(Record):
 class ArmTerms(Record):
     """A row per unit, or per cluster."""
 
-    source: Stacked  # [row]
+    rand_unit: Stacked  # [row]
     side: Stacked  # [row]
     influence: Stacked  # [row, column]
     counted: Stacked  # [row, column]: units with a weight
 
     def by_cluster(self) -> "ArmTerms":
-        sources, first, cluster = np.unique(self.source, return_index=True, return_inverse=True)
+        rand_units, first, cluster = np.unique(self.rand_unit, return_index=True, return_inverse=True)
         influence, counted = (
-            np.column_stack([np.bincount(cluster, column, len(sources)) for column in array.T])
+            np.column_stack([np.bincount(cluster, column, len(rand_units)) for column in array.T])
             for array in (self.influence, self.counted)
         )
-        return ArmTerms(sources, self.side[first], influence, counted)
+        return ArmTerms(rand_units, self.side[first], influence, counted)
 
     def squares(self) -> ArmSquares:
         on_side = by_side(self.side).T
@@ -72,9 +72,9 @@ def _read(column: ArmColumn, view: View) -> tuple[np.ndarray, np.ndarray]:
         reading = view.readings[column.number]
         counted = compared & (reading.estimation if column.kind == "honest" else reading.population)
         both = reading.both
-    return counted.astype(float) if column.kind == "naive" else ratio(
-        counted, view.block.sources.chance, 0.0
-    ), both
+    if column.kind == "naive":
+        return counted.astype(float), both
+    return ratio(counted, view.block.rand_units.chance, 0.0), both
 
 
 def arm_sums(view: View) -> ArmSums:
@@ -113,7 +113,7 @@ class ArmMeans:
             influence.append(self._influence(column, weight, both, view))
             counted.append(weight > 0)
         return ArmTerms(
-            view.block.sources.own, view.block.units.side, np.array(influence).T, np.array(counted).T
+            view.block.rand_units.own, view.block.units.side, np.array(influence).T, np.array(counted).T
         )
 
     def _influence(self, column: ArmColumn, weight: np.ndarray, both: np.ndarray, view: View) -> np.ndarray:
@@ -131,7 +131,7 @@ class ArmErrors:
         return self.sums.groups[self.place[column]]
 
     def variances(self, column: ArmColumn) -> np.ndarray:
-        """`[side]`"""
+        """`[side]`: Var = G / (G - 1) x sum over the G randomization units of (their summed influence)^2."""
         groups = self.groups(column)
         return ratio(self.sums.squares[self.place[column]] * groups, groups - 1)
 
@@ -150,7 +150,7 @@ def squares_by_cluster(blocks: Blocks[Exposed], means: ArmMeans) -> ArmSquares:
 
 def _send_clusters(means: ArmMeans, buckets: int, block: Exposed) -> Iterator[tuple[int, ArmTerms]]:
     clusters = means.terms(View(means.setting, block)).by_cluster()
-    bucket = bucket_of(clusters.source, buckets)
+    bucket = bucket_of(clusters.rand_unit, buckets)
     for destination in range(buckets):
         yield destination, clusters.take(bucket == destination)
 

@@ -4,9 +4,9 @@
     fit(sums)         on the driver: the point estimates
     influence(view)   second pass: each unit's term in each of its `quantities()`
     visit(blocks)     further passes of its own, if it must
-    rows(errors)      on the driver: rows of `estimates`, and `details` for the other tables
+    estimates(errors) on the driver: its estimates for one target, and `details` for the other tables
 
-Only `rows` is required. An estimator that compares exposure conditions lists them in `families`, and
+Only `estimates` is required. An estimator that compares exposure conditions lists them in `families`, and
 then finds their means and variances ready.
 """
 
@@ -21,11 +21,11 @@ from netmotif_spark.blocks.exposed import Exposed
 from netmotif_spark.blocks.records import Record
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.estimators.core.arms import ArmErrors
-from netmotif_spark.estimators.core.cells import Family
+from netmotif_spark.estimators.core.domains import Family
 from netmotif_spark.estimators.core.means import Means
 from netmotif_spark.estimators.core.targets import Setting, Target, View
-from netmotif_spark.inference.findings import Findings, Row
 from netmotif_spark.inference.variance import Spread, Variances
+from netmotif_spark.results.records import Estimate, Finding
 
 
 class Quantity(NamedTuple):
@@ -82,9 +82,9 @@ class Estimator(ABC):
         return None
 
     @abstractmethod
-    def rows(self, errors: Errors, target: Target) -> Iterable[Row]:
-        """Its rows of `estimates`."""
+    def estimates(self, errors: Errors, target: Target) -> Iterable[Estimate]:
+        """For one metric, over everyone or over one segment."""
 
-    def details(self, errors: Errors, target: Target) -> Findings:
-        """Its rows of the other tables, for a metric over everyone."""
-        return Findings()
+    def details(self, errors: Errors, target: Target) -> Iterable[Finding]:
+        """Its checks and other findings, for a metric over everyone."""
+        return ()

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from netmotif_spark.blocks.layout import SIDES
 from netmotif_spark.estimators.core.arms import ArmMeans
-from netmotif_spark.estimators.core.cells import CellMeans, Family
+from netmotif_spark.estimators.core.domains import DomainMeans, Family
 from netmotif_spark.estimators.core.targets import Setting, Target
-from netmotif_spark.inference.findings import first_problem
+from netmotif_spark.results.findings import first_problem
 
 
 def nearest_family(setting: Setting, target: Target, k: int) -> Family:
@@ -20,34 +20,34 @@ def nearest_family(setting: Setting, target: Target, k: int) -> Family:
 @dataclass(frozen=True)
 class Means:
     setting: Setting
-    cells: CellMeans
+    domains: DomainMeans
     arms: ArmMeans
     chosen: tuple[int | None, ...] = ()  # [target]: its k, if any qualifies
 
-    def cells_of(self, family: Family) -> range:
-        return self.cells.families.cells_of[family]
+    def domains_of(self, family: Family) -> range:
+        return self.domains.families.domains_of[family]
 
     def nearest(self, target: Target, k: int) -> range:
-        return self.cells_of(nearest_family(self.setting, target, k))
+        return self.domains_of(nearest_family(self.setting, target, k))
 
-    def status(self, target: Target, cells: range, balls: tuple[int, ...] = (), k: int = 0) -> str:
-        """`balls` are those that the cells are the k-th radius of."""
+    def status(self, target: Target, domains: range, balls: tuple[int, ...] = (), k: int = 0) -> str:
+        """`balls` are those that the domains are the k-th radius of."""
         flags = (self.setting.mapping.balls[ball].too_large for ball in balls)
         too_large = ["k_exceeds_arm" for flag in flags if flag is not None and flag[k]]
-        return first_problem(target.outcome.status, *too_large, *self.cells.status[cells])
+        return first_problem(target.outcome.status, *too_large, *self.domains.status[domains])
 
     def nearest_status(self, target: Target, k: int) -> str:
         balls = tuple(self.setting.mapping.ball_at(target.metric, side) for side in SIDES)
         return self.status(target, self.nearest(target, k), balls, k)
 
-    def shortfall(self, cells: range, status: str) -> str | None:
+    def shortfall(self, domains: range, status: str) -> str | None:
         """Why these conditions cannot be chosen, apart from their standard error."""
         if status != "ok":
             return status.replace("_", " ")
-        if not self.cells.positive[cells].all():
-            return f"{self.cells.unreachable[cells].max():.1%} of units cannot reach it"
-        if self.cells.effective[cells].min() < self.setting.contrast.method.min_effective_units:
-            return f"only {self.cells.effective[cells].min():.0f} effective units"
+        if not self.domains.positive[domains].all():
+            return f"{self.domains.unreachable[domains].max():.1%} of units cannot reach it"
+        if self.domains.effective[domains].min() < self.setting.contrast.method.min_effective_units:
+            return f"only {self.domains.effective[domains].min():.0f} effective units"
         return None
 
     def nearest_shortfall(self, target: Target, k: int) -> str | None:

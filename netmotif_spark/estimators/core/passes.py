@@ -1,6 +1,6 @@
 """Takes all the estimators through their two passes together."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -10,24 +10,25 @@ from netmotif_spark.blocks.exposed import Exposed, Ties
 from netmotif_spark.blocks.records import Record
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.estimators.core.arms import ArmErrors, ArmMeans, ArmSums, arm_sums, squares_by_cluster
-from netmotif_spark.estimators.core.cells import CellMeans, CellSums, Families, cell_sums
+from netmotif_spark.estimators.core.domains import DomainMeans, DomainSums, Families, domain_sums
 from netmotif_spark.estimators.core.interface import Errors, Estimator, Quantity
 from netmotif_spark.estimators.core.means import Means
 from netmotif_spark.estimators.core.targets import Setting, Target, View
-from netmotif_spark.inference.findings import Findings
+from netmotif_spark.inference.dependent_pairs import Volume
 from netmotif_spark.inference.intervals import TAU
-from netmotif_spark.inference.pairs import Volume
 from netmotif_spark.inference.terms import HAJEK, Contributions
-from netmotif_spark.inference.variance import SourceSketch, Variances, choose_method, compute_variances
+from netmotif_spark.inference.variance import RandUnitSketch, Variances, choose_method, compute_variances
+from netmotif_spark.results.findings import for_metric
+from netmotif_spark.results.records import Finding
 
 
 @dataclass(frozen=True)
 class Sums(Record):
     """What the first pass finds."""
 
-    cells: CellSums
+    domains: DomainSums
     arms: ArmSums
-    sketch: SourceSketch
+    sketch: RandUnitSketch
     ties: Ties
     own: list[Record | None]  # Per estimator
 
@@ -49,30 +50,27 @@ class Fitted:
         return {quantity: column for column, quantity in enumerate(quantities)}
 
     def contribute(self, block: Exposed) -> Contributions:
-        view, cells = View(self.means.setting, block), self.means.cells
+        view, domains = View(self.means.setting, block), self.means.domains
         influence = np.zeros((len(self.columns), len(block.units)))
         by_quantity = dict(zip(self.columns, influence, strict=True))
         for estimator in self.estimators:
             estimator.influence(view, by_quantity)
-        entries = cells.entries(range(len(cells.units)), view)
+        entries = domains.entries(range(len(domains.units)), view)
         squares = None if view.setting.contrast.design.clustered else self.means.arms.terms(view).squares()
         return Contributions(
-            entries, cells.bit_rows(entries, view), np.ascontiguousarray(influence.T), squares
+            entries, domains.bit_rows(entries, view), np.ascontiguousarray(influence.T), squares
         )
 
     def visit(self, blocks: Blocks[Exposed]) -> None:
         for at, estimator in enumerate(self.estimators):
             estimator.visit(blocks, {type(earlier): earlier for earlier in self.estimators[:at]})
 
-    def findings(self, errors: Errors) -> Findings:
-        findings = Findings()
+    def findings(self, errors: Errors) -> Iterator[Finding]:
         for target in self.means.setting.targets:
-            labels = {"metric": target.outcome.name}
             for estimator in self.estimators:
-                findings.extend(Findings(estimates=list(estimator.rows(errors, target))), labels)
+                yield from for_metric(target.outcome.name, estimator.estimates(errors, target))
                 if target.segment is None:
-                    findings.extend(estimator.details(errors, target), labels)
-        return findings
+                    yield from for_metric(target.outcome.name, estimator.details(errors, target))
 
 
 def fit_estimators(
@@ -82,7 +80,7 @@ def fit_estimators(
     kinds = [kind for kind in kinds if kind.applies(setting)]
     families = Families(family for kind in kinds for family in kind.families(setting))
     sums = blocks.reduce(partial(_sums, setting, families, kinds), "sums")
-    means = Means(setting, CellMeans(setting, families, sums.cells), ArmMeans(setting, sums.arms))
+    means = Means(setting, DomainMeans(setting, families, sums.domains), ArmMeans(setting, sums.arms))
     chosen = tuple(min(means.candidates(target), default=None) for target in setting.targets)
     return Fitted.of(kinds, replace(means, chosen=chosen), sums), sums
 
@@ -101,21 +99,23 @@ def add_errors(blocks: Blocks[Exposed], fitted: Fitted, sums: Sums) -> tuple[Fit
 def _sums(setting: Setting, families: Families, kinds: list[type[Estimator]], block: Exposed) -> Sums:
     view = View(setting, block)
     own = [kind.sums(view) for kind in kinds]
-    return Sums(cell_sums(families, view), arm_sums(view), SourceSketch.of(block.sources), block.ties, own)
+    return Sums(
+        domain_sums(families, view), arm_sums(view), RandUnitSketch.of(block.rand_units), block.ties, own
+    )
 
 
 def _variances(blocks: Blocks[Exposed], fitted: Fitted, sums: Sums) -> Variances:
-    contrast, cells = fitted.means.setting.contrast, fitted.means.cells.families.cells
+    contrast, domains = fitted.means.setting.contrast, fitted.means.domains.families.domains
     method, units = contrast.method, contrast.layout.units
     how = choose_method(method, units, sums.sketch)
-    sizes = sums.cells.population if how == "conservative" else sums.cells.units
-    volume = Volume(units, sizes[cells.paired].sum(), len(fitted.columns), float(sums.sketch.memberships))
-    return compute_variances(blocks, fitted.contribute, cells, how, method, volume)
+    sizes = sums.domains.population if how == "conservative" else sums.domains.units
+    volume = Volume(units, sizes[domains.paired].sum(), len(fitted.columns), float(sums.sketch.memberships))
+    return compute_variances(blocks, fitted.contribute, domains, how, method, volume)
 
 
 def _first_precise(means: Means, variances: Variances, target: Target) -> int | None:
     limit = means.setting.contrast.method.max_std_error
     for k in means.candidates(target):
-        if limit is None or variances.of_cells(means.nearest(target, k), HAJEK).variance(TAU) <= limit**2:
+        if limit is None or variances.of_domains(means.nearest(target, k), HAJEK).variance(TAU) <= limit**2:
             return k
     return None

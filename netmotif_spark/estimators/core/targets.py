@@ -60,7 +60,7 @@ class Setting:
 
 
 @dataclass(frozen=True)
-class Reading:
+class TargetValues:
     """A target's values in one block."""
 
     both: np.ndarray  # [unit, (y, d)], of its whole metric
@@ -76,7 +76,7 @@ class View:
     block: Exposed
 
     @cached_property
-    def readings(self) -> list[Reading]:
+    def readings(self) -> list[TargetValues]:
         """One per target."""
         contrast, units = self.setting.contrast, self.block.units
         metrics = [outcome.read(units) for outcome in self.setting.outcomes]
@@ -87,7 +87,7 @@ class View:
                 known = known & (
                     units.values[:, contrast.layout.category_column(target.segment)] == target.level
                 )
-            readings.append(Reading(both, known, known & honest))
+            readings.append(TargetValues(both, known, known & honest))
         return readings
 
     @cached_property

@@ -1,0 +1,1 @@
+"""The Python call and what it returns."""

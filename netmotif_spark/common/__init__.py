@@ -1,0 +1,1 @@
+"""What every layer may use: the errors, and the cache folder."""

@@ -1,0 +1,99 @@
+"""Chooses the claim, when nothing is known about spillover.
+
+It is `about` where an estimate of the whole launch stands up to the checks. Otherwise it is the tightest
+bound that still holds, and `none` if the data do not even show which way friends move the metric.
+"""
+
+from netmotif_spark.decision.claims import Claim
+from netmotif_spark.results.findings import MetricFindings
+from netmotif_spark.results.records import Estimate
+from netmotif_spark.results.wording import REASONS
+
+CLEAR_SLOPE, CONTRARY_SLOPE = 1.96, 2.58  # Standard errors
+SLIGHT_CURVATURE, SLIGHT_REACH = 0.05, 0.1  # Of the effect
+BOUND_BASES = {"debiased": "counts friends only", "hajek": "is for the users nearest to a launch"}
+
+
+def choose_claim(found: MetricFindings) -> Claim:
+    if not found.pick("naive"):
+        causes = [check.detail for check in found.checks if not check.passed and "values" in check.bears_on]
+        return Claim(found, "none", (f"No result: {_why_not(found, 'naive')}.", *causes))
+    estimate, evidence = found.pick("debiased"), found.evidence
+    if estimate is None or evidence is None:
+        cause = _why_not(found, "debiased")
+        return _bound(found, [f"The whole launch cannot be estimated, because {cause}."], straight=False)
+
+    departures = {it.check: it.detail for it in found.checks if it.severity == "shape" and not it.passed}
+    why = list(departures.values())
+    straight = "curvature" not in departures
+    curvature_bias = 0.0 if straight else evidence.curvature_bias
+    reach_bias = evidence.reach_bias if "reach" in departures else 0.0
+
+    if not _is_slight(abs(reach_bias), estimate, SLIGHT_REACH):
+        fed_back = found.pick("feedback")
+        if fed_back is None or _falls_short(fed_back, estimate, reach_bias):
+            cause = _why_not(found, "feedback") if fed_back is None else REASONS["feedback_misfit"]
+            return _bound(found, [*why, f"Its full size cannot be estimated, because {cause}."], straight)
+        why.append("The estimate assumes that outcomes feed back between friends.")
+        estimate, reach_bias = fed_back, 0.0
+    if not _is_slight(curvature_bias, estimate, SLIGHT_CURVATURE):
+        return _bound(found, [*why, "Extrapolating it could err either way."], straight=False)
+    if curvature_bias or reach_bias:
+        why.append("The departure is slight, and the interval is widened for it.")
+    return Claim(found, "about", tuple(why), estimate.estimator, curvature_bias + abs(reach_bias))
+
+
+def _is_slight(bias: float, estimate: Estimate, share: float) -> bool:
+    effect = estimate.interval
+    margin = min(effect.upper - effect.estimate, effect.estimate - effect.lower)
+    return bias <= max(margin, share * abs(effect.estimate))
+
+
+def _falls_short(fed_back: Estimate, friends_only: Estimate, reach_bias: float) -> bool:
+    """Where friends weigh unequally, feedback can fit and yet give less than friends alone do."""
+    return (fed_back.interval.estimate - friends_only.interval.estimate) * reach_bias < 0
+
+
+def _bound(found: MetricFindings, why: list[str], straight: bool) -> Claim:
+    """An estimate that stops short of a launch bounds it, if treating a friend only ever works one way."""
+    direction = _direction(found)
+    if not direction:
+        return Claim(found, "none", (*why, "Friends do not clearly push one way, so no bound holds."))
+    usable = [found.direct_estimator]
+    if all(test.status == "ok" for test in found.interference_tests):
+        usable.append("hajek")
+    if straight:
+        usable.append("debiased")
+    effects = {name: estimate.interval for name in usable if (estimate := found.pick(name))}
+    if direction > 0:
+        tightest = max(effects, key=lambda name: effects[name].lower)
+    else:
+        tightest = min(effects, key=lambda name: effects[name].upper)
+    basis = BOUND_BASES.get(tightest, "is the difference between the arms")
+    way = "raises" if direction > 0 else "lowers"
+    assumed = f"The figure {basis}, and is a bound if treating others only ever {way} the metric."
+    return Claim(found, "at_least" if direction > 0 else "at_most", (*why, assumed), tightest)
+
+
+def slope_statistics(found: MetricFindings) -> list[float]:
+    """Every test of friends' effect, each positive if treating others raises the metric."""
+    slopes = list(found.evidence.slope_statistics) if found.evidence else []
+    for test in found.interference_tests:  # The control arm's gap is taken towards fewer treated friends.
+        if test.status == "ok" and test.statistic is not None:
+            slopes.append(test.statistic if test.arm == "treated" else -test.statistic)
+    return slopes
+
+
+def _direction(found: MetricFindings) -> int:
+    """1 if treating others raises the metric, -1 if it lowers it, and 0 if unclear or mixed."""
+    slopes = slope_statistics(found)
+    strongest = max(slopes, key=abs, default=0.0)
+    sign = 1 if strongest > 0 else -1
+    is_contradicted = any(sign * slope <= -CONTRARY_SLOPE for slope in slopes)
+    return sign if abs(strongest) > CLEAR_SLOPE and not is_contradicted else 0
+
+
+def _why_not(found: MetricFindings, estimator: str) -> str:
+    wanted = (estimator, "tau", None)
+    statuses = (it.status for it in found.estimates if (it.estimator, it.estimand, it.segment) == wanted)
+    return REASONS[next(statuses, "earlier_release")]

@@ -1,0 +1,58 @@
+"""A claim about a metric's change under a launch, and its interval at any error rate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from netmotif_spark.inference.intervals import lift_ends, margin_of
+from netmotif_spark.results.findings import MetricFindings
+from netmotif_spark.results.records import ClaimKind, Estimate, Interval
+
+
+def asserted(claim: ClaimKind, found: Interval | None) -> Interval:
+    """A bound says nothing of its other side, and `none` nothing of either."""
+    if found is None:
+        return Interval(0.0, -np.inf, np.inf)
+    lower = found.lower if claim in ("about", "at_least") else -np.inf
+    upper = found.upper if claim in ("about", "at_most") else np.inf
+    return Interval(found.estimate, lower, upper)
+
+
+def interval_at(estimate: Estimate | None, error_rate: float) -> Interval | None:
+    """`error_rate` is over both sides."""
+    if estimate is None or estimate.std_error is None:
+        return None
+    if estimate.confidence_sets:
+        return estimate.confidence_sets.at(estimate.estimand, error_rate)
+    centre = 0.0 if estimate.p_value == 1 else estimate.interval.estimate  # Rounding noise must not decide.
+    margin = margin_of(estimate.std_error, 1 - error_rate, estimate.freedom)
+    if estimate.estimand == "lift":
+        return Interval(centre, *lift_ends(centre, margin))
+    return Interval(centre, centre - margin, centre + margin)
+
+
+@dataclass(frozen=True)
+class Claim:
+    found: MetricFindings
+    kind: ClaimKind
+    why: tuple[str, ...] = ()
+    estimator: str | None = None
+    allowance: float = 0.0  # Added to the margin of error, for a slight departure from the estimator's model
+
+    def effect(self, error_rate: float) -> Interval | None:
+        effect = interval_at(self.found.pick(self.estimator), error_rate)
+        return effect.widened(self.allowance) if effect else None
+
+    def lift(self, error_rate: float) -> Interval | None:
+        lift = interval_at(self.found.pick(self.estimator, "lift"), error_rate)
+        control = self.control_mean
+        return lift.widened(self.allowance / abs(control)) if lift and control else None
+
+    @property
+    def control_mean(self) -> float | None:
+        mean = self.found.pick(self.estimator, "mu0")
+        return mean.estimate if mean else None
+
+
+def naive_claim(found: MetricFindings) -> Claim:
+    return Claim(found, "about", (), "naive")

@@ -1,0 +1,73 @@
+"""The rule: what to do with a variant, given a claim on each of its goals and guardrails."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from netmotif_spark.decision.claims import Claim, asserted, naive_claim
+from netmotif_spark.results.records import Action, Interval
+from netmotif_spark.results.wording import listed
+from netmotif_spark.spec.metrics import Metric
+
+
+@dataclass(frozen=True)
+class ErrorRates:
+    """Each is over both sides and a test uses one, so a false `ship` or `roll_back` gets half."""
+
+    tonight: float
+    improved: float
+    harmed: float
+    within: float  # Every guardrail must pass, so their number needs no adjustment.
+
+    @classmethod
+    def of(cls, tonight: float, metrics: Sequence[Metric], variants: int) -> "ErrorRates":
+        goals, guardrails = (sum(metric.role == role for metric in metrics) for role in ("goal", "guardrail"))
+        each = tonight / variants
+        return cls(tonight, each / max(goals, 1), each / max(goals + guardrails, 1), each)
+
+
+def decide(claims: Mapping[Metric, Claim], rates: ErrorRates, is_over: bool) -> tuple[Action, str]:
+    goals = [metric for metric in claims if metric.role == "goal"]
+    guardrails = [metric for metric in claims if metric.role == "guardrail"]
+    improved = [it for it in goals if slack(it, claims[it], rates.improved).lower > 0]
+    worsened = [it for it in goals if slack(it, claims[it], rates.harmed).upper < 0]
+    broken = [it for it in guardrails if slack(it, claims[it], rates.harmed).upper < 0]
+    unproven = [it for it in guardrails if not slack(it, claims[it], rates.within).lower > 0]
+
+    harms = []
+    if worsened:
+        harms.append(f"worsen {names(worsened)}")
+    if broken:
+        harms.append(f"break the guardrail on {names(broken)}")
+    if harms:
+        return "roll_back", f"A full launch would {' and '.join(harms)}."
+    if improved and not unproven:
+        safe = ", and keep every guardrail within its margin" if guardrails else ""
+        return "ship", f"A full launch would improve {names(improved)}{safe}."
+    action: Action = "no_difference" if is_over else "keep_running"
+    yet = "" if is_over else " yet"
+    if improved:
+        open_question = f"the guardrail on {names(unproven)} is not{yet} shown to be within its margin"
+        return action, f"A full launch would improve {names(improved)}, but {open_question}."
+    if not goals:
+        return action, f"No metric is a goal, and no guardrail is{yet} shown to be broken."
+    return action, f"No goal is{yet} shown to improve or to worsen under a full launch."
+
+
+def slack(metric: Metric, claim: Claim, error_rate: float) -> Interval:
+    """How much better the metric would be than the worst allowed, on the sides that the claim asserts."""
+    change, allowed = claim.effect(error_rate), 0.0
+    if change and metric.guardrail:
+        control, lift = claim.control_mean, claim.lift(error_rate)
+        if lift and control and control > 0:
+            change, allowed = lift, metric.guardrail
+        else:  # With no lift to go by, the margin is a share of the control's size.
+            control = naive_claim(claim.found).control_mean if control is None else control
+            allowed = metric.guardrail * abs(control or 0)
+    estimate, lower, upper = asserted(claim.kind, change)
+    if metric.better == "lower":
+        estimate, lower, upper = -estimate, -upper, -lower
+    return Interval(estimate + allowed, lower + allowed, upper + allowed)
+
+
+def names(metrics: Sequence[Metric], joint: str = "and") -> str:
+    return listed((metric.name for metric in metrics), joint)

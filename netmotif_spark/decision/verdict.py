@@ -1,0 +1,104 @@
+"""The verdict: a claim at tonight's error rate, how far to trust it, and why."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from netmotif_spark.decision.claims import Claim
+from netmotif_spark.inference.checks import SPILLOVER_LEVEL
+from netmotif_spark.results.findings import MetricFindings
+from netmotif_spark.results.records import Check, Estimate, Interval, Trust, Verdict
+from netmotif_spark.results.wording import ends, p_text
+
+SMALL_SPILLOVER = 0.1  # Of the effect
+NOTABLE_OUTSIDE = 0.001  # Of the friends
+ADVICE = {"yes": "All health checks passed.", "care": "Use with care.", "no": "Do not decide from this run."}
+
+
+def concerns(checks: Iterable[Check], estimator: str | None) -> list[Check]:
+    """The failed checks that bear on a verdict from this estimator."""
+    subjects = {"all", "values", "launch", estimator}
+    return [check for check in checks if not check.passed and subjects.intersection(check.bears_on)]
+
+
+def invalidating(checks: Iterable[Check]) -> list[str]:
+    """What the failed checks that rule out any decision say, once each."""
+    return list(dict.fromkeys(it.detail for it in checks if it.severity == "invalidates" and not it.passed))
+
+
+def interferes(verdict: Verdict) -> bool:
+    return verdict.interference_p is not None and verdict.interference_p < SPILLOVER_LEVEL
+
+
+def verdict_of(claim: Claim, error_rate: float) -> Verdict:
+    found = claim.found
+    direct = found.pick(found.direct_estimator)
+    if direct is None or not found.pick("naive"):
+        return Verdict(claim=claim.kind, confidence=1 - error_rate, trust="no", reason=" ".join(claim.why))
+    trust, reason = _trust(claim)
+    verdict = Verdict(
+        claim=claim.kind,
+        confidence=1 - error_rate,
+        trust=trust,
+        reason=reason,
+        interference_p=interference_p(found),
+    )
+    if effect := claim.effect(error_rate):
+        verdict = replace(
+            verdict,
+            estimator=claim.estimator,
+            estimate=effect.estimate,
+            ci_lower=effect.lower,
+            ci_upper=effect.upper,
+        )
+        if lift := claim.lift(error_rate):
+            verdict = replace(verdict, lift=lift.estimate, lift_lower=lift.lower, lift_upper=lift.upper)
+    return replace(verdict, interference=_interference(found, verdict, direct))
+
+
+def _trust(claim: Claim) -> tuple[Trust, str]:
+    failed = concerns(claim.found.checks, claim.estimator)
+    invalid = invalidating(failed)
+    doubts = [*claim.why, *(check.detail for check in failed if check.severity == "caution")]
+    trust: Trust = "no" if invalid or claim.kind == "none" else "care" if doubts else "yes"
+    sentences = [ADVICE[trust], *invalid, *doubts]
+    outside = claim.found.check("outside_friends")
+    if outside and outside.passed and (outside.value or 0) >= NOTABLE_OUTSIDE:
+        sentences.append(outside.detail)
+    return trust, " ".join(sentences)
+
+
+def interference_p(found: MetricFindings) -> float | None:
+    """The spillover test's, or where the design rules that out the paper's, over its two arms."""
+    if own := found.check("spillover"):
+        return own.value
+    by_arm = [test.p_value for test in found.interference_tests if test.p_value is not None]
+    return min(1.0, 2 * min(by_arm)) if by_arm else None
+
+
+def _interference(found: MetricFindings, verdict: Verdict, direct: Estimate) -> str:
+    p = verdict.interference_p
+    if p is None:
+        return "Interference could not be tested."
+    name = "the naive figure" if direct.estimator == "naive" else "the difference weighted by chance"
+    effect = verdict.effect if verdict.claim == "about" else None
+    if interferes(verdict):
+        fault = _fault_of(direct.interval, effect) if effect else None
+        return f"Users affect their friends ({p_text(p)})" + (f", and {name} {fault}." if fault else ".")
+    said = f"No interference was detected ({p_text(p)})"
+    spillover = found.pick("debiased", "spillover")
+    if spillover is None or effect is None or verdict.estimator != "debiased":
+        return f"{said}, but the data cannot rule it out."
+    largest = max(abs(spillover.interval.lower), abs(spillover.interval.upper))
+    if verdict.trust == "yes" and largest <= SMALL_SPILLOVER * abs(effect.estimate):
+        return f"{said}, and any spillover is small beside the effect, so {name} may be enough."
+    return f"{said}, but the data cannot rule out spillover anywhere in {ends(spillover.interval)}."
+
+
+def _fault_of(direct: Interval, launch: Interval) -> str | None:
+    """What is wrong with the comparison of whole arms, if it lies outside the interval for a launch."""
+    if launch.holds(direct.estimate) or not launch.estimate:
+        return None
+    missed = 1 - direct.estimate / launch.estimate
+    if missed > 1:
+        return "misses the effect" if direct.holds(0) else "has the wrong sign"
+    return f"misses {missed:.0%} of the effect" if missed > 0 else None

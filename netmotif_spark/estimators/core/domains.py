@@ -1,0 +1,152 @@
+"""Horvitz-Thompson and Hajek means of exposure conditions. A domain is one condition for one target."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from netmotif_spark.blocks.arrays import ratio, starts
+from netmotif_spark.blocks.records import Added, Largest, Record
+from netmotif_spark.estimators.core.targets import Setting, View
+from netmotif_spark.inference.terms import Domains, Entries
+
+
+@dataclass(frozen=True)
+class Family:
+    """Disjoint conditions whose means an estimator compares, for one target."""
+
+    target: int
+    conditions: tuple[int, ...]  # As `ExposureMapping` numbers them
+    held_out: bool = False  # Estimated on fold 1 alone, whatever the splitting
+    paired: bool = True  # Otherwise its variance has the diagonal term only
+
+
+class Families:
+    """Every family of a contrast, laid out as one run of domains."""
+
+    def __init__(self, families: Iterable[Family]) -> None:
+        listed = list(dict.fromkeys(families))
+        sizes = np.array([len(family.conditions) for family in listed])
+        first = starts(sizes)
+        self.domains_of = {family: range(first[at], first[at + 1]) for at, family in enumerate(listed)}
+        self.target = np.repeat([family.target for family in listed], sizes)  # [domain]
+        self.condition = np.concatenate([family.conditions for family in listed])  # [domain]
+        self.held_out = np.repeat([family.held_out for family in listed], sizes)  # [domain]
+        self.domains = Domains(
+            family=np.repeat(np.arange(len(listed)), sizes),
+            slot=np.concatenate([np.arange(size) for size in sizes]),
+            paired=np.repeat([family.paired for family in listed], sizes),
+        )
+
+    def population(self, domain: int, view: View) -> np.ndarray:
+        """`[unit]`"""
+        reading = view.readings[self.target[domain]]
+        return (
+            reading.population & (view.block.units.fold == 1) if self.held_out[domain] else reading.estimation
+        )
+
+
+@dataclass(frozen=True)
+class DomainSums(Record):
+    """Each is `[domain]`. A unit observed in the domain weighs 1 over its probability."""
+
+    population: Added
+    unreachable: Added  # Units of the population that can hardly be in it
+    units: Added
+    weight: Added
+    squared_weight: Added
+    y: Added
+    d: Added
+    treated_share: Added  # Of neighbours, weighted
+    weight_with_neighbors: Added
+    largest_weight: Largest
+
+
+def domain_sums(families: Families, view: View) -> DomainSums:
+    contrast, membership = view.setting.contrast, view.block.membership
+    rare = contrast.method.positivity.epsilon * contrast.lanes
+    inside, hits = membership.inside.T.copy(), membership.hits.T.copy()
+    sums = []
+    for domain, condition in enumerate(families.condition):
+        population = families.population(domain, view)
+        units = np.flatnonzero(inside[condition] & population)
+        weight = contrast.lanes / hits[condition, units].astype(float)
+        share = view.block.shares.treated_neighbors[units]
+        y, d = weight @ view.readings[families.target[domain]].both[units]
+        sums.append(
+            {
+                "population": np.count_nonzero(population),
+                "unreachable": np.count_nonzero(population & (hits[condition] <= rare)),
+                "units": len(units),
+                "weight": weight.sum(),
+                "squared_weight": weight @ weight,
+                "y": y,
+                "d": d,
+                "treated_share": weight @ np.nan_to_num(share),
+                "weight_with_neighbors": weight @ ~np.isnan(share),
+                "largest_weight": weight.max(initial=0),
+            }
+        )
+    return DomainSums(**{name: np.array([domain[name] for domain in sums], float) for name in sums[0]})
+
+
+class DomainMeans:
+    """Each array is `[domain]`."""
+
+    def __init__(self, setting: Setting, families: Families, sums: DomainSums) -> None:
+        self.families, self.sums, self.units = families, sums, sums.units
+        self.metric = np.array([target.metric for target in setting.targets])[families.target]
+        self.is_ratio = np.array([outcome.denominator is not None for outcome in setting.outcomes])[
+            self.metric
+        ]
+        self.hajek = ratio(sums.y, sums.d)
+        # A ratio of two Horvitz-Thompson totals is the Hajek ratio.
+        self.ht = np.where(self.is_ratio, self.hajek, ratio(sums.y, sums.population))
+        self.effective = ratio(sums.weight**2, sums.squared_weight, 0.0)
+        self.unreachable = ratio(sums.unreachable, sums.population, 1.0)
+        self.positive = self.unreachable <= setting.contrast.method.positivity.max_share
+        self.exposure = ratio(sums.treated_share, sums.weight_with_neighbors)
+        self.largest_share = ratio(sums.largest_weight, sums.weight, 0.0)
+
+    @cached_property
+    def status(self) -> np.ndarray:
+        reasons = [self.units == 0, self.sums.d == 0, self.units == 1]
+        return np.select(reasons, ["empty_condition", "zero_denominator", "too_few_units"], "ok")
+
+    def entries(self, domains: range, view: View) -> Entries:
+        """The terms of this block's units in these domains."""
+        families, sums, membership = self.families, self.sums, view.block.membership
+        usable = np.array([families.population(domain, view) for domain in domains]).T & (
+            self.status[domains] == "ok"
+        )
+        unit, domain = np.nonzero(_stored(view)[:, families.condition[domains]] & usable)
+        domain += domains.start
+        condition = families.condition[domain]
+        probability = membership.hits[unit, condition] / float(view.setting.contrast.lanes)
+        weight = ratio(membership.inside[unit, condition], probability, 0.0)
+        metrics = range(self.metric[domains].min(), self.metric[domains].max() + 1)
+        y, d = np.array([view.readings[metric].both for metric in metrics])[
+            self.metric[domain] - metrics.start, unit
+        ].T
+        hajek = weight * (y - self.hajek[domain] * d) / sums.d[domain]
+        ht = np.where(self.is_ratio[domain], hajek, weight * y / sums.population[domain])
+        if view.setting.contrast.method.variance == "conservative":
+            hajek *= sums.weight[domain] / sums.population[domain]
+        return Entries(unit, domain, probability, np.column_stack([hajek, ht, weight * d / sums.d[domain]]))
+
+    def bit_rows(self, entries: Entries, view: View) -> np.ndarray:
+        """`[entry]`: where `Membership.bits` holds its lanes."""
+        stored = _stored(view)
+        return (
+            np.cumsum(stored.ravel())[
+                entries.unit * stored.shape[1] + self.families.condition[entries.domain]
+            ]
+            - 1
+        )
+
+
+def _stored(view: View) -> np.ndarray:
+    """The conservative bound needs a unit's lanes even in conditions that it was not observed in."""
+    inside = view.block.membership.inside
+    return np.ones_like(inside) if view.setting.contrast.method.variance == "conservative" else inside

@@ -1,0 +1,85 @@
+"""Labels an estimator's numbers, so that every estimator's records have the same shape."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
+from netmotif_spark.estimators.core.interface import Errors
+from netmotif_spark.estimators.core.means import Means
+from netmotif_spark.estimators.core.targets import Target
+from netmotif_spark.inference.intervals import Comparison
+from netmotif_spark.inference.terms import HT
+from netmotif_spark.results.findings import finite, first_problem
+from netmotif_spark.results.records import Estimate, Numbers
+
+
+def sides_in(estimand: str) -> list[int]:
+    return {"mu0": [CONTROL], "mu1": [TREATED]}.get(estimand, list(SIDES))
+
+
+@dataclass(frozen=True)
+class EstimateMaker:
+    means: Means
+    errors: Errors
+    target: Target
+
+    def estimate(
+        self, estimator: str, estimand: str, numbers: Numbers, status: str = "ok", selected: bool = True
+    ) -> Estimate:
+        """`numbers` come from a `Comparison`, and are left out unless the status is `ok`."""
+        segment = self.target.segment
+        levels = self.means.setting.contrast.layout.categories
+        numbers = numbers if status == "ok" else Numbers(status=status)
+        return Estimate(
+            **vars(numbers),
+            estimator=estimator,
+            estimand=estimand,
+            segment=segment,
+            segment_value=levels[segment][self.target.level] if segment else None,
+            selected=selected and numbers.status == "ok",
+            variance_method=self.errors.variances.method,
+        )
+
+    def compare(self, means: np.ndarray, variance: Callable[[np.ndarray], float]) -> Comparison:
+        confidence = self.means.setting.contrast.method.confidence
+        return Comparison(means, variance, confidence, self.target.outcome.magnitude)
+
+    def compare_domains(self, domains: range, weighting: int) -> Comparison:
+        """`weighting` is HAJEK or HT."""
+        means = (self.means.domains.ht if weighting == HT else self.means.domains.hajek)[domains]
+        return self.compare(means, self.errors.variances.of_domains(domains, weighting).variance)
+
+    def with_diagnostics(self, estimate: Estimate, domains: list[int]) -> Estimate:
+        """Of the domains that it rests on."""
+        found = self.means.domains
+        return replace(
+            estimate,
+            positivity_ok=bool(found.positive[domains].all()),
+            units=int(found.units[domains].sum()),
+            effective_units=float(found.effective[domains].min()),
+            unreachable_share=float(found.unreachable[domains].max()),
+            exposure=finite(found.exposure[domains[0]]) if len(domains) == 1 else None,
+        )
+
+    def of_effect(
+        self, estimator: str, effect: dict[str, Numbers], pair: list[int], status: str, selected: bool
+    ) -> Iterator[Estimate]:
+        """One per estimand of an effect that rests on this pair of domains, control first."""
+        for estimand, numbers in effect.items():
+            estimate = self.estimate(estimator, estimand, numbers, status, selected)
+            yield self.with_diagnostics(estimate, [pair[side] for side in sides_in(estimand)])
+
+    def standing(self, domains: list[int]) -> tuple[str, bool]:
+        """The status of a number made from these domains, and whether they all pass positivity."""
+        statuses = (self.means.status(self.target, range(domain, domain + 1)) for domain in domains)
+        return first_problem(*statuses), bool(self.means.domains.positive[domains].all())
+
+    def two_of(
+        self, estimator: str, weighting: int, domains: range, control: int, treated: int
+    ) -> Iterator[Estimate]:
+        """The effect between two slots of a family."""
+        effect = self.compare_domains(domains, weighting).effect(*np.eye(len(domains))[[control, treated]])
+        pair = [domains[control], domains[treated]]
+        return self.of_effect(estimator, effect, pair, *self.standing(pair))

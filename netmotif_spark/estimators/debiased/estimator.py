@@ -1,0 +1,204 @@
+"""`debiased`: the effect of a full launch from the design alone, with no K.
+
+A unit in an arm is weighted by (1 / its chance) x (1 + the excess of its free randomization units). That is
+unbiased for the arm's mean under a launch whenever the response adds up over friends, whatever each friend
+weighs. Alone it is very noisy, so it is applied to the residuals of a working model.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from netmotif_spark.blocks.arrays import ratio
+from netmotif_spark.blocks.exposed import Exposed
+from netmotif_spark.blocks.friends import Support
+from netmotif_spark.blocks.layout import SIDES
+from netmotif_spark.blocks.records import Added, Record
+from netmotif_spark.blocks.visiting import Blocks
+from netmotif_spark.estimators.core.arms import ArmColumn
+from netmotif_spark.estimators.core.estimate_maker import EstimateMaker, sides_in
+from netmotif_spark.estimators.core.interface import Errors, Estimator
+from netmotif_spark.estimators.core.targets import Target, View
+from netmotif_spark.estimators.debiased import checks
+from netmotif_spark.estimators.debiased.outside import Bands, OutsideFriends
+from netmotif_spark.estimators.debiased.residuals import ResidualPass
+from netmotif_spark.estimators.debiased.response_tests import ResponseTests
+from netmotif_spark.estimators.debiased.variance import (
+    CONTROL_AS_RUN,
+    CONTROL_STEP,
+    OUTSIDE_STEP,
+    PARTS,
+    TREATED_AS_RUN,
+    TREATED_STEP,
+)
+from netmotif_spark.estimators.debiased.working_model import Moments, WorkingModel, moments_of
+from netmotif_spark.inference.intervals import TAU, Comparison
+from netmotif_spark.results.findings import first_problem
+from netmotif_spark.results.records import (
+    Estimate,
+    Finding,
+    Numbers,
+)
+
+MOST_STUCK = 0.05
+MOST_DEPENDENCE = 0.05
+LEAST_PAIRED, NEGLIGIBLE_SHARE = 5, 0.01
+PAIRS_PER_FREEDOM = 4  # Their terms are heavy-tailed, so a few of them say little about their own spread.
+DENOMINATOR_NOISE = 0.25
+
+# Each mean is a sum of parts.
+MEANS = {
+    "control as run": [CONTROL_AS_RUN],
+    "treated as run": [TREATED_AS_RUN],
+    "no one": [CONTROL_AS_RUN, CONTROL_STEP],
+    "enrolled": [TREATED_AS_RUN, TREATED_STEP],
+    "everyone": [TREATED_AS_RUN, TREATED_STEP, OUTSIDE_STEP],
+}
+PARTS_OF = np.array([np.isin(range(PARTS), parts) for parts in MEANS.values()], float)
+ONLY = dict(zip(MEANS, np.eye(len(MEANS)), strict=True))
+
+
+@dataclass(frozen=True)
+class DebiasedSums(Record):
+    moments: list[Moments]  # Per metric
+    bands: Bands
+    support: Support
+    spokes: Added  # []
+    outside: Added  # []
+    free_rand_units: Added  # []
+
+
+class Debiased(Estimator):
+    @staticmethod
+    def sums(view: View) -> DebiasedSums:
+        friends = view.block.friends
+        totals = (
+            np.array(it.sum()) for it in (friends.draw.inside, friends.draw.outside, friends.free_rand_units)
+        )
+        return DebiasedSums(moments_of(view), Bands.of(friends), friends.support, *totals)
+
+    def fit(self, sums: DebiasedSums) -> None:
+        self.totals = replace(sums, moments=[])  # The rest travels to the executors.
+        self.models = [
+            WorkingModel.fit(*pair) for pair in zip(sums.moments, self.setting.outcomes, strict=True)
+        ]
+        self.design_status = _design_status(sums.support, self.setting.contrast.layout.units)
+
+    def visit(self, blocks: Blocks[Exposed], earlier: Mapping[type, Estimator]) -> None:
+        around = ResidualPass(self.setting, self.models, OutsideFriends(self.totals.bands))
+        found = around.run(blocks, float(self.totals.spokes))
+        assert found.block and found.covariances and found.rand_units and found.reach
+        self.found, self.covariances, self.tests = found.block, found.covariances, []
+        for metric in range(len(self.models)):
+            known_share = float(found.block.targets[metric].units / self.setting.contrast.layout.units)
+            self.tests.append(
+                ResponseTests.of(found.block.tests, found.rand_units, found.reach, metric, known_share)
+            )
+
+    @property
+    def outside_share(self) -> float:
+        return float(ratio(self.totals.outside, self.totals.outside + self.totals.spokes, 0.0))
+
+    def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
+        maker, on_side = EstimateMaker(self.means, errors, target), self.found.targets[target.number].on_side
+        comparison, status = self._compare(errors, target)
+        for estimand, numbers in self._effect(comparison).items():
+            yield replace(
+                maker.estimate("debiased", estimand, numbers, status),
+                positivity_ok=True,
+                units=int(on_side[sides_in(estimand)].sum()),
+                variance_method="sources",
+            )
+
+    def details(self, errors: Errors, target: Target) -> Iterator[Finding]:
+        if first_problem(target.outcome.status, self.design_status) != "ok":
+            return
+        tests = self.tests[target.metric]
+        curves = self.found.curves
+        spread = target.outcome.spread
+        comparison, status = self._compare(errors, target)
+        effect = self._effect(comparison)
+        spillover = effect["spillover"].estimate or 0.0
+        yield from checks.response_checks(tests)
+        yield checks.weigh(tests, spread, spillover, curves.mean_share(slice(None), target.metric))
+        if status == "too_few_pairs":
+            paired = int(self.found.targets[target.number].paired.min())
+            yield checks.too_few_pairs(paired, self.setting.contrast.layout.units)
+        if first_problem(status, effect["tau"].status) != "ok":
+            return
+        naive = float(TAU @ self.means.arms.mean(ArmColumn("weighted", target.number)))
+        control_mean = effect["mu0"].interval.estimate
+        yield checks.extrapolation(*curves.span)
+        yield checks.power(tests, spillover / spread)
+        yield checks.precision(effect["tau"].interval, naive, control_mean, self._allocation(target))
+        for side, name in zip(SIDES, ("control as run", "treated as run"), strict=True):
+            yield from curves.points(side, target.metric, comparison.linear(ONLY[name]), effect[f"mu{side}"])
+
+    def _effect(self, comparison: Comparison) -> dict[str, Numbers]:
+        control, treated = ONLY["no one"], ONLY[self.method.launch]
+        direct = ONLY["treated as run"] - ONLY["control as run"]
+        parts = {"direct": direct, "spillover": treated - control - direct}
+        if self.totals.outside:
+            parts |= {f"tau_{name}": ONLY[name] - control for name in ("everyone", "enrolled")}
+        return comparison.effect(control, treated) | {
+            name: comparison.linear(it) for name, it in parts.items()
+        }
+
+    def _compare(self, errors: Errors, target: Target) -> tuple[Comparison, str]:
+        """The five means with their covariance, and their status."""
+        sums, covariances = self.found.targets[target.number], self.covariances[target.number]
+        outputs, units = sums.parts.shape[1], max(int(sums.units), 1)
+        both = np.tile(target.outcome.typical, (len(MEANS), 1))
+        both[:, :outputs] += PARTS_OF @ sums.parts / units
+        means = ratio(both[:, 0], both[:, 1])
+
+        def variance(weights: np.ndarray) -> float:
+            """Var = max(w' Dependent w, w' Own w, w' Expected w) / N^2, with those of `variance.py`.
+
+            Each estimate of it can be too small by chance, as when few users have a friend alike.
+            """
+            flat = weights.ravel() / units
+            estimates = (flat @ it @ flat for it in (covariances.dependent, covariances.own, sums.expected))
+            return float(max(*estimates, 0.0))  # Rounding can take an exact zero below it.
+
+        # The delta method: how y and d move each ratio.
+        gradient = ratio(np.column_stack([np.ones(len(means)), -np.nan_to_num(means)]), both[:, 1:], 0.0)
+        gradient = gradient[:, :outputs]
+        groups = errors.arms.groups(ArmColumn("naive", target.number)).min()
+        paired = sums.paired.min() if sums.reliant > NEGLIGIBLE_SHARE * units else np.inf
+        comparison = EstimateMaker(self.means, errors, target).compare(
+            means, lambda coefficients: variance(PARTS_OF.T @ (coefficients[:, None] * gradient))
+        )
+        noisy = outputs == 2 and any(
+            variance(np.outer(ONLY[name] @ PARTS_OF, [0, 1]))
+            > (DENOMINATOR_NOISE * target.outcome.typical[1]) ** 2
+            for name in ("no one", self.method.launch)
+        )
+        problems = {
+            "too_few_units": groups < LEAST_PAIRED,
+            "too_few_pairs": paired < LEAST_PAIRED,
+            "noisy_denominator": noisy,
+        }
+        status = first_problem(target.outcome.status, self.design_status, *filter(problems.get, problems))
+        freedom = max(min(groups - 1, paired / PAIRS_PER_FREEDOM), 1)
+        # Its features are in single precision, so its rounding is coarser than that of the other estimators.
+        magnitude = max(comparison.magnitude, 1e7 * target.outcome.spread)
+        return replace(comparison, freedom=lambda coefficients: freedom, magnitude=magnitude), status
+
+    def _allocation(self, target: Target) -> checks.Allocation:
+        sums, units = self.found.targets[target.number], self.setting.contrast.layout.units
+        enrolled = 1 - self.outside_share if self.method.launch == "everyone" else 1.0
+        return checks.Allocation(
+            units, sums.on_side / sums.units, float(self.totals.free_rand_units / units), enrolled
+        )
+
+
+def _design_status(support: Support, units: int) -> str:
+    if support.stuck > MOST_STUCK * units:
+        return "constrained_design"
+    if len(support.apart):
+        excess = (support.together - support.apart) / support.apart.mean()
+        if abs(excess.mean()) > MOST_DEPENDENCE + 3 * excess.std() / np.sqrt(len(excess)):
+            return "dependent_design"
+    return "ok"

@@ -1,0 +1,148 @@
+"""Variances for sums of residual x a function of friends' arms, at a cost linear in the edges.
+
+Each term of such a sum involves two randomization units, the ego's and a friend's, and terms are dependent
+when they share one. So each ego travels to the buckets that own its friends' randomization units, and a
+bucket squares the total of the terms around each randomization unit. No pair of egos is ever listed.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from netmotif_spark.blocks.arrays import groups_of, ratio, row_of, starts
+from netmotif_spark.blocks.exposed import Exposed
+from netmotif_spark.blocks.friends import Draw, centred_treatment, excess_of
+from netmotif_spark.blocks.records import Record, Stacked
+from netmotif_spark.blocks.visiting import bucket_of
+
+
+@dataclass(frozen=True)
+class RoutedEgos(Record):
+    """Egos on their way to one bucket, each with its spokes into that bucket."""
+
+    draw: Draw
+    key: Stacked | None  # [ego], under clusters
+    spoke_count: Stacked  # [ego]
+    rand_unit: Stacked  # [spoke]
+    closed: Stacked  # [spoke]
+    friend: Stacked | None  # [spoke]: its key, under clusters
+
+
+def route(block: Exposed, buckets: int) -> Iterator[tuple[int, np.ndarray, RoutedEgos]]:
+    """(bucket, the egos that go there, what it must know of them).
+
+    Egos go to their own randomization unit's too.
+    """
+    draw, spokes = block.friends.draw, block.friends.spokes
+    home, ego = bucket_of(draw.rand_unit, buckets), row_of(spokes.start)
+    for destination, sent in groups_of(bucket_of(spokes.rand_unit, buckets), buckets):
+        counts = np.bincount(ego[sent], minlength=len(home))
+        going = np.flatnonzero((counts > 0) | (home == destination))
+        routed = RoutedEgos(
+            draw=draw.take(going),
+            key=None if spokes.key is None else block.units.key[going],
+            spoke_count=counts[going],
+            rand_unit=spokes.rand_unit[sent],
+            closed=spokes.closed[sent],
+            friend=None if spokes.key is None else spokes.key[sent],
+        )
+        yield destination, going, routed
+
+
+class Neighbourhoods:
+    """One bucket's randomization units, and the egos around them.
+
+    A matrix is `[ego, rand_unit]` by default.
+    """
+
+    def __init__(self, routed: RoutedEgos, bucket: int, buckets: int) -> None:
+        self.routed, self.draw, self.clustered = routed, routed.draw, routed.friend is not None
+        draw, self.start = routed.draw, starts(routed.spoke_count)
+        self.residents = np.flatnonzero(bucket_of(draw.rand_unit, buckets) == bucket)
+        self.rand_units, first, place = np.unique(
+            draw.rand_unit[self.residents], return_index=True, return_inverse=True
+        )
+        self.shape = len(draw.rand_unit), len(self.rand_units)
+        self.own = sparse.csr_array((np.ones(len(place)), (self.residents, place)), self.shape)
+        side, chances = draw.side[self.residents[first]], draw.chances[self.residents[first]].astype(float)
+        self.excess = excess_of(side, chances)  # [rand_unit, side]
+        self.centred, self.treatment_variance = centred_treatment(side, chances)  # [rand_unit]
+        # Clusters' members always have many randomization units in common.
+        self.cliquish = (
+            np.ones(len(first)) if self.clustered else draw.cliquish[self.residents[first]].astype(float)
+        )
+        self.rand_unit_of = pd.Index(self.rand_units).get_indexer(routed.rand_unit)  # [spoke]
+        self.is_free = routed.rand_unit != np.repeat(draw.rand_unit, routed.spoke_count)  # [spoke]
+
+    def _matrix(self, weights: np.ndarray) -> sparse.csr_array:
+        return sparse.csr_array((weights, self.rand_unit_of, self.start), self.shape)
+
+    @cached_property
+    def counts(self) -> sparse.csr_array:
+        """The ego's friends in each free randomization unit."""
+        counts = self._matrix(self.is_free.astype(float))
+        if self.clustered:
+            counts = counts.copy()
+            counts.sum_duplicates()
+            counts.eliminate_zeros()
+        return counts
+
+    def power(self, exponent: int) -> sparse.csr_array:
+        """`counts` with each entry raised to a power. At 0 it marks the ego's free randomization units."""
+        counts = self.counts
+        if not self.clustered:
+            return counts
+        return sparse.csr_array((counts.data**exponent, counts.indices, counts.indptr), self.shape)
+
+    @cached_property
+    def own_rank(self) -> np.ndarray:
+        """`[ego]`: a number for its own randomization unit, wherever that lives."""
+        return np.unique(self.draw.rand_unit, return_inverse=True)[1]
+
+    @cached_property
+    def rand_unit_pairs(self) -> tuple[sparse.csr_array, np.ndarray]:
+        """Under clusters: `[(own rand_unit, free rand_unit), ego]`, and each such pair's free randomization
+        unit.
+        """
+        ego, rand_unit = row_of(self.counts.indptr), self.counts.indices
+        codes, pair = np.unique(self.own_rank[ego] * self.shape[1] + rand_unit, return_inverse=True)
+        members = sparse.csr_array((np.ones(len(ego)), (pair, ego)), (len(codes), self.shape[0]))
+        return members, codes % max(self.shape[1], 1)
+
+    @cached_property
+    def _walk(self) -> tuple[sparse.csr_array, sparse.csr_array, np.ndarray]:
+        """`[ego, friend]` to step in by and to step out by, and each ego's walks back to its randomization
+        unit.
+        """
+        routed, friend, friends = self.routed, self.rand_unit_of, self.shape[1]
+        ego = row_of(self.start)
+        alike: np.ndarray | int = 1  # The friend's friends who are in the ego's randomization unit
+        if routed.key is not None:
+            friend = pd.Index(routed.key[self.residents]).get_indexer(routed.friend)
+            friends = len(self.residents)
+            _, pair, sizes = np.unique(
+                self.own_rank[ego] * friends + friend, return_inverse=True, return_counts=True
+            )
+            alike = sizes[pair]
+        onward = self.is_free / np.bincount(friend, minlength=friends)[friend]
+        inward, outward = (
+            sparse.csr_array((weights, friend, self.start), (self.shape[0], friends))
+            for weights in (np.ones(len(friend)), onward)
+        )
+        return inward, outward, np.bincount(ego, onward * alike, self.shape[0])
+
+    def two_steps(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Carries egos' columns along two-step walks through this bucket's units, to where the walks end.
+
+        Walks that end at a friend, or in the randomization unit of the ego or of the unit passed through, are
+        left out. Returns what reaches each ego's own randomization unit, and what must be added to this
+        bucket's randomization units.
+        """
+        inward, outward, back = self._walk
+        leaving = columns * ratio(1.0, self.draw.inside, 0.0)[:, None]
+        closed = self._matrix(self.routed.closed.astype(float) * self.is_free)
+        return outward @ (inward.T @ leaving) - back[:, None] * leaving, -(closed.T @ leaving)

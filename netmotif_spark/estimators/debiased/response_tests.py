@@ -1,0 +1,240 @@
+"""Three tests of the response to friends: does it exist, does it reach beyond them, and is it curved?
+
+Each sums residuals times a function of other users' arms whose mean is zero, so its variance follows from
+the design, whatever the metric's distribution. The first two take the metric on the asinh scale: any
+transform keeps their null true, and this one keeps a few huge values from drowning the rest. Curvature
+depends on the scale.
+
+Let t_c be the centred treatment of randomization unit c, w_ic its share of ego i's friends, r_i a residual,
+and s_ik the sum, over all sets of k of i's free randomization units, of the product of their w_ic t_c.
+
+    order k:  T = sum_i r_i s_ik        coefficient = T / sum_i Var(s_ik)
+    k = 1:    Var T = sum_c t_c^2 (sum_i w_ic r_i)^2 + sum_c t_c (sum_i w_ic r_i) (sum_(j in c) r_j s_j1)
+    k > 1:    Var T = sum_c (the terms of T that hold t_c)^2 / k
+    reach:    T = sum_c t_c b_c         Var T = sum_c t_c^2 b_c^2
+
+b_c is what two-step walks bring to c from the residuals. Each variance is floored by the same sum with
+Var(t) in place of t^2, or by the egos' own terms.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from netmotif_spark.blocks.arrays import by_side, ratio
+from netmotif_spark.blocks.friends import Friends
+from netmotif_spark.blocks.layout import SIDES
+from netmotif_spark.blocks.records import Added, Record, Stacked
+from netmotif_spark.estimators.debiased.neighbourhoods import Neighbourhoods
+from netmotif_spark.inference.intervals import two_sided
+
+LINEAR, QUADRATIC, CUBIC = range(3)  # The columns of `Draw.centred_products`
+ROUNDING = 1e-4  # Residuals of this many standard deviations are no evidence.
+
+
+@dataclass(frozen=True)
+class TestResiduals(Record):
+    """`[unit, metric]`, and zero for a unit that is left out."""
+
+    spillover: Stacked  # On the asinh scale, less what covariates explain
+    # On the asinh scale, less what friends explain too. A last column of random signs measures the walks
+    reach: Stacked
+    curvature: Stacked  # In the metric's standard deviations, less what friends explain
+
+    def of_order(self, order: int) -> np.ndarray:
+        return (self.spillover if order == LINEAR else self.curvature).astype(float)
+
+
+@dataclass(frozen=True)
+class EgoSums(Record):
+    """Each is `[order, side, metric]`."""
+
+    statistic: Added
+    diagonal: Added  # Its variance if no two egos shared a friend
+    information: Added  # Its mean, per unit of the response's coefficient on that order
+
+    @classmethod
+    def of(cls, residuals: TestResiduals, known: np.ndarray, friends: Friends) -> "EgoSums":
+        on_side = by_side(friends.draw.side)
+        products, variances = friends.draw.centred_products, friends.product_variances
+        orders = (LINEAR, QUADRATIC, CUBIC)
+        return cls(
+            np.array([(on_side * products[:, order]) @ residuals.of_order(order) for order in orders]),
+            np.array([(on_side * variances[:, order]) @ residuals.of_order(order) ** 2 for order in orders]),
+            np.array([(on_side * variances[:, order]) @ known for order in orders]),
+        )
+
+
+@dataclass(frozen=True)
+class RandUnitSums(Record):
+    """Covariances of the two arms' statistics, `[metric, side, side]`, from the terms around each
+    randomization unit.
+    """
+
+    drawn: list[Added]  # Per order, with the randomization units' centred treatments as they fell
+    expected: Added  # LINEAR, with their variances in place of their squares
+
+    @classmethod
+    def of(cls, residuals: TestResiduals, near: Neighbourhoods) -> "RandUnitSums":
+        per_metric = [
+            _around_rand_units(near, spillover.astype(float), curvature.astype(float))
+            for spillover, curvature in zip(residuals.spillover.T, residuals.curvature.T, strict=True)
+        ]
+        *drawn, expected = map(np.array, zip(*per_metric, strict=True))
+        return cls(drawn, expected)
+
+
+def _around_rand_units(
+    near: Neighbourhoods, spillover: np.ndarray, curvature: np.ndarray
+) -> list[np.ndarray]:
+    draw, centred = near.draw, near.centred[:, None]
+    on_side, share = by_side(draw.side).T, ratio(1.0, draw.friends, 0.0)[:, None]
+    first = draw.centred_products[:, [LINEAR]].astype(float)
+    second = draw.centred_products[:, [QUADRATIC]].astype(float)
+
+    terms = on_side * spillover[:, None]
+    pull = near.counts.T @ (terms * share)
+    # Two friends are each other's randomization units.
+    mutual = (near.own.T @ (terms * first)).T @ (pull * centred)
+    mutual = (mutual + mutual.T) / 2
+    linear, expected = (
+        (pull * weight).T @ pull + mutual for weight in (centred**2, near.treatment_variance[:, None])
+    )
+
+    # A randomization unit's part in a product over k randomization units. Squaring these counts each product
+    # k times.
+    terms = on_side * curvature[:, None]
+    once = near.power(1).T @ (np.hstack([terms * first, terms * second]) * share) * centred
+    twice = near.power(2).T @ (np.hstack([terms, terms * first]) * share**2) * centred**2
+    quadratic, cubic = np.hsplit(once - twice, 2)
+    cubic = cubic + near.power(3).T @ (terms * share**3) * centred**3
+    return [linear, quadratic.T @ quadratic / 2, cubic.T @ cubic / 3, expected]
+
+
+@dataclass(frozen=True)
+class Arrivals(Record):
+    """What two-step walks bring to randomization units.
+
+    A randomization unit may have many rows, which add up.
+    """
+
+    rand_unit: Stacked  # [row]
+    brought: Stacked  # [row, column of `TestResiduals.reach`]
+    # [row, (centred, its variance)]: in one row of each randomization unit, and zero in the others
+    centred: Stacked
+
+    @classmethod
+    def of(cls, residuals: TestResiduals, near: Neighbourhoods) -> "Arrivals":
+        at_egos, at_rand_units = near.two_steps(residuals.reach.astype(float))
+        treatments = np.column_stack([near.centred, near.treatment_variance])
+        return cls(
+            np.concatenate([near.draw.rand_unit, near.rand_units]),
+            np.vstack([at_egos, at_rand_units]),
+            np.vstack([np.zeros((len(at_egos), 2)), treatments]),
+        ).totalled()
+
+    def totalled(self) -> "Arrivals":
+        rand_units, place = np.unique(self.rand_unit, return_inverse=True)
+        brought, centred = (
+            np.column_stack([np.bincount(place, column, len(rand_units)) for column in array.T])
+            for array in (self.brought, self.centred)
+        )
+        return Arrivals(rand_units, brought, centred)
+
+
+@dataclass(frozen=True)
+class ReachSums(Record):
+    """Each is `[column of TestResiduals.reach]`."""
+
+    statistic: Added
+    drawn: Added
+    expected: Added
+
+    @classmethod
+    def of(cls, arrivals: Arrivals) -> "ReachSums":
+        whole = arrivals.totalled()
+        centred, variance = whole.centred.T
+        return cls(centred @ whole.brought, centred**2 @ whole.brought**2, variance @ whole.brought**2)
+
+
+class Coefficient(NamedTuple):
+    """One term of the response, such as its slope in the treated share of friends."""
+
+    statistic: float  # Standard normal if the term is zero
+    value: float
+    error: float
+
+    @classmethod
+    def of(cls, total: float, variance: float, information: float) -> "Coefficient":
+        if information <= 0:
+            return cls(0.0, 0.0, np.inf)
+        spread = np.sqrt(max(variance, ROUNDING**2 * information))
+        return cls(float(ratio(total, spread, 0.0)), total / information, spread / information)
+
+    @property
+    def p_value(self) -> float:
+        return two_sided(self.statistic)
+
+
+@dataclass(frozen=True)
+class Term:
+    """A term's coefficient over both arms, in each, and as the difference between them."""
+
+    pooled: Coefficient
+    arms: list[Coefficient]
+    difference: Coefficient
+
+
+@dataclass(frozen=True)
+class ResponseTests:
+    """One metric's tests."""
+
+    linear: Term  # On the asinh scale
+    quadratic: Term  # In the metric's standard deviations
+    cubic: Term
+    reach: Coefficient  # On the asinh scale: the effect of treating everyone two steps away
+
+    @classmethod
+    def of(
+        cls, egos: EgoSums, rand_units: RandUnitSums, reach: ReachSums, metric: int, known_share: float
+    ) -> "ResponseTests":
+        def term(order: int) -> Term:
+            totals, information = egos.statistic[order, :, metric], egos.information[order, :, metric]
+            # Each estimate of the variance can be too small by chance, above all on a rare or skewed metric.
+            diagonal = np.diag(egos.diagonal[order, :, metric])
+            # Around a hub that is nearly everyone's only friend, the terms can cancel in both of the others.
+            floors = (rand_units.expected[metric], diagonal / 2) if order == LINEAR else (diagonal,)
+
+            def combined(weights: np.ndarray) -> Coefficient:
+                variance = max(
+                    weights @ matrix @ weights for matrix in (rand_units.drawn[order][metric], *floors)
+                )
+                return Coefficient.of(weights @ totals, variance, weights**2 @ information)
+
+            contrast = ratio(np.array([-1.0, 1.0]), information, 0.0) * information.all()
+            return Term(
+                combined(np.ones(2)), [combined(np.eye(2)[side]) for side in SIDES], combined(contrast)
+            )
+
+        variance = max(reach.drawn[metric], reach.expected[metric])
+        information = reach.expected[-1] * known_share * (reach.expected[-1] > 1e-9)
+        second_step = Coefficient.of(reach.statistic[metric], variance, information)
+        return cls(term(LINEAR), term(QUADRATIC), term(CUBIC), second_step)
+
+    @property
+    def spillover_p(self) -> float:
+        """The level is shared out: most to a slope in one direction, and some to one that differs by arm."""
+        return min(1.0, self.linear.pooled.p_value / 0.8, self.linear.difference.p_value / 0.2)
+
+    @property
+    def reach_p(self) -> float:
+        """An effect that travels mostly keeps its sign, so that side gets most of the level."""
+        keeps_sign = self.reach.statistic * self.linear.pooled.statistic > 0
+        return min(1.0, self.reach.p_value / 2 / (0.8 if keeps_sign else 0.2))
+
+    @property
+    def curvature_p(self) -> float:
+        """A response that levels off is quadratic, and a threshold near the middle is cubic."""
+        shares = ((self.quadratic.pooled, 0.5), (self.cubic.pooled, 0.3), (self.quadratic.difference, 0.2))
+        return min(1.0, *(coefficient.p_value / share for coefficient, share in shares))

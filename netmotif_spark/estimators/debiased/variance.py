@@ -1,0 +1,119 @@
+"""The covariance of the debiased estimate's parts.
+
+Let r_i be ego i's residual over its chance of its arm, c(i) its randomization unit, and e_c the excess of
+randomization unit c. A part's error is a sum of terms, each of which depends on one or two of those:
+
+    N x error = sum_i r_i (1 + sum over the free c of i of e_c)
+
+Terms are dependent when they share a randomization unit. So gather the terms around each c,
+
+    A_c = sum over egos with c(i) = c of r_i (1 + their summed excess)      (as an ego's)
+    B_c = e_c x sum over egos for whom c is free of r_i                     (as a friend's)
+
+    N^2 Var = sum_c (A_c + B_c)^2 + sum_c k_c B_c^2 - sum_(c, d) (1 + k_d) (e_d x sum_(i in c, d free) r_i)^2
+
+The last sum takes out what the first counts twice, once around each of a pair. k_c is `Draw.cliquish`, and
+bounds the covariance of egos with several friends in common. Two floors go with it: `Own` is sum_c A_c^2,
+and `Expected` is the mean of the egos' squared terms over re-randomizations of their friends.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from netmotif_spark.blocks.arrays import by_side
+from netmotif_spark.blocks.friends import Draw, Friends
+from netmotif_spark.blocks.layout import CONTROL, TREATED
+from netmotif_spark.blocks.records import Added, Record
+from netmotif_spark.estimators.debiased.neighbourhoods import Neighbourhoods
+
+# The parts: each arm's mean at the experiment's exposure; the step from there to every friend inside on that
+# side; and the step from treating the friends outside.
+CONTROL_AS_RUN, TREATED_AS_RUN, CONTROL_STEP, TREATED_STEP, OUTSIDE_STEP = range(5)
+PARTS = 5
+
+
+@dataclass(frozen=True)
+class Covariances(Record):
+    """Each is `[part x output, part x output]`, where the outputs are y, and d for a ratio."""
+
+    dependent: Added  # Over all pairs of terms that share a randomization unit
+    own: Added  # Over those whose egos share one: the least that is ever reported
+
+
+def step_factors(draw: Draw, outside_weight: np.ndarray) -> np.ndarray:
+    """`[ego, step]`: how much of its residual each step takes."""
+    control, treated = by_side(draw.side)
+    return np.column_stack([control, treated, treated * outside_weight])
+
+
+def step_excess(excess: np.ndarray) -> np.ndarray:
+    """`[row, step]` from `[row, side]`. Friends outside go the whole way from control to treated."""
+    return np.column_stack([excess, excess[:, TREATED] - excess[:, CONTROL]])
+
+
+def own_terms(draw: Draw, outside_weight: np.ndarray) -> np.ndarray:
+    """`[ego, part]`: the weight of its residual in each part, beside 1 over its chance."""
+    return np.column_stack(
+        [*by_side(draw.side), step_factors(draw, outside_weight) * step_excess(draw.excess.astype(float))]
+    )
+
+
+def expected_products(friends: Friends, outside_weight: np.ndarray) -> np.ndarray:
+    """`[ego, part, part]`: the mean product of `own_terms`, over re-randomizations of its friends."""
+    (control, treated), out = by_side(friends.draw.side), np.zeros((len(outside_weight), PARTS, PARTS))
+    # A randomization unit's excesses on the two sides have a covariance of -1.
+    apart = friends.excess_variance + (friends.free_rand_units * friends.draw.inflation)[:, None]
+    out[:, CONTROL_AS_RUN, CONTROL_AS_RUN], out[:, TREATED_AS_RUN, TREATED_AS_RUN] = control, treated
+    out[:, CONTROL_STEP, CONTROL_STEP] = control * friends.excess_variance[:, CONTROL]
+    out[:, TREATED_STEP, TREATED_STEP] = treated * friends.excess_variance[:, TREATED]
+    out[:, TREATED_STEP, OUTSIDE_STEP] = out[:, OUTSIDE_STEP, TREATED_STEP] = (
+        treated * outside_weight * apart[:, TREATED]
+    )
+    out[:, OUTSIDE_STEP, OUTSIDE_STEP] = treated * outside_weight**2 * apart.sum(axis=1)
+    return out
+
+
+class LaunchTerms:
+    """The terms of some egos of a bucket: all of them, or one segment's."""
+
+    def __init__(self, near: Neighbourhoods, outside_weight: np.ndarray, rows: np.ndarray | None) -> None:
+        at = slice(None) if rows is None else rows
+
+        def some(matrix: sparse.csr_array) -> sparse.csr_array:
+            return matrix if rows is None else matrix[rows]
+
+        self.at, self.own, self.touches = at, some(near.own), some(near.power(0))
+        self.weights = own_terms(near.draw, outside_weight)[at]
+        self.factors = (step_factors(near.draw, outside_weight) * near.draw.inflation[:, None])[at]
+        self.excess, self.cliquish = step_excess(near.excess), near.cliquish[:, None]
+        products = (self.excess[:, :, None] * self.excess[:, None, :]).reshape(-1, 9) * (1 + self.cliquish)
+        if near.clustered:
+            pairs, rand_unit = near.rand_unit_pairs
+            self.pairs, self.pair_products = pairs[:, at], products[rand_unit]
+        else:
+            self.pairs, self.pair_products = None, self.touches @ products
+
+    def covariances(self, residuals: np.ndarray) -> Covariances:
+        """`residuals` is `[ego, output]`, over each ego's chance of its arm."""
+        residuals, outputs = residuals[self.at], residuals.shape[1]
+        own = (self.weights[:, :, None] * residuals[:, None, :]).reshape(-1, PARTS * outputs)
+        steps = (self.factors[:, :, None] * residuals[:, None, :]).reshape(-1, 3 * outputs)
+        as_ego = self.own.T @ own
+        as_friend = (self.touches.T @ steps) * np.repeat(self.excess, outputs, axis=1)
+        around, at_steps = as_ego.copy(), slice(CONTROL_STEP * outputs, None)
+        around[:, at_steps] += as_friend
+        dependent = around.T @ around
+        # Two egos who share several friends also covary through one's response to a friend and the other's
+        # weight for it. That needs the pairs, but it is at most their products here, so count those again.
+        dependent[at_steps, at_steps] += (as_friend * self.cliquish).T @ as_friend
+
+        # A pair of randomization units has had its own terms squared as an ego's already.
+        paired = (steps if self.pairs is None else self.pairs @ steps).reshape(-1, 3, outputs)
+        products = self.pair_products.reshape(-1, 3, 3)
+        again = [
+            [(paired[:, a] * products[:, a, b, None]).T @ paired[:, b] for b in range(3)] for a in range(3)
+        ]
+        dependent[at_steps, at_steps] -= np.block(again)
+        return Covariances(dependent, as_ego.T @ as_ego)

@@ -1,0 +1,244 @@
+"""Sums over all of each ego's friends: what the design drew for them, and their weighted treated shares."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from netmotif_spark.blocks.arrays import ratio, row_of
+from netmotif_spark.blocks.egos import Egos
+from netmotif_spark.blocks.friends import (
+    Draw,
+    Friends,
+    Spokes,
+    Support,
+    Weighted,
+    centred_treatment,
+    excess_of,
+)
+from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
+from netmotif_spark.exposure.contrast import Contrast
+from netmotif_spark.exposure.features import spoke_weights
+from netmotif_spark.exposure.lanes import design_chances, supplied_planes
+from netmotif_spark.kernels.counts import WEIGHTED_DYAD
+from netmotif_spark.kernels.topology import closed_walks
+
+MAX_LEVELS = 4  # Of neighbour attributes, among the weightings
+CHECKED_LANES = 64
+
+
+class Surroundings:
+    """A block's spokes, kept or not, and their free randomization units."""
+
+    def __init__(self, contrast: Contrast, block: Egos) -> None:
+        self.contrast, self.block = contrast, block
+        topology, members = block.topology, block.members
+        self.side = contrast.side_of(members.arm)  # [member]
+        self.chances = design_chances(
+            contrast.design, members, contrast.arm, contrast.lanes
+        )  # [member, side]
+        self.start = topology.start + topology.rest_start
+        self.ego = row_of(self.start)  # [spoke]
+        self.kept = np.arange(len(self.ego)) - self.start[self.ego] < topology.census[self.ego, 0]
+        self.friend = self.padded(topology.neighbor)  # [spoke]: a member
+        self.friend[~self.kept] = topology.rest
+        self.is_free = members.rand_unit[self.friend] != members.rand_unit[topology.own][self.ego]
+
+    def padded(self, of_kept: np.ndarray) -> np.ndarray:
+        """`[spoke]`, with zero for those that sampling left out."""
+        out = np.zeros(len(self.ego), of_kept.dtype)
+        out[self.kept] = of_kept
+        return out
+
+    def matrix(self, weights: np.ndarray) -> sparse.csr_array:
+        """`[ego, member]`"""
+        return sparse.csr_array(
+            (weights, self.friend, self.start), shape=(len(self.start) - 1, len(self.side))
+        )
+
+    def per_ego(self, weights: np.ndarray) -> np.ndarray:
+        return np.bincount(self.ego, weights, len(self.start) - 1)
+
+    @cached_property
+    def free_rand_units(self) -> sparse.csr_array:
+        """`[ego, member]`: the ego's friends in each free randomization unit, under one member who stands for
+        it.
+        """
+        counts = self.matrix(self.is_free.astype(float)).copy()
+        if self.contrast.design.clustered:
+            _, first, rand_unit = np.unique(
+                self.block.members.rand_unit, return_index=True, return_inverse=True
+            )
+            # Ordered by randomization unit, so that sums come out the same whichever members share the block.
+            merged = sparse.csr_array(
+                (counts.data, rand_unit[counts.indices], counts.indptr), shape=counts.shape
+            )
+            merged.sum_duplicates()
+            counts = sparse.csr_array((merged.data, first[merged.indices], merged.indptr), shape=counts.shape)
+        counts.eliminate_zeros()
+        return counts
+
+    def over_rand_units(self, columns: np.ndarray, power: int = 0) -> np.ndarray:
+        """Sums members' columns over each ego's free randomization units, times a power of its friends in
+        each.
+        """
+        counts = self.free_rand_units
+        return sparse.csr_array((counts.data**power, counts.indices, counts.indptr), counts.shape) @ columns
+
+
+def read_friends(contrast: Contrast, block: Egos) -> Friends:
+    around, topology, rand_unit = Surroundings(contrast, block), block.topology, block.members.rand_unit
+    own_side, friends = around.side[topology.own], np.maximum(topology.degree + block.outside, 1)
+    excess, inflation, stuck = _excess(around)
+    centred, variance = centred_treatment(around.side, around.chances)
+    powers = [around.over_rand_units(centred**k, k) / friends.astype(float) ** k for k in (1, 2, 3)]
+    variances = [
+        around.over_rand_units(variance**k, 2 * k) / friends.astype(float) ** (2 * k) for k in (1, 2, 3)
+    ]
+    on_side = around.over_rand_units(np.column_stack([around.side == side for side in SIDES]).astype(float))
+    odds = ratio(1 - around.chances, around.chances, 0.0)
+    closed, cliquish = _triangles(block)
+    draw = Draw(
+        rand_unit=rand_unit[topology.own],
+        side=own_side,
+        chances=around.chances[topology.own].astype(np.float32),
+        inside=topology.degree,
+        outside=block.outside,
+        cliquish=cliquish,
+        excess=excess.astype(np.float32),
+        inflation=inflation.astype(np.float32),
+        centred_products=_symmetric_sums(*powers),
+    )
+    keys = topology.member[around.friend] if contrast.design.clustered else None
+    return Friends(
+        draw=draw,
+        weighted=_weighted(around),
+        spokes=Spokes(around.start, rand_unit[around.friend], around.padded(closed), keys),
+        support=Support(np.array(stuck.sum()), *_independence(around)),
+        free=around.per_ego(around.is_free).astype(np.int64),
+        free_rand_units=np.diff(around.free_rand_units.indptr).astype(np.int64),
+        alike=np.where(own_side == TREATED, on_side[:, TREATED], on_side[:, CONTROL]).astype(np.int64),
+        treated=around.per_ego(around.side[around.friend] == TREATED).astype(np.int64),
+        hidden=np.diff(topology.rest_start),
+        excess_variance=(around.over_rand_units(odds) * inflation[:, None]).astype(np.float32),
+        product_variances=np.maximum(_symmetric_sums(*variances), 0),
+    )
+
+
+def _symmetric_sums(first: np.ndarray, second: np.ndarray, third: np.ndarray) -> np.ndarray:
+    """From sums of powers, the sums of products over all sets of 1, 2 and 3 (Newton's identities)."""
+    sums = np.column_stack([first, (first**2 - second) / 2, (first**3 - 3 * first * second + 2 * third) / 6])
+    return np.where(np.abs(sums) > 1e-15, sums, 0).astype(np.float32)
+
+
+def _excess(around: Surroundings) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Per ego: `Draw.excess`, `Draw.inflation`, and whether it is stuck."""
+    members, own = around.block.members, around.block.topology.own
+    impossible = (around.chances == 0).any(axis=1)
+    stuck = impossible[own] | (around.over_rand_units(impossible.astype(float)) > 0)
+    if around.contrast.design.kind != "fixed":
+        return around.over_rand_units(excess_of(around.side, around.chances)), np.ones(len(own)), stuck
+    # Given the ego's arm, its stratum has one place fewer. And friends in one stratum compete for its
+    # places, so their sum moves less than under coins: scaling it up keeps the weight exactly unbiased.
+    assert members.stratum is not None and members.arm_counts is not None
+    ego, member = row_of(around.free_rand_units.indptr), around.free_rand_units.indices
+    strata, stratum = np.unique(members.stratum, return_inverse=True)
+    same = stratum[member] == stratum[own][ego]
+    others = members.arm_counts.sum(axis=1)[member] - same
+    places = members.arm_counts[:, [0, around.contrast.arm]][member].astype(float)
+    chances = ratio(places - (same[:, None] & (around.side[own][ego, None] == SIDES)), others[:, None], 0.0)
+    _, group, rivals = np.unique(ego * len(strata) + stratum[member], return_inverse=True, return_counts=True)
+    scale = ratio(others - 1, others - rivals[group], 0.0)
+    terms = excess_of(around.side[member], chances) * scale[:, None]
+    forced = (scale == 0) | (places - same[:, None] <= 0).any(axis=1)
+    inflation = ratio(np.bincount(ego, scale, len(own)), np.diff(around.free_rand_units.indptr), 1.0)
+    excess = np.column_stack([np.bincount(ego, column, len(own)) for column in terms.T])
+    return excess, inflation, stuck | (np.bincount(ego, forced, len(own)) > 0)
+
+
+def _independence(around: Surroundings) -> tuple[np.ndarray, np.ndarray]:
+    """`Support.together` and `Support.apart`. The other designs' dependence is known."""
+    contrast, own = around.contrast, around.block.topology.own
+    if contrast.design.kind != "supplied":
+        return np.zeros(0), np.zeros(0)
+    planes = supplied_planes(around.block.members, contrast.arm, contrast.lanes)[
+        :, TREATED, : CHECKED_LANES // 8
+    ]
+    centred_products = (
+        np.unpackbits(planes, axis=1, bitorder="little")[:, 1 : contrast.lanes] - around.chances[:, [TREATED]]
+    )
+    together = (centred_products[own] + around.over_rand_units(centred_products)) ** 2
+    return together.sum(axis=0), (
+        centred_products[own] ** 2 + around.over_rand_units(centred_products**2)
+    ).sum(axis=0)
+
+
+def _triangles(block: Egos) -> tuple[np.ndarray, np.ndarray]:
+    """`Spokes.closed` of the kept spokes, and `Draw.cliquish`. Sampled links stand for those unseen."""
+    topology, ego = block.topology, row_of(block.topology.start)
+    whole, kept = topology.degree.astype(float), topology.census[:, 0].astype(float)
+    per_spoke, per_link = ratio(whole, kept, 0.0)[ego], ratio(whole - 1, kept - 1, 0.0)[ego]
+    through, rand_units = (
+        1.0 / topology.member_degree[topology.neighbor],
+        block.members.rand_unit[topology.neighbor],
+    )
+    closed = closed_walks(topology.start, topology.link_start, topology.link, through, rand_units)
+    # The share of its friends that the ego has in common with one friend, times that friend's share.
+    overlap = (np.diff(topology.link_start) * per_link) ** 2 * through / whole[ego]
+    cliquish = np.minimum(np.bincount(ego, overlap * per_spoke, len(whole)), 1)
+    return (closed * per_link * per_spoke).astype(np.float32), cliquish.astype(np.float32)
+
+
+def _weightings(around: Surroundings) -> Iterator[np.ndarray]:
+    """`[spoke]` each. They only lower the variance, so none needs to be right."""
+    contrast, block, topology = around.contrast, around.block, around.block.topology
+
+    def as_shares(weights: np.ndarray) -> np.ndarray:
+        return weights * ratio(1.0, around.per_ego(weights), 0.0)[around.ego]
+
+    def unless_sampled(of_kept: np.ndarray) -> np.ndarray:
+        """Weights that followed the sample would line up with its errors in `Spokes.closed`."""
+        return as_shares(np.where(topology.sampled[around.ego], 1.0, around.padded(of_kept)))
+
+    equal = 1.0 / (topology.degree + block.outside)[around.ego]
+    close = unless_sampled(np.diff(topology.link_start))
+    yield from (equal, close, as_shares(topology.member_degree[around.friend]))
+    if contrast.design.clustered:
+        # A cluster that holds many of one's friends is seldom like the others.
+        rand_unit = np.unique(block.members.rand_unit, return_inverse=True)[1][around.friend]
+        _, pair, sizes = np.unique(
+            around.ego * len(around.side) + rand_unit, return_inverse=True, return_counts=True
+        )
+        yield from (as_shares(around.is_free * sizes[pair] ** power) for power in (-1.0, 1.0))
+    ties = {
+        feature.tie: feature for feature in contrast.features if feature.kind == WEIGHTED_DYAD and feature.tie
+    }
+    for feature in ties.values():
+        yield unless_sampled(spoke_weights(feature, block, contrast.layout))
+    levels = [
+        (attribute, level)
+        for attribute, name in enumerate(contrast.method.neighbor_attributes)
+        for level in range(1, len(contrast.layout.categories[name]))
+    ]
+    for attribute, level in levels[:MAX_LEVELS]:
+        has_level = block.members.levels[around.friend, attribute] == level
+        for shares in (as_shares(equal), close):  # Moves weight to that level from the others.
+            yield shares * (has_level - around.per_ego(shares * has_level)[around.ego])
+
+
+def _weighted(around: Surroundings) -> Weighted:
+    on_side = np.column_stack([around.side == side for side in SIDES])
+    columns = np.column_stack([on_side, around.chances, np.ones(len(on_side))])
+    own_side = np.maximum(around.side[around.block.topology.own], 0)
+    observed, expected, totals, frees = [], [], [], []
+    for weights in _weightings(around):
+        drawn, chances, free = np.split(around.matrix(weights * around.is_free) @ columns, [2, 4], axis=1)
+        total = around.per_ego(weights)
+        certain = total - free[:, 0]  # Friends in the ego's own cluster share its arm.
+        observed.append(certain + drawn[np.arange(len(total)), own_side])
+        expected.append(certain[:, None] + chances)
+        totals.append(total)
+        frees.append(free[:, 0])
+    stacked = (np.stack(arrays, axis=-1) for arrays in (observed, expected, totals, frees))
+    return Weighted(*(np.where(np.abs(array) > 1e-12, array, 0).astype(np.float32) for array in stacked))

@@ -1,0 +1,75 @@
+"""From blocks of egos to estimates and checks. It decides nothing."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+
+from netmotif_spark.blocks.egos import Egos
+from netmotif_spark.blocks.layout import Layout, Randomization
+from netmotif_spark.blocks.visiting import Blocks
+from netmotif_spark.estimators import ESTIMATORS
+from netmotif_spark.estimators.core.passes import add_errors, fit_estimators
+from netmotif_spark.estimators.core.targets import Setting
+from netmotif_spark.estimators.debiased.weights import read_friends
+from netmotif_spark.estimators.naive import covariate_p_values
+from netmotif_spark.exposure.contrast import Contrast
+from netmotif_spark.exposure.features import resolve_features
+from netmotif_spark.exposure.mapping import build_mapping
+from netmotif_spark.exposure.nearest import learn_balls
+from netmotif_spark.exposure.outcomes import prepare_outcomes
+from netmotif_spark.exposure.replicates import replicate
+from netmotif_spark.exposure.survey import survey_units
+from netmotif_spark.exposure.tree import grow_tree
+from netmotif_spark.inference.checks import assignment_clustering, covariate_balance
+from netmotif_spark.inference.intervals import with_adjusted_p_values
+from netmotif_spark.results.findings import Findings, for_variant
+from netmotif_spark.results.records import Estimate, Finding
+from netmotif_spark.spec.method import Method
+
+Stage = Callable[[str], AbstractContextManager[object]]
+
+
+def estimate_effects(
+    blocks: Blocks[Egos], method: Method, layout: Layout, design: Randomization, stage: Stage = nullcontext
+) -> Findings:
+    """Each variant against the control."""
+    features = resolve_features(method, layout)
+    found: list[Finding] = []
+    for arm in range(1, len(layout.arms)):
+        contrast = Contrast(method, layout, design, features, arm)
+        found += for_variant(contrast.variant, _of_contrast(blocks.within(f"arm-{arm}"), contrast, stage))
+    estimates = with_adjusted_p_values(Findings(found).estimates)
+    return Findings([*estimates, *(it for it in found if not isinstance(it, Estimate))])
+
+
+def learn_setting(blocks: Blocks[Egos], contrast: Contrast, stage: Stage = nullcontext) -> Setting:
+    """How to read each metric, and the exposure conditions."""
+    method, trees = contrast.method, []
+    with stage("exposure"):
+        survey = survey_units(blocks, contrast)
+        outcomes = prepare_outcomes(blocks, contrast, survey)
+        balls = learn_balls(blocks, contrast, survey.sample, outcomes)
+    for metric, outcome in enumerate(outcomes):
+        if method.tree and outcome.name in method.tree_metrics and outcome.status == "ok":
+            with stage("tree"):
+                trees.append(grow_tree(blocks, contrast, method.tree, outcome, metric))
+    return Setting(contrast, build_mapping(contrast, balls, trees, survey.sample), outcomes)
+
+
+def _of_contrast(blocks: Blocks[Egos], contrast: Contrast, stage: Stage) -> Iterator[Finding]:
+    setting = learn_setting(blocks, contrast, stage)
+    with stage("replicates"):
+        exposed = blocks.checkpoint(
+            f"replicates-{setting.mapping.digest}",
+            partial(replicate, contrast, setting.mapping, read_friends),
+        )
+    with stage("estimates"):
+        fitted, sums = fit_estimators(exposed, setting, ESTIMATORS)
+    with stage("variance"):
+        fitted, errors = add_errors(exposed, fitted, sums)
+    with stage("walks"):
+        fitted.visit(exposed)
+    yield assignment_clustering(sums.ties)
+    if p_values := covariate_p_values(fitted.means.arms, errors.arms):
+        yield covariate_balance(p_values)
+    yield from fitted.findings(errors)

@@ -1,0 +1,1 @@
+"""`feedback`: its walks over the graph, and its fit."""

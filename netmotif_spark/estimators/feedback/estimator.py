@@ -1,0 +1,156 @@
+"""`feedback`: the effect of a launch when outcomes themselves spread from friend to friend.
+
+With P the mean over friends, it fits y = a + b z + c Pz + rho Py, so that a launch gives (b + c) / (1 - rho).
+The instruments are z, Pz, ..., P^4 z. It runs only where the reach test fires, since it invents a little
+feedback when friends weigh unequally.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from statistics import NormalDist
+
+import numpy as np
+
+from netmotif_spark.blocks import walks
+from netmotif_spark.blocks.arrays import ratio
+from netmotif_spark.blocks.exposed import Exposed
+from netmotif_spark.blocks.friends import centred_treatment
+from netmotif_spark.blocks.layout import SIDES, TREATED
+from netmotif_spark.blocks.records import Added, Record
+from netmotif_spark.blocks.visiting import Blocks
+from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
+from netmotif_spark.estimators.core.interface import Errors, Estimator
+from netmotif_spark.estimators.core.targets import Setting, Target, View
+from netmotif_spark.estimators.debiased.checks import REACH_LEVEL
+from netmotif_spark.estimators.debiased.estimator import Debiased
+from netmotif_spark.estimators.debiased.working_model import WorkingModel, Y, predict, read_metrics
+from netmotif_spark.estimators.feedback.fit import INSTRUMENTS, FeedbackFit
+from netmotif_spark.inference.intervals import two_sided
+from netmotif_spark.results.findings import first_problem
+from netmotif_spark.results.records import Estimate, Numbers
+
+MOST_OUTSIDE = 0.05
+
+
+@dataclass(frozen=True)
+class FeedbackSums(Record):
+    moments: Added  # [metric, instrument, column]
+    covariance: Added  # [metric, instrument, column, instrument, column], from the design
+    units: Added  # [metric, (with the metric, and a friend, and a friend who has it, treated)]
+
+
+class Feedback(Estimator):
+    def visit(self, blocks: Blocks[Exposed], earlier: Mapping[type, Estimator]) -> None:
+        debiased = earlier[Debiased]
+        assert isinstance(debiased, Debiased)
+        self.statuses = [self._status(debiased, target) for target in self.setting.whole_targets]
+        models = {metric: debiased.models[metric] for metric, it in enumerate(self.statuses) if it == "ok"}
+        self.fits: dict[int, FeedbackFit] = {}  # By metric
+        if models:
+            sums = _walk(blocks, self.setting, models, float(debiased.totals.spokes))
+            for at, metric in enumerate(models):
+                # The observed mean lies on the line between the two launches, if there is no third arm.
+                has_two_arms = len(self.setting.contrast.layout.arms) == 2
+                mean = self.setting.outcomes[metric].typical[0] if has_two_arms else None
+                self.fits[metric] = FeedbackFit(sums.moments[at], sums.covariance[at], sums.units[at], mean)
+                self.statuses[metric] = self.fits[metric].status(self.method.confidence)
+
+    @staticmethod
+    def _status(debiased: Debiased, target: Target) -> str:
+        problems = {
+            "no_reach": debiased.tests[target.metric].reach_p >= REACH_LEVEL,
+            "ratio_metric": target.outcome.denominator is not None,
+            "friends_outside": debiased.outside_share > MOST_OUTSIDE,  # Their outcomes carry it too, unseen.
+        }
+        return first_problem(target.outcome.status, debiased.design_status, *filter(problems.get, problems))
+
+    def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
+        if target.segment:
+            return
+        maker, status = EstimateMaker(self.means, errors, target), self.statuses[target.metric]
+        fit = self.fits.get(target.metric)
+        effect = _numbers(fit, 1 - self.method.confidence) if fit and status == "ok" else {"tau": Numbers()}
+        for estimand, numbers in effect.items():
+            estimate = maker.estimate("feedback", estimand, numbers, status)
+            yield replace(estimate, positivity_ok=True, variance_method="walks", confidence_sets=fit)
+
+
+def _numbers(fit: FeedbackFit, error_rate: float) -> dict[str, Numbers]:
+    """The intervals need not be symmetric, so the errors and the p-value are read off their ends."""
+    quantile = NormalDist().inv_cdf(1 - error_rate / 2)
+    effect = {
+        estimand: Numbers(
+            estimate=estimate, ci_lower=low, ci_upper=high, std_error=(high - low) / (2 * quantile)
+        )
+        for estimand, (estimate, low, high) in fit.intervals(error_rate).items()
+    }
+    tau = effect["tau"].interval
+    towards_zero = tau.estimate - (tau.lower if tau.estimate > 0 else tau.upper)
+    p_value = two_sided(float(ratio(quantile * tau.estimate, towards_zero, np.inf)))
+    return effect | {"tau": replace(effect["tau"], p_value=p_value)}
+
+
+def _walk(
+    blocks: Blocks[Exposed], setting: Setting, models: dict[int, WorkingModel], spokes: float
+) -> FeedbackSums:
+    """Two steps build the columns. The instrument P^k z meets a column by k steps back from it."""
+    units, metrics = setting.contrast.layout.units, len(models)
+    buckets = blocks.buckets_for(
+        lambda count: (units * 400 * metrics + (24 + 40 * metrics / count) * spokes) / count
+    )
+    shards = walks.settle(blocks, partial(_start, setting, models), buckets)
+    shards = walks.step(shards, lambda shard: shard.steps[0], buckets)
+    shards = walks.step(shards, lambda shard: _per_friend(shard, shard.steps[1][:, :1]), buckets)
+    shards = walks.step(shards, lambda shard: _per_friend(shard, _columns(shard)), buckets)
+    for _ in range(INSTRUMENTS - 2):
+        shards = walks.step(shards, lambda shard: _per_friend(shard, shard.steps[-1]), buckets)
+    return shards.reduce(_sums)
+
+
+def _per_friend(shard: walks.Shard, columns: np.ndarray) -> np.ndarray:
+    return ratio(columns, shard.draw.inside[:, None], 0.0)
+
+
+def _start(setting: Setting, models: dict[int, WorkingModel], block: Exposed) -> np.ndarray:
+    """`[unit, (z, each metric's y, whether it has each)]`. y is net of covariates, to cut noise."""
+    draw, outcomes, knowns = block.friends.draw, [], []
+    weights = ratio(draw.chances, draw.chances.sum(axis=1, keepdims=True), 0.5)
+    for metric, (regressors, values, known) in enumerate(read_metrics(View(setting, block))):
+        if metric in models:
+            plain = models[metric].plain[:, :, : regressors.fixed[TREATED].shape[1]]
+            usual = sum(
+                weights[:, side] * predict(regressors.fixed[side], plain[side], regressors.fold)[:, Y]
+                for side in SIDES
+            )
+            outcomes.append((values[:, Y] - usual) * known)
+            knowns.append(known)
+    return np.column_stack(
+        [(draw.side == TREATED) - draw.chances[:, TREATED].astype(float), *outcomes, *knowns]
+    )
+
+
+def _columns(shard: walks.Shard) -> np.ndarray:
+    """`[unit, metric x column]`, zero for a unit without the metric. Such a unit passes no outcome on."""
+    (y, known), (friends_y, friends_known) = (np.hsplit(step[:, 1:], 2) for step in shard.steps[:2])
+    own, friends, two_steps = (
+        shard.steps[0][:, :1],
+        *(_per_friend(shard, step[:, :1]) for step in shard.steps[1:3]),
+    )
+    columns = np.broadcast_arrays(y, own, friends, ratio(friends_y, friends_known, 0.0), two_steps)
+    return (np.stack(columns, axis=2) * known[..., None]).reshape(len(y), -1)
+
+
+def _sums(shard: walks.Shard) -> FeedbackSums:
+    draw = shard.draw
+    known, friends_known = (np.hsplit(step[:, 1:], 2)[1] for step in shard.steps[:2])
+    _, first, rand_unit = np.unique(draw.rand_unit, return_index=True, return_inverse=True)
+    centred, variance = centred_treatment(draw.side[first], draw.chances[first])
+    totals = np.zeros((len(first), INSTRUMENTS, shard.steps[-1].shape[1]))
+    np.add.at(totals, rand_unit, np.stack([_columns(shard), *shard.steps[3:]], axis=1))
+    # [metric, rand_unit, instrument, column]
+    membership = totals.reshape(len(first), INSTRUMENTS, known.shape[1], -1).transpose(2, 0, 1, 3)
+    covariance = [np.tensordot(it * variance[:, None, None], it, (0, 0)) for it in membership]
+    counted = (1, draw.inside[:, None] > 0, friends_known > 0, draw.side[:, None] == TREATED)
+    units = np.column_stack([(known * applies).sum(axis=0) for applies in counted])
+    return FeedbackSums(np.tensordot(membership, centred, (1, 0)), np.array(covariance), units)

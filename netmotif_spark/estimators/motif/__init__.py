@@ -1,0 +1,1 @@
+"""The paper's estimators, which compare exposure conditions, and `adjusted`."""

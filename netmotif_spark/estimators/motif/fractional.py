@@ -1,0 +1,47 @@
+"""`fractional_q` and `fractional_q_ht`: units split by whether over q of their friends share their arm."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from netmotif_spark.estimators.core.domains import Family
+from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
+from netmotif_spark.estimators.core.interface import Errors, Estimator
+from netmotif_spark.estimators.core.targets import Setting, Target
+from netmotif_spark.exposure.mapping import FRACTIONAL_Q
+from netmotif_spark.inference.terms import HAJEK, HT
+from netmotif_spark.results.records import (
+    Estimate,
+)
+
+
+class FractionalQ(Estimator):
+    @staticmethod
+    def applies(setting: Setting) -> bool:
+        return setting.contrast.method.fractional_q is not None
+
+    @staticmethod
+    def families(setting: Setting) -> list[Family]:
+        return [Family(target.number, tuple(setting.mapping.fractional)) for target in setting.whole_targets]
+
+    def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
+        if target.segment:
+            return
+        maker = EstimateMaker(self.means, errors, target)
+        domains = self.means.domains_of(self.families(self.setting)[target.number])
+        slot, alone = FRACTIONAL_Q.index, np.eye(len(domains))
+        # Each condition's mean, and its difference from each earlier one.
+        estimands = {name: alone[slot(name)] for name in FRACTIONAL_Q} | {
+            f"{name}-{earlier}": alone[slot(name)] - alone[slot(earlier)]
+            for name in FRACTIONAL_Q
+            for earlier in FRACTIONAL_Q[: slot(name)]
+        }
+        for estimator, weighting in (("fractional_q", HAJEK), ("fractional_q_ht", HT)):
+            yield from maker.two_of(estimator, weighting, domains, slot("control_high"), slot("treated_high"))
+            comparison = maker.compare_domains(domains, weighting)
+            for estimand, coefficients in estimands.items():
+                used = [domains[at] for at in np.flatnonzero(coefficients)]
+                estimate = maker.estimate(
+                    estimator, estimand, comparison.linear(coefficients), *maker.standing(used)
+                )
+                yield maker.with_diagnostics(estimate, used)

@@ -1,0 +1,72 @@
+"""A table's `where`: the user's own SQL, on the columns under their own names."""
+
+import re
+from dataclasses import replace
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from netmotif_spark.common.errors import InputError
+from netmotif_spark.inputs.files.names import plain
+from netmotif_spark.inputs.files.table import NO_TIME, Table
+from netmotif_spark.inputs.files.times import is_unreadable, time_of
+
+COMPARISON = r"\s*(?:[<>=!]{1,3}|(?:not\s+)?between)\s*"
+TIME_LITERAL = r"(?:date|timestamp\w*)?\s*'\d{4}-\d\d?-\d\d?(?:[ T]\d[^']*)?'"
+TIME_FUNCTION = r"(?:to_date|date|date_format|hour|dayofweek|weekday|date_trunc)\(\s*(?:'\w+'\s*,\s*)?"
+
+
+def filtered(table: Table) -> Table:
+    """Rows with a fault are kept, so that they are reported."""
+    if not table.source.where:
+        return table
+    windowed = table.near_window
+    return replace(
+        table,
+        frame=_matching(table, table.frame, table.source.where),
+        near_window=None if windowed is None else _matching(table, windowed, table.source.where),
+    )
+
+
+def _matching(table: Table, frame: DataFrame, where: str) -> DataFrame:
+    named: list[Column] = []
+    fault, line = F.col("fault"), F.col("faulty_line")
+    for at, name in enumerate(table.columns):
+        cell = F.col(f"c{at}")
+        if _is_time_as_text(table, at, where):
+            cell, unreadable = time_of(table, name), is_unreadable(table, name)
+            fault = F.coalesce(fault, F.when(unreadable, NO_TIME))
+            line = F.coalesce(line, F.when(unreadable, F.concat(F.lit(f"{name}: "), table.text(name))))
+        named.append(cell.alias(name or f"_c{at}"))
+    stored = {f"_stored{at}": F.col(f"c{at}") for at in range(len(table.columns))}
+    stored |= {"_fault": fault, "_line": line}
+    both = frame.select(*named, *(cell.alias(name) for name, cell in stored.items()))
+    try:
+        return both.where(F.expr(where) | F.col("_fault").isNotNull()).select(*stored).toDF(*frame.columns)
+    except AnalysisException as error:
+        cause = str(error).split("SQLSTATE")[0].strip()[:300]
+        raise InputError(f"{table.label}: `where` is not a valid filter: {cause} Correct the SQL.") from None
+
+
+def _is_time_as_text(table: Table, at: int, where: str) -> bool:
+    """Whether the filter takes this column for a time wherever it names it.
+
+    Compared as text, a time would lose its offset. A typed table's other strings are what it declares.
+    """
+    name = table.columns[at]
+    if not name or name.casefold() not in where.casefold():
+        return False
+    may_be_time = table.from_text or plain(name) == plain(table.source.time_column or "")
+    if not may_be_time or not isinstance(table.frame.schema[f"c{at}"].dataType, T.StringType):
+        return False
+    column = rf"(?:`{re.escape(name)}`|(?<![\w`']){re.escape(name)}(?![\w`'(]))"
+    as_time = (
+        rf"{column}{COMPARISON}{TIME_LITERAL}",
+        rf"{TIME_LITERAL}{COMPARISON}{column}",
+        rf"\b{TIME_FUNCTION}{column}",
+        rf"\bcast\(\s*{column}\s+as\s+(?:date|timestamp)",
+    )
+    rest, uses = re.subn("|".join(as_time), "", where, flags=re.IGNORECASE)
+    return uses > 0 and not re.search(rf"{column}(?!\s+is\s+(not\s+)?null)", rest, re.IGNORECASE)

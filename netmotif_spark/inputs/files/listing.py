@@ -1,0 +1,202 @@
+"""Which files a path stands for, their format and their first bytes. Local paths need no Spark."""
+
+import bz2
+import json
+import re
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+from urllib.parse import unquote
+
+from netmotif_spark.common.errors import InputError, examples
+from netmotif_spark.inputs.files.storage import LocalStorage, Storage, expand, is_hidden
+from netmotif_spark.runtime.entries import Entry
+from netmotif_spark.spec.data import Source
+from netmotif_spark.spec.experiment import is_uri
+
+if TYPE_CHECKING:
+    from netmotif_spark.inputs.files.footers import Footer
+    from netmotif_spark.runtime.files import Files
+
+SAMPLE_BYTES, FOOTER_BYTES = 1 << 18, 1 << 16
+STREAM_LOG = "_spark_metadata"
+MARKERS = re.compile(rf".*\.crc|\.DS_Store|_(SUCCESS|(common_)?metadata|(committed|started)_.*)|{STREAM_LOG}")
+UNFINISHED = ("._COPYING_", ".inprogress", ".crdownload")
+COMPRESSIONS = {b"\x1f\x8b": ".gz"} | {b"BZh%d" % level: ".bz2" for level in range(1, 10)}
+UNREADABLE = {
+    b"PK\x03\x04": "a zip archive or an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd",
+    b"\xfd7zXZ": "compressed with xz",
+    b"ORC": "an ORC file",
+    b"Obj\x01": "an Avro file",
+    b"ARROW1": "an Arrow or Feather file",
+}
+
+
+def compression_of(data: bytes) -> str | None:
+    return next((suffix for mark, suffix in COMPRESSIONS.items() if data.startswith(mark)), None)
+
+
+@dataclass(frozen=True)
+class Sample:
+    data: bytes
+    whole: bool
+    compression: str | None
+
+
+class Listing:
+    """`sizes` has every file that will be read, and no other."""
+
+    def __init__(self, source: Source, files: "Files | None" = None) -> None:
+        self.path, self.notes = source.path or "", list[str]()
+        self.storage: Storage = files if files and is_uri(self.path) else LocalStorage()
+        self._plain_folders: set[str] = set()
+        self.is_delta = source.format == "delta" or self._holds(self.path, "_delta_log")
+        self.root, self.sizes = (self.path, {}) if self.is_delta else self._expand()
+        if not self.sizes and not self.is_delta:
+            raise InputError(f"{self.path}: there is no such file, or it is empty. Check the path.")
+        self.format = "delta" if self.is_delta else source.format or self._detect()
+
+    @cached_property
+    def partitions(self) -> dict[str, set[str]]:
+        """The values of each `name=value` folder below the path."""
+        found: dict[str, set[str]] = {}
+        for path in self.sizes:
+            for folder in path.removeprefix(self.root).split("/")[:-1]:
+                name, is_partition, value = folder.partition("=")
+                if name and is_partition:
+                    found.setdefault(name, set()).add(value)
+        return found
+
+    def sample(self, path: str, most: int = SAMPLE_BYTES) -> Sample:
+        try:
+            data = self.storage.read(path, most * 4)
+            compression, whole = compression_of(data), len(data) < most * 4
+            if compression:
+                inflater = zlib.decompressobj(31) if compression == ".gz" else bz2.BZ2Decompressor()
+                data = inflater.decompress(data, most + 1)
+                whole = inflater.eof and not inflater.unused_data
+        except (OSError, zlib.error) as error:
+            raise InputError(
+                f"{path}: cannot be read ({error}). Check that it is whole and readable."
+            ) from None
+        return Sample(data[:most], whole and len(data) <= most, compression)
+
+    def footer(self, path: str) -> "Footer":
+        from pyarrow import ArrowException, BufferReader, parquet
+
+        from netmotif_spark.inputs.files.footers import Footer
+
+        size = self.sizes[path]
+        tail = self.storage.read(path, FOOTER_BYTES, max(size - FOOTER_BYTES, 0))
+        if not tail.endswith(b"PAR1"):
+            if self.storage.read(path, 4) == b"PAR1":
+                raise InputError(f"{path} is a damaged or unfinished Parquet file. Export it again.")
+            raise InputError(
+                f"{path} is not plain Parquet. Move it, or pick the files with a glob such as *.parquet."
+            )
+        length = min(int.from_bytes(tail[-8:-4], "little") + 8, size)
+        footer = tail[-length:] if length <= len(tail) else self.storage.read(path, length, size - length)
+        try:
+            file = parquet.ParquetFile(BufferReader(b"PAR1" + footer), coerce_int96_timestamp_unit="us")
+            return Footer.of(file)
+        except (ArrowException, OSError) as error:
+            raise InputError(
+                f"{path}: its Parquet footer cannot be read ({error}). Export it again."
+            ) from None
+
+    def _holds(self, folder: str, name: str) -> bool:
+        return self.storage.status(f"{folder.rstrip('/')}/{name}") is not None
+
+    def _expand(self) -> tuple[str, dict[str, int]]:
+        named = self.storage.status(self.path)
+        root, pending = (named.path, [named]) if named else expand(self.storage, self.path)
+        sizes, hidden = {}, list[Entry]()
+        while pending:
+            entry = pending.pop()
+            for child in self.storage.children(entry.path) if entry.is_folder else ():
+                (hidden if is_hidden(child.name) else pending).append(child)
+            if not entry.is_folder and entry.size:
+                sizes[entry.path] = entry.size
+        for folder in {path.rpartition("/")[0] for path in sizes}:
+            self._refuse_inside_table(folder)
+        if unfinished := [path for path in sizes if path.endswith(UNFINISHED)]:
+            raise InputError(f"{min(unfinished)} is still being written. Wait for it, or remove it.")
+        if lone := [path for path in sizes if is_hidden(path.rpartition("/")[2])]:
+            raise InputError(f"{min(lone)}: Spark skips files whose name starts with _ or a dot. Rename it.")
+        if skipped := [
+            entry.name
+            for entry in hidden
+            if (entry.size or entry.is_folder) and not MARKERS.fullmatch(entry.name)
+        ]:
+            self.notes.append(
+                f"{self.path}: skipped {examples(skipped)}, since a name that starts with _ or a dot is "
+                "hidden."
+            )
+        committed = self._committed(root) if any(entry.name == STREAM_LOG for entry in hidden) else None
+        return root, {
+            path: size
+            for path, size in sorted(sizes.items())
+            if committed is None or path.rpartition("/")[2] in committed
+        }
+
+    def _committed(self, root: str) -> set[str] | None:
+        """The files in the log of a streaming sink. Any others are leftovers of failed batches."""
+        logs = [entry for entry in self.storage.children(f"{root}/{STREAM_LOG}") if not is_hidden(entry.name)]
+        lines = (line for log in logs for line in self.storage.read(log.path, log.size).splitlines()[1:])
+        return {unquote(json.loads(line)["path"]).rpartition("/")[2] for line in lines} if logs else None
+
+    def _refuse_inside_table(self, folder: str) -> None:
+        """Only a table's log says which of its files still count. The rest hold deleted and replaced rows."""
+        parts = folder.split("/")
+        for depth in range(len(parts), 2 if is_uri(folder) and "://" in folder else 1, -1):
+            table = "/".join(parts[:depth])
+            if table not in self._plain_folders and (kind := self._table_kind(table)):
+                keys = (part.partition("=") for part in self.path.removeprefix(table).split("/"))
+                where = " AND ".join(
+                    f"{key} = '{unquote(value)}'" for key, _, value in keys if value and "*" not in value
+                )
+                fix = (
+                    f"Give `path: {table}`"
+                    if kind == "Delta"
+                    else "Read it through the catalog, with `table`"
+                )
+                raise InputError(
+                    f"{self.path} reaches inside the {kind} table {table}, whose files also hold deleted "
+                    "rows. "
+                    + (f"{fix}, and `where: {where}`." if where else f"{fix}, with `where` to pick rows.")
+                )
+            self._plain_folders.add(table)
+
+    def _table_kind(self, folder: str) -> str | None:
+        try:
+            if self._holds(folder, "_delta_log") or self._holds(folder, ".hoodie"):
+                return "Delta" if self._holds(folder, "_delta_log") else "Hudi"
+            logs = self.storage.children(f"{folder}/metadata")
+        except Exception:  # Folders above the path may be closed to us, and each store says so its own way.
+            return None
+        return "Iceberg" if any(entry.name.endswith(".metadata.json") for entry in logs) else None
+
+    def _detect(self) -> str:
+        paths = list(self.sizes)
+        by_ending = {re.sub(r".*?(\.[a-z]+)?(\.gz|\.bz2)?$", r"\1", path): path for path in paths}
+        formats = {self._format_of(path) for path in {paths[0], paths[-1], *by_ending.values()}}
+        if len(formats) > 1:
+            raise InputError(
+                f"{self.path} mixes formats ({examples(formats)}). Pick one with a glob such as *.csv."
+            )
+        return formats.pop()
+
+    def _format_of(self, path: str) -> str:
+        data = self.sample(path).data
+        if data.startswith(b"PAR1"):
+            return "parquet"
+        for mark, kind in UNREADABLE.items():
+            if data.startswith(mark) and not data[:64].decode("latin-1").replace("\n", "").isprintable():
+                raise InputError(f"{path} is {kind}. Save it as CSV (plain or gzip), JSON Lines or Parquet.")
+        start = data[:400].translate(None, b"\x00\xef\xbb\xbf\xff\xfe \t\r\n")
+        if start.startswith(b"[{"):
+            raise InputError(f"{path} is one JSON array. Save it as JSON Lines, one object a line.")
+        return "jsonl" if start.startswith(b'{"') else "csv"

@@ -1,0 +1,16 @@
+"""Which of an input's columns a run reads. The others may be of any type, or of none that Spark knows."""
+
+from collections.abc import Sequence
+
+from netmotif_spark.inputs.files.names import data_columns, id_column, named_ends, plain
+from netmotif_spark.spec.data import Edges, Source
+
+
+def needed_columns(source: Source, wanted: Sequence[str], columns: Sequence[str]) -> set[str]:
+    """Those that the spec names, those that it takes by default, and any that its filter might mention."""
+    if isinstance(source, Edges):
+        by_default = named_ends(source, columns) or data_columns(columns)[:2]
+    else:
+        by_default = [id_column(getattr(source, "id", None), columns)]
+    names, where = {plain(name) for name in (*wanted, *by_default)}, (source.where or "").casefold()
+    return {name for name in columns if plain(name) in names or (name and name.casefold() in where)}

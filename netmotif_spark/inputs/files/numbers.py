@@ -1,0 +1,138 @@
+"""Numbers written as text. The decimal mark is decided for a whole column, never cell by cell."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from netmotif_spark.common.errors import InputError, examples
+from netmotif_spark.inputs.files.names import TRUTH, TRUTH_LETTERS
+from netmotif_spark.inputs.files.table import Table
+
+GAPS = " '\u2019\u00a0\u202f"
+EMPTY_CELLS = (
+    "",
+    "-",
+    ".",
+    "?",
+    "na",
+    "n/a",
+    "#n/a",
+    "nan",
+    "null",
+    "none",
+    "<na>",
+    "\\n",
+    "\u2013",
+    "\u2014",
+)
+BY_POINT, BY_COMMA, BY_BOTH, NEITHER, LETTER = KINDS = range(5)
+
+
+def _pattern(mark: str, grouping: str) -> str:
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{grouping}{GAPS}]\d{{3}})+)"
+    return rf"^[-+\u2212]?(({whole}([{mark}]\d*)?|[{mark}]\d+)(e[-+]?\d+)?|inf|infinity|{'|'.join(TRUTH)})$"
+
+
+def is_numeric(kind: T.DataType) -> bool:
+    return isinstance(kind, T.NumericType | T.BooleanType | T.NullType)
+
+
+def number_cell(table: Table, name: str) -> Column:
+    """A double where the input is typed, and otherwise lower-case text, null where it is empty."""
+    if is_numeric(table.type_of(name)):
+        value = table.raw(name).cast("double")
+        return F.when(~F.isnan(value), value)
+    text = F.lower(table.text(name))
+    return F.when(~text.isin(*EMPTY_CELLS), text)
+
+
+def spelling(text: Column) -> Column:
+    """Which decimal marks make this cell a number; null if it has no mark, so either would do."""
+    point, comma = text.rlike(_pattern(".", ",")), text.rlike(_pattern(",", "."))
+    marked = text.contains(".") | text.contains(",")
+    return (
+        F.when(point & comma, F.when(marked, BY_BOTH))
+        .when(point, BY_POINT)
+        .when(comma, BY_COMMA)
+        .when(text.isin(*TRUTH_LETTERS), LETTER)
+        .when(text.isNotNull(), NEITHER)
+    )
+
+
+@dataclass(frozen=True)
+class NumberColumn:
+    """`cell` is a column of `number_cell`s, and `kind` of their `spelling`s."""
+
+    table: Table
+    name: str
+    cell: str
+
+    @property
+    def is_text(self) -> bool:
+        return not is_numeric(self.table.type_of(self.name))
+
+    def columns(self) -> list[Column]:
+        value = number_cell(self.table, self.name)
+        return [
+            value.alias(self.cell),
+            *([spelling(value).alias(f"{self.cell}_kind")] if self.is_text else []),
+        ]
+
+    def profile(self) -> list[Column]:
+        aggregates = [F.count(self.cell).alias(f"{self.cell}_known")]
+        for kind in KINDS if self.is_text else ():
+            value = F.when(F.col(f"{self.cell}_kind") == kind, F.col(self.cell))
+            aggregates.append(
+                F.struct(F.count(value), F.min(value), F.max(value)).alias(f"{self.cell}_{kind}")
+            )
+        if self.is_text:
+            grouped = (F.col(f"{self.cell}_kind") == BY_BOTH) & F.col(self.cell).contains(",")
+            aggregates.append(F.count_if(grouped).alias(f"{self.cell}_commas"))
+        return aggregates
+
+    def is_category(self, profile: Mapping[str, Any]) -> bool:
+        return (
+            self.is_text
+            and sum(profile[f"{self.cell}_{kind}"][0] for kind in (NEITHER, LETTER))
+            > profile[f"{self.cell}_known"] / 2
+        )
+
+    def parsed(self, profile: Mapping[str, Any]) -> Column:
+        text = F.col(self.cell)
+        if not self.is_text:
+            return text
+        mark = self._mark(profile)
+        bare = F.translate(text, f"\u2212{mark}{'.' if mark == ',' else ','}{GAPS}", "-.")
+        words = TRUTH | TRUTH_LETTERS
+        truths = [word for word, value in words.items() if value == "1"]
+        return F.when(text.isin(*words), text.isin(*truths).cast("double")).otherwise(bare.try_cast("double"))
+
+    def _mark(self, profile: Mapping[str, Any]) -> str:
+        found = [profile[f"{self.cell}_{kind}"] for kind in range(4)]
+        point, comma, both, neither = (count for count, *_ in found)
+
+        def refuse(kind: int, problem: str) -> InputError:
+            count, *shown = found[kind]
+            return InputError(
+                f"{self.table.label}: column {self.name!r} has {count:,} "
+                f"value(s) such as {examples(shown)} {problem}"
+            )
+
+        if neither:
+            raise refuse(
+                NEITHER, "that are not numbers. Remove units and symbols, or list them under `na_values`."
+            )
+        mark = self.table.source.decimal or ("," if comma > point else ".")
+        if point if mark == "," else comma:
+            raise refuse(
+                BY_POINT if mark == "," else BY_COMMA,
+                f"that do not use {mark!r} as the decimal mark. Use one mark throughout.",
+            )
+        doubtful = profile[f"{self.cell}_commas"] or self.table.comma_may_be_decimal
+        if both and doubtful and not (point or comma or self.table.source.decimal):
+            raise refuse(BY_BOTH, "that could be decimals or thousands. Set `decimal` to '.' or ','.")
+        return mark

@@ -1,0 +1,127 @@
+"""Opens any input: a frame, a catalog table, Delta, Parquet or text."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+from urllib.parse import unquote
+
+from py4j.protocol import Py4JJavaError
+from pyspark.errors import AnalysisException, PySparkException
+from pyspark.sql import DataFrame, SparkSession
+
+from netmotif_spark.common.errors import InputError, describe
+from netmotif_spark.inputs.files.filters import filtered
+from netmotif_spark.inputs.files.frames import read_pandas
+from netmotif_spark.inputs.files.listing import Listing
+from netmotif_spark.inputs.files.parquet import read_parquet
+from netmotif_spark.inputs.files.row_groups import Days
+from netmotif_spark.inputs.files.table import Table
+from netmotif_spark.inputs.files.text import read_delimited, read_json_lines
+from netmotif_spark.inputs.files.times import check_time_column
+from netmotif_spark.runtime.files import Files
+from netmotif_spark.runtime.settings import adopted
+from netmotif_spark.runtime.shared_storage import require_shared_file
+from netmotif_spark.spec.data import Source
+from netmotif_spark.spec.experiment import as_uri
+
+# The first that an error mentions says what went wrong.
+CAUSES = {
+    "CAST_INVALID_INPUT": (
+        "A `where` filter compares that value with one of another type. "
+        "Compare it as text, or say what it means, as in nullif(column, 'NA')."
+    ),
+    "MALFORMED_CHARACTER_CODING": "A file is in an unexpected code page. Set `encoding`.",
+    "FILE_NOT_EXIST": "A file was removed while it was being read. Run again once its writer has finished.",
+    "Permission denied": "Let the user that Spark runs as read it.",
+    "AccessDenied": "Let the user that Spark runs as read it.",
+    "PARQUET_COLUMN_DATA_TYPE_MISMATCH": (
+        "The files disagree with the table on that column's type. Rewrite them."
+    ),
+    "ChecksumException": (
+        "It was changed after Spark wrote it. Export it again, or delete the .crc file beside it."
+    ),
+    "EOFException": "A file is damaged or unfinished. Export it again.",
+    "ZipException": "A file is damaged or unfinished. Export it again.",
+    "FAILED_READ_FILE": "Check that the file opens in the tool that wrote it.",
+}
+
+
+@contextmanager
+def blaming(*sources: Source) -> Iterator[None]:
+    """Faults that only the executors meet are bad input too."""
+    try:
+        yield
+    except (PySparkException, Py4JJavaError) as error:
+        text = str(error)
+        if advice := next((advice for code, advice in CAUSES.items() if code in text), None):
+            file = re.search(r"(?:reading|footer for) file:? (\S+?)\.?\s", text)
+            where = unquote(file[1]) if file else " or ".join(source.label for source in sources)
+            raise InputError(f"{where} cannot be read ({describe(error)}). {advice}") from None
+        raise
+
+
+def open_table(
+    spark: SparkSession,
+    source: Source,
+    wanted: Sequence[str],
+    given: Any = None,
+    like: Table | None = None,
+    days: Days | None = None,
+) -> Table:
+    """`given` is a frame, in place of the source's path. `like` is a table from the same export.
+
+    `days` are those that the caller will take from it.
+    """
+    read = partial(_open, spark, source, wanted, given, like.code_page if like else None, days)
+    try:
+        table = read(nanoseconds_as_times=True)
+    except AnalysisException as error:
+        cause = str(error).split("SQLSTATE")[0].strip().splitlines()[0][:300]
+        about_version = source.version is not None and re.search("version|time travel", cause, re.IGNORECASE)
+        fix = (
+            "Check `version`."
+            if about_version
+            else "Check its name." * ("NOT_FOUND" in cause or "exist" in cause)
+        )
+        raise InputError(f"{source.label} cannot be opened: {cause} {fix}".strip()) from None
+    table.require(wanted)
+    check_time_column(table)
+    try:
+        return filtered(table)
+    except InputError as error:
+        with suppress(InputError):  # A filter may treat nanoseconds as the numbers that they once were.
+            return filtered(read(nanoseconds_as_times=False))
+        raise error
+
+
+def _open(
+    spark: SparkSession,
+    source: Source,
+    wanted: Sequence[str],
+    given: Any,
+    likely_page: str | None,
+    days: Days | None,
+    nanoseconds_as_times: bool,
+) -> Table:
+    if isinstance(given, DataFrame):
+        return Table.of(adopted(given, spark), source)
+    if given is not None:
+        return read_pandas(spark, given, source, wanted)
+    reader = spark.read if source.version is None else spark.read.option("versionAsOf", source.version)
+    if source.table:
+        return Table.of(reader.table(source.table), source)
+    listing = Listing(source, Files(spark))
+    require_shared_file(spark, as_uri(next(iter(listing.sizes), listing.path)))
+    if listing.format == "delta":
+        return Table.of(reader.format("delta").load(as_uri(listing.path)), source)
+    if source.version is not None:
+        raise InputError(f"{source.label} is not a Delta table, so it has no `version`. Remove the key.")
+    if listing.format == "parquet":
+        table = read_parquet(spark, listing, source, wanted, nanoseconds_as_times, days)
+    else:
+        read_text = read_json_lines if listing.format == "jsonl" else read_delimited
+        table = read_text(spark, listing, source, wanted, likely_page)
+    return replace(table, notes=(*listing.notes, *table.notes))

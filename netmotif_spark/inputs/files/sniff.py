@@ -1,0 +1,268 @@
+"""Works out a text file's encoding, delimiter and header from its first bytes."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+from netmotif_spark.common.errors import InputError
+from netmotif_spark.inputs.files.graph_files import refuse_other_formats, refuse_uneven
+from netmotif_spark.inputs.files.listing import Sample
+from netmotif_spark.inputs.files.names import plain
+from netmotif_spark.spec.data import Source
+from netmotif_spark.spec.loading import marked_encoding
+
+DELIMITERS = ("\x01", "\t", ";", ",", "|", " ")  # Hive's own comes first.
+SNIFFED_RECORDS, PARTS_FOR_CODE_PAGE = 300, 20
+COMMENT = re.compile(r"\s*[#%]")
+NUMBER = re.compile(r"[-+]?(\d[\d.,]*|\.\d+)([eE][-+]?\d+)?")
+HEADER_WORDS = re.compile(
+    r"(src|dst|source|target|dest|destination|from|to|id|uid|node|vertex|user|friend|member|ego|alter|"
+    r"follower|followee|following|sender|receiver|recipient|neighbou?r|person|start|end|left|right|head|tail|name)+[12ab]?"
+)
+
+
+class NoRows(InputError):
+    """A fault in a lone file, but ordinary in one part of many."""
+
+    def __init__(self, path: str) -> None:
+        super().__init__(f"{path} holds no rows. Check the export that made it.")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    encoding: str
+    compression: str | None
+    delimiter: str
+    columns: tuple[str, ...]
+    header: str | None  # The line itself, which part files and joined files repeat.
+    skipped: tuple[str, ...]  # Lines above the table.
+    multiline: bool
+    comments: bool  # Whether a line that starts with # or % is one.
+    uncertain: bool = False  # The first line could be a header or an edge.
+    width: int = 0  # Of its longest sampled row
+
+
+def encoding_of(sample: Sample, source: Source) -> str | None:
+    """None for a code page that must be detected."""
+    if known := marked_encoding(sample.data) or source.encoding:
+        return "utf-8" if known in ("utf-8-sig", "ascii") else known
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(sample.data, final=sample.whole)
+    except UnicodeDecodeError:
+        # A few stray bytes in UTF-8 are a fault to report, and no sign of a code page.
+        text = sample.data.decode("utf-8", errors="replace")
+        if sum(not character.isascii() for character in text) <= 2 * text.count("\ufffd"):
+            return None
+    return "utf-8"
+
+
+def code_page_of(
+    samples: Iterable[Sample], source: Source, wanted: Sequence[str], likely: str | None = None
+) -> str | None:
+    """One for all the files that are not Unicode, if any."""
+    legacy = [
+        sample.data[: sample.data.rfind(b"\n") + 1] or sample.data
+        for sample in samples
+        if not encoding_of(sample, source)
+    ]
+    if not legacy:
+        return None
+    from netmotif_spark.inputs.files.code_pages import detect
+
+    return detect(
+        b"\n".join(legacy[:PARTS_FOR_CODE_PAGE]) + b"\n", [*wanted, *getattr(source, "arms", ())], likely
+    )
+
+
+def well_quoted(delimiter: str) -> str:
+    """The pattern, for Python and for Java, of a line whose quotes are all in the usual form."""
+    mark = f"\\x{ord(delimiter):02x}" if ord(delimiter) < 256 else re.escape(delimiter)
+    cell = rf'(?: *"(?:[^"]++|"")*+" *?|[^"{mark}]*+)'
+    return rf"^{cell}(?:{mark}{cell})*\s*$"
+
+
+def unescaped(line: str, delimiter: str) -> str:
+    """Spark and R write a quote inside a cell with a backslash, where others double it."""
+    if '\\"' not in line or re.match(well_quoted(delimiter), line):
+        return line
+    return re.sub(r'\\(["\\])', lambda found: '""' if found[1] == '"' else "\\", line)
+
+
+def records(lines: Iterator[str], delimiter: str) -> Iterator[str]:
+    """Lines, joined again where a quoted field holds a line break."""
+    taken: list[str] = []
+
+    def watched() -> Iterator[str]:
+        for line in lines:
+            taken.append(line)
+            yield "\n" if len(taken) == 1 and line.startswith(("# ", "% ")) else unescaped(line, delimiter)
+
+    for _ in csv.reader(watched(), delimiter=delimiter, skipinitialspace=delimiter != " "):
+        yield "".join(taken).rstrip("\r\n")
+        taken.clear()
+
+
+def split(record: str, delimiter: str) -> list[str]:
+    text = re.sub(r"[ \t]+", " ", record.strip()) if delimiter == " " else record
+    cells = next(csv.reader([unescaped(text, delimiter)], delimiter=delimiter, skipinitialspace=True), [])
+    return [cell.strip().strip("\ufeff\u200b") for cell in cells]
+
+
+def sniff(
+    path: str,
+    sample: Sample,
+    source: Source,
+    wanted: Sequence[str],
+    is_edge_list: bool,
+    code_page: str | None = None,
+) -> Dialect:
+    encoding = encoding_of(sample, source) or code_page or str(code_page_of([sample], source, wanted))
+    text = sample.data.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
+    if "\x00" in text:
+        raise InputError(
+            f"{path} is not a text file. Give CSV, JSON Lines, Parquet or Delta, or set `encoding`."
+        )
+    if is_edge_list:
+        refuse_other_formats(path, text)
+    lines = io.StringIO(text, newline="").readlines()[: None if sample.whole else -1]
+    try:
+        delimiter = source.delimiter or _delimiter(lines[:SNIFFED_RECORDS], wanted)
+        found = list(records(iter(lines), delimiter))
+        rows = [(record, split(record, delimiter)) for record in found[:5000]]
+    except csv.Error as error:
+        raise InputError(
+            f"{path}: cannot be split into columns ({error}). Look for an unclosed quote."
+        ) from None
+    rows = [(record, cells) for record, cells in rows if any(cells)]
+    first = _first_row(rows, wanted, is_edge_list)
+    if first is not None and is_edge_list and text.startswith("%%MatrixMarket"):
+        first += 1  # That line gives the matrix's size.
+    if first is None or first == len(rows):
+        raise NoRows(path)
+    if is_edge_list and first and _is_unit_row(rows[first][1], rows[first - 1]):
+        raise InputError(
+            f"{path}: the line {rows[first][0]!r:.60} under the header is neither a header nor an edge. "
+            "If it gives the columns' units or types, delete it."
+        )
+    record, cells = rows[first]
+    rest = [row for line, row in rows[first + 1 :] if line != record and not COMMENT.match(line)]
+    cells = (
+        split(record.lstrip("#% \t"), delimiter) if _is_commented_header(record, delimiter, wanted) else cells
+    )
+    is_header = source.header
+    if is_header is None:
+        is_header = _is_header(cells, rest, wanted) if is_edge_list else True
+    width = max(len(row) for row in [cells, *rest])
+    if is_header and _has_row_names(cells, rest):
+        cells = ["", *cells]
+    if is_edge_list and source.format != "adjacency":
+        refuse_uneven(path, rest if is_header else [cells, *rest], len(cells) if is_header else None)
+    return Dialect(
+        encoding=encoding,
+        compression=sample.compression,
+        delimiter=delimiter,
+        columns=tuple(cells) if is_header else tuple(str(at + 1) for at in range(width)),
+        header=record if is_header else None,
+        skipped=tuple(record for record, _ in rows[:first]),
+        multiline=source.multiline or any("\n" in record or "\r" in record for record in found),
+        comments=not _hash_starts_ids(rows[first + 1 :]),
+        uncertain=is_header is None,
+        width=width if is_edge_list else 0,
+    )
+
+
+def _has_row_names(header: list[str], rows: list[list[str]]) -> bool:
+    """R writes each row's name first, and no heading for it."""
+    one_more = all(len(row) == len(header) + 1 for row in rows) and any(row[-1] for row in rows)
+    return len(rows) > 1 and one_more and len({row[0] for row in rows}) == len(rows)
+
+
+def _is_unit_row(cells: list[str], above: tuple[str, list[str]]) -> bool:
+    """As in `-,-` or `[id],[id]`, under a line of names."""
+    names_above = len(above[1]) == len(cells) and all(above[1][:2]) and not COMMENT.match(above[0])
+    no_names = len(set(cells[:2])) == 1 or not all(re.match(r"\w", cell) for cell in cells[:2])
+    return (
+        names_above and no_names and not any(NUMBER.fullmatch(cell) for cell in (*cells[:2], *above[1][:2]))
+    )
+
+
+def _delimiter(lines: list[str], wanted: Sequence[str]) -> str:
+    if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0] if lines else ""):
+        return declared[1]
+    data = [line for line in lines if line.strip() and not COMMENT.match(line)] or lines
+    names = {plain(name) for name in wanted}
+
+    def fitness(delimiter: str) -> tuple[int, bool]:
+        rows = [split(record, delimiter) for record in records(iter(data), delimiter)]
+        named = max(
+            (len(names & {plain(cell) for cell in row}) for row in rows[:30] if len(row) > 1), default=0
+        )
+        return named, sum(len(row) > 1 for row in rows[-50:]) > 0.6 * len(rows[-50:])
+
+    # Ties go to the earlier one: a comma beside semicolons is a decimal mark.
+    return max(DELIMITERS, key=fitness)
+
+
+def _is_commented_header(record: str, delimiter: str, wanted: Sequence[str]) -> bool:
+    cells = {plain(cell) for cell in split(record.lstrip("#% \t"), delimiter)}
+    return bool(COMMENT.match(record)) and len(wanted) > 1 and {plain(name) for name in wanted} <= cells
+
+
+def _hash_starts_ids(rows: list[tuple[str, list[str]]]) -> bool:
+    """As in hashtags or #123: a line shaped like data, with no space after the mark."""
+    usual = Counter(len(cells) for _, cells in rows).most_common(1)
+    marked = [
+        cells for record, cells in rows if re.match(r"[#%][^\s#%]", record) and len(cells) == usual[0][0]
+    ]
+    elsewhere = {cell for _, cells in rows for cell in cells[1:2]}
+    return len(marked) > len(rows) / 2 or any(cells[0] in elsewhere for cells in marked)
+
+
+def _first_row(rows: list[tuple[str, list[str]]], wanted: Sequence[str], is_edge_list: bool) -> int | None:
+    """The header, or the first edge: whatever stands above it is a title or a comment."""
+    names = {plain(name) for name in wanted}
+    named = [len(names & {plain(cell.lstrip("#%")) for cell in cells}) for _, cells in rows[:100]]
+    if max(named, default=0) >= 2 and not all(name.isdigit() for name in names):
+        return named.index(max(named))
+    comments = not _hash_starts_ids(rows)
+    data = [at for at, (record, _) in enumerate(rows) if not (comments and COMMENT.match(record))]
+    if not data:
+        return None
+    filled = {at: sum(map(bool, rows[at][1])) for at in data}
+    usual = Counter(filled.values()).most_common(1)[0][0]
+    body = [at for at in data if all(NUMBER.fullmatch(cell) for cell in rows[at][1][:2])]
+    if is_edge_list and len(body) > len(data) / 2:
+        # Among numeric ids, only the last line of words above them can be the header.
+        above = [at for at in data if at < body[0]]
+        holds_id = [
+            at for at in above if any(NUMBER.fullmatch(c) for c in rows[at][1][:2]) and filled[at] >= usual
+        ]
+        headers = [at for at in above[-1:] if 2 <= filled[at] <= len(rows[body[0]][1])]
+        return (holds_id + headers + body)[0]
+    return next(at for at in data if filled[at] >= (min(usual, 2) if is_edge_list else 0.6 * usual))
+
+
+def _is_header(first: list[str], rest: list[list[str]], wanted: Sequence[str]) -> bool | None:
+    if any(plain(name) in map(plain, first) for name in wanted if not name.isdigit()):
+        return True
+    ids = {cell for row in rest for cell in row[:2]}
+    if first[0] == "" and len(first) > 2 and [row[0] for row in rest[:2]] in (["0", "1"], ["1", "2"]):
+        return True
+    if any(cell in ids for cell in first[:2] if cell) or any(NUMBER.fullmatch(cell) for cell in first[:2]):
+        return False
+    for column, cell in enumerate(first):
+        below = [row[column] for row in rest if len(row) > column and row[column]]
+        if cell and below and sum(bool(NUMBER.fullmatch(value)) for value in below) > 0.8 * len(below):
+            return not NUMBER.fullmatch(cell)
+    if _shape(first[0]) in map(_shape, ids) and re.search(r"\d", first[0]):
+        return False
+    return True if all(HEADER_WORDS.fullmatch(plain(cell)) for cell in first[:2]) else None
+
+
+def _shape(value: str) -> str:
+    is_hex = re.fullmatch(r"[0-9a-fA-F-]{16,}", value)
+    return re.sub(r"[^-]", "x", value) if is_hex else re.sub(r"\d+", "0", value)

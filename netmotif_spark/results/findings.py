@@ -1,0 +1,131 @@
+"""All that an analysis finds, and the look-ups that the verdict and the report make in it."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from netmotif_spark.results.records import (
+    Check,
+    Decision,
+    Estimate,
+    Finding,
+    InterferenceTest,
+    MotifWeight,
+    ResponsePoint,
+    TreeNode,
+    Verdict,
+)
+
+Kind = TypeVar("Kind", bound=Finding)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResponseEvidence(Finding):
+    """What the verdict needs of the response tests, beyond their p-values. No table holds it."""
+
+    slope_statistics: tuple[float, ...]  # Standard normal, and positive if treating others raises the metric
+    curvature_bias: float  # How far the measured curvature could move the effect of a launch
+    reach_bias: float  # What the measured reach beyond friends would add to it
+
+
+class Findings:
+    def __init__(self, records: Iterable[Finding] = ()) -> None:
+        self._by_kind: dict[type[Finding], list[Finding]] = {}
+        for record in records:
+            self._by_kind.setdefault(type(record), []).append(record)
+
+    def __iter__(self) -> Iterator[Finding]:
+        for records in self._by_kind.values():
+            yield from records
+
+    def of_kind(self, kind: type[Kind]) -> list[Kind]:
+        return list(self._by_kind.get(kind, ()))  # type: ignore[arg-type]
+
+    @property
+    def estimates(self) -> list[Estimate]:
+        return self.of_kind(Estimate)
+
+    @property
+    def checks(self) -> list[Check]:
+        return self.of_kind(Check)
+
+    @property
+    def interference_tests(self) -> list[InterferenceTest]:
+        return self.of_kind(InterferenceTest)
+
+    @property
+    def exposure_tree(self) -> list[TreeNode]:
+        return self.of_kind(TreeNode)
+
+    @property
+    def motif_weights(self) -> list[MotifWeight]:
+        return self.of_kind(MotifWeight)
+
+    @property
+    def response(self) -> list[ResponsePoint]:
+        return self.of_kind(ResponsePoint)
+
+    @property
+    def verdicts(self) -> list[Verdict]:
+        return self.of_kind(Verdict)
+
+    @property
+    def decisions(self) -> list[Decision]:
+        return self.of_kind(Decision)
+
+    def about(self, metric: str | None, variant: str | None) -> "MetricFindings":
+        return MetricFindings(
+            it for it in self if it.metric in (None, metric) and it.variant in (None, variant)
+        )
+
+
+class MetricFindings(Findings):
+    """The records on one metric and variant, with those that hold for all."""
+
+    def pick(
+        self, estimator: str | None, estimand: str = "tau", segment: tuple[str, str] | None = None
+    ) -> Estimate | None:
+        """The selected estimate. A selected one always has an interval."""
+        wanted = (estimator, estimand, *(segment or (None, None)))
+        selected = (it for it in self.estimates if it.selected)
+        return _only(
+            it for it in selected if (it.estimator, it.estimand, it.segment, it.segment_value) == wanted
+        )
+
+    def check(self, name: str) -> Check | None:
+        return _only(it for it in self.checks if it.check == name)
+
+    @property
+    def evidence(self) -> ResponseEvidence | None:
+        return _only(self.of_kind(ResponseEvidence))
+
+    @property
+    def direct_estimator(self) -> str:
+        """The comparison of whole arms that is right when users do not affect each other."""
+        return "ipw" if self.pick("ipw") else "naive"
+
+
+def _only(records: Iterable[Kind]) -> Kind | None:
+    found = list(records)
+    if len(found) > 1:
+        raise ValueError(f"One record was expected, and {len(found)} match: {found[0]}")
+    return found[0] if found else None
+
+
+def for_metric(metric: str, records: Iterable[Kind]) -> list[Kind]:
+    return [replace(record, metric=metric) for record in records]
+
+
+def for_variant(variant: str, records: Iterable[Kind]) -> list[Kind]:
+    return [replace(record, variant=variant) for record in records]
+
+
+def first_problem(*statuses: str) -> str:
+    """The first reason code among them, or `ok`."""
+    return next((str(status) for status in statuses if status != "ok"), "ok")
+
+
+def finite(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None

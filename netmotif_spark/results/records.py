@@ -1,0 +1,182 @@
+"""A record per row of the result tables. A field is a column, unless it is marked `UNSTORED`."""
+
+from dataclasses import dataclass, field
+from typing import ClassVar, Literal, NamedTuple, Protocol
+
+UNSTORED = {"stored": False}
+ClaimKind = Literal["about", "at_least", "at_most", "none"]
+Trust = Literal["yes", "care", "no"]
+Action = Literal["ship", "roll_back", "keep_running", "no_difference", "unhealthy"]
+# What it means when a check fails: no decision at all; a caution; another kind of claim; or just a fact.
+Severity = Literal["invalidates", "caution", "shape", "finding"]
+# What a check bears on: every result; the metric's own values; any estimate of a launch; or one estimator.
+Subject = Literal["all", "values", "launch", "debiased", "feedback", "hajek", "adjusted"]
+
+
+class Interval(NamedTuple):
+    estimate: float
+    lower: float
+    upper: float
+
+    @classmethod
+    def of(cls, estimate: float | None, lower: float | None, upper: float | None) -> "Interval | None":
+        return None if estimate is None or lower is None or upper is None else cls(estimate, lower, upper)
+
+    def widened(self, by: float) -> "Interval":
+        return Interval(self.estimate, self.lower - by, self.upper + by)
+
+    def holds(self, value: float) -> bool:
+        return self.lower <= value <= self.upper
+
+
+class ConfidenceSets(Protocol):
+    """For an estimate whose interval is no multiple of a standard error."""
+
+    def at(self, estimand: str, error_rate: float) -> Interval | None: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Numbers:
+    """An estimate with its error, or the reason why there is none."""
+
+    status: str = "ok"
+    estimate: float | None = None
+    std_error: float | None = None
+    ci_lower: float | None = None
+    ci_upper: float | None = None
+    p_value: float | None = None
+    freedom: float = field(default=float("inf"), metadata=UNSTORED)  # Degrees of freedom
+
+    @property
+    def interval(self) -> Interval:
+        """Only where the status is `ok`."""
+        found = Interval.of(self.estimate, self.ci_lower, self.ci_upper)
+        if found is None:
+            raise ValueError(f"An estimate whose status is {self.status} has no interval.")
+        return found
+
+
+@dataclass(frozen=True, kw_only=True)
+class Finding:
+    """With no metric or no variant, it holds for all of them."""
+
+    TABLE: ClassVar[str]
+    metric: str | None = None
+    variant: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate(Finding, Numbers):
+    TABLE = "estimates"
+    estimator: str
+    estimand: str
+    segment: str | None = None
+    segment_value: str | None = None
+    k_fraction: float | None = None
+    selected: bool = True
+    variance_method: str | None = None
+    p_holm: float | None = None
+    p_bh: float | None = None
+    positivity_ok: bool | None = None
+    units: int | None = None
+    effective_units: float | None = None
+    unreachable_share: float | None = None
+    exposure: float | None = None
+    confidence_sets: ConfidenceSets | None = field(default=None, metadata=UNSTORED, compare=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Check(Finding):
+    TABLE = "checks"
+    check: str
+    passed: bool
+    value: float | None
+    detail: str
+    severity: Severity
+    bears_on: tuple[Subject, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class InterferenceTest(Finding):
+    TABLE = "interference_tests"
+    arm: str
+    status: str
+    k_fraction: float | None = None
+    difference: float | None = None
+    statistic: float | None = None
+    p_value: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TreeNode(Finding):
+    TABLE = "exposure_tree"
+    node: int
+    depth: int
+    rule: str
+    is_leaf: bool
+    units: int | None
+    parent: int | None = None
+    split_feature: str | None = None
+    split_cutoff: float | None = None
+    holds: str | None = None
+    mean: float | None = None
+    std_error: float | None = None
+    exposure: float | None = None
+    positivity_ok: bool | None = None
+    status: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class MotifWeight(Finding):
+    TABLE = "motif_weights"
+    feature: str
+    meaning: str
+    weight: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResponsePoint(Finding):
+    TABLE = "response"
+    arm: str
+    point: Literal["bin", "lowest", "highest", "experiment", "launch"]
+    share: float
+    units: int | None = None
+    mean: float | None = None
+    std_error: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verdict(Finding):
+    TABLE = "verdicts"
+    claim: ClaimKind
+    confidence: float
+    trust: Trust
+    reason: str
+    estimator: str | None = None
+    estimate: float | None = None
+    ci_lower: float | None = None
+    ci_upper: float | None = None
+    lift: float | None = None
+    lift_lower: float | None = None
+    lift_upper: float | None = None
+    interference_p: float | None = None
+    interference: str | None = None
+
+    @property
+    def effect(self) -> Interval | None:
+        return Interval.of(self.estimate, self.ci_lower, self.ci_upper)
+
+    @property
+    def relative_effect(self) -> Interval | None:
+        return Interval.of(self.lift, self.lift_lower, self.lift_upper)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Decision(Finding):
+    TABLE = "decisions"
+    metric: str | None = field(default=None, metadata=UNSTORED)  # It is about all of them.
+    decision: Action
+    reason: str
+    naive_decision: Action | None = None
+    night: int | None = None
+    nights: int | None = None

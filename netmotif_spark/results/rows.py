@@ -1,0 +1,91 @@
+"""The one conversion between records and table rows. No other code names a result's column as text."""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
+from typing import Any
+
+from netmotif_spark.results.findings import Findings, Kind
+from netmotif_spark.results.records import (
+    Check,
+    Decision,
+    Estimate,
+    Finding,
+    InterferenceTest,
+    MotifWeight,
+    ResponsePoint,
+    Severity,
+    Subject,
+    TreeNode,
+    Verdict,
+)
+from netmotif_spark.results.runs import RunFacts
+
+TableRow = dict[str, Any]
+STORED: tuple[type[Finding], ...] = (
+    Estimate,
+    InterferenceTest,
+    Check,
+    TreeNode,
+    MotifWeight,
+    ResponsePoint,
+    Verdict,
+    Decision,
+)
+AS_JSON = ("spec", "versions", "input_counts", "stage_seconds", "reused_stages", "notes")
+# Format 1 did not store these. Its other checks were cautions that bore on everything.
+FORMAT_1_CHECKS: dict[str, tuple[Severity, tuple[Subject, ...]]] = {
+    "sample_ratio": ("invalidates", ("all",)),
+    "assignment_clustering": ("invalidates", ("all",)),
+    "leaked_metric": ("invalidates", ("all",)),
+    "spillover": ("finding", ()),
+    "reach": ("shape", ("launch",)),
+    "curvature": ("shape", ("launch",)),
+    "outside_friends": ("caution", ("launch",)),
+    "precision": ("caution", ("launch",)),
+    "extrapolation": ("caution", ("debiased", "feedback")),
+    "power": ("caution", ("debiased",)),
+    "k_choice": ("caution", ("hajek",)),
+    "extreme_weights": ("caution", ("hajek",)),
+    "model_fit": ("caution", ("adjusted",)),
+    "winsorize": ("caution", ("values",)),
+    "late_events": ("caution", ("values",)),
+}
+
+
+def columns_of(kind: type[Finding]) -> tuple[str, ...]:
+    return tuple(field.name for field in fields(kind) if field.metadata.get("stored", True))
+
+
+def to_row(record: Finding) -> TableRow:
+    row = {name: getattr(record, name) for name in columns_of(type(record))}
+    if isinstance(record, Check):
+        row["bears_on"] = ",".join(record.bears_on)
+    return row
+
+
+def from_row(kind: type[Kind], row: Mapping[str, Any]) -> Kind:
+    values = {name: row[name] for name in columns_of(kind)}
+    if kind is Check and row["severity"] is None:
+        values["severity"], values["bears_on"] = FORMAT_1_CHECKS.get(row["check"], ("caution", ("all",)))
+    elif kind is Check:
+        values["bears_on"] = tuple(filter(None, row["bears_on"].split(",")))
+    return kind(**values)
+
+
+def to_tables(findings: Findings) -> dict[str, list[TableRow]]:
+    return {kind.TABLE: [to_row(record) for record in findings.of_kind(kind)] for kind in STORED}
+
+
+def from_tables(tables: Mapping[str, Iterable[Mapping[str, Any]]]) -> Findings:
+    """From one run's rows. A table that is not given has none."""
+    return Findings(from_row(kind, row) for kind in STORED for row in tables.get(kind.TABLE, ()))
+
+
+def facts_to_row(facts: RunFacts) -> TableRow:
+    return vars(facts) | {name: json.dumps(getattr(facts, name), ensure_ascii=False) for name in AS_JSON}
+
+
+def facts_from_row(row: Mapping[str, Any]) -> RunFacts:
+    values = {field.name: row[field.name] for field in fields(RunFacts)}
+    return RunFacts(**values | {name: json.loads(row[name]) for name in AS_JSON})

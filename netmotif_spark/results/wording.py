@@ -1,0 +1,75 @@
+"""Numbers and reason codes in words."""
+
+from collections.abc import Iterable
+
+from netmotif_spark.results.records import Estimate, Interval
+
+NAMED_AT_MOST = 3
+# Every reason code, as a clause that can follow "because".
+REASONS = {
+    "constant_metric": "the metric is the same for every unit",
+    "capped_metric": "`winsorize` caps every value to the same one",
+    "empty_metric": "the metric is empty for every unit",
+    "infinite_metric": "the metric holds an infinite value",
+    "zero_denominator": "the metric's denominator sums to zero",
+    "zero_control_mean": "the control mean is zero",
+    "too_few_units": "too few units or clusters have the metric",
+    "empty_condition": "no unit had that exposure",
+    "k_exceeds_arm": "K is larger than the arm",
+    "no_k_qualifies": "no K qualifies",
+    "negative_variance": "the conservative variance came out negative",
+    "noisy_denominator": "the ratio's denominator under a launch is too uncertain",
+    "skewed_metric": "the metric is too rare or too skewed for so few units",
+    "sampled_friends": "sampling hides too many friends from it",
+    "too_few_pairs": "too few users share their arm with a friend",
+    "constrained_design": "the design leaves too many users, or their friends, no choice of arm",
+    "dependent_design": "the supplied replicates tie friends' arms together",
+    "no_reach": "no effect from beyond friends was found",
+    "ratio_metric": "a ratio has no outcome per user to pass on",
+    "friends_outside": "it also travels through friends outside the experiment",
+    "weak_instruments": "the data cannot tell how far it travels",
+    "feedback_misfit": "it does not spread as outcomes that feed back would",
+    "earlier_release": "an earlier release made this run",
+}
+
+
+def p_text(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    if value is None:
+        return "n/a"
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e15 else f"{value:#.{digits}g}".removesuffix(".")
+
+
+def percent(value: float, decimals: int = 1) -> str:
+    return f"{value:+.{decimals}%}"
+
+
+def listed(names: Iterable[str], joint: str = "and") -> str:
+    shown = list(names)
+    if len(shown) > NAMED_AT_MOST + 1:
+        shown[NAMED_AT_MOST:] = [f"{len(shown) - NAMED_AT_MOST} more"]
+    return shown[0] if len(shown) == 1 else f"{', '.join(shown[:-1])} {joint} {shown[-1]}"
+
+
+def interval(found: Interval | None, as_percent: bool = False) -> str:
+    """With as many digits as it takes to tell the ends from the estimate."""
+    if found is None:
+        return "n/a"
+    for digits in range(3, 9):
+        shown = [percent(value, digits - 2) if as_percent else number(value, digits) for value in found]
+        if len(set(shown)) == len(set(found)):
+            break
+    return "{} [{}, {}]".format(*shown)
+
+
+def ends(found: Interval, as_percent: bool = False) -> str:
+    """The bracket alone."""
+    return interval(found, as_percent).partition(" ")[2]
+
+
+def estimated(estimate: Estimate | None) -> str:
+    """A selected estimate, if there is one."""
+    return interval(estimate.interval, estimate.estimand == "lift") if estimate else interval(None)

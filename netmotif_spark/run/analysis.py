@@ -1,0 +1,28 @@
+"""Estimates, and then decides. The pipeline and the simulation study both run exactly this."""
+
+from collections.abc import Iterable
+from contextlib import nullcontext
+
+from netmotif_spark.blocks.egos import Egos
+from netmotif_spark.blocks.layout import Layout, Randomization
+from netmotif_spark.blocks.visiting import Blocks
+from netmotif_spark.decision.conclusion import conclude
+from netmotif_spark.decision.looks import Look
+from netmotif_spark.estimators.estimation import Stage, estimate_effects
+from netmotif_spark.results.findings import Findings
+from netmotif_spark.results.records import Check
+from netmotif_spark.spec.method import Method
+
+
+def analyze_blocks(
+    blocks: Blocks[Egos],
+    method: Method,
+    layout: Layout,
+    design: Randomization,
+    input_checks: Iterable[Check] = (),
+    look: Look | None = None,
+    stage: Stage = nullcontext,
+) -> Findings:
+    """`input_checks` were made while the inputs were read, and bear on the verdicts too."""
+    found = Findings([*input_checks, *estimate_effects(blocks, method, layout, design, stage)])
+    return Findings([*found, *conclude(found, method.metrics, layout.arms[1:], method.confidence, look)])

@@ -1,0 +1,126 @@
+"""From a finished analysis to its tables and its report."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+
+from netmotif_spark.common.errors import describe
+from netmotif_spark.report.reading import RunResults
+from netmotif_spark.report.site import write_first_index, write_index, write_report
+from netmotif_spark.results.findings import Findings
+from netmotif_spark.results.rows import facts_to_row, to_tables
+from netmotif_spark.results.runs import RunFacts
+from netmotif_spark.runtime.job import Job
+from netmotif_spark.runtime.stopping import finishing
+from netmotif_spark.runtime.workspace import Workspace
+from netmotif_spark.spec.experiment import Spec
+from netmotif_spark.tables.compaction import compact_ended
+from netmotif_spark.tables.publish import Run, publish, remove_replaced
+from netmotif_spark.tables.retention import keep_newest_census
+from netmotif_spark.tables.schemas import FORMAT_VERSION
+from netmotif_spark.tables.store import Store
+from netmotif_spark.version import __version__
+
+
+@dataclass(frozen=True)
+class Analysis:
+    findings: Findings
+    census: DataFrame
+    replicates: int
+    checkpoints: Workspace  # Kept if the run dies, so that the next one resumes.
+
+
+@dataclass(frozen=True)
+class Published:
+    tables: Mapping[str, pa.Table]  # This run's rows, of every table but `census`
+    report: str | None  # None if it could not be written
+    warnings: list[str]  # What went wrong after the results were in place
+
+
+@dataclass(frozen=True)
+class Unpublished:
+    spec: Spec
+    run: Run
+    started: datetime
+    analysis: Analysis
+    store: Store
+    job: Job
+    cleanup: ExitStack  # Ends the job, whose scratch data `census` still needs
+
+    def deliver(self, index: bool) -> Published:
+        """Call it once, in any thread. If it raises, the earlier results stand."""
+        spec, store, run, progress = self.spec, self.store, self.run, self.job.progress
+        report, warnings = None, []
+
+        @contextmanager
+        def afterwards(failure: str) -> Iterator[None]:
+            try:
+                yield
+            except Exception as error:
+                warnings.append(f"The results were published, but {failure} ({describe(error)}).")
+                progress.say(f"warning: {warnings[-1]}")
+
+        with finishing(), self.cleanup:
+            tables = self._tables()
+            with progress.stage("publish"):
+                known = publish(store, run, tables, None if spec.census_nights == 0 else self.analysis.census)
+                with afterwards("older rows could not be deleted; the next run will do it"):
+                    remove_replaced(store, run, known)
+                    if spec.census_nights is not None:
+                        keep_newest_census(store, spec.experiment, spec.census_nights)
+            with afterwards("its intermediate data could not be removed"):
+                self.analysis.checkpoints.discard_unless_shared()
+            with progress.stage("report"):
+                with afterwards("the report is out of date until you run `netmotif report`"):
+                    other_nights = any(row.as_of != run.as_of for row in known)
+                    report = write_report(store, spec.experiment, tables, other_nights)
+                if index:
+                    with afterwards("the index is out of date until you run `netmotif report`"):
+                        refresh_index(store, tables)
+        return Published(tables, report, warnings)
+
+    def _tables(self) -> dict[str, pa.Table]:
+        spec, job = self.spec, self.job
+        resolved = spec.model_dump(mode="json", by_alias=True, exclude_none=True)
+        resolved["replicates"] = self.analysis.replicates
+        if spec.tree is None:
+            resolved["tree"] = False
+        facts = RunFacts(
+            **vars(self.run),
+            started_at=self.started,
+            spec=resolved,
+            versions={"netmotif-spark": __version__, "spark": self.store.spark.version} | _libraries(),
+            input_counts=job.ledger.counts,
+            stage_seconds=job.progress.seconds,
+            reused_stages=job.root.reused,
+            notes=job.ledger.notes,
+        )
+        runs = [facts_to_row(facts) | {"format_version": FORMAT_VERSION, "status": "ok"}]
+        rows = to_tables(self.analysis.findings) | {"runs": runs}
+        return {name: self.run.table(name, content) for name, content in rows.items()}
+
+
+def refresh_index(store: Store, published: Mapping[str, pa.Table] | None = None) -> str:
+    """`published` spares reading the tables back when the output holds just that one run."""
+    if published and store.has_one_commit("runs"):
+        return write_first_index(store, RunResults.of(published))
+    runs = store.runs()
+    compact_ended(store, runs)
+    return write_index(store, runs)
+
+
+@cache
+def _libraries() -> dict[str, str]:
+    versions = {}
+    for name in ("delta-spark", "graphframes-py", "numpy", "numba", "scikit-learn"):
+        try:
+            versions[name] = version(name)
+        except PackageNotFoundError:  # Shipped as a zip, or inside a jar.
+            versions[name] = "unknown"
+    return versions

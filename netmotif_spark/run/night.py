@@ -1,0 +1,134 @@
+"""Runs experiments one after another. Each is published while the next is analysed."""
+
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from datetime import date
+from functools import partial
+from typing import Any
+
+from pyspark import inheritable_thread_target
+from pyspark.sql import SparkSession
+
+from netmotif_spark.common.errors import InputError, describe
+from netmotif_spark.inputs.edge_list import SharedEdgeLists
+from netmotif_spark.inputs.preflight import load_spec
+from netmotif_spark.report.reading import RunResults
+from netmotif_spark.results.rows import to_row
+from netmotif_spark.run.delivery import Published, Unpublished, refresh_index
+from netmotif_spark.run.pipeline import analyze_unpublished
+from netmotif_spark.run.pruning import Sweeper
+from netmotif_spark.runtime.settings import own_session
+from netmotif_spark.runtime.stopping import finishing, is_requested, raise_if_requested
+from netmotif_spark.spec.data import Output
+from netmotif_spark.tables.migration import prepare_output
+from netmotif_spark.tables.publish import Run, Superseded, record_failure
+from netmotif_spark.tables.store import Store
+
+RunSummary = dict[str, Any]  # As the JSON summary lists it
+
+
+class Night:
+    """Commits mostly wait, so they run in a thread of their own: one run at a time, in the order given."""
+
+    def __init__(self, spark: SparkSession, say: Callable[[str], None]) -> None:
+        self.spark, self.say, self.publisher = spark, say, ThreadPoolExecutor(1)
+        self.outcomes: list[Future[RunSummary]] = []
+        self.edge_lists, self.day = SharedEdgeLists(), date.min
+        self.prepared: set[Output] = set()
+        self.written: dict[Output, None] = {}
+        self.sweeper = Sweeper()
+
+    def run(self, name: str, raw: Mapping[str, Any], day: date, unreadable: InputError | None) -> None:
+        raise_if_requested()
+        if day != self.day:  # Each day may have its own graph.
+            self.edge_lists.discard()
+            self.day = day
+        try:
+            if unreadable:
+                raise unreadable
+            conclude = partial(self._deliver, name, raw, day, self._analyze(raw, day))
+        except Exception as error:
+            raise_if_requested()
+            conclude = partial(self._record, name, raw, day, error)
+        with finishing():
+            task = inheritable_thread_target(self.spark)(conclude)
+            self.outcomes.append(self.publisher.submit(task))
+            wait(self.outcomes[-2:-1])  # Two analyses at most are held at once.
+
+    def finish(self, day: date) -> Iterator[RunSummary]:
+        """Each run's outcome, and one for each index that could not be written."""
+        yield from (outcome.result() for outcome in self.outcomes)
+        for output in self.written:
+            try:
+                self.say(f"Index: {refresh_index(Store(own_session(self.spark), output))}")
+            except Exception as error:  # The summary must still be printed.
+                yield _failure("(index)", day, error, recorded=False)
+
+    def close(self) -> None:
+        self.publisher.shutdown()
+        self.edge_lists.discard()
+        if not is_requested():
+            self.sweeper.sweep()
+
+    def _prepare(self, store: Store, output: Output) -> None:
+        if output not in self.prepared:
+            prepare_output(store)
+            self.prepared.add(output)
+
+    def _analyze(self, raw: Mapping[str, Any], day: date) -> Unpublished:
+        spec = load_spec(raw, day)
+        store = Store(own_session(self.spark, spec.time_zone), spec.output)
+        self.sweeper.add(store, spec)
+        self._prepare(store, spec.output)
+        return analyze_unpublished(store, spec, day, edge_lists=self.edge_lists)
+
+    def _deliver(self, name: str, raw: Mapping[str, Any], day: date, unpublished: Unpublished) -> RunSummary:
+        try:
+            published = unpublished.deliver(index=False)
+        except Superseded as error:  # A row in `runs` would show the other run's date as failed.
+            self.say(f"[{name}] {error}")
+            return _failure(name, day, error, recorded=False)
+        except Exception as error:
+            return self._record(name, raw, day, error)
+        self.written[unpublished.spec.output] = None
+        return _success(name, day, published)
+
+    def _record(self, name: str, raw: Mapping[str, Any], day: date, error: Exception) -> RunSummary:
+        self.say(f"[{name}] failed for {day}: {describe(error)}")
+        recorded = False
+        with suppress(Exception):  # The output itself may be what is wrong.
+            output = Output.model_validate(raw.get("output"))
+            store = Store(own_session(self.spark), output)
+            self._prepare(store, output)
+            record_failure(store, Run(name, day, uuid.uuid4().hex), describe(error))
+            self.written[output], recorded = None, True
+        return _failure(name, day, error, recorded)
+
+
+def _success(name: str, day: date, published: Published) -> RunSummary:
+    results = RunResults.of(published.tables)
+    failed = {it.check for it in results.findings.checks if not it.passed and it.severity != "finding"}
+    return {
+        "experiment": name,
+        "as_of": day.isoformat(),
+        "status": "ok",
+        "run_id": results.run.run_id,
+        "report": published.report,
+        "warnings": published.warnings,
+        "failed_checks": sorted(failed),
+        "decisions": [to_row(decision) for decision in results.findings.decisions],
+        "verdicts": [to_row(verdict) for verdict in results.findings.verdicts],
+    }
+
+
+def _failure(name: str, day: date, error: Exception, recorded: bool) -> RunSummary:
+    return {
+        "experiment": name,
+        "as_of": day.isoformat(),
+        "status": "failed",
+        "error": describe(error),
+        "bad_input": isinstance(error, InputError),
+        "recorded": recorded,
+    }

@@ -1,0 +1,122 @@
+"""Many experiments and dates in one Spark application. One failure never stops the rest."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pydantic import Field
+
+from netmotif_spark.common.errors import InputError, examples
+from netmotif_spark.inputs.preflight import is_small, load_spec
+from netmotif_spark.runtime.stopping import Stopped, finishing
+from netmotif_spark.spec.experiment import Spec, anchored
+from netmotif_spark.spec.fields import Section
+from netmotif_spark.spec.loading import read_yaml, validated
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+SHORT_NIGHT = 10  # Runs. Java's optimising compiler pays for itself after about so many.
+
+
+class NightlyFile(Section):
+    defaults: dict[str, Any] | None = None
+    experiments: list[Any] = Field(min_length=1, max_length=2000)
+
+
+@dataclass(frozen=True)
+class ListedSpec:
+    name: str
+    raw: dict[str, Any]
+    unreadable: InputError | None = None
+
+
+def overlay(defaults: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
+    """Sections merge key by key. Another kind of design, a location or an output replaces the default's."""
+    merged = dict(defaults)
+    for key, value in own.items():
+        base = merged.get(key)
+        if key in ("edges", "units"):
+            base, value = ({"path": part} if isinstance(part, str) else part for part in (base, value))
+        if isinstance(value, Mapping) and isinstance(base, Mapping) and key != "output":
+            new_kind = key == "design" and value.get("kind", base.get("kind")) != base.get("kind")
+            rivals = [
+                group for group in (("path", "table"), ("p", "shares", "p_column")) if set(group) & set(value)
+            ]
+            kept = {name: old for name, old in base.items() if not any(name in group for group in rivals)}
+            value = dict(value) if new_kind else kept | dict(value)
+        merged[key] = value
+    return merged
+
+
+def read_nightly(path: Path) -> list[ListedSpec]:
+    content, folder = validated(NightlyFile, read_yaml(path), str(path)), path.absolute().parent
+    defaults, entries = anchored(content.defaults or {}, folder), []
+    for position, listed in enumerate(content.experiments, 1):
+        name = listed if isinstance(listed, str) else f"experiment {position}"
+        try:
+            if not isinstance(listed, str | dict):
+                raise InputError(f"ListedSpec {position} of `experiments` must be a spec or the path of one.")
+            own = (
+                anchored(read_yaml(folder / listed), (folder / listed).parent)
+                if isinstance(listed, str)
+                else anchored(listed, folder)
+            )
+            raw = overlay(defaults, own)
+            entries.append(ListedSpec(str(raw.get("experiment") or "").strip() or name, raw))
+        except InputError as error:
+            entries.append(ListedSpec(name, defaults, error))
+    uses = Counter((entry.name, str(entry.raw.get("output"))) for entry in entries)
+    if repeated := [name for (name, _), count in uses.items() if count > 1]:
+        raise InputError(
+            f"{path} lists {examples(repeated)} twice, and one would replace the other. Rename one."
+        )
+    return entries
+
+
+def specs_in(path: Path) -> list[Spec]:
+    """Those of a spec or a nightly file, whether or not their inputs still exist."""
+    raw = read_yaml(path)
+    entries = (
+        read_nightly(path)
+        if "experiments" in raw
+        else [ListedSpec(str(path), anchored(raw, path.absolute().parent))]
+    )
+    for entry in entries:
+        if entry.unreadable:
+            raise entry.unreadable
+    return [validated(Spec, entry.raw, entry.name) for entry in entries]
+
+
+def is_short(entries: list[ListedSpec], days: list[date]) -> bool:
+    """Whether the night is a few runs on small inputs, so that start-up time matters more than throughput."""
+    if len(entries) * len(days) > SHORT_NIGHT:
+        return False
+    try:
+        return all(is_small(*load_spec(entry.raw, days[-1]).sources) for entry in entries)
+    except Exception:  # Its own run will report it.
+        return False
+
+
+def run_nightly(
+    spark: "SparkSession", entries: list[ListedSpec], days: list[date], say: Callable[[str], None]
+) -> dict[str, Any]:
+    """The summary, with an outcome per day and experiment. After a signal it lists those not run too."""
+    from netmotif_spark.run.night import Night
+
+    planned = [(entry, day) for day in days for entry in entries]
+    with closing(Night(spark, say)) as night:
+        with suppress(Stopped):
+            for entry, day in planned:
+                night.run(entry.name, entry.raw, day, entry.unreadable)
+        with finishing():
+            runs = list(night.finish(days[-1]))
+    failed = sum(run["status"] == "failed" for run in runs)
+    summary: dict[str, Any] = {"succeeded": len(runs) - failed, "failed": failed, "runs": runs}
+    if left := planned[len(night.outcomes) :]:
+        summary["not_run"] = [{"experiment": entry.name, "as_of": day.isoformat()} for entry, day in left]
+    return summary

@@ -1,0 +1,157 @@
+"""One experiment, from its inputs to its tables."""
+
+import uuid
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import replace
+from datetime import UTC, date, datetime
+from typing import Any
+
+from pyspark.sql import SparkSession
+
+from netmotif_spark.blocks.footprint import Footprint
+from netmotif_spark.blocks.layout import Arrival
+from netmotif_spark.blocks.topology import Topology
+from netmotif_spark.decision.looks import Look
+from netmotif_spark.exposure.features import resolve_features
+from netmotif_spark.inference.checks import late_events, outside_friends, sample_ratio
+from netmotif_spark.inputs.columns import unit_columns
+from netmotif_spark.inputs.design import Assigned, apply_design
+from netmotif_spark.inputs.edge_list import EdgeList, SharedEdgeLists, open_edges
+from netmotif_spark.inputs.edges import Induced, induce
+from netmotif_spark.inputs.enrolment import exposed_by
+from netmotif_spark.inputs.events import add_event_metrics
+from netmotif_spark.inputs.files.opening import blaming, open_table
+from netmotif_spark.inputs.units import read_units
+from netmotif_spark.motifs.census import census_of
+from netmotif_spark.motifs.egos import ego_blocks
+from netmotif_spark.motifs.sizing import summaries_at_the_driver
+from netmotif_spark.motifs.stage import Shape, motif_stage
+from netmotif_spark.results.records import Check
+from netmotif_spark.run.analysis import analyze_blocks
+from netmotif_spark.run.delivery import Analysis, Published, Unpublished
+from netmotif_spark.run.pruning import Sweeper
+from netmotif_spark.runtime.job import Job, job_in
+from netmotif_spark.runtime.joins import id_width, lookup
+from netmotif_spark.runtime.ledger import Ledger
+from netmotif_spark.runtime.partitions import SparkBlocks
+from netmotif_spark.runtime.settings import own_session
+from netmotif_spark.runtime.stopping import is_requested
+from netmotif_spark.runtime.workspace import content_key
+from netmotif_spark.spec.experiment import Spec
+from netmotif_spark.spec.method import Method
+from netmotif_spark.tables.migration import prepare_output
+from netmotif_spark.tables.publish import Run
+from netmotif_spark.tables.store import Store
+from netmotif_spark.version import __version__
+
+
+def compute(
+    job: Job,
+    spec: Spec,
+    as_of: date,
+    edges: Any = None,
+    units: Any = None,
+    induced: Induced | None = None,
+    edge_lists: SharedEdgeLists | None = None,
+) -> Analysis:
+    """`edges` and `units` are frames, in place of the spec's. The last two spare reading the edges again."""
+    spark, scratch, ledger = job.root.spark, job.scratch, job.ledger
+    with job.progress.stage("inputs"), blaming(spec.edges, spec.units):
+        unit_table = open_table(spark, spec.units, unit_columns(spec), units)
+        if edge_lists:
+            listed: EdgeList | Induced = edge_lists.open(job.root, spec.edges, unit_table)
+        else:
+            listed = induced or open_edges(spark, spec.edges, edges, like=unit_table)
+        population = read_units(exposed_by(unit_table, spec.units, as_of, ledger), spec, scratch, ledger)
+        population, arrivals = add_event_metrics(job, population, spec, as_of)
+        layout = population.layout
+        features = resolve_features(spec, layout)
+        assigned = apply_design(population, spec, scratch)
+        options = {name: getattr(spec, name) for name in Method.model_fields}
+        method = Method.model_validate(options | {"replicates": assigned.replicates})
+        footprint = Footprint.of(method, layout, assigned.randomization, len(features))
+        summaries = summaries_at_the_driver(spark, footprint)
+        if isinstance(listed, EdgeList):
+            about_ids = population.ignores_case, population.plain_ids
+            listed = induce(listed, population.frame, layout.units, scratch, ledger, *about_ids)
+    with job.progress.stage("motifs"):
+        shape = Shape(spec.hops, spec.sampling, spec.partitions)
+        motifs = motif_stage(
+            job, listed, assigned.frame, layout.units, assigned.population_key, shape, footprint
+        )
+    outside = listed.outside
+    ledger.counts["boundary_edges"] = outside.total if outside else 0
+    inputs = (
+        motifs.key,
+        outside and outside.content_key,
+        assigned.content_key,
+        assigned.randomization,
+        layout,
+        method.model_dump(),
+    )
+    checkpoints = job.hold_checkpoints(content_key(__version__, spec.output, spec.experiment, as_of, *inputs))
+    topology: SparkBlocks[Topology] = SparkBlocks(motifs.topology, checkpoints, motifs.blocks)
+    with job.progress.stage("egos"), topology.in_even_tasks():
+        egos = ego_blocks(
+            topology,
+            assigned.frame,
+            outside.counts if outside else None,
+            layout,
+            motifs.members * footprint.friend,
+        )
+    blocks, look = replace(egos, summaries=summaries), Look.on(as_of, spec.start, spec.end)
+    checks = _input_checks(spec, assigned, arrivals, ledger)
+    with blocks.in_even_tasks():
+        findings = analyze_blocks(
+            blocks, method, layout, assigned.randomization, checks, look, job.progress.stage
+        )
+    ids = lookup(population.frame.select("key", "id"), layout.units, id_width(population.frame, layout.units))
+    return Analysis(
+        findings, census_of(motifs.topology).join(ids, "key", "inner"), assigned.replicates, checkpoints
+    )
+
+
+def _input_checks(spec: Spec, assigned: Assigned, arrivals: Iterable[Arrival], ledger: Ledger) -> list[Check]:
+    checks = [sample_ratio(spec.units.arms, assigned.sizes)] if assigned.sizes else []
+    checks.append(outside_friends(ledger.counts["edges"], ledger.counts["boundary_edges"], spec.launch))
+    for arrival in arrivals:
+        made_of = (
+            metric for metric in spec.metrics if {metric.numerator, metric.denominator} & set(arrival.metrics)
+        )
+        checks += [replace(late_events(arrival), metric=metric.name) for metric in made_of]
+    return checks
+
+
+def analyze_unpublished(
+    store: Store,
+    spec: Spec,
+    as_of: date,
+    edges: Any = None,
+    units: Any = None,
+    edge_lists: SharedEdgeLists | None = None,
+) -> Unpublished:
+    """`store` is prepared, and its session is the one to work in."""
+    started, run = datetime.now(UTC), Run(spec.experiment, as_of, uuid.uuid4().hex)
+    with ExitStack() as cleanup:
+        job = cleanup.enter_context(job_in(store.spark, store.work_dir(spec.work_dir), spec.experiment))
+        if store.is_fleeting:
+            job.ledger.notes.append(
+                f"The schema {store.label} is in no lasting metastore, and ends with this session."
+            )
+        analysis = compute(job, spec, as_of, edges, units, None, edge_lists)
+        return Unpublished(spec, run, started, analysis, store, job, cleanup.pop_all())
+
+
+def run_experiment(
+    spark: SparkSession, spec: Spec, as_of: date, edges: Any = None, units: Any = None, index: bool = True
+) -> Published:
+    store = Store(own_session(spark, spec.time_zone), spec.output)
+    sweeper = Sweeper()
+    sweeper.add(store, spec)
+    try:
+        prepare_output(store)
+        return analyze_unpublished(store, spec, as_of, edges, units).deliver(index)
+    finally:  # After a failure too, which a full disk may have caused
+        if not is_requested():
+            sweeper.sweep()
