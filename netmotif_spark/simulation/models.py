@@ -102,6 +102,7 @@ def _formula(world: Society, model: Model, random: Generator) -> Response:
         "two-sided": lambda z: 1 + z + 2 * z * (mean @ z),
         "congestion": lambda z: 1 + z + 3 * (mean @ z) - 2.5 * (mean @ z) ** 2,
         "competition": lambda z: 6 * (1 + z) / (2 + z + mean @ z),
+        "most-friends": lambda z: 1 + z + 2 * z * (mean @ z > 0.75),
         "two-hop": lambda z: 1 + z + mean @ z + 0.8 * (mean @ (mean @ z)),
     }
     return _noisy(means[model.model], world, random)
@@ -189,7 +190,8 @@ MODELS: dict[str, Callable[[Society, Model, Generator], Response]] = {
     ),
     "dynamic": _dynamic,
     **dict.fromkeys(
-        ("per-friend", "diminishing", "two-sided", "congestion", "competition", "two-hop"), _formula
+        ("per-friend", "diminishing", "two-sided", "congestion", "competition", "most-friends", "two-hop"),
+        _formula,
     ),
     "best-friend": _best_friend,
     "linear-in-means": _linear_in_means,
