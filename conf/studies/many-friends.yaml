@@ -5,7 +5,8 @@ runs: 60
 defaults: {replicates: 63, motifs: q-frac, k_fractions: [0.05], adjusted: off, variance: linear}
 scenarios:
   bernoulli:
-    models: &models [base, per-friend, activity, two-sided, best-friend, diminishing, threshold, linear-in-means]
+    models: &models [base, per-friend, activity, two-sided, best-friend, diminishing, threshold, linear-in-means,
+                     contagion]
   512 clusters: {design: cluster, models: *models}
 analyses:
   exact: {}

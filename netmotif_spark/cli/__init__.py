@@ -21,6 +21,7 @@ COMMANDS: tuple[Callable[..., None], ...] = (
     analysis.analyze,
     analysis.nightly,
     analysis.report,
+    analysis.history,
     upkeep.prune,
     census.census,
     simulation.simulate,

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 from importlib import import_module
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
@@ -21,6 +21,9 @@ from netmotif_spark.cli.options import (
     session,
 )
 from netmotif_spark.common.errors import InputError
+
+if TYPE_CHECKING:
+    from netmotif_spark.tables.store import Store
 
 MAX_BACKFILL_DAYS = 1000
 
@@ -152,18 +155,40 @@ def nightly(
         raise Exit(2 if all(run["bad_input"] for run in failed) else 1)
 
 
-def report(
-    output: Annotated[str, Argument(help="The folder or URI that holds the tables.")],
-    schema: Annotated[bool, Option("--schema", help="OUTPUT is a catalog schema.")] = False,
-    master: Master = None,
-    verbose: Verbose = False,
-) -> None:
-    """Rebuild every experiment's HTML report, and the index, from the tables."""
-    from netmotif_spark.report.site import rebuild
+Tables = Annotated[str, Argument(metavar="OUTPUT", help="The folder or URI that holds the tables.")]
+IsSchema = Annotated[bool, Option("--schema", help="OUTPUT is a catalog schema.")]
+
+
+def _open_output(output: str, schema: bool, master: str | None, verbose: bool) -> "Store":
     from netmotif_spark.runtime.settings import own_session
     from netmotif_spark.spec.data import Output
     from netmotif_spark.spec.loading import validated
     from netmotif_spark.tables.store import Store
 
     place = validated(Output, {"schema": output} if schema else {"path": here(output)}, "OUTPUT")
-    print("\n".join(rebuild(Store(own_session(session(master, verbose)), place))))
+    return Store(own_session(session(master, verbose)), place)
+
+
+def report(output: Tables, schema: IsSchema = False, master: Master = None, verbose: Verbose = False) -> None:
+    """Rebuild every experiment's HTML report, and the index, from the tables."""
+    from netmotif_spark.report.site import rebuild
+
+    print("\n".join(rebuild(_open_output(output, schema, master, verbose))))
+
+
+def history(
+    output: Tables,
+    schema: IsSchema = False,
+    shown: Shown = Format.table,
+    master: Master = None,
+    verbose: Verbose = False,
+) -> None:
+    """Show each metric's usual spillover per unit of direct effect, and the statement that it supports."""
+    from netmotif_spark.report.site import read_history
+    from netmotif_spark.report.summary import history_lines
+
+    found = read_history(_open_output(output, schema, master, verbose))
+    if shown is Format.json:
+        print_json([vars(it) for it in found])
+    else:
+        print("\n".join(history_lines(found)))

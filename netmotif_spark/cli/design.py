@@ -30,6 +30,12 @@ class Partitioner(StrEnum):
     propagation = "propagation"
 
 
+class Stated(StrEnum):
+    any = "any"
+    not_harmful = "not_harmful"
+    none = "none"
+
+
 def _check_shares(*shares: float) -> None:
     for share in shares:
         if not 0 < share < 1:
@@ -79,6 +85,9 @@ def plan(
     covariate: Annotated[
         list[str] | None, Option(help="A column from before the metric's period, such as its earlier value.")
     ] = None,
+    spillover: Annotated[
+        Stated, Option(help="What the spec will state of spillover on the metric.")
+    ] = Stated.any,
     header: Header = None,
     seed: Seed = 0,
     shown: Shown = Format.table,
@@ -104,9 +113,9 @@ def plan(
     by_clusters: dict[int | None, list[float]] = {None: shares} if shares else {}
     by_clusters |= dict.fromkeys(counts, list(dict.fromkeys([0.5, *shares])))
     source, table = edge_source(edges, header), validated(Source, {"path": here(units)}, "--units")
-    baseline = planning.Baseline(source, table, id_column, metric, covariate or [])
+    baseline = planning.Baseline(source, table, id_column, metric, covariate or [], spillover.value)
     raise_all(column_problems(table, [*filter(None, [id_column]), *baseline.columns]), "--units")
     with temporary_job(session(master, verbose, source, table), "plan", work_dir and here(work_dir)) as job:
         compared = planning.plan(job, baseline, planning.Designs(by_clusters, enrolled or [1.0]), seed)
     print_frame(pd.DataFrame(compared), shown)
-    (say if shown is Format.json else print)(planning.recommendation(compared, metric))
+    (say if shown is Format.json else print)(planning.recommendation(compared, baseline))

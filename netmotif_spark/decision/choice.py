@@ -4,13 +4,17 @@ It is `about` where an estimate of the whole launch stands up to the checks. Oth
 bound that still holds, and `none` if the data do not even show which way friends move the metric.
 """
 
+from dataclasses import replace
+
 from netmotif_spark.decision.claims import Claim
 from netmotif_spark.results.findings import MetricFindings
-from netmotif_spark.results.records import Estimate
+from netmotif_spark.results.records import Estimate, Interval
 from netmotif_spark.results.wording import REASONS
 
 CLEAR_SLOPE, CONTRARY_SLOPE = 1.96, 2.58  # Standard errors
 SLIGHT_CURVATURE, SLIGHT_REACH = 0.05, 0.1  # Of the effect
+WIDENED = "The departure is slight, and the interval is widened for it."
+EITHER_WAY = "Extrapolating it could err either way."
 BOUND_BASES = {"debiased": "counts friends only", "hajek": "is for the users nearest to a launch"}
 
 
@@ -34,13 +38,32 @@ def choose_claim(found: MetricFindings) -> Claim:
         if fed_back is None or _falls_short(fed_back, estimate, reach_bias):
             cause = _why_not(found, "feedback") if fed_back is None else REASONS["feedback_misfit"]
             return _bound(found, [*why, f"Its full size cannot be estimated, because {cause}."], straight)
-        why.append("The estimate assumes that outcomes feed back between friends.")
-        estimate, reach_bias = fed_back, 0.0
+        assumed = (*why, "The estimate assumes that outcomes feed back between friends.")
+        if _is_slight(curvature_bias, fed_back, SLIGHT_CURVATURE):
+            slight = (WIDENED,) if curvature_bias else ()
+            claim = Claim(found, "about", assumed, "feedback", slight, (curvature_bias, curvature_bias))
+            return _back_to(claim, fed_back.interval, estimate.interval) if evidence.may_be_curved else claim
+        return _bound(found, [*assumed, EITHER_WAY], straight=False)
     if not _is_slight(curvature_bias, estimate, SLIGHT_CURVATURE):
-        return _bound(found, [*why, "Extrapolating it could err either way."], straight=False)
-    if curvature_bias or reach_bias:
-        why.append("The departure is slight, and the interval is widened for it.")
-    return Claim(found, "about", tuple(why), estimate.estimator, curvature_bias + abs(reach_bias))
+        return _bound(found, [*why, EITHER_WAY], straight=False)
+    allowance = curvature_bias + abs(reach_bias)
+    remarks = (*why, WIDENED) if allowance else ()
+    # Only the end that friends push towards allows for what the tests were too weak to see.
+    below, above = max(allowance, -evidence.unseen_bias), max(allowance, evidence.unseen_bias)
+    if evidence.unseen_remark:
+        remarks += (evidence.unseen_remark,)
+    return Claim(found, "about", (), "debiased", remarks, (below, above))
+
+
+def _back_to(claim: Claim, fed_back: Interval, friends_only: Interval) -> Claim:
+    """Feedback multiplies a slope. If that may level off, a launch may do no more than friends alone show."""
+    below, above = claim.allowance
+    if fed_back.estimate > friends_only.estimate:
+        below = max(below, fed_back.lower - friends_only.lower)
+    else:
+        above = max(above, friends_only.upper - fed_back.upper)
+    remark = "The response may level off, so the interval reaches back to the effect of friends alone."
+    return replace(claim, allowance=(below, above), remarks=(*claim.remarks, remark))
 
 
 def _is_slight(bias: float, estimate: Estimate, share: float) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 from netmotif_spark.inference.intervals import lift_ends, margin_of
 from netmotif_spark.results.findings import MetricFindings
 from netmotif_spark.results.records import ClaimKind, Estimate, Interval
+from netmotif_spark.spec.metrics import Assumption
 
 
 def asserted(claim: ClaimKind, found: Interval | None) -> Interval:
@@ -35,18 +36,24 @@ def interval_at(estimate: Estimate | None, error_rate: float) -> Interval | None
 class Claim:
     found: MetricFindings
     kind: ClaimKind
-    why: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()  # What the reader must know and the interval does not show
     estimator: str | None = None
-    allowance: float = 0.0  # Added to the margin of error, for a slight departure from the estimator's model
+    remarks: tuple[str, ...] = ()  # How the interval came about
+    allowance: tuple[float, float] = (0.0, 0.0)  # Added below and above, for a departure from the model
+    assumption: Assumption = "any"
+    error_share: float = 1.0  # Of each error rate, when it comes to deciding
 
     def effect(self, error_rate: float) -> Interval | None:
         effect = interval_at(self.found.pick(self.estimator), error_rate)
-        return effect.widened(self.allowance) if effect else None
+        return effect.widened(*self.allowance) if effect else None
 
     def lift(self, error_rate: float) -> Interval | None:
         lift = interval_at(self.found.pick(self.estimator, "lift"), error_rate)
         control = self.control_mean
-        return lift.widened(self.allowance / abs(control)) if lift and control else None
+        if lift is None or not control:
+            return None
+        below, above = self.allowance if control > 0 else self.allowance[::-1]
+        return lift.widened(below / abs(control), above / abs(control))
 
     @property
     def control_mean(self) -> float | None:
@@ -55,4 +62,9 @@ class Claim:
 
 
 def naive_claim(found: MetricFindings) -> Claim:
-    return Claim(found, "about", (), "naive")
+    return Claim(found, "about", estimator="naive")
+
+
+def direct_claim(found: MetricFindings) -> Claim:
+    """That a launch does just what a user's own arm does."""
+    return Claim(found, "about", estimator=found.direct_estimator, assumption="none")

@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
+from netmotif_spark.decision.assumptions import in_words, stated_claims
 from netmotif_spark.decision.choice import choose_claim
-from netmotif_spark.decision.claims import Claim, naive_claim
+from netmotif_spark.decision.claims import Claim, asserted, direct_claim, naive_claim
+from netmotif_spark.decision.if_assumed import IfAssumed, decide_if_assumed, with_tipping_point
 from netmotif_spark.decision.looks import Look, error_rate
 from netmotif_spark.decision.rule import ErrorRates, decide, names, slack
 from netmotif_spark.decision.verdict import interferes, invalidating, verdict_of
-from netmotif_spark.results.findings import Findings
+from netmotif_spark.results.findings import Findings, MetricFindings, for_variant
 from netmotif_spark.results.records import Action, Decision, Finding, Verdict
 from netmotif_spark.spec.metrics import Metric
 
@@ -23,35 +25,80 @@ def conclude(
     rates = ErrorRates.of(error_rate(confidence, look), metrics, len(variants))
     concluded: list[Finding] = []
     for variant in variants:
-        claims = {metric: choose_claim(findings.about(metric.name, variant)) for metric in metrics}
-        verdicts = {metric: verdict_of(claim, rates.tonight) for metric, claim in claims.items()}
-        concluded += [replace(it, metric=metric.name, variant=variant) for metric, it in verdicts.items()]
-        decision = _decision(claims, verdicts, rates, look)
-        if look:
-            decision = replace(decision, night=look.night, nights=look.nights)
-        concluded.append(replace(decision, variant=variant))
+        unassumed = {metric: choose_claim(findings.about(metric.name, variant)) for metric in metrics}
+        concluded += for_variant(variant, _conclude_variant(unassumed, rates, look))
     return Findings(concluded)
+
+
+def _conclude_variant(
+    unassumed: Mapping[Metric, Claim], rates: ErrorRates, look: Look | None
+) -> Iterator[Finding]:
+    claims = stated_claims(unassumed)
+    verdicts = {metric: verdict_of(claim, rates.tonight) for metric, claim in claims.items()}
+    judged = {metric: claim for metric, claim in claims.items() if metric.role != "neither"}
+    invalid = invalidating(check for claim in (judged or claims).values() for check in claim.found.checks)
+    if invalid:
+        decision = Decision(
+            decision="unhealthy", reason=" ".join(["A health check invalidates this run.", *invalid])
+        )
+        further = IfAssumed("unhealthy", {})
+    else:
+        decision = _decision(judged, verdicts, rates, look)
+        further = decide_if_assumed(judged, unassumed, rates, look is not None and look.is_over)
+    for metric, verdict in verdicts.items():
+        verdict = with_tipping_point(verdict, metric, unassumed[metric], rates)
+        yield replace(verdict, metric=metric.name, spillover_if_assumed=further.assumptions.get(metric))
+    decision = replace(
+        decision,
+        decision_if_assumed=further.action,
+        assumptions=in_words(further.assumptions) or None,
+        night=look.night if look else None,
+        nights=look.nights if look else None,
+    )
+    differs = any(goal_differs(metric, verdicts[metric], claims[metric].found) for metric in judged)
+    yield replace(decision, headline=headline(decision, differs))
+
+
+def goal_differs(metric: Metric, verdict: Verdict, found: MetricFindings) -> bool:
+    """Whether it is a goal whose interval leaves out zero, directly or under a launch."""
+    direct = asserted("about", direct_claim(found).effect(1 - verdict.confidence))
+    return metric.role == "goal" and not (
+        direct.holds(0) and asserted(verdict.claim, verdict.effect).holds(0)
+    )
+
+
+def headline(decision: Decision, a_goal_differs: bool) -> str:
+    action = decision.decision_if_assumed or decision.decision
+    words = action.replace("_", " ").capitalize()
+    if decision.is_conditional:
+        return f"{words}, if {decision.assumptions}"
+    return "Undecided" if action == "no_difference" and a_goal_differs else words
 
 
 def _decision(
     claims: Mapping[Metric, Claim], verdicts: Mapping[Metric, Verdict], rates: ErrorRates, look: Look | None
 ) -> Decision:
-    judged = {metric: claim for metric, claim in claims.items() if metric.role != "neither"}
-    if invalid := invalidating(
-        check for claim in (judged or claims).values() for check in claim.found.checks
-    ):
-        return Decision(
-            decision="unhealthy", reason=" ".join(["A health check invalidates this run.", *invalid])
-        )
     is_over = look is not None and look.is_over
-    action, reason = decide(judged, rates, is_over)
-    naive_action, _ = decide({metric: naive_claim(it.found) for metric, it in judged.items()}, rates, is_over)
-    sentences = [reason]
+    action, reason = decide(claims, rates, is_over)
+    naive_action, _ = decide({metric: naive_claim(it.found) for metric, it in claims.items()}, rates, is_over)
+    sentences = [reason, *_statements(claims)]
     if naive_action != action:
         sentences.append(f"The naive figures would have said {naive_action.replace('_', ' ')}.")
-        sentences.append(_why_naive_differs([verdicts[metric] for metric in judged]))
-    sentences += _cautions(action, judged, verdicts, rates, look)
+        sentences.append(_why_naive_differs([verdicts[metric] for metric in claims]))
+    sentences += _cautions(action, claims, verdicts, rates, look)
     return Decision(decision=action, naive_decision=naive_action, reason=" ".join(sentences))
+
+
+def _statements(claims: Mapping[Metric, Claim]) -> Iterator[str]:
+    if kept := in_words({metric: claim.assumption for metric, claim in claims.items()}):
+        yield f"This rests on the spec's word that {kept}."
+    dropped = [
+        metric
+        for metric, it in claims.items()
+        if it.assumption != metric.spillover and it.found.pick("naive")
+    ]
+    if dropped:
+        yield f"The data contradict the statement on {names(dropped)}, so it was dropped."
 
 
 def _why_naive_differs(verdicts: list[Verdict]) -> str:
@@ -72,6 +119,11 @@ def _cautions(
     leaning = [metric for metric, claim in claims.items() if slack(metric, claim, rates.tonight).upper < 0]
     if leaning and action != "roll_back":
         yield f"There are signs of harm to {names(leaning)}, too weak to count among so many tests."
+    directly = [it for it in claims if slack(it, direct_claim(claims[it].found), rates.harmed).upper < 0]
+    if action == "ship" and (
+        unexplained := [it for it in directly if claims[it].assumption == "not_harmful"]
+    ):
+        yield f"A user's own arm harms {names(unexplained)}, and friends are not shown to make up for it."
     doubtful = [metric for metric in claims if verdicts[metric].trust != "yes"]
     if doubtful and action in ("ship", "roll_back"):
         yield f"Read the cautions on {names(doubtful)} first."

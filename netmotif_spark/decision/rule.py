@@ -55,17 +55,16 @@ def decide(claims: Mapping[Metric, Claim], rates: ErrorRates, is_over: bool) -> 
 
 def slack(metric: Metric, claim: Claim, error_rate: float) -> Interval:
     """How much better the metric would be than the worst allowed, on the sides that the claim asserts."""
+    error_rate *= claim.error_share
     change, allowed = claim.effect(error_rate), 0.0
     if change and metric.guardrail:
         control, lift = claim.control_mean, claim.lift(error_rate)
-        if lift and control and control > 0:
-            change, allowed = lift, metric.guardrail
-        else:  # With no lift to go by, the margin is a share of the control's size.
-            control = naive_claim(claim.found).control_mean if control is None else control
-            allowed = metric.guardrail * abs(control or 0)
-    estimate, lower, upper = asserted(claim.kind, change)
-    if metric.better == "lower":
-        estimate, lower, upper = -estimate, -upper, -lower
+        if lift and control and control > 0:  # The margin is on the lift, which also has the control's error.
+            change = lift.times(control)
+        elif control is None:
+            control = naive_claim(claim.found).control_mean
+        allowed = metric.guardrail * abs(control or 0)
+    estimate, lower, upper = asserted(claim.kind, change).times(metric.sign)
     return Interval(estimate + allowed, lower + allowed, upper + allowed)
 
 

@@ -8,15 +8,19 @@ from netmotif_spark.inference.checks import SPILLOVER_LEVEL
 from netmotif_spark.results.findings import MetricFindings
 from netmotif_spark.results.records import Check, Estimate, Interval, Trust, Verdict
 from netmotif_spark.results.wording import ends, p_text
+from netmotif_spark.spec.metrics import Assumption
 
 SMALL_SPILLOVER = 0.1  # Of the effect
 NOTABLE_OUTSIDE = 0.001  # Of the friends
 ADVICE = {"yes": "All health checks passed.", "care": "Use with care.", "no": "Do not decide from this run."}
+NO_CAUTION = "No check calls for care."
 
 
-def concerns(checks: Iterable[Check], estimator: str | None) -> list[Check]:
-    """The failed checks that bear on a verdict from this estimator."""
-    subjects = {"all", "values", "launch", estimator}
+def concerns(checks: Iterable[Check], estimator: str | None, assumption: Assumption | None) -> list[Check]:
+    """The failed checks that bear on a verdict from this estimator, under this assumption."""
+    subjects = {"all", "values", estimator}
+    if assumption in (None, "any") or estimator not in ("naive", "ipw"):
+        subjects.add("launch")
     return [check for check in checks if not check.passed and subjects.intersection(check.bears_on)]
 
 
@@ -33,7 +37,13 @@ def verdict_of(claim: Claim, error_rate: float) -> Verdict:
     found = claim.found
     direct = found.pick(found.direct_estimator)
     if direct is None or not found.pick("naive"):
-        return Verdict(claim=claim.kind, confidence=1 - error_rate, trust="no", reason=" ".join(claim.why))
+        return Verdict(
+            claim=claim.kind,
+            confidence=1 - error_rate,
+            trust="no",
+            reason=" ".join(claim.doubts),
+            spillover="any",
+        )
     trust, reason = _trust(claim)
     verdict = Verdict(
         claim=claim.kind,
@@ -41,6 +51,7 @@ def verdict_of(claim: Claim, error_rate: float) -> Verdict:
         trust=trust,
         reason=reason,
         interference_p=interference_p(found),
+        spillover=claim.assumption,
     )
     if effect := claim.effect(error_rate):
         verdict = replace(
@@ -56,11 +67,16 @@ def verdict_of(claim: Claim, error_rate: float) -> Verdict:
 
 
 def _trust(claim: Claim) -> tuple[Trust, str]:
-    failed = concerns(claim.found.checks, claim.estimator)
+    failed = concerns(claim.found.checks, claim.estimator, claim.assumption)
     invalid = invalidating(failed)
-    doubts = [*claim.why, *(check.detail for check in failed if check.severity == "caution")]
+    doubts = [*claim.doubts, *(check.detail for check in failed if check.severity == "caution")]
     trust: Trust = "no" if invalid or claim.kind == "none" else "care" if doubts else "yes"
-    sentences = [ADVICE[trust], *invalid, *doubts]
+    sentences = [ADVICE[trust], *invalid, *doubts, *claim.remarks]
+    if trust == "yes" and (failed or claim.remarks):
+        sentences[0] = NO_CAUTION
+    if claim.assumption != "any":  # The rest is about the estimate of a launch with nothing assumed.
+        return trust, " ".join(sentences)
+    sentences += [check.detail for check in failed if check.severity == "remark"]
     outside = claim.found.check("outside_friends")
     if outside and outside.passed and (outside.value or 0) >= NOTABLE_OUTSIDE:
         sentences.append(outside.detail)
@@ -81,12 +97,14 @@ def _interference(found: MetricFindings, verdict: Verdict, direct: Estimate) -> 
         return "Interference could not be tested."
     name = "the naive figure" if direct.estimator == "naive" else "the difference weighted by chance"
     effect = verdict.effect if verdict.claim == "about" else None
+    if interferes(verdict) and verdict.spillover == "none":
+        return f"There are signs that users affect their friends ({p_text(p)})."
     if interferes(verdict):
         fault = _fault_of(direct.interval, effect) if effect else None
         return f"Users affect their friends ({p_text(p)})" + (f", and {name} {fault}." if fault else ".")
     said = f"No interference was detected ({p_text(p)})"
     spillover = found.pick("debiased", "spillover")
-    if spillover is None or effect is None or verdict.estimator != "debiased":
+    if spillover is None or effect is None or (verdict.estimator, verdict.spillover) != ("debiased", "any"):
         return f"{said}, but the data cannot rule it out."
     largest = max(abs(spillover.interval.lower), abs(spillover.interval.upper))
     if verdict.trust == "yes" and largest <= SMALL_SPILLOVER * abs(effect.estimate):

@@ -9,7 +9,9 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from netmotif_spark.decision.assumptions import DIRECT_SHARE
 from netmotif_spark.design.clustering import coin_flip, make_clusters
+from netmotif_spark.inference.intervals import margin_of
 from netmotif_spark.inputs.edge_list import open_edges
 from netmotif_spark.inputs.edges import Induced, induce, restrict
 from netmotif_spark.inputs.files.accents import composed
@@ -23,6 +25,7 @@ from netmotif_spark.runtime.job import Job
 from netmotif_spark.runtime.keys import clean_salt, key_of, uniform_by_hash
 from netmotif_spark.spec.data import Edges, Source
 from netmotif_spark.spec.experiment import Spec
+from netmotif_spark.spec.metrics import Assumption
 
 POWER, LEVEL = 0.8, 0.05
 BASELINE_COLUMNS = ("(id)", "(group)", "(arm)")  # Names that no user's column will have
@@ -37,6 +40,7 @@ class Baseline:
     id_column: str | None
     metric: str
     covariates: Sequence[str]
+    spillover: Assumption = "any"
 
     @property
     def columns(self) -> list[str]:
@@ -103,22 +107,23 @@ def plan(job: Job, baseline: Baseline, candidates: Designs, seed: int) -> list[O
                 blank = Outlook(
                     design=design["kind"], p=p, enrolled=enrolled, clusters=clusters, edges_cut=cut
                 )
-                compared.append(_filled(blank, found))
+                compared.append(_filled(blank, found, baseline.spillover))
     usable = (it for it in compared if it.detectable_verdict)
     best = min(usable, key=lambda it: it.detectable_verdict or 0, default=None)
     return [replace(it, recommended=it is best) for it in compared]
 
 
-def recommendation(compared: list[Outlook], metric: str) -> str:
+def recommendation(compared: list[Outlook], baseline: Baseline) -> str:
     best = next((it for it in compared if it.recommended), None)
     if best is None:
         return "None of these designs would give an estimate. Try more users, or more even arms."
+    stated = "" if baseline.spillover == "any" else f", with `spillover: {baseline.spillover}`"
     unit = f"{best.clusters:,} clusters" if best.clusters else "single users"
     enrolled = "all of them" if best.enrolled == 1 else f"{best.enrolled * 100:g}% of them"
     return (
         f"Randomize {unit}, enrol {enrolled} and treat {best.p * 100:g}% of those: "
-        f"the verdict can then detect a change of {number(best.detectable_verdict, 2)} in {metric} "
-        f"({POWER:.0%} power at the {LEVEL:.0%} level)."
+        f"the verdict can then detect a change of {number(best.detectable_verdict, 2)} in {baseline.metric} "
+        f"({POWER:.0%} power at the {LEVEL:.0%} level{stated})."
     )
 
 
@@ -172,23 +177,29 @@ def _analyze(
     return analysis.findings.about(baseline.metric, "1")
 
 
-def _filled(outlook: Outlook, found: MetricFindings) -> Outlook:
+def _filled(outlook: Outlook, found: MetricFindings, spillover: Assumption) -> Outlook:
     tried = [it for it in found.estimates if (it.estimator, it.estimand, it.status) == ("hajek", "tau", "ok")]
     chosen = found.pick("hajek")
     nearest = chosen or min(tried, key=lambda it: it.unreachable_share or 0, default=None)
     treated, control = found.pick("hajek", "mu1"), found.pick("hajek", "mu0")
 
-    def detectable(estimator: str) -> float | None:
+    def detectable(estimator: str, level: float = LEVEL) -> float | None:
         effect = found.pick(estimator)
         if effect is None or effect.std_error is None:
             return None
         return (
-            effect.interval.upper - effect.interval.estimate + NormalDist().inv_cdf(POWER) * effect.std_error
+            margin_of(effect.std_error, 1 - level, effect.freedom)
+            + NormalDist().inv_cdf(POWER) * effect.std_error
         )
 
+    by_statement = {
+        "any": detectable("debiased"),
+        "not_harmful": detectable(found.direct_estimator, LEVEL * DIRECT_SHARE),  # For a gain
+        "none": detectable(found.direct_estimator),
+    }
     return replace(
         outlook,
-        detectable_verdict=detectable("debiased"),
+        detectable_verdict=by_statement[spillover],
         k_fraction=chosen.k_fraction if chosen else None,
         positivity_ok=nearest.positivity_ok if nearest else False,
         unreachable_share=nearest.unreachable_share if nearest else None,

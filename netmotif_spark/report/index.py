@@ -9,6 +9,7 @@ from netmotif_spark.report.nights import CurrentRun
 from netmotif_spark.report.reading import claimed_lift
 from netmotif_spark.results.records import Decision, Verdict
 from netmotif_spark.results.runs import ListedRun
+from netmotif_spark.results.wording import explanation
 
 URGENCY = ("failed", "unhealthy", "roll_back", "ship", "no_difference", "keep_running", "none")
 MOVES_SHOWN = 2
@@ -25,6 +26,8 @@ class Line:
     night: str = ""
     changes: tuple[str, ...] = ()
     is_news: bool = False
+    headline: str | None = None
+    is_conditional: bool = False
 
 
 def index_lines(nights: list[CurrentRun], runs: list[ListedRun]) -> list[Line]:
@@ -45,6 +48,7 @@ def index_lines(nights: list[CurrentRun], runs: list[ListedRun]) -> list[Line]:
         key=lambda it: (
             it.as_of != today,
             URGENCY.index(it.decision),
+            it.is_conditional,
             not it.is_news,
             it.experiment,
             it.variant or "",
@@ -63,8 +67,10 @@ def _lines(now: CurrentRun, before: CurrentRun | None = None) -> Iterator[Line]:
             changes.append(f"since {before.as_of}")
         yield Line(
             *named,
-            decision=decision.decision,
-            reason=decision.reason,
+            decision=decision.decision_if_assumed or decision.decision,
+            reason=explanation(decision),
+            headline=decision.headline,
+            is_conditional=decision.is_conditional,
             variant=decision.variant if len(decisions) > 1 else None,
             night=f"night {decision.night} of {decision.nights}" if decision.nights else "",
             changes=tuple(changes),
@@ -75,11 +81,11 @@ def _lines(now: CurrentRun, before: CurrentRun | None = None) -> Iterator[Line]:
 def _changes(decision: Decision, now: CurrentRun, before: CurrentRun) -> tuple[list[str], bool]:
     """The decision's change, and those of the verdicts that a reader would tell apart."""
     variant = decision.variant
-    was = next((it.decision for it in before.findings.decisions if it.variant == variant), None)
-    is_news = was != decision.decision
+    was = next((_briefly(it) for it in before.findings.decisions if it.variant == variant), None)
+    is_news = was != _briefly(decision)
     changes = []
     if is_news:
-        changes.append(f"was {was.replace('_', ' ')}" if was else "first decision")
+        changes.append(f"was {was}" if was else "first decision")
     earlier = {it.metric: _standing(it) for it in before.findings.verdicts if it.variant == variant}
     moved = []
     for verdict in sorted(now.findings.verdicts, key=lambda it: str(it.metric)):
@@ -90,6 +96,11 @@ def _changes(decision: Decision, now: CurrentRun, before: CurrentRun) -> tuple[l
     if len(moved) > MOVES_SHOWN + 1:
         moved[MOVES_SHOWN:] = [f"{len(moved) - MOVES_SHOWN} more metrics"]
     return [*changes, *moved] or ["no change"], is_news
+
+
+def _briefly(decision: Decision) -> str:
+    words = (decision.decision_if_assumed or decision.decision).replace("_", " ")
+    return f"{words}, on a condition" if decision.is_conditional else words
 
 
 def _standing(verdict: Verdict) -> str:

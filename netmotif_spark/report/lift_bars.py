@@ -24,7 +24,7 @@ def lift_bar(answer: Answer) -> LiftBar | None:
     lift, effect = verdict.relative_effect, verdict.effect
     if lift is None or effect is None or lift.estimate * effect.estimate < 0:  # A negative mean reverses it.
         return None
-    good = -1 if metric.better == "lower" else 1
+    good = metric.sign
     margin = None if metric.guardrail is None else -good * metric.guardrail
     scale = HALF_WIDTH / (max(abs(lift.lower), abs(lift.upper), abs(margin or 0)) or 1)
     _, low, high = asserted(verdict.claim, lift)

@@ -28,3 +28,4 @@ class CurrentRun:
     experiment_key: str
     as_of: date
     findings: Findings
+    run_id: str = ""

@@ -10,7 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from netmotif_spark.report.lift_bars import lift_bar
 from netmotif_spark.report.nights import NightlyEffect
 from netmotif_spark.report.reading import RunResults
-from netmotif_spark.results.wording import estimated, number
+from netmotif_spark.results.wording import estimated, explanation, number
 from netmotif_spark.spec.method import MOTIF_SIZES
 
 CHARTED_METRICS, METRICS_CHARTED_BY_K = 20, 3
@@ -41,6 +41,7 @@ def _environment() -> Environment:
     )
     environment.filters |= {
         "estimated": estimated,
+        "explanation": explanation,
         "number": number,
         "glyph": glyph,
         "lift_bar": lift_bar,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from netmotif_spark.decision.conclusion import conclude
+from netmotif_spark.decision.conclusion import conclude, goal_differs, headline
 from netmotif_spark.decision.verdict import concerns, interferes
 from netmotif_spark.results.findings import Findings, MetricFindings
 from netmotif_spark.results.records import Check, ClaimKind, Decision, Interval, Verdict
@@ -50,7 +50,8 @@ class Answer:
 
     @property
     def warnings(self) -> list[Check]:
-        return concerns(self.found.checks, self.verdict.estimator)
+        failed = concerns(self.found.checks, self.verdict.estimator, self.verdict.spillover)
+        return [check for check in failed if check.severity != "remark"]
 
     @property
     def effect(self) -> str:
@@ -61,12 +62,39 @@ class Answer:
     def lift(self) -> str:
         return claimed_lift(self.verdict)
 
+    @property
+    def spillover_allowed(self) -> str:
+        """What the data leave open, with nothing assumed."""
+        lower, upper = self.verdict.spillover_lower, self.verdict.spillover_upper
+        if lower is not None and upper is not None:
+            return f"{number(lower)} to {number(upper)}"
+        if lower is None and upper is None:
+            return "anything"
+        return f"{number(upper)} or less" if lower is None else f"{number(lower)} or more"
+
+    @property
+    def tipping_point(self) -> str | None:
+        point = self.verdict.tipping_point
+        return None if point is None else f"{'below' if point < 0 else 'above'} {number(point)}"
+
+    @property
+    def spec_line(self) -> str | None:
+        """What to add to the metric, to make `decision_if_assumed` the decision."""
+        return self.verdict.spillover_if_assumed and f"spillover: {self.verdict.spillover_if_assumed}"
+
     def in_segment(self, segment: tuple[str, str]) -> str:
         """Feedback has no segments, and those of `debiased` then leave out what travels further."""
         if self.verdict.estimator == "feedback":
             return f"{estimated(self.found.pick('debiased', segment=segment))} (friends only)"
         estimate = self.found.pick(self.verdict.estimator, segment=segment)
-        return claimed(self.verdict.claim, estimate.interval if estimate else None)
+        shown = claimed(self.verdict.claim, estimate.interval if estimate else None)
+        power = self.found.check("power")
+        is_widened = (
+            power
+            and not power.passed
+            and (self.verdict.claim, self.verdict.estimator) == ("about", "debiased")
+        )
+        return f"{shown} (if straight, friends only)" if estimate and is_widened else shown
 
     @property
     def sentence(self) -> str:
@@ -97,6 +125,10 @@ class Answer:
                 figures["enrolled users alone"] = estimated(pick("debiased", "tau_enrolled"))
         figures["naive difference"] = estimated(pick("naive"))
         figures["weighted by chance"] = estimated(pick("ipw"))
+        if self.tipping_point:
+            figures["tipping point"] = (
+                f"spillover {self.tipping_point}; the data allow {self.spillover_allowed}"
+            )
         return {label: shown for label, shown in figures.items() if shown != interval(None)}
 
     @property
@@ -168,6 +200,14 @@ class RunResults:
     def title(self, answer: Answer) -> str:
         return f"{answer.metric} ({answer.verdict.variant})" if len(self.variants) > 1 else answer.metric
 
+    def assumed(self, decision: Decision) -> list[Answer]:
+        """Those whose assumptions `decision_if_assumed` needs."""
+        return [it for it in self.answers if it.verdict.variant == decision.variant and it.spec_line]
+
     def heading(self, decision: Decision) -> str:
-        words = decision.decision.replace("_", " ").capitalize()
+        own = (it for it in self.answers if it.verdict.variant == decision.variant)
+        # An earlier release stored no headline.
+        words = decision.headline or headline(
+            decision, any(goal_differs(it.options, it.verdict, it.found) for it in own)
+        )
         return f"{words} ({decision.variant})" if len(self.variants) > 1 else words

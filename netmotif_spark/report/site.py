@@ -1,5 +1,6 @@
 """The reports of an output, built from its tables."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from datetime import date
 from typing import Any
@@ -7,13 +8,15 @@ from typing import Any
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
+from netmotif_spark.decision.history import LEAST_EXPERIMENTS, PastEffect, UsualSpillover, usual_spillover
 from netmotif_spark.report.folder import index_name, write_page
 from netmotif_spark.report.index import index_lines
 from netmotif_spark.report.nights import CurrentRun, NightlyEffect
 from netmotif_spark.report.pages import render, report_page
 from netmotif_spark.report.reading import RunResults
-from netmotif_spark.results.records import Interval
-from netmotif_spark.results.rows import TableRow, from_tables
+from netmotif_spark.results.findings import Findings
+from netmotif_spark.results.records import Estimate, Interval
+from netmotif_spark.results.rows import TableRow, from_row, from_tables
 from netmotif_spark.results.runs import ListedRun
 from netmotif_spark.runtime.stopping import raise_if_requested
 from netmotif_spark.tables.schemas import PARTITION, SCHEMAS, experiment_key
@@ -87,19 +90,49 @@ def write_report(
 
 
 def write_index(store: Store, runs: list[ListedRun]) -> str:
-    return _write_index(store, _newest_nights(store), runs)
+    nights = _newest_nights(store)
+    has_history = len({night.experiment for night in nights}) >= LEAST_EXPERIMENTS
+    return _write_index(store, nights, runs, _usual_spillovers(store, nights) if has_history else [])
+
+
+def read_history(store: Store) -> list[UsualSpillover]:
+    store.require_results()
+    return _usual_spillovers(store, _newest_nights(store))
+
+
+def _usual_spillovers(store: Store, nights: list[CurrentRun]) -> list[UsualSpillover]:
+    """By metric, from each experiment's newest night."""
+    newest = {night.experiment: night for night in sorted(nights, key=lambda night: night.as_of)}
+    if not newest:
+        return []
+    own = F.col("run_id").isin([night.run_id for night in newest.values()])
+    wanted = F.col("estimator").isin("naive", "debiased") & F.col("segment").isNull()
+    estimates: dict[str, list[Estimate]] = defaultdict(list)
+    for row in _rows(store.read("estimates").where(own).where(wanted)):
+        estimates[row["experiment"]].append(from_row(Estimate, row))
+    effects: dict[str, list[PastEffect]] = defaultdict(list)
+    for name, night in newest.items():
+        findings = Findings([*estimates[name], *night.findings])
+        for metric, variant in {(it.metric, it.variant) for it in estimates[name]}:
+            effect = PastEffect.of(name, findings.about(metric, variant))
+            effects[str(metric)] += [effect] if effect else []
+    return [usual_spillover(metric, effects[metric]) for metric in sorted(effects)]
 
 
 def write_first_index(store: Store, only: RunResults) -> str:
     """For an output that holds just this run, which need not be read back."""
     run = only.run
-    return _write_index(
-        store, [CurrentRun(run.experiment, experiment_key(run.experiment), run.as_of, only.findings)], []
+    night = CurrentRun(run.experiment, experiment_key(run.experiment), run.as_of, only.findings, run.run_id)
+    return _write_index(store, [night], [], [])
+
+
+def _write_index(
+    store: Store, nights: list[CurrentRun], runs: list[ListedRun], history: list[UsualSpillover]
+) -> str:
+    shown = [it for it in history if it.experiments >= LEAST_EXPERIMENTS]
+    return write_page(
+        store, index_name(store), render("index.html", lines=index_lines(nights, runs), history=shown)
     )
-
-
-def _write_index(store: Store, nights: list[CurrentRun], runs: list[ListedRun]) -> str:
-    return write_page(store, index_name(store), render("index.html", lines=index_lines(nights, runs)))
 
 
 def _newest_nights(store: Store) -> list[CurrentRun]:
@@ -114,7 +147,9 @@ def _newest_nights(store: Store) -> list[CurrentRun]:
         for row in _of_runs(store, name, list(tables)):
             tables[row["run_id"]].setdefault(name, []).append(row)
     return [
-        CurrentRun(it["experiment"], it[PARTITION], it["as_of"], from_tables(tables[it["run_id"]]))
+        CurrentRun(
+            it["experiment"], it[PARTITION], it["as_of"], from_tables(tables[it["run_id"]]), it["run_id"]
+        )
         for it in nights
     ]
 

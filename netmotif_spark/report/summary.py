@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from textwrap import wrap
 
+from netmotif_spark.decision.history import UsualSpillover
 from netmotif_spark.report.reading import Answer, RunResults
-from netmotif_spark.results.wording import estimated
+from netmotif_spark.results.wording import estimated, explanation
 
 WIDTH = 100
 
@@ -17,13 +18,28 @@ def summary(reading: RunResults, report: str | None) -> str:
         reading.intervals,
     ]
     for decision in reading.decisions:
-        lines += ["", f"Decision: {reading.heading(decision)}", *_paragraph(decision.reason)]
+        lines += ["", f"Decision: {reading.heading(decision)}", *_paragraph(explanation(decision))]
+        if assumed := reading.assumed(decision):
+            lines.append("  If you know that to be so, add to each metric in the spec:")
+            width = max(len(answer.metric) for answer in assumed)
+            lines += [f"    {answer.metric:<{width}}  {answer.spec_line}" for answer in assumed]
     for answer in reading.answers:
         lines += ["", reading.title(answer), *_answer(answer)]
     failed = dict.fromkeys(row.check for answer in reading.answers for row in answer.warnings)
     lines += ["", f"Failed checks: {', '.join(failed)}"] if failed else []
     lines += ["", "Notes on the input", *(f"  - {note}" for note in run.notes)] if run.notes else []
     return "\n".join([*lines, "", f"Report: {report or 'not written'}"])
+
+
+def history_lines(history: list[UsualSpillover]) -> Iterator[str]:
+    yield "Spillover per unit of direct effect, with 95% intervals. No decision depends on it."
+    for it in history:
+        found = (
+            "no estimate" if it.ratio is None else f"{it.ratio:.2f} [{it.ci_lower:.2f}, {it.ci_upper:.2f}]"
+        )
+        yield from ("", f"{it.metric}: {found}, over {it.experiments} experiment(s)")
+        supported = "no statement" if it.supports == "any" else f"`spillover: {it.supports}`"
+        yield from _paragraph(f"{it.reason} That supports {supported}.")
 
 
 def _paragraph(text: str) -> list[str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -25,9 +26,14 @@ Kind = TypeVar("Kind", bound=Finding)
 class ResponseEvidence(Finding):
     """What the verdict needs of the response tests, beyond their p-values. No table holds it."""
 
+    # Over both arms, in each, and two steps away
     slope_statistics: tuple[float, ...]  # Standard normal, and positive if treating others raises the metric
     curvature_bias: float  # How far the measured curvature could move the effect of a launch
     reach_bias: float  # What the measured reach beyond friends would add to it
+    # With the sign of the spillover: what a curve or a reach that the tests were too weak to see could add
+    unseen_bias: float = 0.0
+    unseen_remark: str | None = None
+    may_be_curved: bool = False
 
 
 class Findings:
@@ -88,11 +94,15 @@ class MetricFindings(Findings):
         self, estimator: str | None, estimand: str = "tau", segment: tuple[str, str] | None = None
     ) -> Estimate | None:
         """The selected estimate. A selected one always has an interval."""
-        wanted = (estimator, estimand, *(segment or (None, None)))
-        selected = (it for it in self.estimates if it.selected)
-        return _only(
-            it for it in selected if (it.estimator, it.estimand, it.segment, it.segment_value) == wanted
-        )
+        return _only(self._selected.get((estimator, estimand, *(segment or (None, None))), ()))
+
+    @cached_property
+    def _selected(self) -> dict[tuple[str | None, ...], list[Estimate]]:
+        by_key: dict[tuple[str | None, ...], list[Estimate]] = {}
+        for it in self.estimates:
+            if it.selected:
+                by_key.setdefault((it.estimator, it.estimand, it.segment, it.segment_value), []).append(it)
+        return by_key
 
     def check(self, name: str) -> Check | None:
         return _only(it for it in self.checks if it.check == name)

@@ -3,12 +3,15 @@
 from dataclasses import dataclass, field
 from typing import ClassVar, Literal, NamedTuple, Protocol
 
+from netmotif_spark.spec.metrics import Assumption
+
 UNSTORED = {"stored": False}
 ClaimKind = Literal["about", "at_least", "at_most", "none"]
 Trust = Literal["yes", "care", "no"]
 Action = Literal["ship", "roll_back", "keep_running", "no_difference", "unhealthy"]
-# What it means when a check fails: no decision at all; a caution; another kind of claim; or just a fact.
-Severity = Literal["invalidates", "caution", "shape", "finding"]
+# What it means when a check fails: no decision at all; a caution; another kind of claim; something that
+# the interval already shows; or just a fact.
+Severity = Literal["invalidates", "caution", "shape", "remark", "finding"]
 # What a check bears on: every result; the metric's own values; any estimate of a launch; or one estimator.
 Subject = Literal["all", "values", "launch", "debiased", "feedback", "hajek", "adjusted"]
 
@@ -22,8 +25,12 @@ class Interval(NamedTuple):
     def of(cls, estimate: float | None, lower: float | None, upper: float | None) -> "Interval | None":
         return None if estimate is None or lower is None or upper is None else cls(estimate, lower, upper)
 
-    def widened(self, by: float) -> "Interval":
-        return Interval(self.estimate, self.lower - by, self.upper + by)
+    def widened(self, below: float, above: float) -> "Interval":
+        return Interval(self.estimate, self.lower - below, self.upper + above)
+
+    def times(self, factor: float) -> "Interval":
+        lower, upper = sorted((self.lower * factor, self.upper * factor))
+        return Interval(self.estimate * factor, lower, upper)
 
     def holds(self, value: float) -> bool:
         return self.lower <= value <= self.upper
@@ -161,6 +168,11 @@ class Verdict(Finding):
     lift_upper: float | None = None
     interference_p: float | None = None
     interference: str | None = None
+    spillover: Assumption | None = None  # What it rests on
+    spillover_if_assumed: Assumption | None = None  # What `decision_if_assumed` needs of this metric
+    tipping_point: float | None = None  # The spillover that would undo what the direct effect shows
+    spillover_lower: float | None = None  # What the data allow, with nothing assumed; None is unbounded
+    spillover_upper: float | None = None
 
     @property
     def effect(self) -> Interval | None:
@@ -180,3 +192,10 @@ class Decision(Finding):
     naive_decision: Action | None = None
     night: int | None = None
     nights: int | None = None
+    decision_if_assumed: Action | None = None
+    assumptions: str | None = None  # What that needs beyond the spec, as a clause that can follow "if"
+    headline: str | None = None
+
+    @property
+    def is_conditional(self) -> bool:
+        return self.decision_if_assumed not in (None, self.decision)

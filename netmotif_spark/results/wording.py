@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from netmotif_spark.results.records import Estimate, Interval
+from netmotif_spark.results.records import Decision, Estimate, Interval
 
 NAMED_AT_MOST = 3
 # Every reason code, as a clause that can follow "because".
@@ -45,6 +45,15 @@ def number(value: float | None, digits: int = 3) -> str:
 
 def percent(value: float, decimals: int = 1) -> str:
     return f"{value:+.{decimals}%}"
+
+
+def explanation(decision: Decision) -> str:
+    """What stands under the headline. The stored reason is that of `decision`, and not of the condition."""
+    return (
+        f"Without that, it cannot be decided. {decision.reason}"
+        if decision.is_conditional
+        else decision.reason
+    )
 
 
 def listed(names: Iterable[str], joint: str = "and") -> str:

@@ -14,8 +14,9 @@ from netmotif_spark.common.errors import InputError, examples
 from netmotif_spark.inputs.preflight import is_small, load_spec
 from netmotif_spark.runtime.stopping import Stopped, finishing
 from netmotif_spark.spec.experiment import Spec, anchored
-from netmotif_spark.spec.fields import Section
+from netmotif_spark.spec.fields import Name, Section, as_list
 from netmotif_spark.spec.loading import read_yaml, validated
+from netmotif_spark.spec.metrics import Assumption
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -25,6 +26,7 @@ SHORT_NIGHT = 10  # Runs. Java's optimising compiler pays for itself after about
 
 class NightlyFile(Section):
     defaults: dict[str, Any] | None = None
+    spillover: dict[Name, Assumption] = Field(default_factory=dict)  # By metric, for all the experiments
     experiments: list[Any] = Field(min_length=1, max_length=2000)
 
 
@@ -53,9 +55,27 @@ def overlay(defaults: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, An
     return merged
 
 
+def _listed_metrics(raw: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """As mappings. A list that is no list is left for the spec's own checks."""
+    listed = as_list(raw.get("metrics"))
+    return [it if isinstance(it, dict) else {"name": it} for it in listed] if isinstance(listed, list) else []
+
+
+def with_statements(raw: dict[str, Any], stated: Mapping[str, Any]) -> dict[str, Any]:
+    """A metric takes the file's statement on spillover, unless it makes its own or has no use for it."""
+    metrics = _listed_metrics(raw)
+    for at, metric in enumerate(metrics):
+        statement = stated.get(str(metric.get("name")).strip())
+        if statement and (statement, metric.get("better")) != ("not_harmful", "neither"):
+            metrics[at] = {"spillover": statement} | metric
+    return raw | {"metrics": metrics} if stated and metrics else raw
+
+
 def read_nightly(path: Path) -> list[ListedSpec]:
     content, folder = validated(NightlyFile, read_yaml(path), str(path)), path.absolute().parent
     defaults, entries = anchored(content.defaults or {}, folder), []
+    stated = {str(it.get("name")): it["spillover"] for it in _listed_metrics(defaults) if "spillover" in it}
+    stated |= content.spillover
     for position, listed in enumerate(content.experiments, 1):
         name = listed if isinstance(listed, str) else f"experiment {position}"
         try:
@@ -66,7 +86,7 @@ def read_nightly(path: Path) -> list[ListedSpec]:
                 if isinstance(listed, str)
                 else anchored(listed, folder)
             )
-            raw = overlay(defaults, own)
+            raw = with_statements(overlay(defaults, own), stated)
             entries.append(ListedSpec(str(raw.get("experiment") or "").strip() or name, raw))
         except InputError as error:
             entries.append(ListedSpec(name, defaults, error))

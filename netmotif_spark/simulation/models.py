@@ -17,6 +17,7 @@ from scipy.sparse.linalg import cg
 from netmotif_spark.common.errors import suggest
 from netmotif_spark.simulation.society import Society
 from netmotif_spark.spec.fields import Section
+from netmotif_spark.spec.metrics import Assumption
 
 PotentialOutcomes = Callable[[np.ndarray], np.ndarray]
 MAX_VARIANTS = 5
@@ -28,6 +29,11 @@ class Model(Section):
     structure: float = Field(default=1.0, ge=0, le=1, alias="lambda")
     steps: int = Field(default=1, ge=1, le=20)
     effect: float = Field(default=0.0, ge=-1, le=10)
+    errors: float = Field(default=3.0, ge=-100, le=100)  # The direct effect, in naive standard errors
+    ratio: float = 0.0  # Spillover per unit of direct effect
+    ratio_spread: float = Field(default=0.0, ge=0)  # Its standard deviation between runs
+    guardrail: float | None = Field(default=None, ge=0, lt=1)
+    spillover: Assumption = "any"
 
     @field_validator("model")
     @classmethod
@@ -163,6 +169,25 @@ def _counts(world: Society, model: Model, random: Generator) -> Response:
     )
 
 
+def _sized(world: Society, model: Model, random: Generator) -> Response:
+    """A skewed amount that piles up over the nights, with an effect that a plain A/B test just detects."""
+    rate = np.sqrt(1 + world.degree) * np.exp(0.5 * _shared(world, random))
+    owner = np.repeat(np.arange(len(rate)), random.poisson(rate))
+    time, whole = random.random(len(owner)), np.bincount(owner, minlength=len(rate))
+    lift = model.errors * 2 * whole.std() / whole.mean() / np.sqrt(len(rate))  # For an even split of everyone
+    ratio = model.ratio + model.ratio_spread * random.normal()
+    has_friends = world.degree > 0
+
+    def outcome(z: np.ndarray) -> np.ndarray:
+        usual = np.bincount(owner, time < world.elapsed, len(z))
+        if model.model == "taking":  # Each gain comes out of the user's friends, in equal parts.
+            gain = lift * usual * z * has_friends
+            return usual + gain - world.plain.T @ gain
+        return usual * (1 + lift * (z + ratio * (world.plain @ z)))
+
+    return Response(outcome)
+
+
 def _conversion(world: Society, model: Model, random: Generator) -> Response:
     chance, draw = (
         0.01 + 0.02 * world.degree / (world.degree + world.degree.mean()),
@@ -199,6 +224,8 @@ MODELS: dict[str, Callable[[Society, Model, Generator], Response]] = {
     "activity": _activity,
     "conversion": _conversion,
     "counts": _counts,
+    **dict.fromkeys(("sized", "taking"), _sized),
     **dict.fromkeys(("rare", "zero-inflated", "heavy-tailed"), _no_interference),
 }
 WITH_PRE_PERIOD = ("activity",)
+NIGHT_BY_NIGHT = ("counts", "sized", "taking")

@@ -4,8 +4,9 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from netmotif_spark.simulation.models import MAX_VARIANTS, WITH_PRE_PERIOD, Model
-from netmotif_spark.spec.fields import Name, Share
+from netmotif_spark.simulation.models import MAX_VARIANTS, NIGHT_BY_NIGHT, WITH_PRE_PERIOD, Model
+from netmotif_spark.spec.fields import Name, Names, Share
+from netmotif_spark.spec.metrics import Assumption
 
 
 class Scenario(Model):
@@ -21,6 +22,10 @@ class Scenario(Model):
     nights: int | None = Field(default=None, ge=1, le=365)
     first_look: int = Field(default=1, ge=1)
     enrolled: float = Field(default=1.0, gt=0, le=1)
+    statements: tuple[Assumption, ...] = ()  # Each is also scored, as if every metric stated it.
+    # Sets of its metrics, each decided as an experiment of its own. By default all are one.
+    experiments: dict[Name, Names] | None = None
+    history: int | None = Field(default=None, ge=5)  # So many runs make one team's past experiments.
 
     @field_validator("models", mode="before")
     @classmethod
@@ -40,21 +45,25 @@ class Scenario(Model):
         return self.models or {"y": self}
 
     @property
-    def metric_specs(self) -> list[str | dict[str, str]]:
+    def metric_specs(self) -> list[str | dict[str, Any]]:
         """As a spec lists them."""
-        return [
-            {"name": name, "pre": f"{name}_before"} if model.model in WITH_PRE_PERIOD else name
-            for name, model in self.metrics.items()
-        ]
+        specs: list[str | dict[str, Any]] = []
+        for name, model in self.metrics.items():
+            keys = model.model_dump(include={"guardrail", "spillover"}, exclude_defaults=True)
+            if model.model in WITH_PRE_PERIOD:
+                keys["pre"] = f"{name}_before"
+            specs.append({"name": name} | keys if keys else name)
+        return specs
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
         if self.nights and (
-            self.first_look > self.nights or any(it.model != "counts" for it in self.metrics.values())
+            self.first_look > self.nights
+            or any(it.model not in NIGHT_BY_NIGHT for it in self.metrics.values())
         ):
             raise ValueError(
-                "with `nights` needs the model counts, which grows night by night, and a `first_look` "
-                "within them"
+                f"with `nights` needs a model that grows night by night ({', '.join(NIGHT_BY_NIGHT)}), "
+                "and a `first_look` within them"
             )
         if self.variants > 1 and self.design not in ("bernoulli", "cluster"):
             raise ValueError(

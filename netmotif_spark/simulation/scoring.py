@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from netmotif_spark.decision.claims import asserted
+from netmotif_spark.decision.history import PastEffect
 from netmotif_spark.results.findings import Findings
-from netmotif_spark.results.records import Decision, Estimate, Finding, Verdict
+from netmotif_spark.results.records import Estimate, Finding, Verdict
 
 LEVELS = (90, 95, 99)
 LABELS = ["metric", "variant", "estimand", "estimator", "k"]
@@ -38,6 +39,7 @@ class Score:
     false: bool | None = None
     false_trusted: bool | None = None
     width_to_naive: float | None = None
+    past: PastEffect | None = None  # What the history would read of this run
 
 
 def score_estimate(it: Estimate, truth: float, flagged: bool | None) -> Score:
@@ -106,20 +108,6 @@ def alarms(findings: Findings) -> Iterator[Score]:
         if root.node == 1:
             nodes = findings.about(root.metric, root.variant).exposure_tree
             yield alarm(root, "tree", "splits", any(node.depth > 1 for node in nodes))
-
-
-def decided(nights: list[dict[str, list[Decision]]]) -> Iterator[Score]:
-    """What each rule's decisions came to over one experiment's nights."""
-    for rule in nights[0] if nights else ():
-        said = [{it.decision for it in night[rule]} for night in nights]
-        outcomes = {
-            "ship or roll_back on any night": bool(set().union(*said) & {"ship", "roll_back"}),
-            "ship on the last night": "ship" in said[-1],
-        }
-        for name, happened in outcomes.items():
-            yield Score(
-                metric="(all)", variant="(all)", estimator=f"{rule} decision", estimand=name, flagged=happened
-            )
 
 
 def tabulate(scores: list[Score], confidence: float) -> pd.DataFrame:

@@ -15,6 +15,7 @@ from netmotif_spark.motifs.stage import Shape, motif_stage
 from netmotif_spark.runtime.job import Job
 from netmotif_spark.runtime.shelf import fetch
 from netmotif_spark.runtime.workspace import content_key
+from netmotif_spark.simulation.decision_scores import with_histories
 from netmotif_spark.simulation.scoring import Score, tabulate
 from netmotif_spark.simulation.small_world import watts_strogatz
 from netmotif_spark.simulation.study_file import StudyFile
@@ -51,7 +52,7 @@ def run_study(job: Job, study: StudyFile, edges: Edges | None) -> Iterator[pd.Da
                 "motifs": "+".join(method.motifs),
                 "distance": method.distance,
             }
-            table = tabulate(rows, method.confidence)
+            table = tabulate(with_histories(rows, scenario), method.confidence)
             tables.append(table.assign(**labels)[[*labels, *table.columns]])
             yield pd.concat(tables, ignore_index=True)
 

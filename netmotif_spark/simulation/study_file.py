@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import Field
 
 from netmotif_spark.blocks.layout import Layout
-from netmotif_spark.common.errors import InputError
+from netmotif_spark.common.errors import InputError, examples
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.inputs.columns import metric_columns
 from netmotif_spark.simulation.scenario import Scenario
@@ -31,7 +31,9 @@ class StudyFile(Section):
 
     def methods(self, scenario: Scenario) -> Iterator[tuple[str, Method]]:
         simulated = [*scenario.metrics, "x", "sessions"]
-        simulated += [spec["pre"] for spec in scenario.metric_specs if isinstance(spec, dict)]
+        simulated += [
+            spec["pre"] for spec in scenario.metric_specs if isinstance(spec, dict) and "pre" in spec
+        ]
         for name, keys in self.analyses.items():
             given = DEFAULT_ANALYSIS | {"metrics": scenario.metric_specs} | self.defaults | keys
             method = validated(Method, given, f"The analysis {name!r}")
@@ -41,6 +43,9 @@ class StudyFile(Section):
                     f"The analysis {name!r} names a column that is not simulated. "
                     f"Use {', '.join(simulated)}; only x is an attribute."
                 )
+            listed = {name for names in (scenario.experiments or {}).values() for name in names}
+            if absent := listed - {metric.name for metric in method.metrics}:
+                raise InputError(f"`experiments` lists {examples(absent)}, which is no metric of {name!r}.")
             resolve_features(method, Layout(0, (), (), {"x": ("0", "1")}))
             yield name, method
 

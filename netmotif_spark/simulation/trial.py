@@ -11,15 +11,15 @@ from netmotif_spark.blocks.egos import Egos, Members
 from netmotif_spark.blocks.layout import Layout, Randomization, lane_bytes
 from netmotif_spark.blocks.topology import Topology
 from netmotif_spark.blocks.visiting import LocalBlocks
-from netmotif_spark.decision.conclusion import conclude
 from netmotif_spark.decision.looks import Look
 from netmotif_spark.inference.checks import outside_friends
 from netmotif_spark.kernels.bits import Stream, states
 from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.records import Estimate
 from netmotif_spark.run.analysis import analyze_blocks
+from netmotif_spark.simulation.decision_scores import decision_logs, past_effects
 from netmotif_spark.simulation.rivals import chin, snipe
-from netmotif_spark.simulation.scoring import Score, alarms, decided, score_estimate, score_verdict
+from netmotif_spark.simulation.scoring import Score, alarms, score_estimate, score_verdict
 from netmotif_spark.simulation.world import World
 from netmotif_spark.spec.method import Method
 
@@ -69,17 +69,18 @@ class Trial:
         world.redraw_noise(random)
         arm = world.assign(random)
         analysis_seed, nights = int(random.integers(2**62)), world.scenario.nights
-        decisions = []
+        logs = decision_logs(world.scenario, self.method)
         for night in range(world.scenario.first_look, nights + 1) if nights else [1]:
             world.elapsed, look = night / (nights or 1), Look(night, nights) if nights else None
             numbers = world.columns(arm) | {"x": world.x, "sessions": world.sessions}
             findings = self.analyze(arm, numbers, analysis_seed, look)
-            if look:
-                variants = [str(it.variant) for it in findings.decisions]
-                plain = conclude(findings, self.method.metrics, variants, self.method.confidence, None)
-                decisions.append({"corrected": findings.decisions, "uncorrected": plain.decisions})
-        yield from decided(decisions)
+            for log in logs:
+                log.add_night(findings, look)
         truths = self._truths()
+        for log in logs:
+            yield from log.scores(truths)
+        if world.scenario.history:
+            yield from past_effects(findings, run)
         misfit = {(it.metric, it.variant): not it.passed for it in findings.checks if it.check == "model_fit"}
         for it in [*findings.estimates, *self._rivals(arm, numbers)]:
             if not it.segment and (it.metric, it.variant, it.estimand) in truths:

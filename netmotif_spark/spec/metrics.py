@@ -6,6 +6,8 @@ from pydantic import Field, field_validator, model_validator
 
 from netmotif_spark.spec.fields import Name, Names, Section
 
+# What a team knows of the effect of other users' arms on a metric, from the weakest to the strongest
+Assumption = Literal["any", "not_harmful", "none"]
 Quantiles = tuple[Annotated[float, Field(ge=0, lt=0.5)], Annotated[float, Field(gt=0.5, le=1)]]
 
 
@@ -21,6 +23,7 @@ class Metric(Section):
     pre_days: int | None = Field(default=None, ge=1, le=3660)
     better: Literal["higher", "lower", "neither"] = "higher"
     guardrail: float | None = Field(default=None, ge=0, lt=1)
+    spillover: Assumption = "any"
 
     @model_validator(mode="before")
     @classmethod
@@ -40,7 +43,14 @@ class Metric(Section):
             raise ValueError(f"needs `column`: the events' column to take the {self.aggregate} of")
         if self.guardrail is not None and self.better == "neither":
             raise ValueError("is a guardrail, so it needs a worse direction. Set `better` to higher or lower")
+        if self.spillover == "not_harmful" and self.better == "neither":
+            raise ValueError("has `spillover: not_harmful`, so harm needs a direction. Set `better`")
         return self
+
+    @property
+    def sign(self) -> int:
+        """Times this, a change is positive if it is for the better."""
+        return -1 if self.better == "lower" else 1
 
     @property
     def numerator(self) -> str:

@@ -69,6 +69,14 @@ FORMAT_1 = {
 ADDED = {
     "runs": [("turn", COUNT)],
     "checks": [("severity", TEXT), ("bears_on", TEXT)],
+    "verdicts": [
+        ("spillover", TEXT),
+        ("spillover_if_assumed", TEXT),
+        ("tipping_point", REAL),
+        ("spillover_lower", REAL),
+        ("spillover_upper", REAL),
+    ],
+    "decisions": [("decision_if_assumed", TEXT), ("assumptions", TEXT), ("headline", TEXT)],
 }
 SCHEMAS = {name: pa.schema([*schema, *ADDED.get(name, [])]) for name, schema in FORMAT_1.items()}
 

@@ -20,12 +20,13 @@ GUARD = Metric(name="guard", better="lower", guardrail=0.05)  # 5 standard error
 FIRST, LAST = Look(1, 14), Look(14, 14)
 
 
-def measured(metric, effect, naive=None, estimator="debiased", push=0.0, variant="1"):
-    """Rows for an effect with a standard error of 1, on a control mean of 100."""
+def measured(metric, effect, naive=None, estimator="debiased", push=0.0, variant="1", wider=1):
+    """An effect on a control mean of 100. Its standard error is 1, or for the estimator `wider`."""
     labels = {"metric": metric.name, "variant": variant}
     found = [ResponseEvidence(**labels, slope_statistics=(push,), curvature_bias=0.0, reach_bias=0.0)]
     for name, tau in (("naive", effect if naive is None else naive), (estimator, effect)):
         for estimand, value, error in (("tau", tau, 1), ("lift", tau / 100, 0.01), ("mu0", 100, 1)):
+            error *= 1 if name == "naive" else wider
             ends = {"estimate": value, "ci_lower": value - 1.96 * error, "ci_upper": value + 1.96 * error}
             found.append(Estimate(**labels, **ends, estimator=name, estimand=estimand, std_error=error))
     return metric, found

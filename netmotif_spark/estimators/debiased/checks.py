@@ -16,10 +16,6 @@ from netmotif_spark.results.records import (
 from netmotif_spark.results.wording import number, p_text
 
 REACH_LEVEL, CURVATURE_LEVEL = 0.02, 0.01
-CLEAR_SPILLOVER = 0.01
-# Departures that matter, as coefficients relative to the effect of friends. A response that has levelled off
-# by full exposure has a quadratic coefficient of 2.
-CURVE_THAT_MATTERS, REACH_THAT_MATTERS = 1.5, 0.4
 LONGEST_STRETCH = 1 / 3
 USEFUL_LIFT, USEFUL_PAIRS = 0.05, 30
 
@@ -98,28 +94,6 @@ def extrapolation(low: float, high: float) -> Check:
     )
 
 
-def power(tests: ResponseTests, spillover: float) -> Check:
-    """Do the data rule out a curve or a reach that matters? `spillover` is in standard deviations.
-
-    Without clear spillover, a departure of its size lies within the interval anyway.
-    """
-    departures = {
-        "a curve in the response": (tests.quadratic.pooled, CURVE_THAT_MATTERS * spillover),
-        "an effect from beyond friends": (tests.reach, REACH_THAT_MATTERS * tests.linear.pooled.value),
-    }
-    # An infinite error means that the graph has no such pairs or walks, so there is nothing to miss.
-    possible = [
-        name
-        for name, (found, matters) in departures.items()
-        if abs(matters) < abs(found.value) + 2 * found.error < np.inf and tests.spillover_p < CLEAR_SPILLOVER
-    ]
-    if possible:
-        detail = f"The data cannot rule out {' or '.join(possible)}."
-    else:
-        detail = "A curve or a longer reach that mattered would have been seen."
-    return check("power", not possible, None, detail, bears_on=("debiased",))
-
-
 @dataclass(frozen=True)
 class Allocation:
     """What decides the width of the interval, apart from the metric."""
@@ -172,4 +146,6 @@ def precision(effect: Interval, naive: float, control_mean: float, allocation: A
         whole = margin * np.sqrt(allocation.variance(allocation.shares, 1.0) / now * allocation.enrolled)
         remedies.append(f"With everyone enrolled it would be about ±{number(whole, 2)}.")
     detail = f"The interval, ±{number(margin, 2)}, is too wide to be of use."
-    return check("precision", False, margin, detail, " ".join(remedies), bears_on=("launch",))
+    return check(
+        "precision", False, margin, detail, " ".join(remedies), severity="remark", bears_on=("launch",)
+    )

@@ -24,6 +24,7 @@ from netmotif_spark.estimators.debiased import checks
 from netmotif_spark.estimators.debiased.outside import Bands, OutsideFriends
 from netmotif_spark.estimators.debiased.residuals import ResidualPass
 from netmotif_spark.estimators.debiased.response_tests import ResponseTests
+from netmotif_spark.estimators.debiased.unseen import Unseen
 from netmotif_spark.estimators.debiased.variance import (
     CONTROL_AS_RUN,
     CONTROL_STEP,
@@ -100,6 +101,11 @@ class Debiased(Estimator):
     def outside_share(self) -> float:
         return float(ratio(self.totals.outside, self.totals.outside + self.totals.spokes, 0.0))
 
+    @property
+    def _enrolled_share(self) -> float:
+        """Of the friends that a launch would treat."""
+        return 1 - self.outside_share if self.method.launch == "everyone" else 1.0
+
     def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
         maker, on_side = EstimateMaker(self.means, errors, target), self.found.targets[target.number].on_side
         comparison, status = self._compare(errors, target)
@@ -121,7 +127,14 @@ class Debiased(Estimator):
         effect = self._effect(comparison)
         spillover = effect["spillover"].estimate or 0.0
         yield from checks.response_checks(tests)
-        yield checks.weigh(tests, spread, spillover, curves.mean_share(slice(None), target.metric))
+        share = curves.mean_share(slice(None), target.metric)
+        unseen = Unseen()
+        if first_problem(status, effect["spillover"].status) == "ok":
+            unseen = Unseen.of(tests, effect["spillover"].interval, spread, share, self._enrolled_share)
+        evidence = checks.weigh(tests, spread, spillover, share)
+        yield replace(
+            evidence, unseen_bias=unseen.bias, unseen_remark=unseen.remark, may_be_curved=unseen.by_curve > 0
+        )
         if status == "too_few_pairs":
             paired = int(self.found.targets[target.number].paired.min())
             yield checks.too_few_pairs(paired, self.setting.contrast.layout.units)
@@ -130,7 +143,7 @@ class Debiased(Estimator):
         naive = float(TAU @ self.means.arms.mean(ArmColumn("weighted", target.number)))
         control_mean = effect["mu0"].interval.estimate
         yield checks.extrapolation(*curves.span)
-        yield checks.power(tests, spillover / spread)
+        yield unseen.check
         yield checks.precision(effect["tau"].interval, naive, control_mean, self._allocation(target))
         for side, name in zip(SIDES, ("control as run", "treated as run"), strict=True):
             yield from curves.points(side, target.metric, comparison.linear(ONLY[name]), effect[f"mu{side}"])
@@ -188,9 +201,8 @@ class Debiased(Estimator):
 
     def _allocation(self, target: Target) -> checks.Allocation:
         sums, units = self.found.targets[target.number], self.setting.contrast.layout.units
-        enrolled = 1 - self.outside_share if self.method.launch == "everyone" else 1.0
         return checks.Allocation(
-            units, sums.on_side / sums.units, float(self.totals.free_rand_units / units), enrolled
+            units, sums.on_side / sums.units, float(self.totals.free_rand_units / units), self._enrolled_share
         )
 
 

@@ -1,0 +1,19 @@
+# Two-week A/A tests under each statement, twenty to a run. Add --edges for a real graph.
+units: 3000
+degree: 100
+runs: 40
+defaults:
+  {replicates: 15, motifs: q-frac, k_fractions: [0.3], adjusted: off, variance: linear, distance: identical,
+   covariates: [], neighbor_attributes: [], sampling: {max_degree: 32, neighbors: 32}}
+scenarios:
+  no effect:
+    nights: 14
+    statements: [not_harmful, none]
+    models:
+      {a: &nothing {model: sized, errors: 0},
+       b: *nothing, c: *nothing, d: *nothing, e: *nothing, f: *nothing, g: *nothing, h: *nothing,
+       i: *nothing, j: *nothing, k: *nothing, l: *nothing, m: *nothing, n: *nothing,
+       o: *nothing, p: *nothing, q: *nothing, r: *nothing, s: *nothing, t: *nothing}
+    experiments:
+      {a: a, b: b, c: c, d: d, e: e, f: f, g: g, h: h, i: i, j: j,
+       k: k, l: l, m: m, n: n, o: o, p: p, q: q, r: r, s: s, t: t}
