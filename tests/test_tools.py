@@ -118,6 +118,34 @@ def test_plan_reads_the_edges_once_and_recommends_a_design(files, sample, capsys
     assert sum(source.label.endswith("edges.csv") for source in opened) == 1
 
 
+def test_a_study_scores_decisions_under_each_statement(spark, tmp_path, capsys):
+    models = {"winner": {"model": "sized", "errors": 4.5}, "useless": {"model": "taking", "errors": 40}}
+    alone = {name: name for name in models}
+    scenario = {"models": models, "experiments": alone, "statements": ["none"], "history": 10}
+    study = {"units": 1000, "runs": 10, "scenarios": {"sized": scenario}, "defaults": {"replicates": 15}}
+    (tmp_path / "study.yaml").write_text(json.dumps(study))
+    rows = json.loads(run_cli(capsys, "study", tmp_path / "study.yaml", "--format", "json")[1])
+
+    def rate(rule, outcome):
+        return one(rows, estimator=rule, estimand=outcome)["flagged"]
+
+    assert rate("stated decision", "ships a winner") < 0.7 < rate("none decision", "ships a winner")
+    assert (
+        rate("naive decision", "ships a useless launch") == rate("none statement", "dropped in useless") == 1
+    )
+    assert (
+        rate("none decision", "ships a useless launch") < 0.2 and one(rows, estimator="history")["runs"] == 2
+    )
+
+
+@pytest.mark.slow
+def test_plan_takes_a_statement(files, capsys):
+    inputs = ["--edges", files / "edges.csv", "--units", files / "units.csv", "--metric", "y", "--p", 0.5]
+    _, out, err = run_cli(capsys, "plan", *inputs, "--spillover", "not_harmful", "--format", "json")
+    (design,) = json.loads(out)
+    assert 1 < design["detectable_verdict"] / design["detectable_naive"] < 1.02 and "not_harmful" in err
+
+
 def test_a_study_that_could_not_be_saved_does_not_start(tmp_path, capsys):
     status, _, err = run_cli(capsys, "study", "--out", tmp_path)
     assert status == 2 and err.startswith(f"error: Cannot write to {tmp_path}")

@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 from netmotif_spark import analyze
-from netmotif_spark.report.nights import NightlyEffect
+from netmotif_spark.report.index import index_lines
+from netmotif_spark.report.nights import CurrentRun, NightlyEffect
 from netmotif_spark.report.pages import render, report_page
 from netmotif_spark.report.reading import RunResults
 from netmotif_spark.report.site import write_report
@@ -37,6 +38,24 @@ def test_every_view_shows_the_stored_verdict(rows):
         render("notebook.html", run=reading, report=""),
     ):
         assert "by at most 78.0." in text and "Because the table says so." in text
+
+
+def test_every_view_leads_with_the_condition(rows):
+    condition = {"decision_if_assumed": "ship", "headline": "Ship, if friends do no harm to y"}
+    rows["decisions"][0] |= condition | {"decision": "no_difference"}
+    rows["verdicts"][0] |= {"spillover_if_assumed": "not_harmful", "tipping_point": -0.125}
+    rows["verdicts"][0] |= {"spillover_lower": -0.75, "spillover_upper": None}
+    reading = RunResults.from_rows(rows)
+    for text in (
+        summary(reading, ""),
+        report_page(reading, []),
+        render("notebook.html", run=reading, report=""),
+    ):
+        for words in (condition["headline"], "spillover: not_harmful", "below -0.125", "-0.750 or more"):
+            assert words in text
+        assert "No difference" not in text
+    lines = index_lines([CurrentRun("sample", "key", date(2026, 3, 1), reading.findings)], [])
+    assert condition["headline"] in render("index.html", lines=lines, history=[])
 
 
 def test_an_output_of_the_first_release_rebuilds_its_reports_and_takes_new_nights(

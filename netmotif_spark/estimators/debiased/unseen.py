@@ -61,8 +61,10 @@ class Unseen:
         if not self.bias:
             return None
         end = "upper" if self.direction > 0 else "lower"
-        limited = f", up to {MOST_TIMES_SPILLOVER + 1} times the spillover seen"
-        return f"{self.check.detail} The {end} end allows for that{limited if abs(self.bias) == self.limit else ''}."
+        remark = f"{self.check.detail} The {end} end allows for that"
+        if abs(self.bias) == self.limit:
+            return f"{remark}, up to {MOST_TIMES_SPILLOVER + 1} times the spillover seen."
+        return f"{remark}."
 
     @property
     def check(self) -> Check:
