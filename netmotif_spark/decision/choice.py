@@ -42,7 +42,11 @@ def choose_claim(found: MetricFindings) -> Claim:
         if _is_slight(curvature_bias, fed_back, SLIGHT_CURVATURE):
             slight = (WIDENED,) if curvature_bias else ()
             claim = Claim(found, "about", assumed, "feedback", slight, (curvature_bias, curvature_bias))
-            return _back_to(claim, fed_back.interval, estimate.interval) if evidence.may_be_curved else claim
+            # A curve can also lie where no user was seen, and there no test can rule it out.
+            seen = found.check("extrapolation")
+            if evidence.may_be_curved or (seen and not seen.passed):
+                return _back_to(claim, fed_back.interval, estimate.interval)
+            return claim
         return _bound(found, [*assumed, EITHER_WAY], straight=False)
     if not _is_slight(curvature_bias, estimate, SLIGHT_CURVATURE):
         return _bound(found, [*why, EITHER_WAY], straight=False)

@@ -149,6 +149,23 @@ def test_a_reach_that_cannot_be_ruled_out_widens_its_own_side_only(base, world, 
     )
 
 
+def test_feedback_from_a_small_share_reaches_back_to_friends_alone(base, world, noise):
+    arm = (np.random.default_rng(2).random(6000) < 0.1) * 1
+    experiment = base.changed(
+        Randomization("coin", (0.9, 0.1)), {"arm": arm}, y=fed_back(world, arm) + noise / 2
+    )
+    found = experiment.analyze(**CHEAP)
+    verdict = one(found.verdicts, estimator="feedback")
+    friends_alone, fed = (
+        one(found.estimates, estimator=it, estimand="tau") for it in ("debiased", "feedback")
+    )
+    assert (
+        verdict["ci_lower"] == pytest.approx(friends_alone["ci_lower"])
+        and verdict["ci_lower"] < fed["ci_lower"]
+    )
+    assert verdict["ci_upper"] == fed["ci_upper"] and "may level off" in verdict["reason"]
+
+
 def test_a_nightly_file_states_it_once_for_all_its_experiments(tmp_path):
     content = {
         "defaults": {"metrics": [{"name": "crashes", "spillover": "none"}]},

@@ -145,7 +145,7 @@ def precision(effect: Interval, naive: float, control_mean: float, allocation: A
     if allocation.enrolled < 0.8:
         whole = margin * np.sqrt(allocation.variance(allocation.shares, 1.0) / now * allocation.enrolled)
         remedies.append(f"With everyone enrolled it would be about ±{number(whole, 2)}.")
-    detail = f"The interval, ±{number(margin, 2)}, is too wide to be of use."
+    detail = f"The margin of error, ±{number(margin, 2)}, is too wide to be of use."
     return check(
         "precision", False, margin, detail, " ".join(remedies), severity="remark", bears_on=("launch",)
     )
