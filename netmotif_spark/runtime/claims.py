@@ -21,7 +21,8 @@ KEY = "[0-9a-f]{32}"
 OUR_FILES = re.compile(
     rf"{USED}|({HOLDER})?{KEY}|\..+\.{KEY}|\.?part-\d+-[0-9a-f-]{{36}}[-.]c\d+\.parquet(\.crc)?|\.?_SUCCESS(\.crc)?"
 )
-OUR_FOLDERS = re.compile(rf"{KEY}|arm-\d+|egos|replicates-[0-9a-f]+|messages|_shelf")
+OUR_FOLDERS = re.compile(rf"{KEY}|arm-\d+|egos|replicates-[0-9a-f]+|_shelf")
+IN_FLIGHT = ("_temporary", "messages")  # Spark's and a running pass's, with too many files to look through
 REMEMBERED = re.compile(rb"[0-9a-f]{64}\n")
 
 
@@ -36,8 +37,8 @@ def _process_space() -> str:
     return f"{socket.gethostname()} {os.readlink(namespace) if os.path.islink(namespace) else ''}"
 
 
-def is_alive(files: Files, holder: Entry) -> bool:
-    """A process on another machine cannot be asked, so it gets a day."""
+def is_alive(files: Files, holder: Entry, grace_seconds: float = IN_USE_SECONDS) -> bool:
+    """A process on another machine cannot be asked, so it counts as alive for `grace_seconds`."""
     try:
         space, pid, started = json.loads(files.read(holder.path))
         if space == _process_space():
@@ -46,7 +47,7 @@ def is_alive(files: Files, holder: Entry) -> bool:
         return False
     except Exception:  # Its process may have just removed it.
         pass
-    return holder.modified > time.time() - IN_USE_SECONDS
+    return holder.modified > time.time() - grace_seconds
 
 
 def holders(entries: list[Entry]) -> list[Entry]:
@@ -55,14 +56,15 @@ def holders(entries: list[Entry]) -> list[Entry]:
 
 def sweep(files: Files, work_dir: str, keep_days: float, kinds: tuple[str, ...] = KINDS) -> None:
     """Removes what no run has claimed for so long, and the scratch data of runs that have died."""
-    oldest = time.time() - max(keep_days * 86400, IN_USE_SECONDS)
+    kept_seconds = max(keep_days * 86400, IN_USE_SECONDS)
+    oldest = time.time() - kept_seconds
     for kind in kinds:
         for marker in files.matching(f"{literal(work_dir)}/{kind}/*/{USED}"):
             if (kind == "scratch" or marker.modified < oldest) and _is_our_marker(files, marker):
                 folder = marker.path.removesuffix(f"/{USED}")
                 held_by = holders(files.children(folder))
                 abandoned = bool(held_by) or marker.modified < oldest
-                if abandoned and not any(is_alive(files, holder) for holder in held_by):
+                if abandoned and not any(is_alive(files, holder, kept_seconds) for holder in held_by):
                     remove_ours(files, folder)
 
 
@@ -76,7 +78,7 @@ def remove_ours(files: Files, folder: str) -> bool:
     """Someone may have put a file of their own here in the meantime. Returns whether the folder is gone."""
     emptied = True
     for entry in sorted(files.children(folder), key=lambda entry: entry.name == USED):  # The mark goes last.
-        if entry.is_folder and entry.name != "_temporary":
+        if entry.is_folder and entry.name not in IN_FLIGHT:
             emptied &= bool(OUR_FOLDERS.fullmatch(entry.name)) and remove_ours(files, entry.path)
         elif (
             entry.is_folder or OUR_FILES.fullmatch(entry.name) or REMEMBERED.match(files.read(entry.path, 65))

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -62,6 +63,10 @@ def test_the_sweep_takes_our_old_folders_and_those_of_dead_runs(job, tmp_path):
     dead = subprocess.run([sys.executable, "-c", says_who], capture_output=True, text=True).stdout
     killed = Path(job.root.claim("scratch", KEY).folder.removeprefix("file:"))
     (killed / f"{claims.HOLDER}{KEY}").write_text(dead)
+    elsewhere = work / "scratch" / KEY[::-1]  # A run on another machine, in its third day
+    kept += [plant(elsewhere / "used", ""), plant(elsewhere / f"{claims.HOLDER}{KEY}", '["far", 1, 0]')]
+    for path in kept[-2:]:
+        os.utime(path, (time.time() - 2 * 86400,) * 2)
     job.root.sweep(7)
     assert all(path.exists() for path in kept) and not any(it.exists() for it in (*earlier_release, killed))
 
