@@ -9,11 +9,13 @@ from scipy.stats import norm
 from netmotif_spark import InputError
 from netmotif_spark.blocks.layout import Randomization
 from netmotif_spark.decision.history import PastEffect, usual_spillover
+from netmotif_spark.estimators.debiased.unseen import Unseen
 from netmotif_spark.inference.checks import check
 from netmotif_spark.run.nightly_file import read_nightly
+from netmotif_spark.simulation.small_world import watts_strogatz
 from netmotif_spark.spec.loading import validated
 from netmotif_spark.spec.metrics import Metric
-from tests.helpers import is_false, keys_of, one
+from tests.helpers import Experiment, as_networkx, is_false, keys_of, one
 from tests.stats.test_decision import LAST, concluded, measured
 from tests.stats.test_verdict import CHEAP, fed_back
 
@@ -164,6 +166,19 @@ def test_feedback_from_a_small_share_reaches_back_to_friends_alone(base, world, 
         and verdict["ci_lower"] < fed["ci_lower"]
     )
     assert verdict["ci_upper"] == fed["ci_upper"] and "may level off" in verdict["reason"]
+
+
+def test_the_reach_that_cannot_be_ruled_out_does_not_depend_on_the_seed():
+    """On a dense graph, two-step walks lead nearly everywhere."""
+    graph, random = watts_strogatz(600, 40, 1.0, 0), np.random.default_rng(0)
+    arm = random.integers(2, size=600)
+    y = graph.adjacency @ arm / 4 + random.normal(size=600)
+    experiment, errors = Experiment(as_networkx(graph), arm, {"y": y}), []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Unseen, "of", lambda tests, *_: errors.append(tests.reach.error) or Unseen())
+        for seed in range(6):
+            experiment.analyze(**CHEAP | {"replicates": 15, "seed": seed})
+    assert len(errors) == 6 and max(errors) < 1.6 * min(errors)
 
 
 def test_a_nightly_file_states_it_once_for_all_its_experiments(tmp_path):

@@ -135,14 +135,12 @@ class ResidualPass:
         spillover, reach, curvature, curve, known = (
             np.column_stack(column) for column in zip(*columns, strict=True)
         )
-        signs = np.sign(uniform(block.units.key, setting.contrast.method.seed, Stream.PROBE) - 0.5) * (
-            block.units.side >= 0
-        )
+        compared = block.units.side >= 0
+        signs = np.sign(uniform(block.units.key, setting.contrast.method.seed, Stream.PROBE) - 0.5) * compared
+        reach = np.column_stack([reach, compared, signs])
         # Scaled, so that single precision holds any metric.
         curvature /= [outcome.spread for outcome in setting.outcomes]
-        tests = TestResiduals(
-            *(it.astype(np.float32) for it in (spillover, np.column_stack([reach, signs]), curvature))
-        )
+        tests = TestResiduals(*(it.astype(np.float32) for it in (spillover, reach, curvature)))
         curves = CurveSums.of(friends, curve, known, setting.contrast.method.launch == "everyone")
         return (
             residuals,

@@ -30,6 +30,7 @@ from netmotif_spark.estimators.debiased.neighbourhoods import Neighbourhoods
 from netmotif_spark.inference.intervals import two_sided
 
 LINEAR, QUADRATIC, CUBIC = range(3)  # The columns of `Draw.centred_products`
+ONES, SIGNS = -2, -1  # The last columns of `TestResiduals.reach`, which measure the walks
 ROUNDING = 1e-4  # Residuals of this many standard deviations are no evidence.
 
 
@@ -38,8 +39,7 @@ class TestResiduals(Record):
     """`[unit, metric]`, and zero for a unit that is left out."""
 
     spillover: Stacked  # On the asinh scale, less what covariates explain
-    # On the asinh scale, less what friends explain too. A last column of random signs measures the walks
-    reach: Stacked
+    reach: Stacked  # On the asinh scale, less what friends explain too; then `ONES` and `SIGNS`
     curvature: Stacked  # In the metric's standard deviations, less what friends explain
 
     def of_order(self, order: int) -> np.ndarray:
@@ -150,12 +150,25 @@ class ReachSums(Record):
     statistic: Added
     drawn: Added
     expected: Added
+    with_signs: Added  # As `expected`, but each column times that of the random signs
+
+    @property
+    def information(self) -> float:
+        """The statistic's mean per unit of effect two steps away, as the random signs measure it.
+
+        Residuals add up to zero and the signs do not. Where walks lead nearly everywhere, their chance total
+        would outweigh the rest, so the part that a constant column explains is taken out.
+        """
+        information = self.expected[SIGNS] - ratio(self.with_signs[ONES] ** 2, self.expected[ONES], 0.0)
+        return float(information) if information > 1e-9 else 0.0
 
     @classmethod
     def of(cls, arrivals: Arrivals) -> "ReachSums":
         whole = arrivals.totalled()
         centred, variance = whole.centred.T
-        return cls(centred @ whole.brought, centred**2 @ whole.brought**2, variance @ whole.brought**2)
+        brought = whole.brought
+        with_signs = (variance * brought[:, SIGNS]) @ brought
+        return cls(centred @ brought, centred**2 @ brought**2, variance @ brought**2, with_signs)
 
 
 class Coefficient(NamedTuple):
@@ -218,7 +231,7 @@ class ResponseTests:
             )
 
         variance = max(reach.drawn[metric], reach.expected[metric])
-        information = reach.expected[-1] * known_share * (reach.expected[-1] > 1e-9)
+        information = reach.information * known_share
         second_step = Coefficient.of(reach.statistic[metric], variance, information)
         return cls(term(LINEAR), term(QUADRATIC), term(CUBIC), second_step)
 
