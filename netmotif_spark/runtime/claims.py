@@ -69,9 +69,11 @@ def sweep(files: Files, work_dir: str, keep_days: float, kinds: tuple[str, ...] 
 
 
 def _is_our_marker(files: Files, marker: Entry) -> bool:
-    if marker.is_folder or not re.fullmatch(KEY, marker.path.split("/")[-2]):
+    if marker.is_folder:
         return False
-    return marker.size == 0 or files.read(marker.path, len(MARK) + 1) == MARK
+    if marker.size == 0:
+        return re.fullmatch(KEY, marker.path.split("/")[-2]) is not None
+    return files.read(marker.path, len(MARK) + 1) == MARK
 
 
 def remove_ours(files: Files, folder: str) -> bool:
