@@ -44,17 +44,17 @@ class Record:
     def take(self, rows: np.ndarray) -> Self:
         """Some rows of a record whose fields all have a row per unit."""
         return type(self)(
-            **{
-                name: value.take(rows) if isinstance(value, Record) else _rows_of(value, rows)
-                for name, value in vars(self).items()
-                if value is not None
-            }
+            **{name: _rows_of(value, rows) for name, value in vars(self).items() if value is not None}
         )
 
 
-def _rows_of(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _rows_of(value: Any, rows: np.ndarray) -> Any:
+    if isinstance(value, Record):
+        return value.take(rows)
+    if isinstance(value, list):
+        return [_rows_of(item, rows) for item in value]
     is_listed = isinstance(rows, np.ndarray) and rows.dtype.kind == "i"
-    return array.take(rows, axis=0) if is_listed else array[rows]  # `take` is far quicker on narrow rows.
+    return value.take(rows, axis=0) if is_listed else value[rows]  # `take` is far quicker on narrow rows.
 
 
 AnyRecord = TypeVar("AnyRecord", bound=Record)

@@ -26,6 +26,23 @@ MODELS = "An outcome model, such as base, per-friend, contagion or activity. doc
 DESIGNS = "bernoulli, unequal, cluster, complete, stratified, complete-cluster or replicates."
 STUDY_HEADER = b"scenario,analysis,motifs,distance,"
 RealGraph = Annotated[str | None, Option(help="An edge list to use in place of a Watts-Strogatz graph.")]
+RealLog = Annotated[
+    str | None,
+    Option(help="A log of sender, recipient and time, to plant the effect in. Default: a generated one."),
+]
+Cut = Annotated[float, Option(help="The quantile of the log's times at which the experiment starts.")]
+Until = Annotated[float, Option(help="The quantile at which it ends.")]
+
+
+def _check_graph_or_log(edges: str | None, log: str | None, needs_log: bool) -> None:
+    from netmotif_spark.simulation.logs import RATES
+
+    if edges and (log or needs_log):
+        raise InputError("A model of a log takes its graph from the log. Give --log in place of --edges.")
+    if log and not needs_log:
+        raise InputError(
+            f"--log needs a model that plants an effect in it. Choose one of {', '.join(RATES)}."
+        )
 
 
 def _check_writable(path: Path) -> None:
@@ -43,6 +60,9 @@ def _check_writable(path: Path) -> None:
 def simulate(
     out: Annotated[Path, Option(help="The folder for edges, units, spec.yaml and truth.json.")],
     edges: RealGraph = None,
+    log: RealLog = None,
+    cut: Cut = 0.5,
+    until: Until = 1.0,
     header: Header = None,
     units: int = 50_000,
     degree: int = 10,
@@ -51,6 +71,9 @@ def simulate(
     kappa: Annotated[float, Option(help="augmented: how much the attribute matters.")] = 1 / 3,
     structure: Annotated[float, Option("--lambda", help="augmented: how much common friends matter.")] = 1.0,
     steps: Annotated[int, Option(help="dynamic: the number of time steps, T.")] = 1,
+    effect: Annotated[
+        float | None, Option(help="The treatment's lift, in a log (default 0.4) or in counts (default 0).")
+    ] = None,
     design: Annotated[str, Option(help=DESIGNS)] = "bernoulli",
     p: float = 0.5,
     clusters: int = 512,
@@ -62,19 +85,36 @@ def simulate(
     verbose: Verbose = False,
 ) -> None:
     """Write a simulated experiment, and print its true effect."""
+    import numpy as np
+
+    from netmotif_spark.simulation.logs import RATES, generate_log
     from netmotif_spark.simulation.scenario import Scenario
-    from netmotif_spark.simulation.simulate import simulate_edge_list, simulate_graph
+    from netmotif_spark.simulation.simulate import simulate_edge_list, simulate_graph, simulate_log
     from netmotif_spark.simulation.small_world import watts_strogatz
     from netmotif_spark.spec.loading import validated
 
-    outcome = {"model": model, "kappa": kappa, "lambda": structure, "steps": steps}
+    outcome = {"model": model, "kappa": kappa, "lambda": structure, "steps": steps, "effect": effect}
+    if effect is None:
+        outcome["effect"] = 0.4 if model in RATES else 0.0
     scenario = validated(
         Scenario,
         outcome
         | {"design": design, "p": p, "clusters": clusters, "variants": variants, "enrolled": enrolled},
         "simulate",
     )
-    if edges is None:
+    _check_graph_or_log(edges, log, scenario.needs_log)
+    if log:
+        from netmotif_spark.runtime.job import temporary_job
+        from netmotif_spark.simulation.log_file import LogFile, read_log
+
+        file = LogFile(edge_source(log, header), cut, until)
+        with temporary_job(
+            session(master, verbose, file.source), "simulate", work_dir and here(work_dir)
+        ) as job:
+            truth = simulate_log(*read_log(job, file), scenario, seed, out)
+    elif scenario.needs_log:
+        truth = simulate_log(generate_log(units, seed), np.arange(units), scenario, seed, out)
+    elif edges is None:
         truth = simulate_graph(watts_strogatz(units, degree, rewiring, seed), scenario, seed, out)
     else:
         from netmotif_spark.runtime.job import temporary_job
@@ -91,6 +131,9 @@ def study(
         Path | None, Argument(help="A study file. Without one: the base model, Bernoulli.")
     ] = None,
     edges: RealGraph = None,
+    log: RealLog = None,
+    cut: Cut = 0.5,
+    until: Until = 1.0,
     header: Header = None,
     units: Annotated[int | None, Option(help="Overrides the file's Watts-Strogatz size.")] = None,
     runs: Annotated[int | None, Option(help="Overrides the file's number of runs.")] = None,
@@ -115,15 +158,19 @@ def study(
         }
         planned = planned.model_copy(update={"scenarios": scenarios})
     planned.check()
+    _check_graph_or_log(edges, log, planned.needs_log)
     source = edge_source(edges, header) if edges else None
     if out:
         _check_writable(out)
 
     from netmotif_spark.runtime.job import temporary_job
+    from netmotif_spark.simulation.log_file import LogFile, read_log
     from netmotif_spark.simulation.study import run_study
 
+    real = LogFile(edge_source(log, header), cut, until) if log else None
+
     with temporary_job(session(master, verbose), "study", work_dir and here(work_dir)) as job:
-        for table in run_study(job, planned, source):
+        for table in run_study(job, planned, source, read_log(job, real)[0] if real else None):
             if out:
                 table.to_csv(out, index=False)
     print_frame(table, shown)

@@ -4,24 +4,27 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 
-from netmotif_spark.decision.choice import slope_statistics
-from netmotif_spark.decision.claims import Claim, asserted, direct_claim
+from netmotif_spark.decision.choice import slope_statistics, why_not
+from netmotif_spark.decision.claims import Claim, asserted, direct_claim, interval_at
+from netmotif_spark.decision.pairs import pairs_claim
 from netmotif_spark.decision.verdict import interference_p
 from netmotif_spark.inference.checks import SPILLOVER_LEVEL
 from netmotif_spark.results.findings import MetricFindings
-from netmotif_spark.results.records import ClaimKind, Interval
+from netmotif_spark.results.records import Check, ClaimKind, Interval
 from netmotif_spark.results.wording import listed, p_text
 from netmotif_spark.spec.metrics import Assumption, Metric
 
 # Shared by all of a spec's statements, since a true one that is dropped by chance holds back the launch.
 REFUTING_LEVEL = 0.025
 SIDE_TEST_SHARE = 0.1  # Of that level, for each test beside the main one
+PAIRS_SHARE = 0.5  # Of that level, for the test on events between two users
 # The better of two worse ends is taken, so the two share the error rate.
 DIRECT_SHARE = 0.95
 # Spillover that is found by chance also moves the estimate of a launch, so that must not decide as easily.
 AFTER_DROPPING_SHARE = 0.1
 CLAUSES: dict[Assumption, str] = {
     "not_harmful": "friends do no harm to {}",
+    "pairs": "only the two users of each event affect {}",
     "none": "friends do not affect {}",
 }
 
@@ -83,6 +86,9 @@ def _stated(metric: Metric, unassumed: Claim, level: float) -> Claim:
     if not unassumed.found.pick(unassumed.found.direct_estimator):
         return unassumed
     statement = f"`spillover: {metric.spillover}`"
+    if not is_usable(metric.spillover, unassumed.found):
+        unused = f"The statement {statement} cannot be used, because {why_not(unassumed.found, 'pairs')}."
+        return replace(unassumed, doubts=(unused, *unassumed.doubts))
     if cause := refutation(metric, metric.spillover, unassumed, level):
         dropped = f"The statement {statement} was dropped, because {cause}."
         share = AFTER_DROPPING_SHARE if metric.spillover == "none" else 1.0
@@ -90,11 +96,15 @@ def _stated(metric: Metric, unassumed: Claim, level: float) -> Claim:
     claim = assuming(metric, metric.spillover, unassumed)
     rests = f"This rests on the statement that {in_words({metric: metric.spillover})}."
     # Only one side can refute `not_harmful`, so the usual level is half as much there.
-    usual_level = SPILLOVER_LEVEL if metric.spillover == "none" else SPILLOVER_LEVEL / 2
+    usual_level = SPILLOVER_LEVEL / 2 if metric.spillover == "not_harmful" else SPILLOVER_LEVEL
     doubts = claim.doubts
     if cause := refutation(metric, metric.spillover, unassumed, usual_level):
         doubts += (f"There are signs against the statement, too weak to drop it: {cause}.",)
     return replace(claim, doubts=doubts, remarks=(rests, *claim.remarks))
+
+
+def is_usable(assumption: Assumption, found: MetricFindings) -> bool:
+    return assumption != "pairs" or found.pick("pairs") is not None
 
 
 def assuming(metric: Metric, assumption: Assumption, unassumed: Claim) -> Claim:
@@ -103,6 +113,8 @@ def assuming(metric: Metric, assumption: Assumption, unassumed: Claim) -> Claim:
     found = unassumed.found
     if assumption == "none":
         return direct_claim(found)
+    if assumption == "pairs":
+        return pairs_claim(found)
     has_better_end = unassumed.kind == "about"
     return NotHarmfulClaim(
         found=found,
@@ -119,11 +131,14 @@ def assuming(metric: Metric, assumption: Assumption, unassumed: Claim) -> Claim:
 def refutation(metric: Metric, assumption: Assumption, unassumed: Claim, level: float) -> str | None:
     """What contradicts the assumption at this level, as a clause that can follow "because"."""
     found = unassumed.found
+    if assumption == "pairs":
+        return _shown_by(found.check("third_parties"), level)
     if assumption == "none":
         p = interference_p(found)
         if p is not None and p < level:
             return f"users affect their friends ({p_text(p)})"
-        return _shape_found(found, "reach", level) or _shape_found(found, "curvature", level)
+        in_pairs = _shown_by(found.check("pair_spillover"), level * PAIRS_SHARE)
+        return in_pairs or _shape_found(found, "reach", level) or _shape_found(found, "curvature", level)
     if _harm_found(metric, unassumed, level):
         return f"treating others {'lowers' if metric.sign > 0 else 'raises'} {metric.name}"
     # A curve with no slope on the whole must fall somewhere.
@@ -131,8 +146,12 @@ def refutation(metric: Metric, assumption: Assumption, unassumed: Claim, level: 
 
 
 def _shape_found(found: MetricFindings, name: str, level: float) -> str | None:
-    check = found.check(name)
-    if check is None or check.value is None or check.value >= level * SIDE_TEST_SHARE:
+    return _shown_by(found.check(name), level * SIDE_TEST_SHARE)
+
+
+def _shown_by(check: Check | None, level: float) -> str | None:
+    """What a check found, as a clause, if its p-value is under the level."""
+    if check is None or check.value is None or check.value >= level:
         return None
     return check.detail[0].lower() + check.detail[1:].removesuffix(".")
 
@@ -144,6 +163,12 @@ def _harm_found(metric: Metric, unassumed: Claim, level: float) -> bool:
     # The slope over both arms comes first. Without it there are only the paper's two tests.
     shares = [0.8, *[SIDE_TEST_SHARE] * len(p_values)] if found.evidence else [0.5, 0.5]
     if any(p < level * share for p, share in zip(p_values, shares, strict=False)):
+        return True
+    in_pairs = found.pick("pairs", "spillover")
+    if (
+        in_pairs
+        and asserted("about", interval_at(in_pairs, 2 * level * PAIRS_SHARE)).times(metric.sign).upper < 0
+    ):
         return True
     direct = direct_claim(found).effect(level)
     if direct is None or unassumed.kind != "about":

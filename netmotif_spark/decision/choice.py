@@ -7,6 +7,7 @@ bound that still holds, and `none` if the data do not even show which way friend
 from dataclasses import replace
 
 from netmotif_spark.decision.claims import Claim
+from netmotif_spark.decision.pairs import allowing_for_events_off_the_graph
 from netmotif_spark.results.findings import MetricFindings
 from netmotif_spark.results.records import Estimate, Interval
 from netmotif_spark.results.wording import REASONS
@@ -19,12 +20,16 @@ BOUND_BASES = {"debiased": "counts friends only", "hajek": "is for the users nea
 
 
 def choose_claim(found: MetricFindings) -> Claim:
+    return allowing_for_events_off_the_graph(_along_the_graph(found))
+
+
+def _along_the_graph(found: MetricFindings) -> Claim:
     if not found.pick("naive"):
         causes = [check.detail for check in found.checks if not check.passed and "values" in check.bears_on]
-        return Claim(found, "none", (f"No result: {_why_not(found, 'naive')}.", *causes))
+        return Claim(found, "none", (f"No result: {why_not(found, 'naive')}.", *causes))
     estimate, evidence = found.pick("debiased"), found.evidence
     if estimate is None or evidence is None:
-        cause = _why_not(found, "debiased")
+        cause = why_not(found, "debiased")
         return _bound(found, [f"The whole launch cannot be estimated, because {cause}."], straight=False)
 
     departures = {it.check: it.detail for it in found.checks if it.severity == "shape" and not it.passed}
@@ -36,7 +41,7 @@ def choose_claim(found: MetricFindings) -> Claim:
     if not _is_slight(abs(reach_bias), estimate, SLIGHT_REACH):
         fed_back = found.pick("feedback")
         if fed_back is None or _falls_short(fed_back, estimate, reach_bias):
-            cause = _why_not(found, "feedback") if fed_back is None else REASONS["feedback_misfit"]
+            cause = why_not(found, "feedback") if fed_back is None else REASONS["feedback_misfit"]
             return _bound(found, [*why, f"Its full size cannot be estimated, because {cause}."], straight)
         assumed = (*why, "The estimate assumes that outcomes feed back between friends.")
         if _is_slight(curvature_bias, fed_back, SLIGHT_CURVATURE):
@@ -120,7 +125,7 @@ def _direction(found: MetricFindings) -> int:
     return sign if abs(strongest) > CLEAR_SLOPE and not is_contradicted else 0
 
 
-def _why_not(found: MetricFindings, estimator: str) -> str:
+def why_not(found: MetricFindings, estimator: str) -> str:
     wanted = (estimator, "tau", None)
     statuses = (it.status for it in found.estimates if (it.estimator, it.estimand, it.segment) == wanted)
     return REASONS[next(statuses, "earlier_release")]

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
-from netmotif_spark.decision.assumptions import in_words, stated_claims
+from netmotif_spark.decision.assumptions import in_words, is_usable, stated_claims
 from netmotif_spark.decision.choice import choose_claim
 from netmotif_spark.decision.claims import Claim, asserted, direct_claim, naive_claim
 from netmotif_spark.decision.if_assumed import IfAssumed, decide_if_assumed, with_tipping_point
@@ -95,7 +95,9 @@ def _statements(claims: Mapping[Metric, Claim]) -> Iterator[str]:
     dropped = [
         metric
         for metric, it in claims.items()
-        if it.assumption != metric.spillover and it.found.pick("naive")
+        if it.assumption != metric.spillover
+        and it.found.pick("naive")
+        and is_usable(metric.spillover, it.found)
     ]
     if dropped:
         yield f"The data contradict the statement on {names(dropped)}, so it was dropped."

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple, get_args
 
-from netmotif_spark.decision.assumptions import REFUTING_LEVEL, assuming, refutation
+from netmotif_spark.decision.assumptions import REFUTING_LEVEL, assuming, is_usable, refutation
 from netmotif_spark.decision.claims import Claim, asserted, direct_claim
 from netmotif_spark.decision.rule import ErrorRates, decide, slack
 from netmotif_spark.results.findings import finite
@@ -32,9 +32,18 @@ def decide_if_assumed(
     options = {
         metric: [claim, *_stronger(metric, claim, unassumed[metric])] for metric, claim in claims.items()
     }
-    chosen = {metric: own[-1] for metric, own in options.items()}
-    wanted, _ = decide(chosen, rates, is_over)
-    if wanted == action:
+    strongest = {metric: own[-1] for metric, own in options.items()}
+    # `pairs` sees spillover that the others assume away, so it speaks first. But it is wider than they are.
+    by_pairs = {metric: it for metric, own in options.items() for it in own if it.assumption == "pairs"}
+    by_direct = {
+        metric: next((it for it in reversed(own) if it.assumption != "pairs"), own[0])
+        for metric, own in options.items()
+    }
+    for chosen in (strongest | by_pairs, strongest, by_direct):
+        wanted, _ = decide(chosen, rates, is_over)
+        if wanted != action:
+            break
+    else:
         return IfAssumed(action, {})
     for metric in reversed(list(options)):  # Where either of two goals would do, the first is kept.
         chosen[metric] = next(
@@ -47,13 +56,14 @@ def decide_if_assumed(
 
 def _stronger(metric: Metric, claim: Claim, unassumed: Claim) -> list[Claim]:
     """The claims that assume more than this one, as far as the data let them."""
-    stronger = []
-    if claim.found.pick(claim.found.direct_estimator):
-        for assumption in BY_STRENGTH[BY_STRENGTH.index(claim.assumption) + 1 :]:
-            if refutation(metric, assumption, unassumed, REFUTING_LEVEL):
-                break
-            stronger.append(assuming(metric, assumption, unassumed))
-    return stronger
+    if not claim.found.pick(claim.found.direct_estimator):
+        return []
+    stronger = BY_STRENGTH[BY_STRENGTH.index(claim.assumption) + 1 :]
+    usable = [it for it in stronger if is_usable(it, claim.found)]
+    refuted = {it for it in usable if refutation(metric, it, unassumed, REFUTING_LEVEL)}
+    if refuted:  # `none` implies each of the others, so it falls with any of them.
+        refuted.add("none")
+    return [assuming(metric, it, unassumed) for it in usable if it not in refuted]
 
 
 def with_tipping_point(verdict: Verdict, metric: Metric, unassumed: Claim, rates: ErrorRates) -> Verdict:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from netmotif_spark.decision.claims import Claim
+from netmotif_spark.decision.pairs import missed_by_the_graph, pair_spillover_p
 from netmotif_spark.inference.checks import SPILLOVER_LEVEL
 from netmotif_spark.results.findings import MetricFindings
 from netmotif_spark.results.records import Check, Estimate, Interval, Trust, Verdict
@@ -19,7 +20,7 @@ NO_CAUTION = "No check calls for care."
 def concerns(checks: Iterable[Check], estimator: str | None, assumption: Assumption | None) -> list[Check]:
     """The failed checks that bear on a verdict from this estimator, under this assumption."""
     subjects = {"all", "values", estimator}
-    if assumption in (None, "any") or estimator not in ("naive", "ipw"):
+    if assumption in (None, "any") or estimator not in ("naive", "ipw", "pairs"):
         subjects.add("launch")
     return [check for check in checks if not check.passed and subjects.intersection(check.bears_on)]
 
@@ -50,7 +51,7 @@ def verdict_of(claim: Claim, error_rate: float) -> Verdict:
         confidence=1 - error_rate,
         trust=trust,
         reason=reason,
-        interference_p=interference_p(found),
+        interference_p=pair_spillover_p(found) if claim.assumption == "pairs" else interference_p(found),
         spillover=claim.assumption,
     )
     if effect := claim.effect(error_rate):
@@ -74,6 +75,9 @@ def _trust(claim: Claim) -> tuple[Trust, str]:
     sentences = [ADVICE[trust], *invalid, *doubts, *claim.remarks]
     if trust == "yes" and (failed or claim.remarks):
         sentences[0] = NO_CAUTION
+    outsiders = claim.found.check("outside_partners")
+    if claim.estimator == "pairs" and outsiders and outsiders.passed:
+        sentences.append(outsiders.detail)
     if claim.assumption != "any":  # The rest is about the estimate of a launch with nothing assumed.
         return trust, " ".join(sentences)
     sentences += [check.detail for check in failed if check.severity == "remark"]
@@ -93,6 +97,9 @@ def interference_p(found: MetricFindings) -> float | None:
 
 def _interference(found: MetricFindings, verdict: Verdict, direct: Estimate) -> str:
     p = verdict.interference_p
+    missed = missed_by_the_graph(found, interference_p(found))
+    if missed and verdict.spillover != "pairs":
+        return missed
     if p is None:
         return "Interference could not be tested."
     name = "the naive figure" if direct.estimator == "naive" else "the difference weighted by chance"
@@ -101,7 +108,9 @@ def _interference(found: MetricFindings, verdict: Verdict, direct: Estimate) -> 
         return f"There are signs that users affect their friends ({p_text(p)})."
     if interferes(verdict):
         fault = _fault_of(direct.interval, effect) if effect else None
-        return f"Users affect their friends ({p_text(p)})" + (f", and {name} {fault}." if fault else ".")
+        whom = "each other" if verdict.spillover == "pairs" else "their friends"
+        affected = f"Users affect {whom} ({p_text(p)})" + (f", and {name} {fault}." if fault else ".")
+        return f"{affected} The graph's own test missed it." if missed else affected
     said = f"No interference was detected ({p_text(p)})"
     spillover = found.pick("debiased", "spillover")
     if spillover is None or effect is None or (verdict.estimator, verdict.spillover) != ("debiased", "any"):

@@ -6,12 +6,14 @@ from functools import partial
 
 from netmotif_spark.blocks.egos import Egos
 from netmotif_spark.blocks.layout import Layout, Randomization
+from netmotif_spark.blocks.partners import PairData
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.estimators import ESTIMATORS
 from netmotif_spark.estimators.core.passes import add_errors, fit_estimators
 from netmotif_spark.estimators.core.targets import Setting
 from netmotif_spark.estimators.debiased.weights import read_friends
-from netmotif_spark.estimators.naive import covariate_p_values
+from netmotif_spark.estimators.naive import covariate_p_values, friends_difference
+from netmotif_spark.estimators.pairs.estimator import estimate_pairs
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.exposure.mapping import build_mapping
@@ -20,7 +22,7 @@ from netmotif_spark.exposure.outcomes import prepare_outcomes
 from netmotif_spark.exposure.replicates import replicate
 from netmotif_spark.exposure.survey import survey_units
 from netmotif_spark.exposure.tree import grow_tree
-from netmotif_spark.inference.checks import assignment_clustering, covariate_balance
+from netmotif_spark.inference.checks import assignment_clustering, covariate_balance, friends_by_arm
 from netmotif_spark.inference.intervals import with_adjusted_p_values
 from netmotif_spark.results.findings import Findings, for_variant
 from netmotif_spark.results.records import Estimate, Finding
@@ -30,14 +32,20 @@ Stage = Callable[[str], AbstractContextManager[object]]
 
 
 def estimate_effects(
-    blocks: Blocks[Egos], method: Method, layout: Layout, design: Randomization, stage: Stage = nullcontext
+    blocks: Blocks[Egos],
+    method: Method,
+    layout: Layout,
+    design: Randomization,
+    stage: Stage = nullcontext,
+    pairs: PairData | None = None,
 ) -> Findings:
     """Each variant against the control."""
     features = resolve_features(method, layout)
     found: list[Finding] = []
     for arm in range(1, len(layout.arms)):
         contrast = Contrast(method, layout, design, features, arm)
-        found += for_variant(contrast.variant, _of_contrast(blocks.within(f"arm-{arm}"), contrast, stage))
+        own = _of_contrast(blocks.within(f"arm-{arm}"), contrast, stage, pairs)
+        found += for_variant(contrast.variant, own)
     estimates = with_adjusted_p_values(Findings(found).estimates)
     return Findings([*estimates, *(it for it in found if not isinstance(it, Estimate))])
 
@@ -56,7 +64,9 @@ def learn_setting(blocks: Blocks[Egos], contrast: Contrast, stage: Stage = nullc
     return Setting(contrast, build_mapping(contrast, balls, trees, survey.sample), outcomes)
 
 
-def _of_contrast(blocks: Blocks[Egos], contrast: Contrast, stage: Stage) -> Iterator[Finding]:
+def _of_contrast(
+    blocks: Blocks[Egos], contrast: Contrast, stage: Stage, pairs: PairData | None
+) -> Iterator[Finding]:
     setting = learn_setting(blocks, contrast, stage)
     with stage("replicates"):
         exposed = blocks.checkpoint(
@@ -72,4 +82,9 @@ def _of_contrast(blocks: Blocks[Egos], contrast: Contrast, stage: Stage) -> Iter
     yield assignment_clustering(sums.ties)
     if p_values := covariate_p_values(fitted.means.arms, errors.arms):
         yield covariate_balance(p_values)
+    yield friends_by_arm(*friends_difference(fitted.means.arms, errors.arms))
     yield from fitted.findings(errors)
+    if pairs:
+        with stage("pairs"):
+            found = list(estimate_pairs(pairs, setting))
+        yield from found

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from netmotif_spark.estimators.core.arms import ArmColumn, ArmErrors, ArmMeans
+from netmotif_spark.estimators.core.arms import FRIENDS, LOG_FRIENDS, ArmColumn, ArmErrors, ArmMeans
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker, sides_in
 from netmotif_spark.estimators.core.interface import Errors, Estimator
 from netmotif_spark.estimators.core.targets import Target
@@ -53,6 +53,11 @@ def covariate_p_values(arms: ArmMeans, errors: ArmErrors) -> dict[str, float]:
     """The same difference, taken in each covariate column."""
     names = arms.setting.covariates.names
     return {name: _p_value(arms, errors, ArmColumn("covariate", number)) for number, name in enumerate(names)}
+
+
+def friends_difference(arms: ArmMeans, errors: ArmErrors) -> tuple[np.ndarray, float]:
+    """Each side's mean number of friends, and a p-value on the log scale, which hubs cannot drown."""
+    return arms.mean(FRIENDS), _p_value(arms, errors, LOG_FRIENDS)
 
 
 def _p_value(arms: ArmMeans, errors: ArmErrors, column: ArmColumn) -> float:

@@ -16,6 +16,7 @@ from netmotif_spark.results.records import Check, Severity, Subject
 ALARM = 0.001
 SPILLOVER_LEVEL = 0.05
 OUTSIDE_SHARE = 0.2
+LEAST_COVERAGE = 0.9
 EARLY_MINUTES = 120  # Before the earliest end of any other day
 MOST_CAPPED = 0.25  # Of the values other than 0
 
@@ -87,6 +88,29 @@ def assignment_clustering(ties: Ties) -> Check:
     return check(
         "assignment_clustering", p >= ALARM or not beyond_all, p, detail, advice, severity="invalidates"
     )
+
+
+def friends_by_arm(means: np.ndarray, p: float) -> Check:
+    """The estimators take the graph as fixed. Friendships that the treatment made would hide its effect."""
+    control, treated = means
+    detail = (
+        f"Treated users have {treated:.3g} friends on average, and the control {control:.3g}; p = {p:.2g}."
+    )
+    advice = (
+        "The number of friends depends on the arm, so the graph may hold friendships that the treatment "
+        "made or ended. Give the graph as it was before `start`, or set `edges.time`."
+    )
+    return check("friends_by_arm", not p < ALARM, p, detail, advice, severity="invalidates")
+
+
+def graph_coverage(table: str, share: float) -> Check:
+    """`share` is of the window's events between two users of the experiment."""
+    detail = f"{share:.0%} of the events of {table!r} between two users run along the graph."
+    advice = (
+        f"An estimate from the graph may miss {1 - share:.0%} of the spillover, or more. State "
+        "`spillover: pairs` on that table's sums and counts, or give a graph of more recent partners."
+    )
+    return check("graph_coverage", share >= LEAST_COVERAGE, share, detail, advice, bears_on=("launch",))
 
 
 def covariate_balance(p_values: dict[str, float]) -> Check:

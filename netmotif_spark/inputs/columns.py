@@ -9,7 +9,7 @@ from netmotif_spark.spec.metrics import Metric
 
 
 def edge_columns(edges: Edges) -> list[str]:
-    return [name for name in (edges.src, edges.dst, edges.weight) if name]
+    return [name for name in (edges.src, edges.dst, edges.weight, edges.time) if name]
 
 
 def metric_columns(spec: Method) -> list[str]:
@@ -20,9 +20,8 @@ def metric_columns(spec: Method) -> list[str]:
 
 
 def event_columns(source: Events, metrics: Sequence[Metric]) -> list[str]:
-    return list(
-        dict.fromkeys(name for name in (source.id, source.time, *(it.column for it in metrics)) if name)
-    )
+    named = (source.id, source.other, source.time, *(metric.column for metric in metrics))
+    return list(dict.fromkeys(name for name in named if name))
 
 
 def unit_columns(spec: Spec) -> list[str]:

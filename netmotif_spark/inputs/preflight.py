@@ -18,6 +18,7 @@ from netmotif_spark.spec.experiment import Spec, anchored, dated, is_uri
 from netmotif_spark.spec.loading import mistakes, read_yaml
 
 SMALL_JOB_BYTES = 12_000_000
+PLACES = ("path", "table", "from", "days")  # The keys that a frame stands in for
 
 
 def load_spec(
@@ -34,10 +35,10 @@ def load_spec(
         section = raw.get(name) or {}
         if name in frames:
             section = section if isinstance(section, Mapping) else {}
-            raw[name] = {key: value for key, value in section.items() if key not in ("path", "table")}
+            raw[name] = {key: value for key, value in section.items() if key not in PLACES}
         elif (
             isinstance(section, Mapping)
-            and not {"path", "table"} & set(section)
+            and not {"path", "table", "from"} & set(section)
             and (section or name == "edges")
         ):
             problems.append(f"`{name}` needs a `path` or a `table`.")
@@ -46,7 +47,8 @@ def load_spec(
         problems += column_problems(spec.units, unit_columns(spec))
         for name, source in spec.events.items():
             metrics = [metric for metric in spec.event_metrics if metric.events == name]
-            problems += column_problems(source, event_columns(source, metrics)) if metrics else []
+            if metrics or name == spec.edges.events:
+                problems += column_problems(source, event_columns(source, metrics))
         if spec.start and as_of < spec.start:
             problems.append(f"The run is for {as_of}, before `start` ({spec.start}). Run a later date.")
     raise_all(problems, where)

@@ -113,8 +113,8 @@ class Answer:
     def figures(self) -> dict[str, str]:
         """The few numbers that go with the verdict, by their labels."""
         figures, pick = {"relative lift": self.lift}, self.found.pick
+        clustered = self.spec["design"].get("cluster")
         if (self.verdict.claim, self.verdict.estimator) == ("about", "debiased"):
-            clustered = self.spec["design"].get("cluster")
             figures["from own cluster" if clustered else "from own arm"] = estimated(
                 pick("debiased", "direct")
             )
@@ -123,6 +123,13 @@ class Answer:
             )
             if self.spec["launch"] == "everyone":
                 figures["enrolled users alone"] = estimated(pick("debiased", "tau_enrolled"))
+        if self.verdict.estimator == "pairs":
+            figures["from own cluster" if clustered else "from own arm"] = estimated(pick("pairs", "direct"))
+            figures["from the other user"] = estimated(pick("pairs", "spillover"))
+            figures["from third parties, if any"] = estimated(pick("pairs", "third_parties"))
+        elif pick("pairs"):
+            figures["by pairs of users"] = estimated(pick("pairs"))
+            figures["by pairs, as a lift"] = estimated(pick("pairs", "lift"))
         figures["naive difference"] = estimated(pick("naive"))
         figures["weighted by chance"] = estimated(pick("ipw"))
         if self.tipping_point:

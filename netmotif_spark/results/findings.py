@@ -36,6 +36,13 @@ class ResponseEvidence(Finding):
     may_be_curved: bool = False
 
 
+@dataclass(frozen=True, kw_only=True)
+class OffGraph(Finding):
+    """For a metric whose events name two users. No table holds it."""
+
+    share: float  # Of the events between two users of the experiment, those that follow no edge
+
+
 class Findings:
     def __init__(self, records: Iterable[Finding] = ()) -> None:
         self._by_kind: dict[type[Finding], list[Finding]] = {}
@@ -110,6 +117,10 @@ class MetricFindings(Findings):
     @property
     def evidence(self) -> ResponseEvidence | None:
         return _only(self.of_kind(ResponseEvidence))
+
+    @property
+    def off_graph(self) -> OffGraph | None:
+        return _only(self.of_kind(OffGraph))
 
     @property
     def direct_estimator(self) -> str:

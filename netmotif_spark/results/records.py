@@ -13,7 +13,7 @@ Action = Literal["ship", "roll_back", "keep_running", "no_difference", "unhealth
 # the interval already shows; or just a fact.
 Severity = Literal["invalidates", "caution", "shape", "remark", "finding"]
 # What a check bears on: every result; the metric's own values; any estimate of a launch; or one estimator.
-Subject = Literal["all", "values", "launch", "debiased", "feedback", "hajek", "adjusted"]
+Subject = Literal["all", "values", "launch", "debiased", "feedback", "hajek", "adjusted", "pairs"]
 
 
 class Interval(NamedTuple):

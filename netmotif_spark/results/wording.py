@@ -29,6 +29,9 @@ REASONS = {
     "friends_outside": "it also travels through friends outside the experiment",
     "weak_instruments": "the data cannot tell how far it travels",
     "feedback_misfit": "it does not spread as outcomes that feed back would",
+    "unknown_joint_chances": "supplied replicates do not give two users' joint chance of an arm",
+    "capped_events": "`winsorize` caps users' totals, and not single events",
+    "no_earlier_partners": "too few users had events with each other both before `start` and since",
     "earlier_release": "an earlier release made this run",
 }
 

@@ -5,12 +5,13 @@ from contextlib import nullcontext
 
 from netmotif_spark.blocks.egos import Egos
 from netmotif_spark.blocks.layout import Layout, Randomization
+from netmotif_spark.blocks.partners import PairData
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.decision.conclusion import conclude
 from netmotif_spark.decision.looks import Look
 from netmotif_spark.estimators.estimation import Stage, estimate_effects
 from netmotif_spark.results.findings import Findings
-from netmotif_spark.results.records import Check
+from netmotif_spark.results.records import Finding
 from netmotif_spark.spec.method import Method
 
 
@@ -19,10 +20,11 @@ def analyze_blocks(
     method: Method,
     layout: Layout,
     design: Randomization,
-    input_checks: Iterable[Check] = (),
+    input_checks: Iterable[Finding] = (),
     look: Look | None = None,
     stage: Stage = nullcontext,
+    pairs: PairData | None = None,
 ) -> Findings:
     """`input_checks` were made while the inputs were read, and bear on the verdicts too."""
-    found = Findings([*input_checks, *estimate_effects(blocks, method, layout, design, stage)])
+    found = Findings([*input_checks, *estimate_effects(blocks, method, layout, design, stage, pairs)])
     return Findings([*found, *conclude(found, method.metrics, layout.arms[1:], method.confidence, look)])

@@ -1,7 +1,7 @@
 """Scores what a team would have done: its decisions under each rule, and what its history would say."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 from netmotif_spark.decision.conclusion import conclude
 from netmotif_spark.decision.history import PastEffect, usual_spillover
@@ -9,11 +9,10 @@ from netmotif_spark.decision.looks import Look
 from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.records import Action
 from netmotif_spark.simulation.scenario import Scenario
-from netmotif_spark.simulation.scoring import Score
+from netmotif_spark.simulation.scoring import Score, Truths
 from netmotif_spark.spec.method import Method
 from netmotif_spark.spec.metrics import Assumption, Metric
 
-Truths = Mapping[tuple[str | None, str | None, str], float]  # By metric, variant and estimand
 NO_CHANGE = 1e-9  # As a lift
 
 

@@ -1,5 +1,4 @@
-"""PotentialOutcomes models. Each draws its noise once, and returns everyone's outcome as a function of the
-arms.
+"""Outcome models. Each draws its noise once, and returns everyone's outcome as a function of the arms.
 
 Throughout, z is a unit's arm (variant v is v times as strong as the first), and `mean @ z` the share of its
 friends treated.
@@ -15,6 +14,7 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from netmotif_spark.common.errors import suggest
+from netmotif_spark.simulation.logs import RATES, planted
 from netmotif_spark.simulation.society import Society
 from netmotif_spark.spec.fields import Section
 from netmotif_spark.spec.metrics import Assumption
@@ -42,12 +42,17 @@ class Model(Section):
             raise ValueError(f"cannot be {name!r}. {suggest(name, MODELS)}")
         return name
 
+    @property
+    def is_in_log(self) -> bool:
+        return self.model in RATES
+
 
 @dataclass(frozen=True)
 class Response:
     outcome: PotentialOutcomes
     noise: np.ndarray | None = None
     before: np.ndarray | None = None  # The metric in the pre-period
+    kept: PotentialOutcomes | None = None  # Which events of the log's window happen
 
 
 def _noisy(mean: PotentialOutcomes, world: Society, random: Generator, spread: float = 1.0) -> Response:
@@ -209,6 +214,15 @@ def _no_interference(world: Society, model: Model, random: Generator) -> Respons
     return Response(outcomes[model.model])
 
 
+def _in_log(world: Society, model: Model, random: Generator) -> Response:
+    """The events that each user receives."""
+    log = world.log
+    assert log is not None
+    kept = planted(log, model.model, model.effect, world.variants, random)
+    before = np.bincount(log.earlier[:, 1], minlength=log.users).astype(float)
+    return Response(lambda z: np.bincount(log.window[:, 1], kept(z), log.users), before=before, kept=kept)
+
+
 MODELS: dict[str, Callable[[Society, Model, Generator], Response]] = {
     **dict.fromkeys(
         ("base", "augmented", "non-monotone", "confounded", "none", "saturating", "threshold"), _papers
@@ -224,6 +238,7 @@ MODELS: dict[str, Callable[[Society, Model, Generator], Response]] = {
     "activity": _activity,
     "conversion": _conversion,
     "counts": _counts,
+    **dict.fromkeys(RATES, _in_log),
     **dict.fromkeys(("sized", "taking"), _sized),
     **dict.fromkeys(("rare", "zero-inflated", "heavy-tailed"), _no_interference),
 }

@@ -4,9 +4,12 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from netmotif_spark.simulation.logs import RATES
 from netmotif_spark.simulation.models import MAX_VARIANTS, NIGHT_BY_NIGHT, WITH_PRE_PERIOD, Model
 from netmotif_spark.spec.fields import Name, Names, Share
 from netmotif_spark.spec.metrics import Assumption
+
+EARLIER_DAYS = 28
 
 
 class Scenario(Model):
@@ -52,6 +55,8 @@ class Scenario(Model):
             keys = model.model_dump(include={"guardrail", "spillover"}, exclude_defaults=True)
             if model.model in WITH_PRE_PERIOD:
                 keys["pre"] = f"{name}_before"
+            if model.is_in_log:  # Each keeps other events, so each has a table of its own.
+                keys |= {"from": name, "pre_days": EARLIER_DAYS}
             specs.append({"name": name} | keys if keys else name)
         return specs
 
@@ -65,11 +70,17 @@ class Scenario(Model):
                 f"with `nights` needs a model that grows night by night ({', '.join(NIGHT_BY_NIGHT)}), "
                 "and a `first_look` within them"
             )
+        if any(it.spillover == "pairs" and not it.is_in_log for it in self.metrics.values()):
+            raise ValueError(f"can state `spillover: pairs` only of a model of a log ({', '.join(RATES)})")
         if self.variants > 1 and self.design not in ("bernoulli", "cluster"):
             raise ValueError(
                 "several `variants` can be simulated under the bernoulli and cluster designs only"
             )
         return self
+
+    @property
+    def needs_log(self) -> bool:
+        return any(model.is_in_log for model in self.metrics.values())
 
     @property
     def clustered(self) -> bool:

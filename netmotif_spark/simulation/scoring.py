@@ -1,7 +1,7 @@
 """Scores simulated runs against the truth: each estimator, and the verdict that a reader would act on."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import numpy as np
@@ -12,6 +12,8 @@ from netmotif_spark.decision.history import PastEffect
 from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.records import Estimate, Finding, Verdict
 
+SCORED_CHECKS = ("spillover", "reach", "curvature", "pair_spillover", "third_parties", "friends_by_arm")
+Truths = Mapping[tuple[str | None, str | None, str], float]  # By metric, variant and estimand
 LEVELS = (90, 95, 99)
 LABELS = ["metric", "variant", "estimand", "estimator", "k"]
 SCORES = ("definite", "about", "trusted", "false", "false_trusted", "width_to_naive")
@@ -59,6 +61,19 @@ def score_estimate(it: Estimate, truth: float, flagged: bool | None) -> Score:
     )
 
 
+def with_third_parties(findings: Findings, truths: Truths) -> Iterator[Score]:
+    """`pairs`, with all that it says third parties may add to it."""
+    for added in findings.estimates:
+        if added.selected and added.estimand == "third_parties":
+            effect = findings.about(added.metric, added.variant).pick("pairs")
+            assert effect is not None
+            estimate, lower, upper = np.add(effect.interval, added.interval)
+            widened = replace(
+                effect, estimator="pairs and third parties", estimate=estimate, ci_lower=lower, ci_upper=upper
+            )
+            yield score_estimate(widened, truths[added.metric, added.variant, "tau"], None)
+
+
 def is_false(verdict: Verdict, truth: float) -> bool:
     """Whether the truth lies outside the interval, on a side that the claim asserts."""
     return not asserted(verdict.claim, verdict.effect).holds(truth)
@@ -102,7 +117,7 @@ def alarms(findings: Findings) -> Iterator[Score]:
         if test.p_value is not None:
             yield alarm(test, "interference_test", test.arm, test.p_value < 0.05)
     for check in findings.checks:
-        if check.check in ("spillover", "reach", "curvature"):
+        if check.check in SCORED_CHECKS:
             yield alarm(check, "check", check.check, not check.passed)
     for root in findings.exposure_tree:
         if root.node == 1:

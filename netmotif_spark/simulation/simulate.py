@@ -1,6 +1,7 @@
 """Writes a simulated experiment: its edges, its units, a ready spec and the true effect."""
 
 import json
+from datetime import date, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,8 @@ from ruamel.yaml import YAML
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.design.adjacency import Graph, check_size, graph_of_keys
 from netmotif_spark.simulation.folder import replacing
-from netmotif_spark.simulation.scenario import Scenario
+from netmotif_spark.simulation.logs import EventLog
+from netmotif_spark.simulation.scenario import EARLIER_DAYS, Scenario
 from netmotif_spark.simulation.world import World
 from netmotif_spark.spec.data import Edges
 
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     from netmotif_spark.runtime.job import Job
 
 REPLICATE_COLUMNS = tuple(f"r{at}" for at in range(255))
+START, WINDOW_DAYS = date(2026, 3, 1), 14
 IF_ENROLLED = "y_if_enrolled_1"
 REPLACED_FILES = ("edges.parquet", "units.parquet", "assignments.parquet", "spec.yaml", "truth.json")
 
@@ -69,8 +72,10 @@ def design_of(scenario: Scenario) -> dict[str, Any]:
     return designs[scenario.design]
 
 
-def _finish(folder: Path, scenario: Scenario, seed: int, by_column: dict[str, float]) -> dict[str, Any]:
-    """`by_column` holds the means of the potential outcomes."""
+def _finish(
+    folder: Path, scenario: Scenario, seed: int, by_column: dict[str, float], more: dict[str, Any]
+) -> dict[str, Any]:
+    """`by_column` holds the means of the potential outcomes, and `more` further keys of the spec."""
     means = [by_column[f"y_if_all_{arm}"] for arm in range(scenario.variants + 1)]
     variants = list(range(1, scenario.variants + 1))
     spec = {
@@ -85,7 +90,7 @@ def _finish(folder: Path, scenario: Scenario, seed: int, by_column: dict[str, fl
         "seed": seed,
         "output": ".",
     }
-    YAML().dump(spec, folder / "spec.yaml")
+    YAML().dump(spec | more, folder / "spec.yaml")
     truth: dict[str, Any] = {"mu0": means[0], "mu1": means[1], "tau": means[1] - means[0]}
     truth |= {"tau_by_variant": {str(v): means[v] - means[0] for v in variants}} if len(variants) > 1 else {}
     truth |= {"tau_enrolled": by_column[IF_ENROLLED] - means[0]} if IF_ENROLLED in by_column else {}
@@ -98,9 +103,48 @@ def simulate_graph(graph: Graph, scenario: Scenario, seed: int, folder: Path) ->
     with replacing(folder, REPLACED_FILES):
         edges = pa.table({"src": graph.edges[:, 0], "dst": graph.edges[:, 1]})
         parquet.write_table(edges, folder / "edges.parquet")
-        for name, kept in _split(list(columns)).items():
-            parquet.write_table(pa.table(columns).select(kept), folder / f"{name}.parquet")
-        return _finish(folder, scenario, seed, {name: float(it.mean()) for name, it in columns.items()})
+        return _write_units(folder, columns, scenario, seed, {})
+
+
+def simulate_log(
+    log: EventLog, ids: np.ndarray, scenario: Scenario, seed: int, folder: Path
+) -> dict[str, Any]:
+    """The events are spread evenly over their period, in the log's own order."""
+    world = World(log.graph, scenario, seed, log)
+    columns = _unit_columns(world, seed, id=ids)
+    del columns["y"], columns["y (before)"]  # The spec takes them from the events.
+    arm = np.zeros(log.users)
+    arm[world.enrolled] = columns["z"]
+    kept = world.responses["y"].kept
+    assert kept is not None
+    window = log.window[kept(arm)]
+    days = np.concatenate(
+        [
+            np.linspace(-EARLIER_DAYS, 0, len(log.earlier), endpoint=False),
+            np.linspace(0, WINDOW_DAYS, len(window), endpoint=False),
+        ]
+    )
+    sender, recipient = ids[np.vstack([log.earlier, window]).T]
+    times = np.datetime64(START, "us") + (days * 86_400e6).astype("timedelta64[us]")
+    from_events = {
+        "start": START,
+        "end": START + timedelta(WINDOW_DAYS - 1),
+        "edges": {"from": "y", "days": EARLIER_DAYS},
+        "events": {"y": {"path": "events.parquet", "id": "recipient", "other": "sender", "time": "ts"}},
+    }
+    with replacing(folder, (*REPLACED_FILES[1:], "events.parquet")):
+        events = pa.table({"sender": sender, "recipient": recipient, "ts": times})
+        parquet.write_table(events, folder / "events.parquet")
+        return _write_units(folder, columns, scenario, seed, from_events)
+
+
+def _write_units(
+    folder: Path, columns: dict[str, np.ndarray], scenario: Scenario, seed: int, more: dict[str, Any]
+) -> dict[str, Any]:
+    for name, kept in _split(list(columns)).items():
+        parquet.write_table(pa.table(columns).select(kept), folder / f"{name}.parquet")
+    means = {name: float(it.mean()) for name, it in columns.items() if name.startswith("y_if_")}
+    return _finish(folder, scenario, seed, means, more)
 
 
 def simulate_edge_list(
@@ -144,4 +188,4 @@ def simulate_edge_list(
         means = units.agg(
             *(F.mean(name).alias(name) for name in units.columns if name.startswith("y_if_"))
         ).collect()[0]
-        return _finish(folder, scenario, seed, means.asDict())
+        return _finish(folder, scenario, seed, means.asDict(), {})

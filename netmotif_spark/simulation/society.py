@@ -8,6 +8,7 @@ from scipy import sparse
 
 from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.design.adjacency import Graph
+from netmotif_spark.simulation.logs import EventLog
 
 
 def _normalised(ties: sparse.csr_array, pull: np.ndarray) -> sparse.csr_array:
@@ -16,7 +17,9 @@ def _normalised(ties: sparse.csr_array, pull: np.ndarray) -> sparse.csr_array:
 
 
 class Society:
-    def __init__(self, graph: Graph, x: np.ndarray) -> None:
+    def __init__(self, graph: Graph, x: np.ndarray, log: EventLog | None = None, variants: int = 1) -> None:
+        self.log = log  # For the models that plant an effect in one
+        self.variants = variants
         self.graph = graph
         self.x = x  # A binary attribute
         self.degree = graph.adjacency.sum(axis=1)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.topology import Topology
 from netmotif_spark.design.adjacency import check_size, graph_of_keys
@@ -16,6 +17,7 @@ from netmotif_spark.runtime.job import Job
 from netmotif_spark.runtime.shelf import fetch
 from netmotif_spark.runtime.workspace import content_key
 from netmotif_spark.simulation.decision_scores import with_histories
+from netmotif_spark.simulation.logs import EventLog, generate_log
 from netmotif_spark.simulation.scoring import Score, tabulate
 from netmotif_spark.simulation.small_world import watts_strogatz
 from netmotif_spark.simulation.study_file import StudyFile
@@ -27,19 +29,29 @@ from netmotif_spark.spec.data import Edges
 MAX_EDGES = 5_000_000
 
 
-def run_study(job: Job, study: StudyFile, edges: Edges | None) -> Iterator[pd.DataFrame]:
+def run_study(
+    job: Job, study: StudyFile, edges: Edges | None, log: EventLog | None = None
+) -> Iterator[pd.DataFrame]:
     """The table so far, after each scenario and analysis."""
     given = None
-    if edges is None:
+    if log is None and study.needs_log:
+        log = generate_log(study.units, study.seed)
+    if log:  # A user with no earlier partner is listed beside themselves.
+        ends = np.vstack([log.graph.edges, np.tile(np.arange(log.users)[:, None], 2)])
+        given = pd.DataFrame(ends, columns=["src", "dst"])
+    elif edges is None:
         small_world = watts_strogatz(study.units, study.degree, study.rewiring, study.seed)
         given = pd.DataFrame(small_world.edges, columns=["src", "dst"])
     whole = read_graph(job, edges or Edges.model_validate({}), given)
     check_size(whole.edges.count(), MAX_EDGES)
-    ends = whole.edges.union(whole.ids.select("key", "key")).toArrow()
-    keys, graph = graph_of_keys(ends["a"].to_numpy(), ends["b"].to_numpy())
+    listed = whole.edges.union(whole.ids.select("key", "key")).toArrow()
+    keys, graph = graph_of_keys(listed["a"].to_numpy(), listed["b"].to_numpy())
+    if log:
+        named = whole.ids.orderBy(F.col("id").cast("long")).toArrow()
+        log = log.renumbered(np.searchsorted(keys, named["key"].to_numpy()))
     tables, topologies = [], {}
     for scenario_name, scenario in study.scenarios.items():
-        world = World(graph, scenario, study.seed)
+        world = World(graph, scenario, study.seed, log)
         for name, method in study.methods(scenario):
             shape = Shape(method.hops, method.sampling)
             if (wanted := (shape, world.enrolled.tobytes())) not in topologies:

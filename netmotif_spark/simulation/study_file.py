@@ -29,6 +29,10 @@ class StudyFile(Section):
     defaults: dict[str, Any] = Field(default_factory=dict)
     analyses: dict[Name, dict[str, Any]] = Field(default={"default": {}}, min_length=1)
 
+    @property
+    def needs_log(self) -> bool:
+        return any(scenario.needs_log for scenario in self.scenarios.values())
+
     def methods(self, scenario: Scenario) -> Iterator[tuple[str, Method]]:
         simulated = [*scenario.metrics, "x", "sessions"]
         simulated += [

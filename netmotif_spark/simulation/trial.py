@@ -15,11 +15,12 @@ from netmotif_spark.decision.looks import Look
 from netmotif_spark.inference.checks import outside_friends
 from netmotif_spark.kernels.bits import Stream, states
 from netmotif_spark.results.findings import Findings
-from netmotif_spark.results.records import Estimate
+from netmotif_spark.results.records import Estimate, Finding
 from netmotif_spark.run.analysis import analyze_blocks
 from netmotif_spark.simulation.decision_scores import decision_logs, past_effects
+from netmotif_spark.simulation.log_blocks import log_findings
 from netmotif_spark.simulation.rivals import chin, snipe
-from netmotif_spark.simulation.scoring import Score, alarms, score_estimate, score_verdict
+from netmotif_spark.simulation.scoring import Score, alarms, score_estimate, score_verdict, with_third_parties
 from netmotif_spark.simulation.world import World
 from netmotif_spark.spec.method import Method
 
@@ -86,6 +87,7 @@ class Trial:
             if not it.segment and (it.metric, it.variant, it.estimand) in truths:
                 flagged = misfit.get((it.metric, it.variant)) if it.estimator == "adjusted" else None
                 yield score_estimate(it, truths[it.metric, it.variant, it.estimand], flagged)
+        yield from with_third_parties(findings, truths)
         for verdict in findings.verdicts:
             naive = findings.about(verdict.metric, verdict.variant).pick("naive")
             yield score_verdict(verdict, naive, truths[verdict.metric, verdict.variant, "tau"])
@@ -106,11 +108,15 @@ class Trial:
         arms = tuple(map(str, range(world.scenario.variants + 1)))
         layout = Layout(int(enrolled.sum()), arms, tuple(numbers), {"x": ("0", "1")})
         boundary = int(outside[enrolled].sum())
-        checks = [
+        checks: list[Finding] = [
             outside_friends(int(world.degree[enrolled].sum() - boundary) // 2, boundary, self.method.launch)
         ]
         method = self.method.model_copy(update={"seed": seed})
-        return analyze_blocks(LocalBlocks(blocks), method, layout, self.design, checks, look)
+        pairs = None
+        if world.scenario.needs_log:
+            pairs, coverage = log_findings(world, method, members, values)
+            checks += coverage
+        return analyze_blocks(LocalBlocks(blocks), method, layout, self.design, checks, look, pairs=pairs)
 
     def _rivals(self, arm: np.ndarray, numbers: dict[str, np.ndarray]) -> list[Estimate]:
         world, scenario, rows = self.world, self.world.scenario, []

@@ -5,6 +5,7 @@ import numpy as np
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.design.adjacency import Graph
 from netmotif_spark.design.metis import metis_clusters
+from netmotif_spark.simulation.logs import EventLog
 from netmotif_spark.simulation.models import MODELS, Response
 from netmotif_spark.simulation.scenario import Scenario
 from netmotif_spark.simulation.society import Society
@@ -15,9 +16,9 @@ STRATA = 8
 class World(Society):
     """Units that are not `enrolled` stay in control. Noise stays until it is redrawn."""
 
-    def __init__(self, graph: Graph, scenario: Scenario, seed: int) -> None:
+    def __init__(self, graph: Graph, scenario: Scenario, seed: int, log: EventLog | None = None) -> None:
         random = np.random.default_rng([seed, 1])
-        super().__init__(graph, random.integers(2, size=graph.nodes).astype(float))
+        super().__init__(graph, random.integers(2, size=graph.nodes).astype(float), log, scenario.variants)
         self.scenario = scenario
         self.cluster = (
             metis_clusters(graph, scenario.clusters, seed) if scenario.clustered else np.arange(graph.nodes)
@@ -69,5 +70,9 @@ class World(Society):
 
     def columns(self, arm: np.ndarray) -> dict[str, np.ndarray]:
         """Each metric under this assignment, and in the pre-period if its model has one."""
-        before = {f"{name}_before": it.before for name, it in self.responses.items() if it.before is not None}
+        before = {
+            f"{name} (before)" if it.kept else f"{name}_before": it.before
+            for name, it in self.responses.items()
+            if it.before is not None
+        }
         return {name: self.outcome(arm, name) for name in self.responses} | before

@@ -9,6 +9,7 @@ from netmotif_spark.spec.fields import Name, Names, Section, Share, Text
 from netmotif_spark.spec.time_formats import MICROSECONDS_IN, spark_pattern
 
 MAX_VARIANTS = 20
+KEYS_OF_EDGES_FROM_EVENTS = {"events", "days", "where", "strong_tie", "directed", "mutual_only", "min_match"}
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
@@ -78,6 +79,26 @@ class Edges(Source):
     directed: bool = False
     mutual_only: bool = False
     min_match: float = Field(default=0.2, ge=0, le=1)
+    time: Name | None = None
+    events: Name | None = Field(default=None, alias="from")
+    days: int | None = Field(default=None, ge=1, le=3660)
+
+    @property
+    def time_column(self) -> str | None:
+        return self.time
+
+    @property
+    def is_weighted(self) -> bool:
+        return bool(self.weight or self.events)
+
+    @model_validator(mode="after")
+    def _from_events_alone(self) -> Self:
+        if (self.events is None) != (self.days is None):
+            raise ValueError("needs both `from` and `days`, as in {from: messages, days: 28}, or neither")
+        given = {key for key, value in self if value not in (None, False)}
+        if self.events and (extra := given - KEYS_OF_EDGES_FROM_EVENTS):
+            raise ValueError(f"is built from the events of {self.events!r}. Remove {sorted(extra)}")
+        return self
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -85,7 +106,7 @@ class Edges(Source):
             raise ValueError(
                 "names only one of `src` and `dst`. Name both, or neither for the first two columns"
             )
-        if self.strong_tie is not None and self.weight is None:
+        if self.strong_tie is not None and not self.is_weighted:
             raise ValueError("has `strong_tie` without `weight`. Name the column that the cutoff applies to")
         if self.directed and self.mutual_only:
             raise ValueError(
@@ -121,12 +142,15 @@ class Units(Source):
 
 class Events(Source):
     id: Name | None = None
+    other: Name | None = None
     time: Name
 
     @model_validator(mode="after")
     def _is_somewhere(self) -> Self:
         if not (self.path or self.table):
             raise ValueError("needs a `path` or a `table`")
+        if self.other and self.id in (None, self.other):
+            raise ValueError("has `other`, so it needs another column as `id`: the user whose metric it is")
         return self
 
     @property

@@ -15,6 +15,7 @@ from netmotif_spark.common.errors import suggest
 from netmotif_spark.spec.data import Design, Edges, Events, Output, Source, Units
 from netmotif_spark.spec.fields import Day, Name, Text
 from netmotif_spark.spec.method import Method
+from netmotif_spark.spec.metrics import Metric
 
 DATE_PARAMETER = re.compile(r"\{as_of(?::([%\w./=-]+))?\}")
 
@@ -58,7 +59,7 @@ class Spec(Method):
             raise ValueError("several variants need `design.shares`, one share per label, in place of `p`")
         for kind, key, given in (
             ("strong", "edges.strong_tie", self.edges.strong_tie is not None),
-            ("weighted", "edges.weight", self.edges.weight),
+            ("weighted", "edges.weight", self.edges.is_weighted),
             ("in", "edges.directed", self.edges.directed),
             ("out", "edges.directed", self.edges.directed),
             ("hop2", "hops: 2", self.hops == 2),
@@ -87,20 +88,44 @@ class Spec(Method):
                 )
         return self
 
+    @model_validator(mode="after")
+    def _events_name_both_users(self) -> Self:
+        edges = self.edges
+        if (edges.time or edges.events) and not self.start:
+            key = "time" if edges.time else "from"
+            raise ValueError(f"`edges.{key}` needs `start`, since only what came before it counts")
+        if edges.events and edges.events not in self.events:
+            fix = suggest(edges.events, self.events) if self.events else "List it under `events`"
+            raise ValueError(f"`edges.from` is {edges.events!r}, which is no event table. {fix}")
+        if edges.events and not self.events[edges.events].other:
+            raise ValueError(f"`edges.from` needs `events.{edges.events}.other`: each event's second user")
+        paired = {metric.name for metric in self.pair_metrics}
+        for metric in self.metrics:
+            if metric.spillover == "pairs" and not set(metric.parts) <= paired:
+                raise ValueError(
+                    f"the metric {metric.name!r} has `spillover: pairs`, so it must be a sum or a count of "
+                    "events that name `other`, or a ratio of two. Add `other` to its event table, or "
+                    "remove the statement"
+                )
+        return self
+
+    @property
+    def pair_metrics(self) -> list[Metric]:
+        """The sums and counts of events that name two users."""
+        return [it for it in self.event_metrics if it.adds_up and self.events[str(it.events)].other]
+
     @property
     def sources(self) -> list[Source]:
         """Those that a run reads, but for a design's."""
-        return [
-            self.edges,
-            self.units,
-            *dict.fromkeys(self.events[str(it.events)] for it in self.event_metrics),
-        ]
+        graph = self.events[self.edges.events] if self.edges.events else self.edges
+        events = (self.events[str(it.events)] for it in self.event_metrics)
+        return list(dict.fromkeys([graph, self.units, *events]))
 
     @property
     def tie_features(self) -> tuple[str, ...]:
         """The features that the edge options add to a named motif set."""
         edges = self.edges
-        weight = () if not edges.weight else ("weighted",) if edges.strong_tie is None else ("strong",)
+        weight = () if not edges.is_weighted else ("weighted",) if edges.strong_tie is None else ("strong",)
         return (*weight, *(("in", "out") if edges.directed else ()))
 
 

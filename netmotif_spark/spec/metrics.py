@@ -7,7 +7,7 @@ from pydantic import Field, field_validator, model_validator
 from netmotif_spark.spec.fields import Name, Names, Section
 
 # What a team knows of the effect of other users' arms on a metric, from the weakest to the strongest
-Assumption = Literal["any", "not_harmful", "none"]
+Assumption = Literal["any", "not_harmful", "pairs", "none"]
 Quantiles = tuple[Annotated[float, Field(ge=0, lt=0.5)], Annotated[float, Field(gt=0.5, le=1)]]
 
 
@@ -45,6 +45,8 @@ class Metric(Section):
             raise ValueError("is a guardrail, so it needs a worse direction. Set `better` to higher or lower")
         if self.spillover == "not_harmful" and self.better == "neither":
             raise ValueError("has `spillover: not_harmful`, so harm needs a direction. Set `better`")
+        if self.spillover == "pairs" and self.winsorize:
+            raise ValueError("has `spillover: pairs`, which adds up single events. Remove `winsorize`")
         return self
 
     @property
@@ -58,8 +60,18 @@ class Metric(Section):
         return self.name if self.events else self.column or self.name
 
     @property
+    def parts(self) -> tuple[str, ...]:
+        """Its numerator, and its denominator if it is a ratio."""
+        return (self.numerator, self.denominator) if self.denominator else (self.numerator,)
+
+    @property
     def aggregation(self) -> str:
         return self.aggregate or ("sum" if self.column else "count")
+
+    @property
+    def adds_up(self) -> bool:
+        """Whether a user's value is the sum of what each of their events gives."""
+        return self.aggregation in ("sum", "count")
 
     @property
     def before(self) -> str:

@@ -20,10 +20,15 @@ Weighting = Literal["naive", "weighted", "honest"]
 
 
 class ArmColumn(NamedTuple):
-    """Something averaged in each arm: a target under a weighting, a covariate, or a pre-period column."""
+    """Something averaged in each arm: a target under a weighting, a covariate, a pre-period column, or
+    the number of friends, plain (0) or on the log scale (1).
+    """
 
-    kind: Weighting | Literal["covariate", "pre"]
+    kind: Weighting | Literal["covariate", "pre", "friends"]
     number: int
+
+
+FRIENDS, LOG_FRIENDS = ArmColumn("friends", 0), ArmColumn("friends", 1)
 
 
 @dataclass(frozen=True)
@@ -57,7 +62,8 @@ class ArmTerms(Record):
 def list_columns(setting: Setting) -> list[ArmColumn]:
     targets = [ArmColumn(kind, target.number) for target in setting.targets for kind in get_args(Weighting)]
     before = dict.fromkeys(ArmColumn("pre", column) for outcome in setting.outcomes for column in outcome.pre)
-    return [*targets, *before, *(ArmColumn("covariate", at) for at in range(len(setting.covariates.names)))]
+    covariates = [ArmColumn("covariate", at) for at in range(len(setting.covariates.names))]
+    return [*targets, *before, *covariates, FRIENDS, LOG_FRIENDS]
 
 
 def _read(column: ArmColumn, view: View) -> tuple[np.ndarray, np.ndarray]:
@@ -68,6 +74,10 @@ def _read(column: ArmColumn, view: View) -> tuple[np.ndarray, np.ndarray]:
     elif column.kind == "pre":
         before = view.setting.covariates.standardised(view.block.units, (column.number,))
         counted, both = compared, np.column_stack([before, np.ones(len(compared))])
+    elif column.kind == "friends":
+        friends = view.block.friends.draw.friends
+        scaled = np.log1p(friends) if column == LOG_FRIENDS else friends
+        counted, both = compared, np.column_stack([scaled, np.ones(len(compared))])
     else:
         reading = view.readings[column.number]
         counted = compared & (reading.estimation if column.kind == "honest" else reading.population)

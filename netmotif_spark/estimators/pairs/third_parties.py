@@ -1,0 +1,189 @@
+"""Tests whether the arm of a user's earlier partner moves that user's events with everyone else.
+
+If each event depends on its own two users alone, it cannot. Under displacement it lowers them, and in a
+cascade it raises them. Let E_ik be the events that user i had with randomization unit k before the
+experiment, t_k the centred treatment of k, and R_ik the residual of i's total without the events with k.
+
+    T = sum_k t_k B_k        B_k = sum_i w_i E_ik R_ik        Var T = sum_k Var(t_k) B_k^2
+
+B_k does not depend on k's arm, so T has a mean of zero whatever the model behind R. w_i is 1 over i's earlier
+events, since the noise grows with them. If each of the n_ik events that i has with k in the window moves i's
+other events by g when k is treated,
+
+    E T = g sum_ik w_i E_ik Var(t_k) n_ik
+
+and a launch adds g sum_ik n_ik to the total, which `pairs` does not see.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from netmotif_spark.blocks.arrays import groups_of, ratio, solve_gram
+from netmotif_spark.blocks.partners import PairColumn
+from netmotif_spark.blocks.records import Added, Record, Stacked, drain
+from netmotif_spark.blocks.visiting import bucket_of
+from netmotif_spark.estimators.pairs.launch import PairTarget
+from netmotif_spark.estimators.pairs.ties import Drawn, Grouping, TieView
+from netmotif_spark.inference.intervals import two_sided
+
+BOTH_ROLES = np.ones(2)
+LEAST_PARTNERS = 20  # Randomization units, for the statistic to be near normal
+# A sender's budget moves one role and a recipient's attention the other, so each is also tested alone.
+SHARES_OF_LEVEL = (((1.0, 1.0), 0.5), ((1.0, 0.0), 0.25), ((0.0, 1.0), 0.25))
+
+
+@dataclass(frozen=True)
+class TrafficSums(Record):
+    """For the model behind the residuals. A role is as the owner, or as the other user."""
+
+    gram: Added  # [regressor, regressor]
+    products: Added  # [regressor, role]
+    tie_squares: Added  # [role]
+    tie_products: Added  # [role]
+    information: Added  # []: the mean of T per unit of g
+    dose: Added  # []: the sum of n
+
+
+@dataclass(frozen=True)
+class Pulls(Record):
+    """Parts of B. A randomization unit may have many rows, which add up."""
+
+    rand_unit: Stacked  # [row]
+    centred: Stacked  # [row, (its centred treatment, the variance of that)]
+    pull: Stacked  # [row, role]
+
+    def totalled(self) -> "Pulls":
+        units = Grouping.by(self.rand_unit)
+        return Pulls(self.rand_unit[units.example], self.centred[units.example], units.total(self.pull))
+
+
+@dataclass(frozen=True)
+class MetricPulls(Record):
+    by_metric: list[Pulls]
+
+
+@dataclass(frozen=True)
+class ThirdPartySums(Record):
+    statistic: Added  # [metric, role]
+    covariances: Added  # [metric, (with t^2, with its variance), role, role]
+    partners: Added  # [metric]
+
+
+class Traffic:
+    """One metric's events in one block, by user and by their partners' randomization unit."""
+
+    def __init__(self, view: TieView, paired: PairTarget) -> None:
+        self.view = view
+        self.paired = paired
+        block = view.block
+        earlier = view.paired(PairColumn("earlier", paired.table))
+        events = view.paired(PairColumn("events", paired.table)) @ BOTH_ROLES
+        self.dose = events @ view.is_free
+
+        # A row is a user and an earlier partner's randomization unit.
+        is_known = view.is_free & (earlier @ BOTH_ROLES > 0)
+        if view.contrast.design.clustered:
+            contacts = Grouping.by(block.user, block.partner.rand_unit)
+            known = np.flatnonzero(contacts.total(is_known))
+            ties, to_rows = contacts.example[known], contacts.matrix.tocsr()[known]
+        else:
+            ties = np.flatnonzero(is_known)
+            to_rows = Grouping(ties, len(block.user)).matrix.T
+        self.rows = Grouping(block.user[ties], len(block.users.key))
+        self.rand_unit = block.partner.rand_unit[ties]
+        self.centred, self.variance = Drawn.of(view.contrast, block.partner.take(ties)).centred
+        self.earlier = to_rows @ earlier  # [row, role]
+        self.events = to_rows @ events
+        by_tie, self.totals = self._linearised()
+        self.values = to_rows @ by_tie  # [row, role]
+        self.all_earlier = self._by_role(PairColumn("earlier", paired.table))
+        self.user_weight = 1 / (1 + self.all_earlier @ BOTH_ROLES)
+        self.weight = self.user_weight[self.rows.group] * (self.earlier @ BOTH_ROLES)  # [row]
+
+    def _by_role(self, column: PairColumn) -> np.ndarray:
+        """`[user, role]`"""
+        alone, with_outsider, for_outsider = self.view.unpaired(column).T
+        unpaired = np.column_stack([alone + with_outsider, for_outsider])
+        return self.view.by_user.total(self.view.paired(column)) + unpaired
+
+    def _linearised(self) -> tuple[np.ndarray, np.ndarray]:
+        """`[tie, role]` and `[user, role]`, in the units of the metric."""
+        y, d = self.paired.target.outcome.typical
+        columns = [PairColumn("value", part) for part in self.paired.parts]
+        factors = list(zip(columns, (1 / d, -y / d**2), strict=False))
+        by_tie = reduce(np.add, (self.view.paired(column) * factor for column, factor in factors))
+        return by_tie, reduce(np.add, (self._by_role(column) * factor for column, factor in factors))
+
+    @cached_property
+    def regressors(self) -> np.ndarray:
+        """`[user, regressor]`. The last two are the earlier events with treated partners, by role."""
+        fixed = np.column_stack([np.ones(len(self.totals)), self.all_earlier, np.sqrt(self.all_earlier)])
+        own_treatment = self.view.user_drawn.centred[0][:, None]
+        return np.hstack(
+            [fixed, fixed * own_treatment, self.rows.total(self.earlier * self.centred[:, None])]
+        )
+
+    def sums(self) -> TrafficSums:
+        weighted = self.regressors.T * self.user_weight
+        by_user = self.user_weight[self.rows.group]
+        return TrafficSums(
+            gram=weighted @ self.regressors,
+            products=weighted @ self.totals,
+            tie_squares=by_user @ self.earlier**2,
+            tie_products=by_user @ (self.earlier * self.values),
+            information=np.array((self.weight * self.variance) @ self.events),
+            dose=np.array(self.dose),
+        )
+
+    def pulls(self, sums: TrafficSums) -> Pulls:
+        slopes = solve_gram(sums.gram) @ sums.products
+        residuals = (self.totals - self.regressors @ slopes).take(self.rows.group, axis=0)
+        # Takes the partner's own events out of both the total and its prediction.
+        predicted = self.earlier * ratio(sums.tie_products, sums.tie_squares, 0.0)
+        predicted += (self.earlier * self.centred[:, None]) @ slopes[-2:]
+        without_partner = residuals - (self.values - predicted)
+        centred = np.column_stack([self.centred, self.variance])
+        return Pulls(self.rand_unit, centred, self.weight[:, None] * without_partner).totalled()
+
+
+def route_pulls(pulls: list[Pulls], buckets: int) -> Iterator[tuple[int, MetricPulls]]:
+    rows = [dict(groups_of(bucket_of(it.rand_unit, buckets), buckets)) for it in pulls]
+    for bucket in range(buckets):
+        yield bucket, MetricPulls([it.take(own[bucket]) for it, own in zip(pulls, rows, strict=True)])
+
+
+def square_pulls(parts: list[MetricPulls], bucket: int) -> ThirdPartySums:
+    statistics, covariances, partners = [], [], []
+    for pulls in drain(parts).by_metric:
+        whole = pulls.totalled()
+        centred, variance = whole.centred.T
+        statistics.append(centred @ whole.pull)
+        covariances.append([(whole.pull.T * weight) @ whole.pull for weight in (centred**2, variance)])
+        partners.append(len(centred))
+    return ThirdPartySums(np.array(statistics), np.array(covariances), np.array(partners))
+
+
+@dataclass(frozen=True)
+class ThirdParties:
+    p_value: float
+    total: float  # What they would add to the metric's total under a launch
+    variance: float
+
+    @classmethod
+    def of(cls, traffic: TrafficSums, sums: ThirdPartySums, metric: int) -> "ThirdParties | None":
+        """None if too few of the earlier partners met again."""
+
+        def variance(roles: np.ndarray) -> float:
+            return float(max(roles @ it @ roles for it in sums.covariances[metric]))
+
+        if sums.partners[metric] < LEAST_PARTNERS or traffic.information <= 0:
+            return None
+        p_value = 1.0
+        for roles, share in SHARES_OF_LEVEL:
+            statistic = ratio(sums.statistic[metric] @ roles, np.sqrt(variance(np.array(roles))), 0.0)
+            p_value = min(p_value, two_sided(float(statistic)) / share)
+        scale = float(traffic.dose / traffic.information)
+        return cls(p_value, scale * float(sums.statistic[metric].sum()), scale**2 * variance(BOTH_ROLES))

@@ -1,0 +1,164 @@
+"""One block of partners under one contrast: who is on which side, and the chances that they were."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from netmotif_spark.blocks.arrays import by_side, ratio
+from netmotif_spark.blocks.egos import Members, UnitColumns
+from netmotif_spark.blocks.friends import centred_treatment
+from netmotif_spark.blocks.partners import PairColumn, Partners
+from netmotif_spark.exposure.contrast import Contrast
+from netmotif_spark.exposure.lanes import design_chances
+
+
+class Grouping:
+    """Adds up rows by group."""
+
+    def __init__(self, group: np.ndarray, count: int) -> None:
+        rows = np.arange(len(group) + 1)
+        self.group = group  # [row]
+        self.matrix = sparse.csc_array((np.ones(len(group)), group, rows), (count, len(group)))
+
+    @classmethod
+    def by(cls, *labels: np.ndarray) -> "Grouping":
+        """Rows that agree in every label."""
+        group, distinct = pd.factorize(labels[0])
+        for label in labels[1:]:
+            group, distinct = pd.factorize(group * len(label) + pd.factorize(label)[0])
+        return cls(group, len(distinct))
+
+    @classmethod
+    def singly(cls, rows: int) -> "Grouping":
+        return cls(np.arange(rows), rows)
+
+    @cached_property
+    def example(self) -> np.ndarray:
+        """`[group]`: one of its rows."""
+        row = np.zeros(self.matrix.shape[0], int)
+        row[self.group] = np.arange(len(self.group))
+        return row
+
+    def total(self, rows: np.ndarray) -> np.ndarray:
+        return self.matrix @ rows
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """What the design did to some randomization units."""
+
+    side: np.ndarray  # [row]
+    chances: np.ndarray  # [row, side]
+
+    @classmethod
+    def of(cls, contrast: Contrast, members: Members) -> "Drawn":
+        chances = design_chances(contrast.design, members, contrast.arm, contrast.lanes)
+        return cls(contrast.side_of(members.arm), chances)
+
+    def take(self, rows: np.ndarray) -> "Drawn":
+        return Drawn(self.side[rows], self.chances.take(rows, axis=0))
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """`[row, side]`: 1 over its chance on its own side, and 0 on the other. Each has a mean of 1."""
+        return ratio(by_side(self.side).T, self.chances, 0.0)
+
+    @cached_property
+    def odds(self) -> np.ndarray:
+        """`[row, side]`: the variance of `weights`. Their covariance is -1."""
+        return ratio(1 - self.chances, self.chances, 0.0)
+
+    @cached_property
+    def centred(self) -> tuple[np.ndarray, np.ndarray]:
+        return centred_treatment(self.side, self.chances)
+
+
+class TieView:
+    """A *link* is all the ties from one randomization unit to another. Without clusters it is one tie."""
+
+    def __init__(self, contrast: Contrast, columns: tuple[PairColumn, ...], block: Partners) -> None:
+        self.contrast = contrast
+        self.block = block
+        self.place = {column: at for at, column in enumerate(columns)}
+        members = block.users.members
+        users = len(members.arm)
+
+        self.user_drawn = Drawn.of(contrast, members)
+        self.by_user = Grouping(block.user, users)  # Of ties
+        self.is_free = block.partner.rand_unit != members.rand_unit[block.user]  # [tie]
+        if contrast.design.clustered:
+            self.rand_units = Grouping.by(members.rand_unit)  # Of users
+        else:
+            self.rand_units = Grouping.singly(users)
+        self.drawn = self.user_drawn.take(self.rand_units.example)  # [rand_unit]
+
+    @cached_property
+    def links(self) -> Grouping:
+        """Of ties"""
+        block = self.block
+        if self.contrast.design.clustered:
+            return Grouping.by(block.users.members.rand_unit[block.user], block.partner.rand_unit)
+        return Grouping.singly(len(block.user))
+
+    @cached_property
+    def link_user(self) -> np.ndarray:
+        """`[link]`: a user at its near end."""
+        return self.block.user[self.links.example]
+
+    @cached_property
+    def by_rand_unit(self) -> Grouping:
+        """Of links"""
+        return Grouping(self.rand_units.group[self.link_user], len(self.drawn.side))
+
+    @cached_property
+    def near(self) -> Drawn:
+        """`[link]`"""
+        return self.user_drawn.take(self.link_user)
+
+    @cached_property
+    def far(self) -> Drawn:
+        """`[link]`"""
+        return Drawn.of(self.contrast, self.block.partner.take(self.links.example))
+
+    def paired(self, column: PairColumn) -> np.ndarray:
+        return self.block.paired[self.place[column]]
+
+    def unpaired(self, column: PairColumn) -> np.ndarray:
+        return self.block.unpaired[self.place[column]]
+
+    @cached_property
+    def units(self) -> UnitColumns:
+        """For reading covariates."""
+        users = self.block.users
+        assert users.values is not None
+        nothing = np.zeros((len(users.key), 0))
+        return UnitColumns(users.key, self.user_drawn.side, nothing, users.values, nothing)
+
+    @cached_property
+    def joint_chances(self) -> np.ndarray:
+        """`[link, side]`: that both ends are on it.
+
+        Under fixed counts they compete for a stratum's places.
+        """
+        joint = self.near.chances * self.far.chances
+        own, partner = self.block.users.members, self.block.partner
+        if own.stratum is None or own.arm_counts is None or partner.stratum is None:
+            return joint
+        user = self.link_user
+        places = own.arm_counts[user][:, [0, self.contrast.arm]]
+        size = own.arm_counts[user].sum(axis=1, keepdims=True).astype(float)
+        without_replacement = ratio(places * (places - 1.0), size * (size - 1), 0.0)
+        is_shared = own.stratum[user] == partner.stratum[self.links.example]
+        return np.where(is_shared[:, None], without_replacement, joint)
+
+    @cached_property
+    def joint_weights(self) -> np.ndarray:
+        """`[link, side]`, with a mean of 1. Ends that can never share a side count by their own arms."""
+        if self.block.partner.stratum is None:  # Under coins, the ends are independent.
+            return self.near.weights * self.far.weights
+        together = (by_side(self.near.side) * by_side(self.far.side)).T
+        apart = (self.near.weights + self.far.weights) / 2
+        return np.where(self.joint_chances > 0, ratio(together, self.joint_chances, 0.0), apart)
