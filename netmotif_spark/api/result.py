@@ -82,6 +82,15 @@ class Result:
         return self._tables["exposure_tree"].to_pandas()
 
     @property
+    def phases(self) -> pd.DataFrame:
+        """Each phase's own estimates, if the experiment is a ramp.
+
+        >>> result.phases.empty
+        True
+        """
+        return self._tables["phases"].to_pandas()
+
+    @property
     def _reading(self) -> RunResults:
         from netmotif_spark.report.reading import RunResults
 

@@ -20,6 +20,11 @@ class Members(Record):
     rank: Stacked | None = None  # [member]: its randomization unit's place in the stratum
     arm_counts: Stacked | None = None  # [member, arm]: the stratum's randomization units in each arm
     supplied: Stacked | None = None  # [member, arm * byte]: one bit plane of lanes per arm
+    entry: Stacked | None = None  # [member], in a ramp: the phase in which its randomization unit was drawn
+    joined: Stacked | None = None  # [member], in a ramp: when it was first exposed, in days from the start
+    phase_arms: Stacked | None = (
+        None  # [member, phase], if users move: -1 before its randomization unit's entry
+    )
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,7 @@ class Egos(Record):
     members: Members
     values: np.ndarray  # [ego, column], as `Layout` describes
     outside: np.ndarray  # [ego]: its friends who are not in the experiment
+    reachable: np.ndarray | None = None  # [ego]: those of them whom a launch would reach, if not all
 
 
 @dataclass(frozen=True)

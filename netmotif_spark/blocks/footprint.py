@@ -22,6 +22,8 @@ class Footprint:
     def of(cls, method: Method, layout: Layout, design: Randomization, features: int) -> "Footprint":
         lanes, arms = method.replicates + 1, len(layout.arms)
         drawn = {"coin": 8, "fixed": 12 + 4 * arms, "supplied": 8 + arms * lane_bytes(lanes)}[design.kind]
+        if design.ramp:
+            drawn += 9 + len(design.ramp.phases)
         friend = max(SPOKE_BYTES, 28 + len(method.neighbor_attributes) + drawn)
         return cls(
             lanes, _ego_bytes(method, layout, features), friend, _summary_bytes(method, layout, features)

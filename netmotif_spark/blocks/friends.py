@@ -21,6 +21,7 @@ class Draw(Record):
     chances: Stacked  # [unit, side]: its own
     inside: Stacked  # [unit]: friends in the experiment
     outside: Stacked  # [unit]: the others, who are in control
+    reachable: Stacked  # [unit]: how many of those a launch would reach
     cliquish: Stacked  # [unit]: 0 if its friends share no other friends, up to 1 if they share many
     excess: Stacked  # [unit, side]: summed over its free randomization units
     inflation: Stacked  # [unit]: how much fixed counts scale those up; 1 under coins

@@ -1,7 +1,7 @@
 """What the arrays of a block mean: facts about the whole experiment that every block shares."""
 
-from dataclasses import dataclass, field
-from datetime import date
+from dataclasses import dataclass, field, replace
+from datetime import date, timedelta
 from typing import Literal
 
 import numpy as np
@@ -27,6 +27,39 @@ class Layout:
 
 
 @dataclass(frozen=True)
+class Ramp:
+    """The phases that have begun."""
+
+    start: date
+    bounds: tuple[int, ...]  # In days from the start: each phase's first, and then the day after the last
+    shares: tuple[tuple[float, ...], ...]  # [phase, arm]
+    moves: bool  # Whether users move between arms. Otherwise each keeps the chance of their first phase.
+    grows: bool = False  # Whether enrolment does, so that users were there, in control, before they joined
+    named: int = -1  # The phase that the paper's estimators run on
+
+    @property
+    def phases(self) -> range:
+        return range(len(self.shares))
+
+    @property
+    def days(self) -> np.ndarray:
+        """`[phase]`"""
+        return np.diff(self.bounds)
+
+    def first_day(self, phase: int) -> date:
+        return self.start + timedelta(self.bounds[phase])
+
+    def label(self, phase: int) -> str:
+        return f"phase {phase + 1} (from {self.first_day(phase)})"
+
+    def naming(self, last_entry: int) -> "Ramp":
+        """Names the phase that tells most, of those in which all the users have an arm."""
+        information = self.days * np.min(self.shares, axis=1)
+        best = last_entry + int(np.argmax(information[last_entry:]))
+        return replace(self, named=best if self.moves else self.phases[-1])
+
+
+@dataclass(frozen=True)
 class Randomization:
     """How to draw the assignment again. `Members` says which columns each kind reads."""
 
@@ -34,6 +67,13 @@ class Randomization:
     shares: tuple[float, ...] | None = None
     clustered: bool = False
     equal_chances: bool = True
+    enrolled: float | None = None  # The share of all users, or clusters, that was drawn into the experiment
+    ramp: Ramp | None = None
+
+    @property
+    def outside_per_friend(self) -> float | None:
+        """How many friends outside a launch would reach for each one inside, if the design says."""
+        return None if self.enrolled is None else (1 - self.enrolled) / self.enrolled
 
 
 @dataclass(frozen=True)
@@ -44,19 +84,6 @@ class ArmSizes:
     observed: np.ndarray  # [arm]
     expected: np.ndarray  # [arm]
     variance: float | None = None  # Of the treated count, for two arms whose chances differ between units
-
-
-@dataclass(frozen=True)
-class Arrival:
-    """How far an event table's rows reach."""
-
-    table: str
-    metrics: tuple[str, ...]
-    as_of: date
-    latest: str | None  # The time of its last event
-    last_minutes: tuple[
-        int | None, ...
-    ]  # That of each day, from `as_of` backwards, in minutes after midnight
 
 
 def lane_bytes(lanes: int) -> int:

@@ -130,6 +130,7 @@ def nightly(
     file: Annotated[Path, Argument(help="A file with `defaults` and `experiments`.")],
     as_of: AsOf = None,
     since: Annotated[str | None, Option(help="Backfill every date from this one to --as-of.")] = None,
+    again: Annotated[bool, Option("--again", help="Also analyse the experiments that are finished.")] = False,
     master: Master = None,
     verbose: Verbose = False,
 ) -> None:
@@ -149,7 +150,7 @@ def nightly(
     entries, days = read_nightly(file), [first + timedelta(day) for day in range((last - first).days + 1)]
     spark = get_session(master, verbose, small_job=is_short(entries, days))
     warm_up(spark, delta=False)  # Its first commits overlap the second experiment anyway.
-    summary = run_nightly(spark, entries, days, progress.say)
+    summary = run_nightly(spark, entries, days, progress.say, again)
     print_json(summary)
     if failed := [run for run in summary["runs"] if run["status"] == "failed"]:
         raise Exit(2 if all(run["bad_input"] for run in failed) else 1)

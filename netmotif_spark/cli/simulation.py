@@ -79,6 +79,18 @@ def simulate(
     clusters: int = 512,
     variants: int = 1,
     enrolled: Annotated[float, Option(help="The share of users, or of clusters, in the experiment.")] = 1.0,
+    phases: Annotated[
+        str | None, Option(help="A ramp: each phase's share treated, or enrolled, such as 0.01,0.1,0.5,0.9.")
+    ] = None,
+    form: Annotated[
+        str, Option(help="How a ramp changes: sticky, fresh, newcomers or enrolment.")
+    ] = "sticky",
+    phase_days: int = 4,
+    shock: Annotated[float, Option(help="Each phase draws a shock between 0 and this.")] = 0.0,
+    shock_kind: Annotated[str, Option(help="additive or multiplicative.")] = "additive",
+    novelty: Annotated[
+        float, Option(help="The effect starts this share larger, which halves each phase.")
+    ] = 0.0,
     seed: Seed = 0,
     master: Master = None,
     work_dir: WorkDir = None,
@@ -96,9 +108,16 @@ def simulate(
     outcome = {"model": model, "kappa": kappa, "lambda": structure, "steps": steps, "effect": effect}
     if effect is None:
         outcome["effect"] = 0.4 if model in RATES else 0.0
+    ramp: dict[str, object] = {
+        "phases": phases.split(",") if phases else [],
+        "form": form,
+        "phase_days": phase_days,
+    }
+    ramp |= {"shock": shock, "shock_kind": shock_kind, "novelty": novelty}
     scenario = validated(
         Scenario,
         outcome
+        | ramp
         | {"design": design, "p": p, "clusters": clusters, "variants": variants, "enrolled": enrolled},
         "simulate",
     )

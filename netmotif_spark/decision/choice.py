@@ -6,21 +6,32 @@ bound that still holds, and `none` if the data do not even show which way friend
 
 from dataclasses import replace
 
-from netmotif_spark.decision.claims import Claim
+from netmotif_spark.decision.claims import Claim, no_events_claim
 from netmotif_spark.decision.pairs import allowing_for_events_off_the_graph
-from netmotif_spark.results.findings import MetricFindings
+from netmotif_spark.results.findings import MetricFindings, RampEvidence, ResponseEvidence
 from netmotif_spark.results.records import Estimate, Interval
 from netmotif_spark.results.wording import REASONS
+from netmotif_spark.spec.metrics import Metric
 
 CLEAR_SLOPE, CONTRARY_SLOPE = 1.96, 2.58  # Standard errors
 SLIGHT_CURVATURE, SLIGHT_REACH = 0.05, 0.1  # Of the effect
+NO_BOUND = "Friends do not clearly push one way, so no bound holds."
 WIDENED = "The departure is slight, and the interval is widened for it."
 EITHER_WAY = "Extrapolating it could err either way."
+SHIFTED = "The estimate assumes that friends shift the users near the quantile alike."
 BOUND_BASES = {"debiased": "counts friends only", "hajek": "is for the users nearest to a launch"}
 
 
 def choose_claim(found: MetricFindings) -> Claim:
     return allowing_for_events_off_the_graph(_along_the_graph(found))
+
+
+def claim_on(metric: Metric, found: MetricFindings) -> Claim:
+    claim = no_events_claim(metric, found) or choose_claim(found)
+    spillover = found.check("spillover")
+    if metric.quantile and claim.kind == "about" and spillover and not spillover.passed:
+        return replace(claim, doubts=(*claim.doubts, SHIFTED))
+    return claim
 
 
 def _along_the_graph(found: MetricFindings) -> Claim:
@@ -32,6 +43,8 @@ def _along_the_graph(found: MetricFindings) -> Claim:
         cause = why_not(found, "debiased")
         return _bound(found, [f"The whole launch cannot be estimated, because {cause}."], straight=False)
 
+    if found.ramp:
+        return _over_the_ramp(found, found.ramp, evidence, estimate)
     departures = {it.check: it.detail for it in found.checks if it.severity == "shape" and not it.passed}
     why = list(departures.values())
     straight = "curvature" not in departures
@@ -64,6 +77,24 @@ def _along_the_graph(found: MetricFindings) -> Claim:
     return Claim(found, "about", (), "debiased", remarks, (below, above))
 
 
+def _over_the_ramp(
+    found: MetricFindings, ramp: RampEvidence, evidence: ResponseEvidence, estimate: Estimate
+) -> Claim:
+    """The phases show the curve. Only the named phase is tested for a longer reach."""
+    reach = found.check("reach")
+    claim = Claim(found, "about", (), "debiased", ramp.remarks, (ramp.below, ramp.above))
+    if reach is None or reach.passed:
+        return claim
+    if _is_slight(abs(evidence.reach_bias), estimate, SLIGHT_REACH):
+        allowance = ramp.below + abs(evidence.reach_bias), ramp.above + abs(evidence.reach_bias)
+        return replace(claim, remarks=(reach.detail, WIDENED, *claim.remarks), allowance=allowance)
+    direction = _direction(found)
+    if not direction:
+        return Claim(found, "none", (reach.detail, NO_BOUND))
+    doubts = reach.detail, _as_a_bound("debiased", direction)
+    return replace(claim, kind="at_least" if direction > 0 else "at_most", doubts=doubts)
+
+
 def _back_to(claim: Claim, fed_back: Interval, friends_only: Interval) -> Claim:
     """Feedback multiplies a slope. If that may level off, a launch may do no more than friends alone show."""
     below, above = claim.allowance
@@ -90,7 +121,7 @@ def _bound(found: MetricFindings, why: list[str], straight: bool) -> Claim:
     """An estimate that stops short of a launch bounds it, if treating a friend only ever works one way."""
     direction = _direction(found)
     if not direction:
-        return Claim(found, "none", (*why, "Friends do not clearly push one way, so no bound holds."))
+        return Claim(found, "none", (*why, NO_BOUND))
     usable = [found.direct_estimator]
     if all(test.status == "ok" for test in found.interference_tests):
         usable.append("hajek")
@@ -101,10 +132,15 @@ def _bound(found: MetricFindings, why: list[str], straight: bool) -> Claim:
         tightest = max(effects, key=lambda name: effects[name].lower)
     else:
         tightest = min(effects, key=lambda name: effects[name].upper)
-    basis = BOUND_BASES.get(tightest, "is the difference between the arms")
+    return Claim(
+        found, "at_least" if direction > 0 else "at_most", (*why, _as_a_bound(tightest, direction)), tightest
+    )
+
+
+def _as_a_bound(estimator: str, direction: int) -> str:
+    basis = BOUND_BASES.get(estimator, "is the difference between the arms")
     way = "raises" if direction > 0 else "lowers"
-    assumed = f"The figure {basis}, and is a bound if treating others only ever {way} the metric."
-    return Claim(found, "at_least" if direction > 0 else "at_most", (*why, assumed), tightest)
+    return f"The figure {basis}, and is a bound if treating others only ever {way} the metric."
 
 
 def slope_statistics(found: MetricFindings) -> list[float]:

@@ -7,7 +7,7 @@ import numpy as np
 from netmotif_spark.inference.intervals import lift_ends, margin_of
 from netmotif_spark.results.findings import MetricFindings
 from netmotif_spark.results.records import ClaimKind, Estimate, Interval
-from netmotif_spark.spec.metrics import Assumption
+from netmotif_spark.spec.metrics import Assumption, Metric
 
 
 def asserted(claim: ClaimKind, found: Interval | None) -> Interval:
@@ -42,17 +42,24 @@ class Claim:
     allowance: tuple[float, float] = (0.0, 0.0)  # Added below and above, for a departure from the model
     assumption: Assumption = "any"
     error_share: float = 1.0  # Of each error rate, when it comes to deciding
+    is_naive: bool = False  # What a plain A/B test would say, which allows for nothing
 
     def effect(self, error_rate: float) -> Interval | None:
         effect = interval_at(self.found.pick(self.estimator), error_rate)
-        return effect.widened(*self.allowance) if effect else None
+        return effect.widened(*self._widening) if effect else None
+
+    @property
+    def _widening(self) -> tuple[float, float]:
+        selection = None if self.is_naive else self.found.selection
+        below, above = np.add(self.allowance, selection.bias if selection else 0.0)
+        return float(below), float(above)
 
     def lift(self, error_rate: float) -> Interval | None:
         lift = interval_at(self.found.pick(self.estimator, "lift"), error_rate)
         control = self.control_mean
         if lift is None or not control:
             return None
-        below, above = self.allowance if control > 0 else self.allowance[::-1]
+        below, above = self._widening if control > 0 else self._widening[::-1]
         return lift.widened(below / abs(control), above / abs(control))
 
     @property
@@ -61,8 +68,23 @@ class Claim:
         return mean.estimate if mean else None
 
 
+@dataclass(frozen=True)
+class NoEventsClaim(Claim):
+    """No one had an event that is better avoided. By the rule of three, that bounds the share who would."""
+
+    def effect(self, error_rate: float) -> Interval | None:
+        assert self.found.no_events is not None
+        return Interval(0.0, 0.0, float(-np.log(error_rate / 2) / self.found.no_events.treated))
+
+
+def no_events_claim(metric: Metric, found: MetricFindings) -> Claim | None:
+    if found.no_events is None or metric.better != "lower":
+        return None
+    return NoEventsClaim(found, "at_most")
+
+
 def naive_claim(found: MetricFindings) -> Claim:
-    return Claim(found, "about", estimator="naive")
+    return Claim(found, "about", estimator="naive", is_naive=True)
 
 
 def direct_claim(found: MetricFindings) -> Claim:

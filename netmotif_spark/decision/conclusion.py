@@ -4,10 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from netmotif_spark.decision.assumptions import in_words, is_usable, stated_claims
-from netmotif_spark.decision.choice import choose_claim
-from netmotif_spark.decision.claims import Claim, asserted, direct_claim, naive_claim
+from netmotif_spark.decision.choice import claim_on
+from netmotif_spark.decision.claims import Claim, asserted, direct_claim, naive_claim, no_events_claim
 from netmotif_spark.decision.if_assumed import IfAssumed, decide_if_assumed, with_tipping_point
 from netmotif_spark.decision.looks import Look, error_rate
+from netmotif_spark.decision.pairs import missed_by_the_graph
 from netmotif_spark.decision.rule import ErrorRates, decide, names, slack
 from netmotif_spark.decision.verdict import interferes, invalidating, verdict_of
 from netmotif_spark.results.findings import Findings, MetricFindings, for_variant
@@ -25,7 +26,7 @@ def conclude(
     rates = ErrorRates.of(error_rate(confidence, look), metrics, len(variants))
     concluded: list[Finding] = []
     for variant in variants:
-        unassumed = {metric: choose_claim(findings.about(metric.name, variant)) for metric in metrics}
+        unassumed = {metric: claim_on(metric, findings.about(metric.name, variant)) for metric in metrics}
         concluded += for_variant(variant, _conclude_variant(unassumed, rates, look))
     return Findings(concluded)
 
@@ -50,6 +51,7 @@ def _conclude_variant(
         yield replace(verdict, metric=metric.name, spillover_if_assumed=further.assumptions.get(metric))
     decision = replace(
         decision,
+        reason=" ".join([decision.reason, *_spec_changes(next(iter(claims.values())).found)]),
         decision_if_assumed=further.action,
         assumptions=in_words(further.assumptions) or None,
         night=look.night if look else None,
@@ -57,6 +59,11 @@ def _conclude_variant(
     )
     differs = any(goal_differs(metric, verdicts[metric], claims[metric].found) for metric in judged)
     yield replace(decision, headline=headline(decision, differs))
+
+
+def _spec_changes(found: MetricFindings) -> list[str]:
+    changes = found.check("spec_changes")
+    return [changes.detail] if changes and not changes.passed else []
 
 
 def goal_differs(metric: Metric, verdict: Verdict, found: MetricFindings) -> bool:
@@ -84,7 +91,10 @@ def _decision(
     sentences = [reason, *_statements(claims)]
     if naive_action != action:
         sentences.append(f"The naive figures would have said {naive_action.replace('_', ' ')}.")
-        sentences.append(_why_naive_differs([verdicts[metric] for metric in claims]))
+        weighted_action, _ = decide(
+            {metric: direct_claim(it.found) for metric, it in claims.items()}, rates, is_over
+        )
+        sentences.append(_why_naive_differs(claims, verdicts, weighted_action != naive_action))
     sentences += _cautions(action, claims, verdicts, rates, look)
     return Decision(decision=action, naive_decision=naive_action, reason=" ".join(sentences))
 
@@ -103,8 +113,18 @@ def _statements(claims: Mapping[Metric, Claim]) -> Iterator[str]:
         yield f"The data contradict the statement on {names(dropped)}, so it was dropped."
 
 
-def _why_naive_differs(verdicts: list[Verdict]) -> str:
-    if any(map(interferes, verdicts)):
+def _why_naive_differs(
+    claims: Mapping[Metric, Claim], by_metric: Mapping[Metric, Verdict], by_weights: bool
+) -> str:
+    """`by_weights` says that the direct effects alone would already have decided otherwise."""
+    findings, verdicts = [claim.found for claim in claims.values()], [by_metric[metric] for metric in claims]
+    if by_weights and any(found.selection for found in findings):
+        return "They ignore that a metric is empty more often in one arm."
+    if by_weights:
+        return (
+            "They ignore that users had unequal chances of treatment, so that the arms hold different users."
+        )
+    if any(map(interferes, verdicts)) or any(missed_by_the_graph(found, None) for found in findings):
         return "They leave out what friends do."
     if any(verdict.interference_p is None for verdict in verdicts):
         return "They assume no spillover, which could not be tested."
@@ -126,10 +146,15 @@ def _cautions(
         unexplained := [it for it in directly if claims[it].assumption == "not_harmful"]
     ):
         yield f"A user's own arm harms {names(unexplained)}, and friends are not shown to make up for it."
+    if unhit := [metric for metric, claim in claims.items() if no_events_claim(metric, claim.found)]:
+        yield f"No user had an event of {names(unhit, 'or')}."
     doubtful = [metric for metric in claims if verdicts[metric].trust != "yes"]
     if doubtful and action in ("ship", "roll_back"):
         yield f"Read the cautions on {names(doubtful)} first."
     if look is None and action != "keep_running":
         yield "This holds for one look; set `start` and `end` to read it every night."
     if look and look.night > look.nights:
-        yield "The planned end has passed: only the decision of that night keeps the stated error rate."
+        yield f"The experiment ended on night {look.nights}, and no later event or exposure counts."
+        dated = {metric.name for metric in verdicts if metric.events}
+        if undated := [metric for metric in claims if not set(metric.parts) <= dated]:
+            yield f"The units table's own values of {names(undated)} must stop there too."

@@ -25,7 +25,7 @@ class Look:
 
     @property
     def share(self) -> float:
-        """Of the error rate. A night after the last is judged as the last was, outside the guarantee."""
+        """Of the error rate. A night after the last has the same window, and is judged as the last was."""
         if self.nights == 1:
             return 1.0
         return LAST_NIGHTS_SHARE if self.is_over else (1 - LAST_NIGHTS_SHARE) / (self.nights - 1)

@@ -3,7 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from netmotif_spark.decision.claims import Claim, asserted, naive_claim
+import numpy as np
+
+from netmotif_spark.decision.claims import Claim, asserted, naive_claim, no_events_claim
 from netmotif_spark.results.records import Action, Interval
 from netmotif_spark.results.wording import listed
 from netmotif_spark.spec.metrics import Metric
@@ -55,6 +57,8 @@ def decide(claims: Mapping[Metric, Claim], rates: ErrorRates, is_over: bool) -> 
 
 def slack(metric: Metric, claim: Claim, error_rate: float) -> Interval:
     """How much better the metric would be than the worst allowed, on the sides that the claim asserts."""
+    if metric.role == "guardrail" and no_events_claim(metric, claim.found):
+        return Interval(np.inf, np.inf, np.inf)  # Nothing has got worse, and a share of zero sets no margin.
     error_rate *= claim.error_share
     change, allowed = claim.effect(error_rate), 0.0
     if change and metric.guardrail:

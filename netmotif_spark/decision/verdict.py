@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from netmotif_spark.decision.claims import Claim
+from netmotif_spark.decision.claims import Claim, NoEventsClaim
 from netmotif_spark.decision.pairs import missed_by_the_graph, pair_spillover_p
 from netmotif_spark.inference.checks import SPILLOVER_LEVEL
 from netmotif_spark.results.findings import MetricFindings
@@ -37,6 +37,8 @@ def interferes(verdict: Verdict) -> bool:
 def verdict_of(claim: Claim, error_rate: float) -> Verdict:
     found = claim.found
     direct = found.pick(found.direct_estimator)
+    if isinstance(claim, NoEventsClaim):
+        return _no_events(claim, error_rate)
     if direct is None or not found.pick("naive"):
         return Verdict(
             claim=claim.kind,
@@ -67,6 +69,24 @@ def verdict_of(claim: Claim, error_rate: float) -> Verdict:
     return replace(verdict, interference=_interference(found, verdict, direct))
 
 
+def _no_events(claim: Claim, error_rate: float) -> Verdict:
+    bound = claim.effect(error_rate)
+    assert bound is not None
+    # It takes nothing from the graph.
+    trust, reason = _trust(replace(claim, estimator="naive", assumption="none"))
+    said = f"No user in either arm had such an event, so at most {bound.upper:.2%} of treated users would."
+    return Verdict(
+        claim=claim.kind,
+        confidence=1 - error_rate,
+        trust=trust,
+        reason=f"{said} {reason}",
+        estimate=bound.estimate,
+        ci_lower=bound.lower,
+        ci_upper=bound.upper,
+        spillover="any",
+    )
+
+
 def _trust(claim: Claim) -> tuple[Trust, str]:
     failed = concerns(claim.found.checks, claim.estimator, claim.assumption)
     invalid = invalidating(failed)
@@ -75,12 +95,14 @@ def _trust(claim: Claim) -> tuple[Trust, str]:
     sentences = [ADVICE[trust], *invalid, *doubts, *claim.remarks]
     if trust == "yes" and (failed or claim.remarks):
         sentences[0] = NO_CAUTION
+    remarks = [check for check in failed if check.severity == "remark"]
+    sentences += [check.detail for check in remarks if "values" in check.bears_on]
     outsiders = claim.found.check("outside_partners")
     if claim.estimator == "pairs" and outsiders and outsiders.passed:
         sentences.append(outsiders.detail)
     if claim.assumption != "any":  # The rest is about the estimate of a launch with nothing assumed.
         return trust, " ".join(sentences)
-    sentences += [check.detail for check in failed if check.severity == "remark"]
+    sentences += [check.detail for check in remarks if "values" not in check.bears_on]
     outside = claim.found.check("outside_friends")
     if outside and outside.passed and (outside.value or 0) >= NOTABLE_OUTSIDE:
         sentences.append(outside.detail)

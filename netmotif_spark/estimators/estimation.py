@@ -14,6 +14,7 @@ from netmotif_spark.estimators.core.targets import Setting
 from netmotif_spark.estimators.debiased.weights import read_friends
 from netmotif_spark.estimators.naive import covariate_p_values, friends_difference
 from netmotif_spark.estimators.pairs.estimator import estimate_pairs
+from netmotif_spark.estimators.ramp.estimator import over_the_ramp
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.exposure.mapping import build_mapping
@@ -42,10 +43,14 @@ def estimate_effects(
     """Each variant against the control."""
     features = resolve_features(method, layout)
     found: list[Finding] = []
+    settings = []
     for arm in range(1, len(layout.arms)):
-        contrast = Contrast(method, layout, design, features, arm)
-        own = _of_contrast(blocks.within(f"arm-{arm}"), contrast, stage, pairs)
-        found += for_variant(contrast.variant, own)
+        own = blocks.within(f"arm-{arm}")
+        settings.append(learn_setting(own, Contrast(method, layout, design, features, arm), stage))
+        found += for_variant(layout.arms[arm], _of_contrast(own, settings[-1], stage, pairs))
+    if design.ramp:
+        with stage("phases"):
+            found = list(over_the_ramp(Findings(found), blocks, settings, design.ramp))
     estimates = with_adjusted_p_values(Findings(found).estimates)
     return Findings([*estimates, *(it for it in found if not isinstance(it, Estimate))])
 
@@ -65,9 +70,9 @@ def learn_setting(blocks: Blocks[Egos], contrast: Contrast, stage: Stage = nullc
 
 
 def _of_contrast(
-    blocks: Blocks[Egos], contrast: Contrast, stage: Stage, pairs: PairData | None
+    blocks: Blocks[Egos], setting: Setting, stage: Stage, pairs: PairData | None
 ) -> Iterator[Finding]:
-    setting = learn_setting(blocks, contrast, stage)
+    contrast = setting.contrast
     with stage("replicates"):
         exposed = blocks.checkpoint(
             f"replicates-{setting.mapping.digest}",

@@ -6,16 +6,17 @@ from functools import partial
 
 import numpy as np
 
+from netmotif_spark.blocks.layout import TREATED
 from netmotif_spark.estimators.core.arms import FRIENDS, LOG_FRIENDS, ArmColumn, ArmErrors, ArmMeans
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker, sides_in
 from netmotif_spark.estimators.core.interface import Errors, Estimator
 from netmotif_spark.estimators.core.targets import Target
 from netmotif_spark.inference import checks
 from netmotif_spark.inference.intervals import TAU, studentised, two_sided
-from netmotif_spark.results.findings import first_problem
+from netmotif_spark.results.findings import NoEvents, Selection, first_problem
 from netmotif_spark.results.records import (
-    Check,
     Estimate,
+    Finding,
 )
 
 
@@ -25,13 +26,30 @@ class Naive(Estimator):
         if not self.setting.contrast.design.equal_chances:
             yield from self._difference("ipw", ArmColumn("weighted", target.number), errors, target)
 
-    def details(self, errors: Errors, target: Target) -> list[Check]:
+    def details(self, errors: Errors, target: Target) -> list[Finding]:
         """The checks of the metric's own options."""
         names, outcome = self.setting.contrast.layout.numbers, target.outcome
         p_values = {
             names[at]: _p_value(self.means.arms, errors.arms, ArmColumn("pre", at)) for at in outcome.pre
         }
-        return [*checks.winsorize(outcome), *checks.pre_period(outcome, p_values)]
+        found = [*checks.winsorize(outcome), *checks.pre_period(outcome, p_values)]
+        return [*found, *self._emptiness(errors, target)]
+
+    def _emptiness(self, errors: Errors, target: Target) -> Iterator[Finding]:
+        outcome, metric = target.outcome, self.method.metrics[target.metric]
+        known_share = outcome.known / self.means.arms.units(FRIENDS).sum()
+        if outcome.is_zero and metric.events and not metric.denominator:
+            yield NoEvents(treated=float(errors.arms.groups(FRIENDS)[TREATED] * known_share))
+        if outcome.status != "ok" or known_share == 1:
+            return
+        column = ArmColumn("known", target.number)
+        shares = self.means.arms.mean(column)
+        found = checks.empty_by_arm(1 - shares, _p_value(self.means.arms, errors.arms, column))
+        yield found
+        if not found.passed:
+            # Leaving out a share q of any values moves their mean by at most sd x sqrt(q / (1 - q)).
+            odds = (shares.max() - shares.min()) / max(shares.min(), 1e-9)
+            yield Selection(bias=float(outcome.spread * np.sqrt(odds)))
 
     def _difference(self, name: str, column: ArmColumn, errors: Errors, target: Target) -> Iterator[Estimate]:
         maker, arms = EstimateMaker(self.means, errors, target), self.means.arms

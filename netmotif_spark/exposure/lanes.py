@@ -37,6 +37,8 @@ def design_chances(design: Randomization, members: Members, arm: int, lanes: int
     if design.kind == "supplied":
         observed = members.arm[:, None] == [0, arm]
         return (np.bitwise_count(supplied_planes(members, arm, lanes)).sum(axis=2) + observed) / lanes
+    if design.ramp and not design.ramp.moves:
+        return np.array(design.ramp.shares)[:, [0, arm]][members.entry]
     if design.shares is None:
         assert members.chance is not None
         return np.column_stack([1 - members.chance, members.chance])

@@ -11,6 +11,7 @@ from netmotif_spark.blocks.layout import OTHER, SIDES, Layout
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.exposure.contrast import Contrast
+from netmotif_spark.exposure.quantiles import ArmQuantiles
 from netmotif_spark.exposure.survey import MetricSurvey, Survey, metric_columns, metric_values
 from netmotif_spark.spec.method import Metric
 
@@ -83,6 +84,9 @@ class Outcome:
     magnitude: float = 1.0
     bounds: tuple[float, float] = (-np.inf, np.inf)
     cap: Cap | None = None
+    quantiles: ArmQuantiles | None = None
+    known: int = 0  # The units of the two arms that have it
+    is_zero: bool = False  # For all of them
     slopes: np.ndarray | None = None  # For [1, regressors]
     spread: float = 1.0  # The standard deviation of `linearised`
     skewness: float = 0.0  # Its largest in an arm, by size
@@ -95,6 +99,8 @@ class Outcome:
     def read(self, units: UnitColumns) -> tuple[np.ndarray, np.ndarray]:
         """`[unit, (y, d)]`, zero outside the metric's population, and who is in that population."""
         both = self.raw(units)
+        if self.quantiles:
+            both[:, 0] = self.quantiles.influence(both[:, 0], units.side)
         capped = np.clip(both[:, 0], *self.bounds)
         if self.denominator is not None:
             # A capped unit weighs less and keeps its own ratio, which capping y alone would lower.
@@ -208,6 +214,8 @@ def _outcome(
 ) -> Outcome:
     outcome = Outcome(metric.name, covariates, *metric_columns(contrast, metric), metric.fill)
     known, finite, (sum_y, sum_d) = found.known, found.finite.count[0], found.finite.total
+    is_zero = bool(finite) and found.finite.highest[0] == found.finite.lowest[0] == 0
+    outcome = replace(outcome, known=int(known), is_zero=is_zero)
     bounds, cap = outcome.bounds, None
     if metric.winsorize and finite:
         column = outcome.raw(sample)[:, 0]
@@ -236,6 +244,13 @@ def _outcome(
         if applies:
             return replace(outcome, status=status, bounds=bounds, cap=cap)
     typical = (float(np.clip(sum_y / known, *bounds)), sum_d / known)
+    if metric.quantile:
+        column = outcome.raw(sample)[:, 0]
+        by_side = [column[(sample.side == side) & ~np.isnan(column)] for side in SIDES]
+        quantiles = ArmQuantiles.of(by_side, metric.quantile)
+        if isinstance(quantiles, str):
+            return replace(outcome, status=quantiles)
+        outcome, typical = replace(outcome, quantiles=quantiles), (float(quantiles.value.mean()), 1.0)
     return replace(
         outcome,
         pre=tuple(contrast.layout.numbers.index(name) for name in contrast.method.pre_columns(metric)),

@@ -8,16 +8,16 @@ from scipy.special import chdtrc
 
 from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.exposed import Ties
-from netmotif_spark.blocks.layout import ArmSizes, Arrival
+from netmotif_spark.blocks.layout import ArmSizes
 from netmotif_spark.exposure.outcomes import Outcome
 from netmotif_spark.inference.intervals import studentised, two_sided
 from netmotif_spark.results.records import Check, Severity, Subject
 
 ALARM = 0.001
 SPILLOVER_LEVEL = 0.05
+EMPTY_LEVEL = 0.01
 OUTSIDE_SHARE = 0.2
 LEAST_COVERAGE = 0.9
-EARLY_MINUTES = 120  # Before the earliest end of any other day
 MOST_CAPPED = 0.25  # Of the values other than 0
 
 
@@ -57,8 +57,18 @@ def sample_ratio(arms: tuple[str, ...], sizes: ArmSizes) -> Check:
     )
 
 
-def outside_friends(inside_edges: int, boundary_edges: int, launch: str) -> Check:
-    """It fails when much of a launch to everyone rests on the assumption about those friends."""
+def outside_friends(
+    inside_edges: int, boundary_edges: int, launch: str, enrolled: float | None = None
+) -> Check:
+    """It fails when much of a launch to everyone rests on the assumption about those friends.
+
+    `boundary_edges` lead to friends whom a launch would reach. `enrolled` is the design's, if it says.
+    """
+    if enrolled is not None and launch == "everyone":
+        detail = (
+            f"By the design, {1 - enrolled:.1%} of the friends that a launch would reach are not enrolled."
+        )
+        return check("outside_friends", True, 1 - enrolled, detail, bears_on=("launch",))
     share = boundary_edges / max(boundary_edges + 2 * inside_edges, 1)
     fate = {
         "everyone": "The effect is that of a launch to everyone, measured on the enrolled users, and it "
@@ -68,7 +78,10 @@ def outside_friends(inside_edges: int, boundary_edges: int, launch: str) -> Chec
     detail = f"{share:.1%} of the units' friends are outside the experiment."
     if share > 0:
         detail += f" {fate[launch]}"
-    advice = "If they could never get the feature, set `launch: enrolled`."
+    advice = (
+        "If they could never get the feature, set `launch: enrolled`. If only the users who met it are "
+        "listed, set `design.enrolled`."
+    )
     passed = share <= OUTSIDE_SHARE or launch == "enrolled"
     return check("outside_friends", passed, share, detail, advice, bears_on=("launch",))
 
@@ -137,6 +150,19 @@ def winsorize(outcome: Outcome) -> list[Check]:
     return [check("winsorize", passed, cap.changed, detail, advice, bears_on=("values",))]
 
 
+def empty_by_arm(shares: np.ndarray, p: float) -> Check:
+    control, treated = shares
+    detail = (
+        f"The metric is empty for {treated:.1%} of treated users and {control:.1%} of the control; p = "
+        f"{p:.2g}."
+    )
+    advice = (
+        "The arms then compare different kinds of user, and the verdict is widened by all that this could "
+        "explain. Give it a `fill`, or use a ratio of sums."
+    )
+    return check("empty_by_arm", not p < EMPTY_LEVEL, p, detail, advice, bears_on=("values",))
+
+
 def pre_period(outcome: Outcome, p_values: dict[str, float]) -> list[Check]:
     """`p_values` compare each of its `pre` columns between the arms. What the launch moved is taken out."""
     if outcome.twin:
@@ -149,16 +175,3 @@ def pre_period(outcome: Outcome, p_values: dict[str, float]) -> list[Check]:
     worst = min(p_values, key=lambda name: p_values[name])
     p = min(p_values[worst] * len(p_values), 1.0)
     return [check("pre_period", p >= ALARM, p, f"The arms' difference in {worst!r} has p = {p:.2g}.", advice)]
-
-
-def late_events(arrival: Arrival) -> Check:
-    """A table that is still loading would pass for a quiet day."""
-    last, *earlier = arrival.last_minutes
-    usual = [minute for minute in earlier if minute is not None]
-    ends_early = last is None or (len(usual) > 1 and last < min(usual) - EARLY_MINUTES)
-    stop = f"stop at {arrival.latest}" if arrival.latest else "hold nothing in the window"
-    detail = f"The events of {arrival.table!r} {stop}."
-    advice = (
-        f"The window runs through {arrival.as_of}, so the table may be late. Run again once it is complete."
-    )
-    return check("late_events", not ends_early, None, detail, advice, bears_on=("values",))

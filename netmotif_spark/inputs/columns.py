@@ -20,7 +20,7 @@ def metric_columns(spec: Method) -> list[str]:
 
 
 def event_columns(source: Events, metrics: Sequence[Metric]) -> list[str]:
-    named = (source.id, source.other, source.time, *(metric.column for metric in metrics))
+    named = (source.id, source.other, source.time, *source.event_id, *(metric.column for metric in metrics))
     return list(dict.fromkeys(name for name in named if name))
 
 
@@ -30,6 +30,7 @@ def unit_columns(spec: Spec) -> list[str]:
         spec.units.id,
         spec.units.treatment,
         spec.units.exposed_at,
+        spec.units.assigned_at,
         design.cluster,
         design.strata,
         design.p_column,

@@ -10,6 +10,7 @@ from netmotif_spark.blocks.layout import ArmSizes, Randomization
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.inputs.assignments import supplied_lanes
 from netmotif_spark.inputs.files.table import some_values
+from netmotif_spark.inputs.phases import with_entries
 from netmotif_spark.inputs.units import Population
 from netmotif_spark.runtime.keys import clean_salt, fingerprint, key_of, with_rank
 from netmotif_spark.runtime.workspace import Workspace
@@ -18,14 +19,16 @@ from netmotif_spark.spec.experiment import Spec
 
 @dataclass(frozen=True)
 class Assigned:
-    """`frame` has id, key, arm, randomization unit, levels, values and the design's own columns."""
+    """`frame` has id, key, arm, randomization unit, levels, values exposed and the design's own columns."""
 
     frame: DataFrame
     randomization: Randomization
     replicates: int
-    sizes: ArmSizes | None  # Unless the design fixes them or has no chances to hold them against
+    sizes: ArmSizes | None  # Unless the design fixes them or has no chances, or has phases
     population_key: str
     content_key: str
+    # A row per randomization unit: arm, exposed, expected (its chance of a variant), and `by_phase`
+    by_day: DataFrame
 
 
 def apply_design(population: Population, spec: Spec, scratch: Workspace) -> Assigned:
@@ -37,16 +40,23 @@ def apply_design(population: Population, spec: Spec, scratch: Workspace) -> Assi
         spec.replicates,
         design.arm_shares(arms),
     )
-    equal = design.p_column is None
+    equal, ramp, enrolled = design.p_column is None, population.ramp, design.enrolled
+    by_phase = []
+    if ramp:
+        frame = with_entries(frame, ramp, design.cluster, spec.units.label)
+        by_phase = ["entry", "joined", *(["phase_arms"] if ramp.moves else [])]
+        shares = ramp.shares[ramp.named] if ramp.moves or len(set(ramp.shares)) == 1 else None
+        enrolled = design.phases_between(ramp.start, ramp.first_day(ramp.phases[-1]))[-1].enrolled
     if design.kind == "replicates":
         frame, replicates = supplied_lanes(frame, spec, scratch)
     rand_units = frame.select("rand_unit", "arm", "stratum", "chance")
     rand_units = rand_units.dropDuplicates(["rand_unit"]) if design.cluster else rand_units
     extra = {"replicates": ["supplied"], "complete": ["stratum", "rank", "arm_counts"]}.get(design.kind, [])
+    extra += by_phase
     if design.kind == "complete":
         frame = frame.drop("stratum").join(_ranks(rand_units, len(arms)), "rand_unit", "inner")
     kept = ["key", "arm", "rand_unit", "levels", "values", *extra, *["chance"] * (not equal)]
-    frame = scratch.cut(frame.select("id", *dict.fromkeys([*kept, "chance"]))) if extra else frame
+    frame = scratch.cut(frame.select("id", "exposed", *dict.fromkeys([*kept, "chance"]))) if extra else frame
     chance = F.col("chance")
     sizes_of_arms = F.array(*(F.count_if(F.col("arm") == arm) for arm in range(len(arms))))
     totals = sizes_of_arms, F.sum(chance), F.sum(chance * (1 - chance))
@@ -66,17 +76,46 @@ def apply_design(population: Population, spec: Spec, scratch: Workspace) -> Assi
                 "check the labels and any `where` filter."
             )
     sizes = None
-    if shares:
+    if shares and not ramp:
         sizes = ArmSizes(noun, observed, np.array(shares) * observed.sum())
-    elif design.kind != "complete" and len(arms) == 2:
+    elif design.kind != "complete" and len(arms) == 2 and not ramp:
         sizes = ArmSizes(noun, observed, np.array([observed.sum() - treated, treated]), variance)
     randomization = Randomization(
         kind="coin" if design.flips_coins else "fixed" if design.kind == "complete" else "supplied",
         shares=shares,
         clustered=design.cluster is not None,
-        equal_chances=equal and not design.strata and design.kind != "replicates",
+        equal_chances=equal
+        and not design.strata
+        and design.kind != "replicates"
+        and not (ramp and not shares),
+        enrolled=enrolled,
+        ramp=ramp,
     )
-    return Assigned(frame.select("id", *kept), randomization, replicates, sizes, population_key, content_key)
+    by_day = _by_day(frame, randomization, by_phase)
+    return Assigned(
+        frame.select("id", "exposed", *kept),
+        randomization,
+        replicates,
+        sizes,
+        population_key,
+        content_key,
+        by_day,
+    )
+
+
+def _by_day(frame: DataFrame, design: Randomization, by_phase: list[str]) -> DataFrame:
+    if design.kind == "fixed":
+        expected = 1 - F.col("arm_counts")[0] / F.aggregate("arm_counts", F.lit(0), lambda a, b: a + b)
+    elif design.ramp and not design.ramp.moves:
+        expected = F.array(*(F.lit(1 - shares[0]) for shares in design.ramp.shares))[
+            F.col("entry").cast("int")
+        ]
+    else:
+        expected = F.lit(1 - design.shares[0]) if design.shares else F.col("chance")
+    rows = frame.select("rand_unit", "arm", "exposed", expected.alias("expected"), *by_phase)
+    if not design.clustered:
+        return rows
+    return rows.groupBy("rand_unit").agg(*(F.min(name).alias(name) for name in rows.columns[1:]))
 
 
 def _refuse_contradictions(frame: DataFrame, spec: Spec) -> None:

@@ -6,7 +6,6 @@ from typing import Any
 
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.inputs.columns import edge_columns
@@ -15,6 +14,7 @@ from netmotif_spark.inputs.files.accents import composed
 from netmotif_spark.inputs.files.numbers import NumberColumn
 from netmotif_spark.inputs.files.opening import open_table
 from netmotif_spark.inputs.files.table import Table
+from netmotif_spark.inputs.files.times import is_unreadable, time_of
 from netmotif_spark.runtime.keys import clean_salt, key_of
 from netmotif_spark.runtime.settings import adopted
 from netmotif_spark.runtime.workspace import Workspace
@@ -25,19 +25,22 @@ from netmotif_spark.spec.data import Edges
 class EdgeList:
     table: Table
     options: Edges  # With the ends named, whether or not the spec's were
-    ends: DataFrame  # src, dst, fault, faulty_line, and the weight's columns
+    ends: DataFrame  # src, dst, fault, faulty_line, the weight's columns, and any time and unreadable
     weight: NumberColumn | None
 
     def as_integers(self) -> DataFrame | None:
         """`ends` with src and dst as they are stored, if that is as integers."""
         names = str(self.options.src), str(self.options.dst)
-        if not all(isinstance(self.table.type_of(name), T.IntegralType) for name in names):
+        if not all(map(self.table.is_integer, names)):
             return None
         return _ends(self.table, [self.table.raw(name).cast("long") for name in names], names, self.weight)
 
 
 def _ends(table: Table, ids: list[Column], names: tuple[str, str], weight: NumberColumn | None) -> DataFrame:
     rest = [*table.faults(*names), *(weight.columns() if weight else [])]
+    if time := table.source.time_column:
+        rest.append(time_of(table, time).alias("time"))
+        rest.append(F.when(is_unreadable(table, time), table.text(time)).alias("unreadable"))
     return table.frame.select(ids[0].alias("src"), ids[1].alias("dst"), *rest)
 
 

@@ -1,8 +1,10 @@
 """The edge list as a simple undirected graph on the experiment's units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import date
 from typing import Any
 
+import numpy as np
 from pyspark.sql import Column, DataFrame, Observation
 from pyspark.sql import functions as F
 
@@ -13,6 +15,7 @@ from netmotif_spark.inputs.files.accents import composed, folded_ids
 from netmotif_spark.inputs.files.graph_files import AS_ADJACENCY
 from netmotif_spark.inputs.files.numbers import NumberColumn
 from netmotif_spark.inputs.files.table import report_faults, some_values
+from netmotif_spark.inputs.files.times import midnight, no_time
 from netmotif_spark.runtime.joins import id_width, lookup
 from netmotif_spark.runtime.keys import fingerprint
 from netmotif_spark.runtime.ledger import Ledger
@@ -20,6 +23,7 @@ from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.data import Edges
 
 LIST_OF_IDS = r"^(\[.*\]|\{(|.*[,:].*)\}|\w*\d([ ,;|]+\w*\d)+)$"
+SAMPLED_EDGE_ENDS = 2_000_000
 MOST_LISTS = 0.05  # Of the rows
 
 
@@ -27,18 +31,22 @@ MOST_LISTS = 0.05  # Of the rows
 class Outside:
     """Friends who are not in the experiment. Only their number is kept."""
 
-    counts: DataFrame  # key, outside: for the units that have any
+    counts: DataFrame  # key, outside, reachable: for the units that have any
     total: int
+    reachable: int  # Those whom a launch would reach
     content_key: str
+    edges: DataFrame | None = None  # key, b: to each friend whom it would, by a hash of their id
 
     @classmethod
     def of(cls, counts: DataFrame, scratch: Workspace) -> "Outside":
+        sums = (F.sum(name).alias(name) for name in ("outside", "reachable"))
         stored, found = scratch.cut_counting(
-            counts.groupBy("key").agg(F.sum("outside").alias("outside")),
+            counts.groupBy("key").agg(*sums),
             total=F.sum("outside"),
-            content=fingerprint("key", "outside"),
+            reachable=F.sum("reachable"),
+            content=fingerprint("key", "outside", "reachable"),
         )
-        return cls(stored, found["total"] or 0, found["content"])
+        return cls(stored, found["total"] or 0, found["reachable"] or 0, found["content"])
 
 
 @dataclass(frozen=True)
@@ -69,26 +77,37 @@ def induce(
     ledger: Ledger,
     ignore_case: bool = False,
     plain_ids: bool = False,
+    start: date | None = None,
+    unreached: DataFrame | None = None,
 ) -> Induced:
-    """Ids match in any case if either side's collation says so. `plain_ids` says that all are ASCII."""
+    """Ids match in any case if either side's collation says so. `plain_ids` says that all are ASCII.
+
+    Edges with a time count if it is before `start`. `unreached` has the `id`s that a launch would not reach.
+    """
     table, options, weight = edges.table, edges.options, edges.weight
     ends = edges.ends if plain_ids else composed(edges.ends, ["src", "dst"], like=units)
-    if ignore_case or table.ignores_case(str(options.src)):
+    ignore_case = ignore_case or table.ignores_case(str(options.src))
+    if ignore_case:
         ends, units = ends.withColumns({end: F.lower(end) for end in ("src", "dst")}), folded_ids(units)
     integers = edges.as_integers()
     joined = _matched(ends if integers is None else integers, units, unit_count)
     s, d = F.col("s"), F.col("d")
     empty = F.col("src").isNull() | F.col("dst").isNull()
     loop = ~empty & (F.col("src") == F.col("dst"))
+    too_new = timeless = unreadable = F.lit(False)
+    if options.time and start:
+        timeless, unreadable = F.col("time").isNull(), F.col("unreadable").isNotNull()
+        too_new = ~empty & ~loop & ~timeless & (F.col("time") >= midnight(start))
     seen = Observation()
     tallies = {"rows": F.lit(True), "empty": empty, "loops": loop, "faults": F.col("fault").isNotNull()}
+    tallies |= {"too_new": too_new, "timeless": timeless, "unreadable": unreadable}
     looks_like_a_list = F.col("dst").rlike(LIST_OF_IDS) if integers is None else F.lit(False)
     tallies["lists"] = s.isNotNull() & d.isNull() & looks_like_a_list
-    inside = s.isNotNull() & d.isNotNull() & ~loop
+    inside = s.isNotNull() & d.isNotNull() & ~loop & ~too_new
     stranger = F.xxhash64(F.when(s.isNull(), F.col("src")).otherwise(F.col("dst")))
     direction = F.when(s.isNotNull() & (d.isNull() | (s < d)), OUTGOING).otherwise(INCOMING)
     keyed = joined.select(
-        F.when(~empty & ~loop, F.least(s, d)).alias("a"),
+        F.when(~empty & ~loop & ~too_new, F.least(s, d)).alias("a"),
         F.when(inside, F.greatest(s, d)).otherwise(stranger).alias("b"),
         direction.cast("byte").alias("direction"),
         inside.alias("inside"),
@@ -103,10 +122,15 @@ def induce(
     touching = scratch.cut(watched.where(F.col("a").isNotNull()).drop(*tallies))
     tally = seen.get
     ledger.notes += [*table.notes, *(report_faults(ends, table.label) if tally["faults"] else [])]
+    if tally["unreadable"]:
+        raise no_time(table, str(options.time), ends.agg(F.min("unreadable")).collect()[0][0])
+    if options.time:
+        ledger.record("edges_since_start", tally["too_new"], "edge row(s) from `start` on were left out")
+        ledger.record("edges_without_time", tally["timeless"], "edge row(s) have no time, and count as old")
     rows, count = touching.where("inside"), tally["inside"]
     rows = rows.select("a", "b", "direction", *([_weights(rows, weight)] if weight else []))
     content = rows.agg(fingerprint(*rows.columns)).collect()[0][0] if weight else tally["content"]
-    usable = tally["rows"] - tally["empty"] - tally["loops"]
+    usable = tally["rows"] - tally["empty"] - tally["loops"] - tally["too_new"]
     if tally["lists"] > MOST_LISTS * usable:
         shown = some_values(ends.where(F.col("dst").rlike(LIST_OF_IDS)).limit(1000), F.col("dst"))
         raise InputError(
@@ -127,7 +151,15 @@ def induce(
         )
     if count <= options.min_match * usable:
         _refuse_mismatch(table.label, options, ends, units, unit_count, touching, count, usable)
-    outside = Outside.of(_boundary(touching, options), scratch) if usable > count else None
+    outside = None
+    if usable > count:
+        boundary = _boundary(touching, options)
+        if unreached is not None:
+            name = F.lower("id") if ignore_case else F.col("id")
+            hashed = F.xxhash64(name if integers is None else name.try_cast("long"))
+            out_of_reach = unreached.select(hashed.alias("b"), F.lit(0).alias("reachable")).distinct()
+            boundary = boundary.drop("reachable").join(out_of_reach, "b", "left").fillna(1, ["reachable"])
+        outside = replace(Outside.of(boundary, scratch), edges=boundary.where("reachable = 1"))
     return Induced(rows, count, content, options, outside)
 
 
@@ -142,6 +174,29 @@ def _matched(ends: DataFrame, units: DataFrame, unit_count: int) -> DataFrame:
     for end, key in (("src", "s"), ("dst", "d")):
         ends = ends.join(lookup(ids.toDF(end, key), unit_count, width), end, "left")
     return ends
+
+
+def friends_inside(induced: Induced) -> np.ndarray | None:
+    """For `outsiders_alike`. On a large graph it is taken on a sample of the friends."""
+    if induced.outside is None or induced.outside.edges is None:
+        return None
+    one_in = F.lit(max(1, (2 * induced.count + induced.outside.reachable) // SAMPLED_EDGE_ENDS))
+    edges = induced.simple().where("counts") if induced.options.mutual_only else induced.rows
+    ends = edges.select(
+        F.inline(
+            F.array(*(F.struct(F.col(a).alias("friend"), F.col(b).alias("key")) for a, b in ("ab", "ba")))
+        )
+    )
+    strangers = induced.outside.edges.select("b", "key", F.lit(1))
+    ends = ends.withColumn("is_outside", F.lit(0)).union(strangers).where(F.pmod("friend", one_in) == 0)
+    by_friend = ends.repartition("friend").distinct().groupBy("friend", "is_outside")
+    x = F.log("count")
+    moments = np.zeros((2, 3))
+    for is_outside, *sums in (
+        by_friend.count().groupBy("is_outside").agg(F.count("*"), F.sum(x), F.sum(x * x)).collect()
+    ):
+        moments[is_outside] = sums
+    return moments
 
 
 def restrict(induced: Induced, kept: DataFrame, unit_count: int, scratch: Workspace) -> Induced:
@@ -159,7 +214,7 @@ def restrict(induced: Induced, kept: DataFrame, unit_count: int, scratch: Worksp
         F.col("has_a").isNull() != F.col("has_b").isNull()
     )
     counts = crossing.select(
-        F.when(F.col("has_a"), F.col("a")).otherwise(F.col("b")).alias("key"), F.lit(1).alias("outside")
+        F.when(F.col("has_a"), F.col("a")).otherwise(F.col("b")).alias("key"), *_one_friend()
     )
     if induced.outside:
         counts = counts.union(induced.outside.counts.join(kept, "key", "semi"))
@@ -184,7 +239,11 @@ def _boundary(touching: DataFrame, options: Edges) -> DataFrame:
     leaving = touching.where(~F.col("inside")).repartition("a")  # One shuffle serves the sum by unit too.
     edges = leaving.groupBy("a", "b").agg(F.bit_or("direction").alias("direction"))
     edges = edges.where(F.col("direction") == OUTGOING + INCOMING) if options.mutual_only else edges
-    return edges.select(F.col("a").alias("key"), F.lit(1).alias("outside"))
+    return edges.select(F.col("a").alias("key"), "b", *_one_friend())
+
+
+def _one_friend() -> list[Column]:
+    return [F.lit(1).alias("outside"), F.lit(1).alias("reachable")]
 
 
 def _refuse_mismatch(

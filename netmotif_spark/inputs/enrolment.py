@@ -1,38 +1,108 @@
 """Who is in the experiment on a given night, by when they were first exposed."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
+from scipy.special import bdtrc
 
+from netmotif_spark.common.errors import InputError
+from netmotif_spark.inputs.files.accents import composed
 from netmotif_spark.inputs.files.names import id_column
-from netmotif_spark.inputs.files.table import Table
+from netmotif_spark.inputs.files.table import NA_SPELLINGS, Table
 from netmotif_spark.inputs.files.times import is_unreadable, midnight, no_time, time_of
 from netmotif_spark.runtime.ledger import Ledger
+from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.data import Units
 
+MOST_REDRAWN = 0.05  # Of the users seen both before the start and since
+ONE_SIDED = 1e-4
 
-def exposed_by(table: Table, units: Units, as_of: date, ledger: Ledger) -> Table:
+
+@dataclass(frozen=True)
+class Unreached:
+    """Users who are listed, and have not met the feature. A launch would not have reached them either."""
+
+    ids: DataFrame
+    count: int
+
+
+def exposed_by(
+    table: Table, units: Units, last_day: date, ledger: Ledger, start: date | None = None
+) -> Table:
     """Without the rows from after that night, so that a backfill sees what the night itself saw."""
-    if not units.exposed_at:
+    if not units.time_column:
         return table
-    id_name, time = id_column(units.id, table.columns), time_of(table, units.exposed_at)
+    id_name, time = id_column(units.id, table.columns), time_of(table, units.time_column)
     table.require([id_name])
-    after = midnight(as_of + timedelta(1))
-    unreadable = F.when(is_unreadable(table, units.exposed_at), table.text(units.exposed_at))
+    after = midnight(last_day + timedelta(1))
+    times = list(filter(None, (units.exposed_at, units.assigned_at)))
+    unreadable = F.coalesce(*(F.when(is_unreadable(table, name), table.text(name)) for name in times))
+    is_early = time < midnight(start) if start else F.lit(False)
     users = table.frame.groupBy(table.identifier(id_name)).agg(
-        F.min(time).alias("first"), F.min(unreadable).alias("bad")
+        F.min(time).alias("first"), F.min(unreadable).alias("bad"), F.count_if(is_early).alias("early")
     )
     first = F.col("first")
-    bad, never, later = users.agg(
-        F.min("bad"), F.count_if(first.isNull()), F.count_if(first >= after)
+    bad, never, later, early = users.agg(
+        F.min("bad"), F.count_if(first.isNull()), F.count_if(first >= after), F.sum("early")
     ).collect()[0]
     if bad is not None:
-        raise no_time(table, units.exposed_at, bad)
+        raise no_time(table, units.time_column, bad)
     ledger.record(
-        "units_never_exposed", never, f"user(s) have no {units.exposed_at!r}, and are not in the experiment"
+        "units_never_exposed", never, f"user(s) have no {units.time_column!r}, and are not in the experiment"
     )
     ledger.record(
-        "units_exposed_later", later, f"user(s) were first exposed after {as_of}, and are not in it yet"
+        "units_exposed_later", later, f"user(s) were first exposed after {last_day}, and are not in it"
     )
-    return replace(table, frame=table.frame.where((time < after) | F.col("fault").isNotNull()))
+    is_kept = time < after
+    if units.assigned_at:
+        is_kept &= time_of(table, units.assigned_at) < after
+    elif (
+        early and start and (cause := _from_before_the_draw(table, units, start, table.frame.where(is_kept)))
+    ):
+        said = f"exposure(s) are from before `start` ({start}), and {cause}"
+        if units.on_invalid == "error":
+            raise InputError(
+                f"{table.label}: {early:,} {said}. They seem to be from before the users were randomized. "
+                f"Leave them out with a `units.where` such as \"{units.time_column} >= '{start}'\", or "
+                "correct "
+                "`start`."
+            )
+        ledger.record("exposures_before_start", early, f"{said}, so they were left out")
+        is_kept &= ~is_early
+    return replace(table, frame=table.frame.where(is_kept | F.col("fault").isNotNull()))
+
+
+def _from_before_the_draw(table: Table, units: Units, start: date, rows: DataFrame) -> str | None:
+    """What shows that the exposures before the start are of another draw, such as a dark launch or an A/A
+    test.
+    """
+    time = time_of(table, str(units.time_column))
+    label = F.lower(F.coalesce(table.text(units.treatment, keep=NA_SPELLINGS), F.lit("")))
+    early = F.when(time < midnight(start), time)
+    late = F.when(time >= midnight(start), time)
+    users = rows.groupBy(table.identifier(id_column(units.id, table.columns))).agg(
+        F.max_by(label, early).alias("before"), F.min_by(label, late).alias("since")
+    )
+    found = users.groupBy("before", "since").count().orderBy(F.desc("count")).limit(10_000).collect()
+    in_both = sum(count for before, since, count in found if None not in (before, since))
+    redrawn = sum(count for before, since, count in found if None not in (before, since) and before != since)
+    if redrawn > MOST_REDRAWN * in_both and redrawn >= 5:
+        return f"{redrawn:,} of the {in_both:,} users seen both then and since are in another arm now"
+    labels = {before for before, _, _ in found if before is not None}
+    seen_before = sum(count for before, _, count in found if before is not None)
+    seen_since = sum(count for _, since, count in found if since is not None)
+    if len(labels) == 1 and seen_since:
+        share = sum(count for _, since, count in found if since in labels) / seen_since
+        if bdtrc(seen_before - 1, seen_before, share) < ONE_SIDED:
+            return f"all of them are in {labels.pop()!r}"
+    return None
+
+
+def unreached(listed: Table, exposed: Table, id_name: str, scratch: Workspace) -> Unreached:
+    everyone, inside = (
+        it.frame.select(it.identifier(id_name).alias("id")).dropna() for it in (listed, exposed)
+    )
+    ids, found = scratch.cut_counting(everyone.subtract(inside), count=F.count("*"))
+    return Unreached(composed(ids, ["id"]), found["count"])

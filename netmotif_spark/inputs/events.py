@@ -1,216 +1,185 @@
-"""Metrics from event tables: each table is read once, and aggregated per user for all of its metrics."""
+"""Metrics from event tables. Each table is read once, and aggregated per user for all of its metrics."""
 
+import uuid
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from datetime import date, timedelta
+from datetime import date
+from functools import partial
 
-from pyspark.sql import Column, DataFrame, Observation
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from netmotif_spark.blocks.layout import Arrival
-from netmotif_spark.common.errors import InputError
-from netmotif_spark.inputs.columns import event_columns
-from netmotif_spark.inputs.files.accents import folded_ids, normalised
-from netmotif_spark.inputs.files.names import id_column
-from netmotif_spark.inputs.files.numbers import NumberColumn
-from netmotif_spark.inputs.files.opening import blaming, open_table
-from netmotif_spark.inputs.files.row_groups import Days
-from netmotif_spark.inputs.files.table import Table, report_faults, some_values
-from netmotif_spark.inputs.files.times import is_unreadable, midnight, no_time, time_of, within
+from netmotif_spark.blocks.arrays import groups_of
+from netmotif_spark.blocks.records import Added, Record, drain, merge
+from netmotif_spark.blocks.visiting import bucket_of, unchanged
+from netmotif_spark.inputs.event_rows import (
+    FATES,
+    OF_STRANGER,
+    OF_UNIT,
+    EventTable,
+    as_event_rows,
+    read_events,
+)
+from netmotif_spark.inputs.files.opening import blaming
 from netmotif_spark.inputs.units import Population
+from netmotif_spark.metrics.aggregates import Enrolled, EventCounts, EventPlan, EventRows, UserTotals
+from netmotif_spark.metrics.calendar import Calendar
+from netmotif_spark.metrics.plan import aggregates_of
+from netmotif_spark.metrics.volume import EventVolume, Timing
 from netmotif_spark.runtime.job import Job
-from netmotif_spark.runtime.joins import id_width, lookup
-from netmotif_spark.spec.data import Events
+from netmotif_spark.runtime.joins import lookup
+from netmotif_spark.runtime.partitions import SparkBlocks, as_array, bucket_count, deliver, post, tables_in
+from netmotif_spark.runtime.settings import FLAT_ROWS, configured
+from netmotif_spark.runtime.shelf import Batches, blocks_in
 from netmotif_spark.spec.experiment import Spec
-from netmotif_spark.spec.metrics import Metric
 
-DAYS_COMPARED = 7  # With the last, to see whether it ends early
-LEAST_EVIDENCE = 1000  # So many events with no unit among them mean that the ids do not match.
+DAYS_COMPARED = 7  # Before the start, to tell whether the first nights are complete
+EARLIER_DAYS = 28  # In which `pairs` looks for earlier partners, unless the spec names a period
+BEFORE_ALL_TIME = -(2**62)
 
 
 @dataclass(frozen=True)
-class Window:
-    """Events count from `start`, or a user's own exposure if that is later, through `as_of`."""
+class RowTally(Record):
+    fates: Added  # [fate]
+    troubled: Added  # []: rows with a fault, or with a time that cannot be read
+    volume: EventVolume
 
-    start: date
-    as_of: date
 
-    def before(self, days: int) -> date:
-        """The pre-period ends at the start for everyone: after it, friends may already be treated."""
-        return self.start - timedelta(days)
+@dataclass(frozen=True)
+class EventSummary(Record):
+    counts: EventCounts
+    tally: RowTally | None  # Bucket 0 has it, unless the table has no row in these days.
+
+
+@dataclass(frozen=True)
+class BucketTotals(Record):
+    totals: UserTotals
+    tally: RowTally | None
+
+
+@dataclass(frozen=True)
+class TableRead:
+    """A table, and what reading it showed."""
+
+    events: EventTable
+    counts: EventCounts
+    tally: RowTally
+
+
+def earlier_days(spec: Spec, table: str) -> int:
+    """How far back the partners in a table with `other` are looked for."""
+    named = [it.pre_days or 0 for it in spec.pair_metrics if it.events == table]
+    return max(*named, spec.edges.days or 0, 0) or EARLIER_DAYS
 
 
 def add_event_metrics(
-    job: Job, population: Population, spec: Spec, as_of: date
-) -> tuple[Population, list[Arrival]]:
-    """The population with a value for each event metric and pre-period, and how recent each table is."""
+    job: Job, population: Population, spec: Spec, last_day: date
+) -> tuple[Population, list[TableRead]]:
+    """The population with a value for each event metric, pre-period and phase."""
     units, layout = population.frame, population.layout
-    arrivals: list[Arrival] = []
+    reads: list[TableRead] = []
     if not spec.event_metrics:
-        return population, arrivals
-    window = Window(spec.start or units.agg(F.min(F.to_date("exposed"))).collect()[0][0], as_of)
-    names, cells = [], []
+        return population, reads
+    start = spec.start or units.agg(F.min(F.to_date("exposed"))).collect()[0][0]
+    days = (last_day - start).days + 1
+    names = []
     for number, name in enumerate(dict.fromkeys(str(metric.events) for metric in spec.event_metrics)):
+        source = spec.events[name]
         metrics = [metric for metric in spec.event_metrics if metric.events == name]
-        with blaming(spec.events[name]):
-            reader = EventReader(job, name, spec.events[name], metrics, window)
-            totals = reader.totals(population)
-        arrivals.append(reader.arrival())
-        prefixed = totals.toDF("key", *(f"e{number}_{at}" for at in range(len(totals.columns) - 1)))
-        units = units.join(lookup(prefixed, layout.units, 8 * len(prefixed.columns)), "key", "left")
-        for (label, metric, _), cell in zip(reader.outputs, prefixed.columns[1:], strict=True):
-            names.append(label)
-            cells.append(
-                F.coalesce(cell, F.lit(float("nan") if metric.aggregation in ("mean", "max") else 0.0))
-            )
-    units = units.withColumn("values", F.concat(F.array(*cells), "values")).select(*population.frame.columns)
+        aggregates = [it for metric in metrics for it in aggregates_of(metric, spec, days, population.ramp)]
+        back = max(
+            DAYS_COMPARED,
+            earlier_days(spec, name) if source.other else 0,
+            *(it.pre_days or 0 for it in metrics),
+        )
+        # A day more, since a date at midnight in UTC may fall on the evening before.
+        plan = EventPlan(
+            Calendar(spec.time_zone, start, -back - 1, days), tuple(aggregates), len(layout.arms)
+        )
+        with blaming(source), configured(job.root.spark, FLAT_ROWS):
+            events = read_events(job, name, source, metrics, plan, population)
+            totals, read = _aggregate(job, events, population.frame, layout.units)
+        reads.append(read)
+        names += [it.name for it in aggregates]
+        totals = lookup(totals.toDF("key", f"totals{number}"), layout.units, 16 + 8 * len(aggregates))
+        units = units.join(totals, "key", "inner")
+    values = F.concat(*(f"totals{number}" for number in range(len(reads))), "values")
+    units = units.withColumn("values", values).select(*population.frame.columns)
     layout = replace(layout, numbers=(*names, *layout.numbers))
-    return replace(population, frame=job.scratch.cut(units), layout=layout), arrivals
+    return replace(population, frame=job.scratch.cut(units), layout=layout), reads
 
 
-class EventReader:
-    def __init__(self, job: Job, name: str, source: Events, metrics: list[Metric], window: Window) -> None:
-        self.job, self.name, self.source, self.metrics, self.window = job, name, source, metrics, window
-        first_day = window.before(max(metric.pre_days or 0 for metric in metrics))
-        self.days = Days(first_day, window.as_of + timedelta(1))
-        self.table: Table = open_table(job.root.spark, source, event_columns(source, metrics), days=self.days)
-        self.id_name = id_column(source.id, self.table.columns)
-        self.table.require([self.id_name])
-        valued = dict.fromkeys(
-            metric.column for metric in metrics if metric.column and metric.aggregation != "count"
-        )
-        self.numbers = {
-            column: NumberColumn(self.table, column, f"n{at}") for at, column in enumerate(valued)
-        }
-        self.counted = list(dict.fromkeys(m.column for m in metrics if m.column and m.aggregation == "count"))
+def _aggregate(job: Job, events: EventTable, units: DataFrame, count: int) -> tuple[DataFrame, TableRead]:
+    """(key, values), for every unit. Events and users meet in buckets, where array code adds them up."""
+    plan, workspace = events.plan, job.scratch.at(uuid.uuid4().hex)
+    row_bytes = 4 * (16 + 8 * len(plan.cells) + len(plan.filters))  # With the work on them
+    held = events.size * row_bytes + 24 * count * len(plan.aggregates)
+    buckets = bucket_count(job.root.spark, lambda buckets: held / buckets)
+    troubled = F.col("fault").isNotNull() | F.col("unreadable").isNotNull()
+    rows = events.rows.select(
+        *events.plain_columns, events.fate.cast("byte").alias("fate"), troubled.alias("troubled")
+    )
+    users = units.select(
+        "key", "arm", F.coalesce(F.unix_micros("exposed"), F.lit(BEFORE_ALL_TIME)).alias("exposed")
+    )
+    posts = [
+        post(rows, tables_in, partial(_send_events, plan, buckets), workspace),
+        post(users, tables_in, partial(_send_users, buckets), workspace),
+    ]
+    received = deliver(posts, partial(_add_up, plan), buckets, workspace)
+    totals: SparkBlocks[BucketTotals] = received.checkpoint("totals", unchanged)
+    workspace.at("messages").discard()
+    summary = totals.reduce(lambda it: EventSummary(it.totals.counts, it.tally))
+    nothing = np.zeros(0, int)
+    tally = summary.tally or RowTally(
+        np.zeros(len(FATES), int), np.array(0), EventVolume.of(plan.calendar, nothing, nothing)
+    )
+    return totals.frame.mapInArrow(_as_rows, "key long, values array<double>"), TableRead(
+        events, summary.counts, tally
+    )
 
-    @property
-    def outputs(self) -> list[tuple[str, Metric, Column]]:
-        """Each column to make: its name, its metric, and which events it takes."""
-        time, start = F.col("time"), midnight(self.window.start)
-        during = [(metric.name, metric, F.col("during")) for metric in self.metrics]
-        return during + [
-            (metric.before, metric, (time < start) & (time >= midnight(self.window.before(metric.pre_days))))
-            for metric in self.metrics
-            if metric.pre_days
+
+def _send_events(plan: EventPlan, buckets: int, lot: pa.Table) -> Iterator[tuple[int, Record]]:
+    events, fate, calendar = as_event_rows(plan, lot), as_array(lot["fate"]), plan.calendar
+    # A row with a fault is let through whatever its time.
+    in_days = (events.time >= calendar.midnights[0]) & (events.time < calendar.midnights[-1])
+    timed = in_days & (fate <= OF_STRANGER)
+    volume = EventVolume.of(calendar, events.time[timed], fate[timed] == OF_UNIT)
+    yield 0, RowTally(np.bincount(fate, minlength=len(FATES)), as_array(lot["troubled"]).sum(), volume)
+    destination = np.where(in_days & (fate == OF_UNIT), bucket_of(events.key, buckets), buckets)
+    for bucket, rows in groups_of(destination, buckets + 1):
+        if bucket < buckets:
+            yield bucket, volume.timing  # Every bucket must know how the whole table is timed.
+            yield bucket, events.take(rows)
+
+
+def _send_users(buckets: int, lot: pa.Table) -> Iterator[tuple[int, Enrolled]]:
+    users = Enrolled(*(as_array(lot[name]) for name in ("key", "arm", "exposed")))
+    for bucket, rows in groups_of(bucket_of(users.key, buckets), buckets):
+        yield bucket, users.take(rows)
+
+
+def _add_up(plan: EventPlan, messages: list[Record], bucket: int) -> BucketTotals:
+    nothing = np.zeros(0, np.int64)
+    kinds = {"number": float, "filled": bool, "hash": np.int64}
+    cells = [nothing.astype(kinds[cell.kind]) for cell in plan.cells]
+    no_events = EventRows(nothing, nothing, cells, [nothing.astype(bool)] * len(plan.filters))
+    events = drain([no_events, *(it for it in messages if isinstance(it, EventRows))])
+    users = drain([it for it in messages if isinstance(it, Enrolled)])
+    timing = merge(
+        [
+            EventVolume.of(plan.calendar, nothing, nothing).timing,
+            *(it for it in messages if isinstance(it, Timing)),
         ]
-
-    def totals(self, population: Population) -> DataFrame:
-        """`key`, and then the `outputs`, for the users who have any event."""
-        events, values = self._read(population), {}
-        if self.numbers:
-            parts = (part for number in self.numbers.values() for part in number.profile())
-            profile = events.agg(F.count("*").alias("rows"), *parts).collect()[0].asDict()
-            for column, number in self.numbers.items():
-                values[column], empty = (
-                    number.parsed(profile),
-                    profile["rows"] - profile[f"{number.cell}_known"],
-                )
-                self._record(
-                    f"empty:{column}", empty, f"have an empty {column!r}, and add nothing to its metrics"
-                )
-        aggregates = []
-        for _, metric, taken in self.outputs:
-            if metric.column and metric.aggregation == "count":
-                value = F.col(f"has{self.counted.index(metric.column)}")
-            else:
-                value = values[metric.column] if metric.column else F.lit(1.0)
-            aggregates.append(_aggregate(metric.aggregation, F.when(taken, value)).cast("double"))
-        return events.groupBy("key").agg(*aggregates)
-
-    def arrival(self) -> Arrival:
-        minutes = tuple(self.tally[f"last{back}"] for back in range(DAYS_COMPARED + 1))
-        return Arrival(
-            self.name,
-            tuple(metric.name for metric in self.metrics),
-            self.window.as_of,
-            self.tally["latest"],
-            minutes,
-        )
-
-    def _read(self, population: Population) -> DataFrame:
-        """The units' events that some metric takes. The others are counted."""
-        table, source, window, everything = self.table, self.source, self.window, Observation()
-        # Counting before the filter would keep it from the scan. Text is scanned whole anyway.
-        frame = table.frame if table.near_window is None else table.near_window
-        frame = frame.observe(everything, F.count("*").alias("rows")) if table.from_text else frame
-        in_range = within(table, source.time, *self.days)
-        rows = frame.where(in_range | F.col("fault").isNotNull()).select(
-            table.identifier(self.id_name).alias("id"),
-            time_of(table, source.time).alias("time"),
-            F.when(is_unreadable(table, source.time), table.text(source.time)).alias("unreadable"),
-            *(column for number in self.numbers.values() for column in number.columns()),
-            *(
-                F.when(table.text(name).isNotNull(), 1.0).alias(f"has{at}")
-                for at, name in enumerate(self.counted)
-            ),
-            *table.faults(self.id_name),
-        )
-        units, count = population.frame.select("id", "key", "exposed"), population.layout.units
-        rows = rows if population.plain_ids else normalised(rows, ["id"])
-        if population.ignores_case or table.ignores_case(self.id_name):
-            rows, units = rows.withColumn("id", F.lower("id")), folded_ids(units)
-        time, start, is_unit = F.col("time"), midnight(window.start), F.col("key").isNotNull()
-        joined = rows.join(lookup(units, count, 8 + id_width(units, count)), "id", "left")
-        joined = joined.withColumn("during", time >= F.greatest(start, "exposed"))
-        taken, seen = is_unit & (F.col("during") | (time < start)), Observation()
-        tallies = {
-            "rows": F.count("*"),
-            "faults": F.count("fault"),
-            "unreadable": F.min("unreadable"),
-            "timeless": F.count_if(time.isNull()),
-            "strangers": F.count_if(time.isNotNull() & ~is_unit),
-            "stranger": F.min(F.when(~is_unit, F.col("id"))),
-            "taken": F.count_if(taken),
-            "latest": F.date_format(F.max(time), "yyyy-MM-dd HH:mm"),
-        } | {
-            f"last{back}": F.max(
-                F.when(
-                    F.to_date(time) == F.lit(window.as_of - timedelta(back)),
-                    F.hour(time) * 60 + F.minute(time),
-                )
-            )
-            for back in range(DAYS_COMPARED + 1)
-        }
-        watched = joined.observe(seen, *(value.alias(name) for name, value in tallies.items()))
-        events = self.job.scratch.cut(
-            watched.where(taken).drop("id", "exposed", "unreadable", "fault", "faulty_line")
-        )
-        self.tally = seen.get
-        self.job.ledger.notes += [
-            *table.notes,
-            *(report_faults(rows, table.label) if self.tally["faults"] else []),
-        ]
-        self._account(everything.get["rows"] if table.from_text else table.frame.count(), units)
-        return events
-
-    def _account(self, rows: int, units: DataFrame) -> None:
-        tally, label = self.tally, self.table.label
-        if tally["unreadable"] is not None:
-            raise no_time(self.table, self.source.time, tally["unreadable"])
-        if tally["strangers"] >= LEAST_EVIDENCE and tally["strangers"] + tally["timeless"] == tally["rows"]:
-            raise InputError(
-                f"{label}: none of its {tally['strangers']:,} events in the window is a unit's. Its ids "
-                "look like "
-                f"{tally['stranger']!r}, and the units' like {some_values(units.limit(1000), F.col('id'))}. "
-                f"Write them the same way, or name the column with `events.{self.name}.id`."
-            )
-        self.job.ledger.counts[f"events:{self.name}"] = tally["taken"]
-        self._record("no_time", tally["timeless"], "have no time, and were left out")
-        self._record(
-            "outside_experiment", tally["strangers"], "in the window are of users outside the experiment"
-        )
-        self._record(
-            "outside_window",
-            rows - tally["timeless"] - tally["strangers"] - tally["taken"],
-            "are outside the window",
-        )
-
-    def _record(self, kind: str, count: int, fate: str) -> None:
-        self.job.ledger.record(f"events:{self.name}:{kind}", count, f"event(s) of {self.name!r} {fate}")
+    )
+    tallies = [it for it in messages if isinstance(it, RowTally)]
+    return BucketTotals(plan.totals(users, events, timing.grain), merge(tallies) if tallies else None)
 
 
-def _aggregate(how: str, value: Column) -> Column:
-    """Empty values are passed over."""
-    if how == "any":
-        return F.max(value != 0)
-    return {"sum": F.sum, "count": F.count, "mean": F.avg, "max": F.max}[how](value)
+def _as_rows(batches: Batches) -> Batches:
+    for block in blocks_in(batches):
+        key, values = block.totals.key, block.totals.values
+        offsets = np.arange(len(key) + 1, dtype=np.int32) * np.int32(values.shape[1])
+        yield pa.record_batch({"key": key, "values": pa.ListArray.from_arrays(offsets, values.ravel())})

@@ -15,6 +15,7 @@ from netmotif_spark.inputs.files.names import missing_columns
 from netmotif_spark.inputs.files.sniff import sniff
 from netmotif_spark.spec.data import Edges, Source
 from netmotif_spark.spec.experiment import Spec, anchored, dated, is_uri
+from netmotif_spark.spec.fields import parse_date
 from netmotif_spark.spec.loading import mistakes, read_yaml
 
 SMALL_JOB_BYTES = 12_000_000
@@ -29,7 +30,7 @@ def load_spec(
         raw, where = anchored(given, Path.cwd()), "The spec"
     else:
         raw, where = anchored(read_yaml(Path(given)), Path(given).absolute().parent), str(given)
-    raw = dated(raw, as_of)
+    raw = dated(raw, _last_day(raw, as_of))
     problems = mistakes(Spec, raw)
     for name in ("edges", "units"):
         section = raw.get(name) or {}
@@ -53,6 +54,14 @@ def load_spec(
             problems.append(f"The run is for {as_of}, before `start` ({spec.start}). Run a later date.")
     raise_all(problems, where)
     return Spec.model_validate(raw)
+
+
+def _last_day(raw: Mapping[str, Any], as_of: date) -> date:
+    """After `end`, the inputs are those of the last night."""
+    try:
+        return min(as_of, parse_date(str(raw["end"])))
+    except (KeyError, InputError):
+        return as_of
 
 
 def _sound_part(raw: Mapping[str, Any]) -> Spec | None:

@@ -1,12 +1,11 @@
 """Users with several rows. Identical rows collapse; any others mean that the table must be aggregated."""
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
 from netmotif_spark.common.errors import InputError, examples
 from netmotif_spark.inputs.files.accents import composed
-from netmotif_spark.inputs.files.names import data_columns, plain
+from netmotif_spark.inputs.files.names import data_columns
 from netmotif_spark.inputs.files.table import Table
 
 AGGREGATE = (
@@ -18,11 +17,8 @@ AGGREGATE = (
 
 def refuse_rows_that_differ_elsewhere(table: Table, id_name: str, repeated: DataFrame, count: int) -> None:
     """`repeated` has the `id`s whose rows agree in every column that the spec uses."""
-    # A log of exposures may have several times for one user, of which the first counts.
-    telling = [
-        name for name in data_columns(table.columns) if plain(name) != plain(table.source.time_column or "")
-    ]
-    compared = {name: _comparable(table, at) for at, name in enumerate(table.columns) if name in telling}
+    telling = data_columns(table.columns)
+    compared = {name: table.cell_hash(at) for at, name in enumerate(table.columns) if name in telling}
     rows = table.frame.select(
         table.identifier(id_name).alias("id"), F.array(*compared.values()).alias("cells")
     )
@@ -37,10 +33,3 @@ def refuse_rows_that_differ_elsewhere(table: Table, id_name: str, repeated: Data
             f"{table.label}: {max(found) or count:,} user(s) have several rows, which {how}. {AGGREGATE} "
             "If each of those rows already holds the user's totals, set `units.repeats: collapse`."
         )
-
-
-def _comparable(table: Table, at: int) -> Column:
-    column, kind = F.col(f"c{at}"), table.frame.schema[f"c{at}"].dataType
-    return F.xxhash64(
-        column.isNull(), column if isinstance(kind, T.BinaryType) else F.trim(column.cast("string"))
-    )

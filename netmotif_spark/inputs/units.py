@@ -6,17 +6,20 @@ from typing import Any
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from netmotif_spark.blocks.layout import Layout
+from netmotif_spark.blocks.layout import Layout, Ramp
 from netmotif_spark.common.errors import InputError, examples, raise_all
 from netmotif_spark.inputs.arms import arm_of
 from netmotif_spark.inputs.categories import category_cell, find_levels
 from netmotif_spark.inputs.columns import metric_columns
+from netmotif_spark.inputs.enrolment import Unreached
 from netmotif_spark.inputs.files.accents import beyond_ascii, normalised
-from netmotif_spark.inputs.files.names import id_column, plain
+from netmotif_spark.inputs.files.names import id_column
 from netmotif_spark.inputs.files.numbers import NumberColumn
 from netmotif_spark.inputs.files.table import NA_SPELLINGS, Table, report_faults, some_values
 from netmotif_spark.inputs.files.times import time_of
+from netmotif_spark.inputs.phases import arms_by_phase
 from netmotif_spark.inputs.repeats import AGGREGATE, refuse_rows_that_differ_elsewhere
+from netmotif_spark.inputs.user_column import columns_used
 from netmotif_spark.runtime.keys import all_keys_differ, clean_salt, key_of
 from netmotif_spark.runtime.ledger import Ledger
 from netmotif_spark.runtime.workspace import Workspace
@@ -27,6 +30,10 @@ MIN_UNITS = 50
 CONTENT = ("arm", "cluster", "stratum", "chance", "levels", "values")
 MOST_CONFLICTS = 0.05  # Of the users
 FIXES = {
+    "units_in_two_arms": (
+        "If they have two devices, set `units.two_arms: first`. If a ramp moved them, give `design.phases` "
+        "and `units.assigned_at`. Otherwise mend them"
+    ),
     "units_without_arm": "Name the labels with `units.treated` and `units.control`",
     "units_with_conflicting_rows": "Aggregate each user's rows into one",
 }
@@ -34,25 +41,33 @@ FIXES = {
 
 @dataclass(frozen=True)
 class Population:
-    """`frame` has id, key, arm, cluster, stratum, chance, levels, values and exposed."""
+    """`frame` has id, key, arm, cluster, stratum, chance, levels, values and exposed.
+
+    If users move between arms it has phase_arms too, and `arm` is that of the ramp's named phase.
+    """
 
     frame: DataFrame
     layout: Layout
     ignores_case: bool  # Whether the ids' collation does
     plain_ids: bool  # Whether they are all ASCII
+    id_name: str
+    ramp: Ramp | None = None
+    unreached: Unreached | None = None
 
 
-def read_units(table: Table, spec: Spec, scratch: Workspace, ledger: Ledger) -> Population:
+def read_units(
+    table: Table, spec: Spec, scratch: Workspace, ledger: Ledger, ramp: Ramp | None = None
+) -> Population:
     design, id_name = spec.design, id_column(spec.units.id, table.columns)
     table.require([id_name])
-    if not spec.units.id and plain(id_name) != "id":
-        ledger.notes.append(f"{table.label}: the units' ids are the column {id_name!r}.")
+    used = {"user": id_name, "arm": spec.units.treatment, "exposure": spec.units.time_column}
+    ledger.notes.append(columns_used(table, used))
     numeric = dict.fromkeys([*metric_columns(spec), *spec.covariates, *filter(None, [design.p_column])])
     numbers = {name: NumberColumn(table, name, f"n{at}") for at, name in enumerate(numeric)}
     labelled = dict.fromkeys([*spec.neighbor_attributes, *spec.segments])
     labelled |= dict.fromkeys(name for name in spec.covariates if numbers[name].is_text)
     label_cells = {name: f"t{at}" for at, name in enumerate(labelled)}
-    exposed_at = spec.units.exposed_at
+    exposed_at, assigned_at = spec.units.time_column, spec.units.assigned_at
     groups = {"cluster": design.cluster, "stratum": design.strata}
     rows = scratch.cut(
         table.frame.select(
@@ -60,6 +75,7 @@ def read_units(table: Table, spec: Spec, scratch: Workspace, ledger: Ledger) -> 
             table.text(spec.units.treatment, keep=NA_SPELLINGS).alias("label"),
             *((table.identifier(name) if name else F.lit("")).alias(cell) for cell, name in groups.items()),
             (time_of(table, exposed_at) if exposed_at else F.lit(None).cast("timestamp")).alias("exposed"),
+            (time_of(table, assigned_at) if assigned_at else F.lit(None).cast("timestamp")).alias("assigned"),
             *(column for number in numbers.values() for column in number.columns()),
             *(
                 category_cell(table, name, name in spec.segments).alias(cell)
@@ -95,6 +111,15 @@ def read_units(table: Table, spec: Spec, scratch: Workspace, ledger: Ledger) -> 
         note = f"spelling(s) in {name!r} ({examples(found.merged)}) were merged with a more common one"
         ledger.record(f"respelled:{name}", len(found.merged), note)
     regressors = [parsed[name] for name in _regressor_names(spec) if name in parsed]
+    measured = {name for metric in spec.metrics for name in metric.parts}
+    outcomes = [
+        F.lit(0.0),
+        *(
+            F.nanvl(F.coalesce(parsed[name], F.lit(float("inf"))), F.lit(0.0))
+            for name in parsed
+            if name in measured
+        ),
+    ]
     coded = rows.select(
         "id",
         "label",
@@ -102,6 +127,8 @@ def read_units(table: Table, spec: Spec, scratch: Workspace, ledger: Ledger) -> 
         "cluster",
         "stratum",
         "exposed",
+        "assigned",
+        F.xxhash64(F.array(*outcomes)).alias("outcomes"),
         chance.alias("chance"),
         F.array_contains(F.array(F.lit(0.0), *map(F.abs, regressors)), float("inf")).alias("infinite"),
         F.array(*(F.coalesce(codes[name], F.lit(-1)) for name in spec.neighbor_attributes))
@@ -116,7 +143,14 @@ def read_units(table: Table, spec: Spec, scratch: Workspace, ledger: Ledger) -> 
         .cast("array<double>")
         .alias("values"),
     )
-    frame, units = _one_row_each(coded, table, id_name, spec, scratch, ledger)
+    moves = arms_by_phase(coded, ramp, spec, scratch, ledger) if ramp and ramp.moves else None
+    frame, units = _one_row_each(coded, moves, table, id_name, spec, scratch, ledger)
+    if ramp and ramp.moves:
+        waits = F.size(F.filter("phase_arms", lambda arm: arm < 0))
+        ramp = ramp.naming(frame.agg(F.max(waits)).collect()[0][0])
+        frame = frame.withColumn("arm", F.col("phase_arms")[ramp.named].cast("int"))
+    elif ramp:
+        ramp = ramp.naming(0)
     columns = sum(max(len(levels[name]) - 1, 0) if name in text_covariates else 1 for name in spec.covariates)
     if columns > MAX_COVARIATE_COLUMNS:
         raise InputError(
@@ -135,6 +169,8 @@ def read_units(table: Table, spec: Spec, scratch: Workspace, ledger: Ledger) -> 
         Layout(units, spec.units.arms, tuple(parsed), levels, spec.tie_features, spec.edges.strong_tie),
         table.ignores_case(id_name),
         not profile["accented"],
+        id_name,
+        ramp,
     )
 
 
@@ -154,10 +190,21 @@ def _parsed(numbers: dict[str, NumberColumn], profile: dict[str, Any]) -> dict[s
 
 
 def _one_row_each(
-    coded: DataFrame, table: Table, id_name: str, spec: Spec, scratch: Workspace, ledger: Ledger
+    coded: DataFrame,
+    moves: DataFrame | None,
+    table: Table,
+    id_name: str,
+    spec: Spec,
+    scratch: Workspace,
+    ledger: Ledger,
 ) -> tuple[DataFrame, int]:
     label, distinct = table.label, all_keys_differ(coded, "id")
-    grouped = _each_alone(coded) if distinct else _by_id(coded)
+    is_log = spec.units.time_column is not None
+    grouped = _each_alone(coded) if distinct else _by_id(coded, is_log)
+    kept_columns = [*CONTENT, "exposed"]
+    if moves is not None:  # Two arms are then a fault only within a phase.
+        grouped = grouped.join(moves, "id", "left").withColumn("two_arms", F.col("switched"))
+        kept_columns.append("phase_arms")
     arms, treatment = list(spec.units.arms), spec.units.treatment
     problems = {
         "rows_without_id": (
@@ -165,7 +212,11 @@ def _one_row_each(
             "label",
             f"row(s) have an empty {id_name!r} (their labels: {{}})",
         ),
-        "units_in_two_arms": (F.col("two_arms"), "id", f"unit(s) are in two arms of {treatment!r} ({{}})"),
+        "units_in_two_arms": (
+            F.col("two_arms") & F.lit(spec.units.two_arms == "error"),
+            "id",
+            f"unit(s) are in two arms of {treatment!r} ({{}})",
+        ),
         "units_without_arm": (
             F.col("unlabelled"),
             "label",
@@ -187,7 +238,8 @@ def _one_row_each(
     # All the rows without an id are one group.
     weights = {name: copies if name == "rows_without_id" else F.lit(1) for name in problems}
     units, tally = scratch.cut_counting(
-        grouped.select("id", "label", *CONTENT, "exposed", "copies", problem.alias("problem")),
+        grouped.select("id", "label", *kept_columns, "two_arms", "copies", problem.alias("problem")),
+        switchers=F.count_if(valid & F.col("two_arms")),
         users=F.count("*"),
         kept=F.count_if(valid),
         kept_rows=F.coalesce(F.sum(F.when(valid, copies)), F.lit(0)),
@@ -208,11 +260,17 @@ def _one_row_each(
             )
     raise_all(errors, label)
     kept, repeats = tally["kept"], tally["kept_rows"] - tally["kept"]
-    if repeats and spec.units.repeats == "error":
+    if spec.units.two_arms == "first":
+        ledger.record(
+            "units_kept_in_first_arm", tally["switchers"], "unit(s) in two arms count in their first"
+        )
+    if repeats and spec.units.repeats == "error" and not is_log:
         repeated = units.where(valid & (copies > 1)).select("id")
         refuse_rows_that_differ_elsewhere(table, id_name, repeated, repeated.count())
-    kind = "exact duplicate" if spec.units.repeats == "error" and not spec.units.exposed_at else "repeated"
+    kind = "exact duplicate" if spec.units.repeats == "error" else "repeated"
     note = f"{kind} unit row(s) were collapsed. If each is an event, such as an order, aggregate them instead"
+    if is_log:
+        note = "row(s) follow a user's first exposure, which gives their segments and covariates"
     ledger.record("duplicate_unit_rows", repeats, note)
     ledger.counts["units"] = kept
     if kept < MIN_UNITS:
@@ -221,13 +279,16 @@ def _one_row_each(
             f"An analysis needs at least {MIN_UNITS}, and thousands to be precise."
         )
     salt = 0 if distinct else clean_salt(units.where(valid), "id")
-    return units.where(valid).select("id", key_of(F.col("id"), salt).alias("key"), *CONTENT, "exposed"), kept
+    return units.where(valid).select("id", key_of(F.col("id"), salt).alias("key"), *kept_columns), kept
 
 
-def _by_id(coded: DataFrame) -> DataFrame:
-    digest = F.xxhash64(F.coalesce("arm", F.lit(-1)), *CONTENT[1:])
+def _by_id(coded: DataFrame, is_log: bool) -> DataFrame:
+    """In a log of exposures the first row counts, and only a metric's own column must not vary."""
+    content = F.xxhash64("id", F.coalesce("arm", F.lit(-1)), *CONTENT[1:])
+    digest = F.col("outcomes") if is_log else content
+    first = F.struct("exposed", content)  # The hash breaks ties, whatever the order of the rows.
     return coded.groupBy("id").agg(
-        *(F.first(name).alias(name) for name in ("label", *CONTENT)),
+        *(F.min_by(name, first).alias(name) for name in ("label", *CONTENT)),
         F.count("*").alias("copies"),
         F.min("exposed").alias("exposed"),
         F.max("infinite").alias("infinite"),

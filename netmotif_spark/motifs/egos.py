@@ -20,7 +20,9 @@ from netmotif_spark.blocks.records import Record, Stacked, drain
 from netmotif_spark.blocks.topology import Topology
 from netmotif_spark.blocks.visiting import unchanged
 from netmotif_spark.runtime.joins import lookup
-from netmotif_spark.runtime.partitions import SparkBlocks, deliver, post, tables_in
+from netmotif_spark.runtime.partitions import SparkBlocks, as_array, deliver, post, tables_in
+
+OUTSIDE = ("outside", "reachable")
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Listed(Record):
     key: Stacked  # [unit]
     members: Members
     values: Stacked  # [unit, column]
-    outside: Stacked  # [unit]
+    outside: Stacked  # [unit, (all, those whom a launch would reach)]
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class MemberReply(Record):
     first: Stacked  # [1]: the lowest member's key, which puts a block's answers in order
     members: Members
     values: Stacked  # [ego, column]
-    outside: Stacked  # [ego]
+    outside: Stacked  # [ego, 2]
 
 
 @dataclass(frozen=True)
@@ -66,10 +68,10 @@ def ego_blocks(
     held = member_bytes + 3 * values  # The values as listed, as sorted and as answered
     workspace, ranges = topology.workspace, topology.buckets_for(lambda ranges: held / ranges)
     if outside is None:
-        rows = units.withColumn("outside", F.lit(0).cast("long"))
+        rows = units.withColumns(dict.fromkeys(OUTSIDE, F.lit(0).cast("long")))
     else:
-        rows = units.join(lookup(outside, layout.units), "key", "left").fillna(0, ["outside"])
-    listed = post(rows.drop("id"), tables_in, partial(_list, ranges), workspace)
+        rows = units.join(lookup(outside, layout.units), "key", "left").fillna(0, list(OUTSIDE))
+    listed = post(rows.drop("id", "exposed"), tables_in, partial(_list, ranges), workspace)
     asked = topology.post(partial(_ask, topology.count, ranges))
     answered = deliver([listed, asked], _answer, ranges, workspace).post(_return)
     shapes = topology.frame.select("data", F.col("block").alias("bucket"))
@@ -82,22 +84,13 @@ def _range_of(keys: np.ndarray, ranges: int) -> np.ndarray:
 
 
 def _list(ranges: int, table: pa.Table) -> Iterator[tuple[int, Listed]]:
-    columns = {name: _as_array(table[name]) for name in table.column_names}
-    key, values, outside = (columns.pop(name) for name in ("key", "values", "outside"))
+    columns = {name: as_array(table[name]) for name in table.column_names}
+    key, values = columns.pop("key"), columns.pop("values")
+    outside = np.column_stack([columns.pop(name) for name in OUTSIDE])
     listed = Listed(key, Members(**columns), values, outside)
     for bucket, units in groups_of(_range_of(key, ranges), ranges):
         if len(units):
             yield bucket, listed.take(units)
-
-
-def _as_array(chunks: pa.ChunkedArray) -> np.ndarray:
-    """A row per unit. Lists and bytes have the same length in every row."""
-    column = chunks.combine_chunks()
-    if pa.types.is_binary(column.type) or pa.types.is_large_binary(column.type):
-        return np.frombuffer(b"".join(column.to_pylist()), np.uint8).reshape(len(column), -1)
-    if pa.types.is_list(column.type):
-        return column.flatten().to_numpy().reshape(len(column), -1)
-    return column.to_numpy()
 
 
 def _ask(blocks: int, ranges: int, shape: Topology) -> Iterator[tuple[int, MemberRequest]]:
@@ -138,4 +131,4 @@ def _attach(messages: list[Topology | MemberReply], block: int) -> Egos:
     whole = drain(
         sorted((it for it in messages if isinstance(it, MemberReply)), key=lambda answer: answer.first[0])
     )
-    return Egos(shape, whole.members, whole.values, whole.outside)
+    return Egos(shape, whole.members, whole.values, *whole.outside.T.copy())

@@ -4,6 +4,7 @@ import base64
 import io
 import re
 from collections import defaultdict
+from datetime import timedelta
 from itertools import count
 from typing import Any
 
@@ -62,6 +63,49 @@ def response(answer: Answer) -> str:
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     figure.subplots_adjust(top=0.89)
     axes.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 0.98))
+    return _uri(figure)
+
+
+def ramp_over_time(answer: Answer) -> str:
+    figure, axes = _canvas(5)
+    rows = sorted((row for row in answer.found.phases if row.estimand == "slope"), key=lambda row: row.phase)
+    days = [*(row.start for row in rows), rows[-1].start + timedelta(rows[-1].days)]
+    for label, line, shares in (
+        ("users treated", "-", [row.share_treated for row in rows]),
+        ("of a user's friends", "--", [row.friends_treated for row in rows]),
+    ):
+        axes.step(
+            days, [*shares, shares[-1]], where="post", color=COLOURS["hajek"], linestyle=line, label=label
+        )
+    axes.set_ylim(0, 1.02)
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.xaxis.set_major_locator(DayLocator(interval=(days[-1] - days[0]).days // 6 + 1))
+    axes.xaxis.set_major_formatter(DateFormatter("%d %b"))
+    axes.legend(frameon=False)
+    return _uri(figure)
+
+
+def effect_by_share(answer: Answer) -> str:
+    """Each phase's slope against its share treated. The stretches that no phase saw are shaded."""
+    figure, axes = _canvas(5)
+    rows = sorted(
+        (row for row in answer.found.phases if row.status == "ok"), key=lambda row: row.friends_treated
+    )
+    for estimand, label, colour in (
+        ("slope", "with friends", "verdict"),
+        ("direct", "own arm alone", "naive"),
+    ):
+        own = [row for row in rows if row.estimand == estimand]
+        shares = [row.friends_treated for row in own]
+        estimates, lower, upper = np.array([row.interval for row in own]).reshape(-1, 3).T
+        axes.plot(shares, estimates, "o-", color=COLOURS[colour], markersize=4, label=label)
+        axes.vlines(shares, lower, upper, color=COLOURS[colour], alpha=0.6)
+    for unseen in ((0, rows[0].friends_treated), (rows[-1].friends_treated, 1)) if rows else ():
+        axes.axvspan(*unseen, color=COLOURS["naive"], alpha=0.1, linewidth=0)
+    axes.axhline(0, color=COLOURS["naive"], linewidth=0.6)
+    axes.set(xlim=(-0.02, 1.02), xlabel="Share treated")
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.legend(frameon=False)
     return _uri(figure)
 
 

@@ -11,7 +11,7 @@ from netmotif_spark.results.records import Decision, Verdict
 from netmotif_spark.results.runs import ListedRun
 from netmotif_spark.results.wording import explanation
 
-URGENCY = ("failed", "unhealthy", "roll_back", "ship", "no_difference", "keep_running", "none")
+URGENCY = ("failed", "unhealthy", "roll_back", "ship", "no_difference", "keep_running", "none", "not_started")
 MOVES_SHOWN = 2
 
 
@@ -38,9 +38,11 @@ def index_lines(nights: list[CurrentRun], runs: list[ListedRun]) -> list[Line]:
     lines = [line for own in newest.values() for line in _lines(*own)]
     last = {run.experiment: run for run in sorted(runs, key=lambda run: (run.as_of, run.started_at))}
     for name, run in last.items():
-        if run.status == "failed":
+        if run.status in ("failed", "not_started"):
             key = run.experiment_key if name in newest else None
-            lines.append(Line(name, key, run.as_of, "failed", run.error or "", is_news=True))
+            lines.append(
+                Line(name, key, run.as_of, run.status, run.error or "", is_news=run.status == "failed")
+            )
     today = max((line.as_of for line in lines), default=None)
     # An experiment that no longer runs needs no attention, whatever it last said.
     return sorted(
@@ -72,10 +74,18 @@ def _lines(now: CurrentRun, before: CurrentRun | None = None) -> Iterator[Line]:
             headline=decision.headline,
             is_conditional=decision.is_conditional,
             variant=decision.variant if len(decisions) > 1 else None,
-            night=f"night {decision.night} of {decision.nights}" if decision.nights else "",
+            night=_night(decision),
             changes=tuple(changes),
             is_news=is_news,
         )
+
+
+def _night(decision: Decision) -> str:
+    if decision.night is None or decision.nights is None:
+        return ""
+    if decision.night > decision.nights:
+        return f"finished on night {decision.nights}"
+    return f"night {decision.night} of {decision.nights}"
 
 
 def _changes(decision: Decision, now: CurrentRun, before: CurrentRun) -> tuple[list[str], bool]:

@@ -21,8 +21,8 @@ class LiftBar:
 
 def lift_bar(answer: Answer) -> LiftBar | None:
     verdict, metric = answer.verdict, answer.options
-    lift, effect = verdict.relative_effect, verdict.effect
-    if lift is None or effect is None or lift.estimate * effect.estimate < 0:  # A negative mean reverses it.
+    lift = verdict.relative_effect
+    if lift is None:
         return None
     good = metric.sign
     margin = None if metric.guardrail is None else -good * metric.guardrail

@@ -66,6 +66,9 @@ def report_page(reading: RunResults, history: list[NightlyEffect], index: str = 
             {
                 "answer": answer,
                 "response": figures.response(answer) if answer.found.response else None,
+                "ramp": (figures.ramp_over_time(answer), figures.effect_by_share(answer))
+                if answer.found.phases
+                else None,
                 "panels": {
                     estimand: figures.against_k(answer, estimand)
                     for estimand in ("mu1", "mu0", "tau")

@@ -41,6 +41,11 @@ class Answer:
         return self.options.name
 
     @property
+    def subject(self) -> str:
+        quantile = self.options.quantile
+        return f"{self.metric} (its {quantile:g} quantile)" if quantile else self.metric
+
+    @property
     def has_result(self) -> bool:
         return self.found.pick("naive") is not None
 
@@ -61,6 +66,12 @@ class Answer:
     @property
     def lift(self) -> str:
         return claimed_lift(self.verdict)
+
+    def lift_by(self, estimator: str) -> str:
+        """With the sign of the change, whatever that of the control's mean."""
+        lift, control = self.found.pick(estimator, "lift"), self.found.pick(estimator, "mu0")
+        sign = -1 if control and control.interval.estimate < 0 else 1
+        return interval(lift.interval.times(sign) if lift else None, as_percent=True)
 
     @property
     def spillover_allowed(self) -> str:
@@ -105,9 +116,9 @@ class Answer:
         if verdict.effect is None:
             return f"The effect of {launch.lower()} cannot be estimated."
         if verdict.claim != "about":
-            return f"{launch} would change {self.metric} by {self.effect}."
+            return f"{launch} would change {self.subject} by {self.effect}."
         doubt = ", which could be chance" if verdict.effect.holds(0) else ""
-        return f"{launch} would change {self.metric} by about {self.effect}{doubt}."
+        return f"{launch} would change {self.subject} by about {self.effect}{doubt}."
 
     @property
     def figures(self) -> dict[str, str]:
@@ -129,8 +140,10 @@ class Answer:
             figures["from third parties, if any"] = estimated(pick("pairs", "third_parties"))
         elif pick("pairs"):
             figures["by pairs of users"] = estimated(pick("pairs"))
-            figures["by pairs, as a lift"] = estimated(pick("pairs", "lift"))
-        figures["naive difference"] = estimated(pick("naive"))
+            figures["by pairs, as a lift"] = self.lift_by("pairs")
+        figures["within-phase difference" if self.found.phases else "naive difference"] = estimated(
+            pick("naive")
+        )
         figures["weighted by chance"] = estimated(pick("ipw"))
         if self.tipping_point:
             figures["tipping point"] = (
@@ -196,13 +209,21 @@ class RunResults:
         night, nights = self.decisions[0].night, self.decisions[0].nights
         if night is None or nights is None:
             return f"Intervals are {level}, for one look."
-        if night > nights:
-            meaning = (
-                "Past the planned end, intervals are as wide as on the last night, and hold for one look."
-            )
+        changes = [
+            it for it in self.findings.checks if it.check == "spec_changes" and it.severity == "caution"
+        ]
+        if changes:
+            meaning = f"The spec has changed, so the verdicts no longer hold at {level} over all the nights."
         else:
             meaning = f"Verdicts hold at {level} over all the nights together; other intervals, for one look."
-        return f"Night {night} of {nights}. {meaning}"
+        when = f"Night {night} of {nights}" if night <= nights else f"Finished on night {nights}"
+        return f"{when}. {meaning}"
+
+    @property
+    def named_phase(self) -> str | None:
+        """In a ramp, what the paper's estimators ran on."""
+        named = next((it for it in self.findings.phases if it.is_named), None)
+        return f"phase {named.phase} (from {named.start})" if named else None
 
     def title(self, answer: Answer) -> str:
         return f"{answer.metric} ({answer.verdict.variant})" if len(self.variants) > 1 else answer.metric

@@ -14,6 +14,7 @@ from netmotif_spark.results.records import (
     Finding,
     InterferenceTest,
     MotifWeight,
+    PhaseEstimate,
     ResponsePoint,
     TreeNode,
     Verdict,
@@ -34,6 +35,7 @@ class ResponseEvidence(Finding):
     unseen_bias: float = 0.0
     unseen_remark: str | None = None
     may_be_curved: bool = False
+    unseen_reach: float = 0.0  # What a reach that cannot be ruled out could add, per unit of spillover
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +43,29 @@ class OffGraph(Finding):
     """For a metric whose events name two users. No table holds it."""
 
     share: float  # Of the events between two users of the experiment, those that follow no edge
+
+
+@dataclass(frozen=True, kw_only=True)
+class Selection(Finding):
+    """For a metric that is empty more often in one arm. No table holds it."""
+
+    bias: float  # The most that this alone could move the arms' difference
+
+
+@dataclass(frozen=True, kw_only=True)
+class NoEvents(Finding):
+    """For an event metric that is zero for everyone. No table holds it."""
+
+    treated: float  # The randomization units that could have had an event
+
+
+@dataclass(frozen=True, kw_only=True)
+class RampEvidence(Finding):
+    """What the verdict on a ramp allows for beyond its error. No table holds it."""
+
+    below: float
+    above: float
+    remarks: tuple[str, ...]
 
 
 class Findings:
@@ -79,6 +104,10 @@ class Findings:
     @property
     def response(self) -> list[ResponsePoint]:
         return self.of_kind(ResponsePoint)
+
+    @property
+    def phases(self) -> list[PhaseEstimate]:
+        return self.of_kind(PhaseEstimate)
 
     @property
     def verdicts(self) -> list[Verdict]:
@@ -121,6 +150,18 @@ class MetricFindings(Findings):
     @property
     def off_graph(self) -> OffGraph | None:
         return _only(self.of_kind(OffGraph))
+
+    @property
+    def selection(self) -> Selection | None:
+        return _only(self.of_kind(Selection))
+
+    @property
+    def no_events(self) -> NoEvents | None:
+        return _only(self.of_kind(NoEvents))
+
+    @property
+    def ramp(self) -> RampEvidence | None:
+        return _only(self.of_kind(RampEvidence))
 
     @property
     def direct_estimator(self) -> str:

@@ -1,6 +1,7 @@
 """A record per row of the result tables. A field is a column, unless it is marked `UNSTORED`."""
 
 from dataclasses import dataclass, field
+from datetime import date
 from typing import ClassVar, Literal, NamedTuple, Protocol
 
 from netmotif_spark.spec.metrics import Assumption
@@ -153,6 +154,21 @@ class ResponsePoint(Finding):
 
 
 @dataclass(frozen=True, kw_only=True)
+class PhaseEstimate(Finding, Numbers):
+    """It is on the scale of the whole experiment, as if all of its days had been like this phase's."""
+
+    TABLE = "phases"
+    phase: int
+    start: date
+    days: int
+    share_treated: float
+    friends_treated: float
+    units: int
+    is_named: bool
+    estimand: str
+
+
+@dataclass(frozen=True, kw_only=True)
 class Verdict(Finding):
     TABLE = "verdicts"
     claim: ClaimKind
@@ -180,7 +196,12 @@ class Verdict(Finding):
 
     @property
     def relative_effect(self) -> Interval | None:
-        return Interval.of(self.lift, self.lift_lower, self.lift_upper)
+        """With the sign of the change.
+
+        The stored lift has the other sign if the control's mean is negative.
+        """
+        lift = Interval.of(self.lift, self.lift_lower, self.lift_upper)
+        return lift.times(-1) if lift and lift.estimate * (self.estimate or 0) < 0 else lift
 
 
 @dataclass(frozen=True, kw_only=True)

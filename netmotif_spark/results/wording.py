@@ -25,13 +25,14 @@ REASONS = {
     "constrained_design": "the design leaves too many users, or their friends, no choice of arm",
     "dependent_design": "the supplied replicates tie friends' arms together",
     "no_reach": "no effect from beyond friends was found",
-    "ratio_metric": "a ratio has no outcome per user to pass on",
+    "ratio_metric": "a ratio or a quantile has no outcome per user to pass on",
     "friends_outside": "it also travels through friends outside the experiment",
     "weak_instruments": "the data cannot tell how far it travels",
     "feedback_misfit": "it does not spread as outcomes that feed back would",
     "unknown_joint_chances": "supplied replicates do not give two users' joint chance of an arm",
     "capped_events": "`winsorize` caps users' totals, and not single events",
     "no_earlier_partners": "too few users had events with each other both before `start` and since",
+    "tied_quantile": "too many users have the quantile's very value; compare the share above it instead",
     "earlier_release": "an earlier release made this run",
 }
 

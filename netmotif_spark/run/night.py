@@ -6,7 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from datetime import date
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 from pyspark import inheritable_thread_target
 from pyspark.sql import SparkSession
@@ -17,13 +17,16 @@ from netmotif_spark.inputs.preflight import load_spec
 from netmotif_spark.report.reading import RunResults
 from netmotif_spark.results.rows import to_row
 from netmotif_spark.run.delivery import Published, Unpublished, refresh_index
+from netmotif_spark.run.earlier_nights import final_night
 from netmotif_spark.run.pipeline import analyze_unpublished
 from netmotif_spark.run.pruning import Sweeper
 from netmotif_spark.runtime.settings import own_session
 from netmotif_spark.runtime.stopping import finishing, is_requested, raise_if_requested
 from netmotif_spark.spec.data import Output
+from netmotif_spark.spec.experiment import Spec
+from netmotif_spark.spec.loading import mistakes
 from netmotif_spark.tables.migration import prepare_output
-from netmotif_spark.tables.publish import Run, Superseded, record_failure
+from netmotif_spark.tables.publish import Run, Superseded, record_no_result
 from netmotif_spark.tables.store import Store
 
 RunSummary = dict[str, Any]  # As the JSON summary lists it
@@ -32,7 +35,8 @@ RunSummary = dict[str, Any]  # As the JSON summary lists it
 class Night:
     """Commits mostly wait, so they run in a thread of their own: one run at a time, in the order given."""
 
-    def __init__(self, spark: SparkSession, say: Callable[[str], None]) -> None:
+    def __init__(self, spark: SparkSession, say: Callable[[str], None], again: bool = False) -> None:
+        self.again = again  # Whether to analyse the experiments that are finished
         self.spark, self.say, self.publisher = spark, say, ThreadPoolExecutor(1)
         self.outcomes: list[Future[RunSummary]] = []
         self.edge_lists, self.day = SharedEdgeLists(), date.min
@@ -48,7 +52,9 @@ class Night:
         try:
             if unreadable:
                 raise unreadable
-            conclude = partial(self._deliver, name, raw, day, self._analyze(raw, day))
+            conclude = self._pass_over(name, raw, day) or partial(
+                self._deliver, name, raw, day, self._analyze(raw, day)
+            )
         except Exception as error:
             raise_if_requested()
             conclude = partial(self._record, name, raw, day, error)
@@ -77,6 +83,40 @@ class Night:
             prepare_output(store)
             self.prepared.add(output)
 
+    def _pass_over(self, name: str, raw: Mapping[str, Any], day: date) -> Callable[[], RunSummary] | None:
+        """What to do with an experiment that is not running. Its inputs need not exist."""
+        if mistakes(Spec, raw):  # The run names them, with those in its columns.
+            return None
+        spec = Spec.model_validate(raw)
+        if spec.start and day < spec.start:
+            return partial(self._record_waiting, name, spec, day)
+        if self.again or spec.end is None or day <= spec.end:
+            return None
+        wait(self.outcomes[-1:])  # In a backfill, its last night may still be on its way.
+        final = final_night(Store(own_session(self.spark), spec.output), spec, day)
+        if final is None:
+            return None
+        self.say(f"[{name}] finished on {spec.end}; its results of {final} stand.")
+        return lambda: _skipped(name, day, "finished") | {"results_as_of": final.isoformat()}
+
+    def _record_waiting(self, name: str, spec: Spec, day: date) -> RunSummary:
+        self.say(f"[{name}] starts on {spec.start}.")
+        self._write_row(
+            spec.output, Run(name, day, uuid.uuid4().hex), "not_started", f"It starts on {spec.start}."
+        )
+        return _skipped(name, day, "not_started") | {"start": str(spec.start)}
+
+    def _write_row(self, given: Any, run: Run, status: Literal["failed", "not_started"], why: str) -> bool:
+        """For the index. The output itself may be what is wrong."""
+        with suppress(Exception):
+            output = Output.model_validate(given)
+            store = Store(own_session(self.spark), output)
+            self._prepare(store, output)
+            record_no_result(store, run, status, why)
+            self.written[output] = None
+            return True
+        return False
+
     def _analyze(self, raw: Mapping[str, Any], day: date) -> Unpublished:
         spec = load_spec(raw, day)
         store = Store(own_session(self.spark, spec.time_zone), spec.output)
@@ -97,13 +137,9 @@ class Night:
 
     def _record(self, name: str, raw: Mapping[str, Any], day: date, error: Exception) -> RunSummary:
         self.say(f"[{name}] failed for {day}: {describe(error)}")
-        recorded = False
-        with suppress(Exception):  # The output itself may be what is wrong.
-            output = Output.model_validate(raw.get("output"))
-            store = Store(own_session(self.spark), output)
-            self._prepare(store, output)
-            record_failure(store, Run(name, day, uuid.uuid4().hex), describe(error))
-            self.written[output], recorded = None, True
+        recorded = self._write_row(
+            raw.get("output"), Run(name, day, uuid.uuid4().hex), "failed", describe(error)
+        )
         return _failure(name, day, error, recorded)
 
 
@@ -121,6 +157,10 @@ def _success(name: str, day: date, published: Published) -> RunSummary:
         "decisions": [to_row(decision) for decision in results.findings.decisions],
         "verdicts": [to_row(verdict) for verdict in results.findings.verdicts],
     }
+
+
+def _skipped(name: str, day: date, status: Literal["not_started", "finished"]) -> RunSummary:
+    return {"experiment": name, "as_of": day.isoformat(), "status": status}
 
 
 def _failure(name: str, day: date, error: Exception, recorded: bool) -> RunSummary:

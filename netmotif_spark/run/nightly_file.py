@@ -22,6 +22,10 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 SHORT_NIGHT = 10  # Runs. Java's optimising compiler pays for itself after about so many.
+SOURCES = ("edges", "units", "assignments")
+# An experiment that gives one of a group's alternatives loses the defaults' others.
+RIVALS = ((("path",), ("table",), ("from", "days")), (("p",), ("shares",), ("p_column",)))
+KEYS_OF_ANY_GRAPH = ("directed", "mutual_only", "min_match")
 
 
 class NightlyFile(Section):
@@ -38,20 +42,41 @@ class ListedSpec:
 
 
 def overlay(defaults: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
-    """Sections merge key by key. Another kind of design, a location or an output replaces the default's."""
+    """Sections merge key by key, at every depth.
+
+    Lists, `shares`, a location and the output are replaced whole.
+    """
+    rivals = [group for group in RIVALS if any(set(keys) & set(own) for keys in group)]
+    outdone = {key for group in rivals for keys in group if not set(keys) & set(own) for key in keys}
+    return _merged({key: value for key, value in defaults.items() if key not in outdone}, own)
+
+
+def _merged(defaults: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
     merged = dict(defaults)
     for key, value in own.items():
         base = merged.get(key)
-        if key in ("edges", "units"):
+        if key in SOURCES:
             base, value = ({"path": part} if isinstance(part, str) else part for part in (base, value))
-        if isinstance(value, Mapping) and isinstance(base, Mapping) and key != "output":
-            new_kind = key == "design" and value.get("kind", base.get("kind")) != base.get("kind")
-            rivals = [
-                group for group in (("path", "table"), ("p", "shares", "p_column")) if set(group) & set(value)
-            ]
-            kept = {name: old for name, old in base.items() if not any(name in group for group in rivals)}
-            value = dict(value) if new_kind else kept | dict(value)
+        if isinstance(value, Mapping) and isinstance(base, Mapping) and key not in ("output", "shares"):
+            if key == "design" and value.get("kind", base.get("kind")) != base.get("kind"):
+                base = {}
+            elif key == "edges" and "from" in value:  # A table's own keys mean nothing to it.
+                base = {
+                    name: old for name, old in base.items() if "from" in base or name in KEYS_OF_ANY_GRAPH
+                }
+            value = _by_name(base, value) if key == "events" else overlay(base, value)
         merged[key] = value
+    return merged
+
+
+def _by_name(defaults: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
+    """Event tables, whose names are the user's and no keys of ours."""
+    merged = dict(defaults)
+    for name, table in own.items():
+        base = merged.get(name)
+        merged[name] = (
+            overlay(base, table) if isinstance(table, Mapping) and isinstance(base, Mapping) else table
+        )
     return merged
 
 
@@ -123,20 +148,25 @@ def is_short(entries: list[ListedSpec], days: list[date]) -> bool:
 
 
 def run_nightly(
-    spark: "SparkSession", entries: list[ListedSpec], days: list[date], say: Callable[[str], None]
+    spark: "SparkSession",
+    entries: list[ListedSpec],
+    days: list[date],
+    say: Callable[[str], None],
+    again: bool = False,
 ) -> dict[str, Any]:
     """The summary, with an outcome per day and experiment. After a signal it lists those not run too."""
     from netmotif_spark.run.night import Night
 
     planned = [(entry, day) for day in days for entry in entries]
-    with closing(Night(spark, say)) as night:
+    with closing(Night(spark, say, again)) as night:
         with suppress(Stopped):
             for entry, day in planned:
                 night.run(entry.name, entry.raw, day, entry.unreadable)
         with finishing():
             runs = list(night.finish(days[-1]))
-    failed = sum(run["status"] == "failed" for run in runs)
-    summary: dict[str, Any] = {"succeeded": len(runs) - failed, "failed": failed, "runs": runs}
+    counts = Counter(run["status"] for run in runs)
+    summary: dict[str, Any] = {"succeeded": counts["ok"], "failed": counts["failed"], "runs": runs}
+    summary |= {status: counts[status] for status in ("not_started", "finished") if counts[status]}
     if left := planned[len(night.outcomes) :]:
         summary["not_run"] = [{"experiment": entry.name, "as_of": day.isoformat()} for entry, day in left]
     return summary

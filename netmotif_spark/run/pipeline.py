@@ -10,30 +10,27 @@ from typing import Any
 from pyspark.sql import SparkSession
 
 from netmotif_spark.blocks.footprint import Footprint
-from netmotif_spark.blocks.layout import Arrival
 from netmotif_spark.blocks.topology import Topology
 from netmotif_spark.decision.looks import Look
 from netmotif_spark.exposure.features import resolve_features
-from netmotif_spark.inference.checks import late_events, outside_friends, sample_ratio
-from netmotif_spark.inputs.columns import unit_columns
-from netmotif_spark.inputs.design import Assigned, apply_design
-from netmotif_spark.inputs.edge_list import EdgeList, SharedEdgeLists, open_edges
-from netmotif_spark.inputs.edges import Induced, induce
-from netmotif_spark.inputs.enrolment import exposed_by
-from netmotif_spark.inputs.events import add_event_metrics
-from netmotif_spark.inputs.files.opening import blaming, open_table
-from netmotif_spark.inputs.units import read_units
+from netmotif_spark.inputs.edge_list import EdgeList, SharedEdgeLists
+from netmotif_spark.inputs.edges import Induced
+from netmotif_spark.inputs.files.opening import blaming
+from netmotif_spark.inputs.interactions import pair_data
 from netmotif_spark.motifs.census import census_of
 from netmotif_spark.motifs.egos import ego_blocks
 from netmotif_spark.motifs.sizing import summaries_at_the_driver
 from netmotif_spark.motifs.stage import Shape, motif_stage
-from netmotif_spark.results.records import Check
+from netmotif_spark.results.records import Finding
 from netmotif_spark.run.analysis import analyze_blocks
 from netmotif_spark.run.delivery import Analysis, Published, Unpublished
+from netmotif_spark.run.design_health import design_findings
+from netmotif_spark.run.earlier_nights import earlier_nights
 from netmotif_spark.run.pruning import Sweeper
+from netmotif_spark.run.reading import coverage_findings, graph_among, open_graph, open_units, read_users
+from netmotif_spark.run.spec_changes import spec_changes
 from netmotif_spark.runtime.job import Job, job_in
 from netmotif_spark.runtime.joins import id_width, lookup
-from netmotif_spark.runtime.ledger import Ledger
 from netmotif_spark.runtime.partitions import SparkBlocks
 from netmotif_spark.runtime.settings import own_session
 from netmotif_spark.runtime.stopping import is_requested
@@ -54,34 +51,33 @@ def compute(
     units: Any = None,
     induced: Induced | None = None,
     edge_lists: SharedEdgeLists | None = None,
+    known: Iterable[Finding] = (),
 ) -> Analysis:
-    """`edges` and `units` are frames, in place of the spec's. The last two spare reading the edges again."""
-    spark, scratch, ledger = job.root.spark, job.scratch, job.ledger
+    """`edges` and `units` are frames, in place of the spec's. The next two spare reading the edges again.
+
+    `known` is what earlier nights have to say about this one.
+    """
+    spark, ledger = job.root.spark, job.ledger
     with job.progress.stage("inputs"), blaming(spec.edges, spec.units):
-        unit_table = open_table(spark, spec.units, unit_columns(spec), units)
-        if edge_lists:
-            listed: EdgeList | Induced = edge_lists.open(job.root, spec.edges, unit_table)
-        else:
-            listed = induced or open_edges(spark, spec.edges, edges, like=unit_table)
-        population = read_units(exposed_by(unit_table, spec.units, as_of, ledger), spec, scratch, ledger)
-        population, arrivals = add_event_metrics(job, population, spec, as_of)
-        layout = population.layout
+        unit_table = open_units(job, spec, units)
+        listed = induced or open_graph(job, spec, edges, unit_table, edge_lists)
+        users = read_users(job, spec, as_of, unit_table)
+        population, assigned, layout = users.population, users.assigned, users.population.layout
         features = resolve_features(spec, layout)
-        assigned = apply_design(population, spec, scratch)
         options = {name: getattr(spec, name) for name in Method.model_fields}
         method = Method.model_validate(options | {"replicates": assigned.replicates})
         footprint = Footprint.of(method, layout, assigned.randomization, len(features))
         summaries = summaries_at_the_driver(spark, footprint)
-        if isinstance(listed, EdgeList):
-            about_ids = population.ignores_case, population.plain_ids
-            listed = induce(listed, population.frame, layout.units, scratch, ledger, *about_ids)
+        graph = graph_among(job, spec, listed, population) if isinstance(listed, EdgeList) else listed
+        checks = [*known, *users.findings, *coverage_findings(job, spec, users.tables, graph)]
+        pairs = pair_data(job, spec, layout, assigned, users.tables)
     with job.progress.stage("motifs"):
         shape = Shape(spec.hops, spec.sampling, spec.partitions)
         motifs = motif_stage(
-            job, listed, assigned.frame, layout.units, assigned.population_key, shape, footprint
+            job, graph, assigned.frame, layout.units, assigned.population_key, shape, footprint
         )
-    outside = listed.outside
-    ledger.counts["boundary_edges"] = outside.total if outside else 0
+    checks += design_findings(spec, assigned, graph, ledger)
+    outside = graph.outside
     inputs = (
         motifs.key,
         outside and outside.content_key,
@@ -101,26 +97,14 @@ def compute(
             motifs.members * footprint.friend,
         )
     blocks, look = replace(egos, summaries=summaries), Look.on(as_of, spec.start, spec.end)
-    checks = _input_checks(spec, assigned, arrivals, ledger)
     with blocks.in_even_tasks():
         findings = analyze_blocks(
-            blocks, method, layout, assigned.randomization, checks, look, job.progress.stage
+            blocks, method, layout, assigned.randomization, checks, look, job.progress.stage, pairs
         )
     ids = lookup(population.frame.select("key", "id"), layout.units, id_width(population.frame, layout.units))
     return Analysis(
         findings, census_of(motifs.topology).join(ids, "key", "inner"), assigned.replicates, checkpoints
     )
-
-
-def _input_checks(spec: Spec, assigned: Assigned, arrivals: Iterable[Arrival], ledger: Ledger) -> list[Check]:
-    checks = [sample_ratio(spec.units.arms, assigned.sizes)] if assigned.sizes else []
-    checks.append(outside_friends(ledger.counts["edges"], ledger.counts["boundary_edges"], spec.launch))
-    for arrival in arrivals:
-        made_of = (
-            metric for metric in spec.metrics if {metric.numerator, metric.denominator} & set(arrival.metrics)
-        )
-        checks += [replace(late_events(arrival), metric=metric.name) for metric in made_of]
-    return checks
 
 
 def analyze_unpublished(
@@ -139,7 +123,9 @@ def analyze_unpublished(
             job.ledger.notes.append(
                 f"The schema {store.label} is in no lasting metastore, and ends with this session."
             )
-        analysis = compute(job, spec, as_of, edges, units, None, edge_lists)
+        earlier = [(night.as_of, night.spec) for night in earlier_nights(store, spec.experiment, as_of)]
+        changes = spec_changes([*earlier, (as_of, spec)])
+        analysis = compute(job, spec, as_of, edges, units, None, edge_lists, [changes] if changes else [])
         return Unpublished(spec, run, started, analysis, store, job, cleanup.pop_all())
 
 

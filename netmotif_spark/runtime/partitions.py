@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.records import Record, merge, pack, unpack
@@ -55,6 +55,25 @@ def tables_in(batches: Batches) -> Iterator[pa.Table]:
             lot, rows, size = [], 0, 0
     if rows:
         yield pa.Table.from_batches(lot)
+
+
+def as_array(chunks: pa.ChunkedArray) -> np.ndarray:
+    """A column with no nulls. Lists and bytes have the same length in every row."""
+    column = chunks.combine_chunks()
+    if pa.types.is_binary(column.type) or pa.types.is_large_binary(column.type):
+        return np.frombuffer(b"".join(column.to_pylist()), np.uint8).reshape(len(column), -1)
+    if pa.types.is_list(column.type):
+        return column.flatten().to_numpy().reshape(len(column), -1)
+    return column.to_numpy(zero_copy_only=False)
+
+
+def bucket_count(spark: SparkSession, bucket_bytes: Callable[[int], float], blocks: int = 1 << 20) -> int:
+    """Few buckets mean few copies of each unit, so take the fewest that fit in memory."""
+    most = settings.bucket_bytes(spark)
+    buckets = step = min(spark.sparkContext.defaultParallelism, blocks)
+    while bucket_bytes(buckets) > most and buckets < 64 * blocks:
+        buckets += step * max(1, buckets // (8 * step))
+    return buckets
 
 
 def post(frame: DataFrame, read: Read, send: Send, workspace: Workspace) -> DataFrame:
@@ -154,13 +173,7 @@ class SparkBlocks(Blocks[Block]):
         return SparkBlocks(frame, self.workspace.at(name), self.count, summaries=self.summaries)
 
     def buckets_for(self, bucket_bytes: Callable[[int], float]) -> int:
-        """Few buckets mean few copies of each unit, so take the fewest that fit in memory."""
-        spark = self.frame.sparkSession
-        most = settings.bucket_bytes(spark)
-        buckets = step = min(spark.sparkContext.defaultParallelism, self.count)
-        while bucket_bytes(buckets) > most and buckets < 64 * self.count:
-            buckets += step * max(1, buckets // (8 * step))
-        return buckets
+        return bucket_count(self.frame.sparkSession, bucket_bytes, self.count)
 
     def post(self, send: Send) -> DataFrame:
         return post(self.frame, self.read, send, self.workspace)

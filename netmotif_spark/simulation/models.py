@@ -16,7 +16,7 @@ from scipy.sparse.linalg import cg
 from netmotif_spark.common.errors import suggest
 from netmotif_spark.simulation.logs import RATES, planted
 from netmotif_spark.simulation.society import Society
-from netmotif_spark.spec.fields import Section
+from netmotif_spark.spec.fields import Section, Share
 from netmotif_spark.spec.metrics import Assumption
 
 PotentialOutcomes = Callable[[np.ndarray], np.ndarray]
@@ -34,6 +34,7 @@ class Model(Section):
     ratio_spread: float = Field(default=0.0, ge=0)  # Its standard deviation between runs
     guardrail: float | None = Field(default=None, ge=0, lt=1)
     spillover: Assumption = "any"
+    quantile: Share | None = None
 
     @field_validator("model")
     @classmethod
@@ -109,6 +110,8 @@ def _formula(world: Society, model: Model, random: Generator) -> Response:
     friends, mean = world.graph.adjacency, world.plain
     means: dict[str, PotentialOutcomes] = {
         "per-friend": lambda z: 1 + z + friends @ z / world.degree.mean(),
+        "share": lambda z: 1 + z + mean @ z,
+        "root": lambda z: 1 + z + np.sqrt(mean @ z),
         "diminishing": lambda z: 1 + z + (1 - 0.5 ** (friends @ z)),
         "two-sided": lambda z: 1 + z + 2 * z * (mean @ z),
         "congestion": lambda z: 1 + z + 3 * (mean @ z) - 2.5 * (mean @ z) ** 2,
@@ -193,6 +196,12 @@ def _sized(world: Society, model: Model, random: Generator) -> Response:
     return Response(outcome)
 
 
+def _latency(world: Society, model: Model, random: Generator) -> Response:
+    """A skewed time, which one's own arm shifts by `effect`, and one's friends by `ratio` times that."""
+    usual = np.exp(0.5 * random.normal(size=world.graph.nodes))
+    return Response(lambda z: usual + model.effect * (z + model.ratio * (world.plain @ z)))
+
+
 def _conversion(world: Society, model: Model, random: Generator) -> Response:
     chance, draw = (
         0.01 + 0.02 * world.degree / (world.degree + world.degree.mean()),
@@ -229,7 +238,17 @@ MODELS: dict[str, Callable[[Society, Model, Generator], Response]] = {
     ),
     "dynamic": _dynamic,
     **dict.fromkeys(
-        ("per-friend", "diminishing", "two-sided", "congestion", "competition", "most-friends", "two-hop"),
+        (
+            "per-friend",
+            "share",
+            "root",
+            "diminishing",
+            "two-sided",
+            "congestion",
+            "competition",
+            "most-friends",
+            "two-hop",
+        ),
         _formula,
     ),
     "best-friend": _best_friend,
@@ -238,6 +257,7 @@ MODELS: dict[str, Callable[[Society, Model, Generator], Response]] = {
     "activity": _activity,
     "conversion": _conversion,
     "counts": _counts,
+    "latency": _latency,
     **dict.fromkeys(RATES, _in_log),
     **dict.fromkeys(("sized", "taking"), _sized),
     **dict.fromkeys(("rare", "zero-inflated", "heavy-tailed"), _no_interference),

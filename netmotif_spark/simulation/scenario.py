@@ -1,11 +1,12 @@
 """What to simulate: an outcome model and a design."""
 
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from netmotif_spark.simulation.logs import RATES
 from netmotif_spark.simulation.models import MAX_VARIANTS, NIGHT_BY_NIGHT, WITH_PRE_PERIOD, Model
+from netmotif_spark.spec.design import MAX_PHASES
 from netmotif_spark.spec.fields import Name, Names, Share
 from netmotif_spark.spec.metrics import Assumption
 
@@ -25,6 +26,19 @@ class Scenario(Model):
     nights: int | None = Field(default=None, ge=1, le=365)
     first_look: int = Field(default=1, ge=1)
     enrolled: float = Field(default=1.0, gt=0, le=1)
+    # A ramp: each phase's share treated, or for the form `enrolment` its share enrolled
+    phases: tuple[Annotated[float, Field(gt=0, le=1)], ...] = Field(default=(), max_length=MAX_PHASES)
+    form: Literal["sticky", "fresh", "newcomers", "enrolment"] = "sticky"
+    phase_days: int = Field(default=4, ge=1, le=90)
+    shock: float = Field(default=0.0, ge=0)  # Each phase draws one between 0 and this.
+    shock_kind: Literal["additive", "multiplicative"] = "additive"
+    novelty: float = Field(
+        default=0.0, ge=-1
+    )  # The effect starts this share larger, which halves each phase.
+    persistence: float = Field(
+        default=0.5, ge=0, le=1
+    )  # The share of a ramp's noise that stays with the user
+    every_night: bool = False  # Whether to decide on each night of the ramp
     statements: tuple[Assumption, ...] = ()  # Each is also scored, as if every metric stated it.
     # Sets of its metrics, each decided as an experiment of its own. By default all are one.
     experiments: dict[Name, Names] | None = None
@@ -52,8 +66,10 @@ class Scenario(Model):
         """As a spec lists them."""
         specs: list[str | dict[str, Any]] = []
         for name, model in self.metrics.items():
-            keys = model.model_dump(include={"guardrail", "spillover"}, exclude_defaults=True)
-            if model.model in WITH_PRE_PERIOD:
+            keys = model.model_dump(include={"guardrail", "spillover", "quantile"}, exclude_defaults=True)
+            if self.phases:
+                keys |= {"from": "days", "column": name}
+            elif model.model in WITH_PRE_PERIOD:
                 keys["pre"] = f"{name}_before"
             if model.is_in_log:  # Each keeps other events, so each has a table of its own.
                 keys |= {"from": name, "pre_days": EARLIER_DAYS}
@@ -72,11 +88,28 @@ class Scenario(Model):
             )
         if any(it.spillover == "pairs" and not it.is_in_log for it in self.metrics.values()):
             raise ValueError(f"can state `spillover: pairs` only of a model of a log ({', '.join(RATES)})")
+        if self.phases and (
+            self.design not in ("bernoulli", "cluster") or self.nights or self.needs_log or self.enrolled < 1
+        ):
+            raise ValueError(
+                "with `phases` needs the bernoulli or the cluster design, and takes no `nights`, "
+                "`enrolled` or model of a log"
+            )
+        if self.every_night and (not self.phases or self.form not in ("sticky", "fresh")):
+            raise ValueError("has `every_night`, which needs `phases` in the form sticky or fresh")
+        if self.form == "enrolment" and list(self.phases) != sorted(self.phases):
+            raise ValueError("has an enrolment that shrinks. List `phases` in ascending order")
+        if self.form != "enrolment" and 1 in self.phases:
+            raise ValueError("has a phase with no control. Keep a holdback, as in 0.99")
         if self.variants > 1 and self.design not in ("bernoulli", "cluster"):
             raise ValueError(
                 "several `variants` can be simulated under the bernoulli and cluster designs only"
             )
         return self
+
+    @property
+    def ever_enrolled(self) -> float:
+        return self.phases[-1] if self.phases and self.form == "enrolment" else self.enrolled
 
     @property
     def needs_log(self) -> bool:
@@ -88,6 +121,9 @@ class Scenario(Model):
 
     @property
     def shares(self) -> tuple[float, ...]:
+        return self.shares_at(self.p)
+
+    def shares_at(self, p: float) -> tuple[float, ...]:
         """Variant v gets v parts of the treated share, so that the shares are unequal."""
         parts = range(1, self.variants + 1)
-        return (1 - self.p, *(self.p * part / sum(parts) for part in parts))
+        return (1 - p, *(p * part / sum(parts) for part in parts))

@@ -1,7 +1,7 @@
 """Writes a simulated experiment: its edges, its units, a ready spec and the true effect."""
 
 import json
-from datetime import date, timedelta
+from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from netmotif_spark.common.errors import InputError
 from netmotif_spark.design.adjacency import Graph, check_size, graph_of_keys
 from netmotif_spark.simulation.folder import replacing
 from netmotif_spark.simulation.logs import EventLog
+from netmotif_spark.simulation.ramps import START, RampDraw, shares_by_phase
 from netmotif_spark.simulation.scenario import EARLIER_DAYS, Scenario
 from netmotif_spark.simulation.world import World
 from netmotif_spark.spec.data import Edges
@@ -22,7 +23,8 @@ if TYPE_CHECKING:
     from netmotif_spark.runtime.job import Job
 
 REPLICATE_COLUMNS = tuple(f"r{at}" for at in range(255))
-START, WINDOW_DAYS = date(2026, 3, 1), 14
+WINDOW_DAYS = 14
+MAX_RAMP_EDGES = 5_000_000
 IF_ENROLLED = "y_if_enrolled_1"
 REPLACED_FILES = ("edges.parquet", "units.parquet", "assignments.parquet", "spec.yaml", "truth.json")
 
@@ -99,11 +101,69 @@ def _finish(
 
 
 def simulate_graph(graph: Graph, scenario: Scenario, seed: int, folder: Path) -> dict[str, Any]:
+    if scenario.phases:
+        return simulate_ramp(graph, np.arange(graph.nodes), scenario, seed, folder)
     columns = _unit_columns(World(graph, scenario, seed), seed, id=np.arange(graph.nodes))
     with replacing(folder, REPLACED_FILES):
         edges = pa.table({"src": graph.edges[:, 0], "dst": graph.edges[:, 1]})
         parquet.write_table(edges, folder / "edges.parquet")
         return _write_units(folder, columns, scenario, seed, {})
+
+
+def simulate_ramp(
+    graph: Graph, ids: np.ndarray, scenario: Scenario, seed: int, folder: Path
+) -> dict[str, Any]:
+    """A log of arms, and a table with each user's outcome on each day."""
+    world, random = World(graph, scenario, seed), np.random.default_rng([seed, 2])
+    draw = RampDraw.of(world, random)
+    ramp, daily = draw.ramp(draw.days), draw.daily("y", random)
+    is_set = (draw.arms >= 0) & (np.diff(draw.arms, prepend=-1) != 0)
+    user, phase = np.nonzero(is_set)
+    day = np.maximum(draw.joined[user], np.array(ramp.bounds)[phase])
+    first_day = np.datetime64(START, "D")
+    time_key = "assigned_at" if ramp.moves else "exposed_at"
+    units = {
+        "id": ids[user],
+        "z": draw.arms[user, phase],
+        time_key: first_day + day,
+        "x": world.x[user].astype(int),
+    }
+    units |= {"cluster": world.cluster[user]} if scenario.clustered else {}
+    days = {
+        "id": np.repeat(ids, draw.days),
+        "day": np.tile(first_day + np.arange(draw.days), graph.nodes),
+        "y": daily.ravel(),
+    }
+
+    phases = []
+    for at, shares in enumerate(shares_by_phase(world)):
+        split = {"p": shares[1]} if scenario.variants == 1 else {"shares": dict(enumerate(shares))}
+        enrolled = {"enrolled": scenario.phases[at]} if ramp.grows else {}
+        phases.append({"start": str(ramp.first_day(at))} | split | enrolled)
+    design = {key: value for key, value in design_of(scenario).items() if key not in ("p", "shares")}
+    variants = list(range(1, scenario.variants + 1))
+    more = {
+        "start": START,
+        "end": START + timedelta(draw.days - 1),
+        "units": {
+            "path": "units.parquet",
+            "id": "id",
+            "treatment": "z",
+            "treated": variants,
+            "control": 0,
+            time_key: time_key,
+        },
+        "design": design | {"phases": phases},
+        "events": {"days": {"path": "events.parquet", "id": "id", "time": "day"}},
+    }
+    means = {
+        f"y_if_all_{arm}": float(draw.launched("y", arm)[world.enrolled].mean()) for arm in (0, *variants)
+    }
+    with replacing(folder, (*REPLACED_FILES, "events.parquet")):
+        edges = {"src": ids[graph.edges[:, 0]], "dst": ids[graph.edges[:, 1]]}
+        for name, columns in (("edges", edges), ("units", units), ("events", days)):
+            parquet.write_table(pa.table(columns), folder / f"{name}.parquet")
+        return _finish(folder, scenario, seed, means, more)
 
 
 def simulate_log(
@@ -164,6 +224,15 @@ def simulate_edge_list(
         raise InputError(
             f"Cannot make {scenario.clusters:,} clusters of {whole.units:,} units. Lower --clusters."
         )
+
+    if scenario.phases:  # It has a row per user and day, so it is for a graph that the driver can hold.
+        check_size(whole.edges.count(), MAX_RAMP_EDGES)
+        listed, named = (
+            whole.edges.union(whole.ids.select("key", "key")).toArrow(),
+            whole.ids.orderBy("key").toArrow(),
+        )
+        _, graph = graph_of_keys(listed["a"].to_numpy(), listed["b"].to_numpy())
+        return simulate_ramp(graph, named["id"].to_numpy(), scenario, seed, folder)
 
     def run(batches: Batches) -> Batches:
         rows = pa.Table.from_batches(list(batches))

@@ -1,8 +1,9 @@
 """One simulated experiment, analysed in this process by the product's own statistics."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,10 +20,26 @@ from netmotif_spark.results.records import Estimate, Finding
 from netmotif_spark.run.analysis import analyze_blocks
 from netmotif_spark.simulation.decision_scores import decision_logs, past_effects
 from netmotif_spark.simulation.log_blocks import log_findings
+from netmotif_spark.simulation.ramps import RampDraw
 from netmotif_spark.simulation.rivals import chin, snipe
-from netmotif_spark.simulation.scoring import Score, alarms, score_estimate, score_verdict, with_third_parties
+from netmotif_spark.simulation.scoring import (
+    Score,
+    Truths,
+    alarms,
+    score_estimate,
+    score_verdict,
+    with_third_parties,
+)
 from netmotif_spark.simulation.world import World
 from netmotif_spark.spec.method import Method
+from netmotif_spark.spec.metrics import Metric
+
+
+class SimulatedNight(NamedTuple):
+    findings: Findings
+    look: Look | None
+    truths: Truths  # Only those of the last night are read.
+    rivals: list[Estimate]
 
 
 @dataclass(frozen=True)
@@ -68,22 +85,17 @@ class Trial:
     def run(self, seed: int, run: int) -> Iterator[Score]:
         world, random = self.world, np.random.default_rng([seed, 4, run])
         world.redraw_noise(random)
-        arm = world.assign(random)
-        analysis_seed, nights = int(random.integers(2**62)), world.scenario.nights
         logs = decision_logs(world.scenario, self.method)
-        for night in range(world.scenario.first_look, nights + 1) if nights else [1]:
-            world.elapsed, look = night / (nights or 1), Look(night, nights) if nights else None
-            numbers = world.columns(arm) | {"x": world.x, "sessions": world.sessions}
-            findings = self.analyze(arm, numbers, analysis_seed, look)
+        for night in self._ramp_nights(random) if world.scenario.phases else self._nights(random):
             for log in logs:
-                log.add_night(findings, look)
-        truths = self._truths()
+                log.add_night(night.findings, night.look)
+        findings, truths = night.findings, night.truths
         for log in logs:
             yield from log.scores(truths)
         if world.scenario.history:
             yield from past_effects(findings, run)
         misfit = {(it.metric, it.variant): not it.passed for it in findings.checks if it.check == "model_fit"}
-        for it in [*findings.estimates, *self._rivals(arm, numbers)]:
+        for it in [*findings.estimates, *night.rivals]:
             if not it.segment and (it.metric, it.variant, it.estimand) in truths:
                 flagged = misfit.get((it.metric, it.variant)) if it.estimator == "adjusted" else None
                 yield score_estimate(it, truths[it.metric, it.variant, it.estimand], flagged)
@@ -93,11 +105,50 @@ class Trial:
             yield score_verdict(verdict, naive, truths[verdict.metric, verdict.variant, "tau"])
         yield from alarms(findings)
 
+    def _nights(self, random: np.random.Generator) -> Iterator[SimulatedNight]:
+        world = self.world
+        arm = world.assign(random)
+        seed, nights = int(random.integers(2**62)), world.scenario.nights
+        for night in range(world.scenario.first_look, nights + 1) if nights else [1]:
+            world.elapsed, look = night / (nights or 1), Look(night, nights) if nights else None
+            numbers = world.columns(arm) | {"x": world.x, "sessions": world.sessions}
+            findings = self.analyze(Members(arm=arm, **self.members), numbers, self.design, seed, look)
+            if look and not look.is_over:
+                yield SimulatedNight(findings, look, {}, [])
+            else:
+                yield SimulatedNight(findings, look, self._truths(self._launched), self._rivals(arm, numbers))
+
+    def _ramp_nights(self, random: np.random.Generator) -> Iterator[SimulatedNight]:
+        world, draw, seed = self.world, RampDraw.of(self.world, random), int(random.integers(2**62))
+        scenario = world.scenario
+        daily = {name: draw.daily(name, random) for name in scenario.metrics}
+        truths = self._truths(lambda arm: {name: draw.launched(name, arm) for name in daily})
+        for night in range(scenario.first_look, draw.days + 1) if scenario.every_night else [draw.days]:
+            ramp = draw.ramp(night)
+            shares = ramp.shares[ramp.named] if scenario.form != "newcomers" else None
+            enrolled = scenario.ever_enrolled if ramp.grows else None
+            design = Randomization("coin", shares, scenario.clustered, shares is not None, enrolled, ramp)
+            members = Members(
+                arm=np.maximum(draw.arms[:, ramp.named], 0),
+                entry=draw.entry,
+                joined=draw.joined,
+                phase_arms=draw.arms[:, ramp.phases] if ramp.moves else None,
+                **self.members,
+            )
+            numbers = draw.columns(daily, ramp) | {"x": world.x, "sessions": world.sessions}
+            look = Look(night, draw.days) if scenario.every_night else None
+            yield SimulatedNight(self.analyze(members, numbers, design, seed, look), look, truths, [])
+
     def analyze(
-        self, arm: np.ndarray, numbers: dict[str, np.ndarray], seed: int, look: Look | None
+        self,
+        members: Members,
+        numbers: dict[str, np.ndarray],
+        design: Randomization,
+        seed: int,
+        look: Look | None,
     ) -> Findings:
         world, enrolled = self.world, self.world.enrolled
-        members, values = Members(arm=arm, **self.members), np.column_stack([*numbers.values(), world.x])
+        values = np.column_stack([*numbers.values(), world.x])
         outside = (world.graph.adjacency @ ~enrolled).astype(np.int64)
         blocks = []
         for topology in self.topology:
@@ -109,19 +160,28 @@ class Trial:
         layout = Layout(int(enrolled.sum()), arms, tuple(numbers), {"x": ("0", "1")})
         boundary = int(outside[enrolled].sum())
         checks: list[Finding] = [
-            outside_friends(int(world.degree[enrolled].sum() - boundary) // 2, boundary, self.method.launch)
+            outside_friends(
+                int(world.degree[enrolled].sum() - boundary) // 2,
+                boundary,
+                self.method.launch,
+                design.enrolled,
+            )
         ]
         method = self.method.model_copy(update={"seed": seed})
         pairs = None
         if world.scenario.needs_log:
             pairs, coverage = log_findings(world, method, members, values)
             checks += coverage
-        return analyze_blocks(LocalBlocks(blocks), method, layout, self.design, checks, look, pairs=pairs)
+        return analyze_blocks(LocalBlocks(blocks), method, layout, design, checks, look, pairs=pairs)
 
     def _rivals(self, arm: np.ndarray, numbers: dict[str, np.ndarray]) -> list[Estimate]:
         world, scenario, rows = self.world, self.world.scenario, []
         for metric in self.method.metrics:
-            if scenario.variants == 1 and scenario.enrolled == 1 and not metric.denominator:
+            if (
+                scenario.variants == 1
+                and scenario.enrolled == 1
+                and not (metric.denominator or metric.quantile)
+            ):
                 y = numbers[metric.numerator]
                 rivals = {"chin": chin(world.graph, arm, y)}
                 if scenario.design in ("bernoulli", "unequal"):
@@ -134,19 +194,26 @@ class Trial:
                     )
         return rows
 
-    def _truths(self) -> dict[tuple[str | None, str | None, str], float]:
-        """By metric, variant and estimand, over the enrolled units."""
-        world, means = self.world, []
+    def _launched(self, arm: int) -> dict[str, np.ndarray]:
+        world = self.world
+        columns = world.columns(arm * (world.enrolled | (self.method.launch == "everyone")))
+        return columns | {"x": world.x, "sessions": world.sessions}
+
+    def _truths(self, launched: Callable[[int], dict[str, np.ndarray]]) -> Truths:
+        """Over the enrolled units. `launched` gives their columns with everyone in an arm."""
+        world = self.world
+        by_arm = [launched(arm) for arm in range(world.scenario.variants + 1)]
+
+        def summary(metric: Metric, columns: dict[str, np.ndarray]) -> float:
+            top, *bottom = (columns[part][world.enrolled] for part in metric.parts)
+            if metric.quantile:
+                return float(np.quantile(top, metric.quantile))
+            return float(top.mean() / (bottom[0].mean() if bottom else 1))
+
         truths: dict[tuple[str | None, str | None, str], float] = {}
-        for arm in range(world.scenario.variants + 1):
-            launched = arm * (world.enrolled | (self.method.launch == "everyone"))
-            columns = world.columns(launched) | {"x": world.x, "sessions": world.sessions}
-            means.append({name: column[world.enrolled].mean() for name, column in columns.items()})
         for metric in self.method.metrics:
-            control, *treated = (
-                mean[metric.numerator] / mean.get(metric.denominator or "", 1) for mean in means
-            )
+            control, *treated = (summary(metric, columns) for columns in by_arm)
             for variant, mean in enumerate(treated, 1):
-                truths[metric.name, str(variant), "tau"] = float(mean - control)
-                truths[metric.name, str(variant), "lift"] = float(mean / control - 1) if control else np.nan
+                truths[metric.name, str(variant), "tau"] = mean - control
+                truths[metric.name, str(variant), "lift"] = mean / control - 1 if control else np.nan
         return truths

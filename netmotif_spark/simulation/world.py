@@ -23,10 +23,10 @@ class World(Society):
         self.cluster = (
             metis_clusters(graph, scenario.clusters, seed) if scenario.clustered else np.arange(graph.nodes)
         )
-        self.enrolled = (np.random.default_rng([seed, 5]).random(graph.nodes) < scenario.enrolled)[
+        self.enrolled = (np.random.default_rng([seed, 5]).random(graph.nodes) < scenario.ever_enrolled)[
             self.cluster
         ]
-        if scenario.enrolled < 1 and (count := len(np.unique(self.cluster[self.enrolled]))) < 4:
+        if scenario.ever_enrolled < 1 and (count := len(np.unique(self.cluster[self.enrolled]))) < 4:
             raise InputError(
                 f"Only {count} units or clusters would be enrolled. Raise `enrolled`, or use a larger graph."
             )

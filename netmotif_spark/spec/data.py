@@ -1,11 +1,11 @@
-"""The part of a spec that says where the data is and how it was randomized."""
+"""The part of a spec that says where the data is."""
 
 import codecs
 from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from netmotif_spark.spec.fields import Name, Names, Section, Share, Text
+from netmotif_spark.spec.fields import Name, Names, Section, Text
 from netmotif_spark.spec.time_formats import MICROSECONDS_IN, spark_pattern
 
 MAX_VARIANTS = 20
@@ -121,6 +121,8 @@ class Units(Source):
     treated: Names | None = Field(default=None, min_length=1, max_length=MAX_VARIANTS)
     control: Name | None = None
     exposed_at: Name | None = None
+    assigned_at: Name | None = None
+    two_arms: Literal["error", "first"] = "error"
     repeats: Literal["error", "collapse"] = "error"
     on_invalid: Literal["error", "drop"] = "error"
 
@@ -128,11 +130,13 @@ class Units(Source):
     def _both_labels(self) -> Self:
         if (self.treated is None) != (self.control is None):
             raise ValueError("names only one of `treated` and `control`. Name both, or neither for 1 and 0")
+        if self.two_arms == "first" and not self.time_column:
+            raise ValueError("has `two_arms: first`, so it needs `exposed_at` to tell which arm came first")
         return self
 
     @property
     def time_column(self) -> str | None:
-        return self.exposed_at
+        return self.exposed_at or self.assigned_at
 
     @property
     def arms(self) -> tuple[str, ...]:
@@ -144,6 +148,8 @@ class Events(Source):
     id: Name | None = None
     other: Name | None = None
     time: Name
+    event_id: Names = ()
+    assume_complete: bool = False
 
     @model_validator(mode="after")
     def _is_somewhere(self) -> Self:
@@ -162,49 +168,6 @@ class Assignments(Source):
     id: Name | None = None
     replicate: Name | None = None
     treatment: Name | None = None
-
-
-class Design(Section):
-    kind: Literal["bernoulli", "cluster", "complete", "replicates"]
-    p: Share | None = None
-    shares: dict[Name, Share] | None = None
-    p_column: Name | None = None
-    cluster: Name | None = None
-    strata: Name | None = None
-    assignments: Assignments | None = None
-
-    @model_validator(mode="after")
-    def _keys_fit_the_kind(self) -> Self:
-        chances = {"p", "shares", "p_column"}
-        allowed = {
-            "bernoulli": chances,
-            "cluster": chances | {"cluster"},
-            "complete": {"p", "shares", "cluster", "strata"},
-            "replicates": {"assignments", "cluster"},
-        }[self.kind]
-        given = {key for key, value in self if value is not None} - {"kind"}
-        if given - allowed:
-            raise ValueError(f"of kind {self.kind} takes {sorted(allowed)}. Remove {sorted(given - allowed)}")
-        if len(given & chances) > 1 or (self.flips_coins and not given & chances):
-            raise ValueError(
-                "needs one of `p` (the chance of treatment, such as 0.5), `shares` or `p_column`"
-            )
-        if self.kind == "cluster" and not self.cluster:
-            raise ValueError("of kind cluster needs `cluster`: the column with each unit's cluster")
-        if self.kind == "replicates" and not self.assignments:
-            raise ValueError("of kind replicates needs `assignments`: the table of replicate assignments")
-        if self.shares and abs(sum(self.shares.values()) - 1) > 1e-3:
-            raise ValueError(f"has shares that sum to {sum(self.shares.values()):g}. Make them sum to 1")
-        return self
-
-    @property
-    def flips_coins(self) -> bool:
-        return self.kind in ("bernoulli", "cluster")
-
-    def arm_shares(self, arms: tuple[str, ...]) -> tuple[float, ...] | None:
-        if self.shares:
-            return tuple(self.shares[arm] / sum(self.shares.values()) for arm in arms)
-        return None if self.p is None else (1 - self.p, self.p)
 
 
 class Output(Section):

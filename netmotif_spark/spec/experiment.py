@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import date
 from difflib import get_close_matches
 from pathlib import Path
@@ -12,7 +13,8 @@ from zoneinfo import available_timezones
 from pydantic import Field, field_validator, model_validator
 
 from netmotif_spark.common.errors import suggest
-from netmotif_spark.spec.data import Design, Edges, Events, Output, Source, Units
+from netmotif_spark.spec.data import Edges, Events, Output, Source, Units
+from netmotif_spark.spec.design import Design
 from netmotif_spark.spec.fields import Day, Name, Text
 from netmotif_spark.spec.method import Method
 from netmotif_spark.spec.metrics import Metric
@@ -53,10 +55,13 @@ class Spec(Method):
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
         arms, design = self.units.arms, self.design
-        if design.shares and set(design.shares) != set(arms):
-            raise ValueError(f"`design.shares` must have one share for each of {list(arms)}")
-        if len(arms) > 2 and (design.p or design.p_column):
-            raise ValueError("several variants need `design.shares`, one share per label, in place of `p`")
+        for split in (design, *(design.phases or ())):
+            if split.shares and set(split.shares) != set(arms):
+                raise ValueError(f"`design.shares` must have one share for each of {list(arms)}")
+            if len(arms) > 2 and (split.p or design.p_column):
+                raise ValueError(
+                    "several variants need `design.shares`, one share per label, in place of `p`"
+                )
         for kind, key, given in (
             ("strong", "edges.strong_tie", self.edges.strong_tie is not None),
             ("weighted", "edges.weight", self.edges.is_weighted),
@@ -78,15 +83,50 @@ class Spec(Method):
                 raise ValueError(
                     f"the metric {metric.name!r} is from {metric.events!r}, which is no event table. {fix}"
                 )
-            if not (self.start or self.units.exposed_at):
+            if not (self.start or self.units.time_column):
                 raise ValueError(
                     "event metrics need `start` or `units.exposed_at`, to say when events count from"
+                )
+            if metric.window and (
+                filled := [it for it in self.metrics if metric.name in it.parts and it.fill is not None]
+            ):
+                raise ValueError(
+                    f"the metric {filled[0].name!r} has `fill`, which would count users whose `window` is "
+                    "still open. Remove it"
                 )
             if metric.name in (*self.covariates, *(name for other in self.metrics for name in other.pre)):
                 raise ValueError(
                     f"the event metric {metric.name!r} is also a covariate or `pre` column. Rename the metric"
                 )
         return self
+
+    @model_validator(mode="before")
+    @classmethod
+    def _start_with_the_first_phase(cls, raw: Any) -> Any:
+        with suppress(TypeError, LookupError):  # Whatever is amiss is named by the key's own checks.
+            return {"start": raw["design"]["phases"][0]["start"]} | raw
+        return raw
+
+    @model_validator(mode="after")
+    def _phases_fit(self) -> Self:
+        design = self.design
+        if not design.phases:
+            return self
+        if not self.units.time_column:
+            raise ValueError(
+                "`design.phases` needs `units.exposed_at` if users keep their first arm, or "
+                "`units.assigned_at` if they move between arms"
+            )
+        first = design.phases[0].start
+        if not self.start or first < self.start or (first > self.start and not (design.p or design.shares)):
+            raise ValueError(f"the first of `design.phases` starts on {first}. Make `start` the same day")
+        if self.end and design.phases[-1].start > self.end:
+            raise ValueError("the last of `design.phases` starts after `end`. Remove it, or correct its date")
+        return self
+
+    def last_day(self, as_of: date) -> date:
+        """The window closes at `end`, whenever the run is made."""
+        return min(as_of, self.end or as_of)
 
     @model_validator(mode="after")
     def _events_name_both_users(self) -> Self:
@@ -104,8 +144,8 @@ class Spec(Method):
             if metric.spillover == "pairs" and not set(metric.parts) <= paired:
                 raise ValueError(
                     f"the metric {metric.name!r} has `spillover: pairs`, so it must be a sum or a count of "
-                    "events that name `other`, or a ratio of two. Add `other` to its event table, or "
-                    "remove the statement"
+                    "events that name `other`, with no `window`, or a ratio of two. Add `other` to its "
+                    "event table, or remove the statement"
                 )
         return self
 
@@ -166,6 +206,8 @@ def dated(raw: Mapping[str, Any], as_of: date) -> dict[str, Any]:
             out[key] = {
                 name: dated(it, as_of) if isinstance(it, Mapping) else it for name, it in value.items()
             }
+        elif key == "metrics" and isinstance(value, list):
+            out[key] = [dated(it, as_of) if isinstance(it, Mapping) else it for it in value]
         elif key in ("edges", "units", "assignments", "design", "path", "table", "where"):
             if isinstance(value, Mapping):
                 out[key] = dated(value, as_of)

@@ -1,14 +1,50 @@
 """A metric: where its values come from, how they are prepared, and what counts as better."""
 
-from typing import Annotated, Any, Literal, Self
+import re
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from netmotif_spark.spec.fields import Name, Names, Section
+from netmotif_spark.spec.fields import Name, Names, Section, Share, Text
 
 # What a team knows of the effect of other users' arms on a metric, from the weakest to the strongest
 Assumption = Literal["any", "not_harmful", "pairs", "none"]
 Quantiles = tuple[Annotated[float, Field(ge=0, lt=0.5)], Annotated[float, Field(gt=0.5, le=1)]]
+
+
+class Span(NamedTuple):
+    """Days are on the calendar, so one may have 23 or 25 hours."""
+
+    days: int = 0
+    hours: int = 0
+
+    @classmethod
+    def of(cls, text: str) -> "Span":
+        found = re.fullmatch(r"(\d{1,4}) ?(d|days?|h|hours?)|0", text.strip().lower())
+        if not found:
+            raise ValueError(f"cannot be {text!r}. Give whole days or hours, such as 7d or 72h")
+        count = int(found[1] or 0)
+        return cls(hours=count) if (found[2] or "d").startswith("h") else cls(days=count)
+
+    @property
+    def usual_hours(self) -> int:
+        return 24 * self.days + self.hours
+
+
+class Window(Section):
+    after: Name = "0d"
+    until: Name
+
+    @property
+    def spans(self) -> tuple[Span, Span]:
+        return Span.of(self.after), Span.of(self.until)
+
+    @model_validator(mode="after")
+    def _is_open_for_a_time(self) -> Self:
+        after, until = self.spans
+        if after.usual_hours >= until.usual_hours:
+            raise ValueError("closes before it opens. Make `until` later than `after`")
+        return self
 
 
 class Metric(Section):
@@ -19,7 +55,10 @@ class Metric(Section):
     winsorize: Quantiles | None = None
     fill: float | None = None
     events: Name | None = Field(default=None, alias="from")
-    aggregate: Literal["sum", "count", "any", "mean", "max"] | None = None
+    aggregate: Literal["sum", "count", "any", "mean", "max", "distinct", "active_days"] | None = None
+    where: Text | None = None
+    window: Window | None = None
+    quantile: Share | None = None
     pre_days: int | None = Field(default=None, ge=1, le=3660)
     better: Literal["higher", "lower", "neither"] = "higher"
     guardrail: float | None = Field(default=None, ge=0, lt=1)
@@ -39,6 +78,12 @@ class Metric(Section):
     def _keys_agree(self) -> Self:
         if not self.events and (self.aggregate or self.pre_days):
             raise ValueError("has `aggregate` or `pre_days` without `from`. Name one of the `events` tables")
+        if not self.events and (self.where or self.window):
+            raise ValueError("has `where` or `window` without `from`. Name one of the `events` tables")
+        if self.quantile and (self.denominator or self.winsorize or self.spillover == "pairs"):
+            raise ValueError("is a quantile, so it takes no `denominator`, `winsorize` or `spillover: pairs`")
+        if self.aggregate == "distinct" and not self.column:
+            raise ValueError("needs `column`: the events' column whose different values are counted")
         if self.aggregate in ("sum", "mean", "max") and not self.column:
             raise ValueError(f"needs `column`: the events' column to take the {self.aggregate} of")
         if self.guardrail is not None and self.better == "neither":
@@ -71,7 +116,15 @@ class Metric(Section):
     @property
     def adds_up(self) -> bool:
         """Whether a user's value is the sum of what each of their events gives."""
-        return self.aggregation in ("sum", "count")
+        return self.aggregation in ("sum", "count") and not self.window
+
+    @property
+    def adds_by_day(self) -> bool:
+        return self.aggregation in ("sum", "count", "active_days") and not self.window
+
+    def in_phase(self, phase: int) -> str:
+        """The name of its column for one phase of a ramp."""
+        return f"{self.name} (phase {phase + 1})"
 
     @property
     def before(self) -> str:

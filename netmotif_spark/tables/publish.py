@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
+from typing import Literal
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
@@ -66,6 +67,8 @@ def publish(
     place = tables["runs"].column_names.index("turn")
     tables = {**tables, "runs": tables["runs"].set_column(place, "turn", pa.array([turn]))}
     frames = {name: store.spark.createDataFrame(table).coalesce(1) for name, table in tables.items()}
+    if "phases" in tables and not len(tables["phases"]):  # Only a ramp has any, and a commit takes a second.
+        del frames["phases"]
     frames |= {} if census is None else {"census": run.labelled("census", census)}
 
     def still_the_last() -> None:
@@ -111,12 +114,12 @@ def _remove(store: Store, run: Run, run_ids: list[str]) -> None:
     store.delete("runs", rows)
 
 
-def record_failure(store: Store, run: Run, error: str) -> None:
+def record_no_result(store: Store, run: Run, status: Literal["failed", "not_started"], why: str) -> None:
     """Earlier results stand. A later success for this date removes the row."""
     row = {
         "started_at": datetime.now(UTC),
         "format_version": FORMAT_VERSION,
-        "status": "failed",
-        "error": error,
+        "status": status,
+        "error": why,
     }
     store.write("runs", store.spark.createDataFrame(run.table("runs", [row])).coalesce(1))

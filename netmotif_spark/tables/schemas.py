@@ -78,7 +78,23 @@ ADDED = {
     ],
     "decisions": [("decision_if_assumed", TEXT), ("assumptions", TEXT), ("headline", TEXT)],
 }
-SCHEMAS = {name: pa.schema([*schema, *ADDED.get(name, [])]) for name, schema in FORMAT_1.items()}
+NEW_IN_FORMAT_2 = {
+    "phases": _table(
+        ("metric variant", TEXT),
+        ("phase", COUNT),
+        ("start", pa.date32()),
+        ("days", COUNT),
+        ("share_treated friends_treated", REAL),
+        ("units", COUNT),
+        ("is_named", FLAG),
+        ("estimand", TEXT),
+        ("estimate std_error ci_lower ci_upper p_value", REAL),
+        ("status", TEXT),
+    ),
+}
+SCHEMAS = NEW_IN_FORMAT_2 | {
+    name: pa.schema([*schema, *ADDED.get(name, [])]) for name, schema in FORMAT_1.items()
+}
 
 
 def experiment_key(experiment: str) -> str:

@@ -20,11 +20,11 @@ Weighting = Literal["naive", "weighted", "honest"]
 
 
 class ArmColumn(NamedTuple):
-    """Something averaged in each arm: a target under a weighting, a covariate, a pre-period column, or
-    the number of friends, plain (0) or on the log scale (1).
+    """Something averaged in each arm: a target under a weighting, a covariate, a pre-period column, whether
+    a metric is known, or the number of friends, plain (0) or on the log scale (1).
     """
 
-    kind: Weighting | Literal["covariate", "pre", "friends"]
+    kind: Weighting | Literal["covariate", "pre", "friends", "known"]
     number: int
 
 
@@ -63,21 +63,27 @@ def list_columns(setting: Setting) -> list[ArmColumn]:
     targets = [ArmColumn(kind, target.number) for target in setting.targets for kind in get_args(Weighting)]
     before = dict.fromkeys(ArmColumn("pre", column) for outcome in setting.outcomes for column in outcome.pre)
     covariates = [ArmColumn("covariate", at) for at in range(len(setting.covariates.names))]
-    return [*targets, *before, *covariates, FRIENDS, LOG_FRIENDS]
+    known = [ArmColumn("known", target.number) for target in setting.whole_targets]
+    return [*targets, *before, *covariates, *known, FRIENDS, LOG_FRIENDS]
+
+
+def _plain_values(column: ArmColumn, view: View) -> np.ndarray:
+    """`[unit]`, for a column that every unit has."""
+    if column.kind == "covariate":
+        return view.covariates[:, column.number]
+    if column.kind == "pre":
+        return view.setting.covariates.standardised(view.block.units, (column.number,))[:, 0]
+    if column.kind == "known":
+        return view.readings[column.number].population
+    friends = view.block.friends.draw.friends
+    return np.log1p(friends) if column == LOG_FRIENDS else friends
 
 
 def _read(column: ArmColumn, view: View) -> tuple[np.ndarray, np.ndarray]:
     """Each unit's weight, and its `[unit, (y, d)]`."""
     compared = view.block.units.side != OTHER
-    if column.kind == "covariate":
-        counted, both = compared, np.column_stack([view.covariates[:, column.number], np.ones(len(compared))])
-    elif column.kind == "pre":
-        before = view.setting.covariates.standardised(view.block.units, (column.number,))
-        counted, both = compared, np.column_stack([before, np.ones(len(compared))])
-    elif column.kind == "friends":
-        friends = view.block.friends.draw.friends
-        scaled = np.log1p(friends) if column == LOG_FRIENDS else friends
-        counted, both = compared, np.column_stack([scaled, np.ones(len(compared))])
+    if column.kind not in get_args(Weighting):
+        counted, both = compared, np.column_stack([_plain_values(column, view), np.ones(len(compared))])
     else:
         reading = view.readings[column.number]
         counted = compared & (reading.estimation if column.kind == "honest" else reading.population)

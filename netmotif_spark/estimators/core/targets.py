@@ -37,6 +37,7 @@ class Setting:
         groups += [
             (metric, segment, level)
             for metric in metrics
+            if not method.metrics[metric].quantile  # A segment has quantiles of its own.
             for segment in method.segments
             for level in range(len(levels[segment]))
         ]

@@ -24,7 +24,7 @@ from netmotif_spark.estimators.debiased import checks
 from netmotif_spark.estimators.debiased.outside import Bands, OutsideFriends
 from netmotif_spark.estimators.debiased.residuals import ResidualPass
 from netmotif_spark.estimators.debiased.response_tests import ResponseTests
-from netmotif_spark.estimators.debiased.unseen import Unseen
+from netmotif_spark.estimators.debiased.unseen import Unseen, unseen_reach
 from netmotif_spark.estimators.debiased.variance import (
     CONTROL_AS_RUN,
     CONTROL_STEP,
@@ -67,6 +67,7 @@ class DebiasedSums(Record):
     support: Support
     spokes: Added  # []
     outside: Added  # []
+    reachable: Added  # []
     free_rand_units: Added  # []
 
 
@@ -74,9 +75,8 @@ class Debiased(Estimator):
     @staticmethod
     def sums(view: View) -> DebiasedSums:
         friends = view.block.friends
-        totals = (
-            np.array(it.sum()) for it in (friends.draw.inside, friends.draw.outside, friends.free_rand_units)
-        )
+        counted = (friends.draw.inside, friends.draw.outside, friends.draw.reachable, friends.free_rand_units)
+        totals = (np.array(it.sum(dtype=float)) for it in counted)
         return DebiasedSums(moments_of(view), Bands.of(friends), friends.support, *totals)
 
     def fit(self, sums: DebiasedSums) -> None:
@@ -87,7 +87,8 @@ class Debiased(Estimator):
         self.design_status = _design_status(sums.support, self.setting.contrast.layout.units)
 
     def visit(self, blocks: Blocks[Exposed], earlier: Mapping[type, Estimator]) -> None:
-        around = ResidualPass(self.setting, self.models, OutsideFriends(self.totals.bands))
+        outside = OutsideFriends(self.totals.bands, self.setting.contrast.design.outside_per_friend)
+        around = ResidualPass(self.setting, self.models, outside)
         found = around.run(blocks, float(self.totals.spokes))
         assert found.block and found.covariances and found.rand_units and found.reach
         self.found, self.covariances, self.tests = found.block, found.covariances, []
@@ -104,7 +105,9 @@ class Debiased(Estimator):
     @property
     def _enrolled_share(self) -> float:
         """Of the friends that a launch would treat."""
-        return 1 - self.outside_share if self.method.launch == "everyone" else 1.0
+        if self.method.launch == "enrolled":
+            return 1.0
+        return 1 - float(ratio(self.totals.reachable, self.totals.reachable + self.totals.spokes, 0.0))
 
     def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
         maker, on_side = EstimateMaker(self.means, errors, target), self.found.targets[target.number].on_side
@@ -133,7 +136,11 @@ class Debiased(Estimator):
             unseen = Unseen.of(tests, effect["spillover"].interval, spread, share, self._enrolled_share)
         evidence = checks.weigh(tests, spread, spillover, share)
         yield replace(
-            evidence, unseen_bias=unseen.bias, unseen_remark=unseen.remark, may_be_curved=unseen.by_curve > 0
+            evidence,
+            unseen_bias=unseen.bias,
+            unseen_remark=unseen.remark,
+            may_be_curved=unseen.by_curve > 0,
+            unseen_reach=unseen_reach(tests, self._enrolled_share),
         )
         if status == "too_few_pairs":
             paired = int(self.found.targets[target.number].paired.min())
@@ -152,7 +159,7 @@ class Debiased(Estimator):
         control, treated = ONLY["no one"], ONLY[self.method.launch]
         direct = ONLY["treated as run"] - ONLY["control as run"]
         parts = {"direct": direct, "spillover": treated - control - direct}
-        if self.totals.outside:
+        if self.totals.outside or self.totals.reachable:
             parts |= {f"tau_{name}": ONLY[name] - control for name in ("everyone", "enrolled")}
         return comparison.effect(control, treated) | {
             name: comparison.linear(it) for name, it in parts.items()

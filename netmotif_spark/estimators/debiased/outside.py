@@ -31,12 +31,13 @@ class Bands(Record):
     @classmethod
     def of(cls, friends: Friends) -> "Bands":
         band, membership, draw = _band(friends), friends.free > 0, friends.draw
-        columns = (draw.outside * ~membership, membership, draw.friends * membership)
+        columns = (draw.reachable * ~membership, membership, draw.friends * membership)
         return cls(*(np.bincount(band, column, len(BAND_EDGES) + 1) for column in columns))
 
 
 class OutsideFriends:
-    def __init__(self, bands: Bands) -> None:
+    def __init__(self, bands: Bands, per_friend: float | None = None) -> None:
+        self.per_friend = per_friend  # If enrolment was random, it is known for everyone.
         # Thin bands join the next, and a thin last one joins the one before.
         group, number, gathered = np.zeros(len(bands.others), int), 0, 0
         for band, users in enumerate(bands.others):
@@ -50,5 +51,7 @@ class OutsideFriends:
 
     def outside_weight(self, friends: Friends) -> np.ndarray:
         """`[unit]`: how many outside friends each of its free friends stands for."""
-        represented = friends.draw.outside + friends.draw.friends * self.carried[_band(friends)]
+        if self.per_friend is not None:
+            return np.full(len(friends.free), self.per_friend, np.float32)
+        represented = friends.draw.reachable + friends.draw.friends * self.carried[_band(friends)]
         return ratio(represented, friends.free, 0.0).astype(np.float32)

@@ -191,7 +191,7 @@ def _target_sums(
         parts=np.tensordot(counted, terms, 1),
         expected=np.block([list(row) for row in expected]),
         units=np.array(len(rows)),
-        reliant=counted @ (friends.free + friends.draw.outside > 0),
+        reliant=counted @ (friends.free + friends.draw.reachable > 0),
         on_side=on_side.sum(axis=1),
         paired=on_side @ (friends.alike > 0),
     )

@@ -34,7 +34,7 @@ class CurveSums(Record):
     ) -> "CurveSums":
         """`residuals` and `known` are `[unit, metric]`."""
         draw = friends.draw
-        total = draw.friends if count_outside else draw.inside
+        total = draw.inside + draw.reachable if count_outside else draw.inside
         rows = np.flatnonzero((draw.side != OTHER) & (total > 0))
         share, side = friends.treated[rows] / total[rows], draw.side[rows].astype(int)
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from netmotif_spark.estimators.debiased.response_tests import ResponseTests
+from netmotif_spark.blocks.arrays import ratio
+from netmotif_spark.estimators.debiased.response_tests import Coefficient, ResponseTests
 from netmotif_spark.inference.checks import SPILLOVER_LEVEL, check
 from netmotif_spark.results.records import Check, Interval
 
@@ -17,6 +18,22 @@ ERRORS = 2  # A departure is ruled out if it is this many standard errors beyond
 CURVE_THAT_MATTERS, REACH_THAT_MATTERS = 1.5, 0.4
 # Where the data set no limit, this one holds. It is feedback that passes on 80% at each step.
 MOST_TIMES_SPILLOVER = 4
+
+
+def _strongest_slope(tests: ResponseTests) -> Coefficient:
+    return max((tests.linear.pooled, *tests.linear.arms), key=lambda it: abs(it.statistic))
+
+
+def unseen_reach(tests: ResponseTests, enrolled: float) -> float:
+    """What a reach that cannot be ruled out could add, per unit of spillover."""
+    slope = _strongest_slope(tests)
+    furthest = np.sign(slope.statistic) * tests.reach.value + ERRORS * tests.reach.error
+    passed_on = float(
+        ratio(furthest, abs(slope.value) * enrolled, np.inf)
+    )  # Only walks among the enrolled are seen.
+    if passed_on <= REACH_THAT_MATTERS or (furthest == np.inf and enrolled == 1):
+        return 0.0
+    return min(passed_on / (1 - passed_on), MOST_TIMES_SPILLOVER) if passed_on < 1 else MOST_TIMES_SPILLOVER
 
 
 @dataclass(frozen=True)
@@ -35,20 +52,16 @@ class Unseen:
         """`share` is that of friends treated, and `enrolled` that of the friends who count who are seen."""
         if tests.spillover_p >= SPILLOVER_LEVEL:
             return cls()
-        slope = max((tests.linear.pooled, *tests.linear.arms), key=lambda it: abs(it.statistic))
-        direction = 1 if slope.statistic > 0 else -1
+        direction = 1 if _strongest_slope(tests).statistic > 0 else -1
         largest = max(spillover.times(direction).upper, 0.0)
         limit = MOST_TIMES_SPILLOVER * largest
 
         # An infinite error means that the graph has no such pairs or walks, unless some of it is hidden.
-        by_curve = by_reach = 0.0
+        by_curve = 0.0
         quadratic = spread * (abs(tests.quadratic.pooled.value) + ERRORS * tests.quadratic.pooled.error)
         if quadratic > CURVE_THAT_MATTERS * abs(spillover.estimate) and (quadratic < np.inf or enrolled < 1):
             by_curve = min(quadratic * (share**2 + (1 - share) ** 2) / 2, limit)  # Taylor's term, per arm
-        # Only the walks through enrolled friends are seen.
-        passed_on = (direction * tests.reach.value + ERRORS * tests.reach.error) / abs(slope.value) / enrolled
-        if passed_on > REACH_THAT_MATTERS and (passed_on < np.inf or enrolled < 1):
-            by_reach = min(largest * passed_on / (1 - passed_on), limit) if passed_on < 1 else limit
+        by_reach = largest * unseen_reach(tests, enrolled)
         return cls(direction, float(by_curve), float(by_reach), float(limit))
 
     @property

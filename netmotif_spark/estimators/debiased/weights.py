@@ -105,6 +105,7 @@ def read_friends(contrast: Contrast, block: Egos) -> Friends:
         chances=around.chances[topology.own].astype(np.float32),
         inside=topology.degree,
         outside=block.outside,
+        reachable=reachable_friends(contrast, block).astype(np.float32),
         cliquish=cliquish,
         excess=excess.astype(np.float32),
         inflation=inflation.astype(np.float32),
@@ -124,6 +125,17 @@ def read_friends(contrast: Contrast, block: Egos) -> Friends:
         excess_variance=(around.over_rand_units(odds) * inflation[:, None]).astype(np.float32),
         product_variances=np.maximum(_symmetric_sums(*variances), 0),
     )
+
+
+def reachable_friends(contrast: Contrast, block: Egos) -> np.ndarray:
+    """`[ego]`: its friends outside whom a launch would reach.
+
+    Under `design.enrolled` that is an expectation.
+    """
+    per_friend = contrast.design.outside_per_friend
+    if per_friend is not None:
+        return per_friend * block.topology.degree
+    return block.outside if block.reachable is None else block.reachable
 
 
 def _symmetric_sums(first: np.ndarray, second: np.ndarray, third: np.ndarray) -> np.ndarray:

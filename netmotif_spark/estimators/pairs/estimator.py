@@ -129,8 +129,9 @@ def _pair_targets(setting: Setting, columns: tuple[PairColumn, ...]) -> Iterator
     method = setting.contrast.method
     tables = {metric.name: str(metric.events) for metric in method.event_metrics}
     for target in setting.targets:
-        parts = method.metrics[target.metric].parts
-        if all(PairColumn("value", part) in columns for part in parts):
+        metric = method.metrics[target.metric]
+        parts = metric.parts
+        if not metric.quantile and all(PairColumn("value", part) in columns for part in parts):
             yield PairTarget(target, parts, tables[parts[0]])
 
 
@@ -168,6 +169,9 @@ class PairEffect:
             return 0.0
         in_control, in_all = self.sums.outside_events
         with_outsider, for_outsider = in_control if in_control.all() else in_all
+        per_friend = self.contrast.design.outside_per_friend
+        if per_friend is not None:  # Random enrolment says how many of the outsiders a launch would reach.
+            with_outsider, for_outsider = per_friend * self.sums.events[1], in_all[1]
         weight = float(ratio(with_outsider, for_outsider, np.inf))
         return weight if weight <= MOST_PER_OUTSIDE_EVENT else 0.0
 
@@ -247,7 +251,7 @@ class PairEffect:
         if spillover_p is not None:
             yield checks.pair_spillover(spillover_p)
         with_outsider = self.sums.outside_events[1, 0]
-        if with_outsider:
+        if with_outsider and self.contrast.design.enrolled != 1:
             share = float(with_outsider / self.sums.events[0])
             yield checks.outside_partners(share, self.contrast.method.launch, self.outside_weight > 0)
         if third_parties is None:

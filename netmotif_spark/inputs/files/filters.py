@@ -3,7 +3,7 @@
 import re
 from dataclasses import replace
 
-from pyspark.errors import AnalysisException
+from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
@@ -18,19 +18,24 @@ TIME_LITERAL = r"(?:date|timestamp\w*)?\s*'\d{4}-\d\d?-\d\d?(?:[ T]\d[^']*)?'"
 TIME_FUNCTION = r"(?:to_date|date|date_format|hour|dayofweek|weekday|date_trunc)\(\s*(?:'\w+'\s*,\s*)?"
 
 
-def filtered(table: Table) -> Table:
-    """Rows with a fault are kept, so that they are reported."""
-    if not table.source.where:
+def filtered(table: Table, where: str | None = None) -> Table:
+    """By `where`, or else by the source's own. Rows with a fault are kept, so that they are reported."""
+    where = where or table.source.where
+    if not where:
         return table
+
+    def matching(frame: DataFrame) -> DataFrame:
+        flagged = with_match(table, frame, where, "_matches")
+        return flagged.where(F.col("_matches") | F.col("fault").isNotNull()).drop("_matches")
+
     windowed = table.near_window
     return replace(
-        table,
-        frame=_matching(table, table.frame, table.source.where),
-        near_window=None if windowed is None else _matching(table, windowed, table.source.where),
+        table, frame=matching(table.frame), near_window=None if windowed is None else matching(windowed)
     )
 
 
-def _matching(table: Table, frame: DataFrame, where: str) -> DataFrame:
+def with_match(table: Table, frame: DataFrame, where: str, flag: str) -> DataFrame:
+    """A frame of the table's, with one more column: the filter's value on each row."""
     named: list[Column] = []
     fault, line = F.col("fault"), F.col("faulty_line")
     for at, name in enumerate(table.columns):
@@ -40,12 +45,13 @@ def _matching(table: Table, frame: DataFrame, where: str) -> DataFrame:
             fault = F.coalesce(fault, F.when(unreadable, NO_TIME))
             line = F.coalesce(line, F.when(unreadable, F.concat(F.lit(f"{name}: "), table.text(name))))
         named.append(cell.alias(name or f"_c{at}"))
-    stored = {f"_stored{at}": F.col(f"c{at}") for at in range(len(table.columns))}
-    stored |= {"_fault": fault, "_line": line}
+    own = {name: F.col(name) for name in frame.columns} | {"fault": fault, "faulty_line": line}
+    stored = {f"_stored{at}": cell for at, cell in enumerate(own.values())}
     both = frame.select(*named, *(cell.alias(name) for name, cell in stored.items()))
     try:
-        return both.where(F.expr(where) | F.col("_fault").isNotNull()).select(*stored).toDF(*frame.columns)
-    except AnalysisException as error:
+        both.where(F.expr(where))  # This refuses what is no condition, such as a number or an aggregate.
+        return both.select(*stored, F.expr(where)).toDF(*own, flag)
+    except (AnalysisException, ParseException) as error:
         cause = str(error).split("SQLSTATE")[0].strip()[:300]
         raise InputError(f"{table.label}: `where` is not a valid filter: {cause} Correct the SQL.") from None
 

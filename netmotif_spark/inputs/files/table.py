@@ -136,6 +136,19 @@ class Table:
         whole = F.coalesce(_spelled_in_full(trimmed(raw)), F.regexp_replace(text, rf"^(-?\d+){zeros}$", "$1"))
         return F.when(raw.contains(".") | raw.contains(mark), whole).otherwise(text)
 
+    def comparable(self, name: str) -> Column:
+        """As `identifier`, but an integer is left as it is, which is far quicker to compare."""
+        return self.raw(name) if self.is_integer(name) else self.identifier(name)
+
+    def is_integer(self, name: str) -> bool:
+        return isinstance(self.type_of(name), T.IntegralType)
+
+    def cell_hash(self, at: int) -> Column:
+        """Of a column of any type, by its position."""
+        column, kind = F.col(f"c{at}"), self.frame.schema[f"c{at}"].dataType
+        text = column if isinstance(kind, T.BinaryType) else F.trim(column.cast("string"))
+        return F.xxhash64(column.isNull(), text)
+
     def faults(self, *id_columns: str) -> list[Column]:
         """`fault` and `faulty_line`, now covering ids that have lost digits."""
         fault, line = F.col("fault"), F.col("faulty_line")

@@ -45,6 +45,8 @@ def time_of(table: Table, name: str) -> Column:
 
 
 def is_unreadable(table: Table, name: str) -> Column:
+    if isinstance(table.type_of(name), TIME_TYPES):
+        return F.lit(False)
     return table.text(name).isNotNull() & time_of(table, name).isNull()
 
 

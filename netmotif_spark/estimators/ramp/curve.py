@@ -1,0 +1,179 @@
+"""From the phases' slopes to a launch, which is the area under them from none treated to all.
+
+The slope is taken to be straight between the shares that were seen, and flat beyond them. A shock that adds
+to a phase leaves its slope alone, and one that multiplies a phase multiplies its slope too. So the slopes are
+divided by their phase's level to some power, and the direct effects, which are far more precise, say which.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import chdtrc
+
+from netmotif_spark.blocks.arrays import ratio, solve_gram
+from netmotif_spark.estimators.ramp.slopes import DIRECT, MEAN, SPILLOVER, PhaseSlopes
+from netmotif_spark.inference.intervals import Comparison
+
+POWERS = (0.0, 0.5, 1.0)  # From a shock that adds to one that multiplies
+POWER_LEVEL = 0.01
+MOST_LEVEL_RATIO = 50  # Levels further apart than this are near zero, and scale nothing.
+SAME_SHARE = 0.1  # Phases are pooled if their odds differ by less, on the log scale.
+ROUNDS = 30
+# What a curve gives: the means with no one and with everyone treated, and the direct effect's part in that;
+# and the two means if users did not affect each other.
+NO_ONE, EVERYONE, OWN_PART, CONTROL_ALONE, TREATED_ALONE = np.eye(5)
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One target's usable phases, under one kind of shock. Each array is `[phase]`, or `[part, phase]`."""
+
+    values: np.ndarray
+    covariances: tuple[np.ndarray, np.ndarray]
+    own_share: np.ndarray
+    share: np.ndarray
+    days: np.ndarray  # As shares of them all
+    others: np.ndarray  # What other variants add to each phase's mean
+    power: float = 0.0
+
+    @classmethod
+    def of(cls, slopes: PhaseSlopes, usable: np.ndarray, days: np.ndarray) -> "Curve":
+        kept = np.ix_(*[np.tile(usable, len(slopes.values))] * 2)
+        return cls(
+            values=slopes.values[:, usable],
+            covariances=(slopes.drawn[kept], slopes.expected[kept]),
+            own_share=slopes.own_share[usable],
+            share=slopes.friends_share[usable],
+            days=days[usable] / days[usable].sum(),
+            others=np.zeros(usable.sum()),
+        )
+
+    def variance(self, weights: np.ndarray) -> float:
+        """Of a combination `[part, phase]`. Either estimate can be too small by chance."""
+        return float(max(0.0, *(weights.ravel() @ it @ weights.ravel() for it in self.covariances)))
+
+    @cached_property
+    def pooling(self) -> np.ndarray:
+        """`[point, phase]`: the phases at each distinct share, in ascending order, by their days."""
+        order = np.argsort(self.share)
+        odds = np.log(self.share[order] / (1 - self.share[order]))
+        point = np.empty(len(order), int)
+        point[order] = np.cumsum(np.diff(odds, prepend=odds[0]) > SAME_SHARE)
+        weights = (point == np.arange(point.max() + 1)[:, None]) * self.days
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    def area_to(self, end: float) -> np.ndarray:
+        """`[phase]`: the weight of its slope in the area from 0 to `end`."""
+        shares = self.pooling @ self.share
+        knots = np.concatenate([[0], shares[shares < end], [end]])
+        heights = np.array([np.interp(knots, shares, one) for one in np.eye(len(shares))])
+        return np.trapezoid(heights, knots) @ self.pooling
+
+    @cached_property
+    def areas(self) -> np.ndarray:
+        """`[(to each phase's share, then to a launch), phase]`"""
+        return np.array([self.area_to(end) for end in (*self.share, 1.0)])
+
+    def raised_by(self, values: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """`[phase]`: what the treatment added to its mean."""
+        along_the_curve = scales * (self.areas[:-1] @ ((values[DIRECT] + values[SPILLOVER]) / scales))
+        return along_the_curve + (self.own_share - self.share) * values[DIRECT]
+
+    def scales(self, values: np.ndarray) -> np.ndarray:
+        """`[phase]`, with a mean of 1 over the days. NaN if the phases' levels cannot be scales.
+
+        A level is the mean with no one treated, which depends on the scales in turn.
+        """
+        scales = np.ones(len(self.days))
+        if not self.power:
+            return scales
+        means = levels = values[MEAN] - self.others
+        for _ in range(ROUNDS):
+            wanted = ratio(means * levels, levels + self.raised_by(values, scales))
+            if not ((wanted * means[0] > 0).all() and (levels * means[0] > 0).all()):
+                return scales * np.nan
+            levels = np.sign(means[0]) * np.sqrt(levels * wanted)  # Half a step, so that it settles
+            scales = np.abs(levels) ** self.power / (self.days @ np.abs(levels) ** self.power)
+        return scales if np.abs(levels).max() <= MOST_LEVEL_RATIO * np.abs(levels).min() else scales * np.nan
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        return self.scales(self.values)
+
+    def by_precision(self, part: int) -> np.ndarray:
+        """`[phase]`: weights for a part that is the same in every phase once it is scaled."""
+        variances = np.diag(self.covariances[1]).reshape(self.values.shape)[part] / self.scale**2
+        weights = ratio(1.0, variances, 0.0) if variances.all() else self.days
+        return weights / weights.sum()
+
+    def _means(self, values: np.ndarray) -> np.ndarray:
+        scales = self.scales(values)
+        direct, spillover = values[DIRECT] / scales, values[SPILLOVER] / scales
+        no_one = self.days @ (values[MEAN] - self.others - self.raised_by(values, scales))
+        alone = self.by_precision(DIRECT) @ direct
+        control = self.days @ (values[MEAN] - self.others - self.own_share * scales * alone)
+        return np.array(
+            [
+                no_one,
+                no_one + self.areas[-1] @ (direct + spillover),
+                self.areas[-1] @ direct,
+                control,
+                control + alone,
+            ]
+        )
+
+    def comparison(self, confidence: float, freedom: float) -> Comparison:
+        """The five means. Their variance is by the delta method, with a numerical gradient."""
+        means = self._means(self.values)
+        magnitude = float(np.abs(self.values).max())
+        step = 1e-6 * magnitude or 1.0
+        nudges = np.eye(self.values.size).reshape(-1, *self.values.shape) * step
+        gradient = np.array([self._means(self.values + nudge) - means for nudge in nudges]) / step
+
+        def variance(weights: np.ndarray) -> float:
+            return self.variance(np.nan_to_num(gradient) @ weights)
+
+        return Comparison(means, variance, confidence, 1e3 * magnitude, lambda weights: freedom)
+
+    def scaled(self, *parts: int) -> np.ndarray:
+        """`[phase, part, phase]`: the weights that add these parts in each phase, over its scale."""
+        weights = np.zeros((len(self.days), *self.values.shape))
+        weights[:, parts] = np.diag(1 / self.scale)[:, None]
+        return weights
+
+    def misfit(self, *parts: int) -> float:
+        """Wald's chi-squared statistic, for these parts' sum being the same in every phase."""
+        steps = np.diff(self.scaled(*parts), axis=0).reshape(-1, self.values.size)
+        gaps = steps @ self.values.ravel()
+        if not len(gaps):
+            return 0.0
+        rounding = (1e-7 * np.abs(self.values).max()) ** 2 * np.eye(len(gaps))
+        return float(
+            min(gaps @ solve_gram(steps @ it @ steps.T + rounding) @ gaps for it in self.covariances)
+        )
+
+    def p_same(self, *parts: int) -> float:
+        return float(chdtrc(len(self.days) - 1, self.misfit(*parts))) if len(self.days) > 1 else 1.0
+
+    def under_each_shock(self) -> list["Curve"]:
+        """Those that the direct effects allow, with the best first. If they allow none, all are kept."""
+        curves = [replace(self, power=power) for power in POWERS[: 1 if len(self.days) == 1 else None]]
+        curves = sorted(
+            (it for it in curves if np.isfinite(it.scale).all()), key=lambda it: it.misfit(DIRECT)
+        )
+        return [it for it in curves if it.p_same(DIRECT) >= POWER_LEVEL] or curves
+
+    def bend(self, slopes: np.ndarray) -> tuple[float, float]:
+        """What a curve through these `[phase]` slopes could take from the area, and add to it.
+
+        Between two shares, that is half the gap between the upper and the lower sum. Beyond the last share
+        at either end, it is the trend that leads there, carried on.
+        """
+        shares, heights = self.pooling @ self.share, self.pooling @ slopes
+        if len(shares) < 2:
+            return 0.0, 0.0
+        gap = np.abs(np.diff(heights)) @ np.diff(shares) / 2
+        trends = np.diff(heights) / np.diff(shares)
+        beyond = np.array([-trends[0] * shares[0] ** 2, trends[-1] * (1 - shares[-1]) ** 2]) / 2
+        return float(gap - np.minimum(beyond, 0).sum()), float(gap + np.maximum(beyond, 0).sum())

@@ -1,0 +1,362 @@
+"""Each phase's slope: how the mean changes as the share treated rises (Hu, Li and Wager, 2022).
+
+Let t_c be randomization unit c's weight in the variant less that in the control, and r_i a residual from a
+working model. In one phase,
+
+    direct    = the model's own effect        + sum_c t_c A_c      A_c = sum of r_i over c's own users
+    spillover = the model's effect of friends + sum_c t_c B_c      B_c = sum of r_i over those with a friend
+    in c
+
+Each compares users within the phase, so a shock between phases cancels. Phases share users and, under a
+sticky hash, draws. So a randomization unit's terms in all the phases are multiplied with each other:
+
+    Cov(k, l) = sum_c t_ck t_cl B_ck B_cl
+
+and likewise with A. A second estimate has E(t_ck t_cl) in place of that product. It is the steadier one where
+a phase treats few.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from netmotif_spark.blocks.arrays import groups_of, ratio, row_of, solve_gram, starts
+from netmotif_spark.blocks.egos import Egos
+from netmotif_spark.blocks.layout import Ramp
+from netmotif_spark.blocks.records import Added, Record, Stacked, drain
+from netmotif_spark.blocks.visiting import Blocks, bucket_of, unchanged
+from netmotif_spark.estimators.core.targets import Target
+from netmotif_spark.estimators.debiased.weights import Surroundings, reachable_friends
+from netmotif_spark.exposure.contrast import Contrast
+
+MEAN, DIRECT, SPILLOVER = PARTS = range(3)
+MOST_COVARIATES = 10
+MOVING = 4  # Regressors: the own arm, the share and the number of friends, and the own arm times that share
+
+
+class PhaseView:
+    """One block under one contrast. Unless it says otherwise, an array is `[ego, phase]`."""
+
+    def __init__(self, contrast: Contrast, ramp: Ramp, block: Egos) -> None:
+        self.contrast = contrast
+        self.ramp = ramp
+        self.block = block
+        self.around = Surroundings(contrast, block)
+        members, own = block.members, block.topology.own
+        assert members.entry is not None and members.joined is not None
+        shares = np.array(ramp.shares)[:, [0, contrast.arm]]
+
+        # [member, phase]
+        if members.phase_arms is None:
+            self.arms = np.where(members.entry[:, None] <= ramp.phases, members.arm[:, None], -1)
+            chances = shares[members.entry][:, None]
+        else:
+            self.arms = members.phase_arms
+            chances = shares[None]
+        control, treated = chances[..., 0], chances[..., 1]
+        is_drawn = self.arms >= 0
+        self.weight = (self.arms == contrast.arm) / treated - (self.arms == 0) / control  # t
+        self.weight_sd = np.sqrt(1 / treated + 1 / control) * is_drawn
+        self.chance = treated * is_drawn
+        self.centred = (self.arms == contrast.arm) - self.chance
+        # The share of the phase for which it had been exposed
+        self.dose = (
+            np.clip((np.array(ramp.bounds[1:]) - members.joined[:, None]) / ramp.days, 0, 1) * is_drawn
+        )
+
+        self.observed = np.ones((len(own), len(ramp.days))) if ramp.grows else self.dose[own]
+        self.free = self.around.per_ego(self.around.is_free)  # [ego]
+
+    @cached_property
+    def over_friends(self) -> np.ndarray:
+        """`[(exposed, expected to be treated, centred), ego, phase]`: shares of its free friends, each for
+        the part of the phase in which the friend was exposed and the ego observed.
+        """
+        around, found = self.around, []
+        for phase in self.ramp.phases:
+            overlap = np.minimum(self.observed[:, phase][around.ego], self.dose[:, phase][around.friend])
+            columns = np.column_stack(
+                [np.ones(len(self.arms)), self.chance[:, phase], self.centred[:, phase]]
+            )
+            found.append(ratio(around.matrix(overlap * around.is_free) @ columns, self.free[:, None], 0.0))
+        return np.transpose(found)
+
+    @cached_property
+    def friends_weight(self) -> np.ndarray:
+        """t, summed over its free randomization units."""
+        return self.around.over_rand_units(self.weight)
+
+    def population(self, target: Target) -> np.ndarray:
+        """`[ego]`"""
+        if target.segment is None:
+            return np.ones(len(self.free), bool)
+        return self.block.values[:, self.contrast.layout.category_column(target.segment)] == target.level
+
+    def values(self, target: Target, phase: int) -> np.ndarray:
+        """`[ego, (y, d)]`. For a sum, d is the part of all the days for which the ego was observed."""
+        method, numbers = self.contrast.method, self.contrast.layout.numbers
+        by_name = {metric.name: metric for metric in method.event_metrics}
+        parts = method.metrics[target.metric].parts
+        columns = [self.block.values[:, numbers.index(by_name[part].in_phase(phase))] for part in parts]
+        if len(columns) == 1:
+            columns.append(self.observed[:, phase] * self.ramp.days[phase] / self.ramp.days.sum())
+        return np.column_stack(columns) * self.population(target)[:, None]
+
+    @cached_property
+    def _degree_columns(self) -> np.ndarray:
+        friends = self.block.topology.degree + self.block.outside
+        return np.column_stack([np.ones(len(friends)), friends > 0, np.log1p(friends), np.sqrt(friends)])
+
+    def regressors(self, target: Target) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Per phase, `[ego, regressor]` and `[(own arm, all friends), regressor]`: what treating those adds
+        to the regressors' totals. The last `MOVING` regressors depend on the arms, and have a mean of zero.
+        """
+        units, outcome, own = self.contrast.units(self.block), target.outcome, self.block.topology.own
+        listed = np.hstack(
+            [outcome.covariates.standardised(units, outcome.pre), outcome.covariates.users(units)]
+        )
+        fixed = np.hstack([self._degree_columns, listed[:, :MOST_COVARIATES]])
+        counted = self.population(target)
+        for phase in self.ramp.phases:
+            exposed, expected, centred = self.over_friends[:, :, phase]
+            dose, observed = self.dose[own, phase], self.observed[:, phase]
+            own_arm = dose * self.centred[own, phase]
+            steady = [fixed * observed[:, None], observed > 0, dose, dose * self.chance[own, phase], expected]
+            moving = [own_arm, centred, centred * self.free, own_arm * centred]
+            regressors = np.column_stack([*steady, *moving]) * counted[:, None]
+            added = np.zeros((2, regressors.shape[1]))
+            added[0, -MOVING] = dose @ counted
+            added[1, 1 - MOVING : 3 - MOVING] = exposed @ counted, (exposed * self.free) @ counted
+            yield regressors, added
+
+
+@dataclass(frozen=True)
+class SlopeSums(Record):
+    """One target's. Each array starts with `[phase]`."""
+
+    gram: Added  # [regressor, regressor]
+    products: Added  # [regressor, (y, d)]
+    added: Added  # [(own arm, all friends), regressor]
+    weighted_regressors: Added  # [part, regressor]: summed by 1, by t, and by its friends' t
+    weighted_values: Added  # [part, (y, d)]
+    own: Added  # [(observed, dose, dose x chance)]
+    friends: Added  # [(observed with a free friend, exposed, expected to be treated)]
+    on_side: Added  # [side]: users
+    units: Added  # []
+
+
+@dataclass(frozen=True)
+class RampSums(Record):
+    targets: list[SlopeSums]
+    weight_products: Added  # [phase, phase]: of t
+    weight_squares: Added  # [phase, phase]: of the first phase's t, over those who are drawn in the second
+    free: Added  # []
+    reachable: Added  # []
+
+
+@dataclass(frozen=True)
+class PhaseParcel(Record):
+    """Egos on their way to one bucket, each with its free randomization units there."""
+
+    rand_unit: Stacked  # [ego]
+    weight: Stacked  # [ego, phase]
+    weight_sd: Stacked  # [ego, phase]
+    residuals: Stacked  # [ego, target, phase]
+    spoke_count: Stacked  # [ego]
+    spoke: Stacked  # [spoke]: a randomization unit
+
+
+@dataclass(frozen=True)
+class SlopeCovariances(Record):
+    drawn: Added  # [target, part x phase, part x phase]
+    expected: Added
+    groups: Added  # [phase, side]: randomization units
+
+
+@dataclass(frozen=True)
+class PhaseSlopes:
+    """One target's. `values` is `[part, phase]`, and the covariances are over the same, flattened."""
+
+    values: np.ndarray
+    drawn: np.ndarray
+    expected: np.ndarray
+    dose: np.ndarray  # [phase]: the part of it for which the mean user had been exposed
+    own_share: np.ndarray  # [phase]: treated, of the users observed
+    friends_share: np.ndarray  # [phase]: treated, of the friends whom a launch would reach
+    on_side: np.ndarray  # [phase, side]
+    groups: np.ndarray  # [phase]: randomization units on the smaller side
+    is_zero: bool
+
+
+def phase_slopes(
+    blocks: Blocks[Egos], contrast: Contrast, ramp: Ramp, targets: list[Target]
+) -> list[PhaseSlopes]:
+    sums = blocks.reduce(partial(_sums, contrast, ramp, targets))
+    models = [WorkingSlopes.fit(it) for it in sums.targets]
+    correlation = ratio(sums.weight_products, np.sqrt(sums.weight_squares * sums.weight_squares.T), 0.0)
+    units, spokes = contrast.layout.units, float(sums.free)
+
+    def bucket_bytes(buckets: int) -> float:
+        copies = 1 - (1 - 1 / buckets) ** (1 + spokes / units)
+        return 2 * (units * copies * 8 * len(ramp.days) * (2 + len(targets)) + 24 * spokes / buckets)
+
+    buckets = blocks.buckets_for(bucket_bytes)
+    send = partial(_send, contrast, ramp, targets, models, buckets)
+    errors = blocks.exchange(send, partial(_multiply, correlation, buckets), buckets).reduce(unchanged)
+
+    enrolled = 1.0  # The share of the friends whom a launch would reach
+    if contrast.method.launch == "everyone":
+        enrolled = contrast.design.enrolled or float(ratio(sums.free, sums.free + sums.reachable, 1.0)) or 1.0
+    return [
+        _scaled(own, model, errors, at, enrolled)
+        for at, (own, model) in enumerate(zip(sums.targets, models, strict=True))
+    ]
+
+
+@dataclass(frozen=True)
+class WorkingSlopes:
+    """A phase's model is of y - (its ratio) x d, whose mean moves as the ratio does."""
+
+    ratios: np.ndarray  # [phase]
+    slopes: np.ndarray  # [phase, regressor]
+
+    @classmethod
+    def fit(cls, sums: SlopeSums) -> "WorkingSlopes":
+        y, d = sums.weighted_values[:, MEAN].T
+        ratios = ratio(y, d, 0.0)
+        linearised = sums.products[..., 0] - ratios[:, None] * sums.products[..., 1]
+        return cls(
+            ratios, np.array([solve_gram(gram) @ it for gram, it in zip(sums.gram, linearised, strict=True)])
+        )
+
+
+def _sums(contrast: Contrast, ramp: Ramp, targets: list[Target], block: Egos) -> RampSums:
+    view, own = PhaseView(contrast, ramp, block), block.topology.own
+    by_target = []
+    for target in targets:
+        counted, phases = view.population(target), []
+        for phase, (regressors, added) in enumerate(view.regressors(target)):
+            values, dose, observed = (
+                view.values(target, phase),
+                view.dose[own, phase],
+                view.observed[:, phase],
+            )
+            weights = np.array([np.ones(len(own)), view.weight[own, phase], view.friends_weight[:, phase]])
+            phases.append(
+                (
+                    regressors.T @ regressors,
+                    regressors.T @ values,
+                    added,
+                    weights @ regressors,
+                    weights @ values,
+                    np.array([observed, dose, dose * view.chance[own, phase]]) @ counted,
+                    np.array([observed * (view.free > 0), *view.over_friends[:2, :, phase]]) @ counted,
+                    np.array([(view.arms[own, phase] == arm) * (dose > 0) * 1.0 for arm in (0, contrast.arm)])
+                    @ counted,
+                    counted.sum(),
+                )
+            )
+        by_target.append(SlopeSums(*map(np.array, zip(*phases, strict=True))))
+    weight = view.weight[own]
+    return RampSums(
+        targets=by_target,
+        weight_products=weight.T @ weight,
+        weight_squares=weight.T**2 @ (view.arms[own] >= 0),
+        free=np.array(view.free.sum()),
+        reachable=np.array(reachable_friends(contrast, block).sum(), float),
+    )
+
+
+def _send(
+    contrast: Contrast,
+    ramp: Ramp,
+    targets: list[Target],
+    models: list[WorkingSlopes],
+    buckets: int,
+    block: Egos,
+) -> Iterator[tuple[int, PhaseParcel]]:
+    view, own = PhaseView(contrast, ramp, block), block.topology.own
+    residuals = np.empty((len(own), len(targets), len(ramp.days)))
+    for at, (target, model) in enumerate(zip(targets, models, strict=True)):
+        for phase, (regressors, _) in enumerate(view.regressors(target)):
+            linearised = view.values(target, phase) @ [1, -model.ratios[phase]]
+            residuals[:, at, phase] = linearised - regressors @ model.slopes[phase]
+    rand_unit, free = block.members.rand_unit, view.around.free_rand_units
+    ego, spoke, home = row_of(free.indptr), rand_unit[free.indices], bucket_of(rand_unit[own], buckets)
+    for bucket, sent in groups_of(bucket_of(spoke, buckets), buckets):
+        counts = np.bincount(ego[sent], minlength=len(own))
+        going = np.flatnonzero((counts > 0) | (home == bucket))
+        members = own[going]
+        yield (
+            bucket,
+            PhaseParcel(
+                rand_unit[members],
+                view.weight[members],
+                view.weight_sd[members],
+                residuals[going],
+                counts[going],
+                spoke[sent],
+            ),
+        )
+
+
+def _multiply(
+    correlation: np.ndarray, buckets: int, parcels: list[PhaseParcel], bucket: int
+) -> SlopeCovariances:
+    got = drain(parcels)
+    residents = np.flatnonzero(bucket_of(got.rand_unit, buckets) == bucket)
+    rand_units, first, place = np.unique(got.rand_unit[residents], return_index=True, return_inverse=True)
+    shape = len(got.rand_unit), len(rand_units)
+    as_own = sparse.csr_array((np.ones(len(place)), (residents, place)), shape).T
+    spokes = np.ones(len(got.spoke)), pd.Index(rand_units).get_indexer(got.spoke), starts(got.spoke_count)
+    as_friend = sparse.csr_array(spokes, shape).T
+    weight, sd = got.weight[residents[first]], got.weight_sd[residents[first]]
+
+    # How the factors of the three parts covary: 1 with itself, and t with t
+    pattern = np.kron([[0, 0, 0], [0, 1, 1], [0, 1, 1]], correlation)
+    pattern[: len(correlation), : len(correlation)] = 1
+    drawn, expected = [], []
+    for residuals in got.residuals.transpose(1, 0, 2):
+        own, friends = as_own @ residuals, as_friend @ residuals
+        terms, spreads = (np.hstack([own, factor * own, factor * friends]) for factor in (weight, sd))
+        drawn.append(terms.T @ terms)
+        expected.append(spreads.T @ spreads * pattern)
+    groups = np.column_stack([(weight < 0).sum(axis=0), (weight > 0).sum(axis=0)])
+    return SlopeCovariances(np.array(drawn), np.array(expected), groups)
+
+
+def _scaled(
+    sums: SlopeSums, model: WorkingSlopes, errors: SlopeCovariances, at: int, enrolled: float
+) -> PhaseSlopes:
+    """From totals over those exposed for part of a phase, to means with everyone exposed for all of it."""
+    linearised = sums.weighted_values[..., 0] - model.ratios[:, None] * sums.weighted_values[..., 1]
+    totals = linearised - np.einsum("kpr,kr->kp", sums.weighted_regressors, model.slopes)
+    totals[:, DIRECT:] += np.einsum("kpr,kr->kp", sums.added, model.slopes)
+    # The mean is that at the design's shares, and not at those that happened to be drawn.
+    totals[:, MEAN] = -(sums.weighted_regressors[:, MEAN, -MOVING:] * model.slopes[:, -MOVING:]).sum(axis=1)
+
+    observed, dose, treated = sums.own.T
+    with_friends, exposed, friends_treated = sums.friends.T
+    exposure = np.array(
+        [np.ones(len(dose)), ratio(dose, observed, 0.0), enrolled * ratio(exposed, with_friends, 0.0)]
+    )
+    scale = ratio(1.0, exposure * sums.weighted_values[:, MEAN, 1], 0.0)
+    values = totals.T * scale
+    values[MEAN] += model.ratios
+    own_share = ratio(treated, observed, 0.0)
+    outer = np.outer(scale, scale)
+    return PhaseSlopes(
+        values=values,
+        drawn=errors.drawn[at] * outer,
+        expected=errors.expected[at] * outer,
+        dose=ratio(dose, sums.units, 0.0),
+        own_share=own_share,
+        friends_share=np.where(exposed > 0, enrolled * ratio(friends_treated, with_friends, 0.0), own_share),
+        on_side=sums.on_side,
+        groups=np.minimum(errors.groups, sums.on_side).min(axis=1) * (scale[MEAN] != 0),
+        is_zero=not sums.products[..., 0].any(),
+    )

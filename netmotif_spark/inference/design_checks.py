@@ -1,0 +1,133 @@
+"""Checks of the assignment against the design that the spec declares."""
+
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+from scipy.special import bdtr, bdtrc
+
+from netmotif_spark.blocks.arrays import ratio
+from netmotif_spark.blocks.layout import Ramp
+from netmotif_spark.inference.checks import ALARM, check
+from netmotif_spark.inference.intervals import two_sided
+from netmotif_spark.results.records import Check
+
+LEAST_VARIANCE = 5  # On each side of a split, for the statistic to be near normal
+NOTABLE_SWITCHERS, HARMLESS_DROPPED = 0.01, 0.001  # Of the users
+UNLIKE = 0.05  # A difference in the logarithm of the friends' own number of friends
+
+
+def sample_ratio_by_phase(arms: tuple[str, ...], ramp: Ramp, counts: np.ndarray, noun: str) -> Check:
+    """`counts` is `[phase, arm]`, of those that each phase drew. An arm may be tiny, so the test is exact."""
+    shares, drawn = np.array(ramp.shares), counts.sum(axis=1, keepdims=True)
+    tails = np.minimum(bdtr(counts, drawn, shares), np.where(counts, bdtrc(counts - 1, drawn, shares), 1.0))
+    by_phase = 2 * tails.min(axis=1) * (len(arms) if len(arms) > 2 else 1)
+    worst = int(np.argmin(by_phase))
+    p = min(1.0, by_phase[worst] * len(by_phase))
+    listed = zip(arms, counts[worst], shares[worst] * drawn[worst], strict=True)
+    sizes = ", ".join(f"{seen:,} in {arm!r} (expected {expected:,.0f})" for arm, seen, expected in listed)
+    detail = f"Of {len(by_phase)} phase(s), {ramp.label(worst)} fits least. Its {noun}: {sizes}; p = {p:.2g}."
+    advice = "The arms' sizes contradict that phase. Look for lost rows, or correct `design.phases`."
+    return check("sample_ratio", p >= ALARM, p, detail, advice, severity="invalidates")
+
+
+@dataclass(frozen=True)
+class Newcomers:
+    """The randomization units by the day of their first exposure. Each array is `[day]`, or `[day, arm]`."""
+
+    days: list[date]
+    counts: np.ndarray
+    expected: np.ndarray  # Outside the control, by the design
+    variance: np.ndarray
+
+
+def _best_split(excess: np.ndarray, variance: np.ndarray) -> tuple[int, float]:
+    """Where the treated share changes most, and a p-value that allows for the search.
+
+    With S the excess of treated units and V its variance: z = (S_left - S V_left / V) / sqrt(V_left V_right /
+    V).
+    """
+    left = np.cumsum(variance)[:-1]
+    right = variance.sum() - left
+    usable = np.flatnonzero(np.minimum(left, right) >= LEAST_VARIANCE)
+    if not len(usable):
+        return 0, 1.0
+    gaps = np.cumsum(excess)[usable] - excess.sum() * left[usable] / variance.sum()
+    z = np.abs(gaps) / np.sqrt(left[usable] * right[usable] / variance.sum())
+    return int(usable[np.argmax(z)]) + 1, min(1.0, two_sided(z.max()) * len(usable))
+
+
+def _stretches(counts: np.ndarray, first: int = 0) -> list[int]:
+    """The first day of each stretch with a steady share, by binary segmentation."""
+    units = counts.sum(axis=1)
+    share = 1 - counts[:, 0].sum() / units.sum()
+    split, p = _best_split(units * (1 - share) - counts[:, 0], units * share * (1 - share))
+    if p >= ALARM:
+        return [first]
+    return _stretches(counts[:split], first) + _stretches(counts[split:], first + split)
+
+
+def steady_shares(arms: tuple[str, ...], newcomers: Newcomers, start: date | None) -> Check:
+    treated = newcomers.counts[:, 1:].sum(axis=1)
+    _, p = _best_split(treated - newcomers.expected, newcomers.variance)
+    if p >= ALARM:
+        detail = f"The share treated follows the design over the days of exposure; p = {p:.2g}."
+        return check("steady_shares", True, p, detail, severity="invalidates")
+    firsts, phases = _stretches(newcomers.counts), []
+    for first, counts in zip(firsts, np.add.reduceat(newcomers.counts, firsts), strict=True):
+        shares = np.clip(counts / counts.sum(), 0.001, 0.999)
+        chance = f"p: {shares[1]:.2g}" if shares[1] < 0.99 else f"p: {shares[1]:.3f}"
+        if len(arms) > 2:
+            chance = (
+                f"shares: {{{', '.join(f'{arm}: {it:.3f}' for arm, it in zip(arms, shares, strict=True))}}}"
+            )
+        phases.append(f"{{start: {start if start and not first else newcomers.days[first]}, {chance}}}")
+    detail = (
+        f"The share treated changes with the day of exposure, which the design cannot produce; p = {p:.2g}."
+    )
+    advice = (
+        "If it was a ramp, declare it under `design`, with kind bernoulli or cluster and the platform's own "
+        f"figures. The data suggest `phases: [{', '.join(phases)}]`."
+    )
+    return check("steady_shares", False, p, detail, advice, severity="invalidates")
+
+
+def multiple_arms(switchers: int, users: int, is_dropped: bool, is_even: bool) -> Check:
+    """Users with several devices are the heavier ones, and a small arm loses more of its own to the other."""
+    share = switchers / users
+    detail = f"{switchers:,} users ({share:.1%}) were seen in more than one arm"
+    if not is_dropped:
+        detail += ", and count in their first." if switchers else "."
+        advice = "They had some of each, so the effect is understated."
+        return check("multiple_arms", share <= NOTABLE_SWITCHERS, share, detail, advice)
+    advice = "Set `units.two_arms: first` to count them in their first arm, which keeps the arms alike."
+    if is_even or share <= HARMLESS_DROPPED:
+        return check(
+            "multiple_arms", share <= NOTABLE_SWITCHERS, share, f"{detail}, and were dropped.", advice
+        )
+    detail += ", and were dropped. At uneven shares, that takes more of the heavy users from the smaller arm."
+    return check("multiple_arms", False, share, detail, advice, severity="invalidates")
+
+
+def outsiders_alike(moments: np.ndarray) -> Check:
+    """`moments` is `[(inside, outside), (users, sum of x, of x^2)]`, over those with a friend inside.
+
+    x is the logarithm of a user's number of friends inside, which under random enrolment says nothing of
+    their own. An edge inside counts at both its ends, and that doubles the variance.
+    """
+    users, totals, squares = moments.T
+    inside, outside = ratio(totals, users, 0.0)
+    variance = max(squares.sum() / users.sum() - (totals.sum() / users.sum()) ** 2, 0)
+    error = np.sqrt(2 * variance * ratio(1.0, users, np.inf).sum())
+    p = two_sided(float(ratio(inside - outside, error, 0.0)))
+    detail = (
+        f"Of the units' friends, one inside the experiment typically knows {np.exp(inside):.3g} units, and "
+        f"one outside {np.exp(outside):.3g}; p = {p:.2g}."
+    )
+    advice = (
+        "So the users were not enrolled at random, and a launch may not reach the others. If only those who "
+        "met the feature are listed, set `design.enrolled` to the share of all users who were assigned, "
+        "which is 1 if everyone was."
+    )
+    passed = p >= ALARM or abs(inside - outside) <= UNLIKE
+    return check("outsiders_alike", passed, p, detail, advice, bears_on=("launch",))

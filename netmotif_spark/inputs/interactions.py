@@ -1,0 +1,204 @@
+"""The events that name two users, as blocks for `pairs`, and how much of them the graph covers."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from netmotif_spark.blocks.egos import Members
+from netmotif_spark.blocks.layout import Layout
+from netmotif_spark.blocks.partners import (
+    ALONE,
+    AS_OWNER,
+    FOR_OUTSIDER,
+    WITH_OUTSIDER,
+    Interactions,
+    PairColumn,
+    PairData,
+    Users,
+    gather_partners,
+    pair_columns,
+    route_events,
+    route_users,
+)
+from netmotif_spark.blocks.visiting import unchanged
+from netmotif_spark.inputs.design import Assigned
+from netmotif_spark.inputs.edges import Induced
+from netmotif_spark.inputs.event_rows import EventTable, as_event_rows
+from netmotif_spark.inputs.events import BEFORE_ALL_TIME, TableRead, earlier_days
+from netmotif_spark.inputs.files.times import midnight
+from netmotif_spark.metrics.aggregates import EventPlan
+from netmotif_spark.metrics.calendar import Grain
+from netmotif_spark.metrics.plan import Aggregate, Period
+from netmotif_spark.runtime.job import Job
+from netmotif_spark.runtime.joins import lookup
+from netmotif_spark.runtime.partitions import as_array, bucket_count, deliver, post, tables_in
+from netmotif_spark.runtime.settings import FLAT_ROWS, at_least_partitions, configured
+from netmotif_spark.spec.experiment import Spec
+
+OF_DESIGN = ("chance", "stratum", "arm_counts", "entry")  # The fields of `Members` that chances depend on
+BYTES_PER_TIE = 260  # At the peak of the work on a block, beside its columns
+EDGES_PER_TASK = 2_000_000
+ASSUMED = {
+    "with_oneself": "are a user's with themselves, and are taken to depend on that user's arm alone",
+    "no_other": "name no second user, and are taken to depend on their user's arm alone",
+    "other_outside": "have their second user outside the experiment, and show the effect of one arm only",
+    "other_unexposed": "have a second user who was not exposed, and whom a launch is taken not to reach",
+}
+
+
+def account_for_partners(job: Job, events: EventTable, graph: Induced) -> float | None:
+    """Counts the window's events by their second user. Returns the share of those between two units that
+    follow an edge, if there are any.
+    """
+    start = midnight(events.plan.calendar.start)
+    rows = events.rows.where(F.col("key").isNotNull() & ~F.col("is_repeat") & (F.col("time") >= start))
+    edges = graph.simple().where("counts") if graph.options.mutual_only else graph.rows
+    edges = edges.select(F.xxhash64("a", "b").alias("edge")).distinct().withColumn("on_graph", F.lit(True))
+    key, other = F.col("key"), F.col("other_key")
+    kinds = {
+        "with_oneself": key == other,
+        "no_other": F.col("other_id").isNull(),
+        "other_outside": F.col("other_id").isNotNull() & F.col("other_unreached").isNull(),
+        "other_unexposed": F.col("other_unreached"),
+        "between_units": key != other,
+    }
+    # The other events are spread by their time, or a busy user's would all meet in one task.
+    edge = F.when(key != other, F.xxhash64(F.least(key, other), F.greatest(key, other))).otherwise(
+        F.xxhash64("time")
+    )
+    flagged = rows.select(edge.alias("edge"), *(applies.alias(name) for name, applies in kinds.items()))
+    spark = job.root.spark
+    with configured(spark, at_least_partitions(spark, graph.count // EDGES_PER_TASK)):
+        joined = flagged.join(lookup(edges, graph.count), "edge", "left")
+        found = joined.agg(*(F.count_if(name).alias(name) for name in (*kinds, "on_graph"))).collect()[0]
+    for kind, assumed in ASSUMED.items():
+        job.ledger.record(
+            f"events:{events.name}:{kind}", found[kind], f"event(s) of {events.name!r} {assumed}"
+        )
+    job.ledger.counts[f"events:{events.name}:between_units"] = found["between_units"]
+    return found["on_graph"] / found["between_units"] if found["between_units"] else None
+
+
+def pair_data(
+    job: Job, spec: Spec, layout: Layout, assigned: Assigned, reads: list[TableRead]
+) -> PairData | None:
+    columns = pair_columns(spec.pair_metrics)
+    if not columns or assigned.randomization.kind == "supplied":
+        return PairData(columns, None) if columns else None
+    reads = [read for read in reads if PairColumn("events", read.events.name) in columns]
+    held = 2 * sum(read.events.size for read in reads) * (BYTES_PER_TIE + 24 * len(columns))
+    buckets, workspace = bucket_count(job.root.spark, lambda buckets: held / buckets), job.scratch.at("pairs")
+
+    fields = {"key": F.col("key"), "arm": F.col("arm").cast("byte")}
+    if assigned.randomization.clustered:
+        fields["rand_unit"] = F.col("rand_unit")
+    fields |= {name: F.col(name) for name in OF_DESIGN if name in assigned.frame.columns}
+    for at, name in enumerate(spec.segments):
+        level = F.nanvl(F.col("values")[layout.category_column(name)], F.lit(-1))
+        fields[f"segment{at}"] = level.cast("byte")
+    users = assigned.frame.select(*(cell.alias(name) for name, cell in fields.items()), "values")
+    reader = UserReader(tuple(fields))
+    posts = [post(users, tables_in, partial(_send_users, reader, buckets), workspace)]
+    for read in reads:
+        rows = _with_both_users(read.events, assigned, fields, layout.units)
+        amounts = Amounts(
+            read.events.plan, _aggregates(spec, read.events, columns), read.tally.volume.timing.grain
+        )
+        posts.append(post(rows, tables_in, partial(_send_events, reader, amounts, buckets), workspace))
+    with configured(job.root.spark, FLAT_ROWS):
+        gathered = deliver(posts, partial(gather_partners, len(columns)), buckets, workspace)
+        blocks = gathered.checkpoint("partners", unchanged)
+    workspace.at("messages").discard()
+    return PairData(columns, blocks)
+
+
+def _with_both_users(
+    events: EventTable, assigned: Assigned, fields: dict[str, Column], count: int
+) -> DataFrame:
+    """With its `role`, and the fields of two users. In an event with one unit, both are that one."""
+    key, other = F.col("key"), F.col("other_key")
+    is_outside = F.col("other_id").isNotNull() & F.col("other_unreached").isNull()
+    if assigned.randomization.enrolled is not None:  # The design says how many outsiders a launch reaches.
+        is_outside = F.col("other_id").isNotNull() & other.isNull()
+    role = F.when(key.isNull(), FOR_OUTSIDER).when(key != other, AS_OWNER).when(is_outside, WITH_OUTSIDER)
+    usable = F.coalesce(key, other).isNotNull() & F.col("id").isNotNull() & F.col("time").isNotNull()
+    rows = events.rows.where(usable & ~F.col("is_repeat")).select(
+        *events.plain_columns,
+        role.otherwise(ALONE).cast("byte").alias("role"),
+        F.coalesce(key, other).alias("user_key"),
+        F.coalesce(other, key).alias("partner_key"),
+    )
+    exposed = F.coalesce(F.unix_micros("exposed"), F.lit(BEFORE_ALL_TIME)).alias("exposed")
+    for end, more in (("user", [exposed]), ("partner", [])):
+        own = assigned.frame.select(*(cell.alias(f"{end}_{name}") for name, cell in fields.items()), *more)
+        rows = rows.join(lookup(own, count, 8 * len(fields)), f"{end}_key", "inner")
+    return rows
+
+
+def _aggregates(spec: Spec, events: EventTable, columns: tuple[PairColumn, ...]) -> list[Aggregate | None]:
+    """Per column, or None for one of another table."""
+    by_name = {it.name: it for it in events.plan.aggregates}
+    own: dict[PairColumn, Aggregate | None] = {}
+    for metric in spec.pair_metrics:
+        if metric.events == events.name:
+            own[PairColumn("value", metric.name)] = by_name[metric.name]
+            own[PairColumn("before", metric.name)] = by_name.get(metric.before)
+            own[PairColumn("events", events.name)] = Aggregate("events", "count", by_name[metric.name].period)
+    earlier = Period(-earlier_days(spec, events.name), 0, from_exposure=False)
+    own[PairColumn("earlier", events.name)] = Aggregate("earlier", "count", earlier)
+    return [own.get(column) for column in columns]
+
+
+@dataclass(frozen=True)
+class UserReader:
+    fields: tuple[str, ...]
+
+    def __call__(self, lot: pa.Table, prefix: str = "") -> Users:
+        columns = {name: as_array(lot[prefix + name]) for name in self.fields}
+        key = columns.pop("key")
+        segments = [columns.pop(name) for name in self.fields if name.startswith("segment")]
+        levels = np.array(segments, np.int8).reshape(len(segments), len(key)).T
+        return Users(key, Members(**{"rand_unit": key, "levels": levels} | columns))
+
+
+@dataclass(frozen=True)
+class Amounts:
+    """What each event of one table adds to each column."""
+
+    plan: EventPlan
+    aggregates: list[Aggregate | None]
+    grain: Grain
+
+    def __call__(self, lot: pa.Table) -> list[np.ndarray]:
+        plan, events = self.plan, as_event_rows(self.plan, lot)
+        time = plan.calendar.as_meant(events.time, self.grain)
+        counted_from = plan.calendar.counted_from(as_array(lot["exposed"]), self.grain)
+        amounts = []
+        for aggregate in self.aggregates:
+            if aggregate is None:
+                amounts.append(np.zeros(len(time), bool))
+                continue
+            opens, closes = plan.bounds(aggregate.period, counted_from)
+            passes = plan.qualifies(aggregate, events)
+            amount = (time >= opens) & (time < closes) & (True if passes is None else passes)
+            if aggregate.how == "sum" and aggregate.cell:
+                amount = np.where(amount, events.cells[plan.cells.index(aggregate.cell)], 0.0)
+            amounts.append(amount if aggregate.scale == 1 else amount * aggregate.scale)
+        return amounts
+
+
+def _send_users(reader: UserReader, buckets: int, lot: pa.Table) -> Iterator[tuple[int, Users]]:
+    return route_users(buckets, replace(reader(lot), values=as_array(lot["values"])))
+
+
+def _send_events(
+    reader: UserReader, amounts: Amounts, buckets: int, lot: pa.Table
+) -> Iterator[tuple[int, Interactions]]:
+    return route_events(
+        buckets, reader(lot, "user_"), reader(lot, "partner_"), as_array(lot["role"]), amounts(lot)
+    )

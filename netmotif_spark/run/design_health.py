@@ -1,0 +1,78 @@
+"""Gathers from the inputs what the checks of the design need."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from pyspark.sql import functions as F
+
+from netmotif_spark.blocks.layout import Ramp
+from netmotif_spark.inference import design_checks
+from netmotif_spark.inference.checks import outside_friends, sample_ratio
+from netmotif_spark.inputs.design import Assigned
+from netmotif_spark.inputs.edges import Induced, friends_inside
+from netmotif_spark.results.records import Check
+from netmotif_spark.runtime.ledger import Ledger
+from netmotif_spark.spec.experiment import Spec
+
+NOTABLE_OUTSIDE = 0.05  # Of the friends
+UNEVEN = 0.02  # A difference between the arms' shares
+
+
+def design_findings(spec: Spec, assigned: Assigned, graph: Induced, ledger: Ledger) -> Iterator[Check]:
+    arms, design = spec.units.arms, assigned.randomization
+    if assigned.sizes:
+        yield sample_ratio(arms, assigned.sizes)
+    if design.ramp:
+        noun = "clusters" if design.clustered else "units"
+        yield design_checks.sample_ratio_by_phase(arms, design.ramp, _drawn(assigned, design.ramp), noun)
+    is_comparable = design.kind != "supplied" or len(arms) == 2
+    if spec.units.time_column and is_comparable and not (design.ramp and design.ramp.moves):
+        yield design_checks.steady_shares(arms, _newcomers(assigned, spec), spec.start)
+
+    dropped, kept = ledger.counts["units_in_two_arms"], ledger.counts.get("units_kept_in_first_arm", 0)
+    if spec.units.time_column or dropped:
+        shares = design.shares or _observed_shares(assigned, dropped > 0)
+        is_even = np.ptp(shares) <= UNEVEN and design.equal_chances
+        yield design_checks.multiple_arms(
+            dropped + kept, ledger.counts["units"] + dropped, dropped > 0, is_even
+        )
+
+    reachable = graph.outside.reachable if graph.outside else 0
+    outside = outside_friends(ledger.counts["edges"], reachable, spec.launch, design.enrolled)
+    yield outside
+    # Clusters are enrolled whole, so their members do know more of those inside.
+    is_assumed = spec.launch == "everyone" and design.enrolled is None and not design.clustered
+    if (
+        is_assumed
+        and (outside.value or 0) > NOTABLE_OUTSIDE
+        and (moments := friends_inside(graph)) is not None
+    ):
+        yield design_checks.outsiders_alike(moments)
+
+
+def _observed_shares(assigned: Assigned, is_needed: bool) -> tuple[float, ...]:
+    counts = [count for _, count in assigned.by_day.groupBy("arm").count().collect()] if is_needed else [1]
+    return tuple(np.divide(counts, sum(counts)))
+
+
+def _drawn(assigned: Assigned, ramp: Ramp) -> np.ndarray:
+    """`[phase, arm]`: everyone with an arm if users move, and otherwise each phase's newcomers."""
+    drawn = (
+        [F.posexplode("phase_arms").alias("phase", "arm")]
+        if ramp.moves
+        else [F.col("entry").alias("phase"), F.col("arm")]
+    )
+    counts = np.zeros(np.shape(ramp.shares), int)
+    for phase, arm, count in (
+        assigned.by_day.select(*drawn).where("arm >= 0").groupBy("phase", "arm").count().collect()
+    ):
+        counts[phase, arm] = count
+    return counts
+
+
+def _newcomers(assigned: Assigned, spec: Spec) -> design_checks.Newcomers:
+    day, expected = F.greatest(F.to_date("exposed"), F.lit(spec.start).cast("date")), F.col("expected")
+    counts = F.array(*(F.count_if(F.col("arm") == arm) for arm in range(len(spec.units.arms))))
+    by_day = assigned.by_day.groupBy(day).agg(counts, F.sum(expected), F.sum(expected * (1 - expected)))
+    days, *arrays = zip(*sorted(by_day.collect()), strict=True)
+    return design_checks.Newcomers(list(days), *map(np.array, arrays))

@@ -1,0 +1,58 @@
+"""What an output's earlier nights say of an experiment: its specs, and whether it is finished."""
+
+import json
+from contextlib import suppress
+from datetime import date
+from typing import NamedTuple
+
+from packaging.version import Version
+from pydantic import ValidationError
+from pyspark.sql import functions as F
+
+from netmotif_spark.spec.experiment import Spec
+from netmotif_spark.tables.schemas import PARTITION, experiment_key
+from netmotif_spark.tables.store import Store
+
+CLOSES_THE_WINDOW = Version("0.2.0")  # Earlier releases went on counting after `end`.
+
+
+class EarlierNight(NamedTuple):
+    as_of: date
+    spec: Spec
+    run_id: str
+    release: Version
+
+
+def earlier_nights(store: Store, experiment: str, before: date) -> list[EarlierNight]:
+    """Those with results, in order."""
+    key = experiment_key(experiment)
+    is_new = not store.schema and not store.files.exists(f"{store.root}/runs/{PARTITION}={key}")
+    if is_new or not store.exists("runs"):
+        return []
+    own = (F.col(PARTITION) == key) & (F.col("as_of") < before) & (F.col("status") == "ok")
+    rows = store.read("runs").where(own).select("as_of", "started_at", "run_id", "spec", "versions").toArrow()
+    nights = {}
+    for row in sorted(rows.to_pylist(), key=lambda row: (row["as_of"], row["started_at"])):
+        with suppress(ValidationError):  # A spec that is refused today cannot be compared.
+            spec = Spec.model_validate(json.loads(row["spec"]))
+            release = Version(json.loads(row["versions"])["netmotif-spark"])
+            nights[row["as_of"]] = EarlierNight(row["as_of"], spec, row["run_id"], release)
+    return list(nights.values())
+
+
+def final_night(store: Store, spec: Spec, as_of: date) -> date | None:
+    """The date of the run whose decision stands, if the experiment is over and one saw all of its data."""
+    if spec.end is None or as_of <= spec.end:
+        return None
+    for last in earlier_nights(store, spec.experiment, as_of)[-1:]:
+        saw_the_end = last.as_of == spec.end or (last.as_of > spec.end and last.release >= CLOSES_THE_WINDOW)
+        if saw_the_end and last.spec.end == spec.end and not _was_late(store, last):
+            return last.as_of
+    return None
+
+
+def _was_late(store: Store, night: EarlierNight) -> bool:
+    own = (F.col(PARTITION) == experiment_key(night.spec.experiment)) & (F.col("run_id") == night.run_id)
+    return (
+        not store.read("checks").where(own & (F.col("check") == "late_events") & ~F.col("passed")).isEmpty()
+    )

@@ -1,0 +1,100 @@
+"""The `inputs` stage: reads one experiment's tables, and gathers what they show of its health."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from datetime import date
+from typing import Any
+
+from netmotif_spark.inference.checks import graph_coverage
+from netmotif_spark.inputs.columns import unit_columns
+from netmotif_spark.inputs.design import Assigned, apply_design
+from netmotif_spark.inputs.edge_list import EdgeList, SharedEdgeLists, open_edges
+from netmotif_spark.inputs.edges import Induced, induce
+from netmotif_spark.inputs.enrolment import exposed_by, unreached
+from netmotif_spark.inputs.event_graph import edges_from_events
+from netmotif_spark.inputs.events import TableRead, add_event_metrics
+from netmotif_spark.inputs.files.opening import blaming, open_table
+from netmotif_spark.inputs.files.table import Table
+from netmotif_spark.inputs.interactions import account_for_partners
+from netmotif_spark.inputs.phases import ramp_of
+from netmotif_spark.inputs.units import Population, read_units
+from netmotif_spark.inputs.user_column import refuse_row_numbers_as_users
+from netmotif_spark.results.findings import OffGraph
+from netmotif_spark.results.records import Finding
+from netmotif_spark.run.event_health import account_for_rows, table_findings
+from netmotif_spark.runtime.job import Job
+from netmotif_spark.spec.experiment import Spec
+
+LEFT_OUT = ("units_never_exposed", "units_exposed_later", "exposures_before_start")
+
+
+@dataclass(frozen=True)
+class UsersRead:
+    population: Population
+    assigned: Assigned
+    tables: list[TableRead]
+    findings: list[Finding]
+
+
+def open_units(job: Job, spec: Spec, given: Any) -> Table:
+    table = open_table(job.root.spark, spec.units, unit_columns(spec), given)
+    refuse_row_numbers_as_users(table, spec.units.id)
+    return table
+
+
+def open_graph(job: Job, spec: Spec, given: Any, like: Table, shared: SharedEdgeLists | None) -> EdgeList:
+    if spec.edges.events and spec.start:
+        return edges_from_events(job, spec.edges, spec.events[spec.edges.events], spec.start)
+    if shared:
+        return shared.open(job.root, spec.edges, like)
+    return open_edges(job.root.spark, spec.edges, given, like=like)
+
+
+def read_users(job: Job, spec: Spec, as_of: date, listed: Table) -> UsersRead:
+    """Each user's arm and values, as they stood on that night or at the end."""
+    scratch, ledger, last_day = job.scratch, job.ledger, spec.last_day(as_of)
+    exposed = exposed_by(listed, spec.units, last_day, ledger, spec.start)
+    population = read_units(exposed, spec, scratch, ledger, ramp_of(spec, last_day))
+    if any(ledger.counts.get(name) for name in LEFT_OUT):
+        population = replace(population, unreached=unreached(listed, exposed, population.id_name, scratch))
+    population, tables = add_event_metrics(job, population, spec, last_day)
+    findings: list[Finding] = []
+    for read in tables:
+        with blaming(read.events.source):
+            account_for_rows(read, ledger)
+            findings += table_findings(read, spec, ledger)
+    return UsersRead(population, apply_design(population, spec, scratch), tables, findings)
+
+
+def graph_among(job: Job, spec: Spec, edges: EdgeList, population: Population) -> Induced:
+    graph = induce(
+        edges,
+        population.frame,
+        population.layout.units,
+        job.scratch,
+        job.ledger,
+        ignore_case=population.ignores_case,
+        plain_ids=population.plain_ids,
+        start=spec.start,
+        unreached=population.unreached.ids if population.unreached else None,
+    )
+    outside = graph.outside
+    job.ledger.counts["boundary_edges"] = outside.total if outside else 0
+    if outside and population.unreached and spec.design.enrolled is None:
+        note = (
+            "friendship(s) are with users who are listed and were not exposed, so a launch is taken not to "
+            "reach them. If those users were only not enrolled, set `design.enrolled`"
+        )
+        job.ledger.record("unreached_edges", outside.total - outside.reachable, note)
+    return graph
+
+
+def coverage_findings(job: Job, spec: Spec, tables: list[TableRead], graph: Induced) -> Iterator[Finding]:
+    for read in tables:
+        name = read.events.name
+        if read.events.source.other and (share := account_for_partners(job, read.events, graph)) is not None:
+            yield graph_coverage(name, share)
+            own = {metric.name for metric in spec.pair_metrics if metric.events == name}
+            yield from (
+                OffGraph(metric=it.name, share=1 - share) for it in spec.metrics if it.numerator in own
+            )
