@@ -6,12 +6,64 @@ from typing import Any
 REAL = {"slashdot": "soc-Slashdot0902.txt.gz", "facebook": "facebook_combined.txt.gz"}
 KEEP_32 = {"sampling": {"max_degree": 32, "neighbors": 32}}
 
+START, DAYS = "2026-03-01", 14
+RAMP = {0: 0.01, 3: 0.1, 6: 0.5, 11: 0.9}  # The share treated, from each of these days
+TWENTY_METRICS: list[dict[str, Any]] = [
+    {"column": "amount"},
+    {},
+    {"column": "items"},
+    {"column": "amount", "aggregate": "max"},
+    {"column": "amount", "aggregate": "mean"},
+    {"column": "shop", "aggregate": "distinct"},
+    {"aggregate": "active_days"},
+    {"aggregate": "any", "where": "amount > 100", "window": {"until": "7d"}},
+    *({"where": f"shop % 6 = {part}", **keys} for part in range(6) for keys in ({}, {"column": "amount"})),
+]
+
 
 @dataclass(frozen=True)
 class Case:
     graph: str  # In `REAL`, or in `generate.SIZES`
     changes: dict[str, Any] = field(default_factory=dict)  # To the spec
-    baseline: bool = False  # Whether to time the triangle count on its graph too
+    baseline: bool = False  # Whether to time the triangle count on its graph too, and the sums of its events
+    tables: dict[str, int] = field(default_factory=dict)  # Of events, with their rows
+
+
+def with_events(tables: dict[str, int], metrics: list[dict[str, Any]], **source: str) -> dict[str, Any]:
+    """The metrics take the tables in turn, and each has a pre-period."""
+    names = [name for name in tables if name != "arms"]
+    return {
+        "start": START,
+        "end": "2026-03-14",
+        "events": {
+            name: {"path": f"{name}.parquet", "id": "user_id", "time": "ts"} | source for name in names
+        },
+        "metrics": [
+            {"name": f"m{at}", "from": names[at % len(names)], "pre_days": DAYS} | keys
+            for at, keys in enumerate(metrics)
+        ],
+    }
+
+
+def events_case(graph: str, tables: dict[str, int], baseline: bool = True) -> Case:
+    return Case(graph, with_events(tables, TWENTY_METRICS), baseline, tables)
+
+
+def pairs_case(**source: str) -> Case:
+    tables = {"messages": 20_000_000}
+    return Case("ws1m", with_events(tables, [{}], **source), tables=tables)
+
+
+def ramp_case(phases: dict[int, float], where: str) -> Case:
+    tables = {"few": 2_000_000, "arms": 0}
+    listed = [{"start": f"2026-03-{1 + day:02}", "p": p} for day, p in phases.items()]
+    changes = {
+        "units": {"path": "arms.parquet", "treatment": "z", "assigned_at": "assigned_at", "where": where},
+        "design": {"kind": "bernoulli", "phases": listed},
+    }
+    if len(phases) == 1:  # An ordinary experiment, with the arms of the ramp's even split
+        changes = {"units": {"path": "arms.parquet", "treatment": "z", "where": where}}
+    return Case("ws200k", with_events(tables, TWENTY_METRICS[:3]) | changes, tables=tables)
 
 
 CASES = {
@@ -37,6 +89,13 @@ CASES = {
         baseline=True,
     ),
     "fixed-count": Case("ws2m", {"design": {"kind": "complete"}}),
+    "events": events_case("ws200k", {"orders": 20_000_000}),
+    "events-tenth": events_case("ws200k", {"few": 2_000_000}, baseline=False),
+    "events-1m": events_case("ws1m", {"messages": 20_000_000, "orders": 20_000_000, "visits": 10_000_000}),
+    "without-other": pairs_case(),
+    "pairs": pairs_case(other="other_id"),
+    "one-phase": ramp_case({0: 0.5}, "day(assigned_at) = 7"),
+    "four-phases": ramp_case(RAMP, "true"),
     "nightly": Case("ws100k", baseline=True),
     "long-night": Case("ws2k"),
     "history": Case("ws2k"),
@@ -54,6 +113,13 @@ TARGETS: list[tuple[str, str | None, float]] = [
     ("friends100-kept32", "ws1m", 0.8),
     ("friends200-kept32", "friends100-kept32", 5),
     ("friends200-kept32 GB", None, 10),
+    ("events", "baseline events", 2.5),
+    ("events-1m", "baseline events-1m", 2.5),
+    ("events-1m GB", None, 8),
+    ("events inputs", "events-tenth inputs", 10),
+    ("pairs", "without-other", 1.5),
+    ("pairs GB", None, 8),
+    ("four-phases", "one-phase", 1.8),
     ("hub", "ws200k", 1.25),
     ("ten-metrics", "ws200k", 3),
     ("worst stage growth", None, 12),

@@ -54,6 +54,7 @@ class Bench:
             )
         if case.baseline and f"baseline {case.graph}" not in self.figures:
             self._record(f"baseline {case.graph}", measure(module("triangles", edges), events=False))
+        self._prepare_events(name, folder)
         spec = {
             "experiment": name,
             "edges": {"path": str(edges)},
@@ -69,6 +70,16 @@ class Bench:
         nights.get(name, self._analyze)(spec, folder)
         shutil.rmtree(folder / "out", ignore_errors=True)
 
+    def _prepare_events(self, name: str, folder: Path) -> None:
+        case = CASES[name]
+        paths = {table: folder / f"{table}.parquet" for table in case.tables}
+        for table, rows in case.tables.items():
+            if not (paths[table] / "_SUCCESS").exists():
+                subprocess.run(module("generate_events", folder, case.graph, table, rows), check=True)
+        if case.baseline and paths:
+            sums = self._record(f"sums {name}", measure(module("event_sums", *paths.values()), events=False))
+            self.figures[f"baseline {name}"] = self.figures[f"baseline {case.graph}"] + sums.seconds
+
     def _analyze(self, spec: dict[str, Any], folder: Path) -> None:
         name = spec["experiment"]
         (folder / "spec.yaml").write_text(json.dumps(spec))
@@ -76,7 +87,7 @@ class Bench:
         found = self._record(
             name, measure([*NETMOTIF, *map(str, command), "--master", "local[2]"], HEAP, self.events)
         )
-        self.figures[f"{name} replicates"] = found.stage_seconds["replicates"]
+        self.figures |= {f"{name} {stage}": seconds for stage, seconds in found.stage_seconds.items()}
         print(*re.findall(r"Counting motifs .*", found.output))
         for stage, seconds in found.stage_seconds.items():
             moved = (

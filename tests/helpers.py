@@ -6,6 +6,7 @@ from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from datetime import date
+from functools import cache
 from itertools import combinations
 from pathlib import Path
 from types import SimpleNamespace
@@ -31,6 +32,7 @@ from netmotif_spark.blocks.topology import (
 )
 from netmotif_spark.blocks.visiting import LocalBlocks
 from netmotif_spark.cli import main
+from netmotif_spark.design.adjacency import Graph
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.inputs.preflight import load_spec
@@ -39,6 +41,9 @@ from netmotif_spark.results.records import Verdict
 from netmotif_spark.results.rows import from_row, to_tables
 from netmotif_spark.run.analysis import analyze_blocks
 from netmotif_spark.simulation import scoring
+from netmotif_spark.simulation.study_file import StudyFile
+from netmotif_spark.simulation.trial import Trial
+from netmotif_spark.simulation.world import World
 from netmotif_spark.spec.method import Method
 
 HALF = Randomization("coin", (0.5, 0.5))
@@ -235,3 +240,34 @@ def stop(process):
         for member in [*process.children(recursive=True), process]:
             with suppress(psutil.NoSuchProcess):
                 member.kill()
+
+
+QUICK_METHOD = {
+    "replicates": 15,
+    "motifs": "q-frac",
+    "k_fractions": [0.3],
+    "adjusted": "off",
+    "variance": "linear",
+}
+QUICK_METHOD |= {"distance": "identical", "covariates": [], "neighbor_attributes": []}
+
+
+@cache
+def _in_key_order(nodes, edges):
+    """A study's nodes are in the order of their keys."""
+    graph, key = Graph(nodes, np.frombuffer(edges, np.int64).reshape(-1, 2)), keys_of(range(nodes))
+    rank = np.argsort(np.argsort(key))
+    return Graph(nodes, rank[graph.edges]), np.sort(key), rank, as_networkx(graph)
+
+
+def simulated(graph, scenario, runs=1, log=None, **method):
+    """The last night of each run of a study, with no JVM."""
+    study = StudyFile.model_validate({"defaults": QUICK_METHOD | method, "scenarios": {"one": scenario}})
+    ordered, keys, rank, listed = _in_key_order(graph.nodes, graph.edges.astype(np.int64).tobytes())
+    world = World(ordered, study.scenarios["one"], 0, log and log.renumbered(rank))
+    enrolled = np.flatnonzero(world.enrolled[rank])
+    inside = nx.empty_graph(graph.nodes)
+    inside.add_edges_from(listed.subgraph(enrolled).edges)
+    shapes = [topology(inside, enrolled[part::2], keep=8) for part in range(2)]
+    trial = Trial(world, keys, shapes, next(study.methods(world.scenario))[1])
+    return [list(trial.nights(0, run))[-1] for run in range(runs)]

@@ -45,6 +45,18 @@ def _check_shares(*shares: float) -> None:
             )
 
 
+def _shares_of_ramp(text: str) -> list[float]:
+    try:
+        shares = [float(part) for part in text.split(",")]
+    except ValueError:
+        shares = []
+    if not shares or not all(0 < share < 1 for share in shares):
+        raise InputError(
+            f"--ramp cannot be {text!r}. Give shares between 0 and 1, such as 0.01,0.1,0.5,0.95."
+        )
+    return shares
+
+
 def cluster(
     edges: EdgeList,
     out: Annotated[str, Option(help="A new folder or URI for Parquet with id, cluster and z.")],
@@ -85,6 +97,10 @@ def plan(
     covariate: Annotated[
         list[str] | None, Option(help="A column from before the metric's period, such as its earlier value.")
     ] = None,
+    ramp: Annotated[
+        list[str] | None,
+        Option(help="A ramp to try, as each phase's share treated: 0.01,0.1,0.5. Repeat it."),
+    ] = None,
     spillover: Annotated[
         Stated, Option(help="What the spec will state of spillover on the metric.")
     ] = Stated.any,
@@ -99,12 +115,17 @@ def plan(
     import pandas as pd
 
     from netmotif_spark.design import planning
+    from netmotif_spark.design.ramps import compare_ramps, ramp_recommendation, with_holdback
     from netmotif_spark.inputs.preflight import column_problems
     from netmotif_spark.runtime.job import temporary_job
     from netmotif_spark.spec.data import Source
     from netmotif_spark.spec.loading import validated
 
     shares, counts = (p or [], clusters or []) if p or clusters else ([0.5, 0.2], [512])
+    ramps = [_shares_of_ramp(text) for text in ramp or []]
+    if ramps:  # They are worked out from an even split of everyone.
+        shares, counts = list(dict.fromkeys([0.5, *(p or [])])), clusters or []
+        enrolled = list(dict.fromkeys([1.0, *(enrolled or [])]))
     _check_shares(*shares)
     if not all(0 < share <= 1 for share in enrolled or []):
         raise InputError(
@@ -117,5 +138,12 @@ def plan(
     raise_all(column_problems(table, [*filter(None, [id_column]), *baseline.columns]), "--units")
     with temporary_job(session(master, verbose, source, table), "plan", work_dir and here(work_dir)) as job:
         compared = planning.plan(job, baseline, planning.Designs(by_clusters, enrolled or [1.0]), seed)
-    print_frame(pd.DataFrame(compared), shown)
-    (say if shown is Format.json else print)(planning.recommendation(compared, baseline))
+    tell = say if shown is Format.json else print
+    frames, advice = [pd.DataFrame(compared)], [planning.recommendation(compared, baseline)]
+    if ramps and (at_half := compared[0].detectable_debiased):
+        outlooks = compare_ramps(with_holdback(ramps), at_half)
+        frames.append(pd.DataFrame(outlooks).assign(design="ramp"))
+        advice.append(ramp_recommendation(outlooks, metric))
+    for frame in [pd.concat(frames)] if shown is Format.json else frames:
+        print_frame(frame, shown)
+    tell("\n".join(advice))

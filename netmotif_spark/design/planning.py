@@ -71,6 +71,7 @@ class Outlook:
     exposure_treated: float | None = None
     exposure_control: float | None = None
     detectable_naive: float | None = None
+    detectable_debiased: float | None = None
     detectable_hajek: float | None = None
     detectable_adjusted: float | None = None
     recommended: bool = False
@@ -205,6 +206,7 @@ def _filled(outlook: Outlook, found: MetricFindings, spillover: Assumption) -> O
         unreachable_share=nearest.unreachable_share if nearest else None,
         exposure_treated=treated.exposure if treated else None,
         exposure_control=control.exposure if control else None,
+        detectable_debiased=by_statement["any"],
         detectable_naive=detectable("naive"),
         detectable_hajek=detectable("hajek"),
         detectable_adjusted=detectable("adjusted"),

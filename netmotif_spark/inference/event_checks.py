@@ -24,7 +24,8 @@ def shortfall(hourly: np.ndarray, last_day: date) -> str | None:
     `hourly` is `[day, hour]`.
     """
     daily = np.trim_zeros(hourly.sum(axis=1), "f")
-    for days in range(len(daily) - 1, 0, -1):
+    stretches = []
+    for days in range(1, len(daily)):
         earlier, seen = daily[:-days][-WEEK:], int(daily[-days:].sum())
         median = np.median(earlier)
         usual = min(earlier.mean(), median + 2 * np.sqrt(median + 1))  # One busy day does not set the bar.
@@ -38,13 +39,16 @@ def shortfall(hourly: np.ndarray, last_day: date) -> str | None:
             continue
         by_chance = bdtr(seen, seen + round(usual * len(earlier)), days / (days + len(earlier)))
         if by_chance < ALARM:
-            first = last_day - timedelta(days - 1)
-            return f"has {seen:,} events from {first} on, where about {usual * days:,.0f} are usual"
+            stretches.append((by_chance, seen / (usual * days), -days, seen, usual * days))
+    if stretches:
+        *_, negated_days, seen, usual = min(stretches)  # The clearest, and of those the longest
+        first = last_day + timedelta(negated_days + 1)
+        return f"has {seen:,} events from {first} on, where about {usual:,.0f} are usual"
     from_hour = np.cumsum(hourly[len(hourly) - len(daily) :][-WEEK - 1 :, ::-1], axis=1)[:, ::-1]
     if len(from_hour) > 2:
         for hour in range(25 - LEAST_HOURS):
             seen, usual = from_hour[-1, hour], from_hour[:-1, hour].min()
-            if seen < LOW_FOR_HOURS * usual and pdtr(seen, usual) < ALARM / 10 and hourly[-1, hour] <= seen:
+            if seen < LOW_FOR_HOURS * usual and pdtr(seen, usual) < ALARM / 10:
                 return (
                     f"has {seen:,} events from {last_day} {hour:02}:00 on, where at least {usual:,} are usual"
                 )

@@ -12,7 +12,7 @@ from netmotif_spark.simulation.small_world import watts_strogatz
 
 START, DAYS, ZONE = date(2026, 3, 1), 14, "America/New_York"
 END = START + timedelta(DAYS - 1)
-MORE_ORDERS, MORE_MUTES = 0.3, 0.4  # From one's own treatment, and from all of one's friends'
+MORE_ORDERS, MORE_MUTES = 0.3, 0.4  # From one's own treatment, and from that of the friend who is muted
 FILES = ("friends.parquet", "assignments.parquet", "orders.parquet", "mutes.parquet")
 SPEC = f"""\
 experiment: share_your_order
@@ -30,12 +30,12 @@ units:
 design: {{kind: bernoulli, p: 0.5}}
 events:
   orders: {{path: orders.parquet, id: user_id, time: ts}}
-  mutes: {{path: mutes.parquet, id: user_id, time: ts}}
+  mutes: {{path: mutes.parquet, id: user_id, other: muted_id, time: ts}}
 metrics:
   - {{name: revenue, from: orders, column: amount, aggregate: sum, pre_days: 14}}
   - {{name: orders, from: orders, aggregate: count, better: neither}}
   - {{name: order_value, column: revenue, denominator: orders, better: neither}}
-  - {{name: mutes, from: mutes, aggregate: count, better: lower, guardrail: 0.1}}
+  - {{name: mutes, from: mutes, aggregate: count, better: lower, guardrail: 0.1, spillover: pairs}}
 output: .
 """
 
@@ -43,19 +43,24 @@ output: .
 def write_example(folder: Path, users: int, seed: int) -> None:
     graph, random = watts_strogatz(users, 10, 0.5, seed), np.random.default_rng([seed, 6])
     treated, first_seen = random.random(users) < 0.5, random.random(users) / 2  # In days from the start
-    share = graph.adjacency @ treated / graph.adjacency.sum(axis=1)
 
     def at(days: np.ndarray) -> pd.DatetimeIndex:
         return (pd.Timestamp(START, tz=ZONE) + pd.to_timedelta(np.floor(days * 86400), "s")).as_unit("us")
 
-    def events(usual: np.ndarray, boost: np.ndarray) -> pd.DataFrame:
-        """`usual` a day, in the two weeks before the start and after, and `boost` times more once exposed."""
-        user = np.repeat(np.arange(users), random.poisson(usual * (1 + boost) * 2 * DAYS))
-        day = random.uniform(-DAYS, DAYS, len(user))
-        happens = (day > first_seen[user]) | (random.random(len(user)) * (1 + boost[user]) < 1)
-        return pd.DataFrame({"user_id": user[happens], "ts": at(day[happens])})
+    def events(
+        usual: np.ndarray, boost: np.ndarray, exposed: np.ndarray
+    ) -> tuple[np.ndarray, pd.DatetimeIndex]:
+        """Each row's events, as (row, time). It has `usual` a day in the two weeks before the start and
+        after, and `boost` times more once it is `exposed`.
+        """
+        row = np.repeat(np.arange(len(usual)), random.poisson(usual * (1 + boost) * 2 * DAYS))
+        day = random.uniform(-DAYS, DAYS, len(row))
+        happens = (day > exposed[row]) | (random.random(len(row)) * (1 + boost[row]) < 1)
+        return row[happens], at(day[happens])
 
-    orders = events(0.2 * random.gamma(4, 1 / 4, users), MORE_ORDERS * treated)
+    buyer, bought_at = events(0.2 * random.gamma(4, 1 / 4, users), MORE_ORDERS * treated, first_seen)
+    user, friend = np.vstack([graph.edges, graph.edges[:, ::-1]]).T
+    tie, muted_at = events(0.1 / np.bincount(user)[user], MORE_MUTES * treated[friend], first_seen[friend])
     tables = (
         pd.DataFrame(graph.edges, columns=["user_id", "friend_id"]),
         pd.DataFrame(
@@ -65,8 +70,8 @@ def write_example(folder: Path, users: int, seed: int) -> None:
                 "first_seen": at(first_seen),
             }
         ),
-        orders.assign(amount=random.gamma(6, 5, len(orders)).round(2)),
-        events(np.full(users, 0.1), MORE_MUTES * share),
+        pd.DataFrame({"user_id": buyer, "ts": bought_at, "amount": random.gamma(6, 5, len(buyer)).round(2)}),
+        pd.DataFrame({"user_id": user[tie], "muted_id": friend[tie], "ts": muted_at}),
     )
     truth = {"lift": {"revenue": MORE_ORDERS, "mutes": MORE_MUTES}}
     with replacing(folder, (*FILES, "spec.yaml", "truth.json")):

@@ -83,10 +83,9 @@ class Trial:
         return members
 
     def run(self, seed: int, run: int) -> Iterator[Score]:
-        world, random = self.world, np.random.default_rng([seed, 4, run])
-        world.redraw_noise(random)
+        world = self.world
         logs = decision_logs(world.scenario, self.method)
-        for night in self._ramp_nights(random) if world.scenario.phases else self._nights(random):
+        for night in self.nights(seed, run):
             for log in logs:
                 log.add_night(night.findings, night.look)
         findings, truths = night.findings, night.truths
@@ -105,7 +104,12 @@ class Trial:
             yield score_verdict(verdict, naive, truths[verdict.metric, verdict.variant, "tau"])
         yield from alarms(findings)
 
-    def _nights(self, random: np.random.Generator) -> Iterator[SimulatedNight]:
+    def nights(self, seed: int, run: int) -> Iterator[SimulatedNight]:
+        random = np.random.default_rng([seed, 4, run])
+        self.world.redraw_noise(random)
+        return self._ramp_nights(random) if self.world.scenario.phases else self._plain_nights(random)
+
+    def _plain_nights(self, random: np.random.Generator) -> Iterator[SimulatedNight]:
         world = self.world
         arm = world.assign(random)
         seed, nights = int(random.integers(2**62)), world.scenario.nights

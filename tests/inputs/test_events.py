@@ -7,13 +7,13 @@ import pandas as pd
 import pytest
 
 from netmotif_spark import InputError
-from netmotif_spark.inference.checks import late_events
 from netmotif_spark.inputs.columns import unit_columns
 from netmotif_spark.inputs.enrolment import exposed_by
 from netmotif_spark.inputs.events import add_event_metrics
 from netmotif_spark.inputs.files.opening import open_table
 from netmotif_spark.inputs.preflight import load_spec
 from netmotif_spark.inputs.units import read_units
+from netmotif_spark.run.event_health import account_for_rows, table_findings
 from netmotif_spark.runtime.job import job_in
 from netmotif_spark.runtime.settings import own_session
 from tests.helpers import SPEC
@@ -78,9 +78,11 @@ def read(job, units, path, metrics=METRICS):
     table = exposed_by(
         open_table(job.root.spark, spec.units, unit_columns(spec), units), spec.units, AS_OF, job.ledger
     )
-    found, (arrival,) = add_event_metrics(job, read_units(table, spec, job.scratch, job.ledger), spec, AS_OF)
+    found, (events,) = add_event_metrics(job, read_units(table, spec, job.scratch, job.ledger), spec, AS_OF)
+    account_for_rows(events, job.ledger)
+    checks = {(it.check, it.metric): it for it in table_findings(events, spec, job.ledger)}
     rows = {int(row["id"]): row["values"] for row in found.frame.collect()}
-    return pd.DataFrame.from_dict(rows, "index", columns=found.layout.numbers).sort_index(), arrival
+    return pd.DataFrame.from_dict(rows, "index", columns=found.layout.numbers).sort_index(), checks
 
 
 @pytest.mark.parametrize("name", ["orders.parquet", "orders.csv"])
@@ -89,7 +91,7 @@ def test_event_metrics_equal_pandas_across_a_change_of_clocks(job, units, orders
         orders.assign(ts=orders.ts.dt.tz_localize(None)).to_csv(tmp_path / name, index=False)
     else:
         orders.to_parquet(tmp_path / name)
-    found, arrival = read(job, units, tmp_path / name)
+    found, checks = read(job, units, tmp_path / name)
 
     enrolled = units[units.seen < AFTER].set_index("id")
     own = orders.join(enrolled.seen, on="user", how="inner")
@@ -119,20 +121,69 @@ def test_event_metrics_equal_pandas_across_a_change_of_clocks(job, units, orders
             "events:orders:outside_window": len(orders) - 4 - strangers - len(during) - len(before),
         }.items()
     )
-    assert late_events(arrival).passed
+    assert checks["late_events", "total"].passed
+
+
+def test_filters_distinct_values_days_and_windows_equal_pandas_across_a_change_of_clocks(
+    job, units, orders, tmp_path
+):
+    orders = orders.assign(shop=np.random.default_rng(2).choice(["a", "b", "it's c", None], len(orders)))
+    orders.to_parquet(tmp_path / "orders.parquet")
+    metrics = {
+        "large": {"where": "amount > 6 AND shop != 'a'", "column": "amount", "pre_days": 3},
+        "shops": {"column": "shop", "aggregate": "distinct", "pre_days": 3},
+        "days": {"aggregate": "active_days", "pre_days": 3},
+        "retained": {"aggregate": "any", "window": {"after": "1d", "until": "3d"}},
+        "soon": {"window": {"until": "72h"}},
+        "too early": {"window": {"until": "7d"}},
+    }
+    listed = [{"name": name, "from": "orders"} | keys for name, keys in metrics.items()]
+    found, checks = read(job, units, tmp_path / "orders.parquet", listed)
+
+    since = units[units.seen < AFTER].set_index("id").seen.clip(lower=START)
+    own = orders.join(since, on="user", how="inner").assign(day=lambda it: it.ts.dt.date)
+    expected = {}
+    for suffix, rows in (
+        ("", own[(own.ts >= own.seen) & (own.ts < AFTER)]),
+        (" (before)", own[own.ts.between(PRE_START, START, "left")]),
+    ):
+        large = rows[(rows.amount > 6) & rows.shop.notna() & (rows.shop != "a")]
+        expected[f"large{suffix}"] = large.groupby("user").amount.sum()
+        expected[f"shops{suffix}"] = rows.groupby("user").shop.nunique()
+        expected[f"days{suffix}"] = rows.groupby("user").day.nunique()
+    expected = pd.DataFrame(expected, since.index).fillna(0)
+
+    def days_later(days):
+        return (since.dt.tz_localize(None) + pd.Timedelta(days=days)).dt.tz_localize(
+            ZONE, nonexistent="shift_forward"
+        )
+
+    def events_between(opens, closes):
+        inside = (own.ts >= own.user.map(opens)) & (own.ts < own.user.map(closes))
+        return own[inside].groupby("user").size().reindex(since.index, fill_value=0).where(closes <= AFTER)
+
+    expected["retained"] = events_between(days_later(1), days_later(3)).clip(upper=1)
+    expected["soon"] = events_between(since, since + pd.Timedelta(hours=72))
+    expected["too early"] = np.nan
+    assert 50 < expected.soon.isna().sum() == job.ledger.counts["open_windows:soon"] < 200
+    pd.testing.assert_frame_equal(found, expected, check_like=True, check_names=False, check_dtype=False)
+    assert "The first will close at 2026-03-13 00:00" in checks["open_windows", "too early"].detail
 
 
 def test_a_table_that_stops_at_noon_is_late(job, units, orders, tmp_path):
     orders[orders.ts < AFTER - pd.Timedelta(hours=12)].to_parquet(tmp_path / "orders.parquet")
-    warning = late_events(read(job, units, tmp_path / "orders.parquet", METRICS[1:2])[1])
-    assert not warning.passed and "stop at 2026-03-10 11:" in warning.detail
+    warning = read(job, units, tmp_path / "orders.parquet", METRICS[1:2])[1]["late_events", "count"]
+    assert not warning.passed and "events from 2026-03-10" in warning.detail
 
 
 @pytest.mark.parametrize(
     ("spoil", "words"),
     [
         (lambda frame: frame.assign(ts="03/07/2026"), "holds '03/07/2026', which is no time"),
-        (lambda frame: frame.assign(user="u" + frame.user.astype(str), ts=START), "Its ids look like 'u0'"),
+        (
+            lambda frame: frame.assign(user="u" + frame.user.astype(str), ts=START)[:3],
+            "Its ids look like 'u0'",
+        ),
     ],
 )
 def test_events_that_would_pass_for_none_are_refused(job, units, orders, tmp_path, spoil, words):

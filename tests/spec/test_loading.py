@@ -156,3 +156,26 @@ def test_the_shipped_files_are_valid_and_the_reference_names_every_key():
     keys = {key for section in (schema, *schema["$defs"].values()) for key in section["properties"]}
     reference = (ROOT / "docs/spec.md").read_text()
     assert [key for key in keys if f"`{key}`" not in reference and f".{key}`" not in reference] == []
+
+
+def test_nightly_defaults_merge_at_every_depth():
+    orders = {"table": "shop.orders", "id": "user", "time": "ts"}
+    defaults = {
+        "events": {"orders": orders, "path": orders},
+        "edges": {"path": "e.csv", "src": "a", "dst": "b"},
+    }
+    own = {
+        "events": {"orders": {"where": "amount > 10"}, "path": {"path": "p.csv"}},
+        "edges": {"from": "orders", "days": 7},
+    }
+    assert overlay(defaults, own) == {
+        "events": {
+            "orders": orders | {"where": "amount > 10"},
+            "path": {"path": "p.csv", "id": "user", "time": "ts"},
+        },
+        "edges": own["edges"],
+    }
+    halves, thirds = {"a": 0.5, "b": 0.5}, {"x": 0.3, "y": 0.7}
+    assert (
+        overlay({"design": {"shares": halves}}, {"design": {"shares": thirds}})["design"]["shares"] == thirds
+    )

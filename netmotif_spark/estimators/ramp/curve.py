@@ -19,7 +19,7 @@ POWERS = (0.0, 0.5, 1.0)  # From a shock that adds to one that multiplies
 POWER_LEVEL = 0.01
 MOST_LEVEL_RATIO = 50  # Levels further apart than this are near zero, and scale nothing.
 SAME_SHARE = 0.1  # Phases are pooled if their odds differ by less, on the log scale.
-ROUNDS = 30
+ROUNDS = 12
 # What a curve gives: the means with no one and with everyone treated, and the direct effect's part in that;
 # and the two means if users did not affect each other.
 NO_ONE, EVERYONE, OWN_PART, CONTROL_ALONE, TREATED_ALONE = np.eye(5)
@@ -163,6 +163,12 @@ class Curve:
             (it for it in curves if np.isfinite(it.scale).all()), key=lambda it: it.misfit(DIRECT)
         )
         return [it for it in curves if it.p_same(DIRECT) >= POWER_LEVEL] or curves
+
+    @property
+    def furthest(self) -> float:
+        """How far a share between none and all can lie from the nearest one that was seen."""
+        shares = self.pooling @ self.share
+        return float(max(shares[0], 1 - shares[-1], *np.diff(shares) / 2))
 
     def bend(self, slopes: np.ndarray) -> tuple[float, float]:
         """What a curve through these `[phase]` slopes could take from the area, and add to it.

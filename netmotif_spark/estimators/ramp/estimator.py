@@ -209,8 +209,9 @@ class RampEffect:
             allowance += self._for_the_curve(by_direct_effects=slopes_p >= SLOPES_LEVEL)
             remarks.append(checks.CURVE_OR_NOVELTY)
         curved = named.check("curvature")
-        if curved and not curved.passed and not unseen.passed:
-            allowance += in_named.curvature_bias * self.named_to_whole
+        if curved and not curved.passed:
+            # Taylor's term over that stretch. `curvature_bias` is for two stretches of a half.
+            allowance += in_named.curvature_bias * self.named_to_whole * 2 * curve.furthest**2
             remarks.append(
                 "Within a phase the response to friends is curved, and the interval allows for that."
             )
