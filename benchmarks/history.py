@@ -17,7 +17,7 @@ from netmotif_spark.tables.schemas import PARTITION, SCHEMAS
 
 
 def add_earlier_nights(output: Path, nights: int) -> None:
-    for table in (output / name for name in SCHEMAS):
+    for table in (output / name for name in SCHEMAS if (output / name).exists()):
         night = {
             file: parquet.ParquetFile(file, coerce_int96_timestamp_unit="us").read()
             for file in table.glob(f"{PARTITION}=*/*.parquet")

@@ -14,7 +14,7 @@ import pytest
 
 from netmotif_spark import __version__
 from netmotif_spark.spec.loading import read_yaml
-from tests.helpers import delta, run_cli
+from tests.helpers import delta, one, run_cli
 
 ROOT = Path(__file__).parents[1]
 README = (ROOT / "README.md").read_text()
@@ -46,11 +46,20 @@ def test_the_readme_examples_run(spark, tmp_path, monkeypatch, capsys):
 def test_the_tutorial_runs_as_written(spark, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     tutorial = (ROOT / "docs/tutorial.md").read_text()
-    last_night, second_night = (run_cli(capsys, *command)[1] for command in commands_in(tutorial))
+    last_night, second_night, _, ramp = (run_cli(capsys, *command)[1] for command in commands_in(tutorial))
     assert blocks("yaml", tutorial)[0] in Path("netmotif-example/spec.yaml").read_text()
     shown = [block.strip() for block in blocks("text", tutorial)]
     assert "Roll back" in shown[0] and "would have said ship" in shown[0]
-    assert all(block in last_night for block in shown[:-1]) and shown[-1] in second_night
+    assert all(block in last_night for block in shown[:-2]) and shown[-2] in second_night
+    assert (
+        shown[-1] in " ".join(ramp.split())
+        and Path(ramp.split("Report: ")[1].strip()).read_text().count('class="ramp"') == 2
+    )
+    verdict = one(delta(tmp_path / "netmotif-ramp", "verdicts"))
+    assert (
+        verdict["ci_lower"] < 2 < verdict["ci_upper"]
+        and len(delta(tmp_path / "netmotif-ramp", "phases")) == 16
+    )
 
 
 def test_links_in_the_docs_lead_somewhere():

@@ -146,6 +146,8 @@ def refutation(metric: Metric, assumption: Assumption, unassumed: Claim, level: 
 
 
 def _shape_found(found: MetricFindings, name: str, level: float) -> str | None:
+    if found.ramp and name == "curvature":  # Phases may differ by novelty, which is no spillover.
+        return None
     return _shown_by(found.check(name), level * SIDE_TEST_SHARE)
 
 

@@ -1,6 +1,6 @@
 """A claim about a metric's change under a launch, and its interval at any error rate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -89,4 +89,8 @@ def naive_claim(found: MetricFindings) -> Claim:
 
 def direct_claim(found: MetricFindings) -> Claim:
     """That a launch does just what a user's own arm does."""
-    return Claim(found, "about", estimator=found.direct_estimator, assumption="none")
+    claim = Claim(found, "about", estimator=found.direct_estimator, assumption="none")
+    if found.ramp and any(found.ramp.for_direct):
+        remark = "The effect differs between the phases, as with novelty, and the interval allows for that."
+        return replace(claim, allowance=found.ramp.for_direct, remarks=(remark,))
+    return claim

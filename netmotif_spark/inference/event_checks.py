@@ -55,10 +55,8 @@ def shortfall(hourly: np.ndarray, last_day: date) -> str | None:
     return None
 
 
-def late_events(table: str, latest: str | None, short: str | None) -> Check:
+def late_events(table: str, latest: str, short: str | None) -> Check:
     """A table that is still loading would pass for a quiet day."""
-    if latest is None:
-        short = "has no event in the window or in the week before it"
     detail = f"The table {table!r} {short}." if short else f"The events of {table!r} run to {latest}."
     advice = (
         "It seems to be late, so run again once it is complete. If it already is, set "

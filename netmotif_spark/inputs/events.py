@@ -132,9 +132,8 @@ def _aggregate(job: Job, events: EventTable, units: DataFrame, count: int) -> tu
     totals: SparkBlocks[BucketTotals] = received.checkpoint("totals", unchanged)
     workspace.at("messages").discard()
     summary = totals.reduce(lambda it: EventSummary(it.totals.counts, it.tally))
-    nothing = np.zeros(0, int)
     tally = summary.tally or RowTally(
-        np.zeros(len(FATES), int), np.array(0), EventVolume.of(plan.calendar, nothing, nothing)
+        np.zeros(len(FATES), int), np.array(0), EventVolume.none(plan.calendar, len(plan.subsets))
     )
     return totals.frame.mapInArrow(_as_rows, "key long, values array<double>"), TableRead(
         events, summary.counts, tally
@@ -146,7 +145,8 @@ def _send_events(plan: EventPlan, buckets: int, lot: pa.Table) -> Iterator[tuple
     # A row with a fault is let through whatever its time.
     in_days = (events.time >= calendar.midnights[0]) & (events.time < calendar.midnights[-1])
     timed = in_days & (fate <= OF_STRANGER)
-    volume = EventVolume.of(calendar, events.time[timed], fate[timed] == OF_UNIT)
+    subsets = [it[timed] for it in plan.in_subsets(events)]
+    volume = EventVolume.of(calendar, events.time[timed], fate[timed] == OF_UNIT, subsets)
     yield 0, RowTally(np.bincount(fate, minlength=len(FATES)), as_array(lot["troubled"]).sum(), volume)
     destination = np.where(in_days & (fate == OF_UNIT), bucket_of(events.key, buckets), buckets)
     for bucket, rows in groups_of(destination, buckets + 1):
@@ -170,7 +170,7 @@ def _add_up(plan: EventPlan, messages: list[Record], bucket: int) -> BucketTotal
     users = drain([it for it in messages if isinstance(it, Enrolled)])
     timing = merge(
         [
-            EventVolume.of(plan.calendar, nothing, nothing).timing,
+            EventVolume.none(plan.calendar, 0).timing,
             *(it for it in messages if isinstance(it, Timing)),
         ]
     )

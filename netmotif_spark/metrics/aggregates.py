@@ -72,8 +72,19 @@ class EventPlan:
         return list(dict.fromkeys(it.where for it in self.aggregates if it.where))
 
     @property
+    def subsets(self) -> list[str]:
+        """The parts of the table that could stall while the rest goes on, in words."""
+        return [
+            *(f"where {it}" for it in self.filters),
+            *(f"with a value of {it.column!r}" for it in self.cells),
+        ]
+
+    def in_subsets(self, events: EventRows) -> list[np.ndarray]:
+        return [*events.matches, *map(is_filled, events.cells)]
+
+    @property
     def first_needed(self) -> int:
-        return min(0, *(it.period.first for it in self.aggregates))
+        return min([0, *(it.period.first for it in self.aggregates)])
 
     def bounds(self, period: Period, counted_from: np.ndarray) -> Bounds:
         opens = np.full(len(counted_from), self.calendar.midnight(period.first))

@@ -8,7 +8,7 @@ from netmotif_spark.blocks.records import Added, Largest, Record
 from netmotif_spark.metrics.calendar import DAY, HOUR, Calendar, Grain
 
 COARSE_GRAINS = (Grain.DAY, Grain.UTC_DAY, Grain.HOUR)  # In the order in which they are tried
-STRANGERS, UNITS = range(2)
+STRANGERS, UNITS, SUBSETS = range(3)  # Whose events are counted. Each subset of the table follows.
 
 
 @dataclass(frozen=True)
@@ -25,18 +25,26 @@ class Timing(Record):
 @dataclass(frozen=True)
 class EventVolume(Record):
     timing: Timing
-    hourly: Added  # [(STRANGERS, UNITS), day, hour]
+    hourly: Added  # [(STRANGERS, UNITS, each subset), day, hour]
     by_utc_day: Added  # The same, if every event is at midnight in UTC
     latest: Largest  # []
 
     @classmethod
-    def of(cls, calendar: Calendar, times: np.ndarray, is_unit: np.ndarray) -> "EventVolume":
+    def of(
+        cls, calendar: Calendar, times: np.ndarray, is_unit: np.ndarray, subsets: list[np.ndarray]
+    ) -> "EventVolume":
         def hourly(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             place = calendar.place_of(times)
             since_midnight = times - calendar.midnights[place]
-            cell = (is_unit * (calendar.days + 1) + place) * 24 + np.minimum(since_midnight // HOUR, 23)
-            counts = np.bincount(cell, minlength=2 * (calendar.days + 1) * 24)
-            return counts.reshape(2, -1, 24)[:, :-1], since_midnight
+            cell = place * 24 + np.minimum(since_midnight // HOUR, 23)
+            size = (calendar.days + 1) * 24
+            everyone = np.bincount(cell, minlength=size)
+            units, *others = (
+                everyone if it.all() else np.bincount(cell[it], minlength=size) for it in (is_unit, *subsets)
+            )
+            return np.reshape([everyone - units, units, *others], (-1, calendar.days + 1, 24))[
+                :, :-1
+            ], since_midnight
 
         counts, since_midnight = hourly(times)
         finer = np.array(
@@ -48,7 +56,11 @@ class EventVolume(Record):
         latest = np.array(times.max(initial=np.iinfo(np.int64).min))
         return cls(Timing(np.array(len(times)), finer), counts, by_utc_day, latest)
 
+    @classmethod
+    def none(cls, calendar: Calendar, subsets: int) -> "EventVolume":
+        return cls.of(calendar, np.zeros(0, int), np.zeros(0, bool), [np.zeros(0, bool)] * subsets)
+
     @property
     def counts(self) -> np.ndarray:
-        """`[(STRANGERS, UNITS), day, hour]`, by the days that the times mean."""
+        """`[(STRANGERS, UNITS, each subset), day, hour]`, by the days that the times mean."""
         return self.by_utc_day if self.timing.grain is Grain.UTC_DAY else self.hourly

@@ -66,6 +66,10 @@ class RampEvidence(Finding):
     below: float
     above: float
     remarks: tuple[str, ...]
+    for_direct: tuple[float, float] = (
+        0.0,
+        0.0,
+    )  # The same for the direct effect, if it differs between phases
 
 
 class Findings:

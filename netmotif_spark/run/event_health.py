@@ -17,10 +17,12 @@ from netmotif_spark.inputs.files.times import midnight, no_time, time_of
 from netmotif_spark.inputs.matching import some_ids, unlike
 from netmotif_spark.inputs.user_column import columns_used
 from netmotif_spark.metrics.calendar import Grain
-from netmotif_spark.metrics.volume import STRANGERS, UNITS
+from netmotif_spark.metrics.plan import cell_of
+from netmotif_spark.metrics.volume import STRANGERS, SUBSETS, UNITS
 from netmotif_spark.results.records import Check, Finding
 from netmotif_spark.runtime.ledger import Ledger
 from netmotif_spark.spec.experiment import Spec
+from netmotif_spark.spec.metrics import Metric
 
 MANY_STRANGERS = 30  # With so many events of others and none of a unit's, the reader is asked to look.
 EVENT_ID_NAMES = ("eventid", "insertid", "messageid", "uuid")
@@ -74,7 +76,8 @@ def table_findings(read: TableRead, spec: Spec, ledger: Ledger) -> Iterator[Find
     """Each is for the metrics that are made of the table."""
     events = read.events
     own = {metric.name: metric for metric in spec.event_metrics if metric.events == events.name}
-    of_table = [*_matching(read), *([] if events.source.assume_complete else [_lateness(read)])]
+    of_table = list(_matching(read))
+    late = None if events.source.assume_complete else _lateness(read)
     repeats = None if events.source.event_id else _repeats(read, spec.units.arms)
     windows = {}
     users = events.user.population.layout.units
@@ -88,6 +91,8 @@ def table_findings(read: TableRead, spec: Spec, ledger: Ledger) -> Iterator[Find
     for metric in spec.metrics:
         parts = [own[part] for part in metric.parts if part in own]
         checks = [*of_table, *(windows[part.name] for part in parts if part.name in windows)] if parts else []
+        if parts and late:
+            checks.append(_lateness_of(parts, read) if late.passed else late)
         if repeats and any(part.aggregation in COUNTS_REPEATS for part in parts):
             checks.append(repeats)
         yield from (replace(check, metric=metric.name) for check in checks)
@@ -121,14 +126,52 @@ def _matching(read: TableRead) -> Iterator[Check]:
 def _lateness(read: TableRead) -> Check:
     volume, calendar = read.tally.volume, read.events.plan.calendar
     counts, last_day = volume.counts, calendar.date_of(calendar.after - 1)
-    latest = calendar.shown(int(volume.latest)) if counts.any() else None
-    short = event_checks.shortfall(counts.sum(axis=0), last_day)
+    if not counts.any():
+        return _long_silence(read.events)
+    latest = calendar.shown(int(volume.latest))
+    short = event_checks.shortfall(counts[STRANGERS] + counts[UNITS], last_day)
     if not short and (of_units := event_checks.shortfall(counts[UNITS], last_day)):
         # The units may just have gone quiet, unless their events now bear ids of another form.
         before, now = counts[STRANGERS, :-1].sum(axis=1).min(), counts[STRANGERS, -1].sum()
         if now > 2 * before and (odd := _strangers(read, days=1)[1]):
             short = f"{of_units}, of the units. Its newest ids look like {examples(sorted(odd))}"
     return event_checks.late_events(read.events.name, latest, short)
+
+
+def _lateness_of(parts: list[Metric], read: TableRead) -> Check:
+    """One kind of event, or one column, may stall in a table that is otherwise whole."""
+    plan, volume = read.events.plan, read.tally.volume
+    cells = filter(None, map(cell_of, parts))
+    own = [plan.filters.index(it.where) for it in parts if it.where]
+    own += [len(plan.filters) + plan.cells.index(cell) for cell in cells]
+    last_day = plan.calendar.date_of(plan.calendar.after - 1)
+    shortfalls = (
+        (plan.subsets[at], event_checks.shortfall(volume.counts[SUBSETS + at], last_day)) for at in own
+    )
+    short = next((f"{short}, {subset}" for subset, short in shortfalls if short), None)
+    latest = plan.calendar.shown(int(volume.latest)) if volume.counts.any() else "before the window"
+    return event_checks.late_events(read.events.name, latest, short)
+
+
+def _long_silence(events: EventTable) -> Check:
+    """For a table with no event in the days that were read.
+
+    It is late, unless its events were always so rare.
+    """
+    calendar, time = events.plan.calendar, time_of(events.table, events.source.time)
+    earlier = events.table.frame.where(time < midnight(calendar.date_of(calendar.first)))
+    count, first, last = earlier.agg(F.count("*"), F.to_date(F.min(time)), F.to_date(F.max(time))).collect()[
+        0
+    ]
+    if not count:
+        return event_checks.late_events(
+            events.name, "", f"has no event up to {calendar.date_of(calendar.after - 1)}"
+        )
+    # If events came at a steady rate, this is the chance that all but the first fell before the last of them.
+    by_chance = (((last - first).days + 1) / (calendar.date_of(calendar.after) - first).days) ** (count - 1)
+    return event_checks.late_events(
+        events.name, str(last), f"has no event since {last}" if by_chance < ALARM else None
+    )
 
 
 def _repeats(read: TableRead, arms: tuple[str, ...]) -> Check:

@@ -69,7 +69,7 @@ def compute(
         footprint = Footprint.of(method, layout, assigned.randomization, len(features))
         summaries = summaries_at_the_driver(spark, footprint)
         graph = graph_among(job, spec, listed, population) if isinstance(listed, EdgeList) else listed
-        checks = [*known, *users.findings, *coverage_findings(job, spec, users.tables, graph)]
+        checks = [*known, *users.findings, *coverage_findings(job, spec, as_of, users, graph)]
         pairs = pair_data(job, spec, layout, assigned, users.tables)
     with job.progress.stage("motifs"):
         shape = Shape(spec.hops, spec.sampling, spec.partitions)

@@ -12,6 +12,7 @@ from netmotif_spark.inputs.edge_list import EdgeList, SharedEdgeLists, open_edge
 from netmotif_spark.inputs.edges import Induced, induce
 from netmotif_spark.inputs.enrolment import exposed_by, unreached
 from netmotif_spark.inputs.event_graph import edges_from_events
+from netmotif_spark.inputs.event_rows import read_events
 from netmotif_spark.inputs.events import TableRead, add_event_metrics
 from netmotif_spark.inputs.files.opening import blaming, open_table
 from netmotif_spark.inputs.files.table import Table
@@ -19,6 +20,8 @@ from netmotif_spark.inputs.interactions import account_for_partners
 from netmotif_spark.inputs.phases import ramp_of
 from netmotif_spark.inputs.units import Population, read_units
 from netmotif_spark.inputs.user_column import refuse_row_numbers_as_users
+from netmotif_spark.metrics.aggregates import EventPlan
+from netmotif_spark.metrics.calendar import Calendar
 from netmotif_spark.results.findings import OffGraph
 from netmotif_spark.results.records import Finding
 from netmotif_spark.run.event_health import account_for_rows, table_findings
@@ -89,10 +92,16 @@ def graph_among(job: Job, spec: Spec, edges: EdgeList, population: Population) -
     return graph
 
 
-def coverage_findings(job: Job, spec: Spec, tables: list[TableRead], graph: Induced) -> Iterator[Finding]:
-    for read in tables:
-        name = read.events.name
-        if read.events.source.other and (share := account_for_partners(job, read.events, graph)) is not None:
+def coverage_findings(
+    job: Job, spec: Spec, as_of: date, users: UsersRead, graph: Induced
+) -> Iterator[Finding]:
+    tables = {read.events.name: read.events for read in users.tables if read.events.source.other}
+    if spec.edges.events and spec.start and spec.edges.events not in tables:  # No metric has read it.
+        name, days = spec.edges.events, (spec.last_day(as_of) - spec.start).days + 1
+        plan = EventPlan(Calendar(spec.time_zone, spec.start, 0, days), (), len(spec.units.arms))
+        tables[name] = read_events(job, name, spec.events[name], [], plan, users.population)
+    for name, events in tables.items():
+        if (share := account_for_partners(job, events, graph)) is not None:
             yield graph_coverage(name, share)
             own = {metric.name for metric in spec.pair_metrics if metric.events == name}
             yield from (

@@ -34,7 +34,13 @@ def test_a_stray_row_or_ids_that_change_their_form_do_not_hide_a_late_table(job,
     shop.tables["renamed"] = orders.assign(
         user_id=np.where(is_late, "user:", "") + orders.user_id.astype(str)
     )
-    _, checks = shop.read(job, metrics=[{"name": name, "from": name} for name in ("stalled", "renamed")])
+    shop.tables["orders"] = orders.assign(kind=np.where(is_late | (orders.index % 2 == 0), "view", "mute"))
+    shop.tables["rare"] = orders[:3].assign(ts=on_day([-150, -90, -40]))
+    metrics = [{"name": name, "from": name} for name in shop.tables]
+    _, checks = shop.read(
+        job, metrics=[*metrics, {"name": "mutes", "from": "orders", "where": "kind = 'mute'"}]
+    )
+    assert [checks["late_events", name].passed for name in ("orders", "mutes", "rare")] == [True, False, True]
     stalled, renamed = checks["late_events", "stalled"], checks["late_events", "renamed"]
     assert stalled.severity == "invalidates" and "has 1 events from 2026-03-08 on" in stalled.detail
     assert not renamed.passed and "newest ids look like 'user:" in renamed.detail

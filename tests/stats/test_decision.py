@@ -59,7 +59,7 @@ def decide(*each, **options):
         ({GOAL: 3.4}, FIRST, "ship", "improve goal."),
         ({GOAL: 2.1}, LAST, "ship", "improve goal."),  # The last needs 2.05.
         ({GOAL: 2.0}, LAST, "no_difference", "No goal is shown"),
-        ({GOAL: 2.1}, Look(15, 14), "ship", "planned end has passed"),
+        ({GOAL: 2.1}, Look(15, 14), "ship", "no later event or exposure counts"),
     ],
 )
 def test_the_rule(effects, look, decision, words):

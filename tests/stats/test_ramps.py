@@ -51,9 +51,11 @@ def test_the_phases_show_a_curve_that_one_share_hides():
 
 
 def test_novelty_widens_the_interval_and_is_named():
-    (night,) = simulated(SPARSE, {"models": ["none"], "phases": RAMP, "novelty": 2})
-    (verdict,) = night.findings.verdicts
-    assert verdict.effect.holds(night.truths["none", "1", "tau"]) and "novelty" in verdict.reason
+    models = {stated: {"model": "none", "spillover": stated} for stated in ("any", "none")}
+    (night,) = simulated(SPARSE, {"models": models, "phases": RAMP, "novelty": 2})
+    for verdict in night.findings.verdicts:
+        assert verdict.effect.holds(night.truths[verdict.metric, "1", "tau"]) and "novelty" in verdict.reason
+        assert verdict.spillover == verdict.metric
 
 
 def test_a_statement_rests_on_all_the_phases_and_one_row_stands_for_each_key():

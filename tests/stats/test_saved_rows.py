@@ -22,6 +22,7 @@ SAVED = Path(__file__).with_name("saved_rows.parquet")
 UNITS = 2400
 # The regressions solve normal equations whose condition number is 1e7 here. BLAS orders its sums to suit the
 # processor, which moves them by about 1e-16, and so a solution by 1e-9. This allows a hundred times that.
+ADDED_CHECKS = ("friends_by_arm", "empty_by_arm")  # Since the rows were saved
 AFTER_A_SOLVE = 1e-7
 LABELS = {
     "estimates": ["metric", "variant", "segment", "segment_value", "estimator", "k_fraction", "estimand"],
@@ -127,6 +128,8 @@ def cells_of(case):
     for table, labels in LABELS.items():
         seen = Counter()
         for row in getattr(found, table):
+            if row.get("check") in ADDED_CHECKS:
+                continue
             label = "|".join(str(row.get(name)) for name in labels)
             seen[label] += 1
             label += "'" * (seen[label] - 1)

@@ -1,18 +1,21 @@
 """Quantiles, metrics that are empty by arm, and the checks of how events were logged."""
 
 from datetime import date
+from itertools import product
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
 import pytest
 
 from netmotif_spark.blocks.layout import Ramp
+from netmotif_spark.estimators.debiased.weights import read_friends
 from netmotif_spark.inference import design_checks, event_checks
 from netmotif_spark.report.lift_bars import lift_bar
 from netmotif_spark.report.reading import Answer
 from netmotif_spark.simulation.small_world import watts_strogatz
 from netmotif_spark.spec.metrics import Metric
-from tests.helpers import QUICK_METHOD, Experiment, one, simulated
+from tests.helpers import QUICK_METHOD, Experiment, nodes_in, one, simulated
 
 USERS, DAY = 4000, date(2026, 3, 14)
 
@@ -144,3 +147,27 @@ def test_outsiders_are_alike_under_random_enrolment_and_not_if_the_busy_are_enro
 
     assert np.mean([passes(random.random(3000) < 0.3) for _ in range(500)]) >= 0.98
     assert not passes(random.random(3000) < np.minimum(friends.sum(axis=1) / 20, 0.9))
+
+
+def test_the_worked_example_is_right():
+    page = (Path(__file__).parents[2] / "docs/worked-example.md").read_text()
+    rows = [
+        line.split("|")[2:-1]
+        for line in page.splitlines()
+        if line.startswith(("| Ann", "| Bo", "| Cy", "| Di"))
+    ]
+    line = nx.path_graph(4)
+
+    def weighed(arm):
+        drawn = Experiment(line, arm, {"y": 10 + 2 * arm + nx.to_numpy_array(line) @ arm})
+        contrast = drawn.contrast()
+        (block,) = drawn.blocks(contrast.method)
+        user = nodes_in(block.topology, line)[block.topology.own]
+        weight = np.zeros(4)
+        weight[user] = 2 * (1 + read_friends(contrast, block).draw.excess[range(4), arm[user]])
+        return drawn.numbers["y"], weight, (weight * (2 * arm - 1)) @ (drawn.numbers["y"] - 10) / 4
+
+    y, weight, estimate = weighed(np.array(["treated" in row[0] for row in rows], int))
+    assert [[float(cell) for cell in row[-2:]] for row in rows] == np.column_stack([y, weight]).tolist()
+    mean = np.mean([weighed(np.array(arm))[2] for arm in product((0, 1), repeat=4)])
+    assert f"The estimate is {estimate}." in page and f"the mean is exactly {mean}**" in page

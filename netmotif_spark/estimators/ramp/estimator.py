@@ -220,7 +220,25 @@ class RampEffect:
             far_end = spillover.upper if statistic > 0 else -spillover.lower
             allowance[int(statistic > 0)] += in_named.unseen_reach * max(far_end, 0)
             remarks.append(checks.unseen_reach(statistic > 0, in_named.unseen_reach == MOST_TIMES_SPILLOVER))
-        yield RampEvidence(below=float(allowance[0]), above=float(allowance[1]), remarks=tuple(remarks))
+        below, above = map(float, allowance)
+        for_direct = self._for_direct_effects() if direct_p < DIRECT_LEVEL else (0.0, 0.0)
+        yield RampEvidence(below=below, above=above, remarks=tuple(remarks), for_direct=for_direct)
+
+    def _for_direct_effects(self) -> tuple[float, float]:
+        """They are pooled by their precision.
+
+        If they differ, the effect over all the days weighs them by days.
+        """
+        curve, comparison = self.curves[0], self.comparisons[0]
+        pooled = comparison.linear(TREATED_ALONE - CONTROL_ALONE).interval
+        weights = np.zeros(curve.values.shape)
+        weights[DIRECT] = curve.days
+        by_days = (
+            replace(comparison, means=curve.values.ravel(), variance=curve.variance)
+            .linear(weights.ravel())
+            .interval
+        )
+        return max(pooled.lower - by_days.lower, 0.0), max(by_days.upper - pooled.upper, 0.0)
 
     def _for_shocks(self) -> np.ndarray:
         """`[(below, above)]`: how far the intervals under the other kinds of shock reach beyond the best
