@@ -82,7 +82,7 @@ def _over_the_ramp(
 ) -> Claim:
     """The phases show the curve. Only the named phase is tested for a longer reach."""
     reach = found.check("reach")
-    claim = Claim(found, "about", (), "debiased", ramp.remarks, (ramp.below, ramp.above))
+    claim = Claim(found, "about", ramp.doubts, "debiased", ramp.remarks, (ramp.below, ramp.above))
     if reach is None or reach.passed:
         return claim
     if _is_slight(abs(evidence.reach_bias), estimate, SLIGHT_REACH):

@@ -66,10 +66,9 @@ class RampEvidence(Finding):
     below: float
     above: float
     remarks: tuple[str, ...]
-    for_direct: tuple[float, float] = (
-        0.0,
-        0.0,
-    )  # The same for the direct effect, if it differs between phases
+    doubts: tuple[str, ...] = ()
+    # The same for the direct effect, if it differs between phases
+    for_direct: tuple[float, float] = (0.0, 0.0)
 
 
 class Findings:

@@ -11,6 +11,7 @@ CURVE_OR_NOVELTY = (
     "The effect differs between the phases, and the interval takes in a curve through them. An effect that "
     "changes with time, such as novelty, would look the same."
 )
+CURVED_WITHIN = "Within a phase the response to friends is curved, and the interval allows for that."
 
 
 def spillover(p: float) -> Check:
@@ -38,14 +39,19 @@ def extrapolation(lowest: float, highest: float) -> Check:
     return check("extrapolation", unseen <= LONGEST_STRETCH, unseen, detail, advice, bears_on=("debiased",))
 
 
-def unseen_reach(is_upper: bool, is_capped: bool) -> str:
-    remark = (
-        f"The data cannot rule out an effect from beyond friends. The {'upper' if is_upper else 'lower'} "
-        "end allows for that"
-    )
-    return (
-        f"{remark}, up to {MOST_TIMES_SPILLOVER + 1} times the spillover seen." if is_capped else f"{remark}."
-    )
+def unseen_reach(is_upper: bool) -> str:
+    end = "upper" if is_upper else "lower"
+    return f"The data cannot rule out an effect from beyond friends. The {end} end allows for that."
+
+
+def capped(is_upper: bool) -> str:
+    end = "upper" if is_upper else "lower"
+    return f"The {end} end stops at {MOST_TIMES_SPILLOVER + 1} times the spillover seen."
+
+
+def rests_on_one_way(raises: bool) -> str:
+    end, way = ("lower", "raises") if raises else ("upper", "lowers")
+    return f"The {end} end is a bound if treating others only ever {way} the metric."
 
 
 def phases_used(ramp: Ramp, splits_by_day: bool, is_dated: bool) -> Check:

@@ -11,8 +11,8 @@ from netmotif_spark.blocks.layout import Ramp
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.estimators.core.estimate_maker import sides_in
 from netmotif_spark.estimators.core.targets import Setting, Target
-from netmotif_spark.estimators.debiased.unseen import MOST_TIMES_SPILLOVER
 from netmotif_spark.estimators.ramp import checks
+from netmotif_spark.estimators.ramp.allowance import Allowances
 from netmotif_spark.estimators.ramp.curve import (
     CONTROL_ALONE,
     EVERYONE,
@@ -21,10 +21,10 @@ from netmotif_spark.estimators.ramp.curve import (
     TREATED_ALONE,
     Curve,
 )
+from netmotif_spark.estimators.ramp.slope_tests import SlopeTests
 from netmotif_spark.estimators.ramp.slopes import DIRECT, MEAN, SPILLOVER, PhaseSlopes, phase_slopes
-from netmotif_spark.inference.checks import SPILLOVER_LEVEL
 from netmotif_spark.inference.intervals import Comparison, studentised, two_sided
-from netmotif_spark.results.findings import Findings, MetricFindings, NoEvents, RampEvidence, ResponseEvidence
+from netmotif_spark.results.findings import Findings, MetricFindings, NoEvents, ResponseEvidence
 from netmotif_spark.results.records import (
     Check,
     Estimate,
@@ -35,7 +35,6 @@ from netmotif_spark.results.records import (
 )
 
 LEAST_GROUPS = 5
-SLOPES_LEVEL, DIRECT_LEVEL = 0.03, 0.01
 REPLACED_ESTIMATORS = ("naive", "ipw", "debiased", "feedback")
 REPLACED_CHECKS = ("spillover", "curvature", "extrapolation", "power", "precision")
 ESTIMANDS = {"mean": [MEAN], "direct": [DIRECT], "spillover": [SPILLOVER], "slope": [DIRECT, SPILLOVER]}
@@ -178,85 +177,22 @@ class RampEffect:
         if self.status != "ok":
             return
         curve = self.curves[0]
-        pooled = np.tensordot(curve.by_precision(SPILLOVER), curve.scaled(SPILLOVER), 1)
-        magnitude = self.comparisons[0].magnitude
-        statistic = studentised(float(np.vdot(pooled, curve.values)), curve.variance(pooled), magnitude)
-        # A response that levels off may show in one phase alone.
-        by_phase = [
-            studentised(float(np.vdot(it, curve.values)), curve.variance(it), magnitude)
-            for it in curve.scaled(SPILLOVER)
-        ]
-        strongest = max(by_phase, key=abs)
-        spillover_p = two_sided(statistic)
-        if len(by_phase) > 1:
-            spillover_p = min(1.0, spillover_p / 0.8, two_sided(strongest) * len(by_phase) / 0.2)
-        slopes_p, direct_p = curve.p_same(DIRECT, SPILLOVER), curve.p_same(DIRECT)
-        differ = slopes_p < SLOPES_LEVEL or direct_p < DIRECT_LEVEL
+        tests = SlopeTests.of(curve, self.comparisons[0].magnitude)
         unseen = checks.extrapolation(curve.share.min(), curve.share.max())
-        yield checks.spillover(spillover_p)
-        yield checks.slopes_differ(differ, min(slopes_p, direct_p))
+        yield checks.spillover(tests.spillover_p)
+        yield checks.slopes_differ(tests.phases_differ, min(tests.slopes_p, tests.direct_p))
         yield unseen
         in_named = named.evidence or ResponseEvidence(slope_statistics=(), curvature_bias=0.0, reach_bias=0.0)
-        yield replace(in_named, slope_statistics=(statistic, *by_phase), unseen_bias=0.0, unseen_remark=None)
+        statistics = tests.pooled, *tests.by_phase
+        yield replace(in_named, slope_statistics=statistics, unseen_bias=0.0, unseen_remark=None)
 
-        allowance, remarks = self._for_shocks(), [unseen.detail] if unseen.passed else []
-        if not self.usable.all():
-            left_out = ", ".join(
-                self.ramp.label(phase) for phase in self.ramp.phases if not self.usable[phase]
-            )
-            remarks.append(f"An arm is too small in {left_out}, so the other phases stand for it.")
-        if differ:
-            allowance += self._for_the_curve(by_direct_effects=slopes_p >= SLOPES_LEVEL)
-            remarks.append(checks.CURVE_OR_NOVELTY)
+        remarks = [unseen.detail] if unseen.passed else []
+        left_out = [self.ramp.label(phase) for phase in self.ramp.phases if not self.usable[phase]]
+        if left_out:
+            remarks.append(f"An arm is too small in {', '.join(left_out)}, so the other phases stand for it.")
         curved = named.check("curvature")
-        if curved and not curved.passed:
-            # Taylor's term over that stretch. `curvature_bias` is for two stretches of a half.
-            allowance += in_named.curvature_bias * self.named_to_whole * 2 * curve.furthest**2
-            remarks.append(
-                "Within a phase the response to friends is curved, and the interval allows for that."
-            )
-        if spillover_p < SPILLOVER_LEVEL and in_named.unseen_reach:
-            spillover = self.comparisons[0].linear(EVERYONE - NO_ONE - OWN_PART).interval
-            far_end = spillover.upper if statistic > 0 else -spillover.lower
-            allowance[int(statistic > 0)] += in_named.unseen_reach * max(far_end, 0)
-            remarks.append(checks.unseen_reach(statistic > 0, in_named.unseen_reach == MOST_TIMES_SPILLOVER))
-        below, above = map(float, allowance)
-        for_direct = self._for_direct_effects() if direct_p < DIRECT_LEVEL else (0.0, 0.0)
-        yield RampEvidence(below=below, above=above, remarks=tuple(remarks), for_direct=for_direct)
-
-    def _for_direct_effects(self) -> tuple[float, float]:
-        """They are pooled by their precision.
-
-        If they differ, the effect over all the days weighs them by days.
-        """
-        curve, comparison = self.curves[0], self.comparisons[0]
-        pooled = comparison.linear(TREATED_ALONE - CONTROL_ALONE).interval
-        weights = np.zeros(curve.values.shape)
-        weights[DIRECT] = curve.days
-        by_days = (
-            replace(comparison, means=curve.values.ravel(), variance=curve.variance)
-            .linear(weights.ravel())
-            .interval
-        )
-        return max(pooled.lower - by_days.lower, 0.0), max(by_days.upper - pooled.upper, 0.0)
-
-    def _for_shocks(self) -> np.ndarray:
-        """`[(below, above)]`: how far the intervals under the other kinds of shock reach beyond the best
-        one's.
-        """
-        best, *_ = intervals = [it.linear(EVERYONE - NO_ONE).interval for it in self.comparisons]
-        return np.array(
-            [best.lower - min(it.lower for it in intervals), max(it.upper for it in intervals) - best.upper]
-        )
-
-    def _for_the_curve(self, by_direct_effects: bool) -> np.ndarray:
-        """`[(below, above)]`. If the change is one of time, the phases should weigh by their days instead."""
-        curve = self.curves[0]
-        direct = curve.values[DIRECT] / curve.scale
-        # Where a user's own effect grows with their friends', the effect on friends grows by as much.
-        slopes = 2 * direct if by_direct_effects else direct + curve.values[SPILLOVER] / curve.scale
-        by_days = (curve.days * curve.scale - curve.areas[-1]) @ direct
-        return np.maximum(curve.bend(slopes), [-by_days, by_days])
+        bias = in_named.curvature_bias * self.named_to_whole if curved and not curved.passed else 0.0
+        yield Allowances(curve, self.comparisons, tests, bias, in_named.unseen_reach).evidence(remarks)
 
     def _phases(self) -> Iterator[PhaseEstimate]:
         slopes = self.slopes
