@@ -10,6 +10,7 @@ from netmotif_spark.blocks.arrays import by_side, distinct, row_of, starts, valu
 from netmotif_spark.blocks.exposed import Exposed
 from netmotif_spark.blocks.records import Added, Record, Stacked, drain
 from netmotif_spark.blocks.visiting import Blocks, bucket_of, unchanged
+from netmotif_spark.inference.division import Division, Volume
 from netmotif_spark.inference.terms import ArmSquares, Contributions, Domains
 from netmotif_spark.kernels.pairs import PairSums, Terms, sum_pairs, sum_rand_units
 
@@ -52,20 +53,6 @@ class Products(Record):
     diagonal: Diagonal | None
 
 
-@dataclass(frozen=True)
-class Volume:
-    """How much the units have to send, for sizing the buckets."""
-
-    units: int
-    entries: float
-    columns: int
-    rand_units: float
-
-    def bucket_bytes(self, lane_bytes: int, buckets: int) -> float:
-        total = self.entries * (28 + lane_bytes) + 8 * (self.units * self.columns + self.rand_units)
-        return total * (1 - (1 - 1 / buckets) ** (self.rand_units / self.units))
-
-
 def sum_products(
     blocks: Blocks[Exposed],
     contribute: Contribute,
@@ -75,11 +62,10 @@ def sum_products(
     volume: Volume,
 ) -> Products:
     """A pair counts once, or with `linear` once per shared randomization unit."""
-    buckets = blocks.buckets_for(partial(volume.bucket_bytes, 0 if linear else lanes // 8))
-    send = partial(_send, contribute, domains, linear, buckets)
-    return blocks.exchange(send, partial(_receive, domains, linear, lanes, buckets), buckets).reduce(
-        unchanged
-    )
+    division = Division.of(volume, domains, 0 if linear else lanes // 8, blocks.buckets_for)
+    send = partial(_send, contribute, domains, linear, division)
+    receive = partial(_receive, domains, linear, lanes, division)
+    return blocks.exchange(send, receive, division.buckets).reduce(unchanged)
 
 
 def _diagonal(terms: Contributions, domains: Domains, block: Exposed) -> Diagonal:
@@ -96,40 +82,43 @@ def _diagonal(terms: Contributions, domains: Domains, block: Exposed) -> Diagona
 
 
 def _send(
-    contribute: Contribute, domains: Domains, linear: bool, buckets: int, block: Exposed
+    contribute: Contribute, domains: Domains, linear: bool, division: Division, block: Exposed
 ) -> Iterator[tuple[int, Parcel]]:
     terms, units, rand_units = contribute(block), len(block.units), block.rand_units
-    paired = np.flatnonzero(domains.paired[terms.entries.domain])
-    entry_count = np.bincount(terms.entries.unit[paired], minlength=units)
-    entry_start = starts(entry_count)
-    active = (entry_count > 0) | terms.influence.any(axis=1)
-    owner, bucket = row_of(rand_units.start), bucket_of(rand_units.keys, buckets)
-    routes = distinct((bucket * units + owner)[active[owner]])
-    bounds = np.searchsorted(routes, np.arange(buckets + 1) * units)
+    owner, part_of = row_of(rand_units.start), bucket_of(rand_units.keys, division.parts)
     bits = block.membership.bits[:, :0] if linear else block.membership.bits
-    for destination in range(buckets):
-        going = routes[bounds[destination] : bounds[destination + 1]] - destination * units
-        entries, listed = paired[values_of(entry_start, going)], values_of(rand_units.start, going)
-        if linear:  # Only the pairwise form must know a unit's other randomization units.
-            listed = listed[bucket[listed] == destination]
-        parcel = Parcel(
-            rand_unit_count=np.diff(np.searchsorted(listed, rand_units.start[going + 1]), prepend=0),
-            rand_units=rand_units.keys[listed],
-            side=np.maximum(block.units.side[going], 0),
-            influence=terms.influence[going],
-            entry_count=entry_count[going],
-            domain=terms.entries.domain[entries].astype(np.int32),
-            probability=terms.entries.probability[entries],
-            value=np.ascontiguousarray(terms.entries.value[entries, :2]),
-            bits=bits.take(terms.bit_row[entries], axis=0),
-            diagonal=_diagonal(terms, domains, block) if destination == 0 else None,
-        )
-        if len(going) or destination == 0:
-            yield destination, parcel
+    panel_of = np.where(domains.paired, division.panel_of, -1)[terms.entries.domain]
+    for panel, columns in enumerate(division.columns):
+        paired, influence = np.flatnonzero(panel_of == panel), terms.influence[:, columns]
+        entry_count = np.bincount(terms.entries.unit[paired], minlength=units)
+        entry_start = starts(entry_count)
+        active = (entry_count > 0) | influence.any(axis=1)
+        routes = distinct((part_of * units + owner)[active[owner]])
+        bounds = np.searchsorted(routes, np.arange(division.parts + 1) * units)
+        for part in range(division.parts):
+            bucket = panel * division.parts + part
+            going = routes[bounds[part] : bounds[part + 1]] - part * units
+            entries, listed = paired[values_of(entry_start, going)], values_of(rand_units.start, going)
+            if linear:  # Only the pairwise form must know a unit's other randomization units.
+                listed = listed[part_of[listed] == part]
+            parcel = Parcel(
+                rand_unit_count=np.diff(np.searchsorted(listed, rand_units.start[going + 1]), prepend=0),
+                rand_units=rand_units.keys[listed],
+                side=np.maximum(block.units.side[going], 0),
+                influence=influence[going],
+                entry_count=entry_count[going],
+                domain=terms.entries.domain[entries].astype(np.int32),
+                probability=terms.entries.probability[entries],
+                value=np.ascontiguousarray(terms.entries.value.take(entries, axis=0)[:, :2]),
+                bits=bits.take(terms.bit_row[entries], axis=0),
+                diagonal=_diagonal(terms, domains, block) if bucket == 0 else None,
+            )
+            if len(going) or bucket == 0:
+                yield bucket, parcel
 
 
 def _receive(
-    domains: Domains, linear: bool, lanes: int, buckets: int, parcels: list[Parcel], bucket: int
+    domains: Domains, linear: bool, lanes: int, division: Division, parcels: list[Parcel], bucket: int
 ) -> Products:
     got = drain(parcels)
     terms = Terms(
@@ -143,19 +132,22 @@ def _receive(
         value=got.value,
         bits=got.bits,
     )
-    group_start, unit, place = _by_rand_unit(terms, bucket, buckets)
+    panel, part = divmod(bucket, division.parts)
+    group_start, unit, place = _by_rand_unit(terms, part, division.parts)
     shape = (len(domains.family), domains.slot.max(initial=0) + 1, 2)
     out = PairSums(np.zeros(shape), np.zeros(shape), np.zeros((2, 2, terms.influence.shape[1])))
     if linear:
         sum_rand_units(terms, group_start, unit, domains.family, domains.slot, out)
     else:
         sum_pairs(terms, group_start, unit, place, domains.family, domains.slot, lanes, out)
-    return Products(out.domains, out.never, out.influence, got.diagonal)
+    influence = np.zeros((2, 2, division.columns[-1].stop))
+    influence[:, :, division.columns[panel]] = out.influence
+    return Products(out.domains, out.never, influence, got.diagonal)
 
 
-def _by_rand_unit(terms: Terms, bucket: int, buckets: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The bucket's randomization units as groups of units, in the order that `sum_pairs` wants."""
-    mine = np.flatnonzero(bucket_of(terms.rand_units, buckets) == bucket)
+def _by_rand_unit(terms: Terms, part: int, parts: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One part's randomization units as groups of units, in the order that `sum_pairs` wants."""
+    mine = np.flatnonzero(bucket_of(terms.rand_units, parts) == part)
     mine = mine[np.argsort(terms.rand_units[mine])]
     ordered = terms.rand_units[mine]
     group_start = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [len(mine) > 0]]))

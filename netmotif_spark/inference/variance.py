@@ -10,7 +10,8 @@ from netmotif_spark.blocks.exposed import Exposed, RandUnits
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.inference.bootstrap import RESAMPLES, Draws, resample
-from netmotif_spark.inference.dependent_pairs import Contribute, Diagonal, Products, Volume, sum_products
+from netmotif_spark.inference.dependent_pairs import Contribute, Diagonal, Products, sum_products
+from netmotif_spark.inference.division import Volume
 from netmotif_spark.inference.terms import DENOMINATOR, HAJEK, HT, ArmSquares, Domains
 from netmotif_spark.spec.method import Method
 

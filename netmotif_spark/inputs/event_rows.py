@@ -1,6 +1,7 @@
 """An event table's rows in the days of a run, matched with the units, as plain columns for array code."""
 
 from dataclasses import dataclass
+from math import ceil
 from typing import Any
 
 import pyarrow as pa
@@ -26,6 +27,7 @@ from netmotif_spark.spec.metrics import Metric
 
 # A row's `fate`: it is a unit's, someone else's, has no time, or repeats an earlier row's `event_id`.
 OF_UNIT, OF_STRANGER, TIMELESS, REPEAT = FATES = range(4)
+MATCH_BITS = 15
 COUNTED_ABOVE = 100_000_000  # Rows. The window may hold few of a larger table's, so they are counted first.
 
 
@@ -61,8 +63,14 @@ class EventTable:
             F.coalesce("key", F.lit(0)).alias("key"),
             F.coalesce(F.unix_micros("time"), F.lit(0)).alias("time"),
             *(F.col(f"cell{at}") for at in range(len(self.plan.cells))),
-            *(F.col(f"match{at}") for at in range(len(self.plan.filters))),
+            *(self._match_bits(word) for word in range(ceil(len(self.plan.filters) / MATCH_BITS))),
         ]
+
+    def _match_bits(self, word: int) -> Column:
+        """Each column costs a step per row on its way to Python, so the filters' results share a few."""
+        filters = range(len(self.plan.filters))[word * MATCH_BITS :][:MATCH_BITS]
+        bits = (F.col(f"match{at}").cast("int") * (1 << at % MATCH_BITS) for at in filters)
+        return sum(bits, F.lit(0)).cast("short").alias(f"matches{word}")
 
 
 def as_event_rows(plan: EventPlan, lot: pa.Table) -> EventRows:
@@ -70,7 +78,10 @@ def as_event_rows(plan: EventPlan, lot: pa.Table) -> EventRows:
         key=as_array(lot["key"]),
         time=as_array(lot["time"]),
         cells=[as_array(lot[f"cell{at}"]) for at in range(len(plan.cells))],
-        matches=[as_array(lot[f"match{at}"]) for at in range(len(plan.filters))],
+        matches=[
+            as_array(lot[f"matches{at // MATCH_BITS}"]) & (1 << at % MATCH_BITS) > 0
+            for at in range(len(plan.filters))
+        ],
     )
 
 

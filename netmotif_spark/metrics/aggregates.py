@@ -8,11 +8,11 @@ import pandas as pd
 
 from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.records import Added, Largest, Record, Stacked
+from netmotif_spark.kernels.distinct import count_distinct
 from netmotif_spark.metrics.calendar import Calendar, Grain
 from netmotif_spark.metrics.plan import Aggregate, Cell, Period
 
 NEVER = np.iinfo(np.int64).max
-MIXER = np.int64(-7046029254386353131)  # Odd, so that different values stay different when it multiplies them
 
 
 @dataclass(frozen=True)
@@ -34,9 +34,7 @@ class EventRows(Record):
 class EventCounts(Record):
     taken: Added  # []: events in the window or in a pre-period
     empty: Added  # [cell]: of those
-    repeats: (
-        Added  # [arm, 3, 3]: the products of (1, a user's events, those of them at an earlier one's time)
-    )
+    repeats: Added  # [arm, 3, 3]: products of (1, a user's events, those at an earlier one's time)
     open_windows: Added  # [aggregate]: users
     negated_first_close: Largest  # [aggregate]
 
@@ -149,7 +147,7 @@ class EventPlan:
             found = np.bincount(user, minlength=users)
             return found > 0 if how == "any" else found * aggregate.scale
         if how in ("distinct", "active_days"):
-            return np.bincount(user[~_is_repeat(user, cell)], minlength=users) * aggregate.scale
+            return count_distinct(user, cell, users) * aggregate.scale
         if how == "any":
             return np.bincount(user, cell != 0, users) > 0
         if how == "max":
@@ -160,15 +158,11 @@ class EventPlan:
         return ratio(total, np.bincount(user, minlength=users)) if how == "mean" else total * aggregate.scale
 
     def _repeats(self, users: Enrolled, user: np.ndarray, time: np.ndarray) -> np.ndarray:
-        counts = [np.bincount(it, minlength=len(users.key)) for it in (user, user[_is_repeat(user, time)])]
-        columns = np.column_stack([np.ones(len(users.key)), *counts])
+        count = len(users.key)
+        events = np.bincount(user, minlength=count)
+        columns = np.column_stack([np.ones(count), events, events - count_distinct(user, time, count)])
         return np.array([(columns.T * (users.arm == arm)) @ columns for arm in range(self.arms)])
 
 
 def is_filled(cell: np.ndarray) -> np.ndarray:
     return ~np.isnan(cell) if cell.dtype.kind == "f" else cell != 0
-
-
-def _is_repeat(user: np.ndarray, value: np.ndarray) -> np.ndarray:
-    """Whether an earlier row has the same user and value, by a 64-bit hash of the two."""
-    return pd.Index(value * MIXER + user).duplicated()

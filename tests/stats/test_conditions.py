@@ -3,6 +3,7 @@ import pytest
 
 from netmotif_spark.blocks.layout import Randomization
 from netmotif_spark.exposure import survey
+from netmotif_spark.inference import division
 from netmotif_spark.simulation.scenario import Scenario
 from netmotif_spark.simulation.small_world import watts_strogatz
 from netmotif_spark.simulation.world import World
@@ -42,6 +43,18 @@ def test_blocks_and_buckets_do_not_change_results(base, distance):
     weight = {row["feature"]: row["weight"] for row in found.motif_weights}
     closed = weight["3c-0"] + weight["3c-2"]
     assert closed == pytest.approx(2 / 9) if distance == "identical" else closed > 0.3
+
+
+@pytest.mark.parametrize("variance", ["pairwise", "linear"])
+def test_dividing_many_metrics_among_buckets_changes_no_error(base, variance, monkeypatch):
+    many = base.changed(**{f"y{at}": base.numbers["y"] ** at for at in (1, 2, 3)})
+    options = {"metrics": ["y1", "y2", "y3"], "replicates": 63, "variance": variance}
+    whole, divide, made = many.analyze(**options), division.Division.of, []
+    monkeypatch.setattr(division.Division, "of", lambda *given: made.append(divide(*given)) or made[-1])
+    monkeypatch.setattr(division, "BYTES_WORTH_A_PAIR", 1)
+    for buckets in (2, 9):
+        assert_same_estimates(whole.estimates, many.analyze(buckets=buckets, **options).estimates)
+    assert all(len(it.columns) > 1 for it in made) and [it.parts for it in made] == [1, 9]
 
 
 @pytest.mark.parametrize("splitting", ["cross", "half"])

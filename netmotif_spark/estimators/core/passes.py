@@ -14,7 +14,7 @@ from netmotif_spark.estimators.core.domains import DomainMeans, DomainSums, Fami
 from netmotif_spark.estimators.core.interface import Errors, Estimator, Quantity
 from netmotif_spark.estimators.core.means import Means
 from netmotif_spark.estimators.core.targets import Setting, Target, View
-from netmotif_spark.inference.dependent_pairs import Volume
+from netmotif_spark.inference.division import Volume
 from netmotif_spark.inference.intervals import TAU
 from netmotif_spark.inference.terms import HAJEK, Contributions
 from netmotif_spark.inference.variance import RandUnitSketch, Variances, choose_method, compute_variances
@@ -109,7 +109,7 @@ def _variances(blocks: Blocks[Exposed], fitted: Fitted, sums: Sums) -> Variances
     method, units = contrast.method, contrast.layout.units
     how = choose_method(method, units, sums.sketch)
     sizes = sums.domains.population if how == "conservative" else sums.domains.units
-    volume = Volume(units, sizes[domains.paired].sum(), len(fitted.columns), float(sums.sketch.memberships))
+    volume = Volume(units, sizes, len(fitted.columns), float(sums.sketch.memberships))
     return compute_variances(blocks, fitted.contribute, domains, how, method, volume)
 
 

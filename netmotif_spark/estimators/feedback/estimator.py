@@ -60,7 +60,8 @@ class Feedback(Estimator):
     def _status(debiased: Debiased, target: Target) -> str:
         problems = {
             "no_reach": debiased.tests[target.metric].reach_p >= REACH_LEVEL,
-            "ratio_metric": target.outcome.denominator is not None or target.outcome.quantiles is not None,
+            "ratio_metric": target.outcome.denominator is not None,
+            "quantile_metric": target.outcome.quantiles is not None,
             "friends_outside": debiased.outside_share > MOST_OUTSIDE,  # Their outcomes carry it too, unseen.
         }
         return first_problem(target.outcome.status, debiased.design_status, *filter(problems.get, problems))
