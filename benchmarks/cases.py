@@ -97,13 +97,14 @@ CASES = {
     "one-phase": ramp_case({0: 0.5}, "day(assigned_at) = 7"),
     "four-phases": ramp_case(RAMP, "true"),
     "nightly": Case("ws100k", baseline=True),
+    "growing": Case("ws200k"),
     "long-night": Case("ws2k"),
     "history": Case("ws2k"),
 }
 
 # (figure, the figure that it is divided by, the most that the result may be)
 TARGETS: list[tuple[str, str | None, float]] = [
-    ("demo", "baseline ws50k", 1.8),
+    ("demo", "baseline ws50k", 1.7),
     ("slashdot", "baseline slashdot", 1.6),
     ("facebook", "baseline facebook", 6),
     ("ws2m", "baseline ws2m", 2),
@@ -125,6 +126,7 @@ TARGETS: list[tuple[str, str | None, float]] = [
     ("worst stage growth", None, 12),
     ("ws2m driver GB", "ws200k driver GB", 1.5),
     ("each further experiment", "baseline ws100k", 0.4),
+    ("5% more users", "first night", 0.7),
     ("last ten", "second ten", 1.2),
     ("driver MB after 100", "driver MB after 20", 1.2),
     ("first night on a year", "night on nothing", 1.5),

@@ -65,7 +65,12 @@ class Bench:
             "neighbor_attributes": ["x"],
             "output": "out",
         } | case.changes
-        nights = {"nightly": self._nightly, "long-night": self._long_night, "history": self._history}
+        nights = {
+            "nightly": self._nightly,
+            "long-night": self._long_night,
+            "history": self._history,
+            "growing": self._growing,
+        }
         shutil.rmtree(folder / "out", ignore_errors=True)  # Nothing is reused.
         nights.get(name, self._analyze)(spec, folder)
         shutil.rmtree(folder / "out", ignore_errors=True)
@@ -104,6 +109,16 @@ class Bench:
         shutil.rmtree(folder / "out")
         several = self._night("night of several", nightly_file(spec, folder, 1 + FURTHER_EXPERIMENTS))
         self.figures["each further experiment"] = (several - one) / FURTHER_EXPERIMENTS
+
+    def _growing(self, spec: dict[str, Any], folder: Path) -> None:
+        """The last night reuses the whole motif stage, so it is the least that any sharing could cost."""
+        nights = {"first night": 80, "5% more users": 84, "the same users": 84}
+        for day, (name, percent) in enumerate(nights.items(), 1):
+            enrolled = spec["units"] | {"where": f"pmod(hash(id), 100) < {percent}"}
+            file = folder / "nightly.yaml"
+            file.write_text(json.dumps({"experiments": [spec | {"units": enrolled}]}))
+            self._night(name, file, f"2026-01-0{day}")
+            print(f"  motifs {self.runs[name].stage_seconds['motifs']} s")
 
     def _long_night(self, spec: dict[str, Any], folder: Path) -> None:
         command = module("long_night", nightly_file(spec, folder, LONG_NIGHT))

@@ -14,6 +14,9 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "spark" not in item.fixturenames and not {"slow", "download"} & set(item.keywords):
             item.add_marker(pytest.mark.quick)
+    # The workers take files in this order. With the quick ones last, they end together.
+    with_spark = {item.path for item in items if not item.get_closest_marker("quick")}
+    items.sort(key=lambda item: item.path not in with_spark)
 
 
 @pytest.fixture(scope="session")

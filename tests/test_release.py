@@ -29,6 +29,7 @@ def commands_in(page):
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("netmotif ")]
 
 
+@pytest.mark.slow
 def test_the_readme_examples_run(spark, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert run_cli(capsys, "simulate", "--out", "netmotif-demo", "--units", 3000)[0] == 0

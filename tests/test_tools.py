@@ -104,10 +104,13 @@ def test_plan_reads_the_edges_once_and_recommends_a_design(files, sample, capsys
         "--covariate",
         "before",
     ]
-    designs = ["--p", 0.5, "--clusters", 150, "--enrolled", 1, "--enrolled", 0.6]
+    designs = ["--p", 0.5, "--clusters", 150, "--enrolled", 1, "--enrolled", 0.6, "--ramp", "0.01,0.1,0.5"]
     status, out, err = run_cli(capsys, "plan", *inputs, *designs, "--format", "json")
     assert status == 0, err
-    bernoulli, fewer, clustered, _ = json.loads(out)
+    bernoulli, fewer, clustered, _, short, held_back = json.loads(out)
+    assert (
+        short["unseen"] == pytest.approx(0.51) and held_back["recommended"] and "take 0.01,0.1,0.5,0.9" in err
+    )
     assert clustered["exposure_treated"] > bernoulli["exposure_treated"] > 0.6
     naive = 2.8 * 2 * 1.25**0.5 / 1500**0.5
     assert bernoulli["detectable_naive"] == pytest.approx(naive, rel=0.05)

@@ -1,7 +1,7 @@
 # Ramps in each form, with shocks of up to three times the effect. Add --edges for a real graph.
 units: 12000
 degree: 100
-runs: 60
+runs: 100
 defaults:
   {replicates: 15, motifs: q-frac, k_fractions: [0.3], adjusted: off, variance: linear, distance: identical,
    covariates: [], neighbor_attributes: [], sampling: {max_degree: 16, neighbors: 8}}

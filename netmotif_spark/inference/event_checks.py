@@ -103,6 +103,14 @@ def matching_ids(table: str, strangers: int, is_doubtful: bool) -> Check:
     return check("matching_ids", not is_doubtful, strangers, detail, advice, bears_on=("values",))
 
 
+def matching_events(table: str, events: int, subset: str) -> Check:
+    detail = (
+        f"None of the {events:,} events in {table!r} is one {subset}, in the window or the days before it."
+    )
+    advice = "If there should be some, check the spelling, and the table's own values for case and spaces."
+    return check("matching_events", False, events, detail, advice, bears_on=("values",))
+
+
 def open_windows(still_open: int, users: int, first_close: str) -> Check:
     if still_open < users:
         detail = f"{still_open:,} of {users:,} users are left out, since their window has not closed."

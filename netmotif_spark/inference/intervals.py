@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
+from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.results.records import Estimate, Numbers
 
 MU0, MU1, TAU = np.array([1.0, 0.0]), np.array([0.0, 1.0]), np.array([-1.0, 1.0])
@@ -111,3 +112,14 @@ def with_adjusted_p_values(estimates: list[Estimate]) -> list[Estimate]:
         for (_, place), by_holm, by_hochberg in zip(family, holm, hochberg, strict=True):
             adjusted[place] = replace(estimates[place], p_holm=float(by_holm), p_bh=float(by_hochberg))
     return adjusted
+
+
+def concentration(terms: np.ndarray) -> np.ndarray:
+    """`[(sum of squares, sum of fourth powers), ...]`, over the first axis. It adds up over blocks."""
+    return np.array([(terms**2).sum(axis=0), (terms**4).sum(axis=0)])
+
+
+def effective_terms(concentrated: np.ndarray) -> float:
+    """Satterthwaite's degrees of freedom for a sum of squares, or the least of several."""
+    squares, fourth_powers = concentrated
+    return float(np.min(ratio(squares**2, fourth_powers, np.inf)))

@@ -126,7 +126,8 @@ def read_events(
     if table.from_text or has_text_numbers or other:
         rows, found = job.scratch.cut_counting(rows, rows=F.count("*"))
         size = found["rows"]
-    total = everything.get["rows"] if table.from_text else table.frame.count()
+    # Spark drops a stage that turns out empty, and its count with it.
+    total = everything.get["rows"] if table.from_text and size else table.frame.count()
     if size is None:
         size = total if total < COUNTED_ABOVE else frame.count()
     profile = _profile(rows, plan, numbers) if has_text_numbers else {}

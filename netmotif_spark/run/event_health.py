@@ -16,6 +16,7 @@ from netmotif_spark.inputs.files.table import report_faults
 from netmotif_spark.inputs.files.times import midnight, no_time, time_of
 from netmotif_spark.inputs.matching import some_ids, unlike
 from netmotif_spark.inputs.user_column import columns_used
+from netmotif_spark.metrics.aggregates import EventPlan
 from netmotif_spark.metrics.calendar import Grain
 from netmotif_spark.metrics.plan import cell_of
 from netmotif_spark.metrics.volume import STRANGERS, SUBSETS, UNITS
@@ -91,6 +92,7 @@ def table_findings(read: TableRead, spec: Spec, ledger: Ledger) -> Iterator[Find
     for metric in spec.metrics:
         parts = [own[part] for part in metric.parts if part in own]
         checks = [*of_table, *(windows[part.name] for part in parts if part.name in windows)] if parts else []
+        checks += _never_matched(parts, read)
         if parts and late:
             checks.append(_lateness_of(parts, read) if late.passed else late)
         if repeats and any(part.aggregation in COUNTS_REPEATS for part in parts):
@@ -138,12 +140,25 @@ def _lateness(read: TableRead) -> Check:
     return event_checks.late_events(read.events.name, latest, short)
 
 
+def _subsets_of(parts: list[Metric], plan: EventPlan) -> list[int]:
+    """Their places in `plan.subsets`."""
+    filters = [plan.filters.index(it.where) for it in parts if it.where]
+    cells = [len(plan.filters) + plan.cells.index(cell) for cell in map(cell_of, parts) if cell]
+    return [*filters, *cells]
+
+
+def _never_matched(parts: list[Metric], read: TableRead) -> list[Check]:
+    """A misspelt value in a `where` would pass for a guardrail that no one hit."""
+    plan, counts = read.events.plan, read.tally.volume.counts
+    events = int(counts[[STRANGERS, UNITS]].sum())
+    unmet = [plan.subsets[at] for at in _subsets_of(parts, plan) if not counts[SUBSETS + at].any()]
+    return [event_checks.matching_events(read.events.name, events, unmet[0])] if events and unmet else []
+
+
 def _lateness_of(parts: list[Metric], read: TableRead) -> Check:
     """One kind of event, or one column, may stall in a table that is otherwise whole."""
     plan, volume = read.events.plan, read.tally.volume
-    cells = filter(None, map(cell_of, parts))
-    own = [plan.filters.index(it.where) for it in parts if it.where]
-    own += [len(plan.filters) + plan.cells.index(cell) for cell in cells]
+    own = _subsets_of(parts, plan)
     last_day = plan.calendar.date_of(plan.calendar.after - 1)
     shortfalls = (
         (plan.subsets[at], event_checks.shortfall(volume.counts[SUBSETS + at], last_day)) for at in own
@@ -160,9 +175,8 @@ def _long_silence(events: EventTable) -> Check:
     """
     calendar, time = events.plan.calendar, time_of(events.table, events.source.time)
     earlier = events.table.frame.where(time < midnight(calendar.date_of(calendar.first)))
-    count, first, last = earlier.agg(F.count("*"), F.to_date(F.min(time)), F.to_date(F.max(time))).collect()[
-        0
-    ]
+    day = F.to_date(time)
+    count, first, last = earlier.agg(F.count("*"), F.min(day), F.max(day)).collect()[0]
     if not count:
         return event_checks.late_events(
             events.name, "", f"has no event up to {calendar.date_of(calendar.after - 1)}"

@@ -5,15 +5,16 @@ import os
 import re
 import socket
 import time
-from typing import Literal
+from typing import Literal, get_args
 
 import psutil
 
 from netmotif_spark.runtime.entries import Entry
 from netmotif_spark.runtime.files import Files, literal
 
-KINDS = ("graphs", "runs", "scratch")
 Kind = Literal["graphs", "runs", "scratch"]
+KINDS = get_args(Kind)
+SHELF = "_shelf"  # Spark's reader passes over a name that starts this way.
 USED, HOLDER = "used", "held-"
 MARK = b"netmotif-spark\n"  # Earlier releases left `used` empty.
 IN_USE_SECONDS = 86400
@@ -21,7 +22,7 @@ KEY = "[0-9a-f]{32}"
 OUR_FILES = re.compile(
     rf"{USED}|({HOLDER})?{KEY}|\..+\.{KEY}|\.?part-\d+-[0-9a-f-]{{36}}[-.]c\d+\.parquet(\.crc)?|\.?_SUCCESS(\.crc)?"
 )
-OUR_FOLDERS = re.compile(rf"{KEY}|arm-\d+|egos|replicates-[0-9a-f]+|_shelf")
+OUR_FOLDERS = re.compile(rf"{KEY}|arm-\d+|egos|replicates-[0-9a-f]+|{SHELF}")
 IN_FLIGHT = ("_temporary", "messages")  # Spark's and a running pass's, with too many files to look through
 REMEMBERED = re.compile(rb"[0-9a-f]{64}\n")
 

@@ -10,6 +10,7 @@ from py4j.protocol import Py4JJavaError
 from pyspark.sql import SparkSession
 
 from netmotif_spark.common.errors import InputError, describe
+from netmotif_spark.runtime import claims
 from netmotif_spark.runtime.files import Files
 from netmotif_spark.runtime.ledger import Ledger
 from netmotif_spark.runtime.progress import Progress
@@ -45,7 +46,9 @@ def job_in(spark: SparkSession, folder: str, label: str) -> Iterator[Job]:
     """`spark` is an `own_session`."""
     root = Workspace(spark, Files(spark), as_uri(folder))
     try:
-        _quietly(lambda: root.sweep(float("inf"), ("scratch",)))  # Of runs that were killed
+        _quietly(
+            lambda: claims.sweep(root.files, root.folder, float("inf"), ("scratch",))
+        )  # Of runs that were killed
         scratch = root.hold("scratch", uuid.uuid4().hex)
     except (Py4JJavaError, OSError) as error:
         raise InputError(

@@ -14,13 +14,13 @@ from pyspark.sql import Column, DataFrame, Observation, SparkSession
 from pyspark.sql.types import StructType
 
 from netmotif_spark.runtime import claims
+from netmotif_spark.runtime.claims import SHELF
 from netmotif_spark.runtime.files import Files, literal, local_path
 from netmotif_spark.runtime.settings import is_local
 from netmotif_spark.runtime.shelf import Shelf
 
 # Raise it whenever the content of a stored checkpoint changes.
 CHECKPOINT_FORMAT = 6
-SHELF = "_shelf"  # Spark's reader passes over a name that starts this way.
 Counted = tuple[DataFrame, dict[str, int]]
 PARQUET = {
     "compression": "none",
@@ -150,9 +150,6 @@ class Workspace:
             claims.is_alive(self.files, it) for it in claims.holders(self.files.children(self.folder))
         ):
             claims.remove_ours(self.files, self.folder)
-
-    def sweep(self, keep_days: float, kinds: tuple[str, ...] = claims.KINDS) -> None:
-        claims.sweep(self.files, self.folder, keep_days, kinds)
 
     def _delete(self, path: str) -> None:
         """Without Java where it can be, since the signal that stops a run may have ended Java too."""

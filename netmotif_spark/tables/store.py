@@ -46,6 +46,10 @@ def _real(uri: str) -> str:
     return os.path.realpath(path) if path else uri
 
 
+def _lacking(table: str, stored: DataFrame) -> list[str]:
+    return [name for name in SCHEMAS[table].names if name not in stored.columns]
+
+
 def as_runs(listed: DataFrame) -> list[ListedRun]:
     return [ListedRun(**row) for row in listed.toArrow().to_pylist()]
 
@@ -115,14 +119,13 @@ class Store:
     def read(self, table: str) -> DataFrame:
         """With today's columns, whether or not it has been upgraded."""
         frame = self.spark.read.table(self.name(table))
-        lacking = [field for field in SCHEMAS[table] if field.name not in frame.columns]
-        nulls = {field.name: F.lit(None).cast(from_arrow_type(field.type)) for field in lacking}
+        kinds = {name: from_arrow_type(SCHEMAS[table].field(name).type) for name in _lacking(table, frame)}
+        nulls = {name: F.lit(None).cast(kind) for name, kind in kinds.items()}
         return frame.withColumns(nulls) if nulls else frame
 
     def lacking(self, table: str) -> list[str]:
         """The columns that were added after it was written."""
-        stored = self.spark.read.table(self.name(table)).columns
-        return [name for name in SCHEMAS[table].names if name not in stored]
+        return _lacking(table, self.spark.read.table(self.name(table)))
 
     def has_one_commit(self, table: str) -> bool:
         """Known from two files of its log, so a new output need not be read. False if it cannot be told."""

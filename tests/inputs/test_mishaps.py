@@ -37,9 +37,9 @@ def test_a_stray_row_or_ids_that_change_their_form_do_not_hide_a_late_table(job,
     shop.tables["orders"] = orders.assign(kind=np.where(is_late | (orders.index % 2 == 0), "view", "mute"))
     shop.tables["rare"] = orders[:3].assign(ts=on_day([-150, -90, -40]))
     metrics = [{"name": name, "from": name} for name in shop.tables]
-    _, checks = shop.read(
-        job, metrics=[*metrics, {"name": "mutes", "from": "orders", "where": "kind = 'mute'"}]
-    )
+    metrics += [{"name": f"{it}s", "from": "orders", "where": f"kind = '{it}'"} for it in ("mute", "mutte")]
+    _, checks = shop.read(job, metrics=metrics)
+    assert [metric for check, metric in checks if check == "matching_events"] == ["muttes"]
     assert [checks["late_events", name].passed for name in ("orders", "mutes", "rare")] == [True, False, True]
     stalled, renamed = checks["late_events", "stalled"], checks["late_events", "renamed"]
     assert stalled.severity == "invalidates" and "has 1 events from 2026-03-08 on" in stalled.detail
@@ -174,6 +174,14 @@ def test_events_that_one_arm_repeats_are_caught_and_can_be_removed(job, shop):
     )
     assert found.orders.to_dict() == shop.counts(orders, shop.first_seen)
     assert job.ledger.counts["events:retried:repeats"] == len(treated)
+
+
+def test_a_text_table_with_only_a_header_is_late_and_makes_no_graph(job, shop, tmp_path):
+    (tmp_path / "none.csv").write_text("user_id,other,event_id,ts\n")
+    events = {"path": str(tmp_path / "none.csv"), "event_id": "event_id", "other": "other"}
+    assert "has no event" in shop.read(job, events=events)[1]["late_events", "orders"].detail
+    with pytest.raises(InputError, match="'orders'|none.csv"):
+        shop.findings(job, events=events, edges={"from": "orders", "days": 7})
 
 
 def test_a_log_that_contradicts_the_phases_is_refused_with_examples(job, shop):

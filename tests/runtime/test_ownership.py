@@ -67,7 +67,7 @@ def test_the_sweep_takes_our_old_folders_and_those_of_dead_runs(job, tmp_path):
     kept += [plant(elsewhere / "used", ""), plant(elsewhere / f"{claims.HOLDER}{KEY}", '["far", 1, 0]')]
     for path in kept[-2:]:
         os.utime(path, (time.time() - 2 * 86400,) * 2)
-    job.root.sweep(7)
+    claims.sweep(job.root.files, job.root.folder, keep_days=7)
     assert all(path.exists() for path in kept) and not any(it.exists() for it in (*earlier_release, killed))
 
 

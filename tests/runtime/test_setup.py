@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 from netmotif_spark.kernels.bits import Stream, uniform
-from netmotif_spark.runtime import jars
+from netmotif_spark.runtime import claims, jars
 from tests.helpers import run_cli
 
 
@@ -36,7 +36,7 @@ def test_only_long_unused_intermediate_data_is_swept(job, tmp_path):
     for key, days in (("stale", 8), ("recent", 6)):
         job.root.claim("graphs", key)
         os.utime(tmp_path / "work/graphs" / key / "used", (time.time() - days * 86400,) * 2)
-    job.root.sweep(keep_days=7)
+    claims.sweep(job.root.files, job.root.folder, keep_days=7)
     assert [path.name for path in (tmp_path / "work/graphs").iterdir()] == ["recent"]
 
 

@@ -50,7 +50,7 @@ def out(first_night, tmp_path):
     return Path(shutil.copytree(first_night, tmp_path / "out"))
 
 
-def test_readers_see_one_whole_run_after_everycommit(spark, out):
+def test_readers_see_one_whole_run_after_every_commit(spark, out):
     """A driver that dies leaves exactly one of these states, since each commit is atomic."""
     seen, turn, copies = [], Lock(), count()
 
@@ -63,10 +63,9 @@ def test_readers_see_one_whole_run_after_everycommit(spark, out):
 
     publish_tiny(store_at(spark, out, Watched), "e", "new")
     assert seen == ["old"] * (len(SCHEMAS) - 1) + ["new"] * len(SCHEMAS) and run_ids(out) == {"new"}
-    for step in (3, len(SCHEMAS) + 2):  # Amid the details, and amid the clean-up
-        folder = out.parent / f"died-{step}"
-        publish_tiny(store_at(spark, folder), "e", "rerun")
-        assert current_run(folder) == "rerun" and run_ids(folder) == {"rerun"}
+    amid_the_clean_up = out.parent / f"died-{len(SCHEMAS) + 2}"  # The next test dies before that.
+    publish_tiny(store_at(spark, amid_the_clean_up), "e", "rerun")
+    assert current_run(amid_the_clean_up) == "rerun" and run_ids(amid_the_clean_up) == {"rerun"}
 
 
 @pytest.mark.slow

@@ -38,7 +38,7 @@ from netmotif_spark.estimators.pairs.third_parties import (
 )
 from netmotif_spark.estimators.pairs.ties import TieView
 from netmotif_spark.exposure.contrast import Contrast
-from netmotif_spark.inference.intervals import Comparison
+from netmotif_spark.inference.intervals import Comparison, effective_terms
 from netmotif_spark.results.findings import first_problem, for_metric
 from netmotif_spark.results.records import Estimate, Finding, Numbers
 
@@ -121,7 +121,7 @@ def estimate_pairs(data: PairData, setting: Setting) -> Iterator[Finding]:
         effect = PairEffect(contrast, paired, sums.launch[at], models[at], covariances[at])
         yield from effect.estimates()
         if paired.target.segment is None and effect.status() == "ok":
-            third_parties = ThirdParties.of(sums.traffic[at], tested, at)
+            third_parties = ThirdParties.of(sums.traffic[at], tested, at, contrast.design.clustered)
             yield from for_metric(paired.target.outcome.name, effect.details(third_parties))
 
 
@@ -214,8 +214,16 @@ class PairEffect:
             lambda coefficients: self._variance(coefficients[:, None] * gradient),
             self.contrast.method.confidence,
             self.paired.target.outcome.magnitude,
-            lambda coefficients: max(float(self.sums.groups.min()) - 1, 1),
+            lambda coefficients: self._freedom,
         )
+
+    @property
+    def _freedom(self) -> float:
+        """Clusters cut along the graph gather the heavy users, so a few may hold most of the variance."""
+        freedom = max(float(self.sums.groups.min()) - 1, 1)
+        if self.contrast.design.clustered:
+            return min(freedom, effective_terms(self.covariances.concentration))
+        return freedom
 
     def status(self) -> str:
         events, on_links, stuck = self.sums.events
@@ -264,6 +272,7 @@ class PairEffect:
             self._comparison(),
             means=np.array([third_parties.total / units]),
             variance=lambda coefficients: third_parties.variance / units**2,
+            freedom=lambda coefficients: min(self._freedom, third_parties.freedom),
         ).linear(np.ones(1))
         missed = replace(missed, p_value=third_parties.p_value)
         yield _labelled(self.contrast, self.paired, "third_parties", missed)

@@ -33,6 +33,7 @@ from netmotif_spark.blocks.partners import AS_OTHER, AS_OWNER, PairColumn
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.estimators.core.targets import Target
 from netmotif_spark.estimators.pairs.ties import Drawn, TieView
+from netmotif_spark.inference.intervals import concentration
 
 # The totals that are estimated: of all events, by both their users' arms; of the same, by the owner's arm
 # alone; and of outsiders' events, by the arm of the user inside.
@@ -108,10 +109,9 @@ def _noise(sums: LaunchSums, slopes: np.ndarray, link_slopes: np.ndarray) -> np.
 
 @dataclass(frozen=True)
 class LaunchCovariances(Record):
-    """Each is `[side, series, side, series]`."""
-
-    drawn: Added
-    expected: Added  # Before it is scaled by k
+    drawn: Added  # [side, series, side, series]
+    expected: Added  # The same, before it is scaled by k
+    concentration: Added  # [2, part]: of the randomization units' residuals
 
 
 class TargetEvents:
@@ -219,7 +219,7 @@ class TargetEvents:
         residuals = observed - model.arm_levels[view.drawn.side] * predicted  # `OTHER` is the last row.
         expected = _expected(residuals, view.drawn)
         expected[:, :parts, :, :parts] += _expected(self.links - link_predicted, view.near, view.far) / 2
-        return LaunchCovariances(drawn, expected)
+        return LaunchCovariances(drawn, expected, concentration(residuals[:, :parts]))
 
 
 def _expected(residuals: np.ndarray, *ends: Drawn) -> np.ndarray:

@@ -27,7 +27,7 @@ from netmotif_spark.blocks.records import Added, Record, Stacked, drain
 from netmotif_spark.blocks.visiting import bucket_of
 from netmotif_spark.estimators.pairs.launch import PairTarget
 from netmotif_spark.estimators.pairs.ties import Drawn, Grouping, TieView
-from netmotif_spark.inference.intervals import two_sided
+from netmotif_spark.inference.intervals import concentration, effective_terms, two_sided
 
 BOTH_ROLES = np.ones(2)
 LEAST_PARTNERS = 20  # Randomization units, for the statistic to be near normal
@@ -54,10 +54,14 @@ class Pulls(Record):
     rand_unit: Stacked  # [row]
     centred: Stacked  # [row, (its centred treatment, the variance of that)]
     pull: Stacked  # [row, role]
+    weight: Stacked  # [row]: the sum of w E
 
     def totalled(self) -> "Pulls":
         units = Grouping.by(self.rand_unit)
-        return Pulls(self.rand_unit[units.example], self.centred[units.example], units.total(self.pull))
+        first = units.example
+        return Pulls(
+            self.rand_unit[first], self.centred[first], units.total(self.pull), units.total(self.weight)
+        )
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,7 @@ class ThirdPartySums(Record):
     statistic: Added  # [metric, role]
     covariances: Added  # [metric, (with t^2, with its variance), role, role]
     partners: Added  # [metric]
+    concentration: Added  # [metric, 2]: of their weights
 
 
 class Traffic:
@@ -146,7 +151,7 @@ class Traffic:
         predicted += (self.earlier * self.centred[:, None]) @ slopes[-2:]
         without_partner = residuals - (self.values - predicted)
         centred = np.column_stack([self.centred, self.variance])
-        return Pulls(self.rand_unit, centred, self.weight[:, None] * without_partner).totalled()
+        return Pulls(self.rand_unit, centred, self.weight[:, None] * without_partner, self.weight).totalled()
 
 
 def route_pulls(pulls: list[Pulls], buckets: int) -> Iterator[tuple[int, MetricPulls]]:
@@ -156,14 +161,17 @@ def route_pulls(pulls: list[Pulls], buckets: int) -> Iterator[tuple[int, MetricP
 
 
 def square_pulls(parts: list[MetricPulls], bucket: int) -> ThirdPartySums:
-    statistics, covariances, partners = [], [], []
+    statistics, covariances, partners, concentrated = [], [], [], []
     for pulls in drain(parts).by_metric:
         whole = pulls.totalled()
         centred, variance = whole.centred.T
         statistics.append(centred @ whole.pull)
         covariances.append([(whole.pull.T * weight) @ whole.pull for weight in (centred**2, variance)])
         partners.append(len(centred))
-    return ThirdPartySums(np.array(statistics), np.array(covariances), np.array(partners))
+        concentrated.append(concentration(whole.weight))
+    return ThirdPartySums(
+        np.array(statistics), np.array(covariances), np.array(partners), np.array(concentrated)
+    )
 
 
 @dataclass(frozen=True)
@@ -171,9 +179,12 @@ class ThirdParties:
     p_value: float
     total: float  # What they would add to the metric's total under a launch
     variance: float
+    freedom: float
 
     @classmethod
-    def of(cls, traffic: TrafficSums, sums: ThirdPartySums, metric: int) -> "ThirdParties | None":
+    def of(
+        cls, traffic: TrafficSums, sums: ThirdPartySums, metric: int, clustered: bool
+    ) -> "ThirdParties | None":
         """None if too few of the earlier partners met again."""
 
         def variance(roles: np.ndarray) -> float:
@@ -181,9 +192,13 @@ class ThirdParties:
 
         if sums.partners[metric] < LEAST_PARTNERS or traffic.information <= 0:
             return None
+        # A few clusters can carry most of the weight, and the model then fits their residuals away.
+        freedom = effective_terms(sums.concentration[metric]) if clustered else np.inf
         p_value = 1.0
         for roles, share in SHARES_OF_LEVEL:
             statistic = ratio(sums.statistic[metric] @ roles, np.sqrt(variance(np.array(roles))), 0.0)
-            p_value = min(p_value, two_sided(float(statistic)) / share)
+            p_value = min(p_value, two_sided(float(statistic), freedom) / share)
         scale = float(traffic.dose / traffic.information)
-        return cls(p_value, scale * float(sums.statistic[metric].sum()), scale**2 * variance(BOTH_ROLES))
+        return cls(
+            p_value, scale * float(sums.statistic[metric].sum()), scale**2 * variance(BOTH_ROLES), freedom
+        )
