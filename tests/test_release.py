@@ -44,6 +44,7 @@ def test_the_readme_examples_run(spark, tmp_path, monkeypatch, capsys):
     assert variables["result"].run_id in set(delta(tmp_path / "results", "estimates").run_id)
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_as_written(spark, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     tutorial = (ROOT / "docs/tutorial.md").read_text()

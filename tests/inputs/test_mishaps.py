@@ -178,7 +178,7 @@ def test_events_that_one_arm_repeats_are_caught_and_can_be_removed(job, shop):
 
 def test_a_text_table_with_only_a_header_is_late_and_makes_no_graph(job, shop, tmp_path):
     (tmp_path / "none.csv").write_text("user_id,other,event_id,ts\n")
-    events = {"path": str(tmp_path / "none.csv"), "event_id": "event_id", "other": "other"}
+    events = {"path": str(tmp_path / "none.csv"), "id": "user_id", "event_id": "event_id", "other": "other"}
     assert "has no event" in shop.read(job, events=events)[1]["late_events", "orders"].detail
     with pytest.raises(InputError, match="'orders'|none.csv"):
         shop.findings(job, events=events, edges={"from": "orders", "days": 7})
