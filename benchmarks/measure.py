@@ -30,6 +30,7 @@ def measure(
     command: list[str], environment: dict[str, str] | None = None, events: bool = True
 ) -> Measurement:
     result = Measurement()
+    os.sync()  # Or this run would pay for writing out the last one's files.
     with tempfile.TemporaryDirectory() as folder:
         logs, output = Path(folder, "events"), Path(folder, "output")
         logs.mkdir()

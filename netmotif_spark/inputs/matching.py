@@ -1,4 +1,4 @@
-"""Matches an event table's ids with the units', and tells ids of another form from users who are not units."""
+"""Matches an event table's ids with the units'. It tells ids of another form from those of other users."""
 
 import re
 from dataclasses import dataclass

@@ -81,7 +81,7 @@ class Allowances:
         return np.array([intervals[0].lower - lowest, highest - intervals[0].upper])
 
     def _between_phases(self) -> np.ndarray:
-        """For a curve through the slopes, or for a change with time, under which phases weigh by their days."""
+        """For a curve through the slopes, or a change with time, under which phases weigh by their days."""
         if not self.tests.phases_differ:
             return np.zeros(2)
         curve = self.curve
