@@ -54,6 +54,7 @@ def test_a_backfill_from_catalog_tables_into_a_schema_survives_a_bad_experiment(
     assert index.index("&lt;bad&gt;") < index.index("no column &#39;yy&#39;") < index.index("no change")
 
 
+@pytest.mark.slow
 def test_inputs_and_output_at_a_uri_that_is_no_local_path(
     spark, sample, published, tmp_path, capsys, monkeypatch
 ):

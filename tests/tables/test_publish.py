@@ -50,6 +50,7 @@ def out(first_night, tmp_path):
     return Path(shutil.copytree(first_night, tmp_path / "out"))
 
 
+@pytest.mark.slow
 def test_readers_see_one_whole_run_after_every_commit(spark, out):
     """A driver that dies leaves exactly one of these states, since each commit is atomic."""
     seen, turn, copies = [], Lock(), count()
