@@ -2,6 +2,8 @@ import json
 import shutil
 from pathlib import Path
 
+import pytest
+
 from netmotif_spark import analyze
 from netmotif_spark.inputs import edge_list
 from netmotif_spark.run import delivery
