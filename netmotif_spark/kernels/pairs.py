@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from netmotif_spark.kernels.bits import draw, popcount
-from netmotif_spark.kernels.jit import kernel
+from netmotif_spark.kernels.jit import kernel, view_kernel
+from netmotif_spark.kernels.prefetch import prefetch, prefetch_rows
 
 FILTER_MASK = (1 << 14) - 1
 POISSON_CDF = np.cumsum(np.exp(-1.0) / np.cumprod([1.0, *range(1, 16)]))
@@ -31,6 +32,28 @@ class PairSums(NamedTuple):
     domains: np.ndarray  # [domain, slot of the other unit's domain, 2]
     never: np.ndarray  # the same shape: the bound for pairs that no lane holds together
     influence: np.ndarray  # [side, side, column]
+
+
+@view_kernel
+def _prefetch_after(group: int, t: Terms, group_start: np.ndarray, unit: np.ndarray) -> None:
+    """A group's units lie all over memory, and waiting for them would take a third of the time.
+
+    So ask for the next group's terms, and for where the terms of the group after it start.
+    """
+    groups = len(group_start) - 1
+    next_end, later_end = group_start[min(group + 2, groups)], group_start[min(group + 3, groups)]
+    for i in unit[next_end:later_end]:
+        prefetch(t.rand_unit_start, i)
+        prefetch(t.entry_start, i)
+        prefetch(t.side, i)
+    for i in unit[group_start[group + 1] : next_end]:
+        first, after = t.entry_start[i], t.entry_start[i + 1]
+        prefetch(t.rand_units, t.rand_unit_start[i])
+        prefetch(t.domain, first)
+        prefetch(t.probability, first)
+        prefetch_rows(t.influence, i, i + 1)
+        prefetch_rows(t.value, first, after)
+        prefetch_rows(t.bits, first, after)
 
 
 @kernel
@@ -63,6 +86,7 @@ def sum_pairs(
     partners = np.zeros((2, influence.shape[1]))
     domains, never, side = out.domains, out.never, t.side
     for group in range(len(group_start) - 1):
+        _prefetch_after(group, t, group_start, unit)
         for a in range(group_start[group], group_start[group + 1] - 1):
             i = unit[a]
             low_i, end_i = rand_unit_start[i], entry_start[i + 1]
@@ -121,6 +145,7 @@ def sum_rand_units(
     running = np.zeros((len(slots), out.domains.shape[1], 2))
     partners = np.zeros((2, t.influence.shape[1]))
     for group in range(len(group_start) - 1):
+        _prefetch_after(group, t, group_start, unit)
         members = unit[group_start[group] : group_start[group + 1]]
         for i in members:
             for column in range(t.influence.shape[1]):
