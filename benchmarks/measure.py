@@ -34,13 +34,13 @@ def measure(
     with tempfile.TemporaryDirectory() as folder:
         logs, output = Path(folder, "events"), Path(folder, "output")
         logs.mkdir()
-        settings = {"enabled": events, "dir": logs, "compress": False, "rolling.enabled": False}
+        settings = {"enabled": True, "dir": logs, "compress": False, "rolling.enabled": False}
         Path(folder, "spark-defaults.conf").write_text(
             "".join(f"spark.eventLog.{k} {v}\n" for k, v in settings.items())
         )
         began, stolen_before = time.perf_counter(), _stolen_seconds()
         with output.open("w") as log:
-            variables = os.environ | {"SPARK_CONF_DIR": folder} | (environment or {})
+            variables = os.environ | ({"SPARK_CONF_DIR": folder} if events else {}) | (environment or {})
             process = psutil.Popen(command, env=variables, stdout=log, stderr=subprocess.STDOUT)
             tree = _watch(process, result)
         result.seconds = round(time.perf_counter() - began, 1)

@@ -116,7 +116,7 @@ def test_a_wheel_built_from_a_git_url_runs_the_demo_outside_the_checkout(tmp_pat
     )
     done = run(site / "bin/netmotif", "demo", "--units", 3000, env=environment)
     assert "The true effect" in done.stdout and all(
-        line.startswith(("[simulated", "Simulated")) for line in done.stderr.splitlines()
+        line.startswith(("[simulated", "Simulated", "Saving Java")) for line in done.stderr.splitlines()
     )
     assert len(list((tmp_path / "netmotif-demo/reports").glob("*.html"))) == 2
 

@@ -32,6 +32,7 @@ from netmotif_spark.run.spec_changes import spec_changes
 from netmotif_spark.runtime.job import Job, job_in
 from netmotif_spark.runtime.joins import id_width, lookup
 from netmotif_spark.runtime.partitions import SparkBlocks
+from netmotif_spark.runtime.session import give_back_heap
 from netmotif_spark.runtime.settings import own_session
 from netmotif_spark.runtime.stopping import is_requested
 from netmotif_spark.runtime.workspace import content_key
@@ -96,6 +97,7 @@ def compute(
             layout,
             motifs.members * footprint.friend,
         )
+    give_back_heap(spark)
     blocks, look = replace(egos, summaries=summaries), Look.on(as_of, spec.start, spec.end)
     with blocks.in_even_tasks():
         findings = analyze_blocks(

@@ -16,6 +16,7 @@ from pyspark.sql import SparkSession
 
 from netmotif_spark.common.errors import SetupError, describe
 from netmotif_spark.common.home import cache_home
+from netmotif_spark.runtime.class_archive import archive_settings
 from netmotif_spark.runtime.jars import coordinates, ensure_jars, find_java, spark_defaults, spark_line
 from netmotif_spark.runtime.logs import children_write_to, new_log
 from netmotif_spark.runtime.settings import BUCKET_SETTING
@@ -26,18 +27,34 @@ DELTA = {
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
 }
 _STARTING = Lock()
+# Without these, the parallel collector never returns memory to the system.
+SHRINKING_HEAP = "-XX:+UseAdaptiveSizePolicyWithSystemGC -XX:MinHeapFreeRatio=0 -XX:MaxHeapFreeRatio=70"
+LARGE_HEAP_BYTES = 3 << 30
 
 
-def get_session(master: str | None = None, verbose: bool = False, small_job: bool = False) -> SparkSession:
-    """The caller's session, or a new one. Work in an `own_session` of it."""
+def get_session(
+    master: str | None = None, verbose: bool = False, small_job: bool = False, record_classes: bool = False
+) -> SparkSession:
+    """The caller's session, or a new one. Work in an `own_session` of it.
+
+    `record_classes` is for a command that ends with `save_classes`.
+    """
     with _STARTING, keeping_our_handler():  # Threads that find no session must not each start one.
         spark = SparkSession.getActiveSession() or SparkSession._instantiatedSession
         if spark is None and "PYSPARK_GATEWAY_PORT" in os.environ:
             spark = _submitted()
         elif spark is None:
-            spark = _embedded(master, verbose, small_job)
+            spark = _embedded(master, verbose, small_job, record_classes)
     check_session(spark)
     return spark
+
+
+def give_back_heap(spark: SparkSession) -> None:
+    """Embedded Java keeps all the memory that its queries once took, and the Python workers need it next."""
+    java: Any = spark._jvm
+    is_ours = SHRINKING_HEAP in (spark.conf.get("spark.driver.extraJavaOptions", None) or "")
+    if is_ours and java.Runtime.getRuntime().totalMemory() > LARGE_HEAP_BYTES:
+        java.System.gc()
 
 
 def check_session(spark: SparkSession) -> None:
@@ -100,25 +117,33 @@ def _machine() -> tuple[int, int]:
     )
 
 
-def _embedded(master: str | None, verbose: bool, small_job: bool) -> SparkSession:
-    find_java()
+def _embedded(master: str | None, verbose: bool, small_job: bool, record_classes: bool) -> SparkSession:
+    java, _ = find_java()
     jars, own = [str(jar) for jar in ensure_jars()], spark_defaults()
     cores, memory = _machine()
     master = master or own.get("spark.master") or f"local[{cores}]"
     # The Python workers live outside the heap, and need about as much again.
     heap_mb = max(min(memory // 4, max(2 * cores, 4) << 30), 1 << 30) >> 20
-    settings = DELTA | {
-        "spark.app.name": "netmotif",
-        "spark.driver.memory": f"{heap_mb}m",
-        "spark.driver.extraJavaOptions": _java_options(small_job),
-        "spark.ui.enabled": "false",
-        "spark.sql.ui.explainMode": "simple",  # Plans are rendered for the UI even when it is off.
-        "spark.sql.maxPlanStringLength": "1000",
-        "spark.sql.codegen.cache.maxEntries": "1000",
-        "spark.ui.showConsoleProgress": "false",
-        "spark.python.sql.dataFrameDebugging.enabled": "false",
-        "spark.sql.session.timeZone": "UTC",
-    }
+    heap = os.environ.get("NETMOTIF_MEMORY", f"{heap_mb}m")
+    sharing, wanted = (
+        archive_settings(java, jars, heap, record_classes) if master.startswith("local") else ([], {})
+    )
+    settings = (
+        DELTA
+        | wanted
+        | {
+            "spark.app.name": "netmotif",
+            "spark.driver.memory": f"{heap_mb}m",
+            "spark.driver.extraJavaOptions": " ".join([_java_options(small_job), *sharing]),
+            "spark.ui.enabled": "false",
+            "spark.sql.ui.explainMode": "simple",  # Plans are rendered for the UI even when it is off.
+            "spark.sql.maxPlanStringLength": "1000",
+            "spark.sql.codegen.cache.maxEntries": "1000",
+            "spark.ui.showConsoleProgress": "false",
+            "spark.python.sql.dataFrameDebugging.enabled": "false",
+            "spark.sql.session.timeZone": "UTC",
+        }
+    )
     if master.startswith("local"):
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         settings["spark.sql.shuffle.partitions"] = str(8 * cores)
@@ -157,6 +182,7 @@ def _embedded(master: str | None, verbose: bool, small_job: bool) -> SparkSessio
 def _java_options(small_job: bool) -> str:
     options = [
         "-XX:+UseParallelGC",
+        SHRINKING_HEAP,
         "-XX:MetaspaceSize=400m",  # Or Java stops for a full collection whenever its classes outgrow it.
         "-XX:-DontCompileHugeMethods",  # Spark's code for parsing a text file can be one.
     ]
