@@ -77,7 +77,7 @@ def analyze(
     verbose: Verbose = False,
 ) -> None:
     """Estimate the effect of a full launch, publish the tables and write the report."""
-    from netmotif_spark.inputs.preflight import is_small, load_spec
+    from netmotif_spark.inputs.preflight import load_spec
     from netmotif_spark.spec.fields import parse_date
 
     flags = {
@@ -109,10 +109,7 @@ def analyze(
 
     with ThreadPoolExecutor(1) as pool:  # NumPy, SciPy and Numba load while Java starts.
         pool.submit(import_module, "netmotif_spark.run.analysis")
-        from netmotif_spark.runtime.session import get_session
-
-        small = is_small(*loaded.sources)
-        spark = get_session(master, verbose, small_job=small, record_classes=small)
+        spark = session(master, verbose, *loaded.sources, saves_classes=True)
 
     from netmotif_spark.report.reading import RunResults
     from netmotif_spark.report.summary import summary

@@ -61,8 +61,11 @@ def edge_source(path: str, header: bool | None) -> "Edges":
     return edges
 
 
-def session(master: str | None, verbose: bool, *inputs: "Source") -> "SparkSession":
+def session(
+    master: str | None, verbose: bool, *inputs: "Source", saves_classes: bool = False
+) -> "SparkSession":
     from netmotif_spark.inputs.preflight import is_small
     from netmotif_spark.runtime.session import get_session
 
-    return get_session(master, verbose, small_job=is_small(*inputs))
+    small = is_small(*inputs)
+    return get_session(master, verbose, small_job=small, record_classes=small and saves_classes)

@@ -125,26 +125,22 @@ def _embedded(master: str | None, verbose: bool, small_job: bool, record_classes
     # The Python workers live outside the heap, and need about as much again.
     heap_mb = max(min(memory // 4, max(2 * cores, 4) << 30), 1 << 30) >> 20
     heap = os.environ.get("NETMOTIF_MEMORY", f"{heap_mb}m")
-    sharing, wanted = (
-        archive_settings(java, jars, heap, record_classes) if master.startswith("local") else ([], {})
-    )
-    settings = (
-        DELTA
-        | wanted
-        | {
-            "spark.app.name": "netmotif",
-            "spark.driver.memory": f"{heap_mb}m",
-            "spark.driver.extraJavaOptions": " ".join([_java_options(small_job), *sharing]),
-            "spark.ui.enabled": "false",
-            "spark.sql.ui.explainMode": "simple",  # Plans are rendered for the UI even when it is off.
-            "spark.sql.maxPlanStringLength": "1000",
-            "spark.sql.codegen.cache.maxEntries": "1000",
-            "spark.ui.showConsoleProgress": "false",
-            "spark.python.sql.dataFrameDebugging.enabled": "false",
-            "spark.sql.session.timeZone": "UTC",
-        }
-    )
+    settings = DELTA | {
+        "spark.app.name": "netmotif",
+        "spark.driver.memory": heap,
+        "spark.driver.extraJavaOptions": _java_options(small_job),
+        "spark.ui.enabled": "false",
+        "spark.sql.ui.explainMode": "simple",  # Plans are rendered for the UI even when it is off.
+        "spark.sql.maxPlanStringLength": "1000",
+        "spark.sql.codegen.cache.maxEntries": "1000",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.python.sql.dataFrameDebugging.enabled": "false",
+        "spark.sql.session.timeZone": "UTC",
+    }
     if master.startswith("local"):
+        sharing, wanted = archive_settings(java, jars, heap, record_classes)
+        settings["spark.driver.extraJavaOptions"] += "".join(f" {option}" for option in sharing)
+        settings |= wanted
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         settings["spark.sql.shuffle.partitions"] = str(8 * cores)
         settings[BUCKET_SETTING] = str(min(memory // (8 * cores), 1_500_000_000))
