@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Iterable
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
 from datetime import UTC, date, datetime
 from typing import Any
@@ -97,11 +97,15 @@ def compute(
             layout,
             motifs.members * footprint.friend,
         )
-    give_back_heap(spark)
+
+    def array_stage(name: str) -> AbstractContextManager[Any]:
+        give_back_heap(spark)  # Before each, since Spark drops its old broadcasts only a while later.
+        return job.progress.stage(name)
+
     blocks, look = replace(egos, summaries=summaries), Look.on(as_of, spec.start, spec.end)
     with blocks.in_even_tasks():
         findings = analyze_blocks(
-            blocks, method, layout, assigned.randomization, checks, look, job.progress.stage, pairs
+            blocks, method, layout, assigned.randomization, checks, look, array_stage, pairs
         )
     ids = lookup(population.frame.select("key", "id"), layout.units, id_width(population.frame, layout.units))
     return Analysis(

@@ -3,7 +3,7 @@
 import logging
 import os
 import sys
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from threading import Lock
 from typing import Any
@@ -27,9 +27,9 @@ DELTA = {
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
 }
 _STARTING = Lock()
-# Without these, the parallel collector never returns memory to the system.
-SHRINKING_HEAP = "-XX:+UseAdaptiveSizePolicyWithSystemGC -XX:MinHeapFreeRatio=0 -XX:MaxHeapFreeRatio=70"
-LARGE_HEAP_BYTES = 3 << 30
+# Without this, a collection that we ask for leaves the heap at its size.
+RESIZE_ON_REQUEST = "-XX:+UseAdaptiveSizePolicyWithSystemGC"
+LARGE_HEAP_BYTES = 2 << 30
 
 
 def get_session(
@@ -52,9 +52,15 @@ def get_session(
 def give_back_heap(spark: SparkSession) -> None:
     """Embedded Java keeps all the memory that its queries once took, and the Python workers need it next."""
     java: Any = spark._jvm
-    is_ours = SHRINKING_HEAP in (spark.conf.get("spark.driver.extraJavaOptions", None) or "")
-    if is_ours and java.Runtime.getRuntime().totalMemory() > LARGE_HEAP_BYTES:
+    is_ours = RESIZE_ON_REQUEST in (spark.conf.get("spark.driver.extraJavaOptions", None) or "")
+    if not is_ours or java.Runtime.getRuntime().totalMemory() <= LARGE_HEAP_BYTES:
+        return
+    with suppress(Py4JJavaError):  # Only HotSpot has these options.
+        kind = java.Class.forName("com.sun.management.HotSpotDiagnosticMXBean")
+        options = java.java.lang.management.ManagementFactory.getPlatformMXBean(kind)
+        options.setVMOption("MaxHeapFreeRatio", "30")
         java.System.gc()
+        options.setVMOption("MaxHeapFreeRatio", "100")  # A tight heap would slow the next queries.
 
 
 def check_session(spark: SparkSession) -> None:
@@ -178,7 +184,7 @@ def _embedded(master: str | None, verbose: bool, small_job: bool, record_classes
 def _java_options(small_job: bool) -> str:
     options = [
         "-XX:+UseParallelGC",
-        SHRINKING_HEAP,
+        RESIZE_ON_REQUEST,
         "-XX:MetaspaceSize=400m",  # Or Java stops for a full collection whenever its classes outgrow it.
         "-XX:-DontCompileHugeMethods",  # Spark's code for parsing a text file can be one.
     ]

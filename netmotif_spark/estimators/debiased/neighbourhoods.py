@@ -135,14 +135,17 @@ class Neighbourhoods:
         )
         return inward, outward, np.bincount(ego, onward * alike, self.shape[0])
 
-    def two_steps(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Carries egos' columns along two-step walks through this bucket's units, to where the walks end.
+    @cached_property
+    def _closed(self) -> sparse.csr_array:
+        return self._matrix(self.routed.closed.astype(float) * self.is_free)
+
+    def two_steps(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Carries egos' values along two-step walks through this bucket's units, to where the walks end.
 
         Walks that end at a friend, or in the randomization unit of the ego or of the unit passed through, are
         left out. Returns what reaches each ego's own randomization unit, and what must be added to this
         bucket's randomization units.
         """
         inward, outward, back = self._walk
-        leaving = columns * ratio(1.0, self.draw.inside, 0.0)[:, None]
-        closed = self._matrix(self.routed.closed.astype(float) * self.is_free)
-        return outward @ (inward.T @ leaving) - back[:, None] * leaving, -(closed.T @ leaving)
+        leaving = ratio(values, self.draw.inside, 0.0)
+        return outward @ (inward.T @ leaving) - back * leaving, -(self._closed.T @ leaving)

@@ -126,13 +126,15 @@ class Arrivals(Record):
 
     @classmethod
     def of(cls, residuals: TestResiduals, near: Neighbourhoods) -> "Arrivals":
-        at_egos, at_rand_units = near.two_steps(residuals.reach.astype(float))
-        treatments = np.column_stack([near.centred, near.treatment_variance])
-        return cls(
-            np.concatenate([near.draw.rand_unit, near.rand_units]),
-            np.vstack([at_egos, at_rand_units]),
-            np.vstack([np.zeros((len(at_egos), 2)), treatments]),
-        ).totalled()
+        ends = np.concatenate([near.draw.rand_unit, near.rand_units])
+        rand_units, place = np.unique(ends, return_inverse=True)
+        brought = np.empty((len(rand_units), residuals.reach.shape[1]))
+        # One column at a time: all at once, their copies would be the peak of a run's memory.
+        for at, column in enumerate(residuals.reach.T):
+            brought[:, at] = np.bincount(place, np.concatenate(near.two_steps(column.astype(float))))
+        centred = np.zeros((len(rand_units), 2))
+        centred[place[len(near.draw.rand_unit) :]] = np.column_stack([near.centred, near.treatment_variance])
+        return cls(rand_units, brought, centred)
 
     def totalled(self) -> "Arrivals":
         rand_units, place = np.unique(self.rand_unit, return_inverse=True)
