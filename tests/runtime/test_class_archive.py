@@ -51,10 +51,11 @@ def test_classes_are_saved_once_then_used_and_a_damaged_archive_is_passed_over(h
     assert "Saving" in said and not shared and foreign.exists() and not earlier.exists()
     assert start() == ("", True)
     (archive,) = set(foreign.parent.iterdir()) - {foreign}
-    archive.chmod(0o600)
-    with archive.open("r+b") as file:
-        file.seek(archive.stat().st_size // 2)
-        file.write(b"\xff" * 2**20)
+    damaged = bytearray(archive.read_bytes())
+    middle = len(damaged) // 2
+    damaged[middle : middle + 2**20] = b"\xff" * 2**20
+    archive.unlink()  # The last Java may still be ending, with this file mapped into its memory.
+    archive.write_bytes(damaged)
     assert start() == ("", False)
 
 
