@@ -10,7 +10,7 @@ from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.inference.dependent_pairs import Contribute
 from netmotif_spark.inference.terms import ArmSquares, Domains
 from netmotif_spark.kernels.bits import Stream, states
-from netmotif_spark.kernels.pairs import poisson_weights
+from netmotif_spark.kernels.resampling import poisson_weights
 
 RESAMPLES = 500
 UNITS_AT_ONCE = 4096

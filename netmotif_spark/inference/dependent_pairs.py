@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from netmotif_spark.blocks.arrays import by_side, distinct, row_of, starts, values_of
 from netmotif_spark.blocks.exposed import Exposed
@@ -12,7 +13,9 @@ from netmotif_spark.blocks.records import Added, Record, Stacked, drain
 from netmotif_spark.blocks.visiting import Blocks, bucket_of, unchanged
 from netmotif_spark.inference.division import Division, Volume
 from netmotif_spark.inference.terms import ArmSquares, Contributions, Domains
-from netmotif_spark.kernels.pairs import PairSums, Terms, sum_pairs, sum_rand_units
+from netmotif_spark.kernels.pairs import group_scratch_for, sum_pairs
+from netmotif_spark.kernels.rand_units import fill_groups, sum_rand_units
+from netmotif_spark.kernels.terms import PairSums, Terms
 
 Contribute = Callable[[Exposed], Contributions]
 
@@ -88,16 +91,16 @@ def _send(
     owner, part_of = row_of(rand_units.start), bucket_of(rand_units.keys, division.parts)
     bits = block.membership.bits[:, :0] if linear else block.membership.bits
     panel_of = np.where(domains.paired, division.panel_of, -1)[terms.entries.domain]
+    route_part, route_unit = np.divmod(distinct(part_of * units + owner), max(units, 1))
+    going_to = np.split(route_unit, np.searchsorted(route_part, np.arange(1, division.parts)))
     for panel, columns in enumerate(division.columns):
         paired, influence = np.flatnonzero(panel_of == panel), terms.influence[:, columns]
         entry_count = np.bincount(terms.entries.unit[paired], minlength=units)
         entry_start = starts(entry_count)
         active = (entry_count > 0) | influence.any(axis=1)
-        routes = distinct((part_of * units + owner)[active[owner]])
-        bounds = np.searchsorted(routes, np.arange(division.parts + 1) * units)
-        for part in range(division.parts):
+        for part, routed in enumerate(going_to):
             bucket = panel * division.parts + part
-            going = routes[bounds[part] : bounds[part + 1]] - part * units
+            going = routed[active[routed]]
             entries, listed = paired[values_of(entry_start, going)], values_of(rand_units.start, going)
             if linear:  # Only the pairwise form must know a unit's other randomization units.
                 listed = listed[part_of[listed] == part]
@@ -139,22 +142,18 @@ def _receive(
     if linear:
         sum_rand_units(terms, group_start, unit, domains.family, domains.slot, out)
     else:
-        sum_pairs(terms, group_start, unit, place, domains.family, domains.slot, lanes, out)
+        scratch = group_scratch_for(terms, group_start, len(domains.family))
+        sum_pairs(terms, group_start, unit, place, domains.family, domains.slot, lanes, scratch, out)
     influence = np.zeros((2, 2, division.columns[-1].stop))
     influence[:, :, division.columns[panel]] = out.influence
     return Products(out.domains, out.never, influence, got.diagonal)
 
 
 def _by_rand_unit(terms: Terms, part: int, parts: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """One part's randomization units as groups of units, in the order that `sum_pairs` wants."""
-    mine = np.flatnonzero(bucket_of(terms.rand_units, parts) == part)
-    mine = mine[np.argsort(terms.rand_units[mine])]
-    ordered = terms.rand_units[mine]
-    group_start = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [len(mine) > 0]]))
-    del ordered  # These arrays are the peak of a run's memory.
-    unit = np.repeat(np.arange(len(terms.side), dtype=np.int32), np.diff(terms.rand_unit_start))[mine]
-    mine -= terms.rand_unit_start[unit]
-    place = mine.astype(np.int32)
-    del mine
-    order = np.argsort((row_of(group_start) << 32) - place, kind="stable")
-    return group_start, unit[order], place[order]
+    """One part's randomization units as groups of units: (start, unit, place), as `sum_pairs` reads them."""
+    is_mine = bucket_of(terms.rand_units, parts) == part
+    group = pd.factorize(terms.rand_units[is_mine])[0]
+    group_start = starts(np.bincount(group))
+    unit, place = np.empty((2, len(group)), np.int32)
+    fill_groups(terms, is_mine, group, group_start.copy(), unit, place)
+    return group_start, unit, place

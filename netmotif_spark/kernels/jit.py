@@ -51,5 +51,7 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
 kernel: Callable[[Callable[..., Any]], Any] = _compile
 # For code that allocates nothing: counting references to its array views would cost more than its loops.
 view_kernel: Callable[[Callable[..., Any]], Any] = partial(_compile, _nrt=False)
+# For the steps of an inner loop: a call would copy the description of every array that it is given.
+inlined_kernel: Callable[[Callable[..., Any]], Any] = partial(_compile, _nrt=False, forceinline=True)
 # Float sums only vectorise when the compiler may reorder them.
 summing_kernel: Callable[[Callable[..., Any]], Any] = partial(_compile, fastmath={"reassoc"}, _nrt=False)

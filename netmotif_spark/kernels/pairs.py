@@ -1,62 +1,187 @@
-"""Sums over dependent pairs of units, streamed randomization unit by randomization unit and never stored."""
+"""Sums over dependent pairs of units, streamed randomization unit by randomization unit and never stored.
+
+A *group* is the units that have one randomization unit. Each member in turn meets the members after it.
+Indices in the inner loops are unsigned, which spares the test for a negative one.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from netmotif_spark.kernels.bits import draw, popcount
-from netmotif_spark.kernels.jit import kernel, view_kernel
-from netmotif_spark.kernels.prefetch import prefetch, prefetch_rows
+from netmotif_spark.kernels.bits import popcount
+from netmotif_spark.kernels.jit import inlined_kernel, view_kernel
+from netmotif_spark.kernels.terms import PairSums, Terms, prefetch_after
 
 FILTER_MASK = (1 << 14) - 1
-POISSON_CDF = np.cumsum(np.exp(-1.0) / np.cumprod([1.0, *range(1, 16)]))
+ENTRY = np.dtype(
+    [
+        ("row", np.uint64),  # In `Terms`
+        ("probability", float),
+        ("hajek", float),
+        ("ht", float),
+        ("domain", np.uint32),
+        ("slot", np.uint32),
+        ("rank", np.uint32),  # Among its unit's entries in one family
+    ],
+    align=True,
+)
 
 
-class Terms(NamedTuple):
-    """Units' contributions. An entry places a unit in one domain: a condition of a disjoint family."""
+class GroupScratch(NamedTuple):
+    """Working space. The members' entries are listed end to end."""
 
-    rand_unit_start: np.ndarray  # [unit + 1]
-    rand_units: np.ndarray  # sorted within each unit
-    side: np.ndarray  # [unit]
-    influence: np.ndarray  # [unit, column]
-    entry_start: np.ndarray  # [unit + 1]
-    domain: np.ndarray  # [entry], ascending within each unit
-    probability: np.ndarray  # [entry]
-    value: np.ndarray  # [entry, (Hajek, Horvitz-Thompson)]
-    bits: np.ndarray  # [entry, word]
+    first_listed: np.ndarray  # [member + 1]
+    entries: np.ndarray  # [listed], of ENTRY
+    member: np.ndarray  # [listed]
+    family: np.ndarray  # [listed]
+    # The rest is about the member whose turn it is.
+    seen: np.ndarray  # A filter of its earlier randomization units, which spares most searches
+    meets: np.ndarray  # [member]: whether their pair counts in this group
+    partners: np.ndarray  # [side, column]: the summed influence of those that it meets
+    own_entry: np.ndarray  # [family]: where its entry is listed, or -1
+    matched: np.ndarray  # Where the entries that meet one of its own are listed
+    together: np.ndarray  # [matched]: the lanes that hold both
 
 
-class PairSums(NamedTuple):
-    """Each unordered pair is added once, in either order."""
+def group_scratch_for(t: Terms, group_start: np.ndarray, families: int) -> GroupScratch:
+    members = int(np.diff(group_start).max(initial=0))
+    listed = min(members * int(np.diff(t.entry_start).max(initial=0)), len(t.domain))
+    return GroupScratch(
+        first_listed=np.zeros(members + 1, np.uint64),
+        entries=np.empty(listed, ENTRY),
+        member=np.empty(listed, np.uint32),
+        family=np.empty(listed, np.uint32),
+        seen=np.full(FILTER_MASK + 1, -1, np.int64),
+        meets=np.empty(members, bool),
+        partners=np.zeros((2, t.influence.shape[1])),
+        own_entry=np.full(families, -1, np.int64),
+        matched=np.empty(listed, np.uint64),
+        together=np.empty(listed, np.int32),
+    )
 
-    domains: np.ndarray  # [domain, slot of the other unit's domain, 2]
-    never: np.ndarray  # the same shape: the bound for pairs that no lane holds together
-    influence: np.ndarray  # [side, side, column]
+
+@inlined_kernel
+def _sort_by_place(units: np.ndarray, places: np.ndarray) -> None:
+    """Descending, so that the shorter list of earlier randomization units is always the one scanned."""
+    for member in range(1, len(units)):
+        unit, place, at = units[member], places[member], member
+        while at > 0 and places[at - 1] < place:
+            units[at], places[at] = units[at - 1], places[at - 1]
+            at -= 1
+        units[at], places[at] = unit, place
+
+
+@inlined_kernel
+def _list_entries(t: Terms, units: np.ndarray, family: np.ndarray, slot: np.ndarray, g: GroupScratch) -> None:
+    at = np.uint64(0)
+    for member, i in enumerate(units):
+        rank, last_family = 0, -1
+        for row in range(np.uint64(t.entry_start[i]), np.uint64(t.entry_start[i + 1])):
+            entry, domain = g.entries[at], np.uint32(t.domain[row])
+            rank = rank + 1 if family[domain] == last_family else 0
+            last_family = family[domain]
+            entry.row, entry.domain, entry.slot, entry.rank = row, domain, slot[domain], rank
+            entry.probability, entry.hajek, entry.ht = t.probability[row], t.value[row, 0], t.value[row, 1]
+            g.member[at], g.family[at] = member, last_family
+            at += np.uint64(1)
+        g.first_listed[member + 1] = at
+
+
+@inlined_kernel
+def _is_among(ascending: np.ndarray, wanted: int) -> bool:
+    low, high = 0, len(ascending) - 1
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if ascending[middle] < wanted else (low, middle)
+    return ascending[low] == wanted
+
+
+@inlined_kernel
+def _mark_meetings(
+    t: Terms, units: np.ndarray, places: np.ndarray, turn: int, stamp: int, g: GroupScratch
+) -> None:
+    """`stamp` is new for every turn, so the filter is never cleared."""
+    first = t.rand_unit_start[units[turn]]
+    earlier = t.rand_units[first : first + places[turn]]
+    for rand_unit in earlier:
+        g.seen[rand_unit & FILTER_MASK] = stamp
+    for other in range(turn + 1, len(units)):
+        g.meets[other], first = True, t.rand_unit_start[units[other]]
+        for rand_unit in t.rand_units[first : first + places[other]]:
+            if g.seen[rand_unit & FILTER_MASK] == stamp and _is_among(earlier, rand_unit):
+                g.meets[other] = False
+                break
+
+
+@inlined_kernel
+def _add_influence(t: Terms, units: np.ndarray, turn: int, g: GroupScratch, out: PairSums) -> None:
+    for other in range(turn + 1, len(units)):
+        if g.meets[other]:
+            partners, theirs = g.partners[t.side[units[other]]], t.influence[units[other]]
+            for column in range(len(partners)):
+                partners[column] += theirs[column]
+    own = t.influence[units[turn]]
+    for side in range(2):
+        total, partners = out.influence[t.side[units[turn]], side], g.partners[side]
+        for column in range(len(total)):
+            total[column] += own[column] * partners[column]
+            partners[column] = 0.0
+
+
+@inlined_kernel
+def _match_entries(g: GroupScratch, first: np.uint64, after: np.uint64) -> np.uint64:
+    """Whether two units share a family is a toss-up, so a branch on it would cost more than their sums."""
+    found = np.uint64(0)
+    for at in range(first, after):
+        g.matched[found] = at
+        found += np.uint64(g.meets[g.member[at]] & (g.own_entry[g.family[at]] >= 0))
+    return found
+
+
+@inlined_kernel
+def _add_matches(bits: np.ndarray, g: GroupScratch, found: np.uint64, lanes: int, out: PairSums) -> None:
+    """Two short loops, since the processor overlaps their rounds better than those of a long one."""
+    for match in range(found):
+        at, together = g.matched[match], np.uint64(0)
+        own, theirs = bits[g.entries[np.uint64(g.own_entry[g.family[at]])].row], bits[g.entries[at].row]
+        for word in range(len(own)):
+            together += popcount(own[word] & theirs[word])
+        g.together[match] = together
+    for match in range(found):
+        at = g.matched[match]
+        e, f = g.entries[np.uint64(g.own_entry[g.family[at]])], g.entries[at]
+        if g.together[match]:
+            factor = 1.0 - e.probability * f.probability * lanes / g.together[match]
+            hajek, ht = factor * e.hajek * f.hajek, factor * e.ht * f.ht
+            total = out.domains[e.domain, f.slot]
+            total[0] += hajek
+            total[1] += ht
+        else:
+            out.never[e.domain, f.slot, 0] += e.probability * e.hajek**2
+            out.never[e.domain, f.slot, 1] += e.probability * e.ht**2
+            out.never[f.domain, e.slot, 0] += f.probability * f.hajek**2
+            out.never[f.domain, e.slot, 1] += f.probability * f.ht**2
+
+
+@inlined_kernel
+def _add_entries(
+    bits: np.ndarray, g: GroupScratch, turn: int, members: int, lanes: int, out: PairSums
+) -> None:
+    """A round takes one of the member's entries in each family. Only the conservative bound has several."""
+    first, after = g.first_listed[turn], g.first_listed[turn + 1]
+    left, rank = np.int64(after - first), 0
+    while left:
+        for own in range(first, after):
+            if g.entries[own].rank == rank:
+                g.own_entry[g.family[own]] = own
+                left -= 1
+        _add_matches(bits, g, _match_entries(g, after, g.first_listed[members]), lanes, out)
+        for own in range(first, after):
+            g.own_entry[g.family[own]] = -1
+        rank += 1
 
 
 @view_kernel
-def _prefetch_after(group: int, t: Terms, group_start: np.ndarray, unit: np.ndarray) -> None:
-    """A group's units lie all over memory, and waiting for them would take a third of the time.
-
-    So ask for the next group's terms, and for where the terms of the group after it start.
-    """
-    groups = len(group_start) - 1
-    next_end, later_end = group_start[min(group + 2, groups)], group_start[min(group + 3, groups)]
-    for i in unit[next_end:later_end]:
-        prefetch(t.rand_unit_start, i)
-        prefetch(t.entry_start, i)
-        prefetch(t.side, i)
-    for i in unit[group_start[group + 1] : next_end]:
-        first, after = t.entry_start[i], t.entry_start[i + 1]
-        prefetch(t.rand_units, t.rand_unit_start[i])
-        prefetch(t.domain, first)
-        prefetch(t.probability, first)
-        prefetch_rows(t.influence, i, i + 1)
-        prefetch_rows(t.value, first, after)
-        prefetch_rows(t.bits, first, after)
-
-
-@kernel
 def sum_pairs(
     t: Terms,
     group_start: np.ndarray,
@@ -65,116 +190,20 @@ def sum_pairs(
     family: np.ndarray,
     slot: np.ndarray,
     lanes: int,
+    g: GroupScratch,
     out: PairSums,
 ) -> None:
-    """A pair counts at its smallest shared randomization unit. Each group lists the units that have one
-    randomization unit.
+    """A pair counts at its smallest shared randomization unit.
 
-    `place` is that randomization unit's position in the unit's own list. Groups are sorted by it, descending,
-    so that the shorter list of earlier randomization units is always the one scanned.
+    `place` is the position of the group's randomization unit in the unit's own list.
     """
-    rand_units, rand_unit_start, entry_start, domain = (
-        t.rand_units,
-        t.rand_unit_start,
-        t.entry_start,
-        t.domain,
-    )
-    bits, value, probability, influence = t.bits, t.value, t.probability, t.influence
-    seen = np.full(FILTER_MASK + 1, -1, np.int64)
-    owner = np.full(len(family), -1, np.int64)
-    first_entry = np.zeros(len(family), np.int64)
-    partners = np.zeros((2, influence.shape[1]))
-    domains, never, side = out.domains, out.never, t.side
     for group in range(len(group_start) - 1):
-        _prefetch_after(group, t, group_start, unit)
-        for a in range(group_start[group], group_start[group + 1] - 1):
-            i = unit[a]
-            low_i, end_i = rand_unit_start[i], entry_start[i + 1]
-            for k in range(low_i, low_i + place[a]):
-                seen[rand_units[k] & FILTER_MASK] = a
-            for e in range(end_i - 1, entry_start[i] - 1, -1):
-                owner[family[domain[e]]], first_entry[family[domain[e]]] = a, e
-            for b in range(a + 1, group_start[group + 1]):
-                j, met_earlier = unit[b], False
-                for k in range(rand_unit_start[j], rand_unit_start[j] + place[b]):
-                    if seen[rand_units[k] & FILTER_MASK] == a:
-                        low, high = low_i, low_i + place[a] - 1
-                        while low < high:
-                            middle = (low + high) >> 1
-                            low, high = (
-                                (middle + 1, high) if rand_units[middle] < rand_units[k] else (low, middle)
-                            )
-                        if rand_units[low] == rand_units[k]:
-                            met_earlier = True
-                            break
-                if met_earlier:
-                    continue
-                side_j = side[j]
-                for column in range(influence.shape[1]):
-                    partners[side_j, column] += influence[j, column]
-                for f in range(entry_start[j], entry_start[j + 1]):
-                    shared = family[domain[f]]
-                    if owner[shared] != a:
-                        continue
-                    e = first_entry[shared]
-                    while e < end_i and family[domain[e]] == shared:
-                        together = np.uint64(0)
-                        for word in range(bits.shape[1]):
-                            together += popcount(bits[e, word] & bits[f, word])
-                        if together:
-                            factor = 1.0 - probability[e] * probability[f] * lanes / together
-                            for v in range(2):
-                                domains[domain[e], slot[domain[f]], v] += factor * value[e, v] * value[f, v]
-                        else:
-                            for v in range(2):
-                                never[domain[e], slot[domain[f]], v] += probability[e] * value[e, v] ** 2
-                                never[domain[f], slot[domain[e]], v] += probability[f] * value[f, v] ** 2
-                        e += 1
-            for other in range(2):
-                for column in range(influence.shape[1]):
-                    out.influence[side[i], other, column] += influence[i, column] * partners[other, column]
-                    partners[other, column] = 0.0
-
-
-@kernel
-def sum_rand_units(
-    t: Terms, group_start: np.ndarray, unit: np.ndarray, family: np.ndarray, slot: np.ndarray, out: PairSums
-) -> None:
-    """The linear-time form: each unit meets the running totals of the randomization unit's earlier units."""
-    slots = np.bincount(family)
-    running = np.zeros((len(slots), out.domains.shape[1], 2))
-    partners = np.zeros((2, t.influence.shape[1]))
-    for group in range(len(group_start) - 1):
-        _prefetch_after(group, t, group_start, unit)
-        members = unit[group_start[group] : group_start[group + 1]]
-        for i in members:
-            for column in range(t.influence.shape[1]):
-                for other in range(2):
-                    out.influence[t.side[i], other, column] += (
-                        t.influence[i, column] * partners[other, column]
-                    )
-                partners[t.side[i], column] += t.influence[i, column]
-            for e in range(t.entry_start[i], t.entry_start[i + 1]):
-                domain = t.domain[e]
-                for v in range(2):
-                    for other in range(slots[family[domain]]):
-                        out.domains[domain, other, v] += t.value[e, v] * running[family[domain], other, v]
-                    running[family[domain], slot[domain], v] += t.value[e, v]
-        partners[:] = 0.0
-        for i in members:
-            for e in range(t.entry_start[i], t.entry_start[i + 1]):
-                for v in range(2):
-                    running[family[t.domain[e]], slot[t.domain[e]], v] = 0.0
-
-
-@kernel
-def poisson_weights(state: np.ndarray, resamples: int) -> np.ndarray:
-    out = np.empty((len(state), resamples))
-    for unit in range(len(state)):
-        for resample in range(resamples):
-            u = (draw(state[unit], resample) >> np.uint64(11)) * 2.0**-53
-            weight = 0
-            for bound in POISSON_CDF:
-                weight += u > bound
-            out[unit, resample] = weight
-    return out
+        first, after = group_start[group], group_start[group + 1]
+        units, places = unit[first:after], place[first:after]
+        _sort_by_place(units, places)
+        _list_entries(t, units, family, slot, g)
+        for turn in range(len(units)):
+            prefetch_after(first + turn, t, unit)
+            _mark_meetings(t, units, places, turn, first + turn, g)
+            _add_influence(t, units, turn, g, out)
+            _add_entries(t.bits, g, turn, len(units), lanes, out)

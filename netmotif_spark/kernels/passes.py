@@ -6,7 +6,7 @@ import numpy as np
 
 from netmotif_spark.kernels.bits import popcount
 from netmotif_spark.kernels.counts import Network, Scratch, fill, represent
-from netmotif_spark.kernels.jit import kernel, summing_kernel, view_kernel
+from netmotif_spark.kernels.jit import inlined_kernel, kernel, summing_kernel, view_kernel
 
 
 class Conditions(NamedTuple):
@@ -66,7 +66,24 @@ def _add_gap(distance: np.ndarray, values: np.ndarray, centre: np.float32, weigh
         distance[lane] += weight * abs(values[lane] - centre)
 
 
-@view_kernel
+@inlined_kernel
+def _distances(features: np.ndarray, centre: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """Three features to a pass over the lanes. They add up in the order of `Ball.distances`."""
+    fill(out, 0.0)
+    odd = len(features) % 3
+    for f in range(odd):
+        _add_gap(out, features[f], centre[f], weights[f])
+    for f in range(odd, len(features), 3):
+        x, y, z = features[f], features[f + 1], features[f + 2]
+        centre_x, centre_y, centre_z = centre[f], centre[f + 1], centre[f + 2]
+        weight_x, weight_y, weight_z = weights[f], weights[f + 1], weights[f + 2]
+        for lane in range(len(out)):
+            total = out[lane] + weight_x * abs(x[lane] - centre_x)
+            total += weight_y * abs(y[lane] - centre_y)
+            out[lane] = total + weight_z * abs(z[lane] - centre_z)
+
+
+@inlined_kernel
 def _pack_within(planes: np.ndarray, radius: np.float32, own: np.ndarray, out: np.ndarray) -> None:
     for byte in range(len(out)):
         bits = np.int32(0)
@@ -107,10 +124,7 @@ def _pack_balls(c: Conditions, s: Scratch, fold: int, own: np.ndarray, work: Lan
     """Each `_pack` function fills its conditions' rows of `work.packed`, and returns the next row."""
     row = 0
     for ball in range(len(c.ball_side)):
-        fill(work.distance, 0.0)
-        for f in range(len(s.features)):
-            if c.ball_weights[ball, fold, f] > 0:
-                _add_gap(work.distance, s.features[f], c.ball_centre[ball, f], c.ball_weights[ball, fold, f])
+        _distances(s.features, c.ball_centre[ball], c.ball_weights[ball, fold], work.distance)
         for radius in c.ball_radii[ball, fold]:
             _pack_within(work.distance_planes, radius, own[c.ball_side[ball]], work.packed[row])
             row += 1

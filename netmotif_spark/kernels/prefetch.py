@@ -8,7 +8,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from netmotif_spark.kernels.jit import view_kernel
+from netmotif_spark.kernels.jit import inlined_kernel
 
 CACHE_LINE_BYTES = 64
 FOR_READING, KEEP_IN_EVERY_CACHE, IS_DATA = 0, 3, 1  # The arguments of llvm.prefetch
@@ -31,8 +31,9 @@ def _prefetch(typing_context: Any, array: Any, place: Any) -> Any:
 prefetch: Any = intrinsic(_prefetch)
 
 
-@view_kernel
+@inlined_kernel
 def prefetch_rows(array: np.ndarray, first: int, after: int) -> None:
-    width = array.shape[1]
+    width = array.strides[0] // array.itemsize
     for place in range(first * width, after * width, CACHE_LINE_BYTES // array.itemsize):
         prefetch(array, place)
+    prefetch(array, after * width - 1)  # Rows need not start where a line does.

@@ -138,12 +138,9 @@ class DomainMeans:
     def bit_rows(self, entries: Entries, view: View) -> np.ndarray:
         """`[entry]`: where `Membership.bits` holds its lanes."""
         stored = _stored(view)
-        return (
-            np.cumsum(stored.ravel())[
-                entries.unit * stored.shape[1] + self.families.condition[entries.domain]
-            ]
-            - 1
-        )
+        kept, row = np.flatnonzero(stored), np.empty(stored.size, np.int32)
+        row[kept] = np.arange(len(kept))
+        return row[entries.unit * stored.shape[1] + self.families.condition[entries.domain]]
 
 
 def _stored(view: View) -> np.ndarray:
