@@ -31,7 +31,8 @@ class Covariates:
 
     def standardised(self, units: UnitColumns, columns: tuple[int, ...]) -> np.ndarray:
         at = list(columns)
-        return np.nan_to_num((units.values[:, at] - self.mean[at]) / self.scale[at], posinf=0, neginf=0)
+        scaled = (units.values[:, at] - self.mean[at]) / self.scale[at]
+        return np.where(np.isfinite(scaled), scaled, 0.0)
 
     def users(self, units: UnitColumns) -> np.ndarray:
         """`[unit, covariate]`: those that the spec lists."""
@@ -108,7 +109,7 @@ class Outcome:
             capped = np.where((shrunk >= 0) & (shrunk < 1), capped, both[:, 0])
             both[:, 1] *= np.where((shrunk > 0) & (shrunk < 1), shrunk, 1)
         both[:, 0] = capped
-        known = ~np.isnan(both).any(axis=1) & (self.status == "ok")
+        known = ~(np.isnan(capped) | np.isnan(both[:, 1])) & (self.status == "ok")
         if self.slopes is not None:
             both[:, 0] -= self.regressors(units) @ self.slopes
         both[~known] = 0

@@ -109,7 +109,9 @@ class EventPlan:
         counted_from = calendar.counted_from(users.exposed, grain)
 
         def during(bounds: Bounds) -> np.ndarray:
-            return (events.time >= bounds.opens[user]) & (events.time < bounds.closes[user])
+            return (events.time >= _of_user(bounds.opens, user)) & (
+                events.time < _of_user(bounds.closes, user)
+            )
 
         values = np.empty((count, len(self.aggregates)))
         open_windows = np.zeros(len(self.aggregates), int)
@@ -162,6 +164,11 @@ class EventPlan:
         events = np.bincount(user, minlength=count)
         columns = np.column_stack([np.ones(count), events, events - count_distinct(user, time, count)])
         return np.array([(columns.T * (users.arm == arm)) @ columns for arm in range(self.arms)])
+
+
+def _of_user(times: np.ndarray, user: np.ndarray) -> np.ndarray:
+    """Most bounds are the same for everyone, and need no looking up."""
+    return times[:1] if len(times) and np.ptp(times) == 0 else times[user]
 
 
 def is_filled(cell: np.ndarray) -> np.ndarray:

@@ -91,12 +91,13 @@ class Neighbourhoods:
             counts.eliminate_zeros()
         return counts
 
-    def power(self, exponent: int) -> sparse.csr_array:
-        """`counts` with each entry raised to a power. At 0 it marks the ego's free randomization units."""
+    @cached_property
+    def touches(self) -> sparse.csr_array:
+        """1 at each of the ego's free randomization units."""
         counts = self.counts
         if not self.clustered:
             return counts
-        return sparse.csr_array((counts.data**exponent, counts.indices, counts.indptr), self.shape)
+        return sparse.csr_array((np.ones(counts.nnz), counts.indices, counts.indptr), self.shape)
 
     @cached_property
     def own_rank(self) -> np.ndarray:

@@ -15,6 +15,7 @@ from netmotif_spark.blocks.visiting import Blocks, bucket_of, unchanged
 from netmotif_spark.estimators.core.targets import Setting, View
 from netmotif_spark.estimators.debiased.neighbourhoods import Neighbourhoods, RoutedEgos, route
 from netmotif_spark.estimators.debiased.outside import OutsideFriends
+from netmotif_spark.estimators.debiased.regressors import Regressors
 from netmotif_spark.estimators.debiased.response_curve import CurveSums
 from netmotif_spark.estimators.debiased.response_tests import (
     Arrivals,
@@ -26,7 +27,6 @@ from netmotif_spark.estimators.debiased.response_tests import (
 from netmotif_spark.estimators.debiased.variance import Covariances, LaunchTerms, expected_products, own_terms
 from netmotif_spark.estimators.debiased.working_model import (
     ASINH,
-    Regressors,
     WorkingModel,
     predict,
     read_metrics,

@@ -17,14 +17,16 @@ b_c is what two-step walks bring to c from the residuals. Each variance is floor
 Var(t) in place of t^2, or by the egos' own terms.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from netmotif_spark.blocks.arrays import by_side, ratio
 from netmotif_spark.blocks.friends import Friends
-from netmotif_spark.blocks.layout import SIDES
+from netmotif_spark.blocks.layout import SIDES, TREATED
 from netmotif_spark.blocks.records import Added, Record, Stacked
 from netmotif_spark.estimators.debiased.neighbourhoods import Neighbourhoods
 from netmotif_spark.inference.intervals import two_sided
@@ -77,39 +79,53 @@ class RandUnitSums(Record):
 
     @classmethod
     def of(cls, residuals: TestResiduals, near: Neighbourhoods) -> "RandUnitSums":
+        terms = RandUnitTerms(near)
         per_metric = [
-            _around_rand_units(near, spillover.astype(float), curvature.astype(float))
+            terms.covariances(spillover.astype(float), curvature.astype(float))
             for spillover, curvature in zip(residuals.spillover.T, residuals.curvature.T, strict=True)
         ]
         *drawn, expected = map(np.array, zip(*per_metric, strict=True))
         return cls(drawn, expected)
 
 
-def _around_rand_units(
-    near: Neighbourhoods, spillover: np.ndarray, curvature: np.ndarray
-) -> list[np.ndarray]:
-    draw, centred = near.draw, near.centred[:, None]
-    on_side, share = by_side(draw.side).T, ratio(1.0, draw.friends, 0.0)[:, None]
-    first = draw.centred_products[:, [LINEAR]].astype(float)
-    second = draw.centred_products[:, [QUADRATIC]].astype(float)
+def _per_entry(pattern: sparse.csr_array, per_ego: np.ndarray) -> np.ndarray:
+    return np.repeat(per_ego, np.diff(pattern.indptr))
 
-    terms = on_side * spillover[:, None]
-    pull = near.counts.T @ (terms * share)
-    # Two friends are each other's randomization units.
-    mutual = (near.own.T @ (terms * first)).T @ (pull * centred)
-    mutual = (mutual + mutual.T) / 2
-    linear, expected = (
-        (pull * weight).T @ pull + mutual for weight in (centred**2, near.treatment_variance[:, None])
-    )
 
-    # A randomization unit's part in a product over k randomization units. Squaring these counts each product
-    # k times.
-    terms = on_side * curvature[:, None]
-    once = near.power(1).T @ (np.hstack([terms * first, terms * second]) * share) * centred
-    twice = near.power(2).T @ (np.hstack([terms, terms * first]) * share**2) * centred**2
-    quadratic, cubic = np.hsplit(once - twice, 2)
-    cubic = cubic + near.power(3).T @ (terms * share**3) * centred**3
-    return [linear, quadratic.T @ quadratic / 2, cubic.T @ cubic / 3, expected]
+class RandUnitTerms:
+    """Matrices that take any metric's residuals to the terms around each randomization unit.
+
+    Each is `[rand_unit x the ego's side, ego]`. An ego on neither side has no residual.
+    """
+
+    def __init__(self, near: Neighbourhoods) -> None:
+        self.near, draw, own, counts = near, near.draw, near.own, near.counts
+        products = draw.centred_products.astype(float)
+        self.as_ego = self._by_side(own)(_per_entry(own, products[:, LINEAR]))
+        with_weights = self._by_side(counts)
+        self.pull = with_weights(counts.data * _per_entry(counts, ratio(1.0, draw.friends, 0.0)))
+        # A randomization unit's part in a product over k of them: its own factor, times the products over
+        # k - 1 that leave it out.
+        factor = self.pull.data * near.centred[counts.indices]
+        self.quadratic = with_weights((_per_entry(counts, products[:, LINEAR]) - factor) * factor)
+        self.cubic = with_weights((_per_entry(counts, products[:, QUADRATIC]) - self.quadratic.data) * factor)
+
+    def _by_side(self, pattern: sparse.csr_array) -> Callable[[np.ndarray], sparse.csc_array]:
+        egos, rand_units = pattern.shape
+        rows = 2 * pattern.indices + _per_entry(pattern, self.near.draw.side == TREATED)
+        return lambda weights: sparse.csc_array((weights, rows, pattern.indptr), (2 * rand_units, egos))
+
+    def covariances(self, spillover: np.ndarray, curvature: np.ndarray) -> list[np.ndarray]:
+        """`[side, side]` each: of the three orders as drawn, and of the first as expected."""
+        centred, variance = self.near.centred[:, None], self.near.treatment_variance[:, None]
+        as_ego, pull = ((matrix @ spillover).reshape(-1, 2) for matrix in (self.as_ego, self.pull))
+        # Two friends are each other's randomization units.
+        mutual = as_ego.T @ (pull * centred)
+        mutual = (mutual + mutual.T) / 2
+        linear, expected = ((pull * weight).T @ pull + mutual for weight in (centred**2, variance))
+        # Squaring the parts of a product over k randomization units counts it k times.
+        quadratic, cubic = ((matrix @ curvature).reshape(-1, 2) for matrix in (self.quadratic, self.cubic))
+        return [linear, quadratic.T @ quadratic / 2, cubic.T @ cubic / 3, expected]
 
 
 @dataclass(frozen=True)

@@ -84,8 +84,10 @@ class LaunchTerms:
         def some(matrix: sparse.csr_array) -> sparse.csr_array:
             return matrix if rows is None else matrix[rows]
 
-        self.at, self.own, self.touches = at, some(near.own), some(near.power(0))
-        self.weights = own_terms(near.draw, outside_weight)[at]
+        self.at, self.touches, own = at, some(near.touches), some(near.own)
+        self.residents = np.flatnonzero(np.diff(own.indptr))
+        self.own = own[self.residents]
+        self.weights = own_terms(near.draw, outside_weight)[at][self.residents]
         self.factors = (step_factors(near.draw, outside_weight) * near.draw.inflation[:, None])[at]
         self.excess, self.cliquish = step_excess(near.excess), near.cliquish[:, None]
         products = (self.excess[:, :, None] * self.excess[:, None, :]).reshape(-1, 9) * (1 + self.cliquish)
@@ -94,11 +96,13 @@ class LaunchTerms:
             self.pairs, self.pair_products = pairs[:, at], products[rand_unit]
         else:
             self.pairs, self.pair_products = None, self.touches @ products
+            # Each ego is its own pair, so its factors can be put in once for all metrics.
+            self.pair_products *= (self.factors[:, :, None] * self.factors[:, None, :]).reshape(-1, 9)
 
     def covariances(self, residuals: np.ndarray) -> Covariances:
         """`residuals` is `[ego, output]`, over each ego's chance of its arm."""
         residuals, outputs = residuals[self.at], residuals.shape[1]
-        own = (self.weights[:, :, None] * residuals[:, None, :]).reshape(-1, PARTS * outputs)
+        own = (self.weights[:, :, None] * residuals[self.residents, None, :]).reshape(-1, PARTS * outputs)
         steps = (self.factors[:, :, None] * residuals[:, None, :]).reshape(-1, 3 * outputs)
         as_ego = self.own.T @ own
         as_friend = (self.touches.T @ steps) * np.repeat(self.excess, outputs, axis=1)
@@ -110,10 +114,16 @@ class LaunchTerms:
         dependent[at_steps, at_steps] += (as_friend * self.cliquish).T @ as_friend
 
         # A pair of randomization units has had its own terms squared as an ego's already.
-        paired = (steps if self.pairs is None else self.pairs @ steps).reshape(-1, 3, outputs)
-        products = self.pair_products.reshape(-1, 3, 3)
-        again = [
+        dependent[at_steps, at_steps] -= np.block(self._pair_squares(residuals, steps))
+        return Covariances(dependent, as_ego.T @ as_ego)
+
+    def _pair_squares(self, residuals: np.ndarray, steps: np.ndarray) -> list[list[np.ndarray]]:
+        """By step and step, `[output, output]`."""
+        outputs = residuals.shape[1]
+        if self.pairs is None:
+            squares = (residuals[:, :, None] * residuals[:, None, :]).reshape(-1, outputs**2)
+            return [list(row) for row in (self.pair_products.T @ squares).reshape(3, 3, outputs, outputs)]
+        paired, products = (self.pairs @ steps).reshape(-1, 3, outputs), self.pair_products.reshape(-1, 3, 3)
+        return [
             [(paired[:, a] * products[:, a, b, None]).T @ paired[:, b] for b in range(3)] for a in range(3)
         ]
-        dependent[at_steps, at_steps] -= np.block(again)
-        return Covariances(dependent, as_ego.T @ as_ego)
