@@ -16,6 +16,8 @@ import numpy as np
 
 from netmotif_spark.blocks.memory import stack_and_free
 
+ALIGNMENT = 8
+LEAST_VIEWED_BYTES = 1 << 20
 Rule = Callable[[list[np.ndarray]], np.ndarray]
 
 
@@ -110,7 +112,7 @@ def pack(record: Record) -> bytes:
 
 
 def packed_parts(record: Record) -> list[bytes | memoryview]:
-    buffers: list[memoryview] = []
+    buffers: list[bytes | memoryview] = []
 
     def describe(value: Any) -> Any:
         if value is None:
@@ -122,14 +124,16 @@ def packed_parts(record: Record) -> list[bytes | memoryview]:
             return {"record": _name_of(type(value)), "fields": parts}
         array = np.asarray(value, order="C")
         stored = _narrowed(array)
-        buffers.append(stored.reshape(-1).view(np.uint8).data)
+        buffers.extend([stored.reshape(-1).view(np.uint8).data, bytes(-stored.nbytes % ALIGNMENT)])
         return {"stored": stored.dtype.str, "dtype": array.dtype.str, "shape": array.shape}
 
     header = json.dumps(describe(record)).encode()
+    header += b" " * (-len(header) % ALIGNMENT)
     return [len(header).to_bytes(8, "little"), header, *buffers]
 
 
 def unpack(data: bytes | memoryview) -> Any:
+    """If `data` is writable, large arrays are views of it."""
     start = 8 + int.from_bytes(data[:8], "little")
     return _restore(json.loads(bytes(data[8:start])), data, start)[0]
 
@@ -147,8 +151,10 @@ def _restore(entry: Any, data: bytes | memoryview, offset: int) -> tuple[Any, in
             return values, offset
         return _kind(entry["record"])(**dict(zip(entry["fields"], values, strict=True))), offset
     array = np.frombuffer(data, entry["stored"], prod(entry["shape"]), offset)
-    # A copy: aligned and writable, as the kernels need.
-    return array.reshape(entry["shape"]).astype(entry["dtype"]), offset + array.nbytes
+    # The kernels need their arrays aligned and writable. A small one would keep all of `data` alive.
+    stays = array.flags.writeable and array.flags.aligned and array.nbytes >= LEAST_VIEWED_BYTES
+    after = offset + array.nbytes + -array.nbytes % ALIGNMENT
+    return array.reshape(entry["shape"]).astype(entry["dtype"], copy=not stays), after
 
 
 def _name_of(kind: type) -> str:

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from itertools import chain
 from math import ceil
 from typing import Any
@@ -27,6 +27,7 @@ POSTED_BYTES = 1 << 22  # Small messages share a batch until it is this large.
 ROWS_AT_ONCE = 1_000_000
 _HASHING_TO: dict[int, list[int]] = {}
 Read = Callable[[Batches], Iterator[Any]]
+LAZILY: Read = partial(blocks_in, lazily=True)  # Most passes read only some of a block's arrays.
 Send = Callable[[Any], Iterable[tuple[int, Record]]]
 
 
@@ -132,7 +133,7 @@ class SparkBlocks(Blocks[Block]):
     frame: DataFrame
     workspace: Workspace
     count: int
-    read: Read = blocks_in  # From a partition's rows to its blocks
+    read: Read = LAZILY  # From a partition's rows to its blocks
     summaries: int = SUMMARIES_AT_THE_DRIVER  # Any more are first merged on the executors.
 
     def within(self, scope: str) -> "SparkBlocks[Block]":

@@ -51,12 +51,15 @@ class Shelf:
         return NAMES_A_FILE + json.dumps([path, checksum]).encode()
 
 
-def fetch(value: bytes | memoryview) -> Any:
+def fetch(value: bytes | memoryview, lazily: bool = False) -> Any:
+    """`lazily` leaves large arrays in their file until they are read. It stays open, so hold few at once."""
     if bytes(value[: len(NAMES_A_FILE)]) != NAMES_A_FILE:
-        return unpack(value)
+        return unpack(memoryview(value).toreadonly())
     path, checksum = json.loads(bytes(value[len(NAMES_A_FILE) :]))
     with open(path.encode(), "rb") as file:
-        data = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+        data = memoryview(
+            mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY if lazily else mmap.ACCESS_READ)
+        )
     if checksum is not None and crc32(data) != checksum:
         raise OSError(
             f"{path} has changed since it was written. Delete it, and the next run builds it again."
@@ -64,10 +67,10 @@ def fetch(value: bytes | memoryview) -> Any:
     return unpack(data)
 
 
-def blocks_in(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
+def blocks_in(batches: Iterable[pa.RecordBatch], lazily: bool = False) -> Iterator[Any]:
     for batch in batches:
         for value in batch.column("data"):
-            yield fetch(memoryview(value.as_buffer()))
+            yield fetch(memoryview(value.as_buffer()), lazily)
 
 
 def as_batch(value: bytes, /, **columns: pa.Array) -> pa.RecordBatch:

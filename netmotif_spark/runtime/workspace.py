@@ -20,7 +20,7 @@ from netmotif_spark.runtime.settings import is_local
 from netmotif_spark.runtime.shelf import Shelf
 
 # Raise it whenever the content of a stored checkpoint changes.
-CHECKPOINT_FORMAT = 6
+CHECKPOINT_FORMAT = 7
 Counted = tuple[DataFrame, dict[str, int]]
 PARQUET = {
     "compression": "none",

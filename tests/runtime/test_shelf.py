@@ -50,3 +50,14 @@ def test_a_checked_file_that_rots_is_never_read(tmp_path):
     file.write_bytes(file.read_bytes()[:-99] + bytes(99))
     with pytest.raises(OSError, match="has changed since it was written"):
         fetch(value)
+
+
+def test_a_block_read_lazily_can_be_changed_and_its_file_stays_as_it_was(tmp_path):
+    odd, large = np.arange(3, dtype=np.uint8), np.arange(300_000.0)
+    value = Shelf(str(tmp_path), checked=True).put(Ties(odd, large, np.array(1)))
+    block = fetch(value, lazily=True)
+    assert block.together.flags.owndata and not block.treated_ends.flags.owndata
+    np.testing.assert_array_equal(block.treated_ends, large, strict=True)
+    block.treated_ends[:] = 0
+    again = fetch(value).treated_ends
+    assert again.flags.owndata and np.array_equal(again, large)
