@@ -45,13 +45,39 @@ def coin_lanes(
 
 
 @kernel
-def _swap_or_not(places: np.ndarray, pivots: np.ndarray, salts: np.ndarray, size: np.int32) -> None:
+def _swap_or_not(
+    places: np.ndarray, pivots: np.ndarray, salts: np.ndarray, size: np.int32, out: np.ndarray
+) -> None:
+    """In place, this would compile to masked stores, which are slow on AMD processors without AVX-512."""
     for lane in range(len(places)):
         place = places[lane]
         partner = np.int32(pivots[lane] - place)
         partner = np.int32(partner + size) if partner < 0 else partner
         coin = mix32(np.uint32(np.uint32(max(place, partner)) ^ salts[lane]))
-        places[lane] = partner if np.int32(coin) < 0 else place
+        out[lane] = partner if np.int32(coin) < 0 else place
+
+
+@kernel
+def _draw_rounds(state: np.uint64, size: int, pivots: np.ndarray, salts: np.ndarray) -> None:
+    """Lanes are stored bit plane by bit plane, so that packing them is a vector loop."""
+    width = pivots.shape[1] // 8
+    for step in range(SHUFFLE_ROUNDS):
+        for bit in range(8):
+            for byte in range(width):
+                word = draw(state, (byte * 8 + bit) * SHUFFLE_ROUNDS + step)
+                at = bit * width + byte
+                pivots[step, at] = ((word >> np.uint64(32)) * np.uint64(size)) >> np.uint64(32)
+                salts[step, at] = np.uint32(word)
+
+
+@kernel
+def _pack_between(planes: np.ndarray, first: np.int32, stop: np.int32, out: np.ndarray) -> None:
+    for byte in range(len(out)):
+        bits = np.int32(0)
+        for bit in range(8):
+            between = (planes[bit, byte] >= first) & (planes[bit, byte] < stop)
+            bits = np.int32(bits | (np.int32(1 << bit) if between else np.int32(0)))
+        out[byte] = bits
 
 
 @kernel
@@ -61,26 +87,21 @@ def fixed_count_lanes(
     """A swap-or-not shuffle per stratum and lane: each unit finds its own place without the others.
 
     `state` is the stratum's, `counts[unit]` is (control, treated, size), and `units` is sorted by stratum.
+    The first places are treated, and the last are the control.
     """
     lanes = out.shape[2] * 8
     pivots = np.empty((SHUFFLE_ROUNDS, lanes), np.int32)
     salts = np.empty((SHUFFLE_ROUNDS, lanes), np.uint32)
     places = np.empty(lanes, np.int32)
+    next_places = np.empty(lanes, np.int32)
     for position, unit in enumerate(units):
-        size = counts[unit, 2]
+        size = np.int32(counts[unit, 2])
         if position == 0 or state[unit] != state[units[position - 1]]:
-            for step in range(SHUFFLE_ROUNDS):
-                for lane in range(lanes):
-                    word = draw(state[unit], lane * SHUFFLE_ROUNDS + step)
-                    pivots[step, lane] = ((word >> np.uint64(32)) * np.uint64(size)) >> np.uint64(32)
-                    salts[step, lane] = np.uint32(word)
+            _draw_rounds(state[unit], size, pivots, salts)
         places[:] = rank[unit]
         for step in range(SHUFFLE_ROUNDS):
-            _swap_or_not(places, pivots[step], salts[step], np.int32(size))
-        first_control, last_treated = size - counts[unit, 0], counts[unit, 1] - 1
-        for byte in range(out.shape[2]):
-            control, treated = 0, 0
-            for bit in range(8):
-                control |= int(places[byte * 8 + bit] >= first_control) << bit
-                treated |= int(places[byte * 8 + bit] <= last_treated) << bit
-            out[unit, 0, byte], out[unit, 1, byte] = control, treated
+            _swap_or_not(places, pivots[step], salts[step], size, next_places)
+            places, next_places = next_places, places
+        planes = places.reshape(8, -1)
+        _pack_between(planes, np.int32(size - counts[unit, 0]), size, out[unit, 0])
+        _pack_between(planes, np.int32(0), np.int32(counts[unit, 1]), out[unit, 1])
