@@ -127,11 +127,13 @@ class Experiment:
         method = self.method(**options)
         return Contrast(method, self.layout(), self.design, resolve_features(method, self.layout()), arm)
 
-    def analyze(self, buckets=1, look=None, checks=(), **options):
+    def analyze(self, buckets=1, look=None, checks=(), pairs=None, **options):
         """The rows of each table, as they would be stored, and the `findings` behind them."""
         method = self.method(**options)
         blocks = LocalBlocks(self.blocks(method), buckets)
-        return as_stored(analyze_blocks(blocks, method, self.layout(), self.design, checks, look))
+        return as_stored(
+            analyze_blocks(blocks, method, self.layout(), self.design, checks, look, pairs=pairs)
+        )
 
 
 def as_stored(findings):

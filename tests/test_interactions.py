@@ -100,4 +100,5 @@ def test_pairs_and_an_undated_metric_work_in_a_ramp_by_cluster(job, tmp_path):
     assert received.verdicts[0].estimator == "pairs" and received.check("sample_ratio").passed
     for estimator in ("pairs", "debiased"):
         assert received.pick(estimator).estimate == pytest.approx(truth, rel=0.15)
-    assert "compared by the arms of phase 2 (from 2026-03-08)" in found.about("score", "1").verdicts[0].reason
+    score = found.about("score", "1")
+    assert score.pick("naive").interval.holds(1) and "those who kept one arm" in score.verdicts[0].reason

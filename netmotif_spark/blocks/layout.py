@@ -1,10 +1,12 @@
 """What the arrays of a block mean: facts about the whole experiment that every block shares."""
 
 from dataclasses import dataclass, field, replace
-from datetime import date, timedelta
+from datetime import date, datetime, time, timedelta
 from typing import Literal
 
 import numpy as np
+
+from netmotif_spark.spec.fields import moment_text
 
 CONTROL, TREATED, OTHER = 0, 1, -1  # A unit's side, when one variant is set against the control.
 SIDES = (CONTROL, TREATED)
@@ -21,6 +23,8 @@ class Layout:
     categories: dict[str, tuple[str, ...]] = field(default_factory=dict)
     tie_features: tuple[str, ...] = ()
     strong_tie: float | None = None
+    # For each event table that is timed by the day or the hour, that step, in days
+    time_steps: dict[str, float] = field(default_factory=dict)
 
     def category_column(self, name: str) -> int:
         return len(self.numbers) + list(self.categories).index(name)
@@ -28,14 +32,15 @@ class Layout:
 
 @dataclass(frozen=True)
 class Ramp:
-    """The phases that have begun."""
+    """The phases that have begun, and that compare arms. Times are in days from `start`, by the clock."""
 
     start: date
-    bounds: tuple[int, ...]  # In days from the start: each phase's first, and then the day after the last
+    bounds: tuple[float, ...]  # When each phase begins, and then when the last one ends
     shares: tuple[tuple[float, ...], ...]  # [phase, arm]
     moves: bool  # Whether users move between arms. Otherwise each keeps the chance of their first phase.
     grows: bool = False  # Whether enrolment does, so that users were there, in control, before they joined
     named: int = -1  # The phase that the paper's estimators run on
+    is_closed: bool = False  # Whether a later phase has put everyone in one arm
 
     @property
     def phases(self) -> range:
@@ -46,11 +51,23 @@ class Ramp:
         """`[phase]`"""
         return np.diff(self.bounds)
 
+    def moment(self, days: float) -> datetime:
+        return datetime.combine(self.start, time()) + timedelta(seconds=round(days * 86400))
+
+    def begins(self, phase: int) -> datetime:
+        return self.moment(self.bounds[phase])
+
     def first_day(self, phase: int) -> date:
-        return self.start + timedelta(self.bounds[phase])
+        return self.begins(phase).date()
 
     def label(self, phase: int) -> str:
-        return f"phase {phase + 1} (from {self.first_day(phase)})"
+        return f"phase {phase + 1} (from {moment_text(self.begins(phase))})"
+
+    def dates(self, first: float, after: float) -> str:
+        """A stretch in words. One that ends at midnight ends with the day before."""
+        return (
+            f"from {moment_text(self.moment(first))} to {moment_text(self.moment(after - (after % 1 == 0)))}"
+        )
 
     def naming(self, last_entry: int) -> "Ramp":
         """Names the phase that tells most, of those in which all the users have an arm."""

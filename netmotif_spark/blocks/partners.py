@@ -13,6 +13,7 @@ import pandas as pd
 
 from netmotif_spark.blocks.arrays import groups_of
 from netmotif_spark.blocks.egos import Members
+from netmotif_spark.blocks.layout import Ramp
 from netmotif_spark.blocks.records import Record, Stacked, drain
 from netmotif_spark.blocks.visiting import Blocks, bucket_of
 from netmotif_spark.spec.metrics import Metric
@@ -24,19 +25,29 @@ PAIRED_ROLES = 2
 
 
 class PairColumn(NamedTuple):
-    """What is added up: a metric in the window or in its pre-period, or a table's events then or earlier."""
+    """What is added up: a metric in the window or in its pre-period, or a table's events then or earlier.
 
-    kind: Literal["value", "before", "events", "earlier"]
+    In a ramp the window has a column per phase, for the events whose users had both been exposed. Those whose
+    other user was still to be are counted apart, as `waiting`.
+    """
+
+    kind: Literal["value", "before", "events", "waiting", "earlier"]
     name: str  # Of the metric, or of the table
+    phase: int | None = None
+    pre_days: int | None = None  # For `earlier`: those of the metric that asks
 
 
-def pair_columns(metrics: list[Metric]) -> tuple[PairColumn, ...]:
+def pair_columns(metrics: list[Metric], ramp: Ramp | None = None) -> tuple[PairColumn, ...]:
+    phases = ramp.phases if ramp else [None]
     columns = []
     for metric in metrics:
-        columns.append(PairColumn("value", metric.name))
+        table = str(metric.events)
+        columns += [PairColumn("value", metric.name, phase) for phase in phases]
         if metric.pre_days:
             columns.append(PairColumn("before", metric.name))
-        columns += [PairColumn("events", str(metric.events)), PairColumn("earlier", str(metric.events))]
+        columns += [PairColumn("events", table, phase) for phase in phases]
+        columns += [PairColumn("waiting", table, phase) for phase in phases if ramp]
+        columns.append(PairColumn("earlier", table, pre_days=metric.pre_days))
     return tuple(dict.fromkeys(columns))
 
 

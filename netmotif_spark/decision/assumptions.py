@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 
-from netmotif_spark.decision.choice import slope_statistics, why_not
+from netmotif_spark.decision.choice import remedy, slope_statistics, why_not
 from netmotif_spark.decision.claims import Claim, asserted, direct_claim, interval_at
 from netmotif_spark.decision.pairs import pairs_claim
 from netmotif_spark.decision.verdict import interference_p
@@ -88,7 +88,7 @@ def _stated(metric: Metric, unassumed: Claim, level: float) -> Claim:
     statement = f"`spillover: {metric.spillover}`"
     if not is_usable(metric.spillover, unassumed.found):
         unused = f"The statement {statement} cannot be used, because {why_not(unassumed.found, 'pairs')}."
-        return replace(unassumed, doubts=(unused, *unassumed.doubts))
+        return replace(unassumed, doubts=(unused, *remedy(unassumed.found, "pairs"), *unassumed.doubts))
     if cause := refutation(metric, metric.spillover, unassumed, level):
         dropped = f"The statement {statement} was dropped, because {cause}."
         share = AFTER_DROPPING_SHARE if metric.spillover == "none" else 1.0

@@ -10,7 +10,7 @@ from netmotif_spark.decision.claims import Claim, no_events_claim
 from netmotif_spark.decision.pairs import allowing_for_events_off_the_graph
 from netmotif_spark.results.findings import MetricFindings, RampEvidence, ResponseEvidence
 from netmotif_spark.results.records import Estimate, Interval
-from netmotif_spark.results.wording import REASONS
+from netmotif_spark.results.wording import REASONS, REMEDIES
 from netmotif_spark.spec.metrics import Metric
 
 CLEAR_SLOPE, CONTRARY_SLOPE = 1.96, 2.58  # Standard errors
@@ -37,11 +37,14 @@ def claim_on(metric: Metric, found: MetricFindings) -> Claim:
 def _along_the_graph(found: MetricFindings) -> Claim:
     if not found.pick("naive"):
         causes = [check.detail for check in found.checks if not check.passed and "values" in check.bears_on]
-        return Claim(found, "none", (f"No result: {why_not(found, 'naive')}.", *causes))
+        return Claim(
+            found, "none", (f"No result: {why_not(found, 'naive')}.", *remedy(found, "naive"), *causes)
+        )
     estimate, evidence = found.pick("debiased"), found.evidence
     if estimate is None or evidence is None:
         cause = why_not(found, "debiased")
-        return _bound(found, [f"The whole launch cannot be estimated, because {cause}."], straight=False)
+        why = [f"The whole launch cannot be estimated, because {cause}.", *remedy(found, "debiased")]
+        return _bound(found, why, straight=False)
 
     if found.ramp:
         return _over_the_ramp(found, found.ramp, evidence, estimate)
@@ -121,7 +124,7 @@ def _bound(found: MetricFindings, why: list[str], straight: bool) -> Claim:
     """An estimate that stops short of a launch bounds it, if treating a friend only ever works one way."""
     direction = _direction(found)
     if not direction:
-        return Claim(found, "none", (*why, NO_BOUND))
+        return Claim(found, "none", (*why, NO_BOUND) if slope_statistics(found) else tuple(why))
     usable = [found.direct_estimator]
     if all(test.status == "ok" for test in found.interference_tests):
         usable.append("hajek")
@@ -161,7 +164,17 @@ def _direction(found: MetricFindings) -> int:
     return sign if abs(strongest) > CLEAR_SLOPE and not is_contradicted else 0
 
 
-def why_not(found: MetricFindings, estimator: str) -> str:
+def _status_of(found: MetricFindings, estimator: str) -> str:
     wanted = (estimator, "tau", None)
     statuses = (it.status for it in found.estimates if (it.estimator, it.estimand, it.segment) == wanted)
-    return REASONS[next(statuses, "earlier_release")]
+    return next(statuses, "earlier_release")
+
+
+def why_not(found: MetricFindings, estimator: str) -> str:
+    return REASONS[_status_of(found, estimator)]
+
+
+def remedy(found: MetricFindings, estimator: str) -> list[str]:
+    """A sentence on how to get its estimate, if there is a way."""
+    status = _status_of(found, estimator)
+    return [REMEDIES[status]] if status in REMEDIES else []

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from netmotif_spark.inference.intervals import lift_ends, margin_of
+from netmotif_spark.inference.intervals import interval_of
 from netmotif_spark.results.findings import MetricFindings
 from netmotif_spark.results.records import ClaimKind, Estimate, Interval
 from netmotif_spark.spec.metrics import Assumption, Metric
@@ -25,11 +25,7 @@ def interval_at(estimate: Estimate | None, error_rate: float) -> Interval | None
         return None
     if estimate.confidence_sets:
         return estimate.confidence_sets.at(estimate.estimand, error_rate)
-    centre = 0.0 if estimate.p_value == 1 else estimate.interval.estimate  # Rounding noise must not decide.
-    margin = margin_of(estimate.std_error, 1 - error_rate, estimate.freedom)
-    if estimate.estimand == "lift":
-        return Interval(centre, *lift_ends(centre, margin))
-    return Interval(centre, centre - margin, centre + margin)
+    return interval_of(estimate, estimate.estimand, error_rate)
 
 
 @dataclass(frozen=True)
@@ -90,7 +86,7 @@ def naive_claim(found: MetricFindings) -> Claim:
 def direct_claim(found: MetricFindings) -> Claim:
     """That a launch does just what a user's own arm does."""
     claim = Claim(found, "about", estimator=found.direct_estimator, assumption="none")
-    if found.ramp and any(found.ramp.for_direct):
-        remark = "The effect differs between the phases, as with novelty, and the interval allows for that."
+    if found.ramp and found.ramp.direct_by_days:
+        remark = "The effect differs between the phases, as with novelty, so each counts for its days."
         return replace(claim, allowance=found.ramp.for_direct, remarks=(remark,))
     return claim

@@ -9,6 +9,7 @@ from netmotif_spark.decision.claims import Claim, asserted, direct_claim, naive_
 from netmotif_spark.decision.if_assumed import IfAssumed, decide_if_assumed, with_tipping_point
 from netmotif_spark.decision.looks import Look, error_rate
 from netmotif_spark.decision.pairs import missed_by_the_graph
+from netmotif_spark.decision.phases import AgainstThePhases, with_what_phases_show
 from netmotif_spark.decision.rule import ErrorRates, decide, names, slack
 from netmotif_spark.decision.verdict import interferes, invalidating, verdict_of
 from netmotif_spark.results.findings import Findings, MetricFindings, for_variant
@@ -35,7 +36,10 @@ def _conclude_variant(
     unassumed: Mapping[Metric, Claim], rates: ErrorRates, look: Look | None
 ) -> Iterator[Finding]:
     claims = stated_claims(unassumed)
-    verdicts = {metric: verdict_of(claim, rates.tonight) for metric, claim in claims.items()}
+    verdicts = {
+        metric: verdict_of(with_what_phases_show(metric, claim, rates.harmed), rates.tonight)
+        for metric, claim in claims.items()
+    }
     judged = {metric: claim for metric, claim in claims.items() if metric.role != "neither"}
     invalid = invalidating(check for claim in (judged or claims).values() for check in claim.found.checks)
     if invalid:
@@ -148,6 +152,8 @@ def _cautions(
         yield f"A user's own arm harms {names(unexplained)}, and friends are not shown to make up for it."
     if unhit := [metric for metric, claim in claims.items() if no_events_claim(metric, claim.found)]:
         yield f"No user had an event of {names(unhit, 'or')}."
+    if partial := [it for it in claims if AgainstThePhases(it, claims[it], rates.harmed).uncounted]:
+        yield f"The figure for {names(partial)} is for some of the days, which its verdict names."
     doubtful = [metric for metric in claims if verdicts[metric].trust != "yes"]
     if doubtful and action in ("ship", "roll_back"):
         yield f"Read the cautions on {names(doubtful)} first."

@@ -11,6 +11,8 @@ from netmotif_spark.results.wording import REASONS, ends, p_text
 def pairs_claim(found: MetricFindings) -> Claim:
     """That each event depends on the arms of its own two users alone."""
     claim = Claim(found, "about", estimator="pairs", assumption="pairs")
+    if phases := found.pair_phases:
+        claim = replace(claim, remarks=phases.remarks, allowance=phases.allowance)
     third_parties = found.pick("pairs", "third_parties")
     if third_parties is None:
         untested = f"Third parties could not be tested, because {REASONS['no_earlier_partners']}."
@@ -19,7 +21,7 @@ def pairs_claim(found: MetricFindings) -> Claim:
     if claim.control_mean and claim.control_mean > 0:
         allowed += f", or {ends(third_parties.interval.times(1 / claim.control_mean), as_percent=True)},"
     remark = f"The data cannot rule out that third parties add anywhere in {allowed} to the effect."
-    return replace(claim, remarks=(remark,))
+    return replace(claim, remarks=(*claim.remarks, remark))
 
 
 def pair_spillover_p(found: MetricFindings) -> float | None:

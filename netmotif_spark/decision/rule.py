@@ -1,11 +1,12 @@
 """The rule: what to do with a variant, given a claim on each of its goals and guardrails."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from netmotif_spark.decision.claims import Claim, asserted, naive_claim, no_events_claim
+from netmotif_spark.decision.phases import AgainstThePhases
 from netmotif_spark.results.records import Action, Interval
 from netmotif_spark.results.wording import listed
 from netmotif_spark.spec.metrics import Metric
@@ -31,28 +32,49 @@ def decide(claims: Mapping[Metric, Claim], rates: ErrorRates, is_over: bool) -> 
     goals = [metric for metric in claims if metric.role == "goal"]
     guardrails = [metric for metric in claims if metric.role == "guardrail"]
     improved = [it for it in goals if slack(it, claims[it], rates.improved).lower > 0]
+    phases = {it: AgainstThePhases(it, claims[it], rates.harmed) for it in (*goals, *guardrails)}
     worsened = [it for it in goals if slack(it, claims[it], rates.harmed).upper < 0]
-    broken = [it for it in guardrails if slack(it, claims[it], rates.harmed).upper < 0]
+    disputed = {it: phase for it in worsened if (phase := phases[it].benefit())}
+    worsened = [it for it in worsened if it not in disputed]
+    broken = {it: where for it in guardrails if (where := _where_broken(phases[it])) is not None}
     unproven = [it for it in guardrails if not slack(it, claims[it], rates.within).lower > 0]
+    harmed = {it: phase for it in phases if (phase := phases[it].harm())}
 
     harms = []
     if worsened:
         harms.append(f"worsen {names(worsened)}")
     if broken:
-        harms.append(f"break the guardrail on {names(broken)}")
+        harms.append(f"break the guardrail on {listed(f'{it.name}{where}' for it, where in broken.items())}")
     if harms:
         return "roll_back", f"A full launch would {' and '.join(harms)}."
-    if improved and not unproven:
+    if improved and not (unproven or harmed or disputed):
         safe = ", and keep every guardrail within its margin" if guardrails else ""
         return "ship", f"A full launch would improve {names(improved)}{safe}."
     action: Action = "no_difference" if is_over else "keep_running"
     yet = "" if is_over else " yet"
+    if harmed or disputed:
+        objections = [f"{it.name} is harmed in {phase.label}" for it, phase in harmed.items()]
+        objections += [
+            f"{it.name} is worse in its own days, but better in {phase.label}"
+            for it, phase in disputed.items()
+        ]
+        return action, f"The phases do not allow a launch: {listed(objections)}."
     if improved:
         open_question = f"the guardrail on {names(unproven)} is not{yet} shown to be within its margin"
         return action, f"A full launch would improve {names(improved)}, but {open_question}."
     if not goals:
         return action, f"No metric is a goal, and no guardrail is{yet} shown to be broken."
     return action, f"No goal is{yet} shown to improve or to worsen under a full launch."
+
+
+def _where_broken(phases: AgainstThePhases) -> str | None:
+    """Words to follow the guardrail's name, which are none if its own figure shows it. None if it holds."""
+    if phases.uncounted:  # The figure and the phases that it leaves out share the error rate.
+        phases = replace(phases, error_rate=phases.error_rate / 2)
+    if slack(phases.metric, phases.claim, phases.error_rate).upper < 0:
+        return ""
+    breach = phases.breach()
+    return f", as in {breach.label}" if breach else None
 
 
 def slack(metric: Metric, claim: Claim, error_rate: float) -> Interval:

@@ -30,9 +30,8 @@ def ramp_outlook(shares: list[float], detectable_at_half: float) -> RampOutlook:
     """
     share, phases = np.array(shares), len(shares)
     nothing = np.zeros((0, 0))
-    weights = Curve(nothing, (nothing, nothing), share, share, np.full(phases, 1 / phases), nothing).area_to(
-        1.0
-    )
+    days = np.full(phases, 1 / phases)
+    weights = Curve(nothing, (nothing, nothing), share, share, days, nothing, nothing).area_to(1.0)
     covariance = 1 / (np.maximum.outer(share, share) * (1 - np.minimum.outer(share, share)))
     steady = weights @ covariance @ weights
     fresh = phases * weights**2 @ np.diag(covariance)

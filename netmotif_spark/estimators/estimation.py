@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
+from itertools import product
 
 from netmotif_spark.blocks.egos import Egos
 from netmotif_spark.blocks.layout import Layout, Randomization
@@ -14,12 +15,13 @@ from netmotif_spark.estimators.core.targets import Setting
 from netmotif_spark.estimators.debiased.weights import read_friends
 from netmotif_spark.estimators.naive import covariate_p_values, friends_difference
 from netmotif_spark.estimators.pairs.estimator import estimate_pairs
+from netmotif_spark.estimators.ramp.effect import ramp_effects
 from netmotif_spark.estimators.ramp.estimator import over_the_ramp
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.exposure.mapping import build_mapping
 from netmotif_spark.exposure.nearest import learn_balls
-from netmotif_spark.exposure.outcomes import prepare_outcomes
+from netmotif_spark.exposure.outcomes import outcomes_by_phase, prepare_outcomes
 from netmotif_spark.exposure.replicates import replicate
 from netmotif_spark.exposure.survey import survey_units
 from netmotif_spark.exposure.tree import grow_tree
@@ -47,10 +49,17 @@ def estimate_effects(
     for arm in range(1, len(layout.arms)):
         own = blocks.within(f"arm-{arm}")
         settings.append(learn_setting(own, Contrast(method, layout, design, features, arm), stage))
-        found += for_variant(layout.arms[arm], _of_contrast(own, settings[-1], stage, pairs))
+        found += for_variant(layout.arms[arm], _of_contrast(own, settings[-1], stage))
+    effects = []
     if design.ramp:
         with stage("phases"):
-            found = list(over_the_ramp(Findings(found), blocks, settings, design.ramp))
+            effects = ramp_effects(blocks, settings, design.ramp)
+            found = list(over_the_ramp(Findings(found), effects, blocks, settings, design.ramp))
+    if pairs:
+        with stage("pairs"):
+            for setting in settings:
+                scales = {it.target.number: it.scales for it in effects if it.setting is setting}
+                found += for_variant(setting.contrast.variant, estimate_pairs(pairs, setting, scales))
     estimates = with_adjusted_p_values(Findings(found).estimates)
     return Findings([*estimates, *(it for it in found if not isinstance(it, Estimate))])
 
@@ -66,12 +75,13 @@ def learn_setting(blocks: Blocks[Egos], contrast: Contrast, stage: Stage = nullc
         if method.tree and outcome.name in method.tree_metrics and outcome.status == "ok":
             with stage("tree"):
                 trees.append(grow_tree(blocks, contrast, method.tree, outcome, metric))
-    return Setting(contrast, build_mapping(contrast, balls, trees, survey.sample), outcomes)
+    by_phase = [
+        outcomes_by_phase(contrast, *own, survey) for own in zip(method.metrics, outcomes, strict=True)
+    ]
+    return Setting(contrast, build_mapping(contrast, balls, trees, survey.sample), outcomes, by_phase)
 
 
-def _of_contrast(
-    blocks: Blocks[Egos], setting: Setting, stage: Stage, pairs: PairData | None
-) -> Iterator[Finding]:
+def _of_contrast(blocks: Blocks[Egos], setting: Setting, stage: Stage) -> Iterator[Finding]:
     contrast = setting.contrast
     with stage("replicates"):
         exposed = blocks.checkpoint(
@@ -89,7 +99,15 @@ def _of_contrast(
         yield covariate_balance(p_values)
     yield friends_by_arm(*friends_difference(fitted.means.arms, errors.arms))
     yield from fitted.findings(errors)
-    if pairs:
-        with stage("pairs"):
-            found = list(estimate_pairs(pairs, setting))
-        yield from found
+    yield from _segments_of_quantiles(contrast)
+
+
+def _segments_of_quantiles(contrast: Contrast) -> Iterator[Estimate]:
+    """A segment has a quantile of its own, so it is no target. Its rows say so."""
+    quantiles = [metric.name for metric in contrast.method.metrics if metric.quantile]
+    for metric, segment, estimator in product(quantiles, contrast.method.segments, ("naive", "debiased")):
+        for level in contrast.layout.categories[segment]:
+            row = Estimate(
+                metric=metric, estimator=estimator, estimand="tau", segment=segment, segment_value=level
+            )
+            yield row.withheld("quantile_segment")

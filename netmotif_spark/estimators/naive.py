@@ -10,6 +10,7 @@ from netmotif_spark.blocks.layout import TREATED
 from netmotif_spark.estimators.core.arms import FRIENDS, LOG_FRIENDS, ArmColumn, ArmErrors, ArmMeans
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker, sides_in
 from netmotif_spark.estimators.core.interface import Errors, Estimator
+from netmotif_spark.estimators.core.support import Supported
 from netmotif_spark.estimators.core.targets import Target
 from netmotif_spark.inference import checks
 from netmotif_spark.inference.intervals import TAU, studentised, two_sided
@@ -21,6 +22,8 @@ from netmotif_spark.results.records import (
 
 
 class Naive(Estimator):
+    support = Supported(exceptions={("steady users", "a quantile"): "moved_quantile"})
+
     def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
         yield from self._difference("naive", ArmColumn("naive", target.number), errors, target)
         if not self.setting.contrast.design.equal_chances:
@@ -43,13 +46,8 @@ class Naive(Estimator):
         if outcome.status != "ok" or known_share == 1:
             return
         column = ArmColumn("known", target.number)
-        shares = self.means.arms.mean(column)
-        found = checks.empty_by_arm(1 - shares, _p_value(self.means.arms, errors.arms, column))
-        yield found
-        if not found.passed:
-            # Leaving out a share q of any values moves their mean by at most sd x sqrt(q / (1 - q)).
-            odds = (shares.max() - shares.min()) / max(shares.min(), 1e-9)
-            yield Selection(bias=float(outcome.spread * np.sqrt(odds)))
+        p = _p_value(self.means.arms, errors.arms, column)
+        yield from emptiness(self.means.arms.mean(column), p, outcome.spread)
 
     def _difference(self, name: str, column: ArmColumn, errors: Errors, target: Target) -> Iterator[Estimate]:
         maker, arms = EstimateMaker(self.means, errors, target), self.means.arms
@@ -65,6 +63,16 @@ class Naive(Estimator):
                 units=int(arms.units(column)[sides_in(estimand)].sum()),
                 variance_method="cluster" if self.setting.contrast.design.clustered else "welch",
             )
+
+
+def emptiness(known: np.ndarray, p: float, spread: float) -> Iterator[Finding]:
+    """`known` is the share of each side that has the metric, and `p` tests their difference."""
+    found = checks.empty_by_arm(1 - known, p)
+    yield found
+    if not found.passed:
+        # Leaving out a share q of any values moves their mean by at most sd x sqrt(q / (1 - q)).
+        odds = (known.max() - known.min()) / max(known.min(), 1e-9)
+        yield Selection(bias=float(spread * np.sqrt(odds)))
 
 
 def covariate_p_values(arms: ArmMeans, errors: ArmErrors) -> dict[str, float]:

@@ -11,7 +11,9 @@ from netmotif_spark.exposure.lanes import draw_lanes
 from netmotif_spark.kernels import counts
 from netmotif_spark.kernels.bits import Stream, states
 from netmotif_spark.kernels.passes import observe
+from netmotif_spark.metrics.coverage import Coverage
 from netmotif_spark.spec.method import Method
+from netmotif_spark.spec.metrics import Metric
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,9 @@ class Contrast:
     def first_estimation_fold(self) -> int:
         """Under `half`, fold 0 only learns."""
         return 0 if self.method.splitting == "cross" else 1
+
+    def coverage(self, metric: Metric) -> Coverage:
+        return Coverage(metric, self.method, self.design.ramp)
 
     def side_of(self, arms: np.ndarray) -> np.ndarray:
         return np.where(arms == 0, CONTROL, np.where(arms == self.arm, TREATED, OTHER)).astype(np.int8)

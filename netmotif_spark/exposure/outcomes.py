@@ -1,6 +1,6 @@
 """Metrics and covariates as the estimators see them: encoded, winsorized and partialled out."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +12,7 @@ from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.quantiles import ArmQuantiles
-from netmotif_spark.exposure.survey import MetricSurvey, Survey, metric_columns, metric_values
+from netmotif_spark.exposure.survey import LARGEST, MetricSurvey, Survey, metric_values, places_of
 from netmotif_spark.spec.method import Metric
 
 ROUNDING = 1e-10  # Differences this small beside a metric's values are not real.
@@ -86,9 +86,12 @@ class Outcome:
     bounds: tuple[float, float] = (-np.inf, np.inf)
     cap: Cap | None = None
     quantiles: ArmQuantiles | None = None
+    unweighted_quantiles: ArmQuantiles | None = None  # Those of the arms as they fell, if chances differ
     known: int = 0  # The units of the two arms that have it
     is_zero: bool = False  # For all of them
     slopes: np.ndarray | None = None  # For [1, regressors]
+    # By segment and level: what brings its users' mean back to where it was before the partialling
+    shifts: dict[tuple[str, int], float] = field(default_factory=dict)
     spread: float = 1.0  # The standard deviation of `linearised`
     skewness: float = 0.0  # Its largest in an arm, by size
     twin: str | None = None  # A pre-period column or covariate that is the metric over again
@@ -144,18 +147,20 @@ class Outcome:
 @dataclass(frozen=True)
 class RegressionSums(Record):
     products: list[Added]  # Per metric, [regressor, (each regressor, the metric)]
+    totals: list[Added]  # Per metric, [(everyone, each segment), regressor]
 
 
 def prepare_outcomes(blocks: Blocks[Egos], contrast: Contrast, survey: Survey) -> list[Outcome]:
     """How to read each metric."""
     covariates = _covariates(contrast, survey)
     outcomes = [
-        _outcome(contrast, metric, covariates, found, survey.sample.units)
+        _outcome(contrast, metric, covariates, found, survey)
         for metric, found in zip(contrast.method.metrics, survey.metrics, strict=True)
     ]
     if any(outcome.pre or outcome.partial_out for outcome in outcomes):
         sums = blocks.reduce(partial(_regression_sums, contrast, outcomes), "partial-out")
-        outcomes = [_partialled(*pair) for pair in zip(outcomes, sums.products, strict=True)]
+        listed = zip(outcomes, sums.products, sums.totals, strict=True)
+        outcomes = [_partialled(contrast, *own) for own in listed]
     return [_with_shape(outcome, survey.sample.units, contrast.layout) for outcome in outcomes]
 
 
@@ -211,28 +216,23 @@ def _covariates(contrast: Contrast, survey: Survey) -> Covariates:
 
 
 def _outcome(
-    contrast: Contrast, metric: Metric, covariates: Covariates, found: MetricSurvey, sample: UnitColumns
+    contrast: Contrast, metric: Metric, covariates: Covariates, found: MetricSurvey, survey: Survey
 ) -> Outcome:
-    outcome = Outcome(metric.name, covariates, *metric_columns(contrast, metric), metric.fill)
+    coverage, sample = contrast.coverage(metric), survey.sample.units
+    outcome = Outcome(metric.name, covariates, *places_of(contrast, coverage.columns), metric.fill)
+    if (status := coverage.status(contrast.layout)) != "ok":
+        return replace(outcome, status=status)
     known, finite, (sum_y, sum_d) = found.known, found.finite.count[0], found.finite.total
     is_zero = bool(finite) and found.finite.highest[0] == found.finite.lowest[0] == 0
     outcome = replace(outcome, known=int(known), is_zero=is_zero)
-    bounds, cap = outcome.bounds, None
-    if metric.winsorize and finite:
-        column = outcome.raw(sample)[:, 0]
-        column = column[np.isfinite(column)]
-        low, high = np.quantile(column, metric.winsorize) if len(column) else bounds
-        bounds = (low if metric.winsorize[0] > 0 else -np.inf, high if metric.winsorize[1] < 1 else np.inf)
-        cap = (
-            Cap(float(np.mean(column != 0)), float(np.mean(column != np.clip(column, *bounds))))
-            if len(column)
-            else None
-        )
+    pre = tuple(contrast.layout.numbers.index(name) for name in contrast.method.pre_columns(metric))
+    bounds, cap = _capping(outcome.raw(sample)[:, 0], metric)
     highest, lowest = np.clip([found.finite.highest[0], found.finite.lowest[0]], *bounds)
     one_denominator = found.finite.highest[1] == found.finite.lowest[1]
     for status, applies in (
         ("empty_metric", known == 0),
-        ("infinite_metric", finite < known or max(highest, -lowest) > 1e150),
+        ("infinite_metric", finite < known or max(highest, -lowest) > LARGEST),
+        ("infinite_pre_period", survey.infinite[list(pre)].any()),
         ("zero_denominator", sum_d == 0),
         (
             "capped_metric",
@@ -246,15 +246,14 @@ def _outcome(
             return replace(outcome, status=status, bounds=bounds, cap=cap)
     typical = (float(np.clip(sum_y / known, *bounds)), sum_d / known)
     if metric.quantile:
-        column = outcome.raw(sample)[:, 0]
-        by_side = [column[(sample.side == side) & ~np.isnan(column)] for side in SIDES]
-        quantiles = ArmQuantiles.of(by_side, metric.quantile)
-        if isinstance(quantiles, str):
-            return replace(outcome, status=quantiles)
-        outcome, typical = replace(outcome, quantiles=quantiles), (float(quantiles.value.mean()), 1.0)
+        chances = None if contrast.design.equal_chances else survey.sampled_arms.chances
+        outcome = _with_quantiles(outcome, metric.quantile, sample, chances)
+        if outcome.quantiles is None:
+            return outcome
+        typical = (float(outcome.quantiles.value.mean()), 1.0)
     return replace(
         outcome,
-        pre=tuple(contrast.layout.numbers.index(name) for name in contrast.method.pre_columns(metric)),
+        pre=pre,
         partial_out=contrast.method.partial_out,
         typical=typical,
         magnitude=max(abs(highest), abs(lowest)) / abs(typical[1]),
@@ -263,19 +262,74 @@ def _outcome(
     )
 
 
+def _capping(column: np.ndarray, metric: Metric) -> tuple[tuple[float, float], Cap | None]:
+    """The bounds that `winsorize` sets on a sample, and what they do to it."""
+    column = column[np.isfinite(column)]
+    if not (metric.winsorize and len(column)):
+        return (-np.inf, np.inf), None
+    low, high = np.quantile(column, metric.winsorize)
+    bounds = (low if metric.winsorize[0] > 0 else -np.inf, high if metric.winsorize[1] < 1 else np.inf)
+    return bounds, Cap(float(np.mean(column != 0)), float(np.mean(column != np.clip(column, *bounds))))
+
+
+def _with_quantiles(
+    outcome: Outcome, level: float, sample: UnitColumns, chances: np.ndarray | None = None
+) -> Outcome:
+    """Or with the status that says why it has none."""
+    column = outcome.raw(sample)[:, 0]
+    weighted = ArmQuantiles.of(column, sample.side, level, chances)
+    if isinstance(weighted, str):
+        return replace(outcome, status=weighted)
+    unweighted = None if chances is None else ArmQuantiles.of(column, sample.side, level)
+    if isinstance(unweighted, str):
+        return replace(outcome, status=unweighted)
+    return replace(outcome, quantiles=weighted, unweighted_quantiles=unweighted)
+
+
+def outcomes_by_phase(contrast: Contrast, metric: Metric, whole: Outcome, survey: Survey) -> list[Outcome]:
+    """How to read a metric in each phase of a ramp, with that phase's own cap or quantiles."""
+    coverage, phase_arms, found = contrast.coverage(metric), survey.sampled_arms.phase_arms, []
+    for phase in coverage.ramp.phases if coverage.ramp and coverage.is_by_phase else ():
+        places = places_of(contrast, coverage.in_phase(phase))
+        status = coverage.status(contrast.layout, phase)
+        outcome = Outcome(metric.name, whole.covariates, *places, metric.fill, status=status)
+        if phase_arms is not None:
+            sample = replace(survey.sample.units, side=contrast.side_of(phase_arms[:, phase]))
+            sample = sample.take(phase_arms[:, phase] >= 0)
+            outcome = replace(outcome, bounds=_capping(outcome.raw(sample)[:, 0], metric)[0])
+            if metric.quantile:
+                outcome = _with_quantiles(outcome, metric.quantile, sample)
+        found.append(outcome)
+    return found
+
+
+def _segments(contrast: Contrast) -> list[tuple[str, int]]:
+    levels = contrast.layout.categories
+    return [(name, level) for name in contrast.method.segments for level in range(len(levels[name]))]
+
+
 def _regression_sums(contrast: Contrast, outcomes: list[Outcome], block: Egos) -> RegressionSums:
-    units, products = contrast.units(block), []
+    units, sums = contrast.units(block), RegressionSums([], [])
+    is_compared = units.side != OTHER
+    groups = [np.ones(len(units), bool)]  # Other variants' users too, so that every contrast keeps one mean
+    groups += [
+        units.values[:, contrast.layout.category_column(name)] == at for name, at in _segments(contrast)
+    ]
     for outcome in outcomes:
         both, known = outcome.read(units)
-        known &= units.side != OTHER
-        x = outcome.regressors(units)[known]
-        products.append(x.T @ np.column_stack([x, outcome.linearised(both[known]) * outcome.typical[1]]))
-    return RegressionSums(products)
+        regressors = outcome.regressors(units)
+        x, y = regressors[known & is_compared], outcome.linearised(both[known & is_compared])
+        sums.products.append(x.T @ np.column_stack([x, y * outcome.typical[1]]))
+        sums.totals.append(np.array([(known & group) @ regressors for group in groups]))
+    return sums
 
 
-def _partialled(outcome: Outcome, sums: np.ndarray) -> Outcome:
-    if len(sums) == 1:
+def _partialled(contrast: Contrast, outcome: Outcome, products: np.ndarray, totals: np.ndarray) -> Outcome:
+    """The metric's mean stays where it was, and so does each segment's."""
+    if len(products) == 1:
         return outcome
-    slopes = solve_gram(sums[:, :-1]) @ sums[:, -1]
-    slopes[0] = -(sums[0, 1:-1] / sums[0, 0]) @ slopes[1:]  # Keeps the metric's mean where it was.
-    return replace(outcome, slopes=slopes)
+    slopes = solve_gram(products[:, :-1]) @ products[:, -1]
+    means = ratio(totals, totals[:, :1], 0.0)
+    slopes[0] = -means[0, 1:] @ slopes[1:]
+    shifts = dict(zip(_segments(contrast), map(float, means[1:] @ slopes), strict=True))
+    return replace(outcome, slopes=slopes, shifts=shifts)

@@ -7,13 +7,15 @@ import numpy as np
 
 from netmotif_spark.blocks.egos import Egos, Observed
 from netmotif_spark.blocks.layout import OTHER
-from netmotif_spark.blocks.records import Added, Largest, Record
+from netmotif_spark.blocks.records import Added, Largest, Record, Stacked
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.exposure.contrast import Contrast
+from netmotif_spark.exposure.lanes import design_chances
 from netmotif_spark.kernels.bits import Stream, uniform
-from netmotif_spark.spec.method import Metric
+from netmotif_spark.metrics.coverage import ValueColumn
 
 SAMPLE_UNITS = 100_000
+LARGEST = 1e150  # Beyond it a square is infinite.
 
 
 @dataclass(frozen=True)
@@ -49,21 +51,30 @@ class MetricSurvey(Record):
 
 
 @dataclass(frozen=True)
+class SampledArms(Record):
+    chances: Stacked  # [unit, side]
+    phase_arms: Stacked | None = None  # [unit, phase], if users move
+
+
+@dataclass(frozen=True)
 class Survey(Record):
     sample: Observed  # Chosen by hash, and in key order
+    sampled_arms: SampledArms
     columns: Columns
+    infinite: Added  # [column]: values
     metrics: list[MetricSurvey]
 
 
 def survey_units(blocks: Blocks[Egos], contrast: Contrast) -> Survey:
     survey = blocks.reduce(partial(_survey, contrast))
-    return replace(survey, sample=survey.sample.take(np.argsort(survey.sample.units.key)))
+    order = np.argsort(survey.sample.units.key)
+    return replace(survey, sample=survey.sample.take(order), sampled_arms=survey.sampled_arms.take(order))
 
 
-def metric_columns(contrast: Contrast, metric: Metric) -> tuple[int, int | None]:
-    """Where its numerator and denominator are among the values."""
-    numbers = contrast.layout.numbers
-    return numbers.index(metric.numerator), numbers.index(metric.denominator) if metric.denominator else None
+def places_of(contrast: Contrast, columns: list[ValueColumn]) -> tuple[int, int | None]:
+    """Where a numerator and any denominator are among the values."""
+    numerator, *denominator = (contrast.layout.numbers.index(column.name) for column in columns)
+    return numerator, next(iter(denominator), None)
 
 
 def metric_values(values: np.ndarray, top: int, bottom: int | None, fill: float | None) -> np.ndarray:
@@ -76,9 +87,17 @@ def _survey(contrast: Contrast, block: Egos) -> Survey:
     values, compared = block.values, contrast.side_of(block.members.arm[block.topology.own]) != OTHER
     metrics = []
     for metric in contrast.method.metrics:
-        both = metric_values(values, *metric_columns(contrast, metric), metric.fill)
+        both = metric_values(values, *places_of(contrast, contrast.coverage(metric).columns), metric.fill)
         both = both[~np.isnan(both).any(axis=1) & compared]
         metrics.append(MetricSurvey(np.array(len(both)), Columns.of(both[np.isfinite(both).all(axis=1)])))
     draws = uniform(block.topology.key, contrast.method.seed, Stream.SAMPLE)
-    sample = contrast.observed(block, np.flatnonzero(draws < SAMPLE_UNITS / contrast.layout.units))
-    return Survey(sample, Columns.of(values), metrics)
+    sampled = np.flatnonzero(draws < SAMPLE_UNITS / contrast.layout.units)
+    members = block.members.take(block.topology.own[sampled])
+    chances = design_chances(contrast.design, members, contrast.arm, contrast.lanes)
+    return Survey(
+        sample=contrast.observed(block, sampled),
+        sampled_arms=SampledArms(chances, members.phase_arms),
+        columns=Columns.of(values),
+        infinite=(np.abs(values) > LARGEST).sum(axis=0),
+        metrics=metrics,
+    )

@@ -1,7 +1,7 @@
 """Checks of the assignment against the design that the spec declares."""
 
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, timedelta
 
 import numpy as np
 from scipy.special import bdtr, bdtrc
@@ -11,6 +11,7 @@ from netmotif_spark.blocks.layout import Ramp
 from netmotif_spark.inference.checks import ALARM, check
 from netmotif_spark.inference.intervals import two_sided
 from netmotif_spark.results.records import Check
+from netmotif_spark.spec.fields import moment_text
 
 LEAST_VARIANCE = 5  # On each side of a split, for the statistic to be near normal
 NOTABLE_SWITCHERS, HARMLESS_DROPPED = 0.01, 0.001  # Of the users
@@ -29,6 +30,29 @@ def sample_ratio_by_phase(arms: tuple[str, ...], ramp: Ramp, counts: np.ndarray,
     detail = f"Of {len(by_phase)} phase(s), {ramp.label(worst)} fits least. Its {noun}: {sizes}; p = {p:.2g}."
     advice = "The arms' sizes contradict that phase. Look for lost rows, or correct `design.phases`."
     return check("sample_ratio", p >= ALARM, p, detail, advice, severity="invalidates")
+
+
+def phase_hours(ramp: Ramp, counts: np.ndarray) -> Check:
+    """Whether newcomers' chances change when the phases begin.
+
+    `counts` is `[step, hour, arm]`, over the hours on both sides of each step. Going out from a step, the
+    likelihood ratio of the other phase's shares is a martingale, so it passes 1 / p with a chance of p.
+    """
+    log_shares, half = np.log(ramp.shares), counts.shape[1] // 2
+    evidence, phase, hours = 0.0, 1, 0
+    for step, by_hour in enumerate(counts):
+        for_the_later = by_hour @ (log_shares[step + 1] - log_shares[step])
+        for way, outwards in ((-1, for_the_later[:half][::-1]), (1, -for_the_later[half:])):
+            gathered = np.cumsum(outwards)
+            if gathered.max() > evidence:
+                evidence, phase, hours = gathered.max(), step + 1, way * (int(gathered.argmax()) + 1)
+    p = min(1.0, 2 * len(counts) * float(np.exp(-evidence)))
+    detail = f"Newcomers' chances change at the hours at which the phases begin; p = {p:.2g}."
+    if p < ALARM:
+        seen = moment_text(ramp.begins(phase) + timedelta(hours=hours))
+        detail = f"Newcomers get the chances of {ramp.label(phase)} from about {seen}; p = {p:.2g}."
+    advice = "Give that phase the `start` at which the platform made the change, with its time of day."
+    return check("phase_hours", p >= ALARM, p, detail, advice, severity="invalidates")
 
 
 @dataclass(frozen=True)

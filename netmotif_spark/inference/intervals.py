@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from netmotif_spark.blocks.arrays import ratio
-from netmotif_spark.results.records import Estimate, Numbers
+from netmotif_spark.results.records import Estimate, Interval, Numbers
 
 MU0, MU1, TAU = np.array([1.0, 0.0]), np.array([0.0, 1.0]), np.array([-1.0, 1.0])
 
@@ -35,6 +35,17 @@ def lift_ends(lift: float, margin: float) -> tuple[float, float]:
             quotient * np.exp(margin / quotient) - 1
         )
     return lift - margin, lift + margin
+
+
+def interval_of(numbers: Numbers, estimand: str, error_rate: float) -> Interval | None:
+    """From the standard error, at an error rate over both sides."""
+    if numbers.std_error is None:
+        return None
+    centre = 0.0 if numbers.p_value == 1 else numbers.interval.estimate  # Rounding noise must not decide.
+    margin = margin_of(numbers.std_error, 1 - error_rate, numbers.freedom)
+    if estimand == "lift":
+        return Interval(centre, *lift_ends(centre, margin))
+    return Interval(centre, centre - margin, centre + margin)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from netmotif_spark.inputs.files.accents import composed
 from netmotif_spark.inputs.files.numbers import NumberColumn
 from netmotif_spark.inputs.files.opening import open_table
 from netmotif_spark.inputs.files.table import Table
-from netmotif_spark.inputs.files.times import is_unreadable, time_of
+from netmotif_spark.inputs.files.times import is_unreadable, time_of, with_days_as_meant
 from netmotif_spark.runtime.keys import clean_salt, key_of
 from netmotif_spark.runtime.settings import adopted
 from netmotif_spark.runtime.workspace import Workspace
@@ -46,6 +46,8 @@ def _ends(table: Table, ids: list[Column], names: tuple[str, str], weight: Numbe
 
 def open_edges(spark: SparkSession, options: Edges, given: Any = None, like: Table | None = None) -> EdgeList:
     table = open_table(spark, options, edge_columns(options), given, like)
+    if options.time:
+        table = with_days_as_meant(table, options.time)
     chosen = choose_ends(table, options)
     table.require([chosen.src, chosen.dst])
     named = options.model_copy(update={"src": chosen.src, "dst": chosen.dst})

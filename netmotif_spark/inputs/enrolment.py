@@ -1,7 +1,7 @@
 """Who is in the experiment on a given night, by when they were first exposed."""
 
 from dataclasses import dataclass, replace
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -11,7 +11,7 @@ from netmotif_spark.common.errors import InputError
 from netmotif_spark.inputs.files.accents import composed
 from netmotif_spark.inputs.files.names import id_column
 from netmotif_spark.inputs.files.table import NA_SPELLINGS, Table
-from netmotif_spark.inputs.files.times import is_unreadable, midnight, no_time, time_of
+from netmotif_spark.inputs.files.times import is_unreadable, midnight, no_time, on_the_clock, time_of
 from netmotif_spark.runtime.ledger import Ledger
 from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.data import Units
@@ -29,7 +29,12 @@ class Unreached:
 
 
 def exposed_by(
-    table: Table, units: Units, last_day: date, ledger: Ledger, start: date | None = None
+    table: Table,
+    units: Units,
+    last_day: date,
+    ledger: Ledger,
+    start: date | None = None,
+    closes_at: datetime | None = None,
 ) -> Table:
     """Without the rows from after that night, so that a backfill sees what the night itself saw."""
     if not units.time_column:
@@ -37,6 +42,8 @@ def exposed_by(
     id_name, time = id_column(units.id, table.columns), time_of(table, units.time_column)
     table.require([id_name])
     after = midnight(last_day + timedelta(1))
+    if closes_at:
+        after = F.least(after, on_the_clock(closes_at))
     times = list(filter(None, (units.exposed_at, units.assigned_at)))
     unreadable = F.coalesce(*(F.when(is_unreadable(table, name), table.text(name)) for name in times))
     is_early = time < midnight(start) if start else F.lit(False)

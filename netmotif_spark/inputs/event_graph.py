@@ -1,5 +1,6 @@
 """`edges.from`: the graph of who had an event with whom before the start, weighted by their events."""
 
+from dataclasses import replace
 from datetime import date, timedelta
 
 from pyspark.sql import functions as F
@@ -9,7 +10,7 @@ from netmotif_spark.inputs.files.filters import filtered
 from netmotif_spark.inputs.files.opening import blaming, open_table
 from netmotif_spark.inputs.files.row_groups import Days
 from netmotif_spark.inputs.files.table import report_faults
-from netmotif_spark.inputs.files.times import is_unreadable, no_time, time_of, within
+from netmotif_spark.inputs.files.times import is_unreadable, no_time, time_of, with_days_as_meant, within
 from netmotif_spark.runtime.job import Job
 from netmotif_spark.spec.data import Edges, Events
 
@@ -18,16 +19,21 @@ def edges_from_events(job: Job, options: Edges, source: Events, start: date) -> 
     """An edge runs from an event's `id` to its `other`, and weighs their events in both directions."""
     assert source.id and source.other and options.days
     days = Days(start - timedelta(options.days), start)
+    # A day more at each end, since a date at midnight in UTC may fall on another day here.
+    around = Days(days.first - timedelta(1), days.after + timedelta(1))
     with blaming(source):
-        table = open_table(job.root.spark, source, [source.id, source.other, source.time], days=days)
+        table = open_table(job.root.spark, source, [source.id, source.other, source.time], days=around)
         table = filtered(table, options.where) if options.where else table
         frame = table.frame if table.near_window is None else table.near_window
+        is_faulty = F.col("fault").isNotNull()
+        table = replace(table, frame=frame.where(within(table, source.time, *around) | is_faulty))
+        table = with_days_as_meant(table, source.time)
         is_integer = {table.is_integer(source.id), table.is_integer(source.other)} == {True}
         ends = (
             table.raw(name).cast("long") if is_integer else table.identifier(name)
             for name in (source.id, source.other)
         )
-        rows = frame.where(within(table, source.time, *days) | F.col("fault").isNotNull()).select(
+        rows = table.frame.where(within(table, source.time, *days) | is_faulty).select(
             *(end.alias(name) for end, name in zip(ends, ("user", "other"), strict=True)),
             time_of(table, source.time).alias("time"),
             F.when(is_unreadable(table, source.time), table.text(source.time)).alias("unreadable"),

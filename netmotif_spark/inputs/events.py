@@ -25,7 +25,7 @@ from netmotif_spark.inputs.event_rows import (
 from netmotif_spark.inputs.files.opening import blaming
 from netmotif_spark.inputs.units import Population
 from netmotif_spark.metrics.aggregates import Enrolled, EventCounts, EventPlan, EventRows, UserTotals
-from netmotif_spark.metrics.calendar import Calendar
+from netmotif_spark.metrics.calendar import Calendar, Grain
 from netmotif_spark.metrics.plan import aggregates_of
 from netmotif_spark.metrics.volume import EventVolume, Timing
 from netmotif_spark.runtime.job import Job
@@ -67,11 +67,14 @@ class TableRead:
     counts: EventCounts
     tally: RowTally
 
+    @property
+    def grain(self) -> Grain:
+        return self.tally.volume.timing.grain
 
-def earlier_days(spec: Spec, table: str) -> int:
-    """How far back the partners in a table with `other` are looked for."""
-    named = [it.pre_days or 0 for it in spec.pair_metrics if it.events == table]
-    return max(*named, spec.edges.days or 0, 0) or EARLIER_DAYS
+
+def earlier_days(spec: Spec, pre_days: int | None) -> int:
+    """How far back `pairs` looks for the earlier partners of a metric with this pre-period."""
+    return max(pre_days or 0, spec.edges.days or 0) or EARLIER_DAYS
 
 
 def add_event_metrics(
@@ -88,10 +91,10 @@ def add_event_metrics(
     for number, name in enumerate(dict.fromkeys(str(metric.events) for metric in spec.event_metrics)):
         source = spec.events[name]
         metrics = [metric for metric in spec.event_metrics if metric.events == name]
-        aggregates = [it for metric in metrics for it in aggregates_of(metric, spec, days, population.ramp)]
+        aggregates = aggregates_of(name, spec, days, population.ramp)
         back = max(
             DAYS_COMPARED,
-            earlier_days(spec, name) if source.other else 0,
+            *(earlier_days(spec, it.pre_days) for it in metrics if source.other),
             *(it.pre_days or 0 for it in metrics),
         )
         # A day more, since a date at midnight in UTC may fall on the evening before.
@@ -107,7 +110,8 @@ def add_event_metrics(
         units = units.join(totals, "key", "inner")
     values = F.concat(*(f"totals{number}" for number in range(len(reads))), "values")
     units = units.withColumn("values", values).select(*population.frame.columns)
-    layout = replace(layout, numbers=(*names, *layout.numbers))
+    steps = {read.events.name: read.grain.step for read in reads if read.grain.step}
+    layout = replace(layout, numbers=(*names, *layout.numbers), time_steps=steps)
     return replace(population, frame=job.scratch.cut(units), layout=layout), reads
 
 

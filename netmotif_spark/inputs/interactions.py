@@ -10,7 +10,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.egos import Members
-from netmotif_spark.blocks.layout import Layout
+from netmotif_spark.blocks.layout import Layout, Ramp
 from netmotif_spark.blocks.partners import (
     ALONE,
     AS_OWNER,
@@ -30,17 +30,18 @@ from netmotif_spark.inputs.design import Assigned
 from netmotif_spark.inputs.edges import Induced
 from netmotif_spark.inputs.event_rows import EventTable, as_event_rows
 from netmotif_spark.inputs.events import BEFORE_ALL_TIME, TableRead, earlier_days
-from netmotif_spark.inputs.files.times import midnight
+from netmotif_spark.inputs.files.times import holds_utc_days, midnight, utc_day_here
 from netmotif_spark.metrics.aggregates import EventPlan
 from netmotif_spark.metrics.calendar import Grain
-from netmotif_spark.metrics.plan import Aggregate, Period
+from netmotif_spark.metrics.plan import Aggregate, Period, aggregate_of, phase_period, pre_period
 from netmotif_spark.runtime.job import Job
 from netmotif_spark.runtime.joins import lookup
 from netmotif_spark.runtime.partitions import as_array, bucket_count, deliver, post, tables_in
 from netmotif_spark.runtime.settings import FLAT_ROWS, at_least_partitions, configured
 from netmotif_spark.spec.experiment import Spec
 
-OF_DESIGN = ("chance", "stratum", "arm_counts", "entry")  # The fields of `Members` that chances depend on
+# The fields of `Members` that arms and their chances depend on
+OF_DESIGN = ("chance", "stratum", "arm_counts", "entry", "joined", "phase_arms")
 BYTES_PER_TIE = 260  # At the peak of the work on a block, beside its columns
 EDGES_PER_TASK = 2_000_000
 ASSUMED = {
@@ -55,8 +56,11 @@ def account_for_partners(job: Job, events: EventTable, graph: Induced) -> float 
     """Counts the window's events by their second user. Returns the share of those between two units that
     follow an edge, if there are any.
     """
-    start = midnight(events.plan.calendar.start)
-    rows = events.rows.where(F.col("key").isNotNull() & ~F.col("is_repeat") & (F.col("time") >= start))
+    calendar, time = events.plan.calendar, F.col("time")
+    if holds_utc_days(events.rows, time):
+        time = utc_day_here(time)
+    in_window = (time >= midnight(calendar.start)) & (time < midnight(calendar.date_of(calendar.after)))
+    rows = events.rows.where(F.col("key").isNotNull() & ~F.col("is_repeat") & in_window)
     edges = graph.simple().where("counts") if graph.options.mutual_only else graph.rows
     edges = edges.select(F.xxhash64("a", "b").alias("edge")).distinct().withColumn("on_graph", F.lit(True))
     key, other = F.col("key"), F.col("other_key")
@@ -87,10 +91,11 @@ def account_for_partners(job: Job, events: EventTable, graph: Induced) -> float 
 def pair_data(
     job: Job, spec: Spec, layout: Layout, assigned: Assigned, reads: list[TableRead]
 ) -> PairData | None:
-    columns = pair_columns(spec.pair_metrics)
+    ramp = assigned.randomization.ramp
+    columns = pair_columns(spec.pair_metrics, ramp)
     if not columns or assigned.randomization.kind == "supplied":
         return PairData(columns, None) if columns else None
-    reads = [read for read in reads if PairColumn("events", read.events.name) in columns]
+    reads = [read for read in reads if any(it.events == read.events.name for it in spec.pair_metrics)]
     held = 2 * sum(read.events.size for read in reads) * (BYTES_PER_TIE + 24 * len(columns))
     buckets, workspace = bucket_count(job.root.spark, lambda buckets: held / buckets), job.scratch.at("pairs")
 
@@ -106,9 +111,8 @@ def pair_data(
     posts = [post(users, tables_in, partial(_send_users, reader, buckets), workspace)]
     for read in reads:
         rows = _with_both_users(read.events, assigned, fields, layout.units)
-        amounts = Amounts(
-            read.events.plan, _aggregates(spec, read.events, columns), read.tally.volume.timing.grain
-        )
+        aggregates = {column: _aggregate(spec, read.events, column, ramp) for column in columns}
+        amounts = Amounts(read.events.plan, aggregates, read.grain)
         posts.append(post(rows, tables_in, partial(_send_events, reader, amounts, buckets), workspace))
     with configured(job.root.spark, FLAT_ROWS):
         gathered = deliver(posts, partial(gather_partners, len(columns)), buckets, workspace)
@@ -133,25 +137,27 @@ def _with_both_users(
         F.coalesce(key, other).alias("user_key"),
         F.coalesce(other, key).alias("partner_key"),
     )
-    exposed = F.coalesce(F.unix_micros("exposed"), F.lit(BEFORE_ALL_TIME)).alias("exposed")
-    for end, more in (("user", [exposed]), ("partner", [])):
-        own = assigned.frame.select(*(cell.alias(f"{end}_{name}") for name, cell in fields.items()), *more)
+    exposed = F.coalesce(F.unix_micros("exposed"), F.lit(BEFORE_ALL_TIME))
+    for end in ("user", "partner"):
+        # Only a ramp asks when the partner was exposed.
+        is_timed = end == "user" or assigned.randomization.ramp
+        cells = fields | ({"exposed": exposed} if is_timed else {})
+        own = assigned.frame.select(*(cell.alias(f"{end}_{name}") for name, cell in cells.items()))
         rows = rows.join(lookup(own, count, 8 * len(fields)), f"{end}_key", "inner")
     return rows
 
 
-def _aggregates(spec: Spec, events: EventTable, columns: tuple[PairColumn, ...]) -> list[Aggregate | None]:
-    """Per column, or None for one of another table."""
-    by_name = {it.name: it for it in events.plan.aggregates}
-    own: dict[PairColumn, Aggregate | None] = {}
-    for metric in spec.pair_metrics:
-        if metric.events == events.name:
-            own[PairColumn("value", metric.name)] = by_name[metric.name]
-            own[PairColumn("before", metric.name)] = by_name.get(metric.before)
-            own[PairColumn("events", events.name)] = Aggregate("events", "count", by_name[metric.name].period)
-    earlier = Period(-earlier_days(spec, events.name), 0, from_exposure=False)
-    own[PairColumn("earlier", events.name)] = Aggregate("earlier", "count", earlier)
-    return [own.get(column) for column in columns]
+def _aggregate(spec: Spec, events: EventTable, column: PairColumn, ramp: Ramp | None) -> Aggregate | None:
+    """None for a column of another table."""
+    window = Period(0, events.plan.calendar.after)
+    if ramp and column.phase is not None:
+        window = phase_period(ramp, column.phase)
+    if column.kind not in ("value", "before"):
+        period = pre_period(earlier_days(spec, column.pre_days)) if column.kind == "earlier" else window
+        return Aggregate(column.kind, "count", period) if column.name == events.name else None
+    metric = next(it for it in spec.pair_metrics if it.name == column.name)
+    period = pre_period(metric.pre_days or 0) if column.kind == "before" else window
+    return aggregate_of(metric, column.kind, period) if metric.events == events.name else None
 
 
 @dataclass(frozen=True)
@@ -171,25 +177,36 @@ class Amounts:
     """What each event of one table adds to each column."""
 
     plan: EventPlan
-    aggregates: list[Aggregate | None]
+    aggregates: dict[PairColumn, Aggregate | None]
     grain: Grain
 
     def __call__(self, lot: pa.Table) -> list[np.ndarray]:
         plan, events = self.plan, as_event_rows(self.plan, lot)
         time = plan.calendar.as_meant(events.time, self.grain)
-        counted_from = plan.calendar.counted_from(as_array(lot["exposed"]), self.grain)
+        counted_from = plan.calendar.counted_from(as_array(lot["user_exposed"]), self.grain)
+        is_waiting = self._is_waiting(lot, time)
         amounts = []
-        for aggregate in self.aggregates:
+        for column, aggregate in self.aggregates.items():
             if aggregate is None:
                 amounts.append(np.zeros(len(time), bool))
                 continue
-            opens, closes = plan.bounds(aggregate.period, counted_from)
+            opens, closes = plan.bounds(aggregate.period, counted_from, self.grain)
             passes = plan.qualifies(aggregate, events)
             amount = (time >= opens) & (time < closes) & (True if passes is None else passes)
+            if column.phase is not None:
+                amount &= is_waiting if column.kind == "waiting" else ~is_waiting
             if aggregate.how == "sum" and aggregate.cell:
                 amount = np.where(amount, events.cells[plan.cells.index(aggregate.cell)], 0.0)
-            amounts.append(amount if aggregate.scale == 1 else amount * aggregate.scale)
+            amounts.append(amount)
         return amounts
+
+    @staticmethod
+    def _is_waiting(lot: pa.Table, time: np.ndarray) -> np.ndarray:
+        """`[event]`: whether it is between two users of a ramp, and came before both had been exposed."""
+        if "partner_exposed" not in lot.column_names:
+            return np.zeros(len(time), bool)
+        both_exposed = np.maximum(as_array(lot["user_exposed"]), as_array(lot["partner_exposed"]))
+        return (as_array(lot["role"]) == AS_OWNER) & (time < both_exposed)
 
 
 def _send_users(reader: UserReader, buckets: int, lot: pa.Table) -> Iterator[tuple[int, Users]]:

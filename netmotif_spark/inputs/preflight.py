@@ -15,7 +15,6 @@ from netmotif_spark.inputs.files.names import missing_columns
 from netmotif_spark.inputs.files.sniff import sniff
 from netmotif_spark.spec.data import Edges, Source
 from netmotif_spark.spec.experiment import Spec, anchored, dated, is_uri
-from netmotif_spark.spec.fields import parse_date
 from netmotif_spark.spec.loading import mistakes, read_yaml
 
 SMALL_JOB_BYTES = 12_000_000
@@ -57,11 +56,9 @@ def load_spec(
 
 
 def _last_day(raw: Mapping[str, Any], as_of: date) -> date:
-    """After `end`, the inputs are those of the last night."""
-    try:
-        return min(as_of, parse_date(str(raw["end"])))
-    except (KeyError, InputError):
-        return as_of
+    """After the last night, the inputs are those of that night."""
+    spec = _sound_part(raw)
+    return spec.last_day(as_of) if spec else as_of
 
 
 def _sound_part(raw: Mapping[str, Any]) -> Spec | None:

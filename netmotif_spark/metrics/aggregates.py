@@ -82,15 +82,16 @@ class EventPlan:
 
     @property
     def first_needed(self) -> int:
-        return min([0, *(it.period.first for it in self.aggregates)])
+        return int(min([0, *(it.period.first for it in self.aggregates)]))
 
-    def bounds(self, period: Period, counted_from: np.ndarray) -> Bounds:
-        opens = np.full(len(counted_from), self.calendar.midnight(period.first))
+    def bounds(self, period: Period, counted_from: np.ndarray, grain: Grain) -> Bounds:
+        first, after = map(self.calendar.moment, period.in_steps(grain.step))
+        opens = np.full(len(counted_from), first)
         if period.from_exposure:
             opens = np.maximum(opens, counted_from)
         if period.window:
             return Bounds(*(self.calendar.later(opens, span) for span in period.window))
-        return Bounds(opens, np.full(len(opens), self.calendar.midnight(period.after)))
+        return Bounds(opens, np.full(len(opens), after))
 
     def qualifies(self, aggregate: Aggregate, events: EventRows) -> np.ndarray | None:
         """`[event]`: whether it passes the filter and has the cell. None stands for all."""
@@ -117,17 +118,18 @@ class EventPlan:
         open_windows = np.zeros(len(self.aggregates), int)
         first_close = np.full(len(self.aggregates), NEVER)
         for period in dict.fromkeys(it.period for it in self.aggregates):
-            bounds = self.bounds(period, counted_from)
+            bounds = self.bounds(period, counted_from, grain)
             own = events.take(np.flatnonzero(during(bounds)))
-            is_open = bounds.closes > calendar.midnight(period.after)
+            is_open = bounds.closes > calendar.moment(period.in_steps(grain.step)[1])
             for at, aggregate in enumerate(self.aggregates):
                 if aggregate.period == period:
-                    values[:, at] = np.where(is_open, np.nan, self._aggregated(aggregate, own, count))
+                    found = self._aggregated(aggregate, own, count) * aggregate.scale(grain.step)
+                    values[:, at] = np.where(is_open, np.nan, found)
                     open_windows[at] = is_open.sum()
                     first_close[at] = bounds.closes.min(initial=NEVER)
 
-        in_window = during(self.bounds(Period(0, calendar.after), counted_from))
-        taken = in_window | during(self.bounds(Period(self.first_needed, 0, False), counted_from))
+        in_window = during(self.bounds(Period(0, calendar.after), counted_from, grain))
+        taken = in_window | during(self.bounds(Period(self.first_needed, 0, False), counted_from, grain))
         counts = EventCounts(
             taken=np.array(np.count_nonzero(taken)),
             empty=np.array([np.count_nonzero(taken & ~is_filled(cell)) for cell in events.cells], int),
@@ -147,17 +149,18 @@ class EventPlan:
             cell = self.calendar.place_of(events.time[rows])
         if cell is None or how == "count":
             found = np.bincount(user, minlength=users)
-            return found > 0 if how == "any" else found * aggregate.scale
+            return found > 0 if how == "any" else found
         if how in ("distinct", "active_days"):
-            return count_distinct(user, cell, users) * aggregate.scale
+            return count_distinct(user, cell, users)
         if how == "any":
             return np.bincount(user, cell != 0, users) > 0
         if how == "max":
             highest = np.full(users, np.nan)
             np.fmax.at(highest, user, cell)
             return highest
-        total = np.bincount(user, cell, users)
-        return ratio(total, np.bincount(user, minlength=users)) if how == "mean" else total * aggregate.scale
+        total = np.bincount(user, cell, users).astype(float)
+        total[np.isnan(total)] = np.inf  # Of infinities with both signs, which must not pass for empty
+        return ratio(total, np.bincount(user, minlength=users)) if how == "mean" else total
 
     def _repeats(self, users: Enrolled, user: np.ndarray, time: np.ndarray) -> np.ndarray:
         count = len(users.key)

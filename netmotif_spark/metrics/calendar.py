@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from datetime import date, datetime, timedelta, tzinfo
 from enum import Enum
 from functools import cached_property
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
+from netmotif_spark.spec.fields import zone_named
 from netmotif_spark.spec.metrics import Span
 
 HOUR = 3_600_000_000
@@ -23,6 +23,20 @@ class Grain(Enum):
     DAY = "by day"
     UTC_DAY = "by day, at midnight in UTC"
 
+    @property
+    def step(self) -> float:
+        """In days"""
+        return {Grain.EXACT: 0.0, Grain.HOUR: 1 / 24}.get(self, 1.0)
+
+
+def rounded_down(days: np.ndarray | float, step: float) -> np.ndarray:
+    """To the start of its step. A time within a second of the next step is in that one."""
+    return np.floor((days + 1e-5) / step) * step if step else np.asarray(days)
+
+
+def rounded_up(days: np.ndarray | float, step: float) -> np.ndarray:
+    return -rounded_down(-days, step)
+
 
 @dataclass(frozen=True)
 class Calendar:
@@ -33,11 +47,7 @@ class Calendar:
 
     @cached_property
     def zone(self) -> tzinfo:
-        if self.zone_name[0] in "+-":
-            offset = datetime.strptime(self.zone_name, "%z").tzinfo
-            assert offset is not None
-            return offset
-        return ZoneInfo(self.zone_name)
+        return zone_named(self.zone_name)
 
     @property
     def days(self) -> int:
@@ -57,6 +67,11 @@ class Calendar:
 
     def midnight(self, day: int) -> int:
         return int(self.midnights[day - self.first])
+
+    def moment(self, days: float) -> int:
+        """By the clock, so that three quarters of a day is always 18:00."""
+        clock = datetime(*self.start.timetuple()[:3]) + timedelta(seconds=round(days * 86400))
+        return round(clock.replace(tzinfo=self.zone).timestamp()) * 10**6
 
     def place_of(self, times: np.ndarray) -> np.ndarray:
         """Each time's day, counted from `first`."""

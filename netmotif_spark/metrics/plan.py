@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from netmotif_spark.blocks.layout import Ramp
+from netmotif_spark.metrics.calendar import rounded_down, rounded_up
+from netmotif_spark.metrics.coverage import Coverage, ValueColumn
 from netmotif_spark.spec.method import Method
 from netmotif_spark.spec.metrics import Metric, Span
 
@@ -18,10 +20,16 @@ class Cell(NamedTuple):
 class Period(NamedTuple):
     """Days from the start, and for each user from their exposure too."""
 
-    first: int
-    after: int
+    first: float
+    after: float
     from_exposure: bool = True
     window: tuple[Span, Span] | None = None
+    is_phase: bool = False
+
+    def in_steps(self, step: float) -> tuple[float, float]:
+        """Its ends, for events that are timed in steps. A phase leaves out one that it has only in part."""
+        first = float(rounded_up(self.first, step) if self.is_phase else rounded_down(self.first, step))
+        return first, max(float(rounded_down(self.after, step)), first)
 
 
 @dataclass(frozen=True)
@@ -31,7 +39,13 @@ class Aggregate:
     period: Period
     cell: Cell | None = None
     where: str | None = None
-    scale: float = 1.0
+    stands_for: float | None = None  # The days that a sum is scaled up to
+
+    def scale(self, step: float) -> float:
+        if self.stands_for is None:
+            return 1.0
+        first, after = self.period.in_steps(step)
+        return self.stands_for / (after - first) if after > first else 0.0
 
 
 def cell_of(metric: Metric) -> Cell | None:
@@ -42,23 +56,35 @@ def cell_of(metric: Metric) -> Cell | None:
     return Cell("filled" if metric.aggregation in ("count", "active_days") else "number", metric.column)
 
 
-def aggregates_of(metric: Metric, method: Method, days: int, ramp: Ramp | None) -> list[Aggregate]:
-    """The metric's own column, then its pre-period's and its phases'. `days` are those of the window."""
+def aggregate_of(metric: Metric, name: str, period: Period, stands_for: float | None = None) -> Aggregate:
+    return Aggregate(name, metric.aggregation, period, cell_of(metric), metric.where, stands_for)
 
-    def aggregate(name: str, period: Period, scale: float = 1.0) -> Aggregate:
-        return Aggregate(name, metric.aggregation, period, cell_of(metric), metric.where, scale)
 
-    first, after = 0, days
-    users = [it for it in method.metrics if metric.name in it.parts]
-    if ramp and (ramp.moves or all(map(method.splits_by_day, users))):
-        first, after = ramp.bounds[ramp.named : ramp.named + 2]
-    period = Period(first, after, window=metric.window.spans if metric.window else None)
-    # One phase stands for all the days.
-    listed = [aggregate(metric.name, period, days / (after - first) if metric.adds_by_day else 1.0)]
-    if metric.pre_days:  # It ends at the start for everyone: after that, friends may already be treated.
-        listed.append(aggregate(metric.before, Period(-metric.pre_days, 0, from_exposure=False)))
-    if ramp and metric.adds_by_day:
-        for phase in ramp.phases:
-            period = Period(ramp.bounds[phase], ramp.bounds[phase + 1], from_exposure=not ramp.grows)
-            listed.append(aggregate(metric.in_phase(phase), period))
-    return listed
+def pre_period(days: int) -> Period:
+    """It ends at the start for everyone: after that, friends may already be treated."""
+    return Period(-days, 0, from_exposure=False)
+
+
+def phase_period(ramp: Ramp, phase: int, from_exposure: bool = True) -> Period:
+    return Period(ramp.bounds[phase], ramp.bounds[phase + 1], from_exposure, is_phase=True)
+
+
+def aggregates_of(table: str, method: Method, days: int, ramp: Ramp | None) -> list[Aggregate]:
+    """All that the metrics' coverage asks of one table, and the pre-periods. `days` are the window's."""
+    parts = {metric.name: metric for metric in method.event_metrics if metric.events == table}
+    asked = (column for metric in method.metrics for column in Coverage(metric, method, ramp).all_columns)
+    listed = [_made(it, parts[it.part], days, ramp) for it in dict.fromkeys(asked) if it.part in parts]
+    before = [aggregate_of(it, it.before, pre_period(it.pre_days)) for it in parts.values() if it.pre_days]
+    return listed + before
+
+
+def _made(column: ValueColumn, part: Metric, days: int, ramp: Ramp | None) -> Aggregate:
+    if ramp is None or column.phase is None:
+        first, after = (ramp.bounds[0], ramp.bounds[-1]) if ramp else (0, days)
+        window = part.window.spans if part.window else None
+        return aggregate_of(part, column.name, Period(first, after, window=window))
+    if column.stands_for == "its phase":  # Where enrolment grows, users were in control before they joined.
+        period = phase_period(ramp, column.phase, from_exposure=not ramp.grows)
+        return aggregate_of(part, column.name, period, ramp.days[column.phase])
+    stands_for = ramp.days.sum() if column.stands_for else None
+    return aggregate_of(part, column.name, phase_period(ramp, column.phase), stands_for)

@@ -67,7 +67,7 @@ def report_page(reading: RunResults, history: list[NightlyEffect], index: str = 
                 "answer": answer,
                 "response": figures.response(answer) if answer.found.response else None,
                 "ramp": (figures.ramp_over_time(answer), figures.effect_by_share(answer))
-                if answer.found.phases
+                if answer.is_over_phases
                 else None,
                 "panels": {
                     estimand: figures.against_k(answer, estimand)

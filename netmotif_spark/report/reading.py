@@ -141,7 +141,7 @@ class Answer:
         elif pick("pairs"):
             figures["by pairs of users"] = estimated(pick("pairs"))
             figures["by pairs, as a lift"] = self.lift_by("pairs")
-        figures["within-phase difference" if self.found.phases else "naive difference"] = estimated(
+        figures["within-phase difference" if self.is_over_phases else "naive difference"] = estimated(
             pick("naive")
         )
         figures["weighted by chance"] = estimated(pick("ipw"))
@@ -152,7 +152,14 @@ class Answer:
         return {label: shown for label, shown in figures.items() if shown != interval(None)}
 
     @property
+    def is_over_phases(self) -> bool:
+        """Whether its figure is put together from a ramp's phases."""
+        return any(it.variance_method == "phases" for it in self.found.estimates)
+
+    @property
     def segments(self) -> list[tuple[str, str]]:
+        if self.options.quantile:
+            return []
         pairs = ((it.segment, str(it.segment_value)) for it in self.found.estimates if it.segment)
         return list(dict.fromkeys(pairs))
 

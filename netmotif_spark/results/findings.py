@@ -67,8 +67,28 @@ class RampEvidence(Finding):
     above: float
     remarks: tuple[str, ...]
     doubts: tuple[str, ...] = ()
-    # The same for the direct effect, if it differs between phases
-    for_direct: tuple[float, float] = (0.0, 0.0)
+    direct_by_days: bool = False  # Whether the direct effect differs between the phases
+    for_direct: tuple[float, float] = (0.0, 0.0)  # Below and above it, where that is in doubt
+
+
+@dataclass(frozen=True, kw_only=True)
+class PhaseEffect(Finding):
+    """One phase's own evidence, against which a verdict on a ramp is held. No table holds it."""
+
+    phase: int
+    label: str  # The phase and its dates
+    estimate: Estimate  # By `naive` of a user's own arm, by `debiased` with friends, or by `pairs`
+    control_mean: float
+    is_counted: bool  # Whether the metric's own figure takes this phase in
+
+
+@dataclass(frozen=True, kw_only=True)
+class PairPhases(Finding):
+    """How `pairs` put a ramp's phases together. No table holds it."""
+
+    counted: tuple[int, ...]
+    remarks: tuple[str, ...]
+    allowance: tuple[float, float]  # Below and above, where it is in doubt that the phases differ
 
 
 class Findings:
@@ -165,6 +185,10 @@ class MetricFindings(Findings):
     @property
     def ramp(self) -> RampEvidence | None:
         return _only(self.of_kind(RampEvidence))
+
+    @property
+    def pair_phases(self) -> PairPhases | None:
+        return _only(self.of_kind(PairPhases))
 
     @property
     def direct_estimator(self) -> str:

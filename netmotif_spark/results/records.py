@@ -1,6 +1,6 @@
 """A record per row of the result tables. A field is a column, unless it is marked `UNSTORED`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import ClassVar, Literal, NamedTuple, Protocol
 
@@ -28,6 +28,10 @@ class Interval(NamedTuple):
 
     def widened(self, below: float, above: float) -> "Interval":
         return Interval(self.estimate, self.lower - below, self.upper + above)
+
+    def way_to(self, other: "Interval") -> tuple[float, float]:
+        """How far it must be widened, below and above, to take in another."""
+        return float(max(self.lower - other.lower, 0)), float(max(other.upper - self.upper, 0))
 
     def times(self, factor: float) -> "Interval":
         lower, upper = sorted((self.lower * factor, self.upper * factor))
@@ -91,6 +95,12 @@ class Estimate(Finding, Numbers):
     unreachable_share: float | None = None
     exposure: float | None = None
     confidence_sets: ConfidenceSets | None = field(default=None, metadata=UNSTORED, compare=False)
+
+    def withheld(self, reason: str) -> "Estimate":
+        """Without its numbers, unless the reason is `ok`. A reason that it already has stands."""
+        if reason == "ok" or self.status != "ok":
+            return self
+        return replace(self, **vars(Numbers(status=reason)), selected=False, confidence_sets=None)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -34,7 +34,35 @@ REASONS = {
     "capped_events": "`winsorize` caps users' totals, and not single events",
     "no_earlier_partners": "too few users had events with each other both before `start` and since",
     "tied_quantile": "too many users have the quantile's very value; compare the share above it instead",
+    "infinite_pre_period": "the metric holds an infinite value before `start`",
+    "users_moved": "users change arm during the days that the metric covers",
+    "moved_quantile": "it is a quantile, and users change arm during the days that it covers",
+    "too_few_steady": "too few users kept one arm through the days that the metric covers",
+    "coarse_times": "its events are timed too coarsely to tell the phases apart",
+    "several_phases": "the metric is summed over phases with different arms",
+    "other_variants": "its motifs cannot tell friends in another variant from friends in control",
+    "unequal_chances": "users' unequal chances would bias it",
+    "quantile_segment": "a segment has a quantile of its own",
+    "quantile_events": "a quantile is of users' totals, and not of single events",
+    "unsupported": "the estimator has not been shown to work with this design and kind of metric",
     "earlier_release": "an earlier release made this run",
+}
+WITHIN_PHASES = (
+    "Take it from an event table, with no `window`, so that each phase is read under its own arms."
+)
+# What to do, where a change to the spec or the data would give the number
+REMEDIES = {
+    "infinite_metric": "Leave such rows out with a `where`.",
+    "infinite_pre_period": "Leave such events out with a `where`, or remove the pre-period.",
+    "users_moved": (
+        "State `spillover: not_harmful` or `none` if you know it to be so, or take the metric from an event "
+        "table with no `window`."
+    ),
+    "moved_quantile": WITHIN_PHASES,
+    "too_few_steady": WITHIN_PHASES,
+    "coarse_times": "Give the events' times of day.",
+    "unknown_joint_chances": "Declare the design itself in place of its replicates.",
+    "unsupported": "Use a plain sum or count, or a simpler design.",
 }
 
 

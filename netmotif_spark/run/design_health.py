@@ -10,11 +10,13 @@ from netmotif_spark.inference import design_checks
 from netmotif_spark.inference.checks import outside_friends, sample_ratio
 from netmotif_spark.inputs.design import Assigned
 from netmotif_spark.inputs.edges import Induced, friends_inside
+from netmotif_spark.inputs.phases import hours_into
 from netmotif_spark.results.records import Check
 from netmotif_spark.runtime.ledger import Ledger
 from netmotif_spark.spec.experiment import Spec
 
 NOTABLE_OUTSIDE = 0.05  # Of the friends
+HOURS_AROUND = 24  # On each side of a ramp's step
 UNEVEN = 0.02  # A difference between the arms' shares
 
 
@@ -25,6 +27,8 @@ def design_findings(spec: Spec, assigned: Assigned, graph: Induced, ledger: Ledg
     if design.ramp:
         noun = "clusters" if design.clustered else "units"
         yield design_checks.sample_ratio_by_phase(arms, design.ramp, _drawn(assigned, design.ramp), noun)
+        if not design.ramp.moves and len(set(design.ramp.shares)) > 1:
+            yield design_checks.phase_hours(design.ramp, _around_the_steps(assigned, design.ramp))
     is_comparable = design.kind != "supplied" or len(arms) == 2
     if spec.units.time_column and is_comparable and not (design.ramp and design.ramp.moves):
         yield design_checks.steady_shares(arms, _newcomers(assigned, spec), spec.start)
@@ -67,6 +71,21 @@ def _drawn(assigned: Assigned, ramp: Ramp) -> np.ndarray:
         assigned.by_day.select(*drawn).where("arm >= 0").groupBy("phase", "arm").count().collect()
     ):
         counts[phase, arm] = count
+    return counts
+
+
+def _around_the_steps(assigned: Assigned, ramp: Ramp) -> np.ndarray:
+    """`[step, hour, arm]`: the newcomers of the two phases that meet at each step."""
+    entry = F.col("entry")
+    near = [
+        F.when(entry.between(step, step + 1), hours_into(ramp, step + 1, F.col("exposed")) + HOURS_AROUND)
+        for step in ramp.phases[:-1]
+    ]
+    rows = assigned.by_day.select(F.posexplode(F.array(*near)).alias("step", "hour"), "arm")
+    counts = np.zeros((len(near), 2 * HOURS_AROUND, len(ramp.shares[0])))
+    within = rows.where(F.col("hour").between(0, 2 * HOURS_AROUND - 1))
+    for step, hour, arm, count in within.groupBy("step", "hour", "arm").count().collect():
+        counts[step, hour, arm] = count
     return counts
 
 

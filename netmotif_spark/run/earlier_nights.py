@@ -42,11 +42,12 @@ def earlier_nights(store: Store, experiment: str, before: date) -> list[EarlierN
 
 def final_night(store: Store, spec: Spec, as_of: date) -> date | None:
     """The date of the run whose decision stands, if the experiment is over and one saw all of its data."""
-    if spec.end is None or as_of <= spec.end:
+    end = spec.final_day
+    if end is None or as_of <= end:
         return None
     for last in earlier_nights(store, spec.experiment, as_of)[-1:]:
-        saw_the_end = last.as_of == spec.end or (last.as_of > spec.end and last.release >= CLOSES_THE_WINDOW)
-        if saw_the_end and last.spec.end == spec.end and not _was_late(store, last):
+        saw_the_end = last.as_of == end or (last.as_of > end and last.release >= CLOSES_THE_WINDOW)
+        if saw_the_end and last.spec.final_day == end and not _was_late(store, last):
             return last.as_of
     return None
 

@@ -46,7 +46,7 @@ def account_for_rows(read: TableRead, ledger: Ledger) -> None:
         ledger.notes += report_faults(events.rows, table.label)
         if (unreadable := events.rows.agg(F.min("unreadable")).collect()[0][0]) is not None:
             raise no_time(table, source.time, unreadable)
-    grain = tally.volume.timing.grain
+    grain = read.grain
     if grain is not Grain.EXACT:
         span = "hour" if grain is Grain.HOUR else "day"
         ledger.notes.append(
@@ -196,7 +196,7 @@ def _repeats(read: TableRead, arms: tuple[str, ...]) -> Check:
         return event_checks.repeated_events(name, arms, p, None)
     p, shares = event_checks.repeats_differ(_exact_repeats(read.events, len(arms)))
     # In a table that is timed coarsely, equal rows are natural, and a busier arm has more of them.
-    if read.tally.volume.timing.grain is not Grain.EXACT and shares.min() > shares.max() / 10:
+    if read.grain is not Grain.EXACT and shares.min() > shares.max() / 10:
         return event_checks.repeated_events(name, arms, 1.0, None)
     return event_checks.repeated_events(name, arms, p, shares)
 

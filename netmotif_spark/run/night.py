@@ -90,13 +90,13 @@ class Night:
         spec = Spec.model_validate(raw)
         if spec.start and day < spec.start:
             return partial(self._record_waiting, name, spec, day)
-        if self.again or spec.end is None or day <= spec.end:
+        if self.again or spec.final_day is None or day <= spec.final_day:
             return None
         wait(self.outcomes[-1:])  # In a backfill, its last night may still be on its way.
         final = final_night(Store(own_session(self.spark), spec.output), spec, day)
         if final is None:
             return None
-        self.say(f"[{name}] finished on {spec.end}; its results of {final} stand.")
+        self.say(f"[{name}] finished on {spec.final_day}; its results of {final} stand.")
         return lambda: _skipped(name, day, "finished") | {"results_as_of": final.isoformat()}
 
     def _record_waiting(self, name: str, spec: Spec, day: date) -> RunSummary:

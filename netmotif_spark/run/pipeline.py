@@ -102,7 +102,7 @@ def compute(
         give_back_heap(spark)  # Before each, since Spark drops its old broadcasts only a while later.
         return job.progress.stage(name)
 
-    blocks, look = replace(egos, summaries=summaries), Look.on(as_of, spec.start, spec.end)
+    blocks, look = replace(egos, summaries=summaries), Look.on(as_of, spec.start, spec.final_day)
     with blocks.in_even_tasks():
         findings = analyze_blocks(
             blocks, method, layout, assigned.randomization, checks, look, array_stage, pairs

@@ -17,6 +17,7 @@ from netmotif_spark.inputs.events import TableRead, add_event_metrics
 from netmotif_spark.inputs.files.opening import blaming, open_table
 from netmotif_spark.inputs.files.table import Table
 from netmotif_spark.inputs.interactions import account_for_partners
+from netmotif_spark.inputs.log_times import with_log_times_as_meant
 from netmotif_spark.inputs.phases import ramp_of
 from netmotif_spark.inputs.units import Population, read_units
 from netmotif_spark.inputs.user_column import refuse_row_numbers_as_users
@@ -56,7 +57,8 @@ def open_graph(job: Job, spec: Spec, given: Any, like: Table, shared: SharedEdge
 def read_users(job: Job, spec: Spec, as_of: date, listed: Table) -> UsersRead:
     """Each user's arm and values, as they stood on that night or at the end."""
     scratch, ledger, last_day = job.scratch, job.ledger, spec.last_day(as_of)
-    exposed = exposed_by(listed, spec.units, last_day, ledger, spec.start)
+    listed = with_log_times_as_meant(listed, spec)
+    exposed = exposed_by(listed, spec.units, last_day, ledger, spec.start, spec.design.closes_at)
     population = read_units(exposed, spec, scratch, ledger, ramp_of(spec, last_day))
     if any(ledger.counts.get(name) for name in LEFT_OUT):
         population = replace(population, unreached=unreached(listed, exposed, population.id_name, scratch))
@@ -98,7 +100,7 @@ def coverage_findings(
     tables = {read.events.name: read.events for read in users.tables if read.events.source.other}
     if spec.edges.events and spec.start and spec.edges.events not in tables:  # No metric has read it.
         name, days = spec.edges.events, (spec.last_day(as_of) - spec.start).days + 1
-        plan = EventPlan(Calendar(spec.time_zone, spec.start, 0, days), (), len(spec.units.arms))
+        plan = EventPlan(Calendar(spec.time_zone, spec.start, -1, days), (), len(spec.units.arms))
         tables[name] = read_events(job, name, spec.events[name], [], plan, users.population)
     for name, events in tables.items():
         if (share := account_for_partners(job, events, graph)) is not None:

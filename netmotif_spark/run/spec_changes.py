@@ -62,6 +62,8 @@ def _between(before: Spec, now: Spec) -> Iterator[Change]:
     for name in sorted(before.events.keys() & now.events.keys()):
         yield from _of_keys(before.events[name], now.events[name], OF_EVENTS, f"events.{name}.")
     old, new = before.design.phases or (), now.design.phases or ()
+    if before.end == now.end and before.final_day != now.final_day:
+        yield Change(f"the last night went from {_shown(before.final_day)} to {_shown(now.final_day)}", True)
     if old != new:
         yield Change(
             "a phase was added" if old and new[: len(old)] == old else "`design.phases` was changed", False

@@ -6,6 +6,7 @@ from datetime import date
 import numpy as np
 
 from netmotif_spark.blocks.layout import Ramp
+from netmotif_spark.metrics.coverage import ValueColumn
 from netmotif_spark.simulation.world import World
 
 START = date(2026, 3, 1)
@@ -93,13 +94,14 @@ class RampDraw:
         is_exposed = days >= self.joined[:, None]
         for name, outcomes in daily.items():
             for phase in ramp.phases:
-                own = slice(*ramp.bounds[phase : phase + 2])
+                own = slice(*map(int, ramp.bounds[phase : phase + 2]))
                 since_exposure = (outcomes[:, own] * is_exposed[:, own]).sum(axis=1)
-                columns[f"{name} (phase {phase + 1})"] = (
+                columns[ValueColumn(name, phase, "its phase").name] = (
                     outcomes[:, own].sum(axis=1) if ramp.grows else since_exposure
                 )
                 if phase == ramp.named:
-                    columns[name] = since_exposure * ramp.days.sum() / ramp.days[phase]
+                    scaled = since_exposure * ramp.days.sum() / ramp.days[phase]
+                    columns[ValueColumn(name, phase, "all days").name] = scaled
         return columns
 
 

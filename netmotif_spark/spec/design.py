@@ -1,13 +1,12 @@
 """The part of a spec that says how the users were randomized."""
 
-from datetime import date
-from itertools import pairwise
+from datetime import date, datetime, time, tzinfo
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from netmotif_spark.spec.data import Assignments
-from netmotif_spark.spec.fields import Day, Name, Section, Share, as_list
+from netmotif_spark.spec.fields import Moment, Name, Section, Share, as_list
 
 MAX_PHASES = 20
 CHANCES = {"p", "shares", "p_column"}
@@ -39,13 +38,29 @@ class Split(Section):
 
 
 class Phase(Split):
-    start: Day
+    start: Moment
+    p: float | None = Field(default=None, ge=0, le=1)
+    shares: dict[Name, Annotated[float, Field(ge=0, le=1)]] | None = None
 
     @model_validator(mode="after")
     def _one_chance(self) -> Self:
-        if self.p and self.shares:
+        if self.p is not None and self.shares:
             raise ValueError("has both `p` and `shares`. Keep one")
+        if self.shares and 0 in self.shares.values() and not self.ends_the_comparison:
+            raise ValueError("has a share of 0. Give every arm a share, or one arm all of it")
         return self
+
+    @property
+    def ends_the_comparison(self) -> bool:
+        """Whether it puts everyone in one arm."""
+        return self.p in (0, 1) or 1 in (self.shares or {}).values()
+
+    def on_the_clock_of(self, zone: tzinfo) -> "Phase":
+        """With no offset. As in a table, a midnight in UTC stands for its date."""
+        start = self.start
+        if start.tzinfo and (start.utcoffset() or start.time() != time()):
+            start = start.astimezone(zone)
+        return self.model_copy(update={"start": start.replace(tzinfo=None)})
 
 
 class Design(Split):
@@ -75,22 +90,33 @@ class Design(Split):
             raise ValueError("of kind replicates needs `assignments`: the table of replicate assignments")
         if self.phases and self.p_column:
             raise ValueError("has both `phases` and `p_column`. Keep one")
-        if any(earlier.start >= later.start for earlier, later in pairwise(self.phases or ())):
-            raise ValueError("has `phases` out of order. Give each a later `start` than the one before")
+        if any(phase.ends_the_comparison for phase in (self.phases or ())[:-1]):
+            raise ValueError("has a phase with everyone in one arm, which ends the comparison. List it last")
         return self
 
     @property
     def flips_coins(self) -> bool:
         return self.kind in ("bernoulli", "cluster")
 
+    @property
+    def comparing_phases(self) -> list[Phase]:
+        return [phase for phase in self.phases or () if not phase.ends_the_comparison]
+
+    @property
+    def closes_at(self) -> datetime | None:
+        """When a last phase puts everyone in one arm."""
+        return next((phase.start for phase in self.phases or () if phase.ends_the_comparison), None)
+
     def phases_between(self, start: date, last_day: date) -> list[Phase]:
-        """Those that have begun, in full. Each keeps what it does not set from the one before."""
-        before = Phase(start=start, p=self.p, shares=self.shares, enrolled=self.enrolled)
-        begun = {start: before}
-        for phase in self.phases or ():
+        """Those that have begun and compare, in full. Each keeps what it does not set from the one before."""
+        midnight = datetime.combine(start, time())
+        before = Phase(start=midnight, p=self.p, shares=self.shares, enrolled=self.enrolled)
+        listed = self.comparing_phases
+        begun = [] if listed and listed[0].start.date() == start else [before]
+        for phase in listed:
             chances = phase if phase.p or phase.shares else before
             enrolled = phase.enrolled or before.enrolled
             before = Phase(start=phase.start, p=chances.p, shares=chances.shares, enrolled=enrolled)
-            if phase.start <= last_day:
-                begun[phase.start] = before
-        return list(begun.values())
+            if phase.start.date() <= last_day:
+                begun.append(before)
+        return begun

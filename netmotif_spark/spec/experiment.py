@@ -4,18 +4,19 @@ import os
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from datetime import date
+from datetime import date, timedelta
 from difflib import get_close_matches
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, Self
 from zoneinfo import available_timezones
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from netmotif_spark.common.errors import suggest
 from netmotif_spark.spec.data import Edges, Events, Output, Source, Units
 from netmotif_spark.spec.design import Design
-from netmotif_spark.spec.fields import Day, Name, Text
+from netmotif_spark.spec.fields import TIME_OF_DAY, Day, EndDay, Name, Text, zone_named
 from netmotif_spark.spec.method import Method
 from netmotif_spark.spec.metrics import Metric
 
@@ -28,11 +29,11 @@ class Spec(Method):
     units: Units
     events: dict[Name, Events] = Field(default_factory=dict, max_length=100)
     start: Day | None = None
-    end: Day | None = None
+    end: EndDay | None = None
+    time_zone: Name = "UTC"  # Before `design`, whose phases are put on its clock
     design: Design
     output: Output
     work_dir: Text | None = None
-    time_zone: Name = "UTC"
     census_nights: int | None = Field(default=None, ge=0)
     keep_days: float = Field(default=7, ge=0)
     partitions: int | None = Field(default=None, ge=1, le=1_000_000)
@@ -52,10 +53,21 @@ class Spec(Method):
             raise ValueError(f"cannot be {name!r}. Give a region and city, such as {example}, or UTC")
         return zones[name.casefold()]
 
+    @field_validator("design")
+    @classmethod
+    def _phases_in_order(cls, design: Design, info: ValidationInfo) -> Design:
+        if not design.phases:
+            return design
+        zone = zone_named(info.data.get("time_zone", "UTC"))
+        phases = tuple(phase.on_the_clock_of(zone) for phase in design.phases)
+        if any(earlier.start >= later.start for earlier, later in pairwise(phases)):
+            raise ValueError("has `phases` out of order. Give each a later `start` than the one before")
+        return design.model_copy(update={"phases": phases})
+
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
         arms, design = self.units.arms, self.design
-        for split in (design, *(design.phases or ())):
+        for split in (design, *design.comparing_phases):
             if split.shares and set(split.shares) != set(arms):
                 raise ValueError(f"`design.shares` must have one share for each of {list(arms)}")
             if len(arms) > 2 and (split.p or design.p_column):
@@ -104,7 +116,7 @@ class Spec(Method):
     @classmethod
     def _start_with_the_first_phase(cls, raw: Any) -> Any:
         with suppress(TypeError, LookupError):  # Whatever is amiss is named by the key's own checks.
-            return {"start": raw["design"]["phases"][0]["start"]} | raw
+            return {"start": TIME_OF_DAY.sub("", str(raw["design"]["phases"][0]["start"]))} | raw
         return raw
 
     @model_validator(mode="after")
@@ -117,16 +129,26 @@ class Spec(Method):
                 "`design.phases` needs `units.exposed_at` if users keep their first arm, or "
                 "`units.assigned_at` if they move between arms"
             )
-        first = design.phases[0].start
+        first = design.phases[0].start.date()
         if not self.start or first < self.start or (first > self.start and not (design.p or design.shares)):
             raise ValueError(f"the first of `design.phases` starts on {first}. Make `start` the same day")
-        if self.end and design.phases[-1].start > self.end:
+        if design.closes_at and design.closes_at.date() == self.start and not design.comparing_phases:
+            raise ValueError("`design.phases` puts everyone in one arm from `start`. List an earlier phase")
+        if self.end and any(phase.start.date() > self.end for phase in design.comparing_phases):
             raise ValueError("the last of `design.phases` starts after `end`. Remove it, or correct its date")
         return self
 
+    @property
+    def final_day(self) -> date | None:
+        """The last night: `end`, unless a phase ends the comparison sooner."""
+        if self.design.closes_at is None:
+            return self.end
+        compared_until = (self.design.closes_at - timedelta(seconds=1)).date()
+        return min(compared_until, self.end or compared_until)
+
     def last_day(self, as_of: date) -> date:
-        """The window closes at `end`, whenever the run is made."""
-        return min(as_of, self.end or as_of)
+        """The window closes on the final day, whenever the run is made."""
+        return min(as_of, self.final_day or as_of)
 
     @model_validator(mode="after")
     def _events_name_both_users(self) -> Self:

@@ -1,15 +1,19 @@
 """Value types that every spec shares."""
 
 import re
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, time, tzinfo
 from typing import Annotated, Any
+from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer
 
 from netmotif_spark.common.errors import InputError
 
 YEAR_FIRST = ("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y%m%d")
 NAMED_MONTH = ("%d %B %Y", "%d %b %Y", "%B %d %Y", "%b %d %Y", "%d-%b-%Y", "%d.%m.%Y")
+FIRST_YEAR, LAST_YEAR = 1900, 2200
+TIME_OF_DAY = re.compile(r"(?:T|,?\s+)(\d\d?:\d\d.*)$")
+CLOCKS = ("%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M%p", "%I:%M:%S%p")
 
 
 class Section(BaseModel):
@@ -48,6 +52,13 @@ Share = Annotated[float, Field(gt=0, lt=1)]
 
 def parse_date(value: str | date | None) -> date:
     """A date in any usual spelling that cannot be read two ways. None is today, in UTC."""
+    day = _any_date(value)
+    if not FIRST_YEAR <= day.year <= LAST_YEAR:
+        raise InputError(f"The date {day} is out of range. Give one from {FIRST_YEAR} to {LAST_YEAR}.")
+    return day
+
+
+def _any_date(value: str | date | None) -> date:
     value = datetime.now(UTC) if value is None else value
     if isinstance(value, date):
         return value.date() if isinstance(value, datetime) else value
@@ -70,6 +81,40 @@ def parse_date(value: str | date | None) -> date:
     raise InputError(f"{value!r} is not a date. Write it as YYYY-MM-DD, such as 2026-03-01.")
 
 
-Day = Annotated[
-    date, BeforeValidator(lambda value: parse_date(value if isinstance(value, date) else str(value)))
-]
+def parse_moment(value: object) -> datetime:
+    """A date with a time of day, to the second, and any offset. Without a time it is midnight."""
+    text = str(value).strip()
+    found = TIME_OF_DAY.search(text)
+    if not found:
+        return datetime.combine(parse_date(text), time())
+    clock = found[1].replace(" ", "").upper().replace("UTC", "Z")
+    for layout in (*CLOCKS, *(f"{it}%z" for it in CLOCKS)):
+        try:
+            of_day = datetime.strptime(clock, layout).timetz()
+        except ValueError:
+            continue
+        return datetime.combine(parse_date(text[: found.start()]), of_day.replace(microsecond=0))
+    raise InputError(
+        f"{found[1]!r} is not a time of day. Write it as 18:00 on the clock of `time_zone`, or with an "
+        "offset, as 18:00+01:00."
+    )
+
+
+def moment_text(moment: datetime) -> str:
+    """No longer than it takes: a date alone is its midnight."""
+    return moment.isoformat(" ").removesuffix(":00").removesuffix(" 00:00")
+
+
+def zone_named(name: str) -> tzinfo:
+    """A region and city, UTC, or an offset such as +05:30."""
+    if name[0] not in "+-":
+        return ZoneInfo(name)
+    offset = datetime.strptime(name, "%z").tzinfo
+    assert offset is not None
+    return offset
+
+
+Day = Annotated[date, BeforeValidator(lambda value: parse_date(str(value)))]
+# An end may lie as far off as 9999-12-31, which many systems write for "never".
+EndDay = Annotated[date, BeforeValidator(lambda value: _any_date(str(value)))]
+Moment = Annotated[datetime, BeforeValidator(parse_moment), PlainSerializer(moment_text, when_used="json")]

@@ -123,11 +123,6 @@ class Method(Section):
     def event_metrics(self) -> list[Metric]:
         return [metric for metric in self.metrics if metric.events]
 
-    def splits_by_day(self, metric: Metric) -> bool:
-        """Whether its value over a ramp is made of its values in each phase."""
-        daily = {it.name for it in self.event_metrics if it.adds_by_day}
-        return set(metric.parts) <= daily and not (metric.winsorize or metric.quantile)
-
     def pre_columns(self, metric: Metric) -> list[str]:
         """Its own, and the pre-periods of the event metrics that it is made of."""
         parts = (it for it in self.event_metrics if it.name in (metric.numerator, metric.denominator))

@@ -119,14 +119,6 @@ class Metric(Section):
         return self.aggregation in ("sum", "count") and not self.window
 
     @property
-    def adds_by_day(self) -> bool:
-        return self.aggregation in ("sum", "count", "active_days") and not self.window
-
-    def in_phase(self, phase: int) -> str:
-        """The name of its column for one phase of a ramp."""
-        return f"{self.name} (phase {phase + 1})"
-
-    @property
     def before(self) -> str:
         """The name of the column that `pre_days` makes."""
         return f"{self.name} (before)"

@@ -67,7 +67,6 @@ def _is_heavy():
 
 
 def _drawn(luck, chances):
-    """The control takes the top of the range, so that a sticky hash keeps the treated as a share grows."""
     return ((luck[:, None] >= np.cumsum(chances[:, 1:], axis=1)).sum(axis=1) + 1) % chances.shape[1]
 
 
@@ -172,10 +171,8 @@ def growing_enrolment(random):
 def moving(random, treated=(0.2, 0.5, 0.8), variants=1, is_sticky=True, is_clustered=False, steps=STEPS):
     shares = [(1 - p, *[p / variants] * variants) for p in treated]
     sticky = _luck(random, is_clustered)
-    arms = [
-        _drawn(sticky if is_sticky else _luck(random, is_clustered), np.tile(split, (USERS, 1)))
-        for split in shares
-    ]
+    variant = 1 + (_luck(random, is_clustered) * variants).astype(int)
+    arms = [variant * ((sticky if is_sticky else _luck(random, is_clustered)) < p) for p in treated]
     declared = _kind(is_clustered) | {"phases": _phases(steps, map(_split, shares))}
     chances = np.ones((USERS, 1 + variants))
     return Design(declared, np.column_stack(arms), chances, time_key="assigned_at", steps=steps)

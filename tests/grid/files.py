@@ -11,7 +11,7 @@ from tests.grid.designs import LABELS, clock
 from tests.grid.world import DAYS, FIRST
 
 ZONE = "America/Los_Angeles"
-METHOD = {"replicates": 63, "motifs": "q-frac", "k_fractions": [0.15], "fractional_q": 0.5}
+METHOD = {"replicates": 63, "k_fractions": [0.15], "fractional_q": 0.5}
 
 
 def tables_of(design):
@@ -86,7 +86,9 @@ def spec_of(design, is_dressed):
         "census_nights": 0,
         "output": "out",
     }
-    return spec | ({"segments": ["tier"], "end": day(DAYS - 1), "tree": False} if is_dressed else {})
+    return spec | (
+        {"segments": ["tier"], "end": day(DAYS - 1), "tree": False, "motifs": "q-frac"} if is_dressed else {}
+    )
 
 
 def a_week_later(spec):

@@ -9,6 +9,7 @@ import pandas as pd
 from tests.grid.columns import parts_of
 from tests.grid.designs import LABELS
 from tests.grid.truth import Scenario, Truth
+from tests.grid.world import COMMUNITY, USERS
 
 ERRORS = 4.5  # The grid has some 100,000 rows.
 SLACK = 0.01  # Of the metric's level, for what is only right to first order
@@ -135,10 +136,13 @@ class Holder:
             found["slope"] = found["tau"]
             found["mean"] = self.truth.in_phase(row.metric, None, Scenario(None), row.phase - 1)
             slack = SLACK * max(abs(found["mu0"]), abs(found["mu1"]))
-            # A slope is a derivative, so for what is no sum it is the whole effect only to first order.
-            slack += (
-                0.15 * abs(found[row.estimand]) * (row.estimand != "mean" and len(parts_of(row.metric)) > 1)
-            )
+            if (
+                row.estimand == "mean"
+            ):  # It is at the design's shares, and the truth is at those that were drawn.
+                drawn = USERS / (COMMUNITY if self.design.is_clustered else 1)
+                slack += ERRORS * abs(found["tau"]) * 0.5 / np.sqrt(drawn)
+            elif len(parts_of(row.metric)) == 2:  # A ratio's slope is its whole effect only to first order.
+                slack += 0.15 * abs(found[row.estimand])
             allowed = Range.of([found[row.estimand]])
             label = (f"phase {row.phase}", row.estimand, None)
             yield from _fault(row, label, allowed, row.estimate, ERRORS * row.std_error + slack)

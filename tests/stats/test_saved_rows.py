@@ -4,6 +4,8 @@
 """
 
 from collections import Counter
+from dataclasses import replace
+from datetime import date
 from functools import cache
 from pathlib import Path
 
@@ -12,17 +14,27 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from netmotif_spark.blocks.layout import ArmSizes, Randomization
+from netmotif_spark.blocks.egos import Members
+from netmotif_spark.blocks.layout import ArmSizes, Ramp, Randomization
+from netmotif_spark.blocks.partners import (
+    AS_OWNER,
+    PairData,
+    Users,
+    gather_partners,
+    pair_columns,
+    route_events,
+)
+from netmotif_spark.blocks.visiting import LocalBlocks
 from netmotif_spark.decision.looks import Look
 from netmotif_spark.inference.checks import outside_friends, sample_ratio
-from netmotif_spark.tables.schemas import FORMAT_1
-from tests.helpers import Experiment, keys_of
+from netmotif_spark.metrics.coverage import ValueColumn
+from netmotif_spark.tables.schemas import SCHEMAS
+from tests.helpers import DAY, Experiment, keys_of
 
 SAVED = Path(__file__).with_name("saved_rows.parquet")
 UNITS = 2400
 # The regressions solve normal equations whose condition number is 1e7 here. BLAS orders its sums to suit the
 # processor, which moves them by about 1e-16, and so a solution by 1e-9. This allows a hundred times that.
-ADDED_CHECKS = ("friends_by_arm", "empty_by_arm")  # Since the rows were saved
 AFTER_A_SOLVE = 1e-7
 LABELS = {
     "estimates": ["metric", "variant", "segment", "segment_value", "estimator", "k_fraction", "estimand"],
@@ -31,10 +43,13 @@ LABELS = {
     "exposure_tree": ["metric", "variant", "node"],
     "motif_weights": ["metric", "variant", "feature"],
     "response": ["metric", "variant", "arm", "point", "units"],
+    "phases": ["metric", "variant", "phase", "estimand"],
     "verdicts": ["metric", "variant"],
     "decisions": ["variant"],
 }
 RATIO = {"name": "rate", "column": "y", "denominator": "d"}
+RAMP = Ramp(DAY, (0, 4, 9, 14), ((0.85, 0.15), (0.5, 0.5), (0.2, 0.8)), moves=True).naming(0)
+RECEIVED = {"name": "received", "from": "messages", "pre_days": 7, "spillover": "pairs"}
 COMMON = {
     "covariates": ["x"],
     "neighbor_attributes": ["x"],
@@ -59,6 +74,28 @@ CASES = {
     "early night": {"metrics": ["y", {"name": "falling", "guardrail": 0.01}], "look": Look(2, 14)},
     "friends outside": {"metrics": ["y", "fed back"], "checks": [outside_friends(7200, 2400, "everyone")]},
     "invalid": {"checks": [sample_ratio(("0", "1"), ArmSizes("units", np.array([9, 99]), np.full(2, 54)))]},
+    "statements": {
+        "metrics": [
+            {"name": "y", "spillover": "not_harmful"},
+            {"name": "weak", "spillover": "none"},
+            {"name": "d", "guardrail": 0.1, "spillover": "none"},
+            {"name": "falling", "guardrail": 0.9, "spillover": "not_harmful"},  # Refuted, as is the next
+            {"name": "curved", "spillover": "none"},
+        ]
+    },
+    "quantiles": {"metrics": [{"name": "y", "quantile": 0.9, "pre": "d"}], "segments": ["x"]},
+    "unequal quantiles": {"metrics": [{"name": "y", "quantile": 0.5}]},
+    "pairs": {"metrics": [RECEIVED], "segments": ["x"]},
+    "ramp": {
+        "metrics": [
+            RECEIVED,
+            {"name": "fading", "from": "orders", "spillover": "none"},
+            {"name": "crashed", "from": "orders", "aggregate": "any", "better": "lower", "guardrail": 0.1},
+            "y",
+        ],
+        "segments": ["x"],
+        "look": Look(14, 14),
+    },
 }
 
 
@@ -80,7 +117,11 @@ def assignment(case):
     draw, stratum, cluster = draws(3), np.arange(UNITS) % 4, np.arange(UNITS) // 8
     if case == "variants":
         return Randomization("coin", (0.4, 0.35, 0.25)), {"arm": np.searchsorted([0.4, 0.75], draw)}
-    if case == "unequal":
+    if case == "ramp":
+        arms = (draw[:, None] < np.array(RAMP.shares)[:, 1]) * 1
+        members = {"phase_arms": arms, "entry": np.zeros(UNITS, int), "joined": 3 * draws(8)}
+        return Randomization("coin", (0.5, 0.5), ramp=RAMP), members | {"arm": arms[:, RAMP.named]}
+    if case.startswith("unequal"):
         chance = 0.35 + stratum / 10
         return Randomization("coin", equal_chances=False), {"arm": (draw < chance) * 1, "chance": chance}
     if case == "cluster":
@@ -118,24 +159,73 @@ def responses(experiment, arm):
     return numbers | {name: mean + noise for name, mean in shapes.items()}
 
 
+def messages(experiment, metrics):
+    """Each user's columns, and the blocks of `pairs`. A tie has one row, with its totals."""
+    ramp, members = experiment.design.ramp, experiment.members
+    ends = np.array(experiment.graph.edges)
+    owner, other = np.vstack([ends, ends[:, ::-1]]).T
+    before = np.floor(6 * draws(9, len(owner)))
+    columns, amounts = pair_columns(metrics, ramp), []
+    numbers = {"received (before)": np.bincount(owner, before)}
+    for column in columns:
+        arm = members["arm"] if column.phase is None else members["phase_arms"][:, column.phase]
+        sent = before + np.floor(
+            draws(10 + (column.phase or 0), len(owner)) * (2 + arm[owner] + 3 * arm[other])
+        )
+        waiting = (sent > 4) * (column.phase == 0)
+        amounts.append({"value": sent, "events": sent, "waiting": waiting}.get(column.kind, before))
+        if column.kind == "value":
+            numbers[ValueColumn("received", column.phase, "its phase").name] = np.bincount(owner, sent)
+    return numbers, columns, (owner, other, amounts)
+
+
+def partners(experiment, columns, owner, other, amounts):
+    levels = experiment.categories["x"][:, None]
+    users = Users(np.arange(UNITS), Members(levels=levels, **experiment.members))
+    role = np.full(len(owner), AS_OWNER)
+    events = [it for _, it in route_events(1, users.take(owner), users.take(other), role, amounts)]
+    values = np.column_stack([*experiment.numbers.values(), levels]).astype(float)
+    return PairData(
+        columns, LocalBlocks([gather_partners(len(columns), [replace(users, values=values), *events], 0)])
+    )
+
+
+def by_phase(numbers, arms):
+    """The ramp's other columns. One effect fades, and the last phase alone has crashes."""
+    for phase in RAMP.phases:
+        fading = RAMP.days[phase] * (2 + arms[:, phase] * 0.3 / (1 + phase) ** 2 + draws(20 + phase))
+        numbers[ValueColumn("fading", phase, "its phase").name] = fading
+        crashed = draws(30 + phase) < 0.05 + 0.2 * arms[:, phase] * (phase == 2)
+        numbers[ValueColumn("crashed", phase).name] = crashed
+    for name in ("received", "fading"):
+        named = numbers[ValueColumn(name, RAMP.named, "its phase").name]
+        numbers[ValueColumn(name, RAMP.named, "all days").name] = named * 14 / RAMP.days[RAMP.named]
+    return numbers
+
+
 def cells_of(case):
     """A row per cell, as a number or as text."""
     design, members = assignment(case)
     experiment = unassigned().changed(design, members, **responses(unassigned(), members["arm"]))
     if case == "friends outside":
         experiment.outside = np.arange(UNITS) % 3
-    found = experiment.analyze(buckets=2, **COMMON | CASES[case])
+    pairs = None
+    if case in ("pairs", "ramp"):
+        numbers, columns, ties = messages(experiment, list(experiment.method(metrics=[RECEIVED]).metrics))
+        if case == "ramp":
+            numbers = by_phase(numbers, members["phase_arms"])
+        experiment = experiment.changed(**experiment.numbers | numbers)
+        pairs = partners(experiment, columns, *ties)
+    found = experiment.analyze(buckets=2, pairs=pairs, **COMMON | CASES[case])
     for table, labels in LABELS.items():
         seen = Counter()
         for row in getattr(found, table):
-            if row.get("check") in ADDED_CHECKS:
-                continue
             label = "|".join(str(row.get(name)) for name in labels)
             seen[label] += 1
             label += "'" * (seen[label] - 1)
-            for column in FORMAT_1[table].names:
+            for column in SCHEMAS[table].names:
                 if (value := row.get(column)) is not None and column not in labels:
-                    cell = {"text": value} if isinstance(value, str) else {"number": float(value)}
+                    cell = {"text": str(value)} if isinstance(value, str | date) else {"number": float(value)}
                     yield {"case": case, "cell": f"{table}|{label}|{column}"} | cell
 
 
@@ -143,8 +233,11 @@ def cells_of(case):
 def test_saved_rows_are_unchanged(case):
     saved = pd.read_parquet(SAVED).query("case == @case").set_index("cell").sort_index()
     found = pd.DataFrame(cells_of(case)).set_index("cell").sort_index()
-    assert saved.number.count() > 300 and set(found.index) == set(saved.index)
-    solved = saved.index.str.contains(r"^(?:checks|response|verdicts)\||\|(?:adjusted|debiased|feedback)\|")
+    assert saved.number.count() > 200 and set(found.index) == set(saved.index)
+    solved = saved.index.str.contains(
+        r"^(?:checks|response|verdicts)\||\|(?:adjusted|debiased|feedback|pairs)\|"
+    )
+    solved |= case == "ramp"
     for cells, within in ((~solved, 1e-9), (solved, AFTER_A_SOLVE)):
         pd.testing.assert_series_equal(found.number[cells], saved.number[cells], rtol=within, atol=within)
     pd.testing.assert_series_equal(found.text.fillna(""), saved.text.fillna(""))

@@ -87,7 +87,7 @@ def _read(column: ArmColumn, view: View) -> tuple[np.ndarray, np.ndarray]:
     else:
         reading = view.readings[column.number]
         counted = compared & (reading.estimation if column.kind == "honest" else reading.population)
-        both = reading.both
+        both = reading.unweighted if column.kind == "naive" else reading.both
     if column.kind == "naive":
         return counted.astype(float), both
     return ratio(counted, view.block.rand_units.chance, 0.0), both

@@ -97,6 +97,7 @@ class DomainMeans:
     def __init__(self, setting: Setting, families: Families, sums: DomainSums) -> None:
         self.families, self.sums, self.units = families, sums, sums.units
         self.metric = np.array([target.metric for target in setting.targets])[families.target]
+        self.shift = np.array([target.shift for target in setting.targets])[families.target]
         self.is_ratio = np.array([outcome.denominator is not None for outcome in setting.outcomes])[
             self.metric
         ]
@@ -129,6 +130,7 @@ class DomainMeans:
         y, d = np.array([view.readings[metric].both for metric in metrics])[
             self.metric[domain] - metrics.start, unit
         ].T
+        y = y + self.shift[domain]
         hajek = weight * (y - self.hajek[domain] * d) / sums.d[domain]
         ht = np.where(self.is_ratio[domain], hajek, weight * y / sums.population[domain])
         if view.setting.contrast.method.variance == "conservative":

@@ -8,7 +8,7 @@ import numpy as np
 from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
 from netmotif_spark.estimators.core.interface import Errors
 from netmotif_spark.estimators.core.means import Means
-from netmotif_spark.estimators.core.targets import Target
+from netmotif_spark.estimators.core.targets import Setting, Target
 from netmotif_spark.inference.intervals import Comparison
 from netmotif_spark.inference.terms import HT
 from netmotif_spark.results.findings import finite, first_problem
@@ -17,6 +17,23 @@ from netmotif_spark.results.records import Estimate, Numbers
 
 def sides_in(estimand: str) -> list[int]:
     return {"mu0": [CONTROL], "mu1": [TREATED]}.get(estimand, list(SIDES))
+
+
+def labelled(
+    setting: Setting, target: Target, estimator: str, estimand: str, numbers: Numbers, variance_method: str
+) -> Estimate:
+    """For an estimator that compares no exposure conditions, and has passes of its own."""
+    return Estimate(
+        **vars(numbers),
+        metric=target.outcome.name,
+        estimator=estimator,
+        estimand=estimand,
+        segment=target.segment,
+        segment_value=setting.segment_value(target),
+        selected=numbers.status == "ok",
+        variance_method=variance_method,
+        positivity_ok=True,
+    )
 
 
 @dataclass(frozen=True)
@@ -29,15 +46,13 @@ class EstimateMaker:
         self, estimator: str, estimand: str, numbers: Numbers, status: str = "ok", selected: bool = True
     ) -> Estimate:
         """`numbers` come from a `Comparison`, and are left out unless the status is `ok`."""
-        segment = self.target.segment
-        levels = self.means.setting.contrast.layout.categories
         numbers = numbers if status == "ok" else Numbers(status=status)
         return Estimate(
             **vars(numbers),
             estimator=estimator,
             estimand=estimand,
-            segment=segment,
-            segment_value=levels[segment][self.target.level] if segment else None,
+            segment=self.target.segment,
+            segment_value=self.means.setting.segment_value(self.target),
             selected=selected and numbers.status == "ok",
             variance_method=self.errors.variances.method,
         )

@@ -6,14 +6,14 @@
     visit(blocks)     further passes of its own, if it must
     estimates(errors) on the driver: its estimates for one target, and `details` for the other tables
 
-Only `estimates` is required. An estimator that compares exposure conditions lists them in `families`, and
-then finds their means and variances ready.
+Only `estimates` is required. Its numbers are withheld wherever `support` does not reach. An estimator that
+compares exposure conditions lists them in `families`, and then finds their means and variances ready.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.estimators.core.arms import ArmErrors
 from netmotif_spark.estimators.core.domains import Family
 from netmotif_spark.estimators.core.means import Means
+from netmotif_spark.estimators.core.support import PLAIN, Supported
 from netmotif_spark.estimators.core.targets import Setting, Target, View
 from netmotif_spark.inference.variance import Spread, Variances
 from netmotif_spark.results.records import Estimate, Finding
@@ -50,6 +51,8 @@ class Errors:
 
 
 class Estimator(ABC):
+    support: ClassVar[Supported] = PLAIN
+
     def __init__(self, means: Means, sums: Any) -> None:
         self.means, self.setting, self.method = means, means.setting, means.setting.contrast.method
         self.fit(sums)

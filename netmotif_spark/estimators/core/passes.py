@@ -68,8 +68,10 @@ class Fitted:
     def findings(self, errors: Errors) -> Iterator[Finding]:
         for target in self.means.setting.targets:
             for estimator in self.estimators:
-                yield from for_metric(target.outcome.name, estimator.estimates(errors, target))
-                if target.segment is None:
+                status = estimator.support.status(self.means.setting, target)
+                estimates = estimator.estimates(errors, target)
+                yield from for_metric(target.outcome.name, (it.withheld(status) for it in estimates))
+                if target.segment is None and status == "ok":
                     yield from for_metric(target.outcome.name, estimator.details(errors, target))
 
 

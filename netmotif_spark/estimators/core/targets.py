@@ -1,6 +1,6 @@
 """Targets, which are a metric over everyone or over one segment, and their values in a block."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ from netmotif_spark.blocks.exposed import Exposed
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.mapping import ExposureMapping
 from netmotif_spark.exposure.outcomes import Covariates, Outcome
+from netmotif_spark.metrics.coverage import Coverage
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,11 @@ class Target:
     segment: str | None = None
     level: int = 0
 
+    @property
+    def shift(self) -> float:
+        """What its users' numerators gain, so that the pre-period does not pull a segment to the mean."""
+        return self.outcome.shifts.get((self.segment, self.level), 0.0) if self.segment else 0.0
+
 
 @dataclass(frozen=True)
 class Setting:
@@ -27,6 +33,7 @@ class Setting:
     contrast: Contrast
     mapping: ExposureMapping
     outcomes: list[Outcome]
+    by_phase: list[list[Outcome]] = field(default_factory=list)  # Per metric, if a ramp splits it
 
     @cached_property
     def targets(self) -> list[Target]:
@@ -50,6 +57,12 @@ class Setting:
     def whole_targets(self) -> list[Target]:
         return self.targets[: len(self.outcomes)]
 
+    def coverage(self, target: Target) -> Coverage:
+        return self.contrast.coverage(self.contrast.method.metrics[target.metric])
+
+    def segment_value(self, target: Target) -> str | None:
+        return self.contrast.layout.categories[target.segment][target.level] if target.segment else None
+
     @property
     def covariates(self) -> Covariates:
         return self.outcomes[0].covariates
@@ -64,7 +77,8 @@ class Setting:
 class TargetValues:
     """A target's values in one block."""
 
-    both: np.ndarray  # [unit, (y, d)], of its whole metric
+    both: np.ndarray  # [unit, (y, d)], for all who have its metric
+    unweighted: np.ndarray  # The same for `naive`. It differs for a quantile, if chances do.
     population: np.ndarray  # [unit]
     estimation: np.ndarray  # [unit]: the part of it that honest splitting leaves for estimates
 
@@ -88,7 +102,12 @@ class View:
                 known = known & (
                     units.values[:, contrast.layout.category_column(target.segment)] == target.level
                 )
-            readings.append(TargetValues(both, known, known & honest))
+            if target.shift:
+                both = both + np.outer(known, [target.shift, 0])
+            unweighted = both
+            if quantiles := target.outcome.unweighted_quantiles:
+                unweighted, _ = replace(target.outcome, quantiles=quantiles).read(units)
+            readings.append(TargetValues(both, unweighted, known, known & honest))
         return readings
 
     @cached_property

@@ -19,6 +19,7 @@ from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.estimators.core.arms import ArmColumn
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker, sides_in
 from netmotif_spark.estimators.core.interface import Errors, Estimator
+from netmotif_spark.estimators.core.support import ONE_ARM_EACH
 from netmotif_spark.estimators.core.targets import Target, View
 from netmotif_spark.estimators.debiased import checks
 from netmotif_spark.estimators.debiased.outside import Bands, OutsideFriends
@@ -72,6 +73,8 @@ class DebiasedSums(Record):
 
 
 class Debiased(Estimator):
+    support = ONE_ARM_EACH
+
     @staticmethod
     def sums(view: View) -> DebiasedSums:
         friends = view.block.friends
@@ -171,6 +174,7 @@ class Debiased(Estimator):
         outputs, units = sums.parts.shape[1], max(int(sums.units), 1)
         both = np.tile(target.outcome.typical, (len(MEANS), 1))
         both[:, :outputs] += PARTS_OF @ sums.parts / units
+        both[:, 0] += target.shift
         means = ratio(both[:, 0], both[:, 1])
 
         def variance(weights: np.ndarray) -> float:

@@ -21,6 +21,7 @@ from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
 from netmotif_spark.estimators.core.interface import Errors, Estimator
+from netmotif_spark.estimators.core.support import Supported
 from netmotif_spark.estimators.core.targets import Setting, Target, View
 from netmotif_spark.estimators.debiased.checks import REACH_LEVEL
 from netmotif_spark.estimators.debiased.estimator import Debiased
@@ -41,6 +42,15 @@ class FeedbackSums(Record):
 
 
 class Feedback(Estimator):
+    support = Supported(
+        exceptions={
+            ("steady users",): "users_moved",
+            ("a sum over phases",): "several_phases",
+            ("a ratio",): "ratio_metric",
+            ("a quantile",): "quantile_metric",
+        }
+    )
+
     def visit(self, blocks: Blocks[Exposed], earlier: Mapping[type, Estimator]) -> None:
         debiased = earlier[Debiased]
         assert isinstance(debiased, Debiased)
@@ -56,15 +66,17 @@ class Feedback(Estimator):
                 self.fits[metric] = FeedbackFit(sums.moments[at], sums.covariance[at], sums.units[at], mean)
                 self.statuses[metric] = self.fits[metric].status(self.method.confidence)
 
-    @staticmethod
-    def _status(debiased: Debiased, target: Target) -> str:
-        problems = {
-            "no_reach": debiased.tests[target.metric].reach_p >= REACH_LEVEL,
-            "ratio_metric": target.outcome.denominator is not None,
-            "quantile_metric": target.outcome.quantiles is not None,
-            "friends_outside": debiased.outside_share > MOST_OUTSIDE,  # Their outcomes carry it too, unseen.
-        }
-        return first_problem(target.outcome.status, debiased.design_status, *filter(problems.get, problems))
+    def _status(self, debiased: Debiased, target: Target) -> str:
+        has_reach = debiased.tests[target.metric].reach_p < REACH_LEVEL
+        # The outcomes of friends outside carry it too, unseen.
+        is_seen = debiased.outside_share <= MOST_OUTSIDE
+        return first_problem(
+            target.outcome.status,
+            debiased.design_status,
+            "ok" if has_reach else "no_reach",
+            self.support.status(self.setting, target),
+            "ok" if is_seen else "friends_outside",
+        )
 
     def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
         if target.segment:

@@ -12,6 +12,7 @@ from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.estimators.core.arms import ArmColumn
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
 from netmotif_spark.estimators.core.interface import Errors, Estimator, Quantity
+from netmotif_spark.estimators.core.support import ONE_ARM_EACH, Supported
 from netmotif_spark.estimators.core.targets import Setting, Target, View
 from netmotif_spark.exposure.features import gaps
 from netmotif_spark.inference.checks import check
@@ -20,6 +21,7 @@ from netmotif_spark.results.findings import first_problem
 from netmotif_spark.results.records import (
     Check,
     Estimate,
+    Numbers,
 )
 
 MAX_INTERACTIONS = 12
@@ -183,6 +185,14 @@ def _quantity(target: Target, name: str, k: int | None = None) -> Quantity:
 
 
 class Adjusted(Estimator):
+    support = Supported(
+        exceptions={
+            **ONE_ARM_EACH.exceptions,
+            # It would take the friends in another variant for friends in control.
+            ("several variants", "no motif that counts friends in control"): "other_variants",
+        }
+    )
+
     @staticmethod
     def applies(setting: Setting) -> bool:
         return setting.contrast.method.adjusted != "off"
@@ -232,6 +242,8 @@ class Adjusted(Estimator):
                 for name, value in self._parts(target, k).items():
                     part = maker.compare(means, errors.spread(_quantity(target, name)).variance)
                     effect[name] = part.linear(TAU, float(value))
+                if self._chances_matter(errors, target):
+                    effect |= dict.fromkeys(("direct", "spillover"), Numbers(status="unequal_chances"))
             status = first_problem(
                 self.status, self.means.nearest_status(target, k), *(fit.status for fit in fits)
             )
@@ -254,6 +266,13 @@ class Adjusted(Estimator):
         )
         advice = "Trust the paper's bound (`hajek`) instead of `adjusted`."
         return [check("model_fit", p >= FIT_ALARM, p, detail, advice, bears_on=("adjusted",))]
+
+    def _chances_matter(self, errors: Errors, target: Target) -> bool:
+        """Its direct effect is the unweighted fit's alone, so it is biased wherever `naive` is."""
+        naive, weighted = ArmColumn("naive", target.number), ArmColumn("weighted", target.number)
+        bias = TAU @ (self.means.arms.mean(naive) - self.means.arms.mean(weighted))
+        is_unequal = not self.setting.contrast.design.equal_chances
+        return is_unequal and bias**2 > errors.arms.variances(naive).sum()
 
     def _reported_ks(self, target: Target) -> list[int]:
         """A segment has rows at its chosen K only."""

@@ -7,6 +7,7 @@ import numpy as np
 from netmotif_spark.estimators.core.domains import Family
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
 from netmotif_spark.estimators.core.interface import Errors, Estimator
+from netmotif_spark.estimators.core.support import ONE_ARM_EACH
 from netmotif_spark.estimators.core.targets import Setting, Target
 from netmotif_spark.exposure.mapping import FRACTIONAL_Q
 from netmotif_spark.inference.terms import HAJEK, HT
@@ -16,6 +17,8 @@ from netmotif_spark.results.records import (
 
 
 class FractionalQ(Estimator):
+    support = ONE_ARM_EACH
+
     @staticmethod
     def applies(setting: Setting) -> bool:
         return setting.contrast.method.fractional_q is not None

@@ -8,6 +8,7 @@ import numpy as np
 from netmotif_spark.estimators.core.domains import Family
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
 from netmotif_spark.estimators.core.interface import Errors, Estimator
+from netmotif_spark.estimators.core.support import ONE_ARM_EACH
 from netmotif_spark.estimators.core.targets import Setting, Target
 from netmotif_spark.inference.terms import HAJEK
 from netmotif_spark.results.records import (
@@ -16,6 +17,8 @@ from netmotif_spark.results.records import (
 
 
 class NamedPoints(Estimator):
+    support = ONE_ARM_EACH
+
     @staticmethod
     def families(setting: Setting) -> Iterator[Family]:
         for number, ball in enumerate(setting.mapping.balls):

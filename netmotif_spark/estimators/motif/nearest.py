@@ -11,6 +11,7 @@ from netmotif_spark.estimators.core.domains import Family
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
 from netmotif_spark.estimators.core.interface import Errors, Estimator, Quantity
 from netmotif_spark.estimators.core.means import nearest_family
+from netmotif_spark.estimators.core.support import ONE_ARM_EACH
 from netmotif_spark.estimators.core.targets import Setting, Target, View
 from netmotif_spark.inference.checks import check
 from netmotif_spark.inference.intervals import studentised, two_sided
@@ -29,6 +30,8 @@ UNITS_PER_SKEWNESS = 25  # Cochran's rule: a mean is near normal from this many 
 
 
 class NearestNeighbors(Estimator):
+    support = ONE_ARM_EACH
+
     @staticmethod
     def families(setting: Setting) -> list[Family]:
         return [nearest_family(setting, target, k) for target in setting.targets for k in setting.ks]

@@ -8,6 +8,7 @@ from netmotif_spark.blocks.layout import SIDE_NAMES
 from netmotif_spark.estimators.core.domains import Family
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
 from netmotif_spark.estimators.core.interface import Errors, Estimator
+from netmotif_spark.estimators.core.support import ONE_ARM_EACH
 from netmotif_spark.estimators.core.targets import Setting, Target
 from netmotif_spark.exposure.tree import ExposureTree, Node
 from netmotif_spark.inference.terms import HAJEK, HT
@@ -28,6 +29,8 @@ def _families(setting: Setting, number: int) -> dict[int, Family]:
 
 
 class TreeLeaves(Estimator):
+    support = ONE_ARM_EACH
+
     @staticmethod
     def families(setting: Setting) -> Iterator[Family]:
         for number in range(len(setting.mapping.trees)):

@@ -1,33 +1,33 @@
 """`pairs`: takes the blocks of partners through their passes, and reports each target.
 
 It has blocks of its own and needs no graph, so it stands outside the passes that the other estimators share.
+An experiment that is no ramp is one phase.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from netmotif_spark.blocks.arrays import ratio
-from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
 from netmotif_spark.blocks.partners import PairColumn, PairData, Partners
-from netmotif_spark.blocks.records import Record
-from netmotif_spark.blocks.visiting import unchanged
-from netmotif_spark.estimators.core.estimate_maker import sides_in
+from netmotif_spark.blocks.records import Added, Record
+from netmotif_spark.blocks.visiting import Blocks, unchanged
+from netmotif_spark.estimators.core.estimate_maker import labelled, sides_in
+from netmotif_spark.estimators.core.support import Supported
 from netmotif_spark.estimators.core.targets import Setting
 from netmotif_spark.estimators.pairs import checks
+from netmotif_spark.estimators.pairs.effect import PairEffect, estimands_of
 from netmotif_spark.estimators.pairs.launch import (
-    LAUNCH,
-    OUTSIDERS,
-    OWN_ARM,
-    STREAMS,
     LaunchCovariances,
     LaunchModel,
     LaunchSums,
     PairTarget,
     TargetEvents,
 )
+from netmotif_spark.estimators.pairs.over_phases import PairsOverPhases
+from netmotif_spark.estimators.pairs.phase_ties import PhaseTies
 from netmotif_spark.estimators.pairs.third_parties import (
     MetricPulls,
     ThirdParties,
@@ -38,29 +38,35 @@ from netmotif_spark.estimators.pairs.third_parties import (
 )
 from netmotif_spark.estimators.pairs.ties import TieView
 from netmotif_spark.exposure.contrast import Contrast
-from netmotif_spark.inference.intervals import Comparison, effective_terms
 from netmotif_spark.results.findings import first_problem, for_metric
 from netmotif_spark.results.records import Estimate, Finding, Numbers
 
-NO_ONE, EVERYONE, CONTROL_AS_RUN, TREATED_AS_RUN = np.eye(4)  # The means that are compared
-LEAST_GROUPS = 5
-LEAST_LINKS_ALIKE = 5
-NEGLIGIBLE_SHARE = 0.01
-MOST_STUCK = 0.05
-MOST_PER_OUTSIDE_EVENT = 5  # Events with an outsider that one event of an outsider may stand for
-DENOMINATOR_NOISE = 0.5
-LEVEL_ERRORS = 2
+SUPPORT = Supported(
+    exceptions={
+        ("supplied replicates",): "unknown_joint_chances",
+        ("a cap",): "capped_events",
+        ("a quantile",): "quantile_events",
+    }
+)
+# A ramp's named phase may have these faults, and its other phases not.
+OF_ONE_PHASE = ("constant_metric", "zero_denominator", "coarse_times")
+
+
+@dataclass(frozen=True)
+class Waiting(Record):
+    events: list[Added]  # Per target, [phase, part, (between exposed users, with one who is still to be)]
 
 
 @dataclass(frozen=True)
 class PairPassSums(Record):
-    launch: list[LaunchSums]  # Per target
+    launch: list[list[LaunchSums]]  # Per target, then phase
     traffic: list[TrafficSums]  # Per target over everyone
 
 
 @dataclass(frozen=True)
 class PairCovariances(Record):
-    launch: list[LaunchCovariances]
+    launch: list[list[LaunchCovariances]]  # Per target, then phase
+    products: list[Added]  # Per target, as `PairsOverPhases.products`
 
 
 @dataclass(frozen=True)
@@ -70,210 +76,165 @@ class PairPasses:
     contrast: Contrast
     columns: tuple[PairColumn, ...]
     targets: list[PairTarget]  # Those over everyone come first.
+    stands_for: list[np.ndarray] | None = (
+        None  # In a ramp, per target: [phase, part], as `PhaseTies` takes it
+    )
 
     @property
-    def whole(self) -> list[PairTarget]:
-        return [it for it in self.targets if it.target.segment is None]
+    def named(self) -> int:
+        ramp = self.contrast.design.ramp
+        return ramp.named if ramp else 0
+
+    def _phases(self, block: Partners) -> list[PhaseTies]:
+        ramp = self.contrast.design.ramp
+        return [PhaseTies(self.contrast, self.columns, block, phase) for phase in ramp.phases] if ramp else []
+
+    def _views(self, block: Partners) -> Iterator[tuple[PairTarget, list[TieView]]]:
+        """Each target, with its view of each phase."""
+        if self.stands_for is None:
+            whole = TieView(self.contrast, self.columns, block)
+            yield from ((paired, [whole]) for paired in self.targets)
+            return
+        phases = self._phases(block)
+        for paired, stands_for in zip(self.targets, self.stands_for, strict=True):
+            yield paired, [view.for_target(paired, stands_for[view.phase]) for view in phases]
+
+    def waiting(self, block: Partners) -> Waiting:
+        phases = self._phases(block)
+        return Waiting([np.array([view.waiting(paired) for view in phases]) for paired in self.targets])
 
     def sums(self, block: Partners) -> PairPassSums:
-        view = TieView(self.contrast, self.columns, block)
-        launch = [TargetEvents(view, it).sums() for it in self.targets]
-        return PairPassSums(launch, [Traffic(view, it).sums() for it in self.whole])
+        sums = PairPassSums([], [])
+        for paired, views in self._views(block):
+            sums.launch.append([TargetEvents(view, paired).sums() for view in views])
+            if paired.target.segment is None:
+                sums.traffic.append(Traffic(views[self.named], paired).sums())
+        return sums
 
-    def covariances(self, models: list[LaunchModel], block: Partners) -> PairCovariances:
-        view = TieView(self.contrast, self.columns, block)
-        listed = zip(self.targets, models, strict=True)
-        return PairCovariances([TargetEvents(view, it).covariances(model) for it, model in listed])
+    def covariances(self, models: list[list[LaunchModel]], block: Partners) -> PairCovariances:
+        found = PairCovariances([], [])
+        for (paired, views), own in zip(self._views(block), models, strict=True):
+            by_phase = [
+                TargetEvents(view, paired).covariances(it) for view, it in zip(views, own, strict=True)
+            ]
+            terms = np.stack([terms for _, terms in by_phase], axis=1)
+            found.launch.append([covariances for covariances, _ in by_phase])
+            found.products.append(np.tensordot(terms, terms, (0, 0)))
+        return found
 
     def pulls(
         self, traffic: list[TrafficSums], buckets: int, block: Partners
     ) -> Iterator[tuple[int, MetricPulls]]:
-        view = TieView(self.contrast, self.columns, block)
-        listed = zip(self.whole, traffic, strict=True)
-        return route_pulls([Traffic(view, it).pulls(sums) for it, sums in listed], buckets)
+        listed = zip(traffic, self._views(block), strict=False)
+        pulls = [Traffic(views[self.named], paired).pulls(sums) for sums, (paired, views) in listed]
+        return route_pulls(pulls, buckets)
 
 
-def estimate_pairs(data: PairData, setting: Setting) -> Iterator[Finding]:
-    contrast, usable = setting.contrast, []
+def estimate_pairs(data: PairData, setting: Setting, scales: Mapping[int, np.ndarray]) -> Iterator[Finding]:
+    """`scales` are a ramp's shocks in each phase, by the number of the target."""
+    usable = []
     for paired in _pair_targets(setting, data.columns):
-        problems = {
-            "unknown_joint_chances": data.blocks is None,
-            "capped_events": contrast.method.metrics[paired.target.metric].winsorize,
-        }
-        status = first_problem(paired.target.outcome.status, *filter(problems.get, problems))
+        status = first_problem(_status_of_values(setting, paired), SUPPORT.status(setting, paired.target))
         if status == "ok":
             usable.append(paired)
         else:
-            yield _labelled(contrast, paired, "tau", Numbers(status=status))
-    if not usable or data.blocks is None:
+            yield _labelled(setting, paired, "tau", Numbers(status=status))
+    if usable and data.blocks is not None:
+        yield from _through_the_passes(
+            data.blocks, PairPasses(setting.contrast, data.columns, usable), setting, scales
+        )
+
+
+def _status_of_values(setting: Setting, paired: PairTarget) -> str:
+    status = paired.target.outcome.status
+    return "ok" if setting.contrast.design.ramp and status in OF_ONE_PHASE else status
+
+
+def _through_the_passes(
+    blocks: Blocks[Partners], passes: PairPasses, setting: Setting, scales: Mapping[int, np.ndarray]
+) -> Iterator[Finding]:
+    contrast, ramp = passes.contrast, passes.contrast.design.ramp
+    if ramp:
+        waiting = blocks.reduce(passes.waiting).events
+        passes = replace(passes, stands_for=[1 + ratio(it[..., 1], it[..., 0], 0.0) for it in waiting])
+    sums = blocks.reduce(passes.sums)
+    # Events that are no unit's own, such as an outsider's, are read here alone.
+    infinite = {
+        paired.target.metric
+        for paired, by_phase in zip(passes.targets, sums.launch, strict=True)
+        if not all(np.isfinite(it.gram).all() and np.isfinite(it.products).all() for it in by_phase)
+    }
+    if infinite:
+        for paired in passes.targets:
+            if paired.target.metric in infinite:
+                yield _labelled(setting, paired, "tau", Numbers(status="infinite_metric"))
+        if finite := [it for it in passes.targets if it.target.metric not in infinite]:
+            yield from _through_the_passes(blocks, replace(passes, targets=finite), setting, scales)
         return
 
-    passes = PairPasses(contrast, data.columns, usable)
-    sums = data.blocks.reduce(passes.sums)
-    models = [LaunchModel.fit(it) for it in sums.launch]
-    covariances = data.blocks.reduce(partial(passes.covariances, models)).launch
+    models = [[LaunchModel.fit(it) for it in by_phase] for by_phase in sums.launch]
+    covariances = blocks.reduce(partial(passes.covariances, models))
     # At worst, every block has a pull on every user.
-    buckets = data.blocks.buckets_for(lambda count: 200.0 * contrast.layout.units * len(passes.whole) / count)
-    pulled = data.blocks.exchange(partial(passes.pulls, sums.traffic, buckets), square_pulls, buckets)
+    buckets = blocks.buckets_for(lambda count: 200.0 * contrast.layout.units * len(sums.traffic) / count)
+    pulled = blocks.exchange(partial(passes.pulls, sums.traffic, buckets), square_pulls, buckets)
     tested = pulled.reduce(unchanged)
 
-    for at, paired in enumerate(usable):
-        effect = PairEffect(contrast, paired, sums.launch[at], models[at], covariances[at])
-        yield from effect.estimates()
-        if paired.target.segment is None and effect.status() == "ok":
+    for at, paired in enumerate(passes.targets):
+        by_phase = zip(sums.launch[at], models[at], covariances.launch[at], strict=True)
+        effects = [PairEffect(contrast, paired, *own) for own in by_phase]
+        status = _status(effects, passes.named)
+        if status != "ok":
+            withheld = _labelled(setting, paired, "tau", Numbers(status=status))
+            yield replace(withheld, units=int(effects[-1].sums.on_side.sum()))
+            continue
+        joined = ramp and PairsOverPhases(
+            ramp, effects, covariances.products[at], scales[paired.target.number]
+        )
+        estimands = estimands_of(joined.comparison if joined else effects[0].comparison)
+        for estimand, numbers in estimands.items():
+            units = int(effects[-1].sums.on_side[sides_in(estimand)].sum())
+            yield replace(_labelled(setting, paired, estimand, numbers), units=units)
+        if paired.target.segment is None:
             third_parties = ThirdParties.of(sums.traffic[at], tested, at, contrast.design.clustered)
-            yield from for_metric(paired.target.outcome.name, effect.details(third_parties))
+            details = _details(setting, effects[passes.named], estimands["spillover"], third_parties)
+            yield from for_metric(
+                paired.target.outcome.name, [*details, *(joined.details() if joined else ())]
+            )
+
+
+def _status(effects: list[PairEffect], named: int) -> str:
+    """One usable phase is enough."""
+    if not any(effect.sums.sizes.any() for effect in effects):
+        return first_problem(effects[named].paired.target.outcome.status, "constant_metric")
+    return "ok" if any(effect.status == "ok" for effect in effects) else effects[named].status
+
+
+def _details(
+    setting: Setting, effect: PairEffect, spillover: Numbers, third_parties: ThirdParties | None
+) -> Iterator[Finding]:
+    contrast = setting.contrast
+    if spillover.p_value is not None:
+        yield checks.pair_spillover(spillover.p_value)
+    with_outsider = effect.sums.outside_events[1, 0]
+    if with_outsider and contrast.design.enrolled != 1:
+        share = float(with_outsider / effect.sums.events[0])
+        yield checks.outside_partners(share, contrast.method.launch, effect.outside_weight > 0)
+    if third_parties is None:
+        yield _labelled(setting, effect.paired, "third_parties", Numbers(status="no_earlier_partners"))
+        return
+    yield _labelled(setting, effect.paired, "third_parties", effect.of_third_parties(third_parties))
+    yield checks.third_parties(third_parties.p_value, third_parties.total)
 
 
 def _pair_targets(setting: Setting, columns: tuple[PairColumn, ...]) -> Iterator[PairTarget]:
-    method = setting.contrast.method
-    tables = {metric.name: str(metric.events) for metric in method.event_metrics}
+    """Those that are made of sums and counts of events between two users."""
+    paired = {column.name for column in columns if column.kind == "value"}
     for target in setting.targets:
-        metric = method.metrics[target.metric]
-        parts = metric.parts
-        if not metric.quantile and all(PairColumn("value", part) in columns for part in parts):
-            yield PairTarget(target, parts, tables[parts[0]])
+        coverage = setting.coverage(target)
+        if paired.issuperset(coverage.metric.parts):
+            numerator = coverage.event_parts[0]
+            yield PairTarget(target, coverage.metric.parts, str(numerator.events), numerator.pre_days)
 
 
-def _labelled(contrast: Contrast, paired: PairTarget, estimand: str, numbers: Numbers) -> Estimate:
-    target = paired.target
-    return Estimate(
-        **vars(numbers),
-        metric=target.outcome.name,
-        estimator="pairs",
-        estimand=estimand,
-        segment=target.segment,
-        segment_value=contrast.layout.categories[target.segment][target.level] if target.segment else None,
-        selected=numbers.status == "ok",
-        variance_method="dyadic",
-        positivity_ok=True,
-    )
-
-
-@dataclass(frozen=True)
-class PairEffect:
-    """One target's four means, and their errors."""
-
-    contrast: Contrast
-    paired: PairTarget
-    sums: LaunchSums
-    model: LaunchModel
-    covariances: LaunchCovariances
-
-    @property
-    def outside_weight(self) -> float:
-        """A launch to everyone also treats the outsiders in our users' events. That is never seen, but what
-        our users' arms do to outsiders' events is. This is how many of the first each of these stands for.
-        """
-        if self.contrast.method.launch == "enrolled":
-            return 0.0
-        in_control, in_all = self.sums.outside_events
-        with_outsider, for_outsider = in_control if in_control.all() else in_all
-        per_friend = self.contrast.design.outside_per_friend
-        if per_friend is not None:  # Random enrolment says how many of the outsiders a launch would reach.
-            with_outsider, for_outsider = per_friend * self.sums.events[1], in_all[1]
-        weight = float(ratio(with_outsider, for_outsider, np.inf))
-        return weight if weight <= MOST_PER_OUTSIDE_EVENT else 0.0
-
-    def _loadings(self) -> np.ndarray:
-        """`[mean, side, stream]`"""
-        loadings = np.zeros((4, len(SIDES), len(STREAMS)))
-        no_one, everyone, control_as_run, treated_as_run = loadings
-        no_one[CONTROL, LAUNCH] = everyone[TREATED, LAUNCH] = 1
-        everyone[:, OUTSIDERS] = -self.outside_weight, self.outside_weight
-        control_as_run[CONTROL, OWN_ARM] = treated_as_run[TREATED, OWN_ARM] = 1
-        return loadings / max(int(self.sums.units), 1)
-
-    def _means(self) -> np.ndarray:
-        """`[mean, part]`"""
-        totals = self.model.totals(self.sums).reshape(len(SIDES), len(STREAMS), -1)
-        return np.tensordot(self._loadings(), totals)
-
-    def _variance(self, by_mean: np.ndarray) -> float:
-        """Of a combination `[mean, part]`: the largest of the variances that `launch.py` describes.
-
-        A side that is low by chance would shrink its own expected variance. So that is also taken at the
-        highest level that its error allows, up to the observed one.
-        """
-        weights = np.tensordot(self._loadings(), by_mean, (0, 0)).reshape(len(SIDES), -1)
-        drawn, expected, levels = self.covariances.drawn, self.covariances.expected, self.model.levels
-        errors = ratio(np.sqrt(np.einsum("sksk->sk", expected)), np.abs(self.sums.observed), 0.0)
-        raised = np.maximum(levels, np.minimum(levels + LEVEL_ERRORS * errors, 1))
-        forms = ((drawn, weights), (expected, weights * levels), (expected, weights * raised))
-        return float(max(0.0, *(np.einsum("sk,skSK,SK->", it, matrix, it) for matrix, it in forms)))
-
-    def _comparison(self) -> Comparison:
-        both = self._means()
-        if len(self.paired.parts) == 1:
-            means, gradient = both[:, 0], np.ones_like(both)
-        else:  # The delta method
-            means = ratio(both[:, 0], both[:, 1])
-            gradient = ratio(np.column_stack([np.ones(len(both)), -np.nan_to_num(means)]), both[:, 1:], 0.0)
-        return Comparison(
-            means,
-            lambda coefficients: self._variance(coefficients[:, None] * gradient),
-            self.contrast.method.confidence,
-            self.paired.target.outcome.magnitude,
-            lambda coefficients: self._freedom,
-        )
-
-    @property
-    def _freedom(self) -> float:
-        """Clusters cut along the graph gather the heavy users, so a few may hold most of the variance."""
-        freedom = max(float(self.sums.groups.min()) - 1, 1)
-        if self.contrast.design.clustered:
-            return min(freedom, effective_terms(self.covariances.concentration))
-        return freedom
-
-    def status(self) -> str:
-        events, on_links, stuck = self.sums.events
-        is_noisy = len(self.paired.parts) == 2 and any(
-            self._variance(np.outer(mean, [0, 1])) > (DENOMINATOR_NOISE * mean @ self._means()[:, 1]) ** 2
-            for mean in (NO_ONE, EVERYONE)
-        )
-        problems = {
-            "too_few_units": self.sums.groups.min() < LEAST_GROUPS,
-            "constrained_design": stuck > MOST_STUCK * events,
-            "too_few_pairs": on_links > NEGLIGIBLE_SHARE * events
-            and self.sums.links_alike.min() < LEAST_LINKS_ALIKE,
-            "noisy_denominator": is_noisy,
-        }
-        return first_problem(*filter(problems.get, problems))
-
-    def _effect(self) -> dict[str, Numbers]:
-        comparison, direct = self._comparison(), TREATED_AS_RUN - CONTROL_AS_RUN
-        return comparison.effect(NO_ONE, EVERYONE) | {
-            "direct": comparison.linear(direct),
-            "spillover": comparison.linear(EVERYONE - NO_ONE - direct),
-        }
-
-    def estimates(self) -> Iterator[Estimate]:
-        status = self.status()
-        effect = self._effect() if status == "ok" else {"tau": Numbers(status=status)}
-        for estimand, numbers in effect.items():
-            units = int(self.sums.on_side[sides_in(estimand)].sum())
-            yield replace(_labelled(self.contrast, self.paired, estimand, numbers), units=units)
-
-    def details(self, third_parties: ThirdParties | None) -> Iterator[Finding]:
-        spillover_p = self._effect()["spillover"].p_value
-        if spillover_p is not None:
-            yield checks.pair_spillover(spillover_p)
-        with_outsider = self.sums.outside_events[1, 0]
-        if with_outsider and self.contrast.design.enrolled != 1:
-            share = float(with_outsider / self.sums.events[0])
-            yield checks.outside_partners(share, self.contrast.method.launch, self.outside_weight > 0)
-        if third_parties is None:
-            yield _labelled(
-                self.contrast, self.paired, "third_parties", Numbers(status="no_earlier_partners")
-            )
-            return
-        units = float(self.sums.units)
-        missed = replace(
-            self._comparison(),
-            means=np.array([third_parties.total / units]),
-            variance=lambda coefficients: third_parties.variance / units**2,
-            freedom=lambda coefficients: min(self._freedom, third_parties.freedom),
-        ).linear(np.ones(1))
-        missed = replace(missed, p_value=third_parties.p_value)
-        yield _labelled(self.contrast, self.paired, "third_parties", missed)
-        yield checks.third_parties(third_parties.p_value, third_parties.total)
+def _labelled(setting: Setting, paired: PairTarget, estimand: str, numbers: Numbers) -> Estimate:
+    return labelled(setting, paired.target, "pairs", estimand, numbers, "dyadic")

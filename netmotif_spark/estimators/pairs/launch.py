@@ -48,6 +48,7 @@ class PairTarget:
     target: Target
     parts: tuple[str, ...]  # The numerator, and the denominator of a ratio
     table: str  # The numerator's
+    pre_days: int | None = None  # Likewise
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class LaunchSums(Record):
     link_noise: Added  # [side, part]
     by_arm: Added  # [(control, treated, another variant), series]
     regressors_by_arm: Added  # [the same, regressor]
-    units: Added  # []
+    units: Added  # []: each for the share of the days for which it was there
     on_side: Added  # [side]
     groups: Added  # [side]: randomization units
     events: Added  # [(all of the units', those of links, of links that cannot share a side)]
@@ -120,15 +121,10 @@ class TargetEvents:
     def __init__(self, view: TieView, paired: PairTarget) -> None:
         self.view = view
         self.paired = paired
-        self.user_counts = self._in_segment(view.block.users.members.levels)  # [user]
-        self.partner_counts = self._in_segment(view.block.partner.levels)  # [tie]
+        self.user_counts = view.in_segment(paired.target, view.block.users.members)  # [user]
+        self.partner_counts = view.in_segment(paired.target, view.block.partner)  # [tie]
+        self.presence = view.presence * self.user_counts  # [user]
         self.series, self.links = self._read([PairColumn("value", part) for part in paired.parts])
-
-    def _in_segment(self, levels: np.ndarray) -> np.ndarray:
-        target = self.paired.target
-        if target.segment is None:
-            return np.ones(len(levels), bool)
-        return levels[:, self.view.contrast.method.segments.index(target.segment)] == target.level
 
     def _read(self, columns: list[PairColumn]) -> tuple[np.ndarray, np.ndarray]:
         """`[user, series]` and `[link, part]`. An event is in the segment of its owner."""
@@ -136,7 +132,7 @@ class TargetEvents:
         by_user = np.zeros((len(self.user_counts), len(STREAMS), len(columns)))
         by_link = np.zeros((len(view.near.side), len(columns)))
         for part, column in enumerate(columns):
-            if column not in view.place:
+            if not view.has(column):
                 continue
             alone, with_outsider, for_outsider = view.unpaired(column).T
             as_owner = view.paired(column)[:, AS_OWNER] * self.user_counts[view.block.user]
@@ -159,7 +155,7 @@ class TargetEvents:
         listed = [outcome.covariates.standardised(units, outcome.pre), outcome.covariates.users(units)]
         of_owner = np.column_stack([np.ones(len(units)), np.hstack(listed)[:, :MOST_COVARIATES]])
         return np.column_stack(
-            [np.ones(len(units)), earlier, np.sqrt(np.abs(earlier)), of_owner * self.user_counts[:, None]]
+            [self.view.presence, earlier, np.sqrt(np.abs(earlier)), of_owner * self.presence[:, None]]
         )
 
     def sums(self) -> LaunchSums:
@@ -189,9 +185,9 @@ class TargetEvents:
             link_noise=(overlap + 1).T @ before / 2,
             by_arm=arms @ self.series,
             regressors_by_arm=arms @ regressors,
-            units=np.array(self.user_counts.sum()),
-            on_side=by_side(side) @ self.user_counts,
-            groups=by_side(view.drawn.side) @ (view.rand_units.total(self.user_counts) > 0),
+            units=np.array(self.presence.sum()),
+            on_side=by_side(side) @ (self.presence > 0),
+            groups=by_side(view.drawn.side) @ (view.rand_units.total(self.presence) > 0),
             events=np.array(
                 [events[:, OWN_ARM].sum(), link_events.sum() / 2, link_events[is_stuck].sum() / 2]
             ),
@@ -199,7 +195,8 @@ class TargetEvents:
             links_alike=(link_events[:, 0] > 0) @ view.joint_chances / 2,
         )
 
-    def covariances(self, model: LaunchModel) -> LaunchCovariances:
+    def covariances(self, model: LaunchModel) -> tuple[LaunchCovariances, np.ndarray]:
+        """With each randomization unit's `[side, series]` terms."""
         view, parts = self.view, len(self.paired.parts)
         observed = view.rand_units.total(self.series)
         predicted = view.rand_units.total(self.regressors @ model.slopes)
@@ -219,7 +216,7 @@ class TargetEvents:
         residuals = observed - model.arm_levels[view.drawn.side] * predicted  # `OTHER` is the last row.
         expected = _expected(residuals, view.drawn)
         expected[:, :parts, :, :parts] += _expected(self.links - link_predicted, view.near, view.far) / 2
-        return LaunchCovariances(drawn, expected, concentration(residuals[:, :parts]))
+        return LaunchCovariances(drawn, expected, concentration(residuals[:, :parts])), around
 
 
 def _expected(residuals: np.ndarray, *ends: Drawn) -> np.ndarray:

@@ -84,7 +84,8 @@ class Traffic:
         self.view = view
         self.paired = paired
         block = view.block
-        earlier = view.paired(PairColumn("earlier", paired.table))
+        earlier_column = PairColumn("earlier", paired.table, pre_days=paired.pre_days)
+        earlier = view.paired(earlier_column)
         events = view.paired(PairColumn("events", paired.table)) @ BOTH_ROLES
         self.dose = events @ view.is_free
 
@@ -104,7 +105,7 @@ class Traffic:
         self.events = to_rows @ events
         by_tie, self.totals = self._linearised()
         self.values = to_rows @ by_tie  # [row, role]
-        self.all_earlier = self._by_role(PairColumn("earlier", paired.table))
+        self.all_earlier = self._by_role(earlier_column)
         self.user_weight = 1 / (1 + self.all_earlier @ BOTH_ROLES)
         self.weight = self.user_weight[self.rows.group] * (self.earlier @ BOTH_ROLES)  # [row]
 

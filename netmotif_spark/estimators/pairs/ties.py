@@ -11,6 +11,7 @@ from netmotif_spark.blocks.arrays import by_side, ratio
 from netmotif_spark.blocks.egos import Members, UnitColumns
 from netmotif_spark.blocks.friends import centred_treatment
 from netmotif_spark.blocks.partners import PairColumn, Partners
+from netmotif_spark.estimators.core.targets import Target
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.lanes import design_chances
 
@@ -96,6 +97,11 @@ class TieView:
         self.drawn = self.user_drawn.take(self.rand_units.example)  # [rand_unit]
 
     @cached_property
+    def presence(self) -> np.ndarray:
+        """`[user]`: the share of the days for which its events count."""
+        return np.ones(len(self.block.users.key))
+
+    @cached_property
     def links(self) -> Grouping:
         """Of ties"""
         block = self.block
@@ -122,6 +128,14 @@ class TieView:
     def far(self) -> Drawn:
         """`[link]`"""
         return Drawn.of(self.contrast, self.block.partner.take(self.links.example))
+
+    def in_segment(self, target: Target, members: Members) -> np.ndarray:
+        if target.segment is None:
+            return np.ones(len(members.arm), bool)
+        return members.levels[:, self.contrast.method.segments.index(target.segment)] == target.level
+
+    def has(self, column: PairColumn) -> bool:
+        return column in self.place
 
     def paired(self, column: PairColumn) -> np.ndarray:
         return self.block.paired[self.place[column]]

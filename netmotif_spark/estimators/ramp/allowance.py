@@ -3,7 +3,7 @@
 An allowance is an array `[(below, above)]`.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from netmotif_spark.estimators.ramp.curve import (
     TREATED_ALONE,
     Curve,
 )
-from netmotif_spark.estimators.ramp.slope_tests import SlopeTests
+from netmotif_spark.estimators.ramp.slope_tests import BEYOND_DOUBT, SlopeTests
 from netmotif_spark.estimators.ramp.slopes import DIRECT, SPILLOVER
 from netmotif_spark.inference.intervals import Comparison
 from netmotif_spark.results.findings import RampEvidence
@@ -28,11 +28,13 @@ from netmotif_spark.results.records import Interval
 class Allowances:
     curve: Curve
     comparisons: list[Comparison]  # One per kind of shock, with the curve's own first
+    over_time: Comparison  # If the phases differ because the effect changes with time
     tests: SlopeTests
     curvature_bias: float  # Of a curve that was found within the named phase
     unseen_reach: float  # Per unit of spillover
 
-    def evidence(self, remarks: list[str]) -> RampEvidence:
+    def evidence(self, stored: Interval, remarks: list[str]) -> RampEvidence:
+        """The allowance is for what the stored interval of a launch does not already take in."""
         tests, doubts = self.tests, []
         between = self._between_phases()
         # Taylor's term over the longest stretch. `curvature_bias` is for two stretches of a half.
@@ -56,12 +58,16 @@ class Allowances:
                 remarks = [*remarks, checks.unseen_reach(tests.direction > 0)]
             if allowance[far] == MOST_TIMES_SPILLOVER * spillover > 0:
                 remarks = [*remarks, checks.capped(tests.direction > 0)]
-        below, above = map(float, allowance + self._for_shocks())
+        widest = (
+            self.comparisons[0].linear(EVERYONE - NO_ONE).interval.widened(*allowance + self._for_shocks())
+        )
+        below, above = stored.way_to(widest)
         return RampEvidence(
             below=below,
             above=above,
             remarks=tuple(remarks),
             doubts=tuple(doubts),
+            direct_by_days=tests.direct_effects_differ,
             for_direct=self._for_direct_effects(),
         )
 
@@ -88,17 +94,16 @@ class Allowances:
         direct = curve.values[DIRECT] / curve.scale
         # Where a user's own effect grows with their friends', the effect on friends grows by as much.
         on_friends = curve.values[SPILLOVER] / curve.scale if self.tests.slopes_differ else direct
-        by_days = (curve.days * curve.scale - curve.areas[-1]) @ direct
-        return np.maximum(curve.bend(direct + on_friends), [-by_days, by_days])
+        by_share, by_time = (
+            it.linear(EVERYONE - NO_ONE).interval for it in (self.comparisons[0], self.over_time)
+        )
+        return np.maximum(curve.bend(direct + on_friends), by_share.way_to(by_time))
 
     def _for_direct_effects(self) -> tuple[float, float]:
-        """They are pooled by precision. If they differ, the effect over all the days weighs them by days."""
-        if not self.tests.direct_effects_differ:
+        """Where they differ they are added up by days. If that may be chance, the pooled one counts too."""
+        if not self.tests.direct_effects_differ or self.tests.direct_p < BEYOND_DOUBT:
             return 0.0, 0.0
-        curve, comparison = self.curve, self.comparisons[0]
-        pooled = comparison.linear(TREATED_ALONE - CONTROL_ALONE).interval
-        weights = np.zeros(curve.values.shape)
-        weights[DIRECT] = curve.days
-        of_slopes = replace(comparison, means=curve.values.ravel(), variance=curve.variance)
-        by_days = of_slopes.linear(weights.ravel()).interval
-        return max(pooled.lower - by_days.lower, 0.0), max(by_days.upper - pooled.upper, 0.0)
+        pooled, by_days = (
+            it.linear(TREATED_ALONE - CONTROL_ALONE).interval for it in (self.comparisons[0], self.over_time)
+        )
+        return by_days.way_to(pooled)

@@ -1,11 +1,15 @@
 """What the reader is told of a ramp."""
 
+import numpy as np
+
 from netmotif_spark.blocks.layout import Ramp
 from netmotif_spark.estimators.debiased.checks import LONGEST_STRETCH
 from netmotif_spark.estimators.debiased.unseen import MOST_TIMES_SPILLOVER
 from netmotif_spark.inference.checks import SPILLOVER_LEVEL, check
+from netmotif_spark.metrics.coverage import CountedDays, Cover
 from netmotif_spark.results.records import Check
 from netmotif_spark.results.wording import p_text
+from netmotif_spark.spec.fields import moment_text
 
 CURVE_OR_NOVELTY = (
     "The effect differs between the phases, and the interval takes in a curve through them. An effect that "
@@ -54,20 +58,50 @@ def rests_on_one_way(raises: bool) -> str:
     return f"The {end} end is a bound if treating others only ever {way} the metric."
 
 
-def phases_used(ramp: Ramp, splits_by_day: bool, is_dated: bool) -> Check:
-    phases, named = len(ramp.phases), ramp.label(ramp.named)
-    if splits_by_day or phases == 1:
-        detail = f"It uses {phases} phase(s). The paper's estimators, and `pairs`, ran on {named}."
-        return check("phases_used", True, phases, detail, severity="remark", bears_on=("values",))
-    cannot = "The metric cannot be split by day"
-    if not ramp.moves:
-        detail = f"{cannot}, so the phases count as one, with each user's own chance, and show no curve."
-        return check("phases_used", False, phases, detail, severity="remark", bears_on=("values",))
-    if is_dated:
-        detail = f"{cannot}, so it uses {named} alone."
-        return check("phases_used", False, 1, detail, severity="remark", bears_on=("values",))
-    detail = f"{cannot}, so it is compared by the arms of {named}."
-    advice = (
-        "If it also covers other phases, the users who moved dilute the effect. Take it from an event table."
-    )
-    return check("phases_used", False, 1, detail, advice, bears_on=("values",))
+def phase_dates(ramp: Ramp, phase: int) -> str:
+    return f"phase {phase + 1} ({ramp.dates(*ramp.bounds[phase : phase + 2])})"
+
+
+def left_out(ramp: Ramp, usable: np.ndarray, cause: str) -> list[str]:
+    """A sentence on the phases that are not usable, if there are any."""
+    dates = " and ".join(phase_dates(ramp, phase) for phase in ramp.phases if not usable[phase])
+    return [f"It leaves out {dates}, {cause}, and the other days stand for those."] if dates else []
+
+
+def phases_used(ramp: Ramp, cover: Cover, days: CountedDays, usable: np.ndarray | None) -> Check:
+    """It fails, and so is part of the verdict's reason, whenever the figure uses some days or users only."""
+    count = len(ramp.phases)
+    sentences = []
+    if cover is Cover.EVERY_PHASE and usable is not None and usable.any():
+        count = int(usable.sum())
+        sentences += left_out(ramp, usable | (days.days == 0), "where an arm is too small")
+    elif cover is Cover.NAMED_PHASE:
+        count = 1
+        sentences.append(
+            "The metric does not add up over days, and users change arm, so its figure is for "
+            f"{phase_dates(ramp, ramp.named)} alone."
+        )
+    elif cover is Cover.STEADY_USERS:
+        sentences.append(
+            "Users change arm, so its figure compares those who kept one arm through all the days that the "
+            "metric covers."
+        )
+    elif cover is Cover.OWN_DAYS and count > 1:
+        sentences.append(
+            "The metric cannot be split by day, so the phases count as one, with each user's own chance, and "
+            "show no curve."
+        )
+    if cover in (Cover.EVERY_PHASE, Cover.NAMED_PHASE) and not np.allclose(days.days, ramp.days):
+        step = "day" if days.step == 1 else "hour"
+        shared = (
+            ramp.moment(it) for it in ramp.bounds if not np.isclose(it / days.step, round(it / days.step))
+        )
+        sentences.append(
+            f"Its events are timed by the {step}, so it leaves out the {step} of each change: "
+            f"{', '.join(map(moment_text, shared))}."
+        )
+    if ramp.is_closed:
+        ended = moment_text(ramp.moment(ramp.bounds[-1]))
+        sentences.append(f"The comparison ended on {ended}, when everyone was put in one arm.")
+    detail = " ".join(sentences) or f"It uses {count} phase(s)."
+    return check("phases_used", not sentences, count, detail, severity="remark", bears_on=("values",))

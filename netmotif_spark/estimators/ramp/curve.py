@@ -3,6 +3,8 @@
 The slope is taken to be straight between the shares that were seen, and flat beyond them. A shock that adds
 to a phase leaves its slope alone, and one that multiplies a phase multiplies its slope too. So the slopes are
 divided by their phase's level to some power, and the direct effects, which are far more precise, say which.
+
+Phases may also differ because the effect changes with time. A part that does is added up by days instead.
 """
 
 from dataclasses import dataclass, replace
@@ -33,20 +35,23 @@ class Curve:
     covariances: tuple[np.ndarray, np.ndarray]
     own_share: np.ndarray
     share: np.ndarray
-    days: np.ndarray  # As shares of them all
+    days: np.ndarray  # As shares of them all. A ratio weighs them by its denominator.
     others: np.ndarray  # What other variants add to each phase's mean
+    others_directly: np.ndarray  # The part of that from their users' own arms
     power: float = 0.0
+    by_days: tuple[int, ...] = ()  # The parts that are taken to change with time, and not with the share
 
     @classmethod
-    def of(cls, slopes: PhaseSlopes, usable: np.ndarray, days: np.ndarray) -> "Curve":
+    def of(cls, slopes: PhaseSlopes, usable: np.ndarray) -> "Curve":
         kept = np.ix_(*[np.tile(usable, len(slopes.values))] * 2)
         return cls(
             values=slopes.values[:, usable],
             covariances=(slopes.drawn[kept], slopes.expected[kept]),
             own_share=slopes.own_share[usable],
             share=slopes.friends_share[usable],
-            days=days[usable] / days[usable].sum(),
+            days=ratio(slopes.weight[usable], slopes.weight[usable].sum(), 0.0),
             others=np.zeros(usable.sum()),
+            others_directly=np.zeros(usable.sum()),
         )
 
     def variance(self, weights: np.ndarray) -> float:
@@ -77,7 +82,12 @@ class Curve:
 
     def raised_by(self, values: np.ndarray, scales: np.ndarray) -> np.ndarray:
         """`[phase]`: what the treatment added to its mean."""
-        along_the_curve = scales * (self.areas[:-1] @ ((values[DIRECT] + values[SPILLOVER]) / scales))
+        along_the_curve = np.zeros(len(scales))
+        for part in (DIRECT, SPILLOVER):
+            if part in self.by_days:
+                along_the_curve += self.share * values[part]
+            else:
+                along_the_curve += scales * (self.areas[:-1] @ (values[part] / scales))
         return along_the_curve + (self.own_share - self.share) * values[DIRECT]
 
     def scales(self, values: np.ndarray) -> np.ndarray:
@@ -109,19 +119,16 @@ class Curve:
 
     def _means(self, values: np.ndarray) -> np.ndarray:
         scales = self.scales(values)
-        direct, spillover = values[DIRECT] / scales, values[SPILLOVER] / scales
-        no_one = self.days @ (values[MEAN] - self.others - self.raised_by(values, scales))
-        alone = self.by_precision(DIRECT) @ direct
-        control = self.days @ (values[MEAN] - self.others - self.own_share * scales * alone)
-        return np.array(
-            [
-                no_one,
-                no_one + self.areas[-1] @ (direct + spillover),
-                self.areas[-1] @ direct,
-                control,
-                control + alone,
-            ]
+        direct, spillover = (
+            self.days @ values[part] if part in self.by_days else self.areas[-1] @ (values[part] / scales)
+            for part in (DIRECT, SPILLOVER)
         )
+        no_one = self.days @ (values[MEAN] - self.others - self.raised_by(values, scales))
+        alone = values[DIRECT]  # [phase]
+        if DIRECT not in self.by_days:
+            alone = scales * (self.by_precision(DIRECT) @ (alone / scales))
+        control = self.days @ (values[MEAN] - self.others_directly - self.own_share * alone)
+        return np.array([no_one, no_one + direct + spillover, direct, control, control + self.days @ alone])
 
     def comparison(self, confidence: float, freedom: float) -> Comparison:
         """The five means. Their variance is by the delta method, with a numerical gradient."""

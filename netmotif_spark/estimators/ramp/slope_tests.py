@@ -10,6 +10,7 @@ from netmotif_spark.inference.checks import SPILLOVER_LEVEL
 from netmotif_spark.inference.intervals import studentised, two_sided
 
 SLOPES_LEVEL, DIRECT_LEVEL = 0.03, 0.01
+BEYOND_DOUBT = 1e-4  # Phases that differ less clearly may do so by chance.
 POOLED_SHARE = 0.8  # Of the spillover test's level. The single phases share the rest.
 CONTRARY = 2.58  # Standard errors
 
@@ -20,6 +21,7 @@ class SlopeTests:
     by_phase: tuple[float, ...]
     slopes_p: float
     direct_p: float
+    on_friends_p: float
 
     @classmethod
     def of(cls, curve: Curve, magnitude: float) -> "SlopeTests":
@@ -32,6 +34,7 @@ class SlopeTests:
             by_phase=tuple(map(statistic, by_phase)),
             slopes_p=curve.p_same(DIRECT, SPILLOVER),
             direct_p=curve.p_same(DIRECT),
+            on_friends_p=curve.p_same(SPILLOVER),
         )
 
     @property
@@ -60,6 +63,11 @@ class SlopeTests:
     @property
     def direct_effects_differ(self) -> bool:
         return self.direct_p < DIRECT_LEVEL
+
+    @property
+    def only_direct_effects_differ(self) -> bool:
+        """That points to time. If the share did it, the effect on friends would change by as much."""
+        return self.direct_effects_differ and self.on_friends_p >= DIRECT_LEVEL
 
     @property
     def phases_differ(self) -> bool:

@@ -17,7 +17,7 @@ a phase treats few.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -32,16 +32,32 @@ from netmotif_spark.blocks.visiting import Blocks, bucket_of, unchanged
 from netmotif_spark.estimators.core.targets import Target
 from netmotif_spark.estimators.debiased.weights import Surroundings, reachable_friends
 from netmotif_spark.exposure.contrast import Contrast
+from netmotif_spark.exposure.outcomes import Outcome
+from netmotif_spark.metrics.coverage import CountedDays
 
 MEAN, DIRECT, SPILLOVER = PARTS = range(3)
 MOST_COVARIATES = 10
 MOVING = 4  # Regressors: the own arm, the share and the number of friends, and the own arm times that share
 
 
+@dataclass(frozen=True)
+class PhasePlan:
+    """Targets that are read over the same days. It travels to the executors."""
+
+    contrast: Contrast
+    ramp: Ramp
+    targets: list[Target]
+    outcomes: list[list[Outcome]]  # By metric, then phase
+    days: CountedDays
+    adds_up: bool  # Whether a value grows with the time for which a user was there
+
+
 class PhaseView:
     """One block under one contrast. Unless it says otherwise, an array is `[ego, phase]`."""
 
-    def __init__(self, contrast: Contrast, ramp: Ramp, block: Egos) -> None:
+    def __init__(self, plan: PhasePlan, block: Egos) -> None:
+        contrast, ramp = plan.contrast, plan.ramp
+        self.plan = plan
         self.contrast = contrast
         self.ramp = ramp
         self.block = block
@@ -64,11 +80,14 @@ class PhaseView:
         self.chance = treated * is_drawn
         self.centred = (self.arms == contrast.arm) - self.chance
         # The share of the phase for which it had been exposed
-        self.dose = (
-            np.clip((np.array(ramp.bounds[1:]) - members.joined[:, None]) / ramp.days, 0, 1) * is_drawn
-        )
+        self.dose = plan.days.share_since(members.joined) * is_drawn
 
-        self.observed = np.ones((len(own), len(ramp.days))) if ramp.grows else self.dose[own]
+        self.observed = plan.days.share_counted(members.joined[own]) * is_drawn[own]
+        if not plan.adds_up:
+            self.dose, self.observed = np.ceil(self.dose), np.ceil(self.observed)
+        elif ramp.grows:
+            self.observed = np.ones_like(self.observed) * (plan.days.days > 0)
+        self.units = contrast.units(block)
         self.free = self.around.per_ego(self.around.is_free)  # [ego]
 
     @cached_property
@@ -98,13 +117,12 @@ class PhaseView:
 
     def values(self, target: Target, phase: int) -> np.ndarray:
         """`[ego, (y, d)]`. For a sum, d is the part of all the days for which the ego was observed."""
-        method, numbers = self.contrast.method, self.contrast.layout.numbers
-        by_name = {metric.name: metric for metric in method.event_metrics}
-        parts = method.metrics[target.metric].parts
-        columns = [self.block.values[:, numbers.index(by_name[part].in_phase(phase))] for part in parts]
-        if len(columns) == 1:
-            columns.append(self.observed[:, phase] * self.ramp.days[phase] / self.ramp.days.sum())
-        return np.column_stack(columns) * self.population(target)[:, None]
+        outcome, observed = self.plan.outcomes[target.metric][phase], self.observed[:, phase]
+        side = self.contrast.side_of(self.arms[self.block.topology.own, phase])
+        both, known = outcome.read(replace(self.units, side=side))
+        if self.plan.adds_up and outcome.denominator is None:
+            both[:, 1] = known * observed * self.ramp.days[phase] / self.ramp.days.sum()
+        return np.where((self.population(target) & (observed > 0))[:, None], both, 0.0)
 
     @cached_property
     def _degree_columns(self) -> np.ndarray:
@@ -115,7 +133,7 @@ class PhaseView:
         """Per phase, `[ego, regressor]` and `[(own arm, all friends), regressor]`: what treating those adds
         to the regressors' totals. The last `MOVING` regressors depend on the arms, and have a mean of zero.
         """
-        units, outcome, own = self.contrast.units(self.block), target.outcome, self.block.topology.own
+        units, outcome, own = self.units, target.outcome, self.block.topology.own
         listed = np.hstack(
             [outcome.covariates.standardised(units, outcome.pre), outcome.covariates.users(units)]
         )
@@ -143,6 +161,7 @@ class SlopeSums(Record):
     added: Added  # [(own arm, all friends), regressor]
     weighted_regressors: Added  # [part, regressor]: summed by 1, by t, and by its friends' t
     weighted_values: Added  # [part, (y, d)]
+    control: Added  # [(y, d)]: weighted to stand for all users
     own: Added  # [(observed, dose, dose x chance)]
     friends: Added  # [(observed with a free friend, exposed, expected to be treated)]
     on_side: Added  # [side]: users
@@ -185,6 +204,8 @@ class PhaseSlopes:
     drawn: np.ndarray
     expected: np.ndarray
     dose: np.ndarray  # [phase]: the part of it for which the mean user had been exposed
+    weight: np.ndarray  # [phase]: its part of the denominator, which for a sum is its share of the days
+    control_mean: np.ndarray  # [phase]
     own_share: np.ndarray  # [phase]: treated, of the users observed
     friends_share: np.ndarray  # [phase]: treated, of the friends whom a launch would reach
     on_side: np.ndarray  # [phase, side]
@@ -192,10 +213,9 @@ class PhaseSlopes:
     is_zero: bool
 
 
-def phase_slopes(
-    blocks: Blocks[Egos], contrast: Contrast, ramp: Ramp, targets: list[Target]
-) -> list[PhaseSlopes]:
-    sums = blocks.reduce(partial(_sums, contrast, ramp, targets))
+def phase_slopes(blocks: Blocks[Egos], plan: PhasePlan) -> list[PhaseSlopes]:
+    contrast, ramp, targets = plan.contrast, plan.ramp, plan.targets
+    sums = blocks.reduce(partial(_sums, plan))
     models = [WorkingSlopes.fit(it) for it in sums.targets]
     correlation = ratio(sums.weight_products, np.sqrt(sums.weight_squares * sums.weight_squares.T), 0.0)
     units, spokes = contrast.layout.units, float(sums.free)
@@ -205,7 +225,7 @@ def phase_slopes(
         return 2 * (units * copies * 8 * len(ramp.days) * (2 + len(targets)) + 24 * spokes / buckets)
 
     buckets = blocks.buckets_for(bucket_bytes)
-    send = partial(_send, contrast, ramp, targets, models, buckets)
+    send = partial(_send, plan, models, buckets)
     errors = blocks.exchange(send, partial(_multiply, correlation, buckets), buckets).reduce(unchanged)
 
     enrolled = 1.0  # The share of the friends whom a launch would reach
@@ -234,10 +254,10 @@ class WorkingSlopes:
         )
 
 
-def _sums(contrast: Contrast, ramp: Ramp, targets: list[Target], block: Egos) -> RampSums:
-    view, own = PhaseView(contrast, ramp, block), block.topology.own
+def _sums(plan: PhasePlan, block: Egos) -> RampSums:
+    contrast, view, own = plan.contrast, PhaseView(plan, block), block.topology.own
     by_target = []
-    for target in targets:
+    for target in plan.targets:
         counted, phases = view.population(target), []
         for phase, (regressors, added) in enumerate(view.regressors(target)):
             values, dose, observed = (
@@ -253,6 +273,7 @@ def _sums(contrast: Contrast, ramp: Ramp, targets: list[Target], block: Egos) ->
                     added,
                     weights @ regressors,
                     weights @ values,
+                    np.maximum(-view.weight[own, phase], 0) @ values,
                     np.array([observed, dose, dose * view.chance[own, phase]]) @ counted,
                     np.array([observed * (view.free > 0), *view.over_friends[:2, :, phase]]) @ counted,
                     np.array([(view.arms[own, phase] == arm) * (dose > 0) * 1.0 for arm in (0, contrast.arm)])
@@ -272,14 +293,10 @@ def _sums(contrast: Contrast, ramp: Ramp, targets: list[Target], block: Egos) ->
 
 
 def _send(
-    contrast: Contrast,
-    ramp: Ramp,
-    targets: list[Target],
-    models: list[WorkingSlopes],
-    buckets: int,
-    block: Egos,
+    plan: PhasePlan, models: list[WorkingSlopes], buckets: int, block: Egos
 ) -> Iterator[tuple[int, PhaseParcel]]:
-    view, own = PhaseView(contrast, ramp, block), block.topology.own
+    ramp, targets = plan.ramp, plan.targets
+    view, own = PhaseView(plan, block), block.topology.own
     residuals = np.empty((len(own), len(targets), len(ramp.days)))
     for at, (target, model) in enumerate(zip(targets, models, strict=True)):
         for phase, (regressors, _) in enumerate(view.regressors(target)):
@@ -354,6 +371,8 @@ def _scaled(
         drawn=errors.drawn[at] * outer,
         expected=errors.expected[at] * outer,
         dose=ratio(dose, sums.units, 0.0),
+        weight=np.abs(ratio(sums.weighted_values[:, MEAN, 1], observed, 0.0)),
+        control_mean=ratio(sums.control[:, 0], sums.control[:, 1], 0.0),
         own_share=own_share,
         friends_share=np.where(exposed > 0, enrolled * ratio(friends_treated, with_friends, 0.0), own_share),
         on_side=sums.on_side,

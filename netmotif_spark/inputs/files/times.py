@@ -1,10 +1,11 @@
 """Columns of times, and the window that a run's events lie in. Days are those of the session's time zone."""
 
-from datetime import date
+from dataclasses import replace
+from datetime import date, datetime
 
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
-from pyspark.sql import Column
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
@@ -20,6 +21,43 @@ MICROS_PER_DAY = 86_400_000_000
 def midnight(day: date) -> Column:
     """When the day begins."""
     return F.lit(day.isoformat()).cast("timestamp")
+
+
+def on_the_clock(moment: datetime) -> Column:
+    return F.lit(moment.isoformat(" ")).cast("timestamp")
+
+
+def holds_utc_days(rows: DataFrame, time: Column) -> bool:
+    """Whether every time is a midnight in UTC, in a run whose days begin at another hour."""
+    if rows.sparkSession.conf.get("spark.sql.session.timeZone") == "UTC":
+        return False
+    return rows.where(F.unix_micros(time) % MICROS_PER_DAY != 0).isEmpty()
+
+
+def utc_day_here(time: Column) -> Column:
+    """A date that was stored as its midnight in UTC means that day in the run's zone."""
+    days = F.call_function("div", F.unix_micros(time), F.lit(MICROS_PER_DAY))
+    return F.date_from_unix_date(days.cast("int")).cast("timestamp")
+
+
+def with_times(table: Table, name: str, times: Column) -> Table:
+    """With other times in a column. One that cannot be read in full is left for its reader to refuse."""
+    if not table.frame.where(is_unreadable(table, name)).isEmpty():
+        return table
+    at = find_column(name, table.columns)
+    return replace(
+        table,
+        frame=table.frame.withColumn(f"c{at}", times),
+        wall_clock_nanoseconds=table.wall_clock_nanoseconds - {table.columns[at]},
+    )
+
+
+def with_days_as_meant(table: Table, name: str) -> Table:
+    time = time_of(table, name)
+    if not holds_utc_days(table.frame, time):
+        return table
+    note = f"{table.label}: column {name!r} holds midnights in UTC, which are read as dates."
+    return with_times(replace(table, notes=(*table.notes, note)), name, utc_day_here(time))
 
 
 def from_nanoseconds(count: Column, is_instant: bool) -> Column:

@@ -1,0 +1,78 @@
+"""What an estimator has been shown to work with. Whatever else it meets is withheld, by a reason code."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from netmotif_spark.blocks.layout import CONTROL, Randomization
+from netmotif_spark.estimators.core.targets import Setting, Target
+from netmotif_spark.metrics.coverage import Coverage
+
+KINDS_OF_DESIGN = {"coin": "coins", "fixed": "fixed counts", "supplied": "supplied replicates"}
+
+# A trait is listed here once tests/grid holds it beside all the others. Until then no estimator takes it.
+DESIGNS = (
+    *("coins", "fixed counts", "supplied replicates", "unequal chances", "clusters", "several variants"),
+    *("a ramp of newcomers", "growing enrolment", "users who move"),
+)
+METRICS = (
+    *("sum", "count", "any", "mean", "max", "distinct", "active_days", "a units column"),
+    *("a window", "a ratio", "a quantile", "a cap", "a segment"),
+)
+MOTIFS = ("no motif that counts friends in control",)
+COVERS = ("each user's own days", "a sum over phases", "the named phase", "steady users")
+
+
+@dataclass(frozen=True)
+class Supported:
+    """An estimator takes any target whose traits are all listed, but for the exceptions."""
+
+    traits: tuple[str, ...] = (*DESIGNS, *METRICS, *COVERS, *MOTIFS)
+    exceptions: Mapping[tuple[str, ...], str] = field(default_factory=dict)  # Traits together: a reason code
+
+    def status(self, setting: Setting, target: Target) -> str:
+        traits = traits_of(setting, target)
+        for together, reason in self.exceptions.items():
+            if traits.issuperset(together):
+                return reason
+        return "ok" if traits.issubset(self.traits) else "unsupported"
+
+
+# For an estimator that says nothing
+PLAIN = Supported(("coins", "a units column", "a segment", "each user's own days", *MOTIFS))
+# These give each user one arm, and one set of friends' arms.
+ONE_ARM_EACH = Supported(exceptions={("steady users",): "users_moved"})
+
+
+def traits_of(setting: Setting, target: Target) -> set[str]:
+    contrast = setting.contrast
+    has = {
+        "several variants": len(contrast.layout.arms) > 2,
+        "a segment": target.segment,
+        "no motif that counts friends in control": not contrast.centres[CONTROL].any(),
+    }
+    return {*filter(has.get, has), *_of_design(contrast.design), *_of_metric(setting.coverage(target))}
+
+
+def _of_design(design: Randomization) -> set[str]:
+    ramp = design.ramp
+    has = {
+        KINDS_OF_DESIGN.get(design.kind, design.kind): True,
+        "unequal chances": not design.equal_chances,
+        "clusters": design.clustered,
+        "a ramp of newcomers": ramp and not (ramp.moves or ramp.grows),
+        "growing enrolment": ramp and ramp.grows,
+        "users who move": ramp and ramp.moves,
+    }
+    return set(filter(has.get, has))
+
+
+def _of_metric(coverage: Coverage) -> set[str]:
+    metric, parts = coverage.metric, coverage.event_parts
+    has = {
+        "a units column": len(parts) < len(metric.parts),
+        "a window": any(part.window for part in parts),
+        "a ratio": metric.denominator,
+        "a quantile": metric.quantile,
+        "a cap": metric.winsorize,
+    }
+    return {*filter(has.get, has), *(part.aggregation for part in parts), coverage.cover.value}

@@ -1,0 +1,142 @@
+"""`pairs` over a ramp: its phases' effects, put together.
+
+They are pooled by precision, once any shock that multiplies a phase is taken out. If they differ, each counts
+for its days instead. Phases share users, so with s_k a phase's own standard error and rho the correlation of
+the randomization units' terms in two phases,
+
+    Var(sum_k w_k effect_k) = sum_kl w_k w_l rho_kl s_k s_l
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import chdtrc
+
+from netmotif_spark.blocks.arrays import ratio, solve_gram
+from netmotif_spark.blocks.layout import Ramp
+from netmotif_spark.estimators.pairs.effect import (
+    CONTROL_AS_RUN,
+    EVERYONE,
+    NO_ONE,
+    TREATED_AS_RUN,
+    PairEffect,
+    quotients,
+)
+from netmotif_spark.estimators.ramp.checks import left_out, phase_dates
+from netmotif_spark.estimators.ramp.slope_tests import BEYOND_DOUBT, DIRECT_LEVEL
+from netmotif_spark.inference.intervals import Comparison
+from netmotif_spark.results.findings import PairPhases, PhaseEffect
+from netmotif_spark.results.records import Estimate, Finding
+
+LAUNCH_EFFECT, DIRECT_EFFECT = EVERYONE - NO_ONE, TREATED_AS_RUN - CONTROL_AS_RUN
+BY_DAYS = "The effect differs between the phases, so each counts for its days."
+
+
+@dataclass(frozen=True)
+class PairsOverPhases:
+    """At least one phase is usable. Arrays over phases are of those that are."""
+
+    ramp: Ramp
+    by_phase: list[PairEffect]
+    products: np.ndarray  # [phase, side, series, phase, side, series]: of the randomization units' terms
+    scales: np.ndarray  # [phase]
+
+    @cached_property
+    def usable(self) -> list[int]:
+        return [phase for phase, effect in enumerate(self.by_phase) if effect.status == "ok"]
+
+    @property
+    def effects(self) -> list[PairEffect]:
+        return [self.by_phase[phase] for phase in self.usable]
+
+    def _covariance(self, combinations: np.ndarray) -> np.ndarray:
+        """`[phase, phase]`, of a combination `[phase, mean, part]` of each one's totals."""
+        listed = list(zip(self.effects, combinations, strict=True))
+        errors = np.sqrt([effect.variance(own) for effect, own in listed])
+        weights = np.array([effect.weights(own) for effect, own in listed])
+        products = self.products[self.usable][:, :, :, self.usable]
+        drawn = np.einsum("psk,pskPSK,PSK->pP", weights, products, weights)
+        spreads = np.sqrt(np.maximum(np.diag(drawn), 0))
+        correlation = ratio(drawn, np.outer(spreads, spreads), 0.0)
+        np.fill_diagonal(correlation, 1)
+        return correlation * np.outer(errors, errors)
+
+    @property
+    def _totals(self) -> np.ndarray:
+        """`[phase, mean, part]`"""
+        return np.array([effect.totals for effect in self.effects])
+
+    @property
+    def _days(self) -> np.ndarray:
+        """As shares"""
+        return self.ramp.days[self.usable] / self.ramp.days[self.usable].sum()
+
+    @property
+    def _scales(self) -> np.ndarray:
+        """A ratio's are not those of its parts."""
+        return self.scales[self.usable] if self._totals.shape[2] == 1 else np.ones(len(self.usable))
+
+    @cached_property
+    def _unscaled(self) -> tuple[np.ndarray, np.ndarray]:
+        """What each phase would add to the whole effect, without its shock; and their covariance."""
+        _, gradient = quotients(np.tensordot(self._days, self._totals, 1))
+        combinations = np.outer(LAUNCH_EFFECT, NO_ONE @ gradient) / self._scales[:, None, None]
+        return (combinations * self._totals).sum(axis=(1, 2)), self._covariance(combinations)
+
+    @cached_property
+    def p_same(self) -> float:
+        """Wald's test that the phases have one effect."""
+        effects, covariance = self._unscaled
+        steps = np.diff(np.eye(len(effects)), axis=0)
+        if not len(steps):
+            return 1.0
+        gaps = steps @ effects
+        return float(chdtrc(len(steps), gaps @ solve_gram(steps @ covariance @ steps.T) @ gaps))
+
+    def _joined(self, weights: np.ndarray) -> Comparison:
+        """The control's totals by days, and the effects on top of them by these weights."""
+        control = np.array([NO_ONE, NO_ONE, CONTROL_AS_RUN, CONTROL_AS_RUN])
+        effect = np.outer(EVERYONE, LAUNCH_EFFECT) + np.outer(TREATED_AS_RUN, DIRECT_EFFECT)
+        loadings = np.multiply.outer(self._days, control) + np.multiply.outer(weights, effect)
+
+        def variance(combination: np.ndarray) -> float:
+            return max(float(self._covariance(np.einsum("mk,pmn->pnk", combination, loadings)).sum()), 0.0)
+
+        totals = np.einsum("pmn,pnk->mk", loadings, self._totals)
+        return self.effects[0].compare(totals, variance, max(it.freedom for it in self.effects))
+
+    @cached_property
+    def _pooled(self) -> Comparison:
+        variances = np.diag(self._unscaled[1])
+        precision = 1 / variances if variances.all() else self._days
+        return self._joined(precision / precision.sum() * (self._days @ self._scales) / self._scales)
+
+    @cached_property
+    def comparison(self) -> Comparison:
+        return self._joined(self._days) if self.p_same < DIRECT_LEVEL else self._pooled
+
+    def details(self) -> Iterator[Finding]:
+        is_usable = np.isin(self.ramp.phases, self.usable)
+        remarks = left_out(self.ramp, is_usable, "where too few events have both users in one arm")
+        allowance = 0.0, 0.0
+        if self.p_same < DIRECT_LEVEL:
+            remarks.append(BY_DAYS)
+        if BEYOND_DOUBT <= self.p_same < DIRECT_LEVEL:
+            by_days, pooled = (it.linear(LAUNCH_EFFECT).interval for it in (self.comparison, self._pooled))
+            allowance = by_days.way_to(pooled)
+        if len(self.ramp.phases) == 1:
+            return
+        remarks.append(f"Third parties were looked for in {phase_dates(self.ramp, self.ramp.named)}.")
+        yield PairPhases(counted=tuple(self.usable), remarks=tuple(remarks), allowance=allowance)
+        for phase, effect in zip(self.usable, self.effects, strict=True):
+            numbers = effect.comparison.linear(LAUNCH_EFFECT)
+            if numbers.status == "ok":
+                yield PhaseEffect(
+                    phase=phase,
+                    label=phase_dates(self.ramp, phase),
+                    estimate=Estimate(**vars(numbers), estimator="pairs", estimand="tau"),
+                    control_mean=float(NO_ONE @ effect.comparison.means),
+                    is_counted=True,
+                )

@@ -1,0 +1,181 @@
+"""Every design beside every kind of metric, from files through `analyze`. See CONTRIBUTING.md."""
+
+import ast
+import re
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from netmotif_spark import analyze
+from netmotif_spark.results.wording import REASONS, REMEDIES
+from tests.grid import columns, files
+from tests.grid.designs import ROWS, clock, design_of
+from tests.grid.faults import FAULTS, ROOT
+from tests.grid.holding import Holder
+from tests.grid.world import CRASHES
+
+TABLES = ("estimates", "verdicts", "decisions", "checks", "phases")
+QUICK = {("newcomers", True), ("sticky ramp", False)}
+RUNS = [
+    pytest.param(
+        row,
+        is_dressed,
+        id=f"{row}: {'dressed' if is_dressed else 'bare'}",
+        marks=() if (row, is_dressed) in QUICK else pytest.mark.slow,
+    )
+    for row in ROWS
+    for is_dressed in (True, False)
+]
+INFINITE = ("rating", "length")
+KEY = ["metric", "variant", "segment_value", "estimator", "estimand", "k_fraction"]
+
+
+def analysed(folder, spec):
+    path, as_of = files.save_spec(folder, spec)
+    result = analyze(path, as_of=as_of)
+    return {name: getattr(result, name) for name in TABLES}
+
+
+@pytest.fixture(scope="module")
+def run(spark, tmp_path_factory):
+    @cache
+    def tables_of(row, is_dressed):
+        folder = tmp_path_factory.mktemp("grid")
+        files.write(folder, design_of(row))
+        return analysed(folder, files.spec_of(design_of(row), is_dressed))
+
+    return tables_of
+
+
+@pytest.mark.parametrize(("row", "is_dressed"), RUNS)
+def test_every_number_is_right(run, row, is_dressed):
+    assert Holder(design_of(row), run(row, is_dressed)).faults() == []
+
+
+@pytest.mark.parametrize(("row", "is_dressed"), RUNS)
+def test_the_decision_is_right(run, row, is_dressed):
+    tables = run(row, is_dressed)
+    assert set(tables["decisions"].decision) == {"ship" if is_dressed else "roll_back"}
+    assert not tables["verdicts"].reason.str.contains("No user in either arm").any()
+
+
+def expected_reason(truth, metric, estimator, is_dressed):
+    """Why a figure over everyone may be withheld. Nothing else may be."""
+    parts, keys = columns.parts_of(metric), columns.METRICS[metric]
+    if is_dressed and metric in INFINITE:
+        return "infinite_pre_period"
+    if estimator == "pairs" and "winsorize" in keys:
+        return "capped_events"
+    if estimator == "pairs" and truth.design.replicates is not None:
+        return "unknown_joint_chances"
+    if estimator == "debiased" and truth.covers(metric) == "steady users":
+        return "users_moved"
+    if (
+        truth.covers(metric) == "named phase"
+        and "crashed" in parts
+        and truth.phases[truth.named].after < CRASHES
+    ):
+        return "constant_metric"
+    return "ok"
+
+
+@pytest.mark.parametrize(("row", "is_dressed"), RUNS)
+def test_only_what_is_declared_is_withheld_and_the_verdict_says_so(run, row, is_dressed):
+    tables = run(row, is_dressed)
+    truth, estimates = Holder(design_of(row), tables).truth, tables["estimates"]
+    assert set(estimates.status) <= {"ok", *REASONS}
+    assert estimates.query("status != 'ok'").estimate.isna().all()
+    whole = estimates.query("estimand == 'tau' and segment.isna()").set_index(
+        ["metric", "variant", "estimator"]
+    )
+    assert len(tables["verdicts"]) == len(columns.METRICS) * len(truth.design.variants)
+    for verdict in tables["verdicts"].itertuples():
+        for estimator in ("naive", "debiased", *["pairs"] * columns.has_spillover(verdict.metric)):
+            status = whole.status.sort_index()[verdict.metric, verdict.variant, estimator]
+            assert set(status) == {expected_reason(truth, verdict.metric, estimator, is_dressed)}, (
+                verdict.metric
+            )
+        reason = expected_reason(truth, verdict.metric, "naive" if is_dressed else "debiased", is_dressed)
+        if reason != "ok":
+            assert REASONS[reason] in verdict.reason and REMEDIES.get(reason, "") in verdict.reason
+        if truth.covers(verdict.metric) == "named phase":
+            assert (
+                f"phase {truth.named + 1} (from {clock([truth.phases[truth.named].first])[0].date()}"
+                in verdict.reason
+            )
+
+
+@pytest.mark.parametrize(("row", "is_dressed"), [it for it in RUNS if it.values[1]])
+def test_an_error_of_five_percent_would_show(run, row, is_dressed):
+    tables = run(row, is_dressed)
+    inflated = tables | {"estimates": tables["estimates"].assign(estimate=lambda it: 1.05 * it.estimate)}
+    caught = {fault.split(" (")[0] for fault in Holder(design_of(row), inflated).faults()}
+    assert {"revenue", "orders", "basket", "revenue/orders", "received", "mood/received"} <= caught
+
+
+def assert_same(first, second, scaled=()):
+    """`scaled` are metrics whose effects are four times as large in the second."""
+    first, second = (it["estimates"].set_index(KEY).sort_index() for it in (first, second))
+    first = first.query("estimator != 'tree'").loc[
+        second.index.unique("metric")
+    ]  # It is for the first metric.
+    second = second.query("estimator != 'tree'")
+    assert first.index.equals(second.index) and first.status.equals(second.status) and len(first) > 300
+    has_units = ~first.index.isin(["lift", "missed_share", "rho"], "estimand")
+    factor = np.where(first.index.isin(scaled, "metric") & has_units, 4, 1)
+    for column in ("estimate", "std_error"):
+        pd.testing.assert_series_equal(first[column] * factor, second[column], rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("row", ["newcomers", "sticky ramp"])
+def test_no_metric_depends_on_the_others_that_are_listed(run, row, tmp_path):
+    files.write(tmp_path, design_of(row))
+    spec = files.spec_of(design_of(row), is_dressed=False)
+    kept = [it for it in reversed(spec["metrics"]) if "from" in it and it["name"] != "length"]
+    added = [
+        {"name": "p90", "column": "received", "quantile": 0.9},
+        {"name": "chats", "from": "messages", "pre_days": 3},
+    ]
+    other = analysed(tmp_path, spec | {"metrics": added + kept})
+    other["estimates"] = other["estimates"].query("metric not in ('p90', 'chats')")
+    assert_same(run(row, False), other)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("row", ["evening steps, then everyone", "newcomers, days in UTC"])
+def test_files_weeks_and_units_of_measure_do_not_matter(run, row, tmp_path):
+    files.write(tmp_path, design_of(row), weeks_later=1)
+    spec = files.a_week_later(files.spec_of(design_of(row), is_dressed=True))
+    orders, messages, units = (
+        pd.read_parquet(tmp_path / f"{it}.parquet") for it in ("orders", "messages", "units")
+    )
+    (tmp_path / "orders").mkdir()
+    for part in range(3):
+        orders[part::3].to_parquet(tmp_path / f"orders/part-{part}.parquet")
+    messages.assign(mood=4 * messages.mood).to_csv(tmp_path / "messages.csv", index=False)
+    units[::-1].to_json(tmp_path / "units.jsonl", orient="records", lines=True, date_format="iso")
+    spec["events"]["orders"]["path"] = "orders"
+    spec["events"]["messages"]["path"] = "messages.csv"
+    spec["units"]["path"] = "units.jsonl"
+    assert_same(run(row, True), analysed(tmp_path, spec), scaled=("mood", "mood/received"))
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_each_known_fault_can_still_be_put_back(name):
+    fault = FAULTS[name]
+    assert (ROOT / "netmotif_spark" / fault.file).read_text().count(fault.right) == 1
+
+
+def test_the_truth_shares_no_code_with_the_product():
+    helpers = [it for it in Path(__file__).parent.glob("*.py") if not re.match("test_|faults", it.name)]
+    nodes = [node for file in helpers for node in ast.walk(ast.parse(file.read_text()))]
+    modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    modules |= {name.name for node in nodes if isinstance(node, ast.Import) for name in node.names}
+    assert "pandas" in modules
+    assert [
+        it for it in modules if it.startswith(("netmotif", "tests")) and not it.startswith("tests.grid")
+    ] == []

@@ -1,0 +1,68 @@
+"""What each estimator supports is declared, is in the manual, and is all that it gives."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from netmotif_spark.estimators import ESTIMATORS, estimation
+from netmotif_spark.estimators.core import support
+from netmotif_spark.estimators.pairs.estimator import SUPPORT as OF_PAIRS
+from netmotif_spark.metrics.coverage import Cover
+from tests.helpers import QUICK_METHOD
+from tests.stats.test_extending import ShareAboveThree
+
+NAMES = {
+    "Naive": ["naive", "ipw"],
+    "Debiased": ["debiased"],
+    "Feedback": ["feedback"],
+    "NearestNeighbors": ["hajek", "ht"],
+    "Adjusted": ["adjusted"],
+    "FractionalQ": ["fractional_q"],
+    "NamedPoints": ["near"],
+    "TreeLeaves": ["tree"],
+}
+
+
+def test_the_manual_has_what_the_code_declares():
+    page = (Path(__file__).parents[2] / "docs/results.md").read_text()
+    section = page.split("## What works together")[1].split("\n## ")[0]
+    tables = [
+        [line.strip("| ").split(" | ") for line in it.splitlines()[2:]]
+        for it in re.findall(r"(?:\|.*\n)+", section)
+    ]
+    traits, exceptions = tables
+    declared = {name: kind.support for kind in ESTIMATORS for name in NAMES[kind.__name__]} | {
+        "pairs": OF_PAIRS
+    }
+    documented = tuple(trait.strip("`") for _, listed in traits for trait in listed.split("; "))
+    assert {it.traits for it in declared.values()} == {documented}
+    assert {
+        (name, tuple(together.split(" and ")), reason.strip("`"))
+        for names, together, reason in exceptions
+        for name in re.findall(r"`(\w+)`", names)
+    } == {(name, *exception) for name, it in declared.items() for exception in it.exceptions.items()}
+    assert set(support.COVERS) == {cover.value for cover in Cover}
+
+
+def test_an_estimator_that_declares_nothing_is_withheld_beyond_the_plain_case(base, arm, monkeypatch):
+    monkeypatch.setattr(estimation, "ESTIMATORS", (*ESTIMATORS, ShareAboveThree))
+    y = np.random.default_rng(0).normal(3 + arm)
+    metrics = ["y", {"name": "median", "column": "y", "quantile": 0.5}]
+    rows = [
+        it
+        for it in base.changed(y=y).analyze(**QUICK_METHOD, metrics=metrics).estimates
+        if it["estimator"] == "above"
+    ]
+    assert {(it["metric"], it["status"], it["estimate"] is None, it["selected"]) for it in rows} == {
+        ("y", "ok", False, True),
+        ("median", "unsupported", True, False),
+    }
+
+
+def test_a_kind_of_metric_that_is_not_listed_is_withheld_by_every_estimator(base, arm, monkeypatch):
+    known = support._of_metric
+    monkeypatch.setattr(support, "_of_metric", lambda coverage: known(coverage) | {"a new kind"})
+    found = base.changed(y=np.random.default_rng(0).normal(3 + arm)).analyze(**QUICK_METHOD)
+    assert "ok" not in {it["status"] for it in found.estimates}
+    assert found.verdicts[0]["claim"] == "none" and "Use a plain sum" in found.verdicts[0]["reason"]
