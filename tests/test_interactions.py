@@ -102,3 +102,23 @@ def test_pairs_and_an_undated_metric_work_in_a_ramp_by_cluster(job, tmp_path):
         assert received.pick(estimator).estimate == pytest.approx(truth, rel=0.15)
     score = found.about("score", "1")
     assert score.pick("naive").interval.holds(1) and "those who kept one arm" in score.verdicts[0].reason
+
+
+@pytest.mark.slow
+def test_an_infinite_value_costs_only_the_metric_that_it_is_in(job, tmp_path):
+    shop = Warehouse(tmp_path, enrol_days=0)
+    ends = shop.random.integers(1, USERS + 20, (9000, 2))
+    log = pd.DataFrame(
+        {"recipient": ends[:, 0], "sender": ends[:, 1], "ts": on_day(np.linspace(0, 13.9, 9000))}
+    )
+    for name in ("of_outsider", "both_signs"):
+        log[name] = shop.random.random(len(log))
+    log.loc[log.query("sender <= @USERS < recipient").index[0], "of_outsider"] = np.inf
+    log.loc[log.query("recipient == 1").index[:2], "both_signs"] = [np.inf, -np.inf]
+    shop.tables = {"messages": log}
+    metrics = [RECEIVED, *(RECEIVED | {"name": it, "column": it} for it in ("of_outsider", "both_signs"))]
+    found = shop.findings(job, events=NAMES_BOTH, metrics=metrics)
+    received, of_outsider, both_signs = found.verdicts
+    assert received.estimator == "pairs" and of_outsider.estimator == "debiased"
+    assert "infinite value" in of_outsider.reason and "infinite value" in both_signs.reason
+    assert both_signs.claim == "none"

@@ -226,12 +226,17 @@ def _outcome(
     is_zero = bool(finite) and found.finite.highest[0] == found.finite.lowest[0] == 0
     outcome = replace(outcome, known=int(known), is_zero=is_zero)
     pre = tuple(contrast.layout.numbers.index(name) for name in contrast.method.pre_columns(metric))
+    # In any phase that it is read in, and not only the named one
+    in_phases = [
+        contrast.layout.numbers.index(it.name) for it in coverage.all_columns if it.phase is not None
+    ]
     bounds, cap = _capping(outcome.raw(sample)[:, 0], metric)
     highest, lowest = np.clip([found.finite.highest[0], found.finite.lowest[0]], *bounds)
     one_denominator = found.finite.highest[1] == found.finite.lowest[1]
     for status, applies in (
         ("empty_metric", known == 0),
         ("infinite_metric", finite < known or max(highest, -lowest) > LARGEST),
+        ("infinite_metric", survey.infinite[in_phases].any()),
         ("infinite_pre_period", survey.infinite[list(pre)].any()),
         ("zero_denominator", sum_d == 0),
         (

@@ -7,7 +7,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.layout import Ramp
-from netmotif_spark.common.errors import InputError
+from netmotif_spark.common.errors import InputError, raise_all
 from netmotif_spark.inputs.files.table import some_values
 from netmotif_spark.inputs.files.times import on_the_clock
 from netmotif_spark.runtime.ledger import Ledger
@@ -115,6 +115,7 @@ def _hold_moves_to_the_steps(users: DataFrame, ramp: Ramp, spec: Spec, ledger: L
     """Users who are moved later than their phase begins would dilute its effect."""
     moves = users.select("id", F.posexplode("move_hours").alias("phase", "hour")).dropna()
     tally = moves.groupBy("phase", "hour").count().collect()
+    late_steps = []
     for phase in ramp.phases:
         by_hour = np.zeros(24 * int(ramp.days[phase] + 2), int)
         for own, hour, count in tally:
@@ -135,16 +136,18 @@ def _hold_moves_to_the_steps(users: DataFrame, ramp: Ramp, spec: Spec, ledger: L
             logged = moment_text(ramp.begins(phase) + timedelta(hours=delay))
             said = f"The moves of {ramp.label(phase)} begin {delay} hour(s) later, at {logged}"
             if delay / 24 > HARMLESS_DELAY * ramp.days[phase]:
-                raise InputError(
-                    f"{spec.units.label}: {said}, so users would count in their new arm too soon. Give that "
-                    f"phase `start: {logged}`. If it is only the log that is late, correct its times."
+                late_steps.append(
+                    f"{said}, so users would count in their new arm too soon. Give that phase "
+                    f"`start: {logged}`. If it is only the log that is late, correct its times."
                 )
-            ledger.notes.append(f"{said}. That is too small a part of the phase to matter.")
+            else:
+                ledger.notes.append(f"{said}. That is too small a part of the phase to matter.")
         note = (
             f"user(s) were moved after the first day of {ramp.label(phase)}, and count in their new arm for "
             "all of it"
         )
         ledger.record(f"late_moves:{phase + 1}", total - on_time, note)
+    raise_all(late_steps, spec.units.label)
 
 
 def hour_of_the_step(by_hour: np.ndarray) -> int:

@@ -107,12 +107,18 @@ class Design(Split):
         """When a last phase puts everyone in one arm."""
         return next((phase.start for phase in self.phases or () if phase.ends_the_comparison), None)
 
+    def _runs_before(self, first: Phase | None, midnight: datetime) -> bool:
+        """Whether the design's own chances are a phase, from `start` until the first that is listed."""
+        if first is None or first.start.date() > midnight.date():
+            return True
+        return first.start > midnight and bool((self.p or self.shares) and (first.p or first.shares))
+
     def phases_between(self, start: date, last_day: date) -> list[Phase]:
         """Those that have begun and compare, in full. Each keeps what it does not set from the one before."""
         midnight = datetime.combine(start, time())
         before = Phase(start=midnight, p=self.p, shares=self.shares, enrolled=self.enrolled)
         listed = self.comparing_phases
-        begun = [] if listed and listed[0].start.date() == start else [before]
+        begun = [before] if self._runs_before(listed[0] if listed else None, midnight) else []
         for phase in listed:
             chances = phase if phase.p or phase.shares else before
             enrolled = phase.enrolled or before.enrolled

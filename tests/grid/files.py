@@ -86,9 +86,9 @@ def spec_of(design, is_dressed):
         "census_nights": 0,
         "output": "out",
     }
-    return spec | (
-        {"segments": ["tier"], "end": day(DAYS - 1), "tree": False, "motifs": "q-frac"} if is_dressed else {}
-    )
+    if is_dressed:
+        return spec | {"segments": ["tier"], "end": day(DAYS - 1), "tree": False, "motifs": "q-frac"}
+    return spec | {"motifs": "triad"}
 
 
 def a_week_later(spec):

@@ -11,6 +11,7 @@ from netmotif_spark.inference.design_checks import phase_hours
 from netmotif_spark.inputs.phases import hour_of_the_step, ramp_of
 from netmotif_spark.run.spec_changes import spec_changes
 from netmotif_spark.spec.experiment import Spec
+from netmotif_spark.spec.loading import read_yaml
 from tests.helpers import SPEC
 from tests.warehouse import USERS, Warehouse, on_day
 
@@ -134,3 +135,13 @@ def test_dates_cannot_tell_which_chance_a_newcomer_had_on_the_day_of_a_step(job,
         shop.read(
             job, design={"kind": "bernoulli", "phases": [FIRST, {"start": "2026-03-04 18:00", "p": 0.5}]}
         )
+
+
+def test_the_first_phase_may_begin_after_midnight(tmp_path):
+    def bounds(design):
+        (tmp_path / "design.yaml").write_text(design)
+        spec = ramp_spec(design=read_yaml(tmp_path / "design.yaml"))
+        return ramp_of(spec, date(2026, 3, 2)).bounds
+
+    phases = "kind: bernoulli\nphases: [{start: 2026-03-01 18:00, p: 0.5}]"
+    assert bounds(phases) == (0.75, 2) and bounds(f"p: 0.1\n{phases}") == (0, 0.75, 2)
