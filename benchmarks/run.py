@@ -189,7 +189,7 @@ def main() -> None:
     if any(case not in known or (case in REAL and not options.graphs) for case in cases):
         parser.error(f"the cases are {', '.join(known)}; {' and '.join(REAL)} need --graphs")
     bench = Bench(options.data.absolute(), options.graphs and options.graphs.absolute(), options.shuffle)
-    # This fetches the jars, compiles the kernels and saves Java's classes.
+    # This fetches the jars and compiles the kernels.
     warm_up = [*NETMOTIF, "demo", "--units", "2000", "--out", bench.data / "warm-up"]
     subprocess.run(list(map(str, warm_up)), check=True, capture_output=True)
     for case in cases:

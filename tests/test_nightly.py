@@ -26,7 +26,7 @@ def test_a_backfill_from_catalog_tables_into_a_schema_survives_a_bad_experiment(
     }
     (tmp_path / "good.yaml").write_text("experiment: good\n")
     experiments = [{"experiment": "<bad>", "metrics": ["yy"]}, "good.yaml"]
-    defaults = SPEC | inputs | {"output": {"schema": "night"}, "tree": False}
+    defaults = SPEC | inputs | {"output": {"schema": "night", "files": "files"}, "tree": False}
     (tmp_path / "nightly.yaml").write_text(json.dumps({"defaults": defaults, "experiments": experiments}))
 
     status, out, _ = run_cli(
@@ -54,6 +54,9 @@ def test_a_backfill_from_catalog_tables_into_a_schema_survives_a_bad_experiment(
     assert 'class="nights"' in report.read_text()
     index = (report.parent / "index.html").read_text()
     assert index.index("&lt;bad&gt;") < index.index("no column &#39;yy&#39;") < index.index("no change")
+    assert report.parent == tmp_path / "files/reports" and (tmp_path / "files/_netmotif/work").is_dir()
+    shutil.rmtree(report.parent)
+    assert run_cli(capsys, "report", "--schema", "night")[0] == 0 and report.exists()
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 from netmotif_spark import __version__
+from netmotif_spark.common.home import cache_home
 from netmotif_spark.spec.loading import read_yaml
 from tests.helpers import delta, one, run_cli
 
@@ -116,14 +117,14 @@ def test_a_wheel_built_from_a_git_url_runs_the_demo_outside_the_checkout(tmp_pat
     )
     done = run(site / "bin/netmotif", "demo", "--units", 3000, env=environment)
     assert "The true effect" in done.stdout and all(
-        line.startswith(("[simulated", "Simulated", "Saving Java")) for line in done.stderr.splitlines()
+        line.startswith(("[simulated", "Simulated")) for line in done.stderr.splitlines()
     )
     assert len(list((tmp_path / "netmotif-demo/reports").glob("*.html"))) == 2
 
 
-def test_the_image_runs_as_a_user_and_only_by_steps_that_ci_runs():
+def test_the_image_is_installed_by_its_own_user():
     dockerfile = (ROOT / "docker/Dockerfile").read_text()
-    as_user = dockerfile.split("\nUSER netmotif\n")[1]
+    as_user = dockerfile.split("\nUSER 1000:1000\n")[1]
     assert [
         line.split()[1].split("/source/")[1]
         for line in as_user.splitlines()
@@ -173,7 +174,9 @@ def test_the_entrypoint_starts_a_command_a_driver_or_an_executor(tmp_path):
             "SPARK_DRIVER_URL": f"spark://CoarseGrainedScheduler@{address}",
             "SPARK_APPLICATION_ID": "app",
         }
+        # A job's settings may move the cache, and the jars must still be the image's own.
+        variables |= {"NETMOTIF_IMAGE_HOME": str(cache_home()), "NETMOTIF_HOME": str(tmp_path / "moved")}
         said = enter(
             "executor", SPARK_RESOURCE_PROFILE_ID="0", SPARK_JAVA_OPT_0="-XX:TieredStopAtLevel=1", **variables
         )
-    assert f"Failed to connect to /{address}" in said
+    assert f"Failed to connect to /{address}" in said and "Fetching" not in said

@@ -109,12 +109,11 @@ def analyze(
 
     with ThreadPoolExecutor(1) as pool:  # NumPy, SciPy and Numba load while Java starts.
         pool.submit(import_module, "netmotif_spark.run.analysis")
-        spark = session(master, verbose, *loaded.sources, saves_classes=True)
+        spark = session(master, verbose, *loaded.sources)
 
     from netmotif_spark.report.reading import RunResults
     from netmotif_spark.report.summary import summary
     from netmotif_spark.run.pipeline import run_experiment
-    from netmotif_spark.runtime.class_archive import save_classes
     from netmotif_spark.runtime.warm_up import warm_up
 
     warm_up(spark, delta=True)
@@ -125,7 +124,6 @@ def analyze(
         print_json(published.tables["estimates"].to_pylist())
     else:
         print(text)
-    save_classes(spark)
 
 
 def nightly(

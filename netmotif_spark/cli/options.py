@@ -61,11 +61,8 @@ def edge_source(path: str, header: bool | None) -> "Edges":
     return edges
 
 
-def session(
-    master: str | None, verbose: bool, *inputs: "Source", saves_classes: bool = False
-) -> "SparkSession":
+def session(master: str | None, verbose: bool, *inputs: "Source") -> "SparkSession":
     from netmotif_spark.inputs.preflight import is_small
     from netmotif_spark.runtime.session import get_session
 
-    small = is_small(*inputs)
-    return get_session(master, verbose, small_job=small, record_classes=small and saves_classes)
+    return get_session(master, verbose, small_job=is_small(*inputs))

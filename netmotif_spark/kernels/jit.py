@@ -1,6 +1,7 @@
 """Compiles kernels, with a cache that also works from a zip or a read-only install."""
 
 import hashlib
+import os
 import shutil
 import uuid
 from collections.abc import Callable
@@ -11,8 +12,25 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
 
-from netmotif_spark.common.home import cache_home
+from netmotif_spark.common.home import cache_home, spare_home
+
+
+class MendingCache(FunctionCache):
+    """Numba's own fails for good once a full disk or a killed copy has damaged one of its files."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # Unpickling damaged bytes can raise anything.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):  # The kernel is compiled, and only the next process would miss it.
+            super().save_overload(signature, compiled)
 
 
 @cache
@@ -25,7 +43,15 @@ def _source_copies() -> Path:
         file for file in resources.files("netmotif_spark.kernels").iterdir() if file.name.endswith(".py")
     ]
     sources = dict(sorted((file.name, file.read_bytes()) for file in files))
-    folder = cache_home() / "kernels" / hashlib.sha256(b"".join(sources.values())).hexdigest()[:16]
+    digest = hashlib.sha256(b"".join(sources.values())).hexdigest()[:16]
+    with suppress(OSError):
+        folder = _copied(sources, cache_home() / "kernels" / digest)
+        if os.access(folder, os.W_OK):
+            return folder
+    return _copied(sources, spare_home() / "kernels" / digest)
+
+
+def _copied(sources: dict[str, bytes], folder: Path) -> Path:
     if not folder.exists():
         folder.parent.mkdir(parents=True, exist_ok=True)
         draft = folder.with_name(uuid.uuid4().hex)
@@ -43,7 +69,9 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
     try:
         copy = _source_copies() / Path(function.__code__.co_filename).name
         function.__code__ = function.__code__.replace(co_filename=str(copy))
-        return numba.njit(cache=True, **options)(function)
+        compiled = numba.njit(cache=True, **options)(function)
+        compiled._cache = MendingCache(function)
+        return compiled
     except (OSError, RuntimeError):  # Nowhere is writable: compile once per process.
         return numba.njit(**options)(function)
 

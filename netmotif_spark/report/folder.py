@@ -21,8 +21,13 @@ def write_page(store: Store, name: str, page: str) -> str:
     return path.removeprefix("file:")
 
 
+def page_names(store: Store, name: str, text: str) -> bool:
+    path = _path(store, name)
+    return store.files.exists(path) and text.encode() in store.files.read(path)
+
+
 def _path(store: Store, name: str) -> str:
-    return f"{store.root}/reports/{name}"
+    return f"{store.files_root}/reports/{name}"
 
 
 def _is_foreign(store: Store, name: str) -> bool:

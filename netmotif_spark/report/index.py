@@ -36,7 +36,10 @@ def index_lines(nights: list[CurrentRun], runs: list[ListedRun]) -> list[Line]:
     for night in sorted(nights, key=lambda night: night.as_of, reverse=True):
         newest.setdefault(night.experiment, []).append(night)
     lines = [line for own in newest.values() for line in _lines(*own)]
-    last = {run.experiment: run for run in sorted(runs, key=lambda run: (run.as_of, run.started_at))}
+    current = {night.run_id for night in nights}
+    # A run that died while it was published left a row, and must not hide an earlier failure.
+    ended = [run for run in runs if run.status != "ok" or run.run_id in current]
+    last = {run.experiment: run for run in sorted(ended, key=lambda run: (run.as_of, run.started_at))}
     for name, run in last.items():
         if run.status in ("failed", "not_started"):
             key = run.experiment_key if name in newest else None

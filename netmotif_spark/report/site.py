@@ -1,15 +1,16 @@
 """The reports of an output, built from its tables."""
 
+import json
 from collections import defaultdict
 from collections.abc import Mapping
 from datetime import date
 from typing import Any
 
-from pyspark.sql import DataFrame, Window
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.decision.history import LEAST_EXPERIMENTS, PastEffect, UsualSpillover, usual_spillover
-from netmotif_spark.report.folder import index_name, write_page
+from netmotif_spark.report.folder import index_name, page_names, write_page
 from netmotif_spark.report.index import index_lines
 from netmotif_spark.report.nights import CurrentRun, NightlyEffect
 from netmotif_spark.report.pages import render, report_page
@@ -19,6 +20,7 @@ from netmotif_spark.results.records import Estimate, Interval
 from netmotif_spark.results.rows import TableRow, from_row, from_tables
 from netmotif_spark.results.runs import ListedRun
 from netmotif_spark.runtime.stopping import raise_if_requested
+from netmotif_spark.tables.current import current_runs
 from netmotif_spark.tables.schemas import PARTITION, SCHEMAS, experiment_key
 from netmotif_spark.tables.store import Store
 
@@ -30,23 +32,18 @@ def _rows(frame: DataFrame) -> list[TableRow]:
     return frame.toArrow().to_pylist()
 
 
-def _of_runs(store: Store, table: str, run_ids: list[str]) -> list[TableRow]:
+def _of_runs(store: Store, table: str, run_ids: list[str], key: str | None = None) -> list[TableRow]:
     """An output of an earlier release lacks the tables added since."""
-    return _rows(store.read(table).where(F.col("run_id").isin(run_ids))) if store.exists(table) else []
+    if not store.exists(table):
+        return []
+    rows = store.read(table).where(F.col("run_id").isin(run_ids))
+    return _rows(rows.where(F.col(PARTITION) == key) if key else rows)
 
 
 def _latest(store: Store, key: str | None = None) -> list[RunResults]:
-    """Each experiment's run for its newest date. `estimates` says which run is current."""
-    if not store.exists("estimates"):
-        return []
-    estimates = store.read("estimates")
-    estimates = estimates.where(F.col(PARTITION) == key) if key else estimates
-    newest = F.max("as_of").over(Window.partitionBy(PARTITION))
-    rows = {"estimates": _rows(estimates.withColumn("newest", newest).where("as_of = newest").drop("newest"))}
-    current = list(dict.fromkeys(row["run_id"] for row in rows["estimates"]))
-    for name in REPORTED:
-        if name not in rows:
-            rows[name] = _of_runs(store, name, current)
+    """Each experiment's run for its newest date."""
+    current = [run.run_id for run in current_runs(store, key, newest=1)]
+    rows = {name: _of_runs(store, name, current, key) for name in REPORTED if current}
     return [
         RunResults.from_rows(
             {name: [row for row in found if row["run_id"] == run] for name, found in rows.items()}
@@ -56,26 +53,35 @@ def _latest(store: Store, key: str | None = None) -> list[RunResults]:
 
 
 def _history(store: Store, key: str) -> tuple[list[NightlyEffect], date]:
-    """The effects by date, and the newest date. Every night has naive rows, even one with no result."""
+    """The effects by date, and the newest date."""
     columns = ("run_id", "as_of", "metric", "variant", "estimate", "ci_lower", "ci_upper")
     naive = store.read("estimates").where("estimator = 'naive' AND estimand = 'tau' AND segment IS NULL")
     series = naive.select(PARTITION, *columns, F.lit("about").alias("claim"), F.lit("naive").alias("series"))
     if store.exists("verdicts"):
         series = series.union(store.read("verdicts").select(PARTITION, *columns, "claim", F.lit("verdict")))
     rows = _rows(series.where(F.col(PARTITION) == key))
-    current = {row["run_id"] for row in rows if row["series"] == "naive"}
+    current = {run.run_id: run.as_of for run in current_runs(store, key)}
     effects = [
         NightlyEffect(row["series"], row["as_of"], row["metric"], row["variant"], row["claim"], effect)
         for row in rows
         if row["run_id"] in current
         and (effect := Interval.of(row["estimate"], row["ci_lower"], row["ci_upper"]))
     ]
-    return effects, max((row["as_of"] for row in rows if row["run_id"] in current), default=date.min)
+    return effects, max(current.values(), default=date.min)
+
+
+def _page_of(experiment: str) -> str:
+    return f"{experiment_key(experiment)}.html"
+
+
+def report_shows(store: Store, experiment: str, run_id: str) -> bool:
+    """Whether its page is of this run. It is not if the run died between publishing and writing it."""
+    return page_names(store, _page_of(experiment), run_id)
 
 
 def _write_report(store: Store, reading: RunResults, history: list[NightlyEffect]) -> str:
     page = report_page(reading, history, index_name(store))
-    return write_page(store, f"{experiment_key(reading.run.experiment)}.html", page)
+    return write_page(store, _page_of(reading.run.experiment), page)
 
 
 def write_report(
@@ -137,28 +143,40 @@ def _write_index(
 
 def _newest_nights(store: Store) -> list[CurrentRun]:
     """Each experiment's current runs on its two newest dates."""
-    if not store.exists("estimates"):
+    nights = current_runs(store, newest=2)
+    if not nights:
         return []
-    current = store.read("estimates").select(PARTITION, "experiment", "as_of", "run_id").distinct()
-    place = F.row_number().over(Window.partitionBy(PARTITION).orderBy(F.desc("as_of")))
-    nights = _rows(current.withColumn("place", place).where("place <= 2"))
-    tables: dict[str, dict[str, list[TableRow]]] = {night["run_id"]: {} for night in nights}
+    tables: dict[str, dict[str, list[TableRow]]] = {night.run_id: {} for night in nights}
     for name in INDEXED:
         for row in _of_runs(store, name, list(tables)):
             tables[row["run_id"]].setdefault(name, []).append(row)
     return [
-        CurrentRun(
-            it["experiment"], it[PARTITION], it["as_of"], from_tables(tables[it["run_id"]]), it["run_id"]
-        )
+        CurrentRun(it.experiment, it.experiment_key, it.as_of, from_tables(tables[it.run_id]), it.run_id)
         for it in nights
     ]
 
 
-def rebuild(store: Store) -> list[str]:
-    store.require_results()
+def rewrite_reports(store: Store, key: str | None = None) -> list[str]:
+    """From the tables: one experiment's, or all."""
     pages = []
-    for reading in _latest(store):
+    for reading in _latest(store, key):
         raise_if_requested()
         history, _ = _history(store, experiment_key(reading.run.experiment))
         pages.append(_write_report(store, reading, history))
+    return pages
+
+
+def _with_its_files(store: Store) -> Store:
+    """The same tables, with the `output.files` that their newest run was given."""
+    store.require_results()
+    for newest in current_runs(store, newest=1)[-1:]:
+        (row,) = _of_runs(store, "runs", [newest.run_id], newest.experiment_key)
+        if files := json.loads(row["spec"] or "{}").get("output", {}).get("files"):
+            return Store(store.spark, store.output.model_copy(update={"files": files}))
+    return store
+
+
+def rebuild(store: Store) -> list[str]:
+    store = _with_its_files(store)
+    pages = rewrite_reports(store)
     return [write_index(store, store.runs()), *pages]

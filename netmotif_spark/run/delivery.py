@@ -12,10 +12,16 @@ from pyspark.sql import DataFrame
 
 from netmotif_spark.common.errors import describe
 from netmotif_spark.report.reading import RunResults
-from netmotif_spark.report.site import write_first_index, write_index, write_report
+from netmotif_spark.report.site import (
+    report_shows,
+    rewrite_reports,
+    write_first_index,
+    write_index,
+    write_report,
+)
 from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.rows import facts_to_row, to_tables
-from netmotif_spark.results.runs import RunFacts
+from netmotif_spark.results.runs import ListedRun, RunFacts
 from netmotif_spark.runtime.job import Job
 from netmotif_spark.runtime.stopping import finishing
 from netmotif_spark.runtime.workspace import Workspace
@@ -23,7 +29,7 @@ from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.tables.compaction import compact_ended
 from netmotif_spark.tables.publish import Run, publish, remove_replaced
 from netmotif_spark.tables.retention import keep_newest_census
-from netmotif_spark.tables.schemas import FORMAT_VERSION
+from netmotif_spark.tables.schemas import FORMAT_VERSION, experiment_key
 from netmotif_spark.tables.store import Store
 from netmotif_spark.version import __version__
 
@@ -71,9 +77,7 @@ class Unpublished:
             with progress.stage("publish"):
                 known = publish(store, run, tables, None if spec.census_nights == 0 else self.analysis.census)
                 with afterwards("older rows could not be deleted; the next run will do it"):
-                    remove_replaced(store, run, known)
-                    if spec.census_nights is not None:
-                        keep_newest_census(store, spec.experiment, spec.census_nights)
+                    _remove_older_rows(store, spec, run, known)
             with afterwards("its intermediate data could not be removed"):
                 self.analysis.checkpoints.discard_unless_shared()
             with progress.stage("report"):
@@ -104,6 +108,26 @@ class Unpublished:
         runs = [facts_to_row(facts) | {"format_version": FORMAT_VERSION, "status": "ok"}]
         rows = to_tables(self.analysis.findings) | {"runs": runs}
         return {name: self.run.table(name, content) for name, content in rows.items()}
+
+
+def _remove_older_rows(store: Store, spec: Spec, run: Run, known: list[ListedRun]) -> None:
+    remove_replaced(store, run, known)
+    if spec.census_nights is not None:
+        keep_newest_census(store, spec.experiment, spec.census_nights)
+
+
+def complete_delivery(store: Store, spec: Spec, run: Run) -> None:
+    """Does what an experiment's last run left undone, if it died once its results were current.
+
+    The report is the last of those steps, and no later run will take them.
+    """
+    if report_shows(store, run.experiment, run.run_id):
+        return
+    known = store.runs(run.slot)
+    turn = max(row.turn or 0 for row in known if row.run_id == run.run_id)
+    # A later turn may be a rerun that is being published now.
+    _remove_older_rows(store, spec, run, [row for row in known if (row.turn or 0) < turn])
+    rewrite_reports(store, experiment_key(run.experiment))
 
 
 def refresh_index(store: Store, published: Mapping[str, pa.Table] | None = None) -> str:

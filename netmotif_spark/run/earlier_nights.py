@@ -10,6 +10,7 @@ from pydantic import ValidationError
 from pyspark.sql import functions as F
 
 from netmotif_spark.spec.experiment import Spec
+from netmotif_spark.tables.current import current_runs
 from netmotif_spark.tables.schemas import PARTITION, experiment_key
 from netmotif_spark.tables.store import Store
 
@@ -26,29 +27,29 @@ class EarlierNight(NamedTuple):
 def earlier_nights(store: Store, experiment: str, before: date) -> list[EarlierNight]:
     """Those with results, in order."""
     key = experiment_key(experiment)
-    is_new = not store.schema and not store.files.exists(f"{store.root}/runs/{PARTITION}={key}")
-    if is_new or not store.exists("runs"):
+    current = [run.run_id for run in current_runs(store, key) if run.as_of < before]
+    if not current:
         return []
-    own = (F.col(PARTITION) == key) & (F.col("as_of") < before) & (F.col("status") == "ok")
-    rows = store.read("runs").where(own).select("as_of", "started_at", "run_id", "spec", "versions").toArrow()
-    nights = {}
-    for row in sorted(rows.to_pylist(), key=lambda row: (row["as_of"], row["started_at"])):
+    own = (F.col(PARTITION) == key) & F.col("run_id").isin(current)
+    rows = store.read("runs").where(own).select("as_of", "run_id", "spec", "versions").toArrow()
+    nights = []
+    for row in sorted(rows.to_pylist(), key=lambda row: row["as_of"]):
         with suppress(ValidationError):  # A spec that is refused today cannot be compared.
             spec = Spec.model_validate(json.loads(row["spec"]))
             release = Version(json.loads(row["versions"])["netmotif-spark"])
-            nights[row["as_of"]] = EarlierNight(row["as_of"], spec, row["run_id"], release)
-    return list(nights.values())
+            nights.append(EarlierNight(row["as_of"], spec, row["run_id"], release))
+    return nights
 
 
-def final_night(store: Store, spec: Spec, as_of: date) -> date | None:
-    """The date of the run whose decision stands, if the experiment is over and one saw all of its data."""
+def final_night(store: Store, spec: Spec, as_of: date) -> EarlierNight | None:
+    """The run whose decision stands, if the experiment is over and one saw all of its data."""
     end = spec.final_day
     if end is None or as_of <= end:
         return None
     for last in earlier_nights(store, spec.experiment, as_of)[-1:]:
         saw_the_end = last.as_of == end or (last.as_of > end and last.release >= CLOSES_THE_WINDOW)
         if saw_the_end and last.spec.final_day == end and not _was_late(store, last):
-            return last.as_of
+            return last
     return None
 
 

@@ -16,7 +16,7 @@ from netmotif_spark.inputs.edge_list import SharedEdgeLists
 from netmotif_spark.inputs.preflight import load_spec
 from netmotif_spark.report.reading import RunResults
 from netmotif_spark.results.rows import to_row
-from netmotif_spark.run.delivery import Published, Unpublished, refresh_index
+from netmotif_spark.run.delivery import Published, Unpublished, complete_delivery, refresh_index
 from netmotif_spark.run.earlier_nights import final_night
 from netmotif_spark.run.pipeline import analyze_unpublished
 from netmotif_spark.run.pruning import Sweeper
@@ -93,11 +93,25 @@ class Night:
         if self.again or spec.final_day is None or day <= spec.final_day:
             return None
         wait(self.outcomes[-1:])  # In a backfill, its last night may still be on its way.
-        final = final_night(Store(own_session(self.spark), spec.output), spec, day)
+        store = Store(own_session(self.spark), spec.output)
+        final = final_night(store, spec, day)
         if final is None:
             return None
-        self.say(f"[{name}] finished on {spec.final_day}; its results of {final} stand.")
-        return lambda: _skipped(name, day, "finished") | {"results_as_of": final.isoformat()}
+        self.say(f"[{name}] finished on {spec.final_day}; its results of {final.as_of} stand.")
+        return partial(
+            self._leave_finished, name, store, spec, Run(spec.experiment, final.as_of, final.run_id), day
+        )
+
+    def _leave_finished(self, name: str, store: Store, spec: Spec, final: Run, day: date) -> RunSummary:
+        summary = _skipped(name, day, "finished") | {"results_as_of": final.as_of.isoformat()}
+        self.written[spec.output] = None  # The last night may have died before its index.
+        try:
+            complete_delivery(store, spec, final)
+        except Exception as error:
+            warning = f"Its results stand, but its report may be out of date ({describe(error)})."
+            self.say(f"[{name}] warning: {warning}")
+            return summary | {"warnings": [warning]}
+        return summary
 
     def _record_waiting(self, name: str, spec: Spec, day: date) -> RunSummary:
         self.say(f"[{name}] starts on {spec.start}.")

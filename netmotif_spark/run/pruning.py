@@ -5,15 +5,21 @@ from functools import partial
 
 from pyspark.sql import SparkSession
 
-from netmotif_spark.common.errors import describe
+from netmotif_spark.common.errors import SetupError, describe
 from netmotif_spark.runtime import claims
 from netmotif_spark.runtime.progress import Progress, say
 from netmotif_spark.runtime.settings import own_session
 from netmotif_spark.spec.experiment import Spec
+from netmotif_spark.tables.delta_log import InDoubt, read_log
 from netmotif_spark.tables.retention import keep_newest_census
 from netmotif_spark.tables.schemas import SCHEMAS
 from netmotif_spark.tables.store import Store
-from netmotif_spark.tables.vacuum import location, vacuum
+from netmotif_spark.tables.vacuum import vacuum
+
+LEFT_AS_IT_IS = (
+    "Deleted rows remain there, and in census they hold users' ids. Remove them with the VACUUM of the "
+    "platform that manages the table."
+)
 
 
 class Sweeper:
@@ -36,21 +42,44 @@ class Sweeper:
 
 
 def prune_outputs(spark: SparkSession, specs: list[Spec], retain_hours: float) -> Iterator[str]:
-    """A line for each output. The sweep comes first, since a full disk allows no commit."""
+    """Lines on each output. The sweep comes first, since a full disk allows no commit."""
     spark, sweeper = own_session(spark), Sweeper()
     stores = {spec.output: Store(spark, spec.output) for spec in specs}
     for spec in specs:
         sweeper.add(stores[spec.output], spec)
     sweeper.sweep()
+    doubts: list[str] = []
     for output, store in stores.items():
         store.require_results()
+        own = [spec for spec in specs if spec.output == output]
+        tables = list(filter(store.exists, SCHEMAS))
+        notes: dict[str, list[str]] = {}
         with Progress(spark, "prune").stage("vacuum"):
-            for spec in specs:
-                if spec.output == output and spec.census_nights is not None:
-                    keep_newest_census(store, spec.experiment, spec.census_nights)
-            tables = list(filter(store.exists, SCHEMAS))
-            store.for_each(tables, partial(vacuum, store, retain_hours=retain_hours))
-        rows, size = 0, 0
-        if "census" in tables:
-            rows, size = store.read("census").count(), store.files.size(location(store, "census"))
-        yield f"{store.label}: census has {rows:,} rows, and takes {size / 1e6:,.1f} MB."
+            store.for_each(tables, partial(_prune_table, store, own, retain_hours, notes, doubts))
+        yield from (f"{store.label}: {note}" for table in tables for note in notes.get(table, ()))
+    if doubts:
+        raise SetupError(" ".join([*sorted(doubts), LEFT_AS_IT_IS]))
+
+
+def _prune_table(
+    store: Store,
+    specs: list[Spec],
+    retain_hours: float,
+    notes: dict[str, list[str]],
+    doubts: list[str],
+    table: str,
+) -> None:
+    """Adds to `notes` and `doubts`, since the tables are pruned in threads."""
+    try:
+        if table != "census":
+            notes[table] = vacuum(store, table, retain_hours)
+            return
+        folder = read_log(store, table).folder
+        for spec in specs:
+            if spec.census_nights is not None:
+                keep_newest_census(store, spec.experiment, spec.census_nights)
+        notes[table] = vacuum(store, table, retain_hours)
+        rows, size = store.read(table).count(), store.files.size(folder)
+        notes[table].append(f"census has {rows:,} rows, and takes {size / 1e6:,.1f} MB.")
+    except InDoubt as doubt:
+        doubts.append(f"Nothing was removed from {table} in {store.label}, because {doubt}.")

@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable, Iterator
 from importlib.metadata import requires
 from importlib.util import find_spec
-from zipfile import is_zipfile
 
 from packaging.requirements import Requirement
 
@@ -45,10 +44,8 @@ def _jars(fetch: bool) -> str:
     found = jars.ensure_jars() if fetch else jars.cached_jars()
     if not found:
         raise SetupError("not fetched yet. Run `netmotif doctor --fetch`; after that no network is needed.")
-    names = " ".join(jar.name for jar in found if is_zipfile(jar))
-    wanted = ["{1}-{2}.jar".format(*coordinate.split(":")) for coordinate in jars.coordinates()]
-    if not all(is_zipfile(jar) for jar in found) or not all(name in names for name in wanted):
-        raise SetupError(f"damaged. Delete {jars.jar_folder()} and run `netmotif doctor --fetch`.")
+    if not jars.are_sound(found):
+        raise SetupError("damaged. Run `netmotif doctor --fetch` to fetch them again.")
     return f"{len(found)} in {jars.jar_folder()}"
 
 

@@ -8,6 +8,7 @@ import sys
 import tempfile
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
+from zipfile import is_zipfile
 
 from filelock import FileLock
 
@@ -70,12 +71,16 @@ def find_java() -> tuple[str, int]:
     return java, int(found[1])
 
 
+def conf_folder() -> Path:
+    """Where Spark looks for the user's settings."""
+    return Path(
+        os.environ.get("SPARK_CONF_DIR") or os.path.join(os.environ.get("SPARK_HOME", os.devnull), "conf")
+    )
+
+
 def spark_defaults() -> dict[str, str]:
     """The user's own spark-defaults.conf."""
-    folder = os.environ.get("SPARK_CONF_DIR") or os.path.join(
-        os.environ.get("SPARK_HOME", os.devnull), "conf"
-    )
-    file = Path(folder, "spark-defaults.conf")
+    file = conf_folder() / "spark-defaults.conf"
     text = file.read_text() if file.is_file() else ""
     return {key: value.strip() for key, value in re.findall(r"(?m)^[ \t]*([\w.]+)[ \t=]+(.*)$", text)}
 
@@ -92,12 +97,19 @@ def cached_jars() -> list[Path]:
     return sorted(jar_folder().glob("*.jar"))
 
 
+def are_sound(jars: list[Path]) -> bool:
+    """Whether the two that are asked for are there, and none is cut short."""
+    wanted = ("{1}-{2}.jar".format(*coordinate.split(":")) for coordinate in coordinates())
+    return all(map(is_zipfile, jars)) and all(any(jar.name.endswith(it) for jar in jars) for it in wanted)
+
+
 def ensure_jars() -> list[Path]:
-    if not cached_jars():
+    """Fetches them if they are missing or damaged."""
+    if not are_sound(cached_jars()):
         try:
             jar_folder().parent.mkdir(parents=True, exist_ok=True)
             with FileLock(jar_folder().parent / "fetch.lock"):
-                if not cached_jars():
+                if not are_sound(cached_jars()):
                     _fetch()
         except OSError as error:
             raise SetupError(f"Cannot keep the jars in {cache_home()}: {error}. Set NETMOTIF_HOME.") from None
@@ -112,10 +124,12 @@ def _fetch() -> None:
             "spark.jars.ivySettings in spark-defaults.conf to use a mirror. Offline, run "
             f"`netmotif doctor --fetch` on a connected machine and copy its jars to {jar_folder()}."
         )
+    if not are_sound(cached_jars()):
+        raise SetupError(f"A jar in {jar_folder()} is damaged, and is none that netmotif fetches. Remove it.")
 
 
 def resolve(packages: list[str], folder: Path, groups: tuple[str, ...]) -> bool:
-    """Makes a new folder of these packages' jars, with those of their dependencies that are in `groups`."""
+    """Puts these packages' jars in a folder, with those of their dependencies that are in `groups`."""
     from pyspark.find_spark_home import _find_spark_home
 
     ivy = next(Path(_find_spark_home(), "jars").glob("ivy-*.jar"))
@@ -145,5 +159,9 @@ def resolve(packages: list[str], folder: Path, groups: tuple[str, ...]) -> bool:
         for jar in Path(scratch, "all").iterdir():
             if jar.name.startswith(groups):
                 jar.rename(kept / jar.name)
-        kept.replace(folder)
+        if not folder.exists():  # In one step, so that no run finds only some of them
+            kept.replace(folder)
+            return True
+        for jar in kept.iterdir():
+            jar.replace(folder / jar.name)
     return True

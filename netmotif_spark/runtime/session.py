@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import sys
 from contextlib import nullcontext, suppress
 from pathlib import Path
@@ -15,36 +16,36 @@ from pyspark.logger import PySparkLogger
 from pyspark.sql import SparkSession
 
 from netmotif_spark.common.errors import SetupError, describe
-from netmotif_spark.common.home import cache_home
-from netmotif_spark.runtime.class_archive import archive_settings
-from netmotif_spark.runtime.jars import coordinates, ensure_jars, find_java, spark_defaults, spark_line
+from netmotif_spark.common.home import cache_home, remove_class_archives
+from netmotif_spark.runtime.capabilities import (
+    DELTA,
+    check_session,
+    class_loader,
+    has_class,
+    refuse_spark_connect,
+)
+from netmotif_spark.runtime.jars import conf_folder, ensure_jars, find_java, spark_defaults
+from netmotif_spark.runtime.java_options import RESIZE_ON_REQUEST, java_options, users_heap, users_options
+from netmotif_spark.runtime.java_signals import forward_signals_to_python
 from netmotif_spark.runtime.logs import children_write_to, new_log
 from netmotif_spark.runtime.settings import BUCKET_SETTING
-from netmotif_spark.runtime.stopping import keeping_our_handler
+from netmotif_spark.runtime.stopping import handles, keeping_our_handler
 
-DELTA = {
-    "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
-    "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
-}
 _STARTING = Lock()
-# Without this, a collection that we ask for leaves the heap at its size.
-RESIZE_ON_REQUEST = "-XX:+UseAdaptiveSizePolicyWithSystemGC"
 LARGE_HEAP_BYTES = 2 << 30
+CATALOG_SETTING = "spark.sql.catalogImplementation"
+HIVE_SETTINGS = "hive-site.xml"
 
 
-def get_session(
-    master: str | None = None, verbose: bool = False, small_job: bool = False, record_classes: bool = False
-) -> SparkSession:
-    """The caller's session, or a new one. Work in an `own_session` of it.
-
-    `record_classes` is for a command that ends with `save_classes`.
-    """
+def get_session(master: str | None = None, verbose: bool = False, small_job: bool = False) -> SparkSession:
+    """The caller's session, or a new one. Work in an `own_session` of it."""
+    refuse_spark_connect(master)
     with _STARTING, keeping_our_handler():  # Threads that find no session must not each start one.
         spark = SparkSession.getActiveSession() or SparkSession._instantiatedSession
         if spark is None and "PYSPARK_GATEWAY_PORT" in os.environ:
             spark = _submitted()
         elif spark is None:
-            spark = _embedded(master, verbose, small_job, record_classes)
+            spark = _embedded(master, verbose, small_job)
     check_session(spark)
     return spark
 
@@ -63,48 +64,39 @@ def give_back_heap(spark: SparkSession) -> None:
         options.setVMOption("MaxHeapFreeRatio", "100")  # A tight heap would slow the next queries.
 
 
-def check_session(spark: SparkSession) -> None:
-    if not hasattr(spark, "_jsparkSession"):
-        raise SetupError("Spark Connect sessions are not supported. Use a classic session or spark-submit.")
-    spark_line(spark.version)
-    missing = [
-        name for name in ("io.delta.tables.DeltaTable", "org.graphframes.GraphFrame") if not _has(name)
-    ]
-    missing += [key for key in DELTA if "delta" not in (spark.conf.get(key, None) or "").lower()]
-    if missing:
-        settings = " ".join(f"--conf {key}={value}" for key, value in DELTA.items())
-        raise SetupError(
-            f"This Spark session lacks {', '.join(missing)}. Start it with:\n"
-            f"  --packages {','.join(coordinates(spark.version))} {settings}"
-        )
-
-
-def _has(name: str) -> bool:
-    jvm: Any = SparkContext._jvm
-    try:
-        jvm.java.lang.Thread.currentThread().getContextClassLoader().loadClass(name)
-    except Py4JJavaError:
-        return False
-    return True
-
-
 def _submitted() -> SparkSession:
-    """Under spark-submit the command line decides everything, but for Delta's two settings."""
+    """Under spark-submit the command line decides everything, but for Delta and the catalog."""
     SparkContext._ensure_initialized()
+    if handles(signal.SIGTERM):
+        forward_signals_to_python()
     conf = SparkConf()
-    if _has(DELTA["spark.sql.extensions"]):
+    if has_class(DELTA["spark.sql.extensions"]):
         for key, value in DELTA.items():
             conf.setIfMissing(key, value)
-    for key, value in _warehouse(dict(conf.getAll())).items():
+    has_metastore = class_loader().getResource(HIVE_SETTINGS) is not None and has_class(
+        "org.apache.spark.sql.hive.HiveSessionStateBuilder"
+    )
+    for key, value in _catalog(dict(conf.getAll()), has_metastore).items():
         conf.set(key, value)
     return SparkSession.builder.config(conf=conf).getOrCreate()
 
 
-def _warehouse(given: dict[str, str]) -> dict[str, str]:
-    """Without a metastore, Spark makes a `spark-warehouse` wherever it is started."""
-    if "spark.sql.warehouse.dir" in given or given.get("spark.sql.catalogImplementation") == "hive":
+def _catalog(given: dict[str, str], has_metastore: bool) -> dict[str, str]:
+    """The team's metastore, as Spark's own shells would use it.
+
+    Without one, Spark makes a `spark-warehouse` wherever it is started.
+    """
+    if given.get(CATALOG_SETTING, "hive" if has_metastore else None) == "hive":
+        return {CATALOG_SETTING: "hive"}
+    if "spark.sql.warehouse.dir" in given:
         return {}
     return {"spark.sql.warehouse.dir": f"file:{cache_home().absolute()}/warehouse"}
+
+
+def _finds_hive_settings() -> bool:
+    """In the folders that Spark will put on its class path."""
+    folders = [conf_folder(), *map(os.environ.get, ("HADOOP_CONF_DIR", "YARN_CONF_DIR"))]
+    return any(Path(folder, HIVE_SETTINGS).is_file() for folder in folders if folder)
 
 
 def _machine() -> tuple[int, int]:
@@ -123,18 +115,19 @@ def _machine() -> tuple[int, int]:
     )
 
 
-def _embedded(master: str | None, verbose: bool, small_job: bool, record_classes: bool) -> SparkSession:
-    java, _ = find_java()
+def _embedded(master: str | None, verbose: bool, small_job: bool) -> SparkSession:
+    find_java()
+    remove_class_archives()
     jars, own = [str(jar) for jar in ensure_jars()], spark_defaults()
     cores, memory = _machine()
     master = master or own.get("spark.master") or f"local[{cores}]"
     # The Python workers live outside the heap, and need about as much again.
     heap_mb = max(min(memory // 4, max(2 * cores, 4) << 30), 1 << 30) >> 20
-    heap = os.environ.get("NETMOTIF_MEMORY", f"{heap_mb}m")
+    users = users_options(own)
     settings = DELTA | {
         "spark.app.name": "netmotif",
-        "spark.driver.memory": heap,
-        "spark.driver.extraJavaOptions": _java_options(small_job),
+        "spark.driver.memory": users_heap(users) or f"{heap_mb}m",
+        "spark.driver.extraJavaOptions": java_options(small_job, users),
         "spark.ui.enabled": "false",
         "spark.sql.ui.explainMode": "simple",  # Plans are rendered for the UI even when it is off.
         "spark.sql.maxPlanStringLength": "1000",
@@ -144,9 +137,6 @@ def _embedded(master: str | None, verbose: bool, small_job: bool, record_classes
         "spark.sql.session.timeZone": "UTC",
     }
     if master.startswith("local"):
-        sharing, wanted = archive_settings(java, jars, heap, record_classes)
-        settings["spark.driver.extraJavaOptions"] += "".join(f" {option}" for option in sharing)
-        settings |= wanted
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         settings["spark.sql.shuffle.partitions"] = str(8 * cores)
         settings[BUCKET_SETTING] = str(min(memory // (8 * cores), 1_500_000_000))
@@ -160,7 +150,7 @@ def _embedded(master: str | None, verbose: bool, small_job: bool, record_classes
     else:
         shipped = {"spark.jars": ",".join([*jars, own.get("spark.jars", "")])}
     settings = {key: value for key, value in settings.items() if key not in own}
-    settings |= _warehouse(own)
+    settings |= _catalog(own, _finds_hive_settings())
     settings |= {key: value.rstrip(",;:") for key, value in shipped.items()}
     if "NETMOTIF_MEMORY" in os.environ:
         settings["spark.driver.memory"] = os.environ["NETMOTIF_MEMORY"]
@@ -179,18 +169,3 @@ def _embedded(master: str | None, verbose: bool, small_job: bool, record_classes
     accumulators: Any = spark.sparkContext._accumulatorServer
     accumulators.handle_error = lambda request, address: None
     return spark
-
-
-def _java_options(small_job: bool) -> str:
-    options = [
-        "-XX:+UseParallelGC",
-        RESIZE_ON_REQUEST,
-        "-XX:MetaspaceSize=400m",  # Or Java stops for a full collection whenever its classes outgrow it.
-        "-XX:-DontCompileHugeMethods",  # Spark's code for parsing a text file can be one.
-    ]
-    if sys.platform == "linux":
-        # Hadoop starts a chmod for every local file and folder that it makes.
-        options += ["-XX:+UseTransparentHugePages", "-Djdk.lang.Process.launchMechanism=VFORK"]
-    if small_job:  # The optimising compiler would cost more processor time than it saves.
-        options += ["-XX:TieredStopAtLevel=1", "-XX:ReservedCodeCacheSize=256m"]
-    return " ".join(options)

@@ -37,6 +37,10 @@ def is_requested() -> bool:
     return _request.number is not None
 
 
+def handles(number: signal.Signals) -> bool:
+    return signal.getsignal(number) is _on_signal
+
+
 def raise_if_requested() -> None:
     if is_requested() and threading.get_ident() not in _request.finishing:
         raise Stopped from None
@@ -66,7 +70,7 @@ def stoppable(*signals: signal.Signals) -> Iterator[StopRequest]:
 @contextmanager
 def keeping_our_handler() -> Iterator[None]:
     """A new SparkContext puts in a handler of its own, which calls Java from inside a call to Java."""
-    ours = signal.getsignal(signal.SIGINT) is _on_signal
+    ours = handles(signal.SIGINT)
     try:
         yield
     finally:

@@ -173,6 +173,7 @@ class Assignments(Source):
 class Output(Section):
     path: Text | None = None
     catalog_schema: Text | None = Field(default=None, alias="schema")
+    files: Text | None = None  # Where reports and work go, if not beside the tables
 
     @model_validator(mode="before")
     @classmethod

@@ -212,7 +212,7 @@ def anchored(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             out[key] = {
                 name: anchored(it, folder) if isinstance(it, Mapping) else it for name, it in value.items()
             }
-        elif key in ("edges", "units", "assignments", "output", "work_dir", "path", "design"):
+        elif key in ("edges", "units", "assignments", "output", "work_dir", "path", "files", "design"):
             if isinstance(value, Mapping):
                 out[key] = anchored(value, folder)
             elif key != "design" and isinstance(value, str | os.PathLike) and str(value).strip():

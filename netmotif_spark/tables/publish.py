@@ -13,6 +13,7 @@ from pyspark.sql import functions as F
 from netmotif_spark.results.rows import TableRow
 from netmotif_spark.results.runs import ListedRun
 from netmotif_spark.tables.compaction import runs_after_compacting
+from netmotif_spark.tables.current import current_runs
 from netmotif_spark.tables.schemas import FORMAT_VERSION, PARTITION, SCHEMAS, experiment_key
 from netmotif_spark.tables.store import Store
 
@@ -102,9 +103,7 @@ def remove_replaced(store: Store, run: Run, known: list[ListedRun]) -> None:
 
 
 def _is_current(store: Store, run: Run) -> bool:
-    if not store.exists("estimates"):
-        return False
-    return not store.read("estimates").where(run.slot).where(F.col("run_id") == run.run_id).isEmpty()
+    return any(it.run_id == run.run_id for it in current_runs(store, experiment_key(run.experiment)))
 
 
 def _remove(store: Store, run: Run, run_ids: list[str]) -> None:

@@ -32,6 +32,7 @@ LASTING_FIX = (
     "This session has no lasting metastore, so it forgets its schemas and tables when it ends. "
     "Use a folder or URI as the output, or connect Spark to a metastore."
 )
+FILES_FIX = "Name a folder or URI for them as `output.files`."
 LOST_A_RACE = re.compile(
     r"Concurrent|CONCURRENT|ALREADY_EXISTS|ProtocolChanged|MetadataChanged|NON_EMPTY_LOCATION"
 )
@@ -57,27 +58,36 @@ def as_runs(listed: DataFrame) -> list[ListedRun]:
 class Store:
     def __init__(self, spark: SparkSession, output: Output) -> None:
         self.spark, self.files, self.label = spark, Files(spark), output.path or output.catalog_schema
+        self.output = output
         self.schema = (
             ".".join(map(_quoted, output.catalog_schema.split("."))) if output.catalog_schema else None
         )
         try:
-            if self.schema:
-                self.root = self.files.from_url(self._schema_location())
-            else:
-                self.root = self.files.qualified(as_uri(str(output.path)))
+            # Of the tables. A schema may have none, and only Spark may be allowed to touch one that it has.
+            self.root = self._schema_location(output) if self.schema else self._qualified(str(output.path))
+            self._files_root = self._qualified(output.files) if output.files else self.root
         except (PySparkException, Py4JJavaError) as error:
             fix = "Check the URI, and that its connector is installed."
             if self.schema:
                 fix = LASTING_FIX if self._in_memory_catalog else "Create the schema first, with a location."
             raise InputError(f"The output {self.label} cannot be opened ({describe(error)}). {fix}") from None
 
-    def _schema_location(self) -> str:
+    def _qualified(self, path: str) -> str:
+        return self.files.qualified(as_uri(path))
+
+    def _schema_location(self, output: Output) -> str:
         self.database = self.spark.catalog.getDatabase(str(self.schema))
-        if not self.database.locationUri:
-            raise InputError(
-                f"The schema {self.label} has no location, which reports need. Give it one, or use a path."
-            )
-        return self.database.locationUri
+        location = self.database.locationUri or ""
+        if output.files and not local_path(location):
+            return ""
+        return location and self.files.from_url(location)
+
+    @property
+    def files_root(self) -> str:
+        """The folder of the reports, and by default of the work."""
+        if not self._files_root:
+            raise InputError(f"The schema {self.label} has no location, which reports need. {FILES_FIX}")
+        return self._files_root
 
     @property
     def _in_memory_catalog(self) -> bool:
@@ -91,12 +101,14 @@ class Store:
     def work_dir(self, chosen: str | None = None) -> str:
         """For intermediate data. Its `runs` folder must never be a `runs` table, ours or another output's."""
         try:
-            folder = self.root if chosen is None else self.files.qualified(as_uri(chosen))
-            is_output = _real(folder) == _real(self.root) or self.files.exists(f"{folder}/runs/_delta_log")
+            folder = self.files_root if chosen is None else self._qualified(chosen)
+            is_output = _real(folder) in map(_real, (self.root, self._files_root)) or self.files.exists(
+                f"{folder}/runs/_delta_log"
+            )
         except (PySparkException, Py4JJavaError) as error:
             raise InputError(f"The work folder {chosen} cannot be opened ({describe(error)}).") from None
-        for table in (*SCHEMAS, "reports"):
-            if f"{_real(folder)}/".startswith(f"{_real(self.root)}/{table}/"):
+        for table, parent in (dict.fromkeys(SCHEMAS, self.root) | {"reports": self._files_root}).items():
+            if parent and f"{_real(folder)}/".startswith(f"{_real(parent)}/{table}/"):
                 raise InputError(
                     f"`work_dir` is inside the output's {table!r}. Remove it, or choose another."
                 )
@@ -115,6 +127,16 @@ class Store:
         log = f"{self.root}/{table}/_delta_log"
         first_commit = self.files.exists(f"{log}/{0:020}.json")
         return first_commit or self.files.exists(f"{log}/_last_checkpoint")
+
+    def may_hold(self, table: str, key: str | None) -> bool:
+        """False if it certainly has no row of the experiment, which spares a new output a query."""
+        if not self.exists(table):
+            return False
+        if self.schema or key is None or self.files.exists(f"{self.root}/{table}/{PARTITION}={key}"):
+            return True
+        # Under column mapping, files lie in folders of other names.
+        folders = (it.name for it in self.files.children(f"{self.root}/{table}") if it.is_folder)
+        return not all(name.startswith(("_", f"{PARTITION}=")) for name in folders)
 
     def read(self, table: str) -> DataFrame:
         """With today's columns, whether or not it has been upgraded."""
@@ -138,7 +160,7 @@ class Store:
     def listed_runs(self, predicate: str) -> DataFrame:
         """The short columns of `runs`, and the `file` that each row is in."""
         columns = [field.name for field in fields(ListedRun) if field.name != "file"]
-        return self.read("runs").where(predicate).select(*columns, F.input_file_name().alias("file"))
+        return self.read("runs").where(predicate).select(*columns, F.col("_metadata.file_path").alias("file"))
 
     def check(self) -> dict[str, int]:
         """Each table's format version. Refuses those that a newer release wrote, or that are not ours."""
@@ -173,14 +195,16 @@ class Store:
             raise InputError(f"The output {self.label} is a catalog schema. {LASTING_FIX}")
         try:
             for folder in ("_netmotif", "reports"):
-                probe = f"{self.root}/{folder}/_probe-{uuid.uuid4().hex}"
+                probe = f"{self.files_root}/{folder}/_probe-{uuid.uuid4().hex}"
                 self.files.write(probe, b"")
                 self.files.delete(probe)
         except (Py4JJavaError, OSError) as error:
-            raise InputError(
-                f"Cannot write to the output {self.label} ({describe(error)}). Choose another."
-            ) from None
-        require_shared_folder(self.spark, self.files, self.root, "output")
+            fix = "Choose another."
+            if self.schema and self.files_root == self.root:
+                fix = f"Its location may not be meant for reports and work. {FILES_FIX}"
+            raise InputError(f"Cannot write to the output {self.label} ({describe(error)}). {fix}") from None
+        for folder in filter(None, {self.root, self.files_root}):
+            require_shared_folder(self.spark, self.files, folder, "output")
         versions = self.check()
         for table in SCHEMAS:
             if not self.exists(table):
@@ -188,7 +212,7 @@ class Store:
         return versions
 
     def _prepare_new(self, table: str) -> None:
-        for entry in self.files.children(f"{self.root}/{table}"):
+        for entry in self.files.children(f"{self.root}/{table}") if self.root else ():
             if not entry.name.startswith(("_", ".", f"{PARTITION}=")):
                 raise InputError(
                     f"{entry.path} is in the way of the table {table!r}. Move it, or choose another output."

@@ -6,49 +6,68 @@ agree, and deletes every file in the folder that it does not know, whoever put i
 
 import re
 import time
-from urllib.parse import unquote
+from collections.abc import Iterator
 
-from pyspark.sql import functions as F
-
+from netmotif_spark.runtime.entries import Entry
 from netmotif_spark.runtime.files import literal
+from netmotif_spark.tables.delta_log import OWN_RETENTION, TableLog, place_of, read_log
 from netmotif_spark.tables.schemas import PARTITION
 from netmotif_spark.tables.store import Store
 
-DATA_FILE = re.compile(r"part-\d+-[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}[.-]c\d+(\.\w+)?\.parquet")
-REMOVALS = "remove struct<path: string, deletionTimestamp: long>"
+FILE_NAME = re.compile(r"(part|cdc)-\d+-[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}[.-]c\d+(\.\w+)?\.parquet")
+CHANGE_FEED = "_change_data"
+# Under column mapping, Delta writes into folders with random names.
+PATTERNS = ("*/part-*.parquet", f"{CHANGE_FEED}/*/cdc-*.parquet", f"*/{CHANGE_FEED}/cdc-*.parquet")
 
 
-def vacuum(store: Store, table: str, retain_hours: float) -> None:
-    """Keeps the files that any version of the last `retain_hours` uses."""
-    store.commit(table, lambda: _vacuum(store, table, time.time() - 3600 * retain_hours))
+def vacuum(store: Store, table: str, retain_hours: float) -> list[str]:
+    """Keeps the files that any version of the last `retain_hours` uses. Returns what the user should know.
+
+    It raises `InDoubt`, with nothing removed, unless the table's log settles which files those are.
+    """
+    before = read_log(store, table)
+    if "deletionVectors" in before.features:  # They only mark rows as deleted, in files that stay in use.
+        store.commit(
+            table, lambda: store.spark.sql(f"REORG TABLE {store.name(table)} APPLY (PURGE)").collect()
+        )
+    notes: list[str] = []
+    store.commit(table, lambda: notes.extend(_vacuum(store, table, before.folder, retain_hours)))
+    return notes
 
 
-def location(store: Store, table: str) -> str:
-    if not store.schema:
-        return f"{store.root}/{table}"
-    return store.files.from_url(store.spark.sql(f"DESCRIBE DETAIL {store.name(table)}").collect()[0].location)
-
-
-def _vacuum(store: Store, table: str, cutoff: float) -> None:
-    folder = literal(location(store, table))
+def _vacuum(store: Store, table: str, folder: str, retain_hours: float) -> Iterator[str]:
     # In this order, so that a commit in between can only spare a file.
-    stored = store.files.matching(f"{folder}/{PARTITION}=*/part-*.parquet")
-    in_use = {_name(url) for url in store.read(table).inputFiles()}
-    unused = [file for file in stored if DATA_FILE.fullmatch(file.name) and file.name not in in_use]
-    removed_at = _removals(store, folder) if unused else {}
-    for file in unused:
-        # A file that the log does not mention is from a failed commit, or from history that has expired.
-        if removed_at.get(file.name, file.modified) <= cutoff:
+    stored = [file for it in PATTERNS for file in store.files.matching(f"{literal(folder)}/{it}")]
+    log = read_log(store, table)
+    cutoff = time.time() - 3600 * max(retain_hours, log.retention_hours)
+    in_use = {place.rpartition("/")[2] for place in log.live}
+    unknown = []
+    for file in stored:
+        if not FILE_NAME.fullmatch(file.name) or file.name in in_use:
+            continue
+        unused_since = _unused_since(file, log)
+        if unused_since is None:
+            unknown.append(file)
+        elif unused_since <= cutoff:
             store.files.delete(file.path)
             store.files.delete(f"{file.path.rpartition('/')[0]}/.{file.name}.crc")
+    if log.retention_hours > retain_hours:
+        yield (
+            f"{table} keeps its deleted rows for {log.retention_hours:g} hours, by its own "
+            f"`{OWN_RETENTION}`. Lower that to remove them sooner."
+        )
+    if unknown and "columnMapping" in log.features:
+        yield (
+            f"{table} has {len(unknown):,} data file(s) that its log no longer names, such as "
+            f"{place_of(unknown[0].path)}. They may hold deleted rows, and Delta's own VACUUM removes them."
+        )
 
 
-def _removals(store: Store, folder: str) -> dict[str, float]:
-    """When each file left the table, by its name."""
-    actions = store.spark.read.schema(REMOVALS).json(f"{folder}/_delta_log/{'[0-9]' * 20}.json")
-    last = actions.dropna().groupBy("remove.path").agg(F.max("remove.deletionTimestamp"))
-    return {_name(path): (at or float("inf")) / 1e3 for path, at in last.collect()}
-
-
-def _name(url: str) -> str:
-    return unquote(url).rpartition("/")[2]
+def _unused_since(file: Entry, log: TableLog) -> float | None:
+    """None if nothing shows that the file is the table's."""
+    place = place_of(file.path)
+    if place in log.removed_at:
+        return log.removed_at[place]
+    # One that the log does not mention is a change feed's, a failed commit's, or from expired history.
+    is_ours = place.startswith(f"{PARTITION}=") or f"/{CHANGE_FEED}/" in file.path.removeprefix(log.folder)
+    return file.modified if is_ours else None

@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -6,8 +7,13 @@ import time
 import psutil
 import pytest
 
+from netmotif_spark import SetupError
+from netmotif_spark.common.home import CLASS_ARCHIVE_MAGIC, remove_class_archives
 from netmotif_spark.kernels.bits import Stream, uniform
 from netmotif_spark.runtime import claims, jars
+from netmotif_spark.runtime.capabilities import check_session
+from netmotif_spark.runtime.java_options import java_options
+from netmotif_spark.runtime.settings import own_session
 from tests.helpers import run_cli
 
 
@@ -54,9 +60,89 @@ def test_a_session_without_the_jars_gets_the_packages_line(tmp_path):
     assert f"--packages {','.join(jars.coordinates())}" in done.stderr
 
 
-def test_kernels_run_with_nowhere_to_cache(tmp_path):
+DRAW = "from netmotif_spark.kernels.bits import *; print(uniform([1], 0, Stream.FOLD)[0])"
+
+
+def drawn(**variables):
+    """What a kernel gave in a new process, and whether it came from the cache."""
+    environment = os.environ | {"NUMBA_DEBUG_CACHE": "1"} | {key: str(it) for key, it in variables.items()}
+    printed = subprocess.check_output([sys.executable, "-c", DRAW], env=environment, text=True)
+    return float(printed.splitlines()[-1]), "data loaded" in printed
+
+
+@pytest.mark.parametrize("damaged", ["*.nbi", "*.nbc"])
+def test_damaged_kernels_are_compiled_and_cached_again(tmp_path, damaged):
+    value, _ = drawn(NETMOTIF_HOME=tmp_path)
+    files = list(tmp_path.rglob(damaged))
+    for file in files:
+        file.write_bytes(b"" if damaged == "*.nbi" else file.read_bytes()[:100])
+    assert files and drawn(NETMOTIF_HOME=tmp_path)[0] == value
+    assert drawn(NETMOTIF_HOME=tmp_path) == (value, True)
+
+
+def test_kernels_are_cached_in_a_private_folder_if_home_cannot_be_written(tmp_path):
     (tmp_path / "file").write_text("")
-    code = "from netmotif_spark.kernels.bits import *; print(uniform([1], 0, Stream.FOLD)[0])"
-    environment = os.environ | {"NETMOTIF_HOME": str(tmp_path / "file")}
-    printed = subprocess.check_output([sys.executable, "-c", code], env=environment)
-    assert float(printed) == uniform([1], 0, Stream.FOLD)[0]
+    variables = {"NETMOTIF_HOME": tmp_path / "file", "TMPDIR": tmp_path}
+    value = uniform([1], 0, Stream.FOLD)[0]
+    assert (drawn(**variables), drawn(**variables)) == ((value, False), (value, True))
+    (spare,) = tmp_path.glob("netmotif-spark-*")
+    spare.chmod(0o777)  # Anyone could now have put code there.
+    assert drawn(**variables) == (value, False)
+
+
+def test_the_class_archives_of_an_earlier_release_are_removed_and_nothing_else(tmp_path, monkeypatch):
+    monkeypatch.setenv("NETMOTIF_HOME", str(tmp_path))
+    (tmp_path / "classes").mkdir()
+    for letter, content in {"a": CLASS_ARCHIVE_MAGIC + b"classes", "b": b"", "c": b"mine"}.items():
+        (tmp_path / f"classes/{letter * 32}.jsa").write_bytes(content)
+    remove_class_archives()
+    assert [it.read_bytes() for it in (tmp_path / "classes").iterdir()] == [b"mine"]
+
+
+@pytest.mark.download
+def test_a_jar_that_was_cut_short_is_fetched_again(tmp_path, monkeypatch):
+    sound = jars.ensure_jars()
+    monkeypatch.setenv("NETMOTIF_HOME", str(tmp_path))
+    shutil.copytree(sound[0].parent, jars.jar_folder())
+    jars.cached_jars()[0].write_bytes(b"PK")
+    assert jars.ensure_jars()[0].read_bytes() == sound[0].read_bytes()
+
+
+def test_the_users_java_options_win():
+    ours = java_options(True, [])
+    theirs = java_options(True, ["-XX:+UseG1GC", "-XX:-UseTransparentHugePages", "-XX:TieredStopAtLevel=4"])
+    assert "ParallelGC" in ours and "Tiered" in ours and "Metaspace" in theirs
+    assert not any(it in theirs for it in ("ParallelGC", "HugePages", "Tiered"))
+
+
+@pytest.mark.slow
+def test_spark_starts_with_the_users_collector_and_heap():
+    code = (
+        "from netmotif_spark.runtime.session import get_session;"
+        "print(get_session('local[1]')._jvm.java.lang.Runtime.getRuntime().maxMemory() >> 20)"
+    )
+    environment = os.environ | {"JAVA_TOOL_OPTIONS": "-XX:+UseG1GC -Xmx1200m"}
+    printed = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
+    assert printed == "1200\n"  # The other collectors hold a part back.
+
+
+@pytest.mark.parametrize(
+    ("variables", "master"),
+    [({"SPARK_CONNECT_MODE_ENABLED": "1"}, None), ({"SPARK_REMOTE": "local"}, None), ({}, "sc://127.0.0.1")],
+)
+def test_spark_connect_is_refused_before_anything_starts(variables, master):
+    code = f"from netmotif_spark.runtime.session import get_session; get_session({master!r})"
+    environment = os.environ | variables | {"JAVA_HOME": os.devnull}
+    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
+    assert "SetupError: Spark Connect is not supported" in done.stderr and "spark-submit" in done.stderr
+
+
+def test_delta_is_found_by_using_it_whatever_the_settings_are_called(spark):
+    own = own_session(spark)
+    own.range(1).collect()
+    own.catalog.tableExists("none")  # The catalog is loaded now, so its setting no longer matters.
+    own.conf.set("spark.sql.catalog.spark_catalog", "a.platforms.OwnCatalog")
+    check_session(own)
+    own.conf.unset("spark.sql.catalog.spark_catalog")
+    with pytest.raises(SetupError, match="lacks Delta's catalog"):
+        check_session(own)

@@ -1,0 +1,45 @@
+"""The options of an embedded Java. Any that the user sets win."""
+
+import os
+import re
+import sys
+from collections.abc import Mapping
+
+# Without this, a collection that we ask for leaves the heap at its size.
+RESIZE_ON_REQUEST = "-XX:+UseAdaptiveSizePolicyWithSystemGC"
+USERS_VARIABLES = ("JAVA_TOOL_OPTIONS", "JDK_JAVA_OPTIONS", "SPARK_SUBMIT_OPTS", "_JAVA_OPTIONS")
+COLLECTOR = re.compile(r"-XX:\+Use(Serial|Parallel|G1|Z|Shenandoah|Epsilon)GC")
+
+
+def users_options(spark_defaults: Mapping[str, str]) -> list[str]:
+    given = [os.environ.get(name, "") for name in USERS_VARIABLES]
+    given.append(spark_defaults.get("spark.driver.defaultJavaOptions", ""))
+    return [option.strip("'\"") for option in " ".join(given).split()]
+
+
+def users_heap(users: list[str]) -> str | None:
+    """Spark always passes a size of its own, which would override theirs."""
+    return next(
+        (option.removeprefix("-Xmx") for option in reversed(users) if option.startswith("-Xmx")), None
+    )
+
+
+def java_options(small_job: bool, users: list[str]) -> str:
+    options = [
+        "-XX:+UseParallelGC",
+        RESIZE_ON_REQUEST,
+        "-XX:MetaspaceSize=400m",  # Or Java stops for a full collection whenever its classes outgrow it.
+        "-XX:-DontCompileHugeMethods",  # Spark's code for parsing a text file can be one.
+    ]
+    if sys.platform == "linux":
+        # Hadoop starts a chmod for every local file and folder that it makes.
+        options += ["-XX:+UseTransparentHugePages", "-Djdk.lang.Process.launchMechanism=VFORK"]
+    if small_job:  # The optimising compiler would cost more processor time than it saves.
+        options += ["-XX:TieredStopAtLevel=1", "-XX:ReservedCodeCacheSize=256m"]
+    taken = set(map(_subject, users))
+    return " ".join(option for option in options if _subject(option) not in taken)
+
+
+def _subject(option: str) -> str:
+    """What it sets. Java refuses to start with two collectors."""
+    return "the collector" if COLLECTOR.fullmatch(option) else re.sub(r"(?<=-XX:)[+-]|=.*", "", option)
