@@ -10,7 +10,8 @@ esac
 SPARK_HOME=${SPARK_HOME:-$(python -c 'import pyspark; print(pyspark.__path__[0])')}
 export SPARK_HOME
 # The image holds the Delta and GraphFrames jars, so a job needs neither --jars nor a network.
-bundled=$(netmotif doctor --jars | tr , :)
+# They are in the image's own cache, wherever a job's settings point NETMOTIF_HOME.
+bundled=$(NETMOTIF_HOME=${NETMOTIF_IMAGE_HOME:-${NETMOTIF_HOME:-}} netmotif doctor --jars | tr , :)
 
 if [[ $1 == driver ]]; then
     export SPARK_DIST_CLASSPATH=$bundled${SPARK_DIST_CLASSPATH:+:$SPARK_DIST_CLASSPATH}
