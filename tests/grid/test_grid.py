@@ -67,10 +67,10 @@ def expected_reason(truth, metric, estimator, is_dressed):
     parts, keys = columns.parts_of(metric), columns.METRICS[metric]
     if is_dressed and metric in INFINITE:
         return "infinite_pre_period"
-    if estimator == "pairs" and "winsorize" in keys:
-        return "capped_events"
     if estimator == "pairs" and truth.design.replicates is not None:
         return "unknown_joint_chances"
+    if estimator == "pairs" and "winsorize" in keys:
+        return "capped_events"
     if estimator == "debiased" and truth.covers(metric) == "steady users":
         return "users_moved"
     if (
@@ -88,16 +88,13 @@ def test_only_what_is_declared_is_withheld_and_the_verdict_says_so(run, row, is_
     truth, estimates = Holder(design_of(row), tables).truth, tables["estimates"]
     assert set(estimates.status) <= {"ok", *REASONS}
     assert estimates.query("status != 'ok'").estimate.isna().all()
-    whole = estimates.query("estimand == 'tau' and segment.isna()").set_index(
-        ["metric", "variant", "estimator"]
-    )
+    whole = estimates.query("estimand == 'tau' and segment.isna()")
+    statuses = whole.groupby(["metric", "variant", "estimator"]).status.agg(set)
     assert len(tables["verdicts"]) == len(columns.METRICS) * len(truth.design.variants)
     for verdict in tables["verdicts"].itertuples():
         for estimator in ("naive", "debiased", *["pairs"] * columns.has_spillover(verdict.metric)):
-            status = whole.status.sort_index()[verdict.metric, verdict.variant, estimator]
-            assert set(status) == {expected_reason(truth, verdict.metric, estimator, is_dressed)}, (
-                verdict.metric
-            )
+            expected = expected_reason(truth, verdict.metric, estimator, is_dressed)
+            assert statuses[verdict.metric, verdict.variant, estimator] == {expected}, verdict.metric
         reason = expected_reason(truth, verdict.metric, "naive" if is_dressed else "debiased", is_dressed)
         if reason != "ok":
             assert REASONS[reason] in verdict.reason and REMEDIES.get(reason, "") in verdict.reason
@@ -114,6 +111,17 @@ def test_an_error_of_five_percent_would_show(run, row, is_dressed):
     inflated = tables | {"estimates": tables["estimates"].assign(estimate=lambda it: 1.05 * it.estimate)}
     caught = {fault.split(" (")[0] for fault in Holder(design_of(row), inflated).faults()}
     assert {"revenue", "orders", "basket", "revenue/orders", "received", "mood/received"} <= caught
+
+
+@pytest.mark.slow
+def test_nearly_every_metric_gets_an_answer(run):
+    """Withholding all would pass the other tests. Run it with `-n 0 -s` for the manual's figures."""
+    runs = [run(*it.values) for it in RUNS]
+    estimates, verdicts = (pd.concat(it[name] for it in runs) for name in ("estimates", "verdicts"))
+    unanswered = verdicts.query("claim == 'none'").metric
+    print(estimates.status.value_counts(), unanswered.value_counts(), f"of {len(verdicts)} verdicts")
+    assert (estimates.status != "ok").mean() < 0.15
+    assert (~unanswered.isin(INFINITE)).sum() < 0.05 * len(verdicts)
 
 
 def assert_same(first, second, scaled=()):
