@@ -29,7 +29,7 @@ def spare_home() -> Path:
 
 
 def remove_class_archives() -> None:
-    """Release 0.2 saved Java's classes here, in files of 150 MB that nothing reads now."""
+    """Earlier releases saved Java's classes here, in files of 150 MB that nothing reads now."""
     folder = cache_home() / "classes"
     with suppress(OSError):
         for archive in folder.iterdir():

@@ -64,9 +64,11 @@ FAULTS = {
         "test_only_what_is_declared_is_withheld_and_the_verdict_says_so[sticky ramp: bare]",
     ),
     "a listed quantile changes its metric": Fault(
-        "metrics/coverage.py",
-        "not (self.metric.winsorize or self.metric.quantile)",
-        "not any(it.winsorize or it.quantile for it in self.method.metrics if it.parts == self.metric.parts)",
+        "metrics/plan.py",
+        "return listed + before",
+        "ranked = tuple(f'{it.parts[0]} (' for it in method.metrics if it.quantile)\n"
+        "    unscaled = lambda it: Aggregate(**vars(it) | {'stands_for': None})\n"
+        "    return [unscaled(it) if it.name.startswith(ranked) else it for it in listed] + before",
         numbers("newcomers: bare"),
     ),
     "a pre-period pulls segments to the mean": Fault(
@@ -102,7 +104,9 @@ def is_caught(fault):
             command, cwd=folder, env=os.environ | {"PYTHONPATH": folder}, capture_output=True, text=True
         )
     said = re.findall(r"(?m)^E\s+(.*)", done.stdout)
-    return "1 failed" in done.stdout, " ".join(said[:3])[:200]
+    # A crash would say nothing of the grid's power to see a wrong number.
+    is_seen = "1 failed" in done.stdout and said[0].startswith(("AssertionError", "assert"))
+    return is_seen, " ".join(said[:3])[:200]
 
 
 if __name__ == "__main__":
