@@ -44,11 +44,15 @@ def test_naive_rows_agree_with_tea_tasting(base):
         bought=tt.Mean("bought"),
         sessions=tt.Mean("sessions"),
         rate=tt.RatioOfMeans("spend", "sessions"),
-        cuped=tt.Mean("spend", "before"),
+        cuped=tt.Mean("recentred", "before"),
     )
     frame = pd.DataFrame(numbers | {"variant": arm})
     for variant in (1, 2):
-        for name, result in theirs.analyze(frame[frame.variant.isin([0, variant])]).items():
+        pair = frame[frame.variant.isin([0, variant])]
+        # Their adjusted means are for the two arms' users, and ours for those of all three.
+        slope = pair.spend.cov(pair.before) / pair.before.var()
+        pair = pair.assign(recentred=pair.spend + slope * (frame.before.mean() - pair.before.mean()))
+        for name, result in theirs.analyze(pair).items():
             tau, lift = (
                 headline(found, "naive", estimand, metric=name, variant=str(variant))
                 for estimand in ("tau", "lift")
