@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 
+from netmotif_spark.common.result_names import CheckName
 from netmotif_spark.decision.choice import remedy, slope_statistics, why_not
 from netmotif_spark.decision.claims import Claim, asserted, direct_claim, interval_at
 from netmotif_spark.decision.pairs import pairs_claim
@@ -145,7 +146,7 @@ def refutation(metric: Metric, assumption: Assumption, unassumed: Claim, level: 
     return _shape_found(found, "curvature", level) if unassumed.kind == "none" else None
 
 
-def _shape_found(found: MetricFindings, name: str, level: float) -> str | None:
+def _shape_found(found: MetricFindings, name: CheckName, level: float) -> str | None:
     if found.ramp and name == "curvature":  # Phases may differ by novelty, which is no spillover.
         return None
     return _shown_by(found.check(name), level * SIDE_TEST_SHARE)

@@ -6,6 +6,7 @@ bound that still holds, and `none` if the data do not even show which way friend
 
 from dataclasses import replace
 
+from netmotif_spark.common.result_names import EstimatorName, Status
 from netmotif_spark.decision.claims import Claim, no_events_claim
 from netmotif_spark.decision.pairs import allowing_for_events_off_the_graph
 from netmotif_spark.results.findings import MetricFindings, RampEvidence, ResponseEvidence
@@ -140,7 +141,7 @@ def _bound(found: MetricFindings, why: list[str], straight: bool) -> Claim:
     )
 
 
-def _as_a_bound(estimator: str, direction: int) -> str:
+def _as_a_bound(estimator: EstimatorName, direction: int) -> str:
     basis = BOUND_BASES.get(estimator, "is the difference between the arms")
     way = "raises" if direction > 0 else "lowers"
     return f"The figure {basis}, and is a bound if treating others only ever {way} the metric."
@@ -164,17 +165,17 @@ def _direction(found: MetricFindings) -> int:
     return sign if abs(strongest) > CLEAR_SLOPE and not is_contradicted else 0
 
 
-def _status_of(found: MetricFindings, estimator: str) -> str:
+def _status_of(found: MetricFindings, estimator: EstimatorName) -> Status:
     wanted = (estimator, "tau", None)
     statuses = (it.status for it in found.estimates if (it.estimator, it.estimand, it.segment) == wanted)
     return next(statuses, "earlier_release")
 
 
-def why_not(found: MetricFindings, estimator: str) -> str:
+def why_not(found: MetricFindings, estimator: EstimatorName) -> str:
     return REASONS[_status_of(found, estimator)]
 
 
-def remedy(found: MetricFindings, estimator: str) -> list[str]:
+def remedy(found: MetricFindings, estimator: EstimatorName) -> list[str]:
     """A sentence on how to get its estimate, if there is a way."""
     status = _status_of(found, estimator)
     return [REMEDIES[status]] if status in REMEDIES else []

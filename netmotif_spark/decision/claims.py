@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.inference.intervals import interval_of
 from netmotif_spark.results.findings import MetricFindings
 from netmotif_spark.results.records import ClaimKind, Estimate, Interval
@@ -33,7 +34,7 @@ class Claim:
     found: MetricFindings
     kind: ClaimKind
     doubts: tuple[str, ...] = ()  # What the reader must know and the interval does not show
-    estimator: str | None = None
+    estimator: EstimatorName | None = None
     remarks: tuple[str, ...] = ()  # How the interval came about
     allowance: tuple[float, float] = (0.0, 0.0)  # Added below and above, for a departure from the model
     assumption: Assumption = "any"

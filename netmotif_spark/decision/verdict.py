@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
+from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.decision.claims import Claim, NoEventsClaim
 from netmotif_spark.decision.pairs import missed_by_the_graph, pair_spillover_p
 from netmotif_spark.inference.checks import SPILLOVER_LEVEL
@@ -17,7 +18,9 @@ ADVICE = {"yes": "All health checks passed.", "care": "Use with care.", "no": "D
 NO_CAUTION = "No check calls for care."
 
 
-def concerns(checks: Iterable[Check], estimator: str | None, assumption: Assumption | None) -> list[Check]:
+def concerns(
+    checks: Iterable[Check], estimator: EstimatorName | None, assumption: Assumption | None
+) -> list[Check]:
     """The failed checks that bear on a verdict from this estimator, under this assumption."""
     subjects = {"all", "values", estimator}
     if assumption in (None, "any") or estimator not in ("naive", "ipw", "pairs"):

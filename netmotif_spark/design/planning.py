@@ -9,6 +9,7 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.decision.assumptions import DIRECT_SHARE
 from netmotif_spark.design.clustering import coin_flip, make_clusters
 from netmotif_spark.inference.intervals import margin_of
@@ -184,7 +185,7 @@ def _filled(outlook: Outlook, found: MetricFindings, spillover: Assumption) -> O
     nearest = chosen or min(tried, key=lambda it: it.unreachable_share or 0, default=None)
     treated, control = found.pick("hajek", "mu1"), found.pick("hajek", "mu0")
 
-    def detectable(estimator: str, level: float = LEVEL) -> float | None:
+    def detectable(estimator: EstimatorName, level: float = LEVEL) -> float | None:
         effect = found.pick(estimator)
         if effect is None or effect.std_error is None:
             return None

@@ -9,6 +9,7 @@ from netmotif_spark.blocks.egos import Egos
 from netmotif_spark.blocks.layout import Layout, Randomization
 from netmotif_spark.blocks.partners import PairData
 from netmotif_spark.blocks.visiting import Blocks
+from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.estimators import ESTIMATORS
 from netmotif_spark.estimators.core.passes import add_errors, fit_estimators
 from netmotif_spark.estimators.core.targets import Setting
@@ -105,7 +106,8 @@ def _of_contrast(blocks: Blocks[Egos], setting: Setting, stage: Stage) -> Iterat
 def _segments_of_quantiles(contrast: Contrast) -> Iterator[Estimate]:
     """A segment has a quantile of its own, so it is no target. Its rows say so."""
     quantiles = [metric.name for metric in contrast.method.metrics if metric.quantile]
-    for metric, segment, estimator in product(quantiles, contrast.method.segments, ("naive", "debiased")):
+    estimators: tuple[EstimatorName, ...] = ("naive", "debiased")
+    for metric, segment, estimator in product(quantiles, contrast.method.segments, estimators):
         for level in contrast.layout.categories[segment]:
             row = Estimate(
                 metric=metric, estimator=estimator, estimand="tau", segment=segment, segment_value=level

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from netmotif_spark.blocks.layout import TREATED
+from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.estimators.core.arms import FRIENDS, LOG_FRIENDS, ArmColumn, ArmErrors, ArmMeans
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker, sides_in
 from netmotif_spark.estimators.core.interface import Errors, Estimator
@@ -49,7 +50,9 @@ class Naive(Estimator):
         p = _p_value(self.means.arms, errors.arms, column)
         yield from emptiness(self.means.arms.mean(column), p, outcome.spread)
 
-    def _difference(self, name: str, column: ArmColumn, errors: Errors, target: Target) -> Iterator[Estimate]:
+    def _difference(
+        self, name: EstimatorName, column: ArmColumn, errors: Errors, target: Target
+    ) -> Iterator[Estimate]:
         maker, arms = EstimateMaker(self.means, errors, target), self.means.arms
         variances = np.nan_to_num(errors.arms.variances(column))
         comparison = maker.compare(arms.mean(column), lambda coefficients: float(coefficients**2 @ variances))

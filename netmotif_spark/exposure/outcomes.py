@@ -10,6 +10,7 @@ from netmotif_spark.blocks.egos import Egos, UnitColumns
 from netmotif_spark.blocks.layout import OTHER, SIDES, Layout
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.blocks.visiting import Blocks
+from netmotif_spark.common.result_names import Status
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.quantiles import ArmQuantiles
 from netmotif_spark.exposure.survey import LARGEST, MetricSurvey, Survey, metric_values, places_of
@@ -80,7 +81,7 @@ class Outcome:
     fill: float | None = None
     pre: tuple[int, ...] = ()
     partial_out: bool = False
-    status: str = "ok"
+    status: Status = "ok"
     typical: tuple[float, float] = (0.0, 1.0)  # The means of y and d: sums about them do not cancel.
     magnitude: float = 1.0
     bounds: tuple[float, float] = (-np.inf, np.inf)

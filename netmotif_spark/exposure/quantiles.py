@@ -16,6 +16,7 @@ import numpy as np
 
 from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.layout import SIDES
+from netmotif_spark.common.result_names import Status
 
 LEAST_BEYOND = 10  # Users of an arm, on the far side of its quantile
 
@@ -31,7 +32,7 @@ class ArmQuantiles:
     @classmethod
     def of(
         cls, values: np.ndarray, side: np.ndarray, level: float, chances: np.ndarray | None = None
-    ) -> "ArmQuantiles | str":
+    ) -> "ArmQuantiles | Status":
         """From a sample of users, with any `[user, side]` chances; or the reason code for having none."""
         tail, found = min(level, 1 - level), []
         for own_side in SIDES:

@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.exposed import Ties
 from netmotif_spark.blocks.layout import ArmSizes
+from netmotif_spark.common.result_names import CheckName
 from netmotif_spark.exposure.outcomes import Outcome
 from netmotif_spark.inference.intervals import studentised, two_sided
 from netmotif_spark.results.records import Check, Severity, Subject
@@ -22,7 +23,7 @@ MOST_CAPPED = 0.25  # Of the values other than 0
 
 
 def check(
-    name: str,
+    name: CheckName,
     passed: bool,
     value: float | None,
     detail: str,

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from netmotif_spark.blocks.arrays import ratio
+from netmotif_spark.common.result_names import Estimand
 from netmotif_spark.results.records import Estimate, Interval, Numbers
 
 MU0, MU1, TAU = np.array([1.0, 0.0]), np.array([0.0, 1.0]), np.array([-1.0, 1.0])
@@ -37,7 +38,7 @@ def lift_ends(lift: float, margin: float) -> tuple[float, float]:
     return lift - margin, lift + margin
 
 
-def interval_of(numbers: Numbers, estimand: str, error_rate: float) -> Interval | None:
+def interval_of(numbers: Numbers, estimand: Estimand, error_rate: float) -> Interval | None:
     """From the standard error, at an error rate over both sides."""
     if numbers.std_error is None:
         return None
@@ -97,7 +98,7 @@ class Comparison:
             linearised, ci_lower=lower, ci_upper=upper, p_value=self.linear(treated - control).p_value
         )
 
-    def effect(self, control: np.ndarray = MU0, treated: np.ndarray = MU1) -> dict[str, Numbers]:
+    def effect(self, control: np.ndarray = MU0, treated: np.ndarray = MU1) -> dict[Estimand, Numbers]:
         """By estimand."""
         return {
             "mu1": self.linear(treated),

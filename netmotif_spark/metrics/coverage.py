@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from netmotif_spark.blocks.layout import Layout, Ramp
+from netmotif_spark.common.result_names import Status
 from netmotif_spark.metrics.calendar import rounded_down, rounded_up
 from netmotif_spark.spec.method import Method
 from netmotif_spark.spec.metrics import Metric
@@ -126,7 +127,7 @@ class Coverage:
         """That of its most coarsely timed table."""
         return max(self._time_steps(layout), default=0.0)
 
-    def status(self, layout: Layout, phase: int | None = None) -> str:
+    def status(self, layout: Layout, phase: int | None = None) -> Status:
         """Whether its tables are timed finely enough for a phase, which by default is the named one."""
         if not (self.ramp and self.is_by_phase):
             return "ok"

@@ -13,6 +13,7 @@ from matplotlib.dates import DateFormatter, DayLocator
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from netmotif_spark.common.result_names import Estimand
 from netmotif_spark.report.nights import NightlyEffect
 from netmotif_spark.report.reading import Answer
 
@@ -109,7 +110,7 @@ def effect_by_share(answer: Answer) -> str:
     return _uri(figure)
 
 
-def against_k(answer: Answer, estimand: str) -> str:
+def against_k(answer: Answer, estimand: Estimand) -> str:
     figure, axes = _canvas(3.5)
     rows = [r for r in answer.found.estimates if r.estimand == estimand and r.k_fraction and not r.segment]
     ks = sorted({row.k_fraction for row in rows if row.k_fraction})

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.decision.conclusion import conclude, goal_differs, headline
 from netmotif_spark.decision.verdict import concerns, interferes
 from netmotif_spark.results.findings import Findings, MetricFindings
@@ -67,7 +68,7 @@ class Answer:
     def lift(self) -> str:
         return claimed_lift(self.verdict)
 
-    def lift_by(self, estimator: str) -> str:
+    def lift_by(self, estimator: EstimatorName) -> str:
         """With the sign of the change, whatever that of the control's mean."""
         lift, control = self.found.pick(estimator, "lift"), self.found.pick(estimator, "mu0")
         sign = -1 if control and control.interval.estimate < 0 else 1

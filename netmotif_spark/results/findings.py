@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
+from netmotif_spark.common.result_names import CheckName, Estimand, EstimatorName, Status
 from netmotif_spark.results.records import (
     Check,
     Decision,
@@ -150,7 +151,10 @@ class MetricFindings(Findings):
     """The records on one metric and variant, with those that hold for all."""
 
     def pick(
-        self, estimator: str | None, estimand: str = "tau", segment: tuple[str, str] | None = None
+        self,
+        estimator: EstimatorName | None,
+        estimand: Estimand = "tau",
+        segment: tuple[str, str] | None = None,
     ) -> Estimate | None:
         """The selected estimate. A selected one always has an interval."""
         return _only(self._selected.get((estimator, estimand, *(segment or (None, None))), ()))
@@ -163,7 +167,7 @@ class MetricFindings(Findings):
                 by_key.setdefault((it.estimator, it.estimand, it.segment, it.segment_value), []).append(it)
         return by_key
 
-    def check(self, name: str) -> Check | None:
+    def check(self, name: CheckName) -> Check | None:
         return _only(it for it in self.checks if it.check == name)
 
     @property
@@ -191,7 +195,7 @@ class MetricFindings(Findings):
         return _only(self.of_kind(PairPhases))
 
     @property
-    def direct_estimator(self) -> str:
+    def direct_estimator(self) -> EstimatorName:
         """The comparison of whole arms that is right when users do not affect each other."""
         return "ipw" if self.pick("ipw") else "naive"
 
@@ -211,9 +215,10 @@ def for_variant(variant: str, records: Iterable[Kind]) -> list[Kind]:
     return [replace(record, variant=variant) for record in records]
 
 
-def first_problem(*statuses: str) -> str:
+def first_problem(*statuses: Status) -> Status:
     """The first reason code among them, or `ok`."""
-    return next((str(status) for status in statuses if status != "ok"), "ok")
+    # str() unwraps NumPy's strings.
+    return next((cast(Status, str(status)) for status in statuses if status != "ok"), "ok")
 
 
 def finite(value: float) -> float | None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import ClassVar, Literal, NamedTuple, Protocol
 
+from netmotif_spark.common.result_names import CheckName, Estimand, EstimatorName, Status
 from netmotif_spark.spec.metrics import Assumption
 
 UNSTORED = {"stored": False}
@@ -44,14 +45,14 @@ class Interval(NamedTuple):
 class ConfidenceSets(Protocol):
     """For an estimate whose interval is no multiple of a standard error."""
 
-    def at(self, estimand: str, error_rate: float) -> Interval | None: ...
+    def at(self, estimand: Estimand, error_rate: float) -> Interval | None: ...
 
 
 @dataclass(frozen=True, kw_only=True)
 class Numbers:
     """An estimate with its error, or the reason why there is none."""
 
-    status: str = "ok"
+    status: Status = "ok"
     estimate: float | None = None
     std_error: float | None = None
     ci_lower: float | None = None
@@ -80,8 +81,8 @@ class Finding:
 @dataclass(frozen=True, kw_only=True)
 class Estimate(Finding, Numbers):
     TABLE = "estimates"
-    estimator: str
-    estimand: str
+    estimator: EstimatorName
+    estimand: Estimand
     segment: str | None = None
     segment_value: str | None = None
     k_fraction: float | None = None
@@ -96,7 +97,7 @@ class Estimate(Finding, Numbers):
     exposure: float | None = None
     confidence_sets: ConfidenceSets | None = field(default=None, metadata=UNSTORED, compare=False)
 
-    def withheld(self, reason: str) -> "Estimate":
+    def withheld(self, reason: Status) -> "Estimate":
         """Without its numbers, unless the reason is `ok`. A reason that it already has stands."""
         if reason == "ok" or self.status != "ok":
             return self
@@ -106,7 +107,7 @@ class Estimate(Finding, Numbers):
 @dataclass(frozen=True, kw_only=True)
 class Check(Finding):
     TABLE = "checks"
-    check: str
+    check: CheckName
     passed: bool
     value: float | None
     detail: str
@@ -118,7 +119,7 @@ class Check(Finding):
 class InterferenceTest(Finding):
     TABLE = "interference_tests"
     arm: str
-    status: str
+    status: Status
     k_fraction: float | None = None
     difference: float | None = None
     statistic: float | None = None
@@ -141,7 +142,7 @@ class TreeNode(Finding):
     std_error: float | None = None
     exposure: float | None = None
     positivity_ok: bool | None = None
-    status: str | None = None
+    status: Status | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -175,7 +176,7 @@ class PhaseEstimate(Finding, Numbers):
     friends_treated: float
     units: int
     is_named: bool
-    estimand: str
+    estimand: Estimand
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -185,7 +186,7 @@ class Verdict(Finding):
     confidence: float
     trust: Trust
     reason: str
-    estimator: str | None = None
+    estimator: EstimatorName | None = None
     estimate: float | None = None
     ci_lower: float | None = None
     ci_upper: float | None = None

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable
 
+from netmotif_spark.common.result_names import Status
 from netmotif_spark.results.records import Decision, Estimate, Interval
 
 NAMED_AT_MOST = 3
 # Every reason code, as a clause that can follow "because".
-REASONS = {
+REASONS: dict[Status, str] = {
     "constant_metric": "the metric is the same for every unit",
     "capped_metric": "`winsorize` caps every value to the same one",
     "empty_metric": "the metric is empty for every unit",
@@ -51,7 +52,7 @@ WITHIN_PHASES = (
     "Take it from an event table, with no `window`, so that each phase is read under its own arms."
 )
 # What to do, where a change to the spec or the data would give the number
-REMEDIES = {
+REMEDIES: dict[Status, str] = {
     "infinite_metric": "Leave such rows out with a `where`.",
     "infinite_pre_period": "Leave such events out with a `where`, or remove the pre-period.",
     "users_moved": (

@@ -12,6 +12,7 @@ from netmotif_spark.blocks.egos import Egos, Members
 from netmotif_spark.blocks.layout import Layout, Randomization, lane_bytes
 from netmotif_spark.blocks.topology import Topology
 from netmotif_spark.blocks.visiting import LocalBlocks
+from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.decision.looks import Look
 from netmotif_spark.inference.checks import outside_friends
 from netmotif_spark.kernels.bits import Stream, states
@@ -187,7 +188,7 @@ class Trial:
                 and not (metric.denominator or metric.quantile)
             ):
                 y = numbers[metric.numerator]
-                rivals = {"chin": chin(world.graph, arm, y)}
+                rivals: dict[EstimatorName, float] = {"chin": chin(world.graph, arm, y)}
                 if scenario.design in ("bernoulli", "unequal"):
                     rivals["snipe"] = snipe(world.graph, arm, y, world.chance)
                 for name, value in rivals.items():

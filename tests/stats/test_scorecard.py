@@ -1,5 +1,6 @@
 import re
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import tea_tasting as tt
 from scipy import stats
 
 from netmotif_spark.blocks.layout import ArmSizes, Randomization
+from netmotif_spark.common.result_names import Status
 from netmotif_spark.inference.checks import outside_friends, sample_ratio
 from netmotif_spark.results.wording import REASONS
 from tests.helpers import Experiment, assert_same_estimates, keys_of, one
@@ -303,6 +305,7 @@ def test_every_reason_code_has_a_sentence(base, arm):
         code for line in documented.splitlines()[2:] for code in re.findall(r"`(\w+)`", line.split("|")[1])
     }
     assert codes == set(REASONS) - {"earlier_release"}
+    assert set(get_args(Status)) == {"ok", *REASONS}
     found = base.changed(y=arm * 2.0, d=arm * 1.0).analyze(
         metrics=[{"name": "y", "denominator": "d"}], replicates=63
     )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
+from netmotif_spark.common.result_names import Estimand, EstimatorName, Status
 from netmotif_spark.estimators.core.interface import Errors
 from netmotif_spark.estimators.core.means import Means
 from netmotif_spark.estimators.core.targets import Setting, Target
@@ -15,12 +16,17 @@ from netmotif_spark.results.findings import finite, first_problem
 from netmotif_spark.results.records import Estimate, Numbers
 
 
-def sides_in(estimand: str) -> list[int]:
+def sides_in(estimand: Estimand) -> list[int]:
     return {"mu0": [CONTROL], "mu1": [TREATED]}.get(estimand, list(SIDES))
 
 
 def labelled(
-    setting: Setting, target: Target, estimator: str, estimand: str, numbers: Numbers, variance_method: str
+    setting: Setting,
+    target: Target,
+    estimator: EstimatorName,
+    estimand: Estimand,
+    numbers: Numbers,
+    variance_method: str,
 ) -> Estimate:
     """For an estimator that compares no exposure conditions, and has passes of its own."""
     return Estimate(
@@ -43,7 +49,12 @@ class EstimateMaker:
     target: Target
 
     def estimate(
-        self, estimator: str, estimand: str, numbers: Numbers, status: str = "ok", selected: bool = True
+        self,
+        estimator: EstimatorName,
+        estimand: Estimand,
+        numbers: Numbers,
+        status: Status = "ok",
+        selected: bool = True,
     ) -> Estimate:
         """`numbers` come from a `Comparison`, and are left out unless the status is `ok`."""
         numbers = numbers if status == "ok" else Numbers(status=status)
@@ -79,20 +90,25 @@ class EstimateMaker:
         )
 
     def of_effect(
-        self, estimator: str, effect: dict[str, Numbers], pair: list[int], status: str, selected: bool
+        self,
+        estimator: EstimatorName,
+        effect: dict[Estimand, Numbers],
+        pair: list[int],
+        status: Status,
+        selected: bool,
     ) -> Iterator[Estimate]:
         """One per estimand of an effect that rests on this pair of domains, control first."""
         for estimand, numbers in effect.items():
             estimate = self.estimate(estimator, estimand, numbers, status, selected)
             yield self.with_diagnostics(estimate, [pair[side] for side in sides_in(estimand)])
 
-    def standing(self, domains: list[int]) -> tuple[str, bool]:
+    def standing(self, domains: list[int]) -> tuple[Status, bool]:
         """The status of a number made from these domains, and whether they all pass positivity."""
         statuses = (self.means.status(self.target, range(domain, domain + 1)) for domain in domains)
         return first_problem(*statuses), bool(self.means.domains.positive[domains].all())
 
     def two_of(
-        self, estimator: str, weighting: int, domains: range, control: int, treated: int
+        self, estimator: EstimatorName, weighting: int, domains: range, control: int, treated: int
     ) -> Iterator[Estimate]:
         """The effect between two slots of a family."""
         effect = self.compare_domains(domains, weighting).effect(*np.eye(len(domains))[[control, treated]])

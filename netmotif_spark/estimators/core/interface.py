@@ -20,6 +20,7 @@ import numpy as np
 from netmotif_spark.blocks.exposed import Exposed
 from netmotif_spark.blocks.records import Record
 from netmotif_spark.blocks.visiting import Blocks
+from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.estimators.core.arms import ArmErrors
 from netmotif_spark.estimators.core.domains import Family
 from netmotif_spark.estimators.core.means import Means
@@ -32,7 +33,7 @@ from netmotif_spark.results.records import Estimate, Finding
 class Quantity(NamedTuple):
     """A pair of numbers, one per arm, whose covariance an estimator needs."""
 
-    estimator: str
+    estimator: EstimatorName
     target: int
     name: str
     k: int | None = None

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from netmotif_spark.blocks.layout import SIDES
+from netmotif_spark.common.result_names import Status
 from netmotif_spark.estimators.core.arms import ArmMeans
 from netmotif_spark.estimators.core.domains import DomainMeans, Family
 from netmotif_spark.estimators.core.targets import Setting, Target
@@ -30,17 +31,17 @@ class Means:
     def nearest(self, target: Target, k: int) -> range:
         return self.domains_of(nearest_family(self.setting, target, k))
 
-    def status(self, target: Target, domains: range, balls: tuple[int, ...] = (), k: int = 0) -> str:
+    def status(self, target: Target, domains: range, balls: tuple[int, ...] = (), k: int = 0) -> Status:
         """`balls` are those that the domains are the k-th radius of."""
         flags = (self.setting.mapping.balls[ball].too_large for ball in balls)
-        too_large = ["k_exceeds_arm" for flag in flags if flag is not None and flag[k]]
+        too_large: list[Status] = ["k_exceeds_arm" for flag in flags if flag is not None and flag[k]]
         return first_problem(target.outcome.status, *too_large, *self.domains.status[domains])
 
-    def nearest_status(self, target: Target, k: int) -> str:
+    def nearest_status(self, target: Target, k: int) -> Status:
         balls = tuple(self.setting.mapping.ball_at(target.metric, side) for side in SIDES)
         return self.status(target, self.nearest(target, k), balls, k)
 
-    def shortfall(self, domains: range, status: str) -> str | None:
+    def shortfall(self, domains: range, status: Status) -> str | None:
         """Why these conditions cannot be chosen, apart from their standard error."""
         if status != "ok":
             return status.replace("_", " ")

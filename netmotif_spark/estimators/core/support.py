@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from netmotif_spark.blocks.layout import CONTROL, Randomization
+from netmotif_spark.common.result_names import Status
 from netmotif_spark.estimators.core.targets import Setting, Target
 from netmotif_spark.metrics.coverage import Coverage
 
@@ -27,9 +28,10 @@ class Supported:
     """An estimator takes any target whose traits are all listed, but for the exceptions."""
 
     traits: tuple[str, ...] = (*DESIGNS, *METRICS, *COVERS, *MOTIFS)
-    exceptions: Mapping[tuple[str, ...], str] = field(default_factory=dict)  # Traits together: a reason code
+    # Traits that it cannot take together, and the reason code
+    exceptions: Mapping[tuple[str, ...], Status] = field(default_factory=dict)
 
-    def status(self, setting: Setting, target: Target) -> str:
+    def status(self, setting: Setting, target: Target) -> Status:
         traits = traits_of(setting, target)
         for together, reason in self.exceptions.items():
             if traits.issuperset(together):

@@ -6,6 +6,7 @@ import numpy as np
 
 from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.layout import SIDES
+from netmotif_spark.common.result_names import CheckName
 from netmotif_spark.estimators.debiased.response_tests import ResponseTests
 from netmotif_spark.inference.checks import SPILLOVER_LEVEL, check
 from netmotif_spark.results.findings import ResponseEvidence
@@ -21,7 +22,7 @@ USEFUL_LIFT, USEFUL_PAIRS = 0.05, 30
 
 
 def response_checks(tests: ResponseTests) -> list[Check]:
-    def tested(name: str, p: float, level: float, found: str, not_found: str) -> Check:
+    def tested(name: CheckName, p: float, level: float, found: str, not_found: str) -> Check:
         detail = f"{found if p < level else not_found} ({p_text(p)})."
         return check(name, not p < level, p, detail, severity="shape", bears_on=("launch",))
 

@@ -13,9 +13,10 @@ import numpy as np
 from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.exposed import Exposed
 from netmotif_spark.blocks.friends import Support
-from netmotif_spark.blocks.layout import SIDES
+from netmotif_spark.blocks.layout import CONTROL, TREATED
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.blocks.visiting import Blocks
+from netmotif_spark.common.result_names import Estimand, Status
 from netmotif_spark.estimators.core.arms import ArmColumn
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker, sides_in
 from netmotif_spark.estimators.core.interface import Errors, Estimator
@@ -155,20 +156,24 @@ class Debiased(Estimator):
         yield checks.extrapolation(*curves.span)
         yield unseen.check
         yield checks.precision(effect["tau"].interval, naive, control_mean, self._allocation(target))
-        for side, name in zip(SIDES, ("control as run", "treated as run"), strict=True):
-            yield from curves.points(side, target.metric, comparison.linear(ONLY[name]), effect[f"mu{side}"])
+        for side, as_run, launched in (
+            (CONTROL, "control as run", effect["mu0"]),
+            (TREATED, "treated as run", effect["mu1"]),
+        ):
+            yield from curves.points(side, target.metric, comparison.linear(ONLY[as_run]), launched)
 
-    def _effect(self, comparison: Comparison) -> dict[str, Numbers]:
+    def _effect(self, comparison: Comparison) -> dict[Estimand, Numbers]:
         control, treated = ONLY["no one"], ONLY[self.method.launch]
         direct = ONLY["treated as run"] - ONLY["control as run"]
-        parts = {"direct": direct, "spillover": treated - control - direct}
+        parts: dict[Estimand, np.ndarray] = {"direct": direct, "spillover": treated - control - direct}
         if self.totals.outside or self.totals.reachable:
-            parts |= {f"tau_{name}": ONLY[name] - control for name in ("everyone", "enrolled")}
+            parts["tau_everyone"] = ONLY["everyone"] - control
+            parts["tau_enrolled"] = ONLY["enrolled"] - control
         return comparison.effect(control, treated) | {
             name: comparison.linear(it) for name, it in parts.items()
         }
 
-    def _compare(self, errors: Errors, target: Target) -> tuple[Comparison, str]:
+    def _compare(self, errors: Errors, target: Target) -> tuple[Comparison, Status]:
         """The five means with their covariance, and their status."""
         sums, covariances = self.found.targets[target.number], self.covariances[target.number]
         outputs, units = sums.parts.shape[1], max(int(sums.units), 1)
@@ -199,7 +204,7 @@ class Debiased(Estimator):
             > (DENOMINATOR_NOISE * target.outcome.typical[1]) ** 2
             for name in ("no one", self.method.launch)
         )
-        problems = {
+        problems: dict[Status, bool] = {
             "too_few_units": groups < LEAST_PAIRED,
             "too_few_pairs": paired < LEAST_PAIRED,
             "noisy_denominator": noisy,
@@ -217,7 +222,7 @@ class Debiased(Estimator):
         )
 
 
-def _design_status(support: Support, units: int) -> str:
+def _design_status(support: Support, units: int) -> Status:
     if support.stuck > MOST_STUCK * units:
         return "constrained_design"
     if len(support.apart):

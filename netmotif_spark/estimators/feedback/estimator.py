@@ -19,6 +19,7 @@ from netmotif_spark.blocks.friends import centred_treatment
 from netmotif_spark.blocks.layout import SIDES, TREATED
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.blocks.visiting import Blocks
+from netmotif_spark.common.result_names import Estimand, Status
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
 from netmotif_spark.estimators.core.interface import Errors, Estimator
 from netmotif_spark.estimators.core.support import Supported
@@ -66,7 +67,7 @@ class Feedback(Estimator):
                 self.fits[metric] = FeedbackFit(sums.moments[at], sums.covariance[at], sums.units[at], mean)
                 self.statuses[metric] = self.fits[metric].status(self.method.confidence)
 
-    def _status(self, debiased: Debiased, target: Target) -> str:
+    def _status(self, debiased: Debiased, target: Target) -> Status:
         has_reach = debiased.tests[target.metric].reach_p < REACH_LEVEL
         # The outcomes of friends outside carry it too, unseen.
         is_seen = debiased.outside_share <= MOST_OUTSIDE
@@ -83,13 +84,14 @@ class Feedback(Estimator):
             return
         maker, status = EstimateMaker(self.means, errors, target), self.statuses[target.metric]
         fit = self.fits.get(target.metric)
-        effect = _numbers(fit, 1 - self.method.confidence) if fit and status == "ok" else {"tau": Numbers()}
+        withheld: dict[Estimand, Numbers] = {"tau": Numbers()}
+        effect = _numbers(fit, 1 - self.method.confidence) if fit and status == "ok" else withheld
         for estimand, numbers in effect.items():
             estimate = maker.estimate("feedback", estimand, numbers, status)
             yield replace(estimate, positivity_ok=True, variance_method="walks", confidence_sets=fit)
 
 
-def _numbers(fit: FeedbackFit, error_rate: float) -> dict[str, Numbers]:
+def _numbers(fit: FeedbackFit, error_rate: float) -> dict[Estimand, Numbers]:
     """The intervals need not be symmetric, so the errors and the p-value are read off their ends."""
     quantile = NormalDist().inv_cdf(1 - error_rate / 2)
     effect = {

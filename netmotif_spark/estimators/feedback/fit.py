@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from netmotif_spark.blocks.arrays import ratio
+from netmotif_spark.common.result_names import Estimand, Status
 from netmotif_spark.results.records import Interval
 
 INSTRUMENTS = 5
@@ -55,16 +56,16 @@ class FeedbackFit:
         self.two_steps_tau = loading @ rival.slopes[0]
         self.two_steps_variance = loading @ rival.covariances[0] @ loading
 
-    def status(self, confidence: float) -> str:
+    def status(self, confidence: float) -> Status:
         if self.misfits[self.best] > chdtri(INSTRUMENTS - 3, MISFIT_LEVEL):
             return "feedback_misfit"
         kept = self._slack(1 - confidence) >= 0
         return "weak_instruments" if kept[0] or kept[-1] else "ok"
 
-    def at(self, estimand: str, error_rate: float) -> Interval | None:
+    def at(self, estimand: Estimand, error_rate: float) -> Interval | None:
         return self.intervals(error_rate).get(estimand)
 
-    def intervals(self, error_rate: float) -> dict[str, Interval]:
+    def intervals(self, error_rate: float) -> dict[Estimand, Interval]:
         """By estimand."""
         slack = self._slack(error_rate)
         kept = slack >= 0
@@ -74,7 +75,10 @@ class FeedbackFit:
             margin = np.sqrt(self.two_steps_variance * chdtri(1, error_rate))
             lower, upper = min(lower, self.two_steps_tau - margin), max(upper, self.two_steps_tau + margin)
         tau = np.array([self.taus[self.best], lower, upper])
-        found = {"tau": tau, "rho": np.array([RHOS[self.best], RHOS[kept].min(), RHOS[kept].max()])}
+        found: dict[Estimand, np.ndarray] = {
+            "tau": tau,
+            "rho": np.array([RHOS[self.best], RHOS[kept].min(), RHOS[kept].max()]),
+        }
         if self.mean is not None:
             control = self.mean - self.treated_share * tau
             found |= {"mu0": control, "mu1": control + tau}

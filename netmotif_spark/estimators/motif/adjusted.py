@@ -9,6 +9,7 @@ from netmotif_spark.blocks.arrays import ratio, solve_gram
 from netmotif_spark.blocks.exposed import OVER_ALL_LANES
 from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
 from netmotif_spark.blocks.records import Added, Record
+from netmotif_spark.common.result_names import Estimand, Status
 from netmotif_spark.estimators.core.arms import ArmColumn
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
 from netmotif_spark.estimators.core.interface import Errors, Estimator, Quantity
@@ -29,7 +30,7 @@ UNITS_PER_COEFFICIENT = 3
 DENOMINATOR_NOISE = 0.1
 FIT_ALARM = 0.01
 MOST_HIDDEN = 0.01  # It misses about the share of the spillover that comes from friends it cannot see.
-PARTS = ("direct", "spillover", "missed", "missed_share")
+PARTS: tuple[Estimand, ...] = ("direct", "spillover", "missed", "missed_share")
 
 
 class GapRegressors:
@@ -161,7 +162,7 @@ class ArmFit:
         unexplained = sums.d_squares - self.slopes[:, 1] @ sums.moment[:, 1]
         noise = ratio(unexplained, units, 0.0) * (full @ inverse @ full)
         steady = noise <= (DENOMINATOR_NOISE * target.outcome.typical[1]) ** 2
-        self.status = "too_few_units" if not enough_units else "ok" if steady else "noisy_denominator"
+        self.status: Status = "too_few_units" if not enough_units else "ok" if steady else "noisy_denominator"
 
     def influence(self, arm: Arm, focus: int) -> tuple[np.ndarray, np.ndarray]:
         """`[unit, position]` for the means, and `[unit]` for the residual term at k = `focus`.
@@ -204,7 +205,7 @@ class Adjusted(Estimator):
         return AdjustedSums([[arm.sums() for arm in arms] for arms in read_arms(view)], hidden)
 
     def fit(self, sums: AdjustedSums) -> None:
-        self.status = (
+        self.status: Status = (
             "sampled_friends" if sums.hidden > MOST_HIDDEN * self.setting.contrast.layout.units else "ok"
         )
         self.fits = [
@@ -281,7 +282,7 @@ class Adjusted(Estimator):
     def _has_parts(self, target: Target) -> bool:
         return target.segment is None and self.means.chosen[target.number] is not None
 
-    def _parts(self, target: Target, k: int) -> dict[str, float]:
+    def _parts(self, target: Target, k: int) -> dict[Estimand, float]:
         control, treated = (fit.mean for fit in self.fits[target.number])
         total, direct = treated[k] - control[k], treated[-1] - control[-1]
         missed = total - TAU @ self.means.arms.mean(ArmColumn("naive", target.number))

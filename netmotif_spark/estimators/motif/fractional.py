@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from netmotif_spark.common.result_names import EstimatorName, NamedCondition
 from netmotif_spark.estimators.core.domains import Family
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
 from netmotif_spark.estimators.core.interface import Errors, Estimator
@@ -14,6 +15,8 @@ from netmotif_spark.inference.terms import HAJEK, HT
 from netmotif_spark.results.records import (
     Estimate,
 )
+
+WEIGHTINGS: dict[EstimatorName, int] = {"fractional_q": HAJEK, "fractional_q_ht": HT}
 
 
 class FractionalQ(Estimator):
@@ -39,12 +42,15 @@ class FractionalQ(Estimator):
             for name in FRACTIONAL_Q
             for earlier in FRACTIONAL_Q[: slot(name)]
         }
-        for estimator, weighting in (("fractional_q", HAJEK), ("fractional_q_ht", HT)):
+        for estimator, weighting in WEIGHTINGS.items():
             yield from maker.two_of(estimator, weighting, domains, slot("control_high"), slot("treated_high"))
             comparison = maker.compare_domains(domains, weighting)
             for estimand, coefficients in estimands.items():
                 used = [domains[at] for at in np.flatnonzero(coefficients)]
                 estimate = maker.estimate(
-                    estimator, estimand, comparison.linear(coefficients), *maker.standing(used)
+                    estimator,
+                    NamedCondition(estimand),
+                    comparison.linear(coefficients),
+                    *maker.standing(used),
                 )
                 yield maker.with_diagnostics(estimate, used)

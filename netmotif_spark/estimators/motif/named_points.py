@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from netmotif_spark.common.result_names import NamedCondition
 from netmotif_spark.estimators.core.domains import Family
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
 from netmotif_spark.estimators.core.interface import Errors, Estimator
@@ -40,7 +41,7 @@ class NamedPoints(Estimator):
             status = self.means.status(maker.target, domains, (ball,), k)
             qualifies = self.means.shortfall(domains, status) is None
             mean = maker.compare_domains(domains, HAJEK).linear(np.ones(1))
-            estimate = maker.estimate("near", name, mean, status, qualifies and not found)
+            estimate = maker.estimate("near", NamedCondition(name), mean, status, qualifies and not found)
             estimate = maker.with_diagnostics(estimate, list(domains))
             yield replace(estimate, k_fraction=self.method.k_fractions[k])
             found |= qualifies

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from netmotif_spark.blocks.layout import CONTROL, SIDE_NAMES, SIDES
+from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.estimators.core.arms import ArmColumn
 from netmotif_spark.estimators.core.domains import Family
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
@@ -25,6 +26,7 @@ from netmotif_spark.results.records import (
     MotifWeight,
 )
 
+WEIGHTINGS: dict[EstimatorName, int] = {"hajek": HAJEK, "ht": HT}
 LARGEST_WEIGHT_SHARE = 0.05
 UNITS_PER_SKEWNESS = 25  # Cochran's rule: a mean is near normal from this many units per squared skewness.
 
@@ -54,7 +56,7 @@ class NearestNeighbors(Estimator):
         maker, chosen = EstimateMaker(self.means, errors, target), self.means.chosen[target.number]
         for k, fraction in enumerate(self.method.k_fractions):
             domains, status = self.means.nearest(target, k), self.means.nearest_status(target, k)
-            for name, weighting in (("hajek", HAJEK), ("ht", HT)):
+            for name, weighting in WEIGHTINGS.items():
                 effect = maker.compare_domains(domains, weighting).effect()
                 for estimate in maker.of_effect(name, effect, list(domains), status, k == chosen):
                     yield replace(estimate, k_fraction=fraction)

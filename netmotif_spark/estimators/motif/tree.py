@@ -68,7 +68,7 @@ class TreeLeaves(Estimator):
         slot = 0 if split else [leaf.number for leaf in tree.leaves].index(node.number)
         mean = maker.compare_domains(domains, self._weighting).linear(np.eye(len(domains))[slot])
         status, _ = maker.standing([domains[slot]])
-        found = maker.with_diagnostics(maker.estimate("tree", "", mean, status), [domains[slot]])
+        found = maker.with_diagnostics(maker.estimate("tree", "mean", mean, status), [domains[slot]])
         holds_full = not split and node.holds(node.side, contrast.centres[node.side])
         return TreeNode(
             node=node.number,

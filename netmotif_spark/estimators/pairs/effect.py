@@ -8,6 +8,7 @@ import numpy as np
 
 from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
+from netmotif_spark.common.result_names import Estimand, Status
 from netmotif_spark.estimators.pairs.launch import (
     LAUNCH,
     OUTSIDERS,
@@ -117,13 +118,13 @@ class PairEffect:
         return freedom
 
     @cached_property
-    def status(self) -> str:
+    def status(self) -> Status:
         events, on_links, stuck = self.sums.events
         is_noisy = len(self.paired.parts) == 2 and any(
             self.variance(np.outer(mean, [0, 1])) > (DENOMINATOR_NOISE * mean @ self.totals[:, 1]) ** 2
             for mean in (NO_ONE, EVERYONE)
         )
-        problems = {
+        problems: dict[Status, bool] = {
             "too_few_units": self.sums.groups.min() < LEAST_GROUPS,
             "constrained_design": stuck > MOST_STUCK * events,
             "too_few_pairs": on_links > NEGLIGIBLE_SHARE * events
@@ -153,7 +154,7 @@ def quotients(totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return means, ratio(np.column_stack([np.ones(len(totals)), -np.nan_to_num(means)]), totals[:, 1:], 0.0)
 
 
-def estimands_of(comparison: Comparison) -> dict[str, Numbers]:
+def estimands_of(comparison: Comparison) -> dict[Estimand, Numbers]:
     """From the four means."""
     direct = TREATED_AS_RUN - CONTROL_AS_RUN
     return comparison.effect(NO_ONE, EVERYONE) | {

@@ -14,6 +14,7 @@ from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.partners import PairColumn, PairData, Partners
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.blocks.visiting import Blocks, unchanged
+from netmotif_spark.common.result_names import Estimand, Status
 from netmotif_spark.estimators.core.estimate_maker import labelled, sides_in
 from netmotif_spark.estimators.core.support import Supported
 from netmotif_spark.estimators.core.targets import Setting
@@ -145,7 +146,7 @@ def estimate_pairs(data: PairData, setting: Setting, scales: Mapping[int, np.nda
         )
 
 
-def _status_of_values(setting: Setting, paired: PairTarget) -> str:
+def _status_of_values(setting: Setting, paired: PairTarget) -> Status:
     status = paired.target.outcome.status
     return "ok" if setting.contrast.design.ramp and status in OF_ONE_PHASE else status
 
@@ -202,7 +203,7 @@ def _through_the_passes(
             )
 
 
-def _status(effects: list[PairEffect], named: int) -> str:
+def _status(effects: list[PairEffect], named: int) -> Status:
     """One usable phase is enough."""
     if not any(effect.sums.sizes.any() for effect in effects):
         return first_problem(effects[named].paired.target.outcome.status, "constant_metric")
@@ -236,5 +237,5 @@ def _pair_targets(setting: Setting, columns: tuple[PairColumn, ...]) -> Iterator
             yield PairTarget(target, coverage.metric.parts, str(numerator.events), numerator.pre_days)
 
 
-def _labelled(setting: Setting, paired: PairTarget, estimand: str, numbers: Numbers) -> Estimate:
+def _labelled(setting: Setting, paired: PairTarget, estimand: Estimand, numbers: Numbers) -> Estimate:
     return labelled(setting, paired.target, "pairs", estimand, numbers, "dyadic")

@@ -9,6 +9,7 @@ import numpy as np
 from netmotif_spark.blocks.egos import Egos
 from netmotif_spark.blocks.layout import Ramp
 from netmotif_spark.blocks.visiting import Blocks
+from netmotif_spark.common.result_names import Estimand, EstimatorName, Status
 from netmotif_spark.estimators.core.estimate_maker import labelled, sides_in
 from netmotif_spark.estimators.core.targets import Setting, Target
 from netmotif_spark.estimators.ramp import checks
@@ -37,8 +38,13 @@ from netmotif_spark.results.findings import MetricFindings, PhaseEffect, Respons
 from netmotif_spark.results.records import Estimate, Finding, Numbers, PhaseEstimate
 
 LEAST_GROUPS = 5
-ESTIMANDS = {"mean": [MEAN], "direct": [DIRECT], "spillover": [SPILLOVER], "slope": [DIRECT, SPILLOVER]}
-ESTIMATOR_OF = {"direct": "naive", "slope": "debiased"}
+ESTIMANDS: dict[Estimand, list[int]] = {
+    "mean": [MEAN],
+    "direct": [DIRECT],
+    "spillover": [SPILLOVER],
+    "slope": [DIRECT, SPILLOVER],
+}
+ESTIMATOR_OF: dict[Estimand, EstimatorName] = {"direct": "naive", "slope": "debiased"}
 
 
 @dataclass(frozen=True)
@@ -60,7 +66,7 @@ class RampEffect:
         return (self.slopes.groups >= LEAST_GROUPS) & np.isfinite(self.slopes.values).all(axis=0)
 
     @property
-    def status(self) -> str:
+    def status(self) -> Status:
         if all(outcome.status == "coarse_times" for outcome in self.setting.by_phase[self.target.metric]):
             return "coarse_times"
         if self.slopes.is_zero:
@@ -127,7 +133,7 @@ class RampEffect:
         return replace(self.curves[0], by_days=parts)
 
     @cached_property
-    def _launch(self) -> tuple[dict[str, Numbers], EitherReading | None]:
+    def _launch(self) -> tuple[dict[Estimand, Numbers], EitherReading | None]:
         """By estimand, with the confidence sets where the phases can be read two ways."""
         if not self.tests.phases_differ:
             return _launch_by(self.comparisons[0]), None
@@ -138,17 +144,22 @@ class RampEffect:
         return either.numbers(self.setting.contrast.method.confidence), either
 
     def estimates(self) -> Iterator[Estimate]:
-        direct = launch = {"tau": Numbers(status=self.status)}
-        either = None
-        if self.status == "ok":
-            curve = self._over_time if self.tests.direct_effects_differ else self.curves[0]
-            direct = self._compared(curve).effect(CONTROL_ALONE, TREATED_ALONE)
-            launch, either = self._launch
-        for estimator, effect, sets in (("naive", direct, None), ("debiased", launch, either)):
-            for estimand, numbers in effect.items():
-                estimate = labelled(self.setting, self.target, estimator, estimand, numbers, "phases")
-                units = int(self.slopes.on_side[-1, sides_in(estimand)].sum())
-                yield replace(estimate, units=units, confidence_sets=sets)
+        if self.status != "ok":
+            withheld: dict[Estimand, Numbers] = {"tau": Numbers(status=self.status)}
+            yield from self._labelled("naive", withheld)
+            yield from self._labelled("debiased", withheld)
+            return
+        curve = self._over_time if self.tests.direct_effects_differ else self.curves[0]
+        yield from self._labelled("naive", self._compared(curve).effect(CONTROL_ALONE, TREATED_ALONE))
+        yield from self._labelled("debiased", *self._launch)
+
+    def _labelled(
+        self, estimator: EstimatorName, effect: dict[Estimand, Numbers], sets: EitherReading | None = None
+    ) -> Iterator[Estimate]:
+        for estimand, numbers in effect.items():
+            estimate = labelled(self.setting, self.target, estimator, estimand, numbers, "phases")
+            units = int(self.slopes.on_side[-1, sides_in(estimand)].sum())
+            yield replace(estimate, units=units, confidence_sets=sets)
 
     def details(self, named: MetricFindings) -> Iterator[Finding]:
         if self.status != "ok":
@@ -193,7 +204,7 @@ class RampEffect:
                         is_counted=self.adds_up or phase == self.ramp.named,
                     )
 
-    def _in_phase(self, phase: int) -> dict[str, Numbers]:
+    def _in_phase(self, phase: int) -> dict[Estimand, Numbers]:
         status = self.setting.by_phase[self.target.metric][phase].status
         if status == "ok":
             status = self.status if self.usable[phase] else "too_few_units"
@@ -208,7 +219,7 @@ class RampEffect:
             magnitude=float(np.abs(values).max()),
             freedom=lambda weights: freedom,
         )
-        found = {}
+        found: dict[Estimand, Numbers] = {}
         for estimand, parts in ESTIMANDS.items():
             weights = np.zeros(values.shape)
             weights[parts, phase] = 1
@@ -243,7 +254,7 @@ def _of_variant(blocks: Blocks[Egos], setting: Setting, ramp: Ramp) -> Iterator[
             yield RampEffect(setting, ramp, target, slopes)
 
 
-def _launch_by(comparison: Comparison) -> dict[str, Numbers]:
+def _launch_by(comparison: Comparison) -> dict[Estimand, Numbers]:
     return comparison.effect(NO_ONE, EVERYONE) | {
         "direct": _tested(comparison, OWN_PART),
         "spillover": comparison.linear(EVERYONE - NO_ONE - OWN_PART),

@@ -6,6 +6,7 @@ its confidence set is the union of the two readings' intervals.
 
 from dataclasses import dataclass, replace
 
+from netmotif_spark.common.result_names import Estimand
 from netmotif_spark.inference.intervals import interval_of, margin_of
 from netmotif_spark.results.records import Interval, Numbers
 
@@ -14,15 +15,15 @@ from netmotif_spark.results.records import Interval, Numbers
 class EitherReading:
     """Each is by estimand. The estimate is that of the first."""
 
-    by_share: dict[str, Numbers]
-    by_time: dict[str, Numbers]
+    by_share: dict[Estimand, Numbers]
+    by_time: dict[Estimand, Numbers]
 
-    def at(self, estimand: str, error_rate: float) -> Interval | None:
+    def at(self, estimand: Estimand, error_rate: float) -> Interval | None:
         by_share = interval_of(self.by_share[estimand], estimand, error_rate)
         by_time = interval_of(self.by_time[estimand], estimand, error_rate)
         return by_share.widened(*by_share.way_to(by_time)) if by_share and by_time else by_share
 
-    def numbers(self, confidence: float) -> dict[str, Numbers]:
+    def numbers(self, confidence: float) -> dict[Estimand, Numbers]:
         """The standard error is read off the interval's further end."""
         found = dict(self.by_share)
         for estimand, first in self.by_share.items():

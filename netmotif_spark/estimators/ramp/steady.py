@@ -19,6 +19,7 @@ from netmotif_spark.blocks.egos import Egos
 from netmotif_spark.blocks.layout import OTHER, SIDES, TREATED, Ramp
 from netmotif_spark.blocks.records import Added, Record, Stacked, drain
 from netmotif_spark.blocks.visiting import Blocks, bucket_of, unchanged
+from netmotif_spark.common.result_names import Estimand
 from netmotif_spark.estimators.core.estimate_maker import labelled, sides_in
 from netmotif_spark.estimators.core.targets import Setting, Target
 from netmotif_spark.estimators.naive import Naive, emptiness
@@ -170,7 +171,8 @@ def _findings(
     status = first_problem(
         Naive.support.status(setting, target), outcome.status, "ok" if are_enough else "too_few_steady"
     )
-    effect = compared(METRIC).effect() if status == "ok" else {"tau": Numbers(status=status)}
+    withheld: dict[Estimand, Numbers] = {"tau": Numbers(status=status)}
+    effect = compared(METRIC).effect() if status == "ok" else withheld
     for estimand, numbers in effect.items():
         units = sums.totals[at, :, :, KNOWN, 0].sum(axis=0)[sides_in(estimand)].sum()
         yield replace(labelled(setting, target, "naive", estimand, numbers, "steady"), units=int(units))
