@@ -10,6 +10,9 @@ def keep_newest_census(store: Store, experiment: str, nights: int) -> None:
     if not store.exists("census"):
         return
     key = experiment_key(experiment)
-    newest = current_runs(store, key, nights + 1)
-    if len(newest) > nights:
-        store.delete("census", f"{PARTITION} = '{key}' AND as_of <= DATE'{newest[0].as_of.isoformat()}'")
+    newest = current_runs(store, key, max(nights, 1))
+    if len(newest) < max(nights, 1):
+        return
+    # By date, and not by run, so that the rows of a night that died go too
+    is_older = f"as_of {'<' if nights else '<='} DATE'{newest[0].as_of.isoformat()}'"
+    store.delete("census", f"{PARTITION} = '{key}' AND {is_older}")
