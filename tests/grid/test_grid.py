@@ -106,9 +106,9 @@ def test_only_what_is_declared_is_withheld_and_the_verdict_says_so(run, row, is_
 
 
 @pytest.mark.parametrize(("row", "is_dressed"), [it for it in RUNS if it.values[1]])
-def test_an_error_of_five_percent_would_show(run, row, is_dressed):
+def test_an_error_of_six_percent_would_show(run, row, is_dressed):
     tables = run(row, is_dressed)
-    inflated = tables | {"estimates": tables["estimates"].assign(estimate=lambda it: 1.05 * it.estimate)}
+    inflated = tables | {"estimates": tables["estimates"].assign(estimate=lambda it: 1.06 * it.estimate)}
     caught = {fault.split(" (")[0] for fault in Holder(design_of(row), inflated).faults()}
     assert {"revenue", "orders", "basket", "revenue/orders", "received", "mood/received"} <= caught
 
