@@ -6,7 +6,8 @@ from typing import Any
 REAL = {"slashdot": "soc-Slashdot0902.txt.gz", "facebook": "facebook_combined.txt.gz"}
 KEEP_32 = {"sampling": {"max_degree": 32, "neighbors": 32}}
 
-START, DAYS = "2026-03-01", 14
+START = "2026-03-01"
+DAYS = 14
 RAMP = {0: 0.01, 3: 0.1, 6: 0.5, 11: 0.9}  # The share treated, from each of these days
 TWENTY_METRICS: list[dict[str, Any]] = [
     {"column": "amount"},

@@ -24,7 +24,8 @@ SIZES = {
     "friends100": (100_000, 100),
     "friends200": (200_000, 200),
 }
-HUB_FRIENDS, CLIQUE_UNITS = 20_000, 1_000
+HUB_FRIENDS = 20_000
+CLIQUE_UNITS = 1_000
 
 
 def uniform(name: str, *columns: str) -> Column:

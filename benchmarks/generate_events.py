@@ -43,12 +43,14 @@ def ramp_log(spark: SparkSession, users: int) -> DataFrame:
     """A sticky hash, with a row per user and phase."""
     starts = F.array(*(F.struct(F.lit(day).alias("day"), F.lit(p).alias("p")) for day, p in RAMP.items()))
     rows = spark.range(users).select("id", F.inline(starts))
-    z, x = (uniform("z", "id") < F.col("p")).cast("int"), (uniform("x", "id") < 0.5).cast("int")
+    z = (uniform("z", "id") < F.col("p")).cast("int")
+    x = (uniform("x", "id") < 0.5).cast("int")
     return rows.select("id", z.alias("z"), x.alias("x"), on_day(F.col("day")).alias("assigned_at"))
 
 
 def generate(folder: str, graph: str, name: str, rows: str) -> None:
-    spark, users = get_session(), SIZES[graph][0]
+    spark = get_session()
+    users = SIZES[graph][0]
     spark.conf.set("spark.sql.session.timeZone", "UTC")
     spark.conf.set("spark.sql.parquet.outputTimestampType", "TIMESTAMP_MICROS")
     table = ramp_log(spark, users) if name == "arms" else events(spark, name, users, int(rows))

@@ -25,12 +25,15 @@ from netmotif_spark.exposure.replicates import run_kernel
 from netmotif_spark.simulation.small_world import watts_strogatz
 from netmotif_spark.spec.method import Method
 
-UNITS, LANES, CHUNK = 30_000, 1024, 32
+UNITS = 30_000
+LANES = 1024
+CHUNK = 32
 
 
 def example_block() -> Egos:
     graph = watts_strogatz(UNITS, 10, 0.5, 0)
-    adjacency, random = graph.adjacency, np.random.default_rng(0)
+    adjacency = graph.adjacency
+    random = np.random.default_rng(0)
     ego, friend = adjacency.nonzero()
     spoke, other = adjacency[ego].multiply(adjacency[friend]).nonzero()
     spoke, other = spoke[friend[spoke] < other], other[friend[spoke] < other]
@@ -54,8 +57,11 @@ def example_block() -> Egos:
 def numpy_pass(block: Egos, mapping: ExposureMapping, fold: np.ndarray) -> np.ndarray:
     """Returns the lanes that each unit has in each condition."""
     topology = block.topology
-    start, neighbor, ego = topology.start, topology.neighbor, row_of(topology.start)
-    spokes, random = len(neighbor), np.random.default_rng(0)
+    start = topology.start
+    neighbor = topology.neighbor
+    ego = row_of(topology.start)
+    spokes = len(neighbor)
+    random = np.random.default_rng(0)
 
     def incidence(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
         return sparse.csr_array((np.ones(len(rows), np.float32), (rows, columns)), shape=shape)
@@ -92,7 +98,8 @@ def numpy_pass(block: Egos, mapping: ExposureMapping, fold: np.ndarray) -> np.nd
         sides = []
         for on, t in ((1 - z, degree[:, None] - sum(levels)), (z, sum(levels))):
             inside = (inner @ on) * on[neighbor[active]]
-            e, w = (of_active @ inside) / 2, of_active @ (inside * (inside - 1) / 2)
+            e = (of_active @ inside) / 2
+            w = of_active @ (inside * (inside - 1) / 2)
             q = of_triangle @ (on[neighbor[a[edge]]] * on[neighbor[b[edge]]] * on[neighbor[c]])
             pairs = t * (t - 1) / 2
             sides.append((pairs - e, e, (pairs / 3 - e) * (t - 2) + w - q))
@@ -126,11 +133,13 @@ def main() -> None:
     method = Method.model_validate(
         {"metrics": ["y"], "neighbor_attributes": ["x"], "distance": "identical", "tree": False}
     )
-    layout, block = Layout(UNITS, ("0", "1"), ("y",), {"x": ("0", "1")}), example_block()
+    layout = Layout(UNITS, ("0", "1"), ("y",), {"x": ("0", "1")})
+    block = example_block()
     contrast = Contrast(
         method, layout, Randomization("coin", (0.5, 0.5)), resolve_features(method, layout), 1
     )
-    mapping, fold = learn_setting(LocalBlocks([block]), contrast).mapping, contrast.units(block).fold
+    mapping = learn_setting(LocalBlocks([block]), contrast).mapping
+    fold = contrast.units(block).fold
     with threadpool_limits(1):
         kernel, hits = best_of(4, lambda: run_kernel(contrast, mapping, block, fold).hits)
         plain, plain_hits = best_of(2, lambda: numpy_pass(block, mapping, fold))

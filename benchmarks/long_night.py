@@ -33,7 +33,8 @@ def live_megabytes(spark: SparkSession) -> dict[str, int]:
 
 
 def main(file: str) -> None:
-    spark, tens = get_session("local[2]"), []
+    spark = get_session("local[2]")
+    tens = []
     began = time.perf_counter()
     with closing(Night(spark, print)) as night:
         for done, entry in enumerate(read_nightly(Path(file)), 1):

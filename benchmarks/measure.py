@@ -32,13 +32,15 @@ def measure(
     result = Measurement()
     os.sync()  # Or this run would pay for writing out the last one's files.
     with tempfile.TemporaryDirectory() as folder:
-        logs, output = Path(folder, "events"), Path(folder, "output")
+        logs = Path(folder, "events")
+        output = Path(folder, "output")
         logs.mkdir()
         settings = {"enabled": True, "dir": logs, "compress": False, "rolling.enabled": False}
         Path(folder, "spark-defaults.conf").write_text(
             "".join(f"spark.eventLog.{k} {v}\n" for k, v in settings.items())
         )
-        began, stolen_before = time.perf_counter(), _stolen_seconds()
+        began = time.perf_counter()
+        stolen_before = _stolen_seconds()
         with output.open("w") as log:
             variables = os.environ | ({"SPARK_CONF_DIR": folder} if events else {}) | (environment or {})
             process = psutil.Popen(command, env=variables, stdout=log, stderr=subprocess.STDOUT)
@@ -90,7 +92,8 @@ def _add_events(file: Path, result: Measurement) -> None:
             names[event["Stage Info"]["Stage ID"]] = found[1] if found else "other"
         elif line.startswith('{"Event":"SparkListenerTaskEnd"'):
             event = json.loads(line)
-            metrics, name = event["Task Metrics"], names[event["Stage ID"]]
+            metrics = event["Task Metrics"]
+            name = names[event["Stage ID"]]
             shuffle[name] += metrics["Shuffle Write Metrics"]["Shuffle Bytes Written"]
             spill[name] += metrics["Disk Bytes Spilled"]
     result.shuffle_mb = {name: round(size / 1e6) for name, size in shuffle.items()}

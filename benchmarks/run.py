@@ -21,7 +21,10 @@ from benchmarks.measure import Measurement, measure
 
 HEAP = {"NETMOTIF_MEMORY": "4g"}  # The default on two cores, held fixed on larger machines.
 NETMOTIF = [sys.executable, "-m", "netmotif_spark"]
-FURTHER_EXPERIMENTS, LONG_NIGHT, HISTORY_EXPERIMENTS, YEAR = 5, 100, 3, 365
+FURTHER_EXPERIMENTS = 5
+LONG_NIGHT = 100
+HISTORY_EXPERIMENTS = 3
+YEAR = 365
 Figures = dict[str, float]
 
 
@@ -44,7 +47,8 @@ class Bench:
             self.figures |= {"kernel rate": rates["kernel"], "NumPy rate": rates["numpy"]}
             self.figures["kernel time for ws2m"] = 2e6 * 1024 / (2 * rates["kernel"] * 1e6)
             return
-        case, folder = CASES[name], self.data / CASES[name].graph
+        case = CASES[name]
+        folder = self.data / CASES[name].graph
         edges = (
             self.graphs / REAL[case.graph] if self.graphs and case.graph in REAL else folder / "edges.parquet"
         )

@@ -20,7 +20,8 @@ class Footprint:
 
     @classmethod
     def of(cls, method: Method, layout: Layout, design: Randomization, features: int) -> "Footprint":
-        lanes, arms = method.replicates + 1, len(layout.arms)
+        lanes = method.replicates + 1
+        arms = len(layout.arms)
         drawn = {"coin": 8, "fixed": 12 + 4 * arms, "supplied": 8 + arms * lane_bytes(lanes)}[design.kind]
         if design.ramp:
             drawn += 9 + len(design.ramp.phases)
@@ -39,8 +40,11 @@ def _segments(method: Method, layout: Layout) -> int:
 
 
 def _ego_bytes(method: Method, layout: Layout, features: int) -> float:
-    metrics, ks, lane = len(method.metrics), len(method.k_fractions), lane_bytes(method.replicates + 1)
-    trees, depth = len(method.tree_metrics), method.tree.max_depth if method.tree else 0
+    metrics = len(method.metrics)
+    ks = len(method.k_fractions)
+    lane = lane_bytes(method.replicates + 1)
+    trees = len(method.tree_metrics)
+    depth = method.tree.max_depth if method.tree else 0
     conditions = _balls(method) * ks + trees * 2 ** (depth + 1) + 4
     # An ego keeps its lanes in the conditions that it is in, and a ball holds its K's share of the egos.
     inside = _balls(method) * sum(method.k_fractions) + trees * depth + 1
@@ -54,7 +58,8 @@ def _ego_bytes(method: Method, layout: Layout, features: int) -> float:
 
 def _summary_bytes(method: Method, layout: Layout, features: int) -> float:
     """The regressions' Gram matrices, or the histograms of distances."""
-    metrics, segments = len(method.metrics), _segments(method, layout)
+    metrics = len(method.metrics)
+    segments = _segments(method, layout)
     covariates = sum(len(layout.categories.get(name, ())) or 1 for name in method.covariates)
     # The columns of the two regressions, as `adjusted.Regressors` and `working.Regressors` build them
     adjusted = 6 + covariates + (features + 2 * (method.adjusted == "spline")) * (2 + min(covariates, 12))

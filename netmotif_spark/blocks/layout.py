@@ -8,7 +8,10 @@ import numpy as np
 
 from netmotif_spark.spec.fields import moment_text
 
-CONTROL, TREATED, OTHER = 0, 1, -1  # A unit's side, when one variant is set against the control.
+# A unit's side, when one variant is set against the control
+CONTROL = 0
+TREATED = 1
+OTHER = -1
 SIDES = (CONTROL, TREATED)
 SIDE_NAMES = ("control", "treated")
 

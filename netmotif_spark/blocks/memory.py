@@ -12,11 +12,14 @@ _TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linu
 
 def stack_and_free(arrays: list[np.ndarray]) -> np.ndarray:
     """As np.concatenate, but it empties the list. The result's pages take memory only as they are filled."""
-    end, freed = sum(map(len, arrays)), 0
+    end = sum(map(len, arrays))
+    freed = 0
     out = np.empty((end, *arrays[0].shape[1:]), np.result_type(*{array.dtype for array in arrays}))
     while arrays:
-        start, freed = end - len(arrays[-1]), freed + arrays[-1].nbytes
-        out[start:end], end = arrays.pop(), start
+        start = end - len(arrays[-1])
+        freed = freed + arrays[-1].nbytes
+        out[start:end] = arrays.pop()
+        end = start
         if _TRIM and (freed > RETURNED_BYTES or (not arrays and out.nbytes > RETURNED_BYTES)):
             _TRIM(0)
             freed = 0

@@ -10,7 +10,8 @@ from netmotif_spark.blocks.records import Record, Stacked
 from netmotif_spark.kernels.topology import locate, survey
 
 EGO, SPOKE, LINK, FAR, REST = range(5)
-OUTGOING, INCOMING = 1, 2
+OUTGOING = 1
+INCOMING = 2
 DIRECTION_BITS = 2
 CENSUS_COLUMNS = ("n_2", "n_3o", "n_3c", "n_4o", "n_4c")
 
@@ -58,8 +59,10 @@ class Topology(Record):
 
     def full_census(self) -> np.ndarray:
         """The census, scaled up for sampled egos."""
-        census, sampled = self.census.copy(), self.sampled
-        kept, whole = census[sampled, 0].astype(float), self.degree[sampled].astype(float)
+        census = self.census.copy()
+        sampled = self.sampled
+        kept = census[sampled, 0].astype(float)
+        whole = self.degree[sampled].astype(float)
         growth = np.cumprod([ratio(whole - k, np.maximum(kept - k, 0), 0.0) for k in range(3)], axis=0)
         census[sampled] = np.minimum(np.rint(census[sampled] * growth[[0, 1, 1, 2, 2]].T), 2.0**62)
         census[:, 0] = self.degree
@@ -82,7 +85,8 @@ def build_topology(rows: MotifRows) -> Topology:
     member_degree[neighbor], member_degree[left_out] = (rows.b[it] >> DIRECTION_BITS for it in (spokes, rest))
 
     order = np.argsort(owner[spokes] * len(members) + neighbor)
-    spokes, neighbor = spokes[order], neighbor[order]
+    spokes = spokes[order]
+    neighbor = neighbor[order]
     start = starts(np.bincount(owner[spokes], minlength=len(key)))
     a, b = (locate(start, rows.a[spokes], owner[links], end[links]) for end in (rows.a, rows.b))
     base = start[owner[links]]

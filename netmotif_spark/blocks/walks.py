@@ -57,7 +57,9 @@ def step(shards: Blocks[Shard], outgoing: Callable[[Shard], np.ndarray], buckets
 def _depart(
     columns: Callable[[Exposed], np.ndarray], buckets: int, block: Exposed
 ) -> Iterator[tuple[int, Settlers]]:
-    draw, spokes, values = block.friends.draw, block.friends.spokes, columns(block)
+    draw = block.friends.draw
+    spokes = block.friends.spokes
+    values = columns(block)
     key, friend = (draw.rand_unit, spokes.rand_unit) if spokes.key is None else (block.units.key, spokes.key)
     home = bucket_of(draw.rand_unit, buckets)
     for bucket in np.unique(home):
@@ -81,14 +83,16 @@ def _spread(
     parts = np.ones(len(shard.neighbor)), shard.neighbor, starts(shard.draw.inside)
     sums = sparse.csr_array(parts, (len(shard.key), len(shard.member))).T @ outgoing(shard)
     for bucket in range(buckets):
-        going, is_home = shard.member_bucket == bucket, bucket == shard.bucket
+        going = shard.member_bucket == bucket
+        is_home = bucket == shard.bucket
         if is_home or going.any():
             yield bucket, Delivery(shard.member[going], sums[going], shard if is_home else None)
 
 
 def _gather(deliveries: list[Delivery], bucket: int) -> Shard:
     (shard,) = (delivery.shard for delivery in deliveries if delivery.shard)
-    order, sums = np.argsort(shard.key), np.zeros((len(shard.key), deliveries[0].sums.shape[1]))
+    order = np.argsort(shard.key)
+    sums = np.zeros((len(shard.key), deliveries[0].sums.shape[1]))
     for delivery in deliveries:
         sums[order[np.searchsorted(shard.key, delivery.key, sorter=order)]] += delivery.sums
     return replace(shard, steps=[*shard.steps, sums])

@@ -147,7 +147,8 @@ def nightly(
         raise InputError(
             f"--since must be on or before --as-of ({last}), and within {MAX_BACKFILL_DAYS:,} days of it."
         )
-    entries, days = read_nightly(file), [first + timedelta(day) for day in range((last - first).days + 1)]
+    entries = read_nightly(file)
+    days = [first + timedelta(day) for day in range((last - first).days + 1)]
     spark = get_session(master, verbose, small_job=is_short(entries, days))
     warm_up(spark, delta=False)  # Its first commits overlap the second experiment anyway.
     summary = run_nightly(spark, entries, days, progress.say, again)

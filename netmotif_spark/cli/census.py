@@ -28,7 +28,8 @@ def census(
     from netmotif_spark.spec.fields import parse_date
     from netmotif_spark.spec.loading import validated
 
-    source, output = edge_source(edges, header), validated(Output, {"path": here(out)}, "--out")
+    source = edge_source(edges, header)
+    output = validated(Output, {"path": here(out)}, "--out")
 
     from netmotif_spark.blocks.topology import CENSUS_COLUMNS
     from netmotif_spark.run.census import write_census

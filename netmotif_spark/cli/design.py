@@ -124,7 +124,8 @@ def plan(
     shares, counts = (p or [], clusters or []) if p or clusters else ([0.5, 0.2], [512])
     ramps = [_shares_of_ramp(text) for text in ramp or []]
     if ramps:  # They are worked out from an even split of everyone.
-        shares, counts = list(dict.fromkeys([0.5, *(p or [])])), clusters or []
+        shares = list(dict.fromkeys([0.5, *(p or [])]))
+        counts = clusters or []
         enrolled = list(dict.fromkeys([1.0, *(enrolled or [])]))
     _check_shares(*shares)
     if not all(0 < share <= 1 for share in enrolled or []):
@@ -133,13 +134,15 @@ def plan(
         )
     by_clusters: dict[int | None, list[float]] = {None: shares} if shares else {}
     by_clusters |= dict.fromkeys(counts, list(dict.fromkeys([0.5, *shares])))
-    source, table = edge_source(edges, header), validated(Source, {"path": here(units)}, "--units")
+    source = edge_source(edges, header)
+    table = validated(Source, {"path": here(units)}, "--units")
     baseline = planning.Baseline(source, table, id_column, metric, covariate or [], spillover.value)
     raise_all(column_problems(table, [*filter(None, [id_column]), *baseline.columns]), "--units")
     with temporary_job(session(master, verbose, source, table), "plan", work_dir and here(work_dir)) as job:
         compared = planning.plan(job, baseline, planning.Designs(by_clusters, enrolled or [1.0]), seed)
     tell = say if shown is Format.json else print
-    frames, advice = [pd.DataFrame(compared)], [planning.recommendation(compared, baseline)]
+    frames = [pd.DataFrame(compared)]
+    advice = [planning.recommendation(compared, baseline)]
     if ramps and (at_half := compared[0].detectable_debiased):
         outlooks = compare_ramps(with_holdback(ramps), at_half)
         frames.append(pd.DataFrame(outlooks).assign(design="ramp"))

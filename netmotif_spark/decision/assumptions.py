@@ -61,7 +61,8 @@ class NotHarmfulClaim(Claim):
         if direct is None or launch is None or strict is None:
             return None if self.kind == "about" else direct
         direct, launch, strict = (it.times(sign) for it in (direct, launch, strict))
-        worse, better = direct.lower, max(direct.upper, launch.upper)
+        worse = direct.lower
+        better = max(direct.upper, launch.upper)
         if self.unassumed.kind in ("about", _worse_end_only(self.sign)):
             worse = max(worse, strict.lower)
         estimate = (

@@ -14,8 +14,11 @@ from netmotif_spark.results.records import Estimate, Interval
 from netmotif_spark.results.wording import REASONS, REMEDIES
 from netmotif_spark.spec.metrics import Metric
 
-CLEAR_SLOPE, CONTRARY_SLOPE = 1.96, 2.58  # Standard errors
-SLIGHT_CURVATURE, SLIGHT_REACH = 0.05, 0.1  # Of the effect
+CLEAR_SLOPE = 1.96  # Standard errors from which a slope gives friends a direction
+CONTRARY_SLOPE = 2.58  # And from which another slope, the other way, takes it back
+# A bias up to this share of the effect is slight.
+SLIGHT_CURVATURE = 0.05
+SLIGHT_REACH = 0.1
 NO_BOUND = "Friends do not clearly push one way, so no bound holds."
 WIDENED = "The departure is slight, and the interval is widened for it."
 EITHER_WAY = "Extrapolating it could err either way."
@@ -41,7 +44,8 @@ def _along_the_graph(found: MetricFindings) -> Claim:
         return Claim(
             found, "none", (f"No result: {why_not(found, 'naive')}.", *remedy(found, "naive"), *causes)
         )
-    estimate, evidence = found.pick("debiased"), found.evidence
+    estimate = found.pick("debiased")
+    evidence = found.evidence
     if estimate is None or evidence is None:
         cause = why_not(found, "debiased")
         why = [f"The whole launch cannot be estimated, because {cause}.", *remedy(found, "debiased")]
@@ -75,7 +79,8 @@ def _along_the_graph(found: MetricFindings) -> Claim:
     allowance = curvature_bias + abs(reach_bias)
     remarks = (*why, WIDENED) if allowance else ()
     # Only the end that friends push towards allows for what the tests were too weak to see.
-    below, above = max(allowance, -evidence.unseen_bias), max(allowance, evidence.unseen_bias)
+    below = max(allowance, -evidence.unseen_bias)
+    above = max(allowance, evidence.unseen_bias)
     if evidence.unseen_remark:
         remarks += (evidence.unseen_remark,)
     return Claim(found, "about", (), "debiased", remarks, (below, above))

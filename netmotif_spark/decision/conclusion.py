@@ -121,7 +121,8 @@ def _why_naive_differs(
     claims: Mapping[Metric, Claim], by_metric: Mapping[Metric, Verdict], by_weights: bool
 ) -> str:
     """`by_weights` says that the direct effects alone would already have decided otherwise."""
-    findings, verdicts = [claim.found for claim in claims.values()], [by_metric[metric] for metric in claims]
+    findings = [claim.found for claim in claims.values()]
+    verdicts = [by_metric[metric] for metric in claims]
     if by_weights and any(found.selection for found in findings):
         return "They ignore that a metric is empty more often in one arm."
     if by_weights:

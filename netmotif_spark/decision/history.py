@@ -41,11 +41,9 @@ class PastEffect:
     @classmethod
     def of(cls, experiment: str, found: MetricFindings) -> "PastEffect | None":
         """Under clusters, the direct effect holds some of the spillover, so the ratio is another one."""
-        naive, direct, spillover = (
-            found.pick("naive"),
-            found.pick("debiased", "direct"),
-            found.pick("debiased", "spillover"),
-        )
+        naive = found.pick("naive")
+        direct = found.pick("debiased", "direct")
+        spillover = found.pick("debiased", "spillover")
         if not (naive and direct and spillover and direct.std_error and spillover.std_error):
             return None
         if naive.variance_method == "cluster" or any(it.decision == "unhealthy" for it in found.decisions):

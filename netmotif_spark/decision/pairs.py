@@ -39,7 +39,8 @@ def missed_by_the_graph(found: MetricFindings, graph_p: float | None) -> str | N
 
 def allowing_for_events_off_the_graph(claim: Claim) -> Claim:
     """Widens a claim from the graph by the part of the spillover between pairs that follows no edge."""
-    off_graph, spillover = claim.found.off_graph, claim.found.pick("pairs", "spillover")
+    off_graph = claim.found.off_graph
+    spillover = claim.found.pick("pairs", "spillover")
     if (
         off_graph is None
         or spillover is None

@@ -70,7 +70,8 @@ class AgainstThePhases:
         is harm, and that it looks larger than is allowed.
         """
         for effect in self.effects:
-            gain, worst = self._gain(effect), self._worst_allowed(effect)
+            gain = self._gain(effect)
+            worst = self._worst_allowed(effect)
             if effect.is_counted:
                 is_harmful = self.metric.role == "guardrail" and gain.upper < worst
             else:

@@ -82,9 +82,11 @@ def slack(metric: Metric, claim: Claim, error_rate: float) -> Interval:
     if metric.role == "guardrail" and no_events_claim(metric, claim.found):
         return Interval(np.inf, np.inf, np.inf)  # Nothing has got worse, and a share of zero sets no margin.
     error_rate *= claim.error_share
-    change, allowed = claim.effect(error_rate), 0.0
+    change = claim.effect(error_rate)
+    allowed = 0.0
     if change and metric.guardrail:
-        control, lift = claim.control_mean, claim.lift(error_rate)
+        control = claim.control_mean
+        lift = claim.lift(error_rate)
         if lift and control and control > 0:  # The margin is on the lift, which also has the control's error.
             change = lift.times(control)
         elif control is None:

@@ -65,7 +65,8 @@ def _by_propagation(
     keys: DataFrame, units: int, edges: DataFrame, clusters: int, seed: int, scratch: Workspace
 ) -> DataFrame:
     """Communities grow up to a cluster's size. Laid end to end, they are then cut into equal clusters."""
-    cap, spokes = ceil(units / clusters), edges.toDF("key", "friend").union(edges.select("b", "a"))
+    cap = ceil(units / clusters)
+    spokes = edges.toDF("key", "friend").union(edges.select("b", "a"))
     labels = keys.select("key", F.xxhash64("key", F.lit(seed)).alias("label"))
     for step in range(ROUNDS):
         # Half of the units move in a round, or neighbours would swap labels for ever.

@@ -28,7 +28,8 @@ from netmotif_spark.spec.data import Edges, Source
 from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.spec.metrics import Assumption
 
-POWER, LEVEL = 0.8, 0.05
+POWER = 0.8
+LEVEL = 0.05
 BASELINE_COLUMNS = ("(id)", "(group)", "(arm)")  # Names that no user's column will have
 
 
@@ -86,9 +87,11 @@ def plan(job: Job, baseline: Baseline, candidates: Designs, seed: int) -> list[O
         count = ids.count()
         edge_table = open_edges(job.root.spark, baseline.edges)
         induced = induce(edge_table, ids, count, job.scratch, job.ledger)
-    notes, compared = list(job.ledger.notes), []
+    notes = list(job.ledger.notes)
+    compared = []
     for clusters, shares in candidates.shares.items():
-        grouped, cut = users.withColumn("group", F.col("key")), None
+        grouped = users.withColumn("group", F.col("key"))
+        cut = None
         if clusters is not None:
             edges = induced.simple().select("a", "b")
             labels, cut, _ = make_clusters(ids, count, edges, clusters, seed, "auto", job.scratch)
@@ -183,7 +186,8 @@ def _filled(outlook: Outlook, found: MetricFindings, spillover: Assumption) -> O
     tried = [it for it in found.estimates if (it.estimator, it.estimand, it.status) == ("hajek", "tau", "ok")]
     chosen = found.pick("hajek")
     nearest = chosen or min(tried, key=lambda it: it.unreachable_share or 0, default=None)
-    treated, control = found.pick("hajek", "mu1"), found.pick("hajek", "mu0")
+    treated = found.pick("hajek", "mu1")
+    control = found.pick("hajek", "mu0")
 
     def detectable(estimator: EstimatorName, level: float = LEVEL) -> float | None:
         effect = found.pick(estimator)

@@ -28,7 +28,8 @@ def ramp_outlook(shares: list[float], detectable_at_half: float) -> RampOutlook:
 
     Under a sticky hash, Cov(t_k, t_l) = 1 / (the higher share x (1 - the lower)).
     """
-    share, phases = np.array(shares), len(shares)
+    share = np.array(shares)
+    phases = len(shares)
     nothing = np.zeros((0, 0))
     days = np.full(phases, 1 / phases)
     weights = Curve(nothing, (nothing, nothing), share, share, days, nothing, nothing).area_to(1.0)

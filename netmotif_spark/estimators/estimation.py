@@ -67,7 +67,8 @@ def estimate_effects(
 
 def learn_setting(blocks: Blocks[Egos], contrast: Contrast, stage: Stage = nullcontext) -> Setting:
     """How to read each metric, and the exposure conditions."""
-    method, trees = contrast.method, []
+    method = contrast.method
+    trees = []
     with stage("exposure"):
         survey = survey_units(blocks, contrast)
         outcomes = prepare_outcomes(blocks, contrast, survey)

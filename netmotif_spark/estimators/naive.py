@@ -32,7 +32,8 @@ class Naive(Estimator):
 
     def details(self, errors: Errors, target: Target) -> list[Finding]:
         """The checks of the metric's own options."""
-        names, outcome = self.setting.contrast.layout.numbers, target.outcome
+        names = self.setting.contrast.layout.numbers
+        outcome = target.outcome
         p_values = {
             names[at]: _p_value(self.means.arms, errors.arms, ArmColumn("pre", at)) for at in outcome.pre
         }
@@ -40,7 +41,8 @@ class Naive(Estimator):
         return [*found, *self._emptiness(errors, target)]
 
     def _emptiness(self, errors: Errors, target: Target) -> Iterator[Finding]:
-        outcome, metric = target.outcome, self.method.metrics[target.metric]
+        outcome = target.outcome
+        metric = self.method.metrics[target.metric]
         known_share = outcome.known / self.means.arms.units(FRIENDS).sum()
         if outcome.is_zero and metric.events and not metric.denominator:
             yield NoEvents(treated=float(errors.arms.groups(FRIENDS)[TREATED] * known_share))
@@ -53,7 +55,8 @@ class Naive(Estimator):
     def _difference(
         self, name: EstimatorName, column: ArmColumn, errors: Errors, target: Target
     ) -> Iterator[Estimate]:
-        maker, arms = EstimateMaker(self.means, errors, target), self.means.arms
+        maker = EstimateMaker(self.means, errors, target)
+        arms = self.means.arms
         variances = np.nan_to_num(errors.arms.variances(column))
         comparison = maker.compare(arms.mean(column), lambda coefficients: float(coefficients**2 @ variances))
         effect = replace(comparison, freedom=partial(errors.arms.degrees_of_freedom, column)).effect()

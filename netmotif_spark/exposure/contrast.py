@@ -63,7 +63,8 @@ class Contrast:
 
     def network(self, block: Egos, egos: np.ndarray | None = None) -> counts.Network:
         """The kernels' view of the block, with the lanes that all its egos need, or just these."""
-        topology, members = block.topology, block.members
+        topology = block.topology
+        members = block.members
         chosen = np.full(len(topology.key), egos is None)
         if egos is not None:
             chosen[egos] = True

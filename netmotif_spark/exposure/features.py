@@ -71,7 +71,8 @@ def _feature(name: str, levels: dict[str, tuple[int, int]]) -> Feature:
     if name == "diversity":
         return Feature(name, counts.DIVERSITY, 1, 1, "friend groups holding a treated neighbour")
     if dyad := QUALIFIED_DYAD.fullmatch(name):
-        treated, among = int(dyad[1]), dyad[2]
+        treated = int(dyad[1])
+        among = dyad[2]
         state = "treated" if treated else "in control"
         if among in TIE_NOUNS:
             kind = counts.FAR if among == "hop2" else counts.WEIGHTED_DYAD
@@ -82,7 +83,8 @@ def _feature(name: str, levels: dict[str, tuple[int, int]]) -> Feature:
         phrase = f"neighbours with {among} {state}"
         return Feature(name, counts.WEIGHTED_DYAD, treated, 1, phrase, level=levels[among])
     motif, label = name.split("-")
-    size, treated = MOTIF_SIZES[motif], int(label)
+    size = MOTIF_SIZES[motif]
+    treated = int(label)
     state = {0: "in control", size: "treated"}.get(treated, f"with {treated} treated")
     if motif == "2":
         return Feature(name, counts.DYAD, treated, 1, f"neighbours {state}")

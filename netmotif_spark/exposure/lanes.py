@@ -20,7 +20,8 @@ def draw_lanes(
         )
     elif design.kind == "fixed":
         assert members.stratum is not None and members.rank is not None and members.arm_counts is not None
-        state, sizes = states(members.stratum, seed, Stream.LANES), members.arm_counts.astype(np.int64)
+        state = states(members.stratum, seed, Stream.LANES)
+        sizes = members.arm_counts.astype(np.int64)
         sizes = np.column_stack([sizes[:, 0], sizes[:, arm], sizes.sum(axis=1)])
         by_stratum = wanted[np.argsort(state[wanted])]
         fixed_count_lanes(by_stratum, state, members.rank.astype(np.int64), sizes, out)
@@ -48,5 +49,6 @@ def design_chances(design: Randomization, members: Members, arm: int, lanes: int
 def supplied_planes(members: Members, arm: int, lanes: int) -> np.ndarray:
     """`[member, side, byte]`, with lane 0 empty."""
     assert members.supplied is not None
-    (count, length), width = members.supplied.shape, lane_bytes(lanes)
+    count, length = members.supplied.shape
+    width = lane_bytes(lanes)
     return members.supplied.reshape(count, length // width, width)[:, [0, arm]]

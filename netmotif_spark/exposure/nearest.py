@@ -88,7 +88,9 @@ def spline_knots(ball: Ball, sample: Observed) -> np.ndarray:
 
 
 def _learn_weights(contrast: Contrast, sample: Observed, outcome: Outcome, fold: int) -> np.ndarray:
-    kind, count, units = contrast.method.distance, len(contrast.features), sample.units
+    kind = contrast.method.distance
+    count = len(contrast.features)
+    units = sample.units
     identical = np.full(count, 1 / count)
     both, known = outcome.read(units)
     rows = known & (units.fold == fold) & (units.side != OTHER)
@@ -98,7 +100,8 @@ def _learn_weights(contrast: Contrast, sample: Observed, outcome: Outcome, fold:
     x = np.column_stack([sample.features[rows].astype(float), units.side[rows]])
     if kind.endswith("_cov"):
         x = np.column_stack([x, outcome.covariates.with_motifs(units)[rows]])
-    x, y = x - x.mean(axis=0), (y - y.mean()) / (y.std() or 1)
+    x = x - x.mean(axis=0)
+    y = (y - y.mean()) / (y.std() or 1)
     if kind.startswith("lasso"):
         from sklearn.exceptions import ConvergenceWarning
         from sklearn.linear_model import LassoCV

@@ -170,7 +170,8 @@ def _with_shape(outcome: Outcome, sample: UnitColumns, layout: Layout) -> Outcom
     if not known.any():
         return outcome
     values = outcome.linearised(both)
-    spread, skewness = max(float(values[known].std()), ROUNDING * outcome.magnitude) or 1.0, [0.0]
+    spread = max(float(values[known].std()), ROUNDING * outcome.magnitude) or 1.0
+    skewness = [0.0]
     for side in SIDES:
         arm = values[known & (sample.side == side)] / spread
         if len(arm) and arm.std() > 1e-9:
@@ -219,11 +220,14 @@ def _covariates(contrast: Contrast, survey: Survey) -> Covariates:
 def _outcome(
     contrast: Contrast, metric: Metric, covariates: Covariates, found: MetricSurvey, survey: Survey
 ) -> Outcome:
-    coverage, sample = contrast.coverage(metric), survey.sample.units
+    coverage = contrast.coverage(metric)
+    sample = survey.sample.units
     outcome = Outcome(metric.name, covariates, *places_of(contrast, coverage.columns), metric.fill)
     if (status := coverage.status(contrast.layout)) != "ok":
         return replace(outcome, status=status)
-    known, finite, (sum_y, sum_d) = found.known, found.finite.count[0], found.finite.total
+    known = found.known
+    finite = found.finite.count[0]
+    sum_y, sum_d = found.finite.total
     is_zero = bool(finite) and found.finite.highest[0] == found.finite.lowest[0] == 0
     outcome = replace(outcome, known=int(known), is_zero=is_zero)
     pre = tuple(contrast.layout.numbers.index(name) for name in contrast.method.pre_columns(metric))
@@ -294,7 +298,9 @@ def _with_quantiles(
 
 def outcomes_by_phase(contrast: Contrast, metric: Metric, whole: Outcome, survey: Survey) -> list[Outcome]:
     """How to read a metric in each phase of a ramp, with that phase's own cap or quantiles."""
-    coverage, phase_arms, found = contrast.coverage(metric), survey.sampled_arms.phase_arms, []
+    coverage = contrast.coverage(metric)
+    phase_arms = survey.sampled_arms.phase_arms
+    found = []
     for phase in coverage.ramp.phases if coverage.ramp and coverage.is_by_phase else ():
         places = places_of(contrast, coverage.in_phase(phase))
         status = coverage.status(contrast.layout, phase)
@@ -315,7 +321,8 @@ def _segments(contrast: Contrast) -> list[tuple[str, int]]:
 
 
 def _regression_sums(contrast: Contrast, outcomes: list[Outcome], block: Egos) -> RegressionSums:
-    units, sums = contrast.units(block), RegressionSums([], [])
+    units = contrast.units(block)
+    sums = RegressionSums([], [])
     is_compared = units.side != OTHER
     groups = [np.ones(len(units), bool)]  # Other variants' users too, so that every contrast keeps one mean
     groups += [
@@ -324,7 +331,8 @@ def _regression_sums(contrast: Contrast, outcomes: list[Outcome], block: Egos) -
     for outcome in outcomes:
         both, known = outcome.read(units)
         regressors = outcome.regressors(units)
-        x, y = regressors[known & is_compared], outcome.linearised(both[known & is_compared])
+        x = regressors[known & is_compared]
+        y = outcome.linearised(both[known & is_compared])
         sums.products.append(x.T @ np.column_stack([x, y * outcome.typical[1]]))
         sums.totals.append(np.array([(known & group) @ regressors for group in groups]))
     return sums

@@ -34,7 +34,8 @@ class ArmQuantiles:
         cls, values: np.ndarray, side: np.ndarray, level: float, chances: np.ndarray | None = None
     ) -> "ArmQuantiles | Status":
         """From a sample of users, with any `[user, side]` chances; or the reason code for having none."""
-        tail, found = min(level, 1 - level), []
+        tail = min(level, 1 - level)
+        found = []
         for own_side in SIDES:
             rows = (side == own_side) & ~np.isnan(values)
             own = values[rows]

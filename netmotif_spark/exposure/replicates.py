@@ -22,7 +22,8 @@ def replicate(
     block: Egos,
 ) -> Exposed:
     """`read_friends` rides along, since no later pass has the egos' networks."""
-    units, topology = contrast.units(block), block.topology
+    units = contrast.units(block)
+    topology = block.topology
     out = run_kernel(contrast, mapping, block, units.fold)
     treated_neighbors = ratio(out.treated_neighbors, topology.census[:, 0])
     return Exposed(
@@ -37,7 +38,9 @@ def replicate(
 
 def run_kernel(contrast: Contrast, mapping: ExposureMapping, block: Egos, fold: np.ndarray) -> Exposure:
     network = contrast.network(block)
-    egos, features, width = len(fold), len(contrast.features), network.lanes.shape[2]
+    egos = len(fold)
+    features = len(contrast.features)
+    width = network.lanes.shape[2]
     keep_all = contrast.method.variance == "conservative"
     out = Exposure(
         hits=np.zeros((egos, mapping.count), np.uint16 if contrast.lanes < 2**16 else np.uint32),
@@ -50,13 +53,16 @@ def run_kernel(contrast: Contrast, mapping: ExposureMapping, block: Egos, fold: 
         treated_neighbors=np.zeros(egos, np.int32),
         ties=np.zeros((2, width * 8), np.int64),
     )
-    real, scratch = (np.arange(width * 8) < contrast.lanes).reshape(width, 8).T.ravel(), scratch_for(network)
+    real = (np.arange(width * 8) < contrast.lanes).reshape(width, 8).T.ravel()
+    scratch = scratch_for(network)
     expose(network, scratch, lanes_for(scratch, mapping.count, real), mapping.conditions, fold, keep_all, out)
     return out._replace(bits=out.bits if keep_all else out.bits[: out.inside.sum()], ties=out.ties[:, real])
 
 
 def _rand_units(contrast: Contrast, block: Egos, side: np.ndarray) -> RandUnits:
-    topology, rand_unit, egos = block.topology, block.members.rand_unit, np.arange(len(side))
+    topology = block.topology
+    rand_unit = block.members.rand_unit
+    egos = np.arange(len(side))
     rows = np.concatenate([egos, row_of(topology.start), row_of(topology.far_start)])
     members = np.concatenate([topology.own, topology.neighbor, topology.far])
     keys, rank = np.unique(rand_unit, return_inverse=True)

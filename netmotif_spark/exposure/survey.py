@@ -84,7 +84,8 @@ def metric_values(values: np.ndarray, top: int, bottom: int | None, fill: float 
 
 
 def _survey(contrast: Contrast, block: Egos) -> Survey:
-    values, compared = block.values, contrast.side_of(block.members.arm[block.topology.own]) != OTHER
+    values = block.values
+    compared = contrast.side_of(block.members.arm[block.topology.own]) != OTHER
     metrics = []
     for metric in contrast.method.metrics:
         both = metric_values(values, *places_of(contrast, contrast.coverage(metric).columns), metric.fill)

@@ -42,7 +42,8 @@ class Node:
     upper: np.ndarray  # [feature], inclusive
 
     def children(self, feature: int, cutoff: float) -> list["Node"]:
-        lower, upper = self.lower.copy(), self.upper.copy()
+        lower = self.lower.copy()
+        upper = self.upper.copy()
         lower[feature] = upper[feature] = cutoff
         return [
             Node(2 * self.number, self.side, self.lower, upper),
@@ -107,7 +108,8 @@ def grow_tree(
     for depth in range(1, options.max_depth):
         level = partial(_level_sums, contrast, options, outcome, frontier)
         sums = blocks.reduce(level, f"tree-{metric}-{depth}")
-        parents, frontier = frontier, []
+        parents = frontier
+        frontier = []
         for leaf, node in enumerate(parents):
             if split := _best_split(contrast, options, sums, leaf):
                 tree.splits[node.number] = split
@@ -121,7 +123,8 @@ def grow_tree(
 def _level_sums(
     contrast: Contrast, options: Tree, outcome: Outcome, leaves: list[Node], block: Egos
 ) -> LevelSums:
-    units, features = contrast.units(block), len(contrast.features)
+    units = contrast.units(block)
+    features = len(contrast.features)
     both, known = outcome.read(units)
     rate = 2 * options.training_units / contrast.layout.units
     drawn = uniform(units.key, contrast.method.seed, Stream.TREE) < rate
@@ -138,14 +141,16 @@ def _level_sums(
 
 
 def _best_split(contrast: Contrast, options: Tree, sums: LevelSums, leaf: int) -> tuple[int, float] | None:
-    blocked, units = sums.blocked[leaf], sums.units
+    blocked = sums.blocked[leaf]
+    units = sums.units
     size, w, wy, wyy, ww, wwy, wwyy = np.moveaxis(sums.moments[leaf], -1, 0)
     if options.estimator == "hajek":
         mean = ratio(wy, w, 0.0)
         variance = ratio(wwyy - 2 * mean * wwy + mean**2 * ww, w**2, 0.0)
     else:
         scale = ratio(contrast.lanes, units, 0.0)
-        mean, variance = wy * scale, wwyy * scale**2
+        mean = wy * scale
+        variance = wwyy * scale**2
     gap = np.abs(mean[..., 0] - mean[..., 1])
     gap[gap < 1e-9 * np.abs(mean).sum(axis=-1)] = 0  # Rounding is no difference, however small the variance.
     t = ratio(gap, np.sqrt(np.maximum(variance.sum(axis=-1), 1e-300)))

@@ -28,11 +28,15 @@ class Draws(Record):
 def resample(contribute: Contribute, domains: Domains, seed: int, block: Exposed) -> Draws:
     from scipy import sparse
 
-    terms, count, on_side = contribute(block), len(domains.family), by_side(block.units.side)
-    entries, state = terms.entries, states(block.rand_units.own, seed, Stream.BOOTSTRAP)
+    terms = contribute(block)
+    count = len(domains.family)
+    on_side = by_side(block.units.side)
+    entries = terms.entries
+    state = states(block.rand_units.own, seed, Stream.BOOTSTRAP)
     place = (entries.domain[:, None] * 3 + np.arange(3)).ravel(), np.repeat(entries.unit, 3)
     values = sparse.csc_array((entries.value.ravel(), place), shape=(count * 3, len(state)))
-    domain_draws, draws = np.zeros((count * 3, RESAMPLES)), np.zeros((2, terms.influence.shape[1], RESAMPLES))
+    domain_draws = np.zeros((count * 3, RESAMPLES))
+    draws = np.zeros((2, terms.influence.shape[1], RESAMPLES))
     for low in range(0, len(state), UNITS_AT_ONCE):
         rows = slice(low, low + UNITS_AT_ONCE)
         excess = poisson_weights(state[rows], RESAMPLES) - 1

@@ -44,7 +44,8 @@ def check(
 
 
 def sample_ratio(arms: tuple[str, ...], sizes: ArmSizes) -> Check:
-    observed, expected = sizes.observed, sizes.expected
+    observed = sizes.observed
+    expected = sizes.expected
     if sizes.variance:
         p = two_sided((observed[1] - expected[1]) / np.sqrt(sizes.variance))
     else:
@@ -89,7 +90,8 @@ def outside_friends(
 
 def assignment_clustering(ties: Ties) -> Check:
     """Treated-treated edges, net of what each lane's number of treated friends explains."""
-    together, treated_ends = ties.together.astype(float), ties.treated_ends.astype(float)
+    together = ties.together.astype(float)
+    treated_ends = ties.treated_ends.astype(float)
     net = together - 2 * treated_ends[1:].mean() / max(float(ties.spokes), 1) * treated_ends
     gap = net[0] - net[1:].mean()
     p = two_sided(studentised(gap, net[1:].var(ddof=1), np.abs(net).max()), len(net) - 2)
@@ -140,7 +142,8 @@ def winsorize(outcome: Outcome) -> list[Check]:
     """A cap is meant for a few outliers. On a metric that is mostly zero it can take the signal instead."""
     if outcome.cap is None:
         return []
-    cap, limits = outcome.cap, " and ".join(f"{bound:.4g}" for bound in outcome.bounds if np.isfinite(bound))
+    cap = outcome.cap
+    limits = " and ".join(f"{bound:.4g}" for bound in outcome.bounds if np.isfinite(bound))
     share = float(ratio(cap.changed, cap.nonzero, 0.0))
     passed = outcome.status != "capped_metric" and (cap.nonzero > 0.5 or share <= MOST_CAPPED)
     detail = f"The cap is {limits or 'unused'}, and changes {cap.changed:.2%} of units."

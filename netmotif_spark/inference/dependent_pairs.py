@@ -87,21 +87,26 @@ def _diagonal(terms: Contributions, domains: Domains, block: Exposed) -> Diagona
 def _send(
     contribute: Contribute, domains: Domains, linear: bool, division: Division, block: Exposed
 ) -> Iterator[tuple[int, Parcel]]:
-    terms, units, rand_units = contribute(block), len(block.units), block.rand_units
-    owner, part_of = row_of(rand_units.start), bucket_of(rand_units.keys, division.parts)
+    terms = contribute(block)
+    units = len(block.units)
+    rand_units = block.rand_units
+    owner = row_of(rand_units.start)
+    part_of = bucket_of(rand_units.keys, division.parts)
     bits = block.membership.bits[:, :0] if linear else block.membership.bits
     panel_of = np.where(domains.paired, division.panel_of, -1)[terms.entries.domain]
     route_part, route_unit = np.divmod(distinct(part_of * units + owner), max(units, 1))
     going_to = np.split(route_unit, np.searchsorted(route_part, np.arange(1, division.parts)))
     for panel, columns in enumerate(division.columns):
-        paired, influence = np.flatnonzero(panel_of == panel), terms.influence[:, columns]
+        paired = np.flatnonzero(panel_of == panel)
+        influence = terms.influence[:, columns]
         entry_count = np.bincount(terms.entries.unit[paired], minlength=units)
         entry_start = starts(entry_count)
         active = (entry_count > 0) | influence.any(axis=1)
         for part, routed in enumerate(going_to):
             bucket = panel * division.parts + part
             going = routed[active[routed]]
-            entries, listed = paired[values_of(entry_start, going)], values_of(rand_units.start, going)
+            entries = paired[values_of(entry_start, going)]
+            listed = values_of(rand_units.start, going)
             if linear:  # Only the pairwise form must know a unit's other randomization units.
                 listed = listed[part_of[listed] == part]
             parcel = Parcel(

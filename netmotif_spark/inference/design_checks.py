@@ -14,13 +14,15 @@ from netmotif_spark.results.records import Check
 from netmotif_spark.spec.fields import moment_text
 
 LEAST_VARIANCE = 5  # On each side of a split, for the statistic to be near normal
-NOTABLE_SWITCHERS, HARMLESS_DROPPED = 0.01, 0.001  # Of the users
+NOTABLE_SWITCHERS = 0.01  # Of the users
+HARMLESS_DROPPED = 0.001  # Of the users
 UNLIKE = 0.05  # A difference in the logarithm of the friends' own number of friends
 
 
 def sample_ratio_by_phase(arms: tuple[str, ...], ramp: Ramp, counts: np.ndarray, noun: str) -> Check:
     """`counts` is `[phase, arm]`, of those that each phase drew. An arm may be tiny, so the test is exact."""
-    shares, drawn = np.array(ramp.shares), counts.sum(axis=1, keepdims=True)
+    shares = np.array(ramp.shares)
+    drawn = counts.sum(axis=1, keepdims=True)
     tails = np.minimum(bdtr(counts, drawn, shares), np.where(counts, bdtrc(counts - 1, drawn, shares), 1.0))
     by_phase = 2 * tails.min(axis=1) * (len(arms) if len(arms) > 2 else 1)
     worst = int(np.argmin(by_phase))
@@ -38,14 +40,19 @@ def phase_hours(ramp: Ramp, counts: np.ndarray) -> Check:
     `counts` is `[step, hour, arm]`, over the hours on both sides of each step. Going out from a step, the
     likelihood ratio of the other phase's shares is a martingale, so it passes 1 / p with a chance of p.
     """
-    log_shares, half = np.log(ramp.shares), counts.shape[1] // 2
-    evidence, phase, hours = 0.0, 1, 0
+    log_shares = np.log(ramp.shares)
+    half = counts.shape[1] // 2
+    evidence = 0.0
+    phase = 1
+    hours = 0
     for step, by_hour in enumerate(counts):
         for_the_later = by_hour @ (log_shares[step + 1] - log_shares[step])
         for way, outwards in ((-1, for_the_later[:half][::-1]), (1, -for_the_later[half:])):
             gathered = np.cumsum(outwards)
             if gathered.max() > evidence:
-                evidence, phase, hours = gathered.max(), step + 1, way * (int(gathered.argmax()) + 1)
+                evidence = gathered.max()
+                phase = step + 1
+                hours = way * (int(gathered.argmax()) + 1)
     p = min(1.0, 2 * len(counts) * float(np.exp(-evidence)))
     detail = f"Newcomers' chances change at the hours at which the phases begin; p = {p:.2g}."
     if p < ALARM:
@@ -97,7 +104,8 @@ def steady_shares(arms: tuple[str, ...], newcomers: Newcomers, start: date | Non
     if p >= ALARM:
         detail = f"The share treated follows the design over the days of exposure; p = {p:.2g}."
         return check("steady_shares", True, p, detail, severity="invalidates")
-    firsts, phases = _stretches(newcomers.counts), []
+    firsts = _stretches(newcomers.counts)
+    phases = []
     for first, counts in zip(firsts, np.add.reduceat(newcomers.counts, firsts), strict=True):
         shares = np.clip(counts / counts.sum(), 0.001, 0.999)
         chance = f"p: {shares[1]:.2g}" if shares[1] < 0.99 else f"p: {shares[1]:.3f}"

@@ -48,10 +48,12 @@ class Division:
     ) -> "Division":
         by_family = np.bincount(domains.family, volume.entries * domains.paired)
         terms = by_family.sum() * (ENTRY_BYTES + lane_bytes) + 8 * volume.units * volume.columns
-        lists, per_unit = 8 * volume.rand_units, volume.rand_units / volume.units
+        lists = 8 * volume.rand_units
+        per_unit = volume.rand_units / volume.units
         most_panels = max(int(terms / (BYTES_WORTH_A_PAIR * volume.units * per_unit**2)), 1)
 
-        panels, parts = buckets_for(lambda panels: terms / panels + lists), 1
+        panels = buckets_for(lambda panels: terms / panels + lists)
+        parts = 1
         if panels > most_panels:
             panels = most_panels
             parts = buckets_for(lambda parts: (terms / panels + lists) * (1 - (1 - 1 / parts) ** per_unit))

@@ -11,9 +11,12 @@ from netmotif_spark.inference.intervals import two_sided
 from netmotif_spark.results.records import Check
 
 WEEK = 7
+SHORT_STRETCH = 3  # Days
 # The share of the usual volume under which a table is late. Real traffic falls too, so the bar is lower for
 # a long stretch, and lower still where no earlier week shows the weekends.
-SHORT_STRETCH, LOW_FOR_DAYS, LOW_FOR_LONG, LOW_FOR_HOURS = 3, 0.5, 0.25, 0.1
+LOW_FOR_DAYS = 0.5
+LOW_FOR_LONG = 0.25
+LOW_FOR_HOURS = 0.1
 LEAST_HOURS = 2
 LEAST_REPEATS = 0.001  # The arms' difference, as a share of the events
 
@@ -26,7 +29,8 @@ def shortfall(hourly: np.ndarray, last_day: date) -> str | None:
     daily = np.trim_zeros(hourly.sum(axis=1), "f")
     stretches = []
     for days in range(1, len(daily)):
-        earlier, seen = daily[:-days][-WEEK:], int(daily[-days:].sum())
+        earlier = daily[:-days][-WEEK:]
+        seen = int(daily[-days:].sum())
         median = np.median(earlier)
         usual = min(earlier.mean(), median + 2 * np.sqrt(median + 1))  # One busy day does not set the bar.
         if len(earlier) == WEEK:
@@ -47,7 +51,8 @@ def shortfall(hourly: np.ndarray, last_day: date) -> str | None:
     from_hour = np.cumsum(hourly[len(hourly) - len(daily) :][-WEEK - 1 :, ::-1], axis=1)[:, ::-1]
     if len(from_hour) > 2:
         for hour in range(25 - LEAST_HOURS):
-            seen, usual = from_hour[-1, hour], from_hour[:-1, hour].min()
+            seen = from_hour[-1, hour]
+            usual = from_hour[:-1, hour].min()
             if seen < LOW_FOR_HOURS * usual and pdtr(seen, usual) < ALARM / 10:
                 return (
                     f"has {seen:,} events from {last_day} {hour:02}:00 on, where at least {usual:,} are usual"
@@ -72,7 +77,8 @@ def repeats_differ(products: np.ndarray) -> tuple[float, np.ndarray]:
     / (users x its users x (events per user)^2).
     """
     users, events, repeats = products[:, 0].T
-    shares, p_values = ratio(repeats, events, 0.0), [1.0]
+    shares = ratio(repeats, events, 0.0)
+    p_values = [1.0]
     for arm in range(1, len(products)):
         both = products[0] + products[arm]
         if min(events[0], events[arm]) and abs(shares[arm] - shares[0]) > LEAST_REPEATS:

@@ -10,7 +10,9 @@ from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.common.result_names import Estimand
 from netmotif_spark.results.records import Estimate, Interval, Numbers
 
-MU0, MU1, TAU = np.array([1.0, 0.0]), np.array([0.0, 1.0]), np.array([-1.0, 1.0])
+MU0 = np.array([1.0, 0.0])
+MU1 = np.array([0.0, 1.0])
+TAU = np.array([-1.0, 1.0])
 
 
 def two_sided(statistic: float, freedom: float = np.inf) -> float:

@@ -16,7 +16,9 @@ from netmotif_spark.inference.terms import DENOMINATOR, HAJEK, HT, ArmSquares, D
 from netmotif_spark.spec.method import Method
 
 SKETCH_BINS = 1 << 16
-BUDGET_FLOOR, BUDGET_PER_UNIT, BUDGET_PER_RAND_UNIT = 3e8, 500, 5e7
+BUDGET_FLOOR = 3e8
+BUDGET_PER_UNIT = 500
+BUDGET_PER_RAND_UNIT = 5e7
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,8 @@ class Spread:
         Aronow and Samii's bound for the pairs with p_ij = 0.
         """
         used = np.flatnonzero(coefficients)
-        c, both = np.asarray(coefficients, float)[used], np.ix_(used, used)
+        c = np.asarray(coefficients, float)[used]
+        both = np.ix_(used, used)
         diagonal = c**2 @ (self.squares - (self.shrinkage if len(used) == 1 else 0))[used]
         pairs = c @ self.between[both] @ c
         bound = np.abs(c) @ self.never[both] @ np.abs(c)
@@ -55,7 +58,9 @@ class PairVariances:
 
     def of_domains(self, domains: range, weighting: int) -> Spread:
         """`weighting` is HAJEK or HT."""
-        at, size, conservative = list(domains), len(domains), self.method == "conservative"
+        at = list(domains)
+        size = len(domains)
+        conservative = self.method == "conservative"
         between = self.products.domains[at, :size, weighting]
         return Spread(
             squares=self.diagonal.squares[at, weighting],

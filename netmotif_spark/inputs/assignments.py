@@ -24,7 +24,8 @@ def supplied_lanes(units: DataFrame, spec: Spec, scratch: Workspace) -> tuple[Da
     rows, label = _long_rows(spec, scratch)
     rows = composed(rows, ["id"], like=units)
     names = rows.select("replicate").distinct().limit(MAX_REPLICATES + 1)
-    replicates, arms = names.count(), len(spec.units.arms)
+    replicates = names.count()
+    arms = len(spec.units.arms)
     if not MIN_REPLICATES <= replicates <= MAX_REPLICATES:
         raise InputError(
             f"{label} has {replicates:,} replicate(s). Supply {MIN_REPLICATES} to {MAX_REPLICATES:,}; "
@@ -97,7 +98,8 @@ def _long_rows(spec: Spec, scratch: Workspace) -> tuple[DataFrame, str]:
     )
     id_name = id_column(source.id, table.columns)
     if source.replicate or "replicate" in map(plain, table.columns):
-        replicate, treatment = source.replicate or "replicate", source.treatment or spec.units.treatment
+        replicate = source.replicate or "replicate"
+        treatment = source.treatment or spec.units.treatment
         table.require([treatment])
         cells = [
             table.identifier(replicate).alias("replicate"),

@@ -32,15 +32,17 @@ class Assigned:
 
 
 def apply_design(population: Population, spec: Spec, scratch: Workspace) -> Assigned:
-    design, arms, frame = spec.design, spec.units.arms, population.frame
+    design = spec.design
+    arms = spec.units.arms
+    frame = population.frame
     _refuse_contradictions(frame, spec)
     rand_unit = key_of(F.col("cluster"), clean_salt(frame, "cluster")) if design.cluster else F.col("key")
-    frame, replicates, shares = (
-        frame.withColumn("rand_unit", rand_unit),
-        spec.replicates,
-        design.arm_shares(arms),
-    )
-    equal, ramp, enrolled = design.p_column is None, population.ramp, design.enrolled
+    frame = frame.withColumn("rand_unit", rand_unit)
+    replicates = spec.replicates
+    shares = design.arm_shares(arms)
+    equal = design.p_column is None
+    ramp = population.ramp
+    enrolled = design.enrolled
     by_phase = []
     if ramp:
         frame = with_entries(frame, ramp, design.cluster, spec.units.label)

@@ -84,19 +84,24 @@ def induce(
 
     Edges with a time count if it is before `start`. `unreached` has the `id`s that a launch would not reach.
     """
-    table, options, weight = edges.table, edges.options, edges.weight
+    table = edges.table
+    options = edges.options
+    weight = edges.weight
     ends = edges.ends if plain_ids else composed(edges.ends, ["src", "dst"], like=units)
     ignore_case = ignore_case or table.ignores_case(str(options.src))
     if ignore_case:
-        ends, units = ends.withColumns({end: F.lower(end) for end in ("src", "dst")}), folded_ids(units)
+        ends = ends.withColumns({end: F.lower(end) for end in ("src", "dst")})
+        units = folded_ids(units)
     integers = edges.as_integers()
     joined = _matched(ends if integers is None else integers, units, unit_count)
-    s, d = F.col("s"), F.col("d")
+    s = F.col("s")
+    d = F.col("d")
     empty = F.col("src").isNull() | F.col("dst").isNull()
     loop = ~empty & (F.col("src") == F.col("dst"))
     too_new = timeless = unreadable = F.lit(False)
     if options.time and start:
-        timeless, unreadable = F.col("time").isNull(), F.col("unreadable").isNotNull()
+        timeless = F.col("time").isNull()
+        unreadable = F.col("unreadable").isNotNull()
         too_new = ~empty & ~loop & ~timeless & (F.col("time") >= midnight(start))
     seen = Observation()
     tallies = {"rows": F.lit(True), "empty": empty, "loops": loop, "faults": F.col("fault").isNotNull()}
@@ -127,7 +132,8 @@ def induce(
     if options.time:
         ledger.record("edges_since_start", tally["too_new"], "edge row(s) from `start` on were left out")
         ledger.record("edges_without_time", tally["timeless"], "edge row(s) have no time, and count as old")
-    rows, count = touching.where("inside"), tally["inside"]
+    rows = touching.where("inside")
+    count = tally["inside"]
     rows = rows.select("a", "b", "direction", *([_weights(rows, weight)] if weight else []))
     content = rows.agg(fingerprint(*rows.columns)).collect()[0][0] if weight else tally["content"]
     usable = tally["rows"] - tally["empty"] - tally["loops"] - tally["too_new"]
@@ -168,9 +174,11 @@ def _matched(ends: DataFrame, units: DataFrame, unit_count: int) -> DataFrame:
     if dict(ends.dtypes)["src"] == "bigint":  # Numbers match several times faster than text.
         number = F.col("id").try_cast("long")
         # The unit 007 is not the number 7.
-        ids, width = units.where(number.cast("string") == F.col("id")).select(number, "key"), 8.0
+        ids = units.where(number.cast("string") == F.col("id")).select(number, "key")
+        width = 8.0
     else:
-        ids, width = units.select("id", "key"), id_width(units, unit_count)
+        ids = units.select("id", "key")
+        width = id_width(units, unit_count)
     for end, key in (("src", "s"), ("dst", "d")):
         ends = ends.join(lookup(ids.toDF(end, key), unit_count, width), end, "left")
     return ends

@@ -104,10 +104,8 @@ class Profile:
             F.array(*map(numbers, names)),
         )
         self.rows, distinct, either, wholes = cells.agg(F.count("*"), *aggregates).collect()[0]
-        self.distinct, self.either = (
-            dict(zip(names, distinct, strict=True)),
-            dict(zip(pairs, either, strict=True)),
-        )
+        self.distinct = dict(zip(names, distinct, strict=True))
+        self.either = dict(zip(pairs, either, strict=True))
         self.whole = {
             name: (low, high) if count == self.rows else None
             for name, (count, low, high) in zip(names, wholes, strict=True)

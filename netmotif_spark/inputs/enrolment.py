@@ -39,7 +39,8 @@ def exposed_by(
     """Without the rows from after that night, so that a backfill sees what the night itself saw."""
     if not units.time_column:
         return table
-    id_name, time = id_column(units.id, table.columns), time_of(table, units.time_column)
+    id_name = id_column(units.id, table.columns)
+    time = time_of(table, units.time_column)
     table.require([id_name])
     after = midnight(last_day + timedelta(1))
     if closes_at:

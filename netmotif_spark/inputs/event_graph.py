@@ -39,7 +39,8 @@ def edges_from_events(job: Job, options: Edges, source: Events, start: date) -> 
             F.when(is_unreadable(table, source.time), table.text(source.time)).alias("unreadable"),
             *table.faults(source.id, source.other),
         )
-        user, other = F.col("user"), F.col("other")
+        user = F.col("user")
+        other = F.col("other")
         counts = F.col("time").isNotNull() & (user != other)
         pairs = rows.groupBy(F.least(user, other).alias("low"), F.greatest(user, other).alias("high")).agg(
             F.count_if(counts & (user < other)).alias("up"),

@@ -102,7 +102,8 @@ def read_events(
     }
 
     # Counting before the filter would keep it from the scan. Text is scanned whole anyway.
-    frame, everything = table.frame if table.near_window is None else table.near_window, Observation()
+    frame = table.frame if table.near_window is None else table.near_window
+    everything = Observation()
     frame = frame.observe(everything, F.count("*").alias("rows")) if table.from_text else frame
     frame = frame.where(within(table, source.time, *days) | F.col("fault").isNotNull())
     for at, where in enumerate(plan.filters):

@@ -81,7 +81,8 @@ def add_event_metrics(
     job: Job, population: Population, spec: Spec, last_day: date
 ) -> tuple[Population, list[TableRead]]:
     """The population with a value for each event metric, pre-period and phase."""
-    units, layout = population.frame, population.layout
+    units = population.frame
+    layout = population.layout
     reads: list[TableRead] = []
     if not spec.event_metrics:
         return population, reads
@@ -117,7 +118,8 @@ def add_event_metrics(
 
 def _aggregate(job: Job, events: EventTable, units: DataFrame, count: int) -> tuple[DataFrame, TableRead]:
     """(key, values), for every unit. Events and users meet in buckets, where array code adds them up."""
-    plan, workspace = events.plan, job.scratch.at(uuid.uuid4().hex)
+    plan = events.plan
+    workspace = job.scratch.at(uuid.uuid4().hex)
     row_bytes = 4 * (16 + 8 * len(plan.cells) + len(plan.filters))  # With the work on them
     held = events.size * row_bytes + 24 * count * len(plan.aggregates)
     buckets = bucket_count(job.root.spark, lambda buckets: held / buckets)
@@ -145,7 +147,9 @@ def _aggregate(job: Job, events: EventTable, units: DataFrame, count: int) -> tu
 
 
 def _send_events(plan: EventPlan, buckets: int, lot: pa.Table) -> Iterator[tuple[int, Record]]:
-    events, fate, calendar = as_event_rows(plan, lot), as_array(lot["fate"]), plan.calendar
+    events = as_event_rows(plan, lot)
+    fate = as_array(lot["fate"])
+    calendar = plan.calendar
     # A row with a fault is let through whatever its time.
     in_days = (events.time >= calendar.midnights[0]) & (events.time < calendar.midnights[-1])
     timed = in_days & (fate <= OF_STRANGER)
@@ -184,6 +188,7 @@ def _add_up(plan: EventPlan, messages: list[Record], bucket: int) -> BucketTotal
 
 def _as_rows(batches: Batches) -> Batches:
     for block in blocks_in(batches):
-        key, values = block.totals.key, block.totals.values
+        key = block.totals.key
+        values = block.totals.values
         offsets = np.arange(len(key) + 1, dtype=np.int32) * np.int32(values.shape[1])
         yield pa.record_batch({"key": key, "values": pa.ListArray.from_arrays(offsets, values.ravel())})

@@ -56,14 +56,16 @@ def account_for_partners(job: Job, events: EventTable, graph: Induced) -> float 
     """Counts the window's events by their second user. Returns the share of those between two units that
     follow an edge, if there are any.
     """
-    calendar, time = events.plan.calendar, F.col("time")
+    calendar = events.plan.calendar
+    time = F.col("time")
     if holds_utc_days(events.rows, time):
         time = utc_day_here(time)
     in_window = (time >= midnight(calendar.start)) & (time < midnight(calendar.date_of(calendar.after)))
     rows = events.rows.where(F.col("key").isNotNull() & ~F.col("is_repeat") & in_window)
     edges = graph.simple().where("counts") if graph.options.mutual_only else graph.rows
     edges = edges.select(F.xxhash64("a", "b").alias("edge")).distinct().withColumn("on_graph", F.lit(True))
-    key, other = F.col("key"), F.col("other_key")
+    key = F.col("key")
+    other = F.col("other_key")
     kinds = {
         "with_oneself": key == other,
         "no_other": F.col("other_id").isNull(),
@@ -97,7 +99,8 @@ def pair_data(
         return PairData(columns, None) if columns else None
     reads = [read for read in reads if any(it.events == read.events.name for it in spec.pair_metrics)]
     held = 2 * sum(read.events.size for read in reads) * (BYTES_PER_TIE + 24 * len(columns))
-    buckets, workspace = bucket_count(job.root.spark, lambda buckets: held / buckets), job.scratch.at("pairs")
+    buckets = bucket_count(job.root.spark, lambda buckets: held / buckets)
+    workspace = job.scratch.at("pairs")
 
     fields = {"key": F.col("key"), "arm": F.col("arm").cast("byte")}
     if assigned.randomization.clustered:
@@ -125,7 +128,8 @@ def _with_both_users(
     events: EventTable, assigned: Assigned, fields: dict[str, Column], count: int
 ) -> DataFrame:
     """With its `role`, and the fields of two users. In an event with one unit, both are that one."""
-    key, other = F.col("key"), F.col("other_key")
+    key = F.col("key")
+    other = F.col("other_key")
     is_outside = F.col("other_id").isNotNull() & F.col("other_unreached").isNull()
     if assigned.randomization.enrolled is not None:  # The design says how many outsiders a launch reaches.
         is_outside = F.col("other_id").isNotNull() & other.isNull()
@@ -181,7 +185,8 @@ class Amounts:
     grain: Grain
 
     def __call__(self, lot: pa.Table) -> list[np.ndarray]:
-        plan, events = self.plan, as_event_rows(self.plan, lot)
+        plan = self.plan
+        events = as_event_rows(self.plan, lot)
         time = plan.calendar.as_meant(events.time, self.grain)
         counted_from = plan.calendar.counted_from(as_array(lot["user_exposed"]), self.grain)
         is_waiting = self._is_waiting(lot, time)

@@ -46,7 +46,8 @@ class IdColumn:
         else:
             rows = rows if population.plain_ids else normalised(rows, [cell])
             if population.ignores_case or self.table.ignores_case(self.name):
-                rows, users = rows.withColumn(cell, F.lower(cell)), folded_ids(users)
+                rows = rows.withColumn(cell, F.lower(cell))
+                users = folded_ids(users)
             width = id_width(users, count)
         users = users.toDF(cell, key, unreached) if unreached else users.drop("unreached").toDF(cell, key)
         return rows.join(lookup(users, count, width), cell, "left")

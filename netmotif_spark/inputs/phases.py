@@ -27,7 +27,8 @@ def ramp_of(spec: Spec, last_day: date) -> Ramp | None:
     if not (spec.design.phases and spec.start):
         return None
     phases = spec.design.phases_between(spec.start, last_day)
-    midnight, closes_at = datetime.combine(spec.start, time()), spec.design.closes_at
+    midnight = datetime.combine(spec.start, time())
+    closes_at = spec.design.closes_at
     tonight = datetime.combine(last_day + timedelta(1), time())
     moments = [*(phase.start for phase in phases), min(tonight, closes_at or tonight)]
     return Ramp(
@@ -76,7 +77,9 @@ def arms_by_phase(rows: DataFrame, ramp: Ramp, spec: Spec, scratch: Workspace, l
             F.array_position(F.array(*is_mixed), True).alias("mixed_in"),
         )
     )
-    arms, move_hours, standing = [], [], F.col("earlier")
+    arms = []
+    move_hours = []
+    standing = F.col("earlier")
     for phase in ramp.phases:
         row = F.col("first")[phase]
         hour = hours_into(ramp, phase, row["assigned"])
@@ -122,7 +125,8 @@ def _hold_moves_to_the_steps(users: DataFrame, ramp: Ramp, spec: Spec, ledger: L
             if own == phase:
                 by_hour[max(hour, 0)] += count
         by_day = by_hour.reshape(-1, 24).sum(axis=1)
-        on_time, total = int(by_day[0]), int(by_day.sum())
+        on_time = int(by_day[0])
+        total = int(by_day.sum())
         # Where an arm is logged at a user's next visit, the moves trail off from the first day.
         is_misdated = by_day.max() > 2 * on_time + 5
         has_strays = spec.units.two_arms == "error" and AT_ONCE * total <= on_time < total

@@ -26,9 +26,11 @@ def load_spec(
 ) -> Spec:
     """`frames` names the inputs that the caller passes in."""
     if isinstance(given, Mapping):
-        raw, where = anchored(given, Path.cwd()), "The spec"
+        raw = anchored(given, Path.cwd())
+        where = "The spec"
     else:
-        raw, where = anchored(read_yaml(Path(given)), Path(given).absolute().parent), str(given)
+        raw = anchored(read_yaml(Path(given)), Path(given).absolute().parent)
+        where = str(given)
     raw = dated(raw, _last_day(raw, as_of))
     problems = mistakes(Spec, raw)
     for name in ("edges", "units"):

@@ -57,8 +57,10 @@ def scratch_for(network: Network) -> Scratch:
     paths = open_tetrads - degree * (degree - 1) * (degree - 2) // 6 + links * (degree - 2) + triangles
     if paths.max(initial=0) >= 2**31:
         raise InputError("A unit has too many motifs to count exactly. Lower the limits under `sampling`.")
-    width, features = network.lanes.shape[2], len(network.forms)
-    lanes, most = width * 8, int(np.diff(network.start).max(initial=0))
+    width = network.lanes.shape[2]
+    features = len(network.forms)
+    lanes = width * 8
+    most = int(np.diff(network.start).max(initial=0))
     lane_at = np.arange(lanes, dtype=np.uint64).reshape(width, 8).T.ravel()
     salt = (lane_at + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     salt = (salt ^ (salt >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -85,7 +87,8 @@ def _unpack(lanes: np.ndarray, member: int, out: np.ndarray) -> None:
     width = np.uint64(lanes.shape[2])
     for side in range(2):
         for bit in range(8):
-            offset, mask = np.uint64(side * 8 + bit) * width, np.uint8(1 << bit)
+            offset = np.uint64(side * 8 + bit) * width
+            mask = np.uint8(1 << bit)
             for byte in range(lanes.shape[2]):
                 out[offset + np.uint64(byte)] = np.uint8(lanes[member, side, byte] & mask) != 0
 
@@ -136,19 +139,26 @@ def _add_paths(out: np.ndarray, centre: np.ndarray, inside: np.ndarray) -> None:
 @view_kernel
 def _closed_motifs(net: Network, ego: int, s: Scratch, tetrads: bool, mixed: bool) -> None:
     """Links (counted from both ends), two-paths and triangles among the neighbours, by label."""
-    first, n = net.start[ego], s.counts.shape[1]
-    z, inside, link, link_start = s.z, s.inside, net.link, net.link_start
-    control_in, treated_in = inside[:n], inside[n:]
+    first = net.start[ego]
+    n = s.counts.shape[1]
+    z = s.z
+    inside = s.inside
+    link = net.link
+    link_start = net.link_start
+    control_in = inside[:n]
+    treated_in = inside[n:]
     for label in range(4):
         if mixed or label == 0 or label == 3:
             fill(s.links[min(label, 2)], 0)
             fill(s.paths[label], 0)
             fill(s.triangles[label], 0)
     for a in range(net.start[ego + 1] - first):
-        low, high = link_start[first + a], link_start[first + a + 1]
+        low = link_start[first + a]
+        high = link_start[first + a + 1]
         if low == high:
             continue
-        control_a, treated_a = z[a, :n], z[a, n:]
+        control_a = z[a, :n]
+        treated_a = z[a, n:]
         _copy(inside, z, link[low])
         fours = low + 1 + (high - low - 1) // 4 * 4
         for k in range(low + 1, fours, 4):
@@ -187,7 +197,8 @@ def _two_of_three(out: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray) 
     width = len(a) // 2
     for side in range(2):
         for byte in range(width):
-            same, other = side * width + byte, (1 - side) * width + byte
+            same = side * width + byte
+            other = (1 - side) * width + byte
             either = (a[same] & b[other]) | (a[other] & b[same])
             out[same] = (either & c[same]) | (a[same] & b[same] & c[other])
 
@@ -195,8 +206,13 @@ def _two_of_three(out: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray) 
 @view_kernel
 def _triangles(net: Network, ego: int, s: Scratch, mixed: bool) -> None:
     """A dense network has many times more of these than links, so they are counted on packed lanes."""
-    first, link, link_start, marked_by = net.start[ego], net.link, net.link_start, s.marked_by
-    packed, width, found = s.packed, net.lanes.shape[2], 0
+    first = net.start[ego]
+    link = net.link
+    link_start = net.link_start
+    marked_by = s.marked_by
+    packed = s.packed
+    width = net.lanes.shape[2]
+    found = 0
     for a in range(net.start[ego + 1] - first):
         for side in range(2):
             _copy(packed[a, side * width : (side + 1) * width], net.lanes[net.neighbor[first + a]], side)
@@ -228,10 +244,15 @@ def _motif_count(kind: int, treated: int, s: Scratch, out: np.ndarray, real: Any
     """`real` is a float type in which the cube of the ego's degree is exact."""
     n = len(out)
     side = int(treated > 0) if kind < OPEN_TETRAD else int(treated > 1)
-    same, other = s.size[side * n :], s.size[(1 - side) * n :]
-    alike, unlike = s.links[2 * side], s.links[1]
-    paths, triangles = s.paths[treated], s.triangles[treated]
-    half, one, two = real(0.5), real(1), real(2)
+    same = s.size[side * n :]
+    other = s.size[(1 - side) * n :]
+    alike = s.links[2 * side]
+    unlike = s.links[1]
+    paths = s.paths[treated]
+    triangles = s.triangles[treated]
+    half = real(0.5)
+    one = real(1)
+    two = real(2)
     if kind == DYAD:
         for lane in range(n):
             out[lane] = real(same[lane])
@@ -264,10 +285,16 @@ def _motif_count(kind: int, treated: int, s: Scratch, out: np.ndarray, real: Any
 @view_kernel
 def _extension_count(net: Network, ego: int, feature: int, s: Scratch) -> float:
     """Features beyond the five motifs. Returns the unlabelled total."""
-    kind, side, row = net.forms[feature, 0], net.forms[feature, 1], net.forms[feature, 2]
-    first, degree = net.start[ego], net.start[ego + 1] - net.start[ego]
-    out, z, total = s.counts[feature], s.z, 0.0
-    n, spare = len(out), z[len(z) - 1]
+    kind = net.forms[feature, 0]
+    side = net.forms[feature, 1]
+    row = net.forms[feature, 2]
+    first = net.start[ego]
+    degree = net.start[ego + 1] - net.start[ego]
+    out = s.counts[feature]
+    z = s.z
+    total = 0.0
+    n = len(out)
+    spare = z[len(z) - 1]
     fill(out, 0.0)
     if kind == WEIGHTED_DYAD:
         for a in range(degree):
@@ -304,7 +331,8 @@ def _add_noise(out: np.ndarray, counts: np.ndarray, total: float, key: np.uint32
 @view_kernel
 def represent(net: Network, ego: int, s: Scratch) -> None:
     """Fill the scratch with this ego's own lanes, counts, totals and noisy features."""
-    first, forms = net.start[ego], net.forms
+    first = net.start[ego]
+    forms = net.forms
     _unpack(net.lanes, net.own[ego], s.own)
     fill(s.size, 0)
     for a in range(net.start[ego + 1] - first):

@@ -17,12 +17,15 @@ def count_distinct(user: np.ndarray, value: np.ndarray, users: int) -> np.ndarra
     while size < 2 * start.max():
         size *= 2
     start = np.cumsum(start)
-    grouped, filled = np.empty(len(value), np.int64), start.copy()
+    grouped = np.empty(len(value), np.int64)
+    filled = start.copy()
     for row in range(len(user)):
         grouped[filled[user[row]]] = value[row]
         filled[user[row]] += 1
 
-    held, owner, found = np.empty(size, np.int64), np.full(size, -1, np.int64), np.zeros(users, np.int64)
+    held = np.empty(size, np.int64)
+    owner = np.full(size, -1, np.int64)
+    found = np.zeros(users, np.int64)
     for own in range(users):
         bits = 1
         while 1 << bits < 2 * (start[own + 1] - start[own]):
@@ -32,6 +35,7 @@ def count_distinct(user: np.ndarray, value: np.ndarray, users: int) -> np.ndarra
             while owner[slot] == own and held[slot] != wanted:
                 slot = (slot + 1) & ((1 << bits) - 1)
             if owner[slot] != own:
-                owner[slot], held[slot] = own, wanted
+                owner[slot] = own
+                held[slot] = wanted
                 found[own] += 1
     return found

@@ -14,7 +14,8 @@ SHUFFLE_ROUNDS = 24
 @kernel
 def _below(state: np.uint64, word: int, probability: float) -> np.uint64:
     """Compare 64 uniform numbers with a probability at once, one binary digit a step."""
-    below, undecided = np.uint64(0), ~np.uint64(0)
+    below = np.uint64(0)
+    undecided = ~np.uint64(0)
     if probability >= 1.0:
         return undecided
     for digit in range(64):

@@ -64,32 +64,45 @@ def group_scratch_for(t: Terms, group_start: np.ndarray, families: int) -> Group
 def _sort_by_place(units: np.ndarray, places: np.ndarray) -> None:
     """Descending, so that the shorter list of earlier randomization units is always the one scanned."""
     for member in range(1, len(units)):
-        unit, place, at = units[member], places[member], member
+        unit = units[member]
+        place = places[member]
+        at = member
         while at > 0 and places[at - 1] < place:
-            units[at], places[at] = units[at - 1], places[at - 1]
+            units[at] = units[at - 1]
+            places[at] = places[at - 1]
             at -= 1
-        units[at], places[at] = unit, place
+        units[at] = unit
+        places[at] = place
 
 
 @inlined_kernel
 def _list_entries(t: Terms, units: np.ndarray, family: np.ndarray, slot: np.ndarray, g: GroupScratch) -> None:
     at = np.uint64(0)
     for member, i in enumerate(units):
-        rank, last_family = 0, -1
+        rank = 0
+        last_family = -1
         for row in range(np.uint64(t.entry_start[i]), np.uint64(t.entry_start[i + 1])):
-            entry, domain = g.entries[at], np.uint32(t.domain[row])
+            entry = g.entries[at]
+            domain = np.uint32(t.domain[row])
             rank = rank + 1 if family[domain] == last_family else 0
             last_family = family[domain]
-            entry.row, entry.domain, entry.slot, entry.rank = row, domain, slot[domain], rank
-            entry.probability, entry.hajek, entry.ht = t.probability[row], t.value[row, 0], t.value[row, 1]
-            g.member[at], g.family[at] = member, last_family
+            entry.row = row
+            entry.domain = domain
+            entry.slot = slot[domain]
+            entry.rank = rank
+            entry.probability = t.probability[row]
+            entry.hajek = t.value[row, 0]
+            entry.ht = t.value[row, 1]
+            g.member[at] = member
+            g.family[at] = last_family
             at += np.uint64(1)
         g.first_listed[member + 1] = at
 
 
 @inlined_kernel
 def _is_among(ascending: np.ndarray, wanted: int) -> bool:
-    low, high = 0, len(ascending) - 1
+    low = 0
+    high = len(ascending) - 1
     while low < high:
         middle = (low + high) >> 1
         low, high = (middle + 1, high) if ascending[middle] < wanted else (low, middle)
@@ -106,7 +119,8 @@ def _mark_meetings(
     for rand_unit in earlier:
         g.seen[rand_unit & FILTER_MASK] = stamp
     for other in range(turn + 1, len(units)):
-        g.meets[other], first = True, t.rand_unit_start[units[other]]
+        g.meets[other] = True
+        first = t.rand_unit_start[units[other]]
         for rand_unit in t.rand_units[first : first + places[other]]:
             if g.seen[rand_unit & FILTER_MASK] == stamp and _is_among(earlier, rand_unit):
                 g.meets[other] = False
@@ -117,12 +131,14 @@ def _mark_meetings(
 def _add_influence(t: Terms, units: np.ndarray, turn: int, g: GroupScratch, out: PairSums) -> None:
     for other in range(turn + 1, len(units)):
         if g.meets[other]:
-            partners, theirs = g.partners[t.side[units[other]]], t.influence[units[other]]
+            partners = g.partners[t.side[units[other]]]
+            theirs = t.influence[units[other]]
             for column in range(len(partners)):
                 partners[column] += theirs[column]
     own = t.influence[units[turn]]
     for side in range(2):
-        total, partners = out.influence[t.side[units[turn]], side], g.partners[side]
+        total = out.influence[t.side[units[turn]], side]
+        partners = g.partners[side]
         for column in range(len(total)):
             total[column] += own[column] * partners[column]
             partners[column] = 0.0
@@ -142,17 +158,21 @@ def _match_entries(g: GroupScratch, first: np.uint64, after: np.uint64) -> np.ui
 def _add_matches(bits: np.ndarray, g: GroupScratch, found: np.uint64, lanes: int, out: PairSums) -> None:
     """Two short loops, since the processor overlaps their rounds better than those of a long one."""
     for match in range(found):
-        at, together = g.matched[match], np.uint64(0)
-        own, theirs = bits[g.entries[np.uint64(g.own_entry[g.family[at]])].row], bits[g.entries[at].row]
+        at = g.matched[match]
+        together = np.uint64(0)
+        own = bits[g.entries[np.uint64(g.own_entry[g.family[at]])].row]
+        theirs = bits[g.entries[at].row]
         for word in range(len(own)):
             together += popcount(own[word] & theirs[word])
         g.together[match] = together
     for match in range(found):
         at = g.matched[match]
-        e, f = g.entries[np.uint64(g.own_entry[g.family[at]])], g.entries[at]
+        e = g.entries[np.uint64(g.own_entry[g.family[at]])]
+        f = g.entries[at]
         if g.together[match]:
             factor = 1.0 - e.probability * f.probability * lanes / g.together[match]
-            hajek, ht = factor * e.hajek * f.hajek, factor * e.ht * f.ht
+            hajek = factor * e.hajek * f.hajek
+            ht = factor * e.ht * f.ht
             total = out.domains[e.domain, f.slot]
             total[0] += hajek
             total[1] += ht
@@ -168,8 +188,10 @@ def _add_entries(
     bits: np.ndarray, g: GroupScratch, turn: int, members: int, lanes: int, out: PairSums
 ) -> None:
     """A round takes one of the member's entries in each family. Only the conservative bound has several."""
-    first, after = g.first_listed[turn], g.first_listed[turn + 1]
-    left, rank = np.int64(after - first), 0
+    first = g.first_listed[turn]
+    after = g.first_listed[turn + 1]
+    left = np.int64(after - first)
+    rank = 0
     while left:
         for own in range(first, after):
             if g.entries[own].rank == rank:
@@ -198,8 +220,10 @@ def sum_pairs(
     `place` is the position of the group's randomization unit in the unit's own list.
     """
     for group in range(len(group_start) - 1):
-        first, after = group_start[group], group_start[group + 1]
-        units, places = unit[first:after], place[first:after]
+        first = group_start[group]
+        after = group_start[group + 1]
+        units = unit[first:after]
+        places = place[first:after]
         _sort_by_place(units, places)
         _list_entries(t, units, family, slot, g)
         for turn in range(len(units)):

@@ -57,7 +57,9 @@ def observe(net: Network, s: Scratch, egos: np.ndarray, out: np.ndarray) -> None
     for row, ego in enumerate(egos):
         represent(net, ego, s)
         for f in range(len(net.forms)):
-            out[0, row, f], out[1, row, f], out[2, row, f] = s.features[f, 0], s.counts[f, 0], s.totals[f]
+            out[0, row, f] = s.features[f, 0]
+            out[1, row, f] = s.counts[f, 0]
+            out[2, row, f] = s.totals[f]
 
 
 @view_kernel
@@ -74,9 +76,15 @@ def _distances(features: np.ndarray, centre: np.ndarray, weights: np.ndarray, ou
     for f in range(odd):
         _add_gap(out, features[f], centre[f], weights[f])
     for f in range(odd, len(features), 3):
-        x, y, z = features[f], features[f + 1], features[f + 2]
-        centre_x, centre_y, centre_z = centre[f], centre[f + 1], centre[f + 2]
-        weight_x, weight_y, weight_z = weights[f], weights[f + 1], weights[f + 2]
+        x = features[f]
+        y = features[f + 1]
+        z = features[f + 2]
+        centre_x = centre[f]
+        centre_y = centre[f + 1]
+        centre_z = centre[f + 2]
+        weight_x = weights[f]
+        weight_y = weights[f + 1]
+        weight_z = weights[f + 2]
         for lane in range(len(out)):
             total = out[lane] + weight_x * abs(x[lane] - centre_x)
             total += weight_y * abs(y[lane] - centre_y)
@@ -102,7 +110,8 @@ def _pack_rest(whole: np.ndarray, part: np.ndarray, out: np.ndarray) -> None:
 def _mark_outside(outside: np.ndarray, features: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
     fill(outside, 0.0)
     for f in range(len(features)):
-        low, high = lower[f], upper[f]
+        low = lower[f]
+        high = upper[f]
         if low >= 0 or high < np.inf:
             for lane in range(len(outside)):
                 outside[lane] += np.float32((features[f, lane] <= low) | (features[f, lane] > high))
@@ -135,7 +144,8 @@ def _pack_balls(c: Conditions, s: Scratch, fold: int, own: np.ndarray, work: Lan
 def _pack_boxes(c: Conditions, own: np.ndarray, work: Lanes, first: int) -> int:
     packed = work.packed
     for box in range(len(c.box_side)):
-        parent, f = c.box_split[box, 0], c.box_split[box, 1]
+        parent = c.box_split[box, 0]
+        f = c.box_split[box, 1]
         within = own[c.box_side[box]] if parent < 0 else packed[first + parent]
         if parent < 0 or box % 2 == 0:
             _pack_within(work.feature_planes[f], c.box_upper[box, f], within, packed[first + box])
@@ -146,7 +156,8 @@ def _pack_boxes(c: Conditions, own: np.ndarray, work: Lanes, first: int) -> int:
 
 @view_kernel
 def _pack_fractional(q: float, degree: int, s: Scratch, own: np.ndarray, work: Lanes, row: int) -> int:
-    distance, packed = work.distance, work.packed
+    distance = work.distance
+    packed = work.packed
     # An ego with no neighbours is already at its arm's full exposure.
     needed = np.floor(q * degree + 1e-9) + 1 if degree else 0.0
     for side in range(2):
@@ -162,12 +173,14 @@ def _pack_fractional(q: float, degree: int, s: Scratch, own: np.ndarray, work: L
 @view_kernel
 def _record_lanes(work: Lanes, ego: int, keep_all: bool, kept: int, out: Exposure) -> int:
     """Counts each condition's lanes, and appends to `out.bits` after its `kept` rows."""
-    words, packed = work.words, work.packed
+    words = work.words
+    packed = work.packed
     for condition in range(len(words)):
         hits = np.uint64(0)
         for word in range(words.shape[1]):
             hits += popcount(words[condition, word])
-        out.hits[ego, condition], out.inside[ego, condition] = hits, packed[condition, 0] & 1
+        out.hits[ego, condition] = hits
+        out.inside[ego, condition] = packed[condition, 0] & 1
         if keep_all or packed[condition, 0] & 1:
             for word in range(words.shape[1]):
                 out.bits[kept, word] = words[condition, word]
@@ -178,7 +191,8 @@ def _record_lanes(work: Lanes, ego: int, keep_all: bool, kept: int, out: Exposur
 @view_kernel
 def _count_ties(s: Scratch, degree: int, ties: np.ndarray) -> None:
     n = ties.shape[1]
-    is_treated, treated_neighbors = s.own[n:], s.size[n:]
+    is_treated = s.own[n:]
+    treated_neighbors = s.size[n:]
     for lane in range(n):
         ties[0, lane] += is_treated[lane] * treated_neighbors[lane]
         ties[1, lane] += degree if is_treated[lane] else 0
@@ -188,9 +202,11 @@ def _count_ties(s: Scratch, degree: int, ties: np.ndarray) -> None:
 def _mark_own_side(s: Scratch, on: np.ndarray) -> tuple[np.float32, np.float32, np.float32]:
     """Returns how many lanes each of the three means covers."""
     n = on.shape[1]
-    is_control, is_treated = s.own[:n], s.own[n:]
+    is_control = s.own[:n]
+    is_treated = s.own[n:]
     for lane in range(n):
-        on[0, lane], on[1, lane] = is_control[lane], is_treated[lane]
+        on[0, lane] = is_control[lane]
+        on[1, lane] = is_treated[lane]
     return _means(on[2], on)
 
 
@@ -198,7 +214,8 @@ def _mark_own_side(s: Scratch, on: np.ndarray) -> tuple[np.float32, np.float32, 
 def _mean_shares(s: Scratch, on: np.ndarray, covered: Any, ego: int, out: Exposure) -> None:
     for f in range(len(s.totals)):
         if s.totals[f] > 0:
-            out.present[ego, f], out.share[ego, f] = True, s.counts[f, 0] / s.totals[f]
+            out.present[ego, f] = True
+            out.share[ego, f] = s.counts[f, 0] / s.totals[f]
             sums = _means(s.counts[f], on)
             for k in range(3):
                 over = k if covered[k] > 0 else 2
@@ -207,12 +224,14 @@ def _mean_shares(s: Scratch, on: np.ndarray, covered: Any, ego: int, out: Exposu
 
 @view_kernel
 def _mean_hinges(c: Conditions, s: Scratch, work: Lanes, covered: Any, out: np.ndarray) -> None:
-    distance, hinge = work.distance, work.hinge
+    distance = work.distance
+    hinge = work.hinge
     for spline in range(len(c.knots)):
         fill(distance, 0.0)
         for f in range(len(s.totals)):
             if s.totals[f] > 0:
-                centre, weight = c.ball_centre[spline, f], c.index_weights[spline, f]
+                centre = c.ball_centre[spline, f]
+                weight = c.index_weights[spline, f]
                 _add_gap(distance, s.counts[f], centre * s.totals[f], weight / s.totals[f])
         over = c.ball_side[spline] if covered[c.ball_side[spline]] > 0 else 2
         for k, knot in enumerate(c.knots[spline]):
@@ -226,7 +245,8 @@ def _mean_hinges(c: Conditions, s: Scratch, work: Lanes, covered: Any, out: np.n
 
 def lanes_for(s: Scratch, conditions: int, real: np.ndarray) -> Lanes:
     """`real` is 0 in the lanes that only pad the last word."""
-    distance, packed = np.empty(len(real), np.float32), np.empty((conditions, len(real) // 8), np.uint8)
+    distance = np.empty(len(real), np.float32)
+    packed = np.empty((conditions, len(real) // 8), np.uint8)
     return Lanes(
         distance=distance,
         distance_planes=distance.reshape(8, -1),
@@ -246,7 +266,8 @@ def expose(
     kept = 0
     for ego in range(len(net.own)):
         represent(net, ego, s)
-        own, degree = net.lanes[net.own[ego]], net.start[ego + 1] - net.start[ego]
+        own = net.lanes[net.own[ego]]
+        degree = net.start[ego + 1] - net.start[ego]
         row = _pack_boxes(c, own, work, _pack_balls(c, s, fold[ego], own, work))
         if c.q >= 0:
             _pack_fractional(c.q, degree, s, own, work, row)
@@ -274,9 +295,13 @@ def tree_level(
     `blocked[leaf, feature, edge, child]` counts egos with at most `rare` lanes in the child.
     `sums[..., :]` holds the sums of 1, w, wy, wy^2, w^2, w^2 y and w^2 y^2, with w = 1 / lanes in the child.
     """
-    n, features, bins = s.counts.shape[1], len(net.forms), blocked.shape[2] + 1
-    outside, chosen = np.empty(n, np.float32), np.empty(n + 1, np.uint32)
-    histogram, bin_of = np.empty(bins, np.int32), np.empty((features, n), np.uint8)
+    n = s.counts.shape[1]
+    features = len(net.forms)
+    bins = blocked.shape[2] + 1
+    outside = np.empty(n, np.float32)
+    chosen = np.empty(n + 1, np.uint32)
+    histogram = np.empty(bins, np.int32)
+    bin_of = np.empty((features, n), np.uint8)
     for row, ego in enumerate(egos):
         represent(net, ego, s)
         for f in range(features):
@@ -286,7 +311,8 @@ def tree_level(
                 bin_of[f, lane] = min(max(scaled - 1, 0), bins - 1)
         for leaf in range(len(leaves.box_side)):
             _mark_outside(outside, s.features, leaves.box_lower[leaf], leaves.box_upper[leaf])
-            own, total = s.own[leaves.box_side[leaf] * n :], 0
+            own = s.own[leaves.box_side[leaf] * n :]
+            total = 0
             for lane in range(n):
                 chosen[total] = lane
                 total += (outside[lane] == 0) & (own[lane] == 1)
@@ -302,7 +328,8 @@ def tree_level(
                     blocked[leaf, f, edge, 1] += total - left <= rare
                     if observed:
                         child = int(bin_of[f, 0] > edge)
-                        w, value = 1.0 / (total - left if child else left), y[row]
+                        w = 1.0 / (total - left if child else left)
+                        value = y[row]
                         terms = (1.0, w, w * value, w * value**2, w * w, w * w * value, (w * value) ** 2)
                         for k in range(7):
                             sums[leaf, f, edge, child, k] += terms[k]

@@ -11,7 +11,10 @@ from numba.extending import intrinsic
 from netmotif_spark.kernels.jit import inlined_kernel
 
 CACHE_LINE_BYTES = 64
-FOR_READING, KEEP_IN_EVERY_CACHE, IS_DATA = 0, 3, 1  # The arguments of llvm.prefetch
+# The arguments of llvm.prefetch
+FOR_READING = 0
+KEEP_IN_EVERY_CACHE = 3
+IS_DATA = 1
 
 
 def _prefetch(typing_context: Any, array: Any, place: Any) -> Any:

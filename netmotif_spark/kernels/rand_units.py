@@ -22,7 +22,8 @@ def fill_groups(
         for listed in range(first, t.rand_unit_start[i + 1]):
             if is_mine[listed]:
                 at = next_free[group[done]]
-                unit[at], place[at] = i, listed - first
+                unit[at] = i
+                place[at] = listed - first
                 next_free[group[done]] += 1
                 done += 1
 

@@ -25,7 +25,8 @@ def tally_for(width: int) -> Tally:
 @view_kernel
 def _add_pair(total: np.ndarray, first: np.ndarray, second: np.ndarray, carry: np.ndarray) -> None:
     for byte in range(len(total)):
-        before, odd = total[byte], first[byte] ^ second[byte]
+        before = total[byte]
+        odd = first[byte] ^ second[byte]
         carry[byte] = (first[byte] & second[byte]) | (odd & before)
         total[byte] = before ^ odd
 
@@ -33,7 +34,8 @@ def _add_pair(total: np.ndarray, first: np.ndarray, second: np.ndarray, carry: n
 @view_kernel
 def carry_over(tally: Tally, terms: int, width: int) -> None:
     """Call it after each term is written. `terms` counts that one too, and `width` is the bytes in use."""
-    plane, waiting = 0, tally.waiting
+    plane = 0
+    waiting = tally.waiting
     while terms % 2 == 0:
         terms //= 2
         carry = waiting[2 * plane + 2 + (terms - 1) % 2]
@@ -44,7 +46,8 @@ def carry_over(tally: Tally, terms: int, width: int) -> None:
 @view_kernel
 def _add_plane(out: np.ndarray, packed: np.ndarray, value: np.int32) -> None:
     for bit in range(8):
-        lanes, mask = out[bit * len(packed) :], np.uint8(1 << bit)
+        lanes = out[bit * len(packed) :]
+        mask = np.uint8(1 << bit)
         for byte in range(len(packed)):
             lanes[byte] += value if np.uint8(packed[byte] & mask) else np.int32(0)
 
@@ -52,7 +55,8 @@ def _add_plane(out: np.ndarray, packed: np.ndarray, value: np.int32) -> None:
 @view_kernel
 def read_out(tally: Tally, terms: int, first: int, out: np.ndarray) -> None:
     """Adds to `out[lane]` the counts in the bytes from `first` on, and clears them."""
-    plane, end = 0, first + len(out) // 8
+    plane = 0
+    end = first + len(out) // 8
     while terms:
         if terms % 2:
             _add_plane(out, tally.waiting[2 * plane, first:end], np.int32(1 << plane))
@@ -60,4 +64,5 @@ def read_out(tally: Tally, terms: int, first: int, out: np.ndarray) -> None:
             _add_plane(out, tally.totals[plane, first:end], np.int32(1 << plane))
             for byte in range(first, end):
                 tally.totals[plane, byte] = 0
-        plane, terms = plane + 1, terms // 2
+        plane = plane + 1
+        terms = terms // 2

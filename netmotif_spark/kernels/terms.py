@@ -43,7 +43,8 @@ def prefetch_after(at: int, t: Terms, unit: np.ndarray) -> None:
     prefetch(t.entry_start, later)
     prefetch(t.side, later)
     i = unit[min(at + UNITS_AHEAD, last)]
-    first, after = t.entry_start[i], t.entry_start[i + 1]
+    first = t.entry_start[i]
+    after = t.entry_start[i + 1]
     prefetch(t.rand_units, t.rand_unit_start[i])  # A hub's whole list would be long, and is seldom read.
     prefetch_rows(t.influence, i, i + 1)
     prefetch_rows(t.domain, first, after)

@@ -14,7 +14,8 @@ def locate(start: np.ndarray, values: np.ndarray, rows: np.ndarray, wanted: np.n
     """The position of each wanted value within its row of a sorted ragged array, or -1."""
     out = np.empty(len(rows), np.int64)
     for k in range(len(rows)):
-        low, high = start[rows[k]], start[rows[k] + 1]
+        low = start[rows[k]]
+        high = start[rows[k] + 1]
         position = np.searchsorted(values[low:high], wanted[k])
         out[k] = position if low + position < high and values[low + position] == wanted[k] else -1
     return out
@@ -28,9 +29,12 @@ def survey(start: np.ndarray, link_start: np.ndarray, link: np.ndarray) -> tuple
     marked_by = np.full(start[-1], -1, np.int64)
     stack = np.empty(start[-1] + 1, np.int64)
     for ego in range(len(start) - 1):
-        first, size = start[ego], start[ego + 1] - start[ego]
+        first = start[ego]
+        size = start[ego + 1] - start[ego]
         links = (link_start[first + size] - link_start[first]) // 2
-        paths, triangles, components = 0, 0, 0
+        paths = 0
+        triangles = 0
+        components = 0
         for a in range(first, first + size):
             inside = link_start[a + 1] - link_start[a]
             paths += inside * (inside - 1) // 2
@@ -44,7 +48,9 @@ def survey(start: np.ndarray, link_start: np.ndarray, link: np.ndarray) -> tuple
                             break
                         triangles += marked_by[first + link[m]] == a
             if component[a] < 0:
-                component[a], stack[0], height = components, a, 1
+                component[a] = components
+                stack[0] = a
+                height = 1
                 while height:
                     height -= 1
                     membership = stack[height]
@@ -55,7 +61,9 @@ def survey(start: np.ndarray, link_start: np.ndarray, link: np.ndarray) -> tuple
                             height += 1
                 components += 1
         pairs = size * (size - 1) // 2
-        census[ego, 0], census[ego, 1], census[ego, 2] = size, pairs - links, links
+        census[ego, 0] = size
+        census[ego, 1] = pairs - links
+        census[ego, 2] = links
         census[ego, 3] = pairs * (size - 2) // 3 - links * (size - 2) + paths - triangles
         census[ego, 4] = triangles
     return census, component
@@ -64,7 +72,8 @@ def survey(start: np.ndarray, link_start: np.ndarray, link: np.ndarray) -> tuple
 @kernel
 def common_neighbors(start: np.ndarray, neighbor: np.ndarray) -> np.ndarray:
     """Per entry of a symmetric, sorted adjacency list, the size of its two rows' overlap."""
-    out, marked_by = np.zeros(len(neighbor)), np.full(len(start), -1)
+    out = np.zeros(len(neighbor))
+    marked_by = np.full(len(start), -1)
     for node in range(len(start) - 1):
         marked_by[neighbor[start[node] : start[node + 1]]] = node
         for k in range(start[node], start[node + 1]):

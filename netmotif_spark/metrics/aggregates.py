@@ -104,7 +104,8 @@ class EventPlan:
         return passes
 
     def totals(self, users: Enrolled, events: EventRows, grain: Grain) -> UserTotals:
-        calendar, count = self.calendar, len(users.key)
+        calendar = self.calendar
+        count = len(users.key)
         user = pd.Index(users.key).get_indexer(events.key)
         events = EventRows(user, calendar.as_meant(events.time, grain), events.cells, events.matches)
         counted_from = calendar.counted_from(users.exposed, grain)
@@ -143,7 +144,8 @@ class EventPlan:
         """`[user]`. Here an event's `key` is its user's place. Empty cells are passed over."""
         passes = self.qualifies(aggregate, events)
         rows = slice(None) if passes is None or passes.all() else np.flatnonzero(passes)
-        user, how = events.key[rows], aggregate.how
+        user = events.key[rows]
+        how = aggregate.how
         cell = events.cells[self.cells.index(aggregate.cell)][rows] if aggregate.cell else None
         if how == "active_days":
             cell = self.calendar.place_of(events.time[rows])

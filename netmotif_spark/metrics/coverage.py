@@ -82,7 +82,8 @@ class Coverage:
 
     @cached_property
     def cover(self) -> Cover:
-        ramp, parts = self.ramp, self.event_parts
+        ramp = self.ramp
+        parts = self.event_parts
         if ramp is None:
             return Cover.OWN_DAYS
         is_dated = len(parts) == len(self.metric.parts) and not any(part.window for part in parts)

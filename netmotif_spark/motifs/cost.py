@@ -11,12 +11,16 @@ from netmotif_spark.runtime.progress import duration
 from netmotif_spark.runtime.workspace import Workspace
 
 # Seconds of one core, fitted to the benchmarks in docs/performance.md.
-PER_EDGE, PER_PAIR, PER_LINK, PER_PATH = 1e-5, 4e-8, 8e-7, 2e-6
+PER_EDGE = 1e-5
+PER_PAIR = 4e-8
+PER_LINK = 8e-7
+PER_PATH = 2e-6
 START_SECONDS = 2
 TRIAL_FROM_SECONDS = 120
 PAIRS_IN_TRIAL = 1_000_000
 USUAL_CLOSURE = 0.1
-LONG_SECONDS, WORTH_SAYING = 45, 0.25
+LONG_SECONDS = 45
+WORTH_SAYING = 0.25
 SUGGESTED_FRIENDS = 32
 
 
@@ -41,7 +45,8 @@ def forecast(graph: Oriented, units: int, hops: int, scratch: Workspace) -> str:
         pairs, fewer = _pairs(graph)
         closure = min(_links(graph, units, pairs, scratch) / pairs, 1)
         as_asked, sampled = (replace(as_asked, pairs=count, closure=closure) for count in (pairs, fewer))
-    full, reduced = as_asked.seconds(cores), sampled.seconds(cores)
+    full = as_asked.seconds(cores)
+    reduced = sampled.seconds(cores)
     said = (
         f"Counting motifs among {as_asked.pairs:,.0f} pairs of friends should take about {duration(full)} "
         f"on {cores} core(s)."

@@ -66,7 +66,8 @@ def ego_blocks(
     """`member_bytes` is what the members of all the blocks take."""
     values = 8 * layout.units * (len(layout.numbers) + len(layout.categories))
     held = member_bytes + 3 * values  # The values as listed, as sorted and as answered
-    workspace, ranges = topology.workspace, topology.buckets_for(lambda ranges: held / ranges)
+    workspace = topology.workspace
+    ranges = topology.buckets_for(lambda ranges: held / ranges)
     if outside is None:
         rows = units.withColumns(dict.fromkeys(OUTSIDE, F.lit(0).cast("long")))
     else:
@@ -85,7 +86,8 @@ def _range_of(keys: np.ndarray, ranges: int) -> np.ndarray:
 
 def _list(ranges: int, table: pa.Table) -> Iterator[tuple[int, Listed]]:
     columns = {name: as_array(table[name]) for name in table.column_names}
-    key, values = columns.pop("key"), columns.pop("values")
+    key = columns.pop("key")
+    values = columns.pop("values")
     outside = np.column_stack([columns.pop(name) for name in OUTSIDE])
     listed = Listed(key, Members(**columns), values, outside)
     for bucket, units in groups_of(_range_of(key, ranges), ranges):

@@ -39,10 +39,12 @@ class Oriented:
 def orient(
     induced: Induced, units: DataFrame, unit_count: int, sampling: Sampling | None, scratch: Workspace
 ) -> Oriented:
-    simple, extra = scratch.cut(induced.simple()), ["weight"] if induced.options.weight else []
+    simple = scratch.cut(induced.simple())
+    extra = ["weight"] if induced.options.weight else []
     kept = simple.where("counts")
     ends = kept.select(F.explode(F.array("a", "b")).alias("key"), F.lit(1).alias("ends"))
-    everyone, degree = ends.union(units.select("key", F.lit(0))), F.col("degree").cast("long")
+    everyone = ends.union(units.select("key", F.lit(0)))
+    degree = F.col("degree").cast("long")
     capped = F.least(degree, F.lit(sampling.max_degree if sampling else 2**31))
     nodes, found = scratch.cut_counting(
         everyone.groupBy("key").agg(F.sum("ends").cast("int").alias("degree")),
@@ -52,7 +54,8 @@ def orient(
         wedges=F.sum(capped * (capped - 1) / 2),
         heavy_units=F.count_if(degree > capped),
     )
-    edge_count, largest = (found.pop("ends") or 0) // 2, found["largest_degree"]
+    edge_count = (found.pop("ends") or 0) // 2
+    largest = found["largest_degree"]
     if not edge_count:
         raise InputError(
             f"{induced.options.label} has no mutual edge between two units. Remove `mutual_only`."

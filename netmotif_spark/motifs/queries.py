@@ -12,7 +12,8 @@ from netmotif_spark.runtime.workspace import Workspace
 
 BROADCAST_EDGES = 2_000_000
 # A unit's sketch is a Bloom filter of the units that it points at. Each sets two bits of one word.
-BITS_PER_EDGE, MOST_WORDS = 10, 32
+BITS_PER_EDGE = 10
+MOST_WORDS = 32
 
 
 def _graph(graph: Oriented, edges: DataFrame, units: int) -> GraphFrame:
@@ -31,7 +32,8 @@ def _is_small(graph: Oriented) -> bool:
 
 def _ascending(first: str, second: str) -> Column:
     """Of two edges out of one unit, whether the first ends lower. Half the wedges then need no lookup."""
-    rank_a, rank_b = F.col(f"{first}.dst_rank"), F.col(f"{second}.dst_rank")
+    rank_a = F.col(f"{first}.dst_rank")
+    rank_b = F.col(f"{second}.dst_rank")
     return (rank_a < rank_b) | ((rank_a == rank_b) & (F.col(f"{first}.dst") < F.col(f"{second}.dst")))
 
 
@@ -41,7 +43,8 @@ def _word_of(key: str, words: int) -> Column:
 
 
 def _bits_of(key: str) -> Column:
-    one, places = F.lit(1).cast("long"), (F.shiftright(key, at).bitwiseAND(63).cast("int") for at in (26, 32))
+    one = F.lit(1).cast("long")
+    places = (F.shiftright(key, at).bitwiseAND(63).cast("int") for at in (26, 32))
     first, second = (F.call_function("shiftleft", one, place) for place in places)
     return first.bitwiseOR(second)
 
@@ -78,7 +81,8 @@ def triangles(graph: Oriented, units: int, scratch: Workspace) -> DataFrame:
         words = min(ceil(BITS_PER_EDGE * graph.counts["edges"] / units / 64), MOST_WORDS)
         vertices = lookup(scratch.cut(_sketches(graph, words)), units, 8 * words)
         edges = edges.withColumns({"word": _word_of("dst", words), "bits": _bits_of("dst")})
-        searched, bits = _with_vertices(graph, vertices, edges), F.col("ac.bits")
+        searched = _with_vertices(graph, vertices, edges)
+        bits = F.col("ac.bits")
         wanted &= F.get("b.sketch", "ac.word").bitwiseAND(bits) == bits
     found = searched.find("(a)-[ab]->(b); (a)-[ac]->(c); (b)-[bc]->(c)").where(wanted)
     shared = ~is_heavy("ab.src_rank")

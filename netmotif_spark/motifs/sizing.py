@@ -12,9 +12,13 @@ from netmotif_spark.runtime.settings import RESULT_SETTING, result_bytes
 from netmotif_spark.runtime.shelf import MOST_VALUE_BYTES
 
 # A block takes about a second in the replicate pass if it holds this many of any one of these.
-BLOCK_EGOS, BLOCK_SPOKES, BLOCK_WEDGES, BLOCK_PATHS = 64_000, 800_000, 20_000_000, 1_000_000
+BLOCK_EGOS = 64_000
+BLOCK_SPOKES = 800_000
+BLOCK_WEDGES = 20_000_000
+BLOCK_PATHS = 1_000_000
 # Up to ten plain metrics fit a usual block, so that experiments which differ in those share a motif stage.
-BLOCK_BYTES, BLOCK_LANES = 330_000_000, 1024
+BLOCK_BYTES = 330_000_000
+BLOCK_LANES = 1024
 LEAST_SPOKE_BYTES = 20  # Even when the block holds that friend already
 
 

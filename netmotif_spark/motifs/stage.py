@@ -54,7 +54,8 @@ def motif_stage(
     shape: Shape,
     footprint: Footprint | None = None,
 ) -> Motifs:
-    spark, weight = job.root.spark, weight_of(footprint) if footprint else 1
+    spark = job.root.spark
+    weight = weight_of(footprint) if footprint else 1
     key = content_key(induced.content_key, induced.options.mutual_only, population_key, shape, weight)
 
     def check_size(counts: dict[str, int]) -> None:

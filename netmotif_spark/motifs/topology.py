@@ -44,7 +44,8 @@ def topology_blocks(
 
     def store(batches: Batches) -> Batches:
         for block in read(batches):
-            number, sampled = pa.array([block.key[0] % blocks], pa.int32()), pa.array([block.sampled.sum()])
+            number = pa.array([block.key[0] % blocks], pa.int32())
+            sampled = pa.array([block.sampled.sum()])
             yield as_batch(shelf.put(block), block=number, sampled=sampled)
 
     return received.frame.mapInArrow(store, "data binary, block int, sampled long")
@@ -59,7 +60,8 @@ def _spokes_and_egos(graph: Oriented, units: int, hops: int) -> DataFrame:
             *columns, b.cast("long").alias("b"), *[weight.alias("weight")] * graph.is_weighted
         )
 
-    kind, unused = F.when(F.col("kept"), SPOKE).otherwise(REST), (F.lit(0), F.lit(0.0))
+    kind = F.when(F.col("kept"), SPOKE).otherwise(REST)
+    unused = (F.lit(0), F.lit(0.0))
     about_friend = F.shiftleft(degree_of("dst_rank").cast("long"), DIRECTION_BITS) + F.col("direction")
     flat = rows(all_spokes(graph), kind, "src", "dst", about_friend, F.col("weight"))
     flat = flat.union(rows(graph.nodes, F.lit(EGO), "key", "degree", *unused))

@@ -32,7 +32,8 @@ def _canvas(width: float, height: float = 2.8) -> tuple[Figure, Any]:
 
 
 def _uri(figure: Figure) -> str:
-    buffer, numbers = io.StringIO(), defaultdict[str, int](count().__next__)
+    buffer = io.StringIO()
+    numbers = defaultdict[str, int](count().__next__)
     figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
     # Its ids are random. Numbering them makes a rebuilt report the same as the first.
     svg = re.sub(r'(?<=["#])[mp][0-9a-f]{10}\b', lambda found: f"n{numbers[found[0]]}", buffer.getvalue())
@@ -50,7 +51,10 @@ def response(answer: Answer) -> str:
         axes.errorbar(
             shares, means, 2 * errors, fmt="o", color=colour, markersize=3.5, linewidth=0.8, label=arm
         )
-        low, high, start, end = point["lowest"], point["highest"], point["experiment"], point["launch"]
+        low = point["lowest"]
+        high = point["highest"]
+        start = point["experiment"]
+        end = point["launch"]
         axes.axvspan(low.share, high.share, color=colour, alpha=0.07, linewidth=0)
         edge = (high if arm == "treated" else low).share
         line = np.array(sorted((row.share, row.mean) for row in (start, end)))
@@ -118,7 +122,8 @@ def against_k(answer: Answer, estimand: Estimand) -> str:
         colour = COLOURS[estimator]
         for row in rows:
             if row.estimator == estimator and row.status == "ok" and row.k_fraction:
-                x, sound = ks.index(row.k_fraction) + shift, row.positivity_ok
+                x = ks.index(row.k_fraction) + shift
+                sound = row.positivity_ok
                 axes.plot([x, x], [row.ci_lower, row.ci_upper], color=colour, linestyle="-" if sound else ":")
                 marker = "D" if row.selected else "o"
                 axes.plot(

@@ -6,7 +6,8 @@ from netmotif_spark.tables.store import Store
 HEAD_BYTES = 4000
 MARK = b'<meta name="generator" content="netmotif-spark">'
 UNMARKED = b":root { --ink: #1c2430; --soft: #5b6472; --line: #dde1e7;"  # Every earlier release's pages
-INDEX, SPARE_INDEX = "index.html", "netmotif-index.html"
+INDEX = "index.html"
+SPARE_INDEX = "netmotif-index.html"
 
 
 def index_name(store: Store) -> str:

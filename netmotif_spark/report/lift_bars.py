@@ -20,7 +20,8 @@ class LiftBar:
 
 
 def lift_bar(answer: Answer) -> LiftBar | None:
-    verdict, metric = answer.verdict, answer.options
+    verdict = answer.verdict
+    metric = answer.options
     lift = verdict.relative_effect
     if lift is None:
         return None

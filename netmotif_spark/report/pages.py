@@ -13,13 +13,15 @@ from netmotif_spark.report.reading import RunResults
 from netmotif_spark.results.wording import estimated, explanation, number
 from netmotif_spark.spec.method import MOTIF_SIZES
 
-CHARTED_METRICS, METRICS_CHARTED_BY_K = 20, 3
+CHARTED_METRICS = 20
+METRICS_CHARTED_BY_K = 3
 
 
 def glyph(feature: str) -> dict[str, Any]:
     """Where a motif's neighbours sit around its ego at (22, 38), which are treated, and which are linked."""
     motif, _, label = feature.partition("-")
-    size, treated = MOTIF_SIZES.get(motif, 2), int(label[:1] or 1)
+    size = MOTIF_SIZES.get(motif, 2)
+    treated = int(label[:1] or 1)
     angles = {1: [0.0], 2: [-0.55, 0.55], 3: [-0.85, 0.0, 0.85]}[size]
     radii = [22, 31, 22] if size == 3 else [28] * size
     places = [(22 + r * sin(a), 38 - r * cos(a)) for a, r in zip(angles, radii, strict=True)]

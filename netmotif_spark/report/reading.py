@@ -70,14 +70,16 @@ class Answer:
 
     def lift_by(self, estimator: EstimatorName) -> str:
         """With the sign of the change, whatever that of the control's mean."""
-        lift, control = self.found.pick(estimator, "lift"), self.found.pick(estimator, "mu0")
+        lift = self.found.pick(estimator, "lift")
+        control = self.found.pick(estimator, "mu0")
         sign = -1 if control and control.interval.estimate < 0 else 1
         return interval(lift.interval.times(sign) if lift else None, as_percent=True)
 
     @property
     def spillover_allowed(self) -> str:
         """What the data leave open, with nothing assumed."""
-        lower, upper = self.verdict.spillover_lower, self.verdict.spillover_upper
+        lower = self.verdict.spillover_lower
+        upper = self.verdict.spillover_upper
         if lower is not None and upper is not None:
             return f"{number(lower)} to {number(upper)}"
         if lower is None and upper is None:
@@ -124,7 +126,8 @@ class Answer:
     @property
     def figures(self) -> dict[str, str]:
         """The few numbers that go with the verdict, by their labels."""
-        figures, pick = {"relative lift": self.lift}, self.found.pick
+        figures = {"relative lift": self.lift}
+        pick = self.found.pick
         clustered = self.spec["design"].get("cluster")
         if (self.verdict.claim, self.verdict.estimator) == ("about", "debiased"):
             figures["from own cluster" if clustered else "from own arm"] = estimated(
@@ -214,7 +217,8 @@ class RunResults:
     def intervals(self) -> str:
         """What the brackets mean."""
         level = f"{self.run.spec['confidence'] * 100:g}%"
-        night, nights = self.decisions[0].night, self.decisions[0].nights
+        night = self.decisions[0].night
+        nights = self.decisions[0].nights
         if night is None or nights is None:
             return f"Intervals are {level}, for one look."
         changes = [

@@ -88,7 +88,8 @@ def write_report(
     store: Store, experiment: str, published: Mapping[str, Any], other_nights: bool = True
 ) -> str:
     """The report shows the newest date, which after a backfill is not the one just published."""
-    key, reading = experiment_key(experiment), RunResults.of(published)
+    key = experiment_key(experiment)
+    reading = RunResults.of(published)
     history, newest = _history(store, key) if other_nights else ([], reading.run.as_of)
     if newest > reading.run.as_of:
         (reading,) = _latest(store, key)

@@ -61,8 +61,12 @@ class Unpublished:
 
     def deliver(self, index: bool) -> Published:
         """Call it once, in any thread. If it raises, the earlier results stand."""
-        spec, store, run, progress = self.spec, self.store, self.run, self.job.progress
-        report, warnings = None, []
+        spec = self.spec
+        store = self.store
+        run = self.run
+        progress = self.job.progress
+        report = None
+        warnings = []
 
         @contextmanager
         def afterwards(failure: str) -> Iterator[None]:
@@ -90,7 +94,8 @@ class Unpublished:
         return Published(tables, report, warnings)
 
     def _tables(self) -> dict[str, pa.Table]:
-        spec, job = self.spec, self.job
+        spec = self.spec
+        job = self.job
         resolved = spec.model_dump(mode="json", by_alias=True, exclude_none=True)
         resolved["replicates"] = self.analysis.replicates
         if spec.tree is None:

@@ -21,7 +21,8 @@ UNEVEN = 0.02  # A difference between the arms' shares
 
 
 def design_findings(spec: Spec, assigned: Assigned, graph: Induced, ledger: Ledger) -> Iterator[Check]:
-    arms, design = spec.units.arms, assigned.randomization
+    arms = spec.units.arms
+    design = assigned.randomization
     if assigned.sizes:
         yield sample_ratio(arms, assigned.sizes)
     if design.ramp:
@@ -33,7 +34,8 @@ def design_findings(spec: Spec, assigned: Assigned, graph: Induced, ledger: Ledg
     if spec.units.time_column and is_comparable and not (design.ramp and design.ramp.moves):
         yield design_checks.steady_shares(arms, _newcomers(assigned, spec), spec.start)
 
-    dropped, kept = ledger.counts["units_in_two_arms"], ledger.counts.get("units_kept_in_first_arm", 0)
+    dropped = ledger.counts["units_in_two_arms"]
+    kept = ledger.counts.get("units_kept_in_first_arm", 0)
     if spec.units.time_column or dropped:
         shares = design.shares or _observed_shares(assigned, dropped > 0)
         is_even = np.ptp(shares) <= UNEVEN and design.equal_chances
@@ -90,7 +92,8 @@ def _around_the_steps(assigned: Assigned, ramp: Ramp) -> np.ndarray:
 
 
 def _newcomers(assigned: Assigned, spec: Spec) -> design_checks.Newcomers:
-    day, expected = F.greatest(F.to_date("exposed"), F.lit(spec.start).cast("date")), F.col("expected")
+    day = F.greatest(F.to_date("exposed"), F.lit(spec.start).cast("date"))
+    expected = F.col("expected")
     counts = F.array(*(F.count_if(F.col("arm") == arm) for arm in range(len(spec.units.arms))))
     by_day = assigned.by_day.groupBy(day).agg(counts, F.sum(expected), F.sum(expected * (1 - expected)))
     days, *arrays = zip(*sorted(by_day.collect()), strict=True)

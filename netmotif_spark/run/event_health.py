@@ -32,8 +32,11 @@ COUNTS_REPEATS = ("sum", "count", "mean")
 
 def account_for_rows(read: TableRead, ledger: Ledger) -> None:
     """Refuses rows that cannot be read, and counts those that no metric takes."""
-    events, tally = read.events, read.tally
-    table, source, plan = events.table, events.source, events.plan
+    events = read.events
+    tally = read.tally
+    table = events.table
+    source = events.source
+    plan = events.plan
 
     def record(kind: str, count: int, fate: str) -> None:
         ledger.record(f"events:{events.name}:{kind}", int(count), f"event(s) of {events.name!r} {fate}")
@@ -102,15 +105,18 @@ def table_findings(read: TableRead, spec: Spec, ledger: Ledger) -> Iterator[Find
 
 def _strangers(read: TableRead, days: int | None = None) -> tuple[list[str], list[str], list[str]]:
     """Some ids of events that are no unit's, those of them that are of another form, and some units' ids."""
-    rows, calendar = read.events.rows.where(F.col("key").isNull()), read.events.plan.calendar
+    rows = read.events.rows.where(F.col("key").isNull())
+    calendar = read.events.plan.calendar
     if days:
         rows = rows.where(F.col("time") >= midnight(calendar.date_of(calendar.after - days)))
-    strangers, units = some_ids(rows), some_ids(read.events.user.population.frame)
+    strangers = some_ids(rows)
+    units = some_ids(read.events.user.population.frame)
     return strangers, unlike(strangers, units), units
 
 
 def _matching(read: TableRead) -> Iterator[Check]:
-    counts, events = read.tally.volume.counts, read.events
+    counts = read.tally.volume.counts
+    events = read.events
     count = int(counts[STRANGERS].sum())
     if counts[UNITS].any() or not count:
         return
@@ -126,15 +132,18 @@ def _matching(read: TableRead) -> Iterator[Check]:
 
 
 def _lateness(read: TableRead) -> Check:
-    volume, calendar = read.tally.volume, read.events.plan.calendar
-    counts, last_day = volume.counts, calendar.date_of(calendar.after - 1)
+    volume = read.tally.volume
+    calendar = read.events.plan.calendar
+    counts = volume.counts
+    last_day = calendar.date_of(calendar.after - 1)
     if not counts.any():
         return _long_silence(read.events)
     latest = calendar.shown(int(volume.latest))
     short = event_checks.shortfall(counts[STRANGERS] + counts[UNITS], last_day)
     if not short and (of_units := event_checks.shortfall(counts[UNITS], last_day)):
         # The units may just have gone quiet, unless their events now bear ids of another form.
-        before, now = counts[STRANGERS, :-1].sum(axis=1).min(), counts[STRANGERS, -1].sum()
+        before = counts[STRANGERS, :-1].sum(axis=1).min()
+        now = counts[STRANGERS, -1].sum()
         if now > 2 * before and (odd := _strangers(read, days=1)[1]):
             short = f"{of_units}, of the units. Its newest ids look like {examples(sorted(odd))}"
     return event_checks.late_events(read.events.name, latest, short)
@@ -149,7 +158,8 @@ def _subsets_of(parts: list[Metric], plan: EventPlan) -> list[int]:
 
 def _never_matched(parts: list[Metric], read: TableRead) -> list[Check]:
     """A misspelt value in a `where` would pass for a guardrail that no one hit."""
-    plan, counts = read.events.plan, read.tally.volume.counts
+    plan = read.events.plan
+    counts = read.tally.volume.counts
     events = int(counts[[STRANGERS, UNITS]].sum())
     unmet = [plan.subsets[at] for at in _subsets_of(parts, plan) if not counts[SUBSETS + at].any()]
     return [event_checks.matching_events(read.events.name, events, unmet[0])] if events and unmet else []
@@ -157,7 +167,8 @@ def _never_matched(parts: list[Metric], read: TableRead) -> list[Check]:
 
 def _lateness_of(parts: list[Metric], read: TableRead) -> Check:
     """One kind of event, or one column, may stall in a table that is otherwise whole."""
-    plan, volume = read.events.plan, read.tally.volume
+    plan = read.events.plan
+    volume = read.tally.volume
     own = _subsets_of(parts, plan)
     last_day = plan.calendar.date_of(plan.calendar.after - 1)
     shortfalls = (
@@ -173,7 +184,8 @@ def _long_silence(events: EventTable) -> Check:
 
     It is late, unless its events were always so rare.
     """
-    calendar, time = events.plan.calendar, time_of(events.table, events.source.time)
+    calendar = events.plan.calendar
+    time = time_of(events.table, events.source.time)
     earlier = events.table.frame.where(time < midnight(calendar.date_of(calendar.first)))
     day = F.to_date(time)
     count, first, last = earlier.agg(F.count("*"), F.min(day), F.max(day)).collect()[0]
@@ -203,7 +215,8 @@ def _repeats(read: TableRead, arms: tuple[str, ...]) -> Check:
 
 def _exact_repeats(events: EventTable, arms: int) -> np.ndarray:
     """As `EventCounts.repeats`, for rows that agree in an event's id, or else in every column."""
-    table, calendar = events.table, events.plan.calendar
+    table = events.table
+    calendar = events.plan.calendar
     names = data_columns(table.columns)
     whole_row = F.xxhash64(*(table.cell_hash(at) for at, name in enumerate(table.columns) if name in names))
     ids = [

@@ -37,9 +37,12 @@ class Night:
 
     def __init__(self, spark: SparkSession, say: Callable[[str], None], again: bool = False) -> None:
         self.again = again  # Whether to analyse the experiments that are finished
-        self.spark, self.say, self.publisher = spark, say, ThreadPoolExecutor(1)
+        self.spark = spark
+        self.say = say
+        self.publisher = ThreadPoolExecutor(1)
         self.outcomes: list[Future[RunSummary]] = []
-        self.edge_lists, self.day = SharedEdgeLists(), date.min
+        self.edge_lists = SharedEdgeLists()
+        self.day = date.min
         self.prepared: set[Output] = set()
         self.written: dict[Output, None] = {}
         self.sweeper = Sweeper()

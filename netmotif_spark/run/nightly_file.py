@@ -97,8 +97,10 @@ def with_statements(raw: dict[str, Any], stated: Mapping[str, Any]) -> dict[str,
 
 
 def read_nightly(path: Path) -> list[ListedSpec]:
-    content, folder = validated(NightlyFile, read_yaml(path), str(path)), path.absolute().parent
-    defaults, entries = anchored(content.defaults or {}, folder), []
+    content = validated(NightlyFile, read_yaml(path), str(path))
+    folder = path.absolute().parent
+    defaults = anchored(content.defaults or {}, folder)
+    entries = []
     stated = {str(it.get("name")): it["spillover"] for it in _listed_metrics(defaults) if "spillover" in it}
     stated |= content.spillover
     for position, listed in enumerate(content.experiments, 1):

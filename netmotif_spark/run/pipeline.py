@@ -58,12 +58,15 @@ def compute(
 
     `known` is what earlier nights have to say about this one.
     """
-    spark, ledger = job.root.spark, job.ledger
+    spark = job.root.spark
+    ledger = job.ledger
     with job.progress.stage("inputs"), blaming(spec.edges, spec.units):
         unit_table = open_units(job, spec, units)
         listed = induced or open_graph(job, spec, edges, unit_table, edge_lists)
         users = read_users(job, spec, as_of, unit_table)
-        population, assigned, layout = users.population, users.assigned, users.population.layout
+        population = users.population
+        assigned = users.assigned
+        layout = users.population.layout
         features = resolve_features(spec, layout)
         options = {name: getattr(spec, name) for name in Method.model_fields}
         method = Method.model_validate(options | {"replicates": assigned.replicates})
@@ -102,7 +105,8 @@ def compute(
         give_back_heap(spark)  # Before each, since Spark drops its old broadcasts only a while later.
         return job.progress.stage(name)
 
-    blocks, look = replace(egos, summaries=summaries), Look.on(as_of, spec.start, spec.final_day)
+    blocks = replace(egos, summaries=summaries)
+    look = Look.on(as_of, spec.start, spec.final_day)
     with blocks.in_even_tasks():
         findings = analyze_blocks(
             blocks, method, layout, assigned.randomization, checks, look, array_stage, pairs
@@ -122,7 +126,8 @@ def analyze_unpublished(
     edge_lists: SharedEdgeLists | None = None,
 ) -> Unpublished:
     """`store` is prepared, and its session is the one to work in."""
-    started, run = datetime.now(UTC), Run(spec.experiment, as_of, uuid.uuid4().hex)
+    started = datetime.now(UTC)
+    run = Run(spec.experiment, as_of, uuid.uuid4().hex)
     with ExitStack() as cleanup:
         job = cleanup.enter_context(job_in(store.spark, store.work_dir(spec.work_dir), spec.experiment))
         if store.is_fleeting:

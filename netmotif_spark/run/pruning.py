@@ -43,7 +43,8 @@ class Sweeper:
 
 def prune_outputs(spark: SparkSession, specs: list[Spec], retain_hours: float) -> Iterator[str]:
     """Lines on each output. The sweep comes first, since a full disk allows no commit."""
-    spark, sweeper = own_session(spark), Sweeper()
+    spark = own_session(spark)
+    sweeper = Sweeper()
     stores = {spec.output: Store(spark, spec.output) for spec in specs}
     for spec in specs:
         sweeper.add(stores[spec.output], spec)
@@ -79,7 +80,8 @@ def _prune_table(
             if spec.census_nights is not None:
                 keep_newest_census(store, spec.experiment, spec.census_nights)
         notes[table] = vacuum(store, table, retain_hours)
-        rows, size = store.read(table).count(), store.files.size(folder)
+        rows = store.read(table).count()
+        size = store.files.size(folder)
         notes[table].append(f"census has {rows:,} rows, and takes {size / 1e6:,.1f} MB.")
     except InDoubt as doubt:
         doubts.append(f"Nothing was removed from {table} in {store.label}, because {doubt}.")

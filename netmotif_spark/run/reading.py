@@ -56,7 +56,9 @@ def open_graph(job: Job, spec: Spec, given: Any, like: Table, shared: SharedEdge
 
 def read_users(job: Job, spec: Spec, as_of: date, listed: Table) -> UsersRead:
     """Each user's arm and values, as they stood on that night or at the end."""
-    scratch, ledger, last_day = job.scratch, job.ledger, spec.last_day(as_of)
+    scratch = job.scratch
+    ledger = job.ledger
+    last_day = spec.last_day(as_of)
     listed = with_log_times_as_meant(listed, spec)
     exposed = exposed_by(listed, spec.units, last_day, ledger, spec.start, spec.design.closes_at)
     population = read_units(exposed, spec, scratch, ledger, ramp_of(spec, last_day))
@@ -99,7 +101,8 @@ def coverage_findings(
 ) -> Iterator[Finding]:
     tables = {read.events.name: read.events for read in users.tables if read.events.source.other}
     if spec.edges.events and spec.start and spec.edges.events not in tables:  # No metric has read it.
-        name, days = spec.edges.events, (spec.last_day(as_of) - spec.start).days + 1
+        name = spec.edges.events
+        days = (spec.last_day(as_of) - spec.start).days + 1
         plan = EventPlan(Calendar(spec.time_zone, spec.start, -1, days), (), len(spec.units.arms))
         tables[name] = read_events(job, name, spec.events[name], [], plan, users.population)
     for name, events in tables.items():

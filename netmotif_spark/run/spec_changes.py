@@ -61,7 +61,8 @@ def _between(before: Spec, now: Spec) -> Iterator[Change]:
         yield from _of_keys(getattr(before, section), getattr(now, section), keys, f"{section}.")
     for name in sorted(before.events.keys() & now.events.keys()):
         yield from _of_keys(before.events[name], now.events[name], OF_EVENTS, f"events.{name}.")
-    old, new = before.design.phases or (), now.design.phases or ()
+    old = before.design.phases or ()
+    new = now.design.phases or ()
     if before.end == now.end and before.final_day != now.final_day:
         yield Change(f"the last night went from {_shown(before.final_day)} to {_shown(now.final_day)}", True)
     if old != new:
@@ -74,7 +75,8 @@ def _of_keys(
     before: Any, now: Any, keys: Sequence[str], prefix: str, forfeits: bool = False
 ) -> Iterator[Change]:
     for key in keys:
-        old, new = getattr(before, key), getattr(now, key)
+        old = getattr(before, key)
+        new = getattr(now, key)
         if _undated(old) != _undated(new):
             named = type(now).model_fields[key].alias or key
             yield Change(f"`{prefix}{named}` went from {_shown(old)} to {_shown(new)}", forfeits)

@@ -15,7 +15,8 @@ from netmotif_spark.runtime.files import Files, literal
 Kind = Literal["graphs", "runs", "scratch"]
 KINDS = get_args(Kind)
 SHELF = "_shelf"  # Spark's reader passes over a name that starts this way.
-USED, HOLDER = "used", "held-"
+USED = "used"
+HOLDER = "held-"
 MARK = b"netmotif-spark\n"  # Earlier releases left `used` empty.
 IN_USE_SECONDS = 86400
 KEY = "[0-9a-f]{32}"

@@ -15,7 +15,8 @@ def forward_signals_to_python() -> None:
     """
     jvm: Any = SparkContext._jvm
     gateway: Any = SparkContext._gateway
-    lang, invoke = jvm.java.lang, jvm.java.lang.invoke
+    lang = jvm.java.lang
+    invoke = jvm.java.lang.invoke
     with suppress(Py4JError):  # A Java that allows no handler ends at once, and the next run resumes.
         process = lang.ProcessHandle.of(os.getpid()).get()
         destroy = lang.Class.forName("java.lang.ProcessHandle").getMethod(

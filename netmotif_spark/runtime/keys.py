@@ -45,7 +45,8 @@ def fingerprint(*columns: Column | str, where: Column | None = None) -> Column:
 
 def with_rank(frame: DataFrame, order: list[str], within: list[str]) -> DataFrame:
     """Adds `rank`, from 0. The first of `order` is a key; slices of its range keep any one task small."""
-    sliced, group = frame.withColumn("slice", F.shiftright(order[0], 56)), [*within, "slice"]
+    sliced = frame.withColumn("slice", F.shiftright(order[0], 56))
+    group = [*within, "slice"]
     so_far = F.sum("count").over(Window.partitionBy(F.lit(0), *within).orderBy("slice"))
     offsets = sliced.groupBy(*group).count().select(*group, (so_far - F.col("count")).alias("before"))
     placed = sliced.withColumn("place", F.row_number().over(Window.partitionBy(*group).orderBy(*order)))

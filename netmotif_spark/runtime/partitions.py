@@ -50,10 +50,13 @@ def tables_in(batches: Batches) -> Iterator[pa.Table]:
     rows = size = 0
     for batch in batches:
         lot.append(batch)
-        rows, size = rows + len(batch), size + batch.nbytes
+        rows = rows + len(batch)
+        size = size + batch.nbytes
         if rows >= ROWS_AT_ONCE or size >= 64 * ROWS_AT_ONCE:
             yield pa.Table.from_batches(lot)
-            lot, rows, size = [], 0, 0
+            lot = []
+            rows = 0
+            size = 0
     if rows:
         yield pa.Table.from_batches(lot)
 
@@ -88,7 +91,8 @@ def post(frame: DataFrame, read: Read, send: Send, workspace: Workspace) -> Data
         )
 
     def sending(batches: Batches) -> Batches:
-        waiting, size = [], 0
+        waiting = []
+        size = 0
         for bucket, message in chain.from_iterable(map(send, read(batches))):
             value = shelf.put(message)
             if len(value) >= POSTED_BYTES:
@@ -98,7 +102,8 @@ def post(frame: DataFrame, read: Read, send: Send, workspace: Workspace) -> Data
             size += len(value)
             if size >= POSTED_BYTES:
                 yield batch_of(waiting)
-                waiting, size = [], 0
+                waiting = []
+                size = 0
         if waiting:
             yield batch_of(waiting)
 
@@ -148,7 +153,8 @@ class SparkBlocks(Blocks[Block]):
     def reduce(self, summarise: Callable[[Block], Made], remember_as: str | None = None) -> Made:
         if remember_as and (saved := self.workspace.recall(remember_as)):
             return unpack(saved)
-        read, left = self.read, self.count
+        read = self.read
+        left = self.count
         summaries = self.frame.mapInArrow(
             lambda batches: _merged(map(summarise, read(batches))), "data binary"
         )

@@ -14,7 +14,8 @@ from pyspark.sql import SparkSession
 
 from netmotif_spark.runtime.stopping import cancelled_by
 
-REDRAW_SECONDS, LOG_SECONDS = 0.5, 30.0
+REDRAW_SECONDS = 0.5
+LOG_SECONDS = 30.0
 TASKS_END_SECONDS = 5
 BAR_WIDTH = 20
 ERASE_LINE = "\r\x1b[K"
@@ -50,7 +51,8 @@ def _columns() -> int:
 
 class Progress:
     def __init__(self, spark: SparkSession, label: str) -> None:
-        self.context, self.label = spark.sparkContext, label
+        self.context = spark.sparkContext
+        self.label = label
         self.seconds: dict[str, float] = {}
 
     @contextmanager
@@ -68,7 +70,8 @@ class Progress:
     @contextmanager
     def _marking_jobs(self, name: str) -> Iterator[str]:
         """With a tag, since a job has only one group and that is the caller's."""
-        earlier, tag = self.context.getLocalProperty("spark.job.description"), f"netmotif-{uuid.uuid4().hex}"
+        earlier = self.context.getLocalProperty("spark.job.description")
+        tag = f"netmotif-{uuid.uuid4().hex}"
         self.context.setJobDescription(f"netmotif {name}")
         self.context.addJobTag(tag)
         try:
@@ -96,12 +99,14 @@ class Progress:
     @contextmanager
     def _watching(self, name: str, tag: str) -> Iterator[None]:
         on_terminal = sys.stderr is not None and sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
-        began, ended = time.perf_counter(), Event()
+        began = time.perf_counter()
+        ended = Event()
 
         def watch() -> None:
             with suppress(Py4JError, OSError):  # If the JVM has died, the stage itself will say so.
                 while not ended.wait(REDRAW_SECONDS if on_terminal else LOG_SECONDS):
-                    tasks, spent = self._tasks(tag), duration(time.perf_counter() - began)
+                    tasks = self._tasks(tag)
+                    spent = duration(time.perf_counter() - began)
                     if on_terminal:
                         self._draw(tag, name, tasks, spent)
                     else:
@@ -123,13 +128,16 @@ class Progress:
 
     def _tasks(self, tag: str) -> Tasks:
         context: Any = self.context._jsc
-        tracker, done, total = context.sc().statusTracker(), 0, 0
+        tracker = context.sc().statusTracker()
+        done = 0
+        total = 0
         jobs = set(tracker.getActiveJobIds()) & set(tracker.getJobIdsForTag(tag))
         found = (tracker.getJobInfo(job) for job in jobs)
         stages = {stage for job in found if job.isDefined() for stage in job.get().stageIds()}
         for stage in stages & set(tracker.getActiveStageIds()):
             if (info := tracker.getStageInfo(stage)).isDefined():
-                done, total = done + info.get().numCompletedTasks(), total + info.get().numTasks()
+                done = done + info.get().numCompletedTasks()
+                total = total + info.get().numTasks()
         return Tasks(min(done, total), total)
 
     def _draw(self, tag: str, name: str, tasks: Tasks, spent: str) -> None:

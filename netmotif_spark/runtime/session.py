@@ -118,7 +118,8 @@ def _machine() -> tuple[int, int]:
 def _embedded(master: str | None, verbose: bool, small_job: bool) -> SparkSession:
     find_java()
     remove_class_archives()
-    jars, own = [str(jar) for jar in ensure_jars()], spark_defaults()
+    jars = [str(jar) for jar in ensure_jars()]
+    own = spark_defaults()
     cores, memory = _machine()
     master = master or own.get("spark.master") or f"local[{cores}]"
     # The Python workers live outside the heap, and need about as much again.

@@ -34,8 +34,10 @@ FLAT_ROWS = {
     "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),
     "spark.sql.execution.arrow.maxRecordsPerBatch": "50000",
 }
-PARTITIONS_SETTING, RESULT_SETTING = "spark.sql.shuffle.partitions", "spark.driver.maxResultSize"
-BUCKET_SETTING, DEFAULT_BUCKET_BYTES = "spark.netmotif.bucketBytes", 600e6
+PARTITIONS_SETTING = "spark.sql.shuffle.partitions"
+RESULT_SETTING = "spark.driver.maxResultSize"
+BUCKET_SETTING = "spark.netmotif.bucketBytes"
+DEFAULT_BUCKET_BYTES = 600e6
 
 
 def own_session(callers: SparkSession, time_zone: str = "UTC") -> SparkSession:

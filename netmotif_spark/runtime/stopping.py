@@ -111,7 +111,8 @@ def _on_signal(number: int, frame: FrameType | None) -> None:
         if time.monotonic() - _request.came_at > ECHO_SECONDS:
             raise Stopped
         return
-    _request.number, _request.came_at = number, time.monotonic()
+    _request.number = number
+    _request.came_at = time.monotonic()
     logging.disable(logging.CRITICAL)  # Py4J logs a trace for each call that the same signal broke.
     threading.Thread(target=_keep_cancelling, daemon=True).start()
     modules = (caller.f_globals.get("__name__", "") for caller, _ in walk_stack(frame))

@@ -22,12 +22,16 @@ class DecisionLog:
     def __init__(
         self, label: str, metrics: Sequence[Metric], confidence: float, statements: Sequence[Assumption]
     ) -> None:
-        self.label, self.metrics, self.confidence, self.statements = label, metrics, confidence, statements
+        self.label = label
+        self.metrics = metrics
+        self.confidence = confidence
+        self.statements = statements
         self.said: dict[tuple[str, str], list[Action | None]] = defaultdict(list)  # By rule and variant
         self.dropped: list[Score] = []  # On the last night
 
     def add_night(self, findings: Findings, look: Look | None) -> None:
-        metrics, confidence = self.metrics, self.confidence
+        metrics = self.metrics
+        confidence = self.confidence
         variants = [str(it.variant) for it in findings.decisions]
         self.dropped = []
         own = {None, *(metric.name for metric in metrics)}
@@ -129,7 +133,8 @@ def with_histories(scores: list[Score], scenario: Scenario) -> list[Score]:
             pasts[str(score.metric), int(score.past.experiment) // scenario.history].append(score.past)
     scored = [score for score in scores if not score.past]
     for (metric, _), effects in pasts.items():
-        usual, model = usual_spillover(metric, effects), scenario.metrics.get(metric)
+        usual = usual_spillover(metric, effects)
+        model = scenario.metrics.get(metric)
         scored.append(
             Score(
                 metric="(all)",

@@ -10,9 +10,12 @@ import pandas as pd
 from netmotif_spark.simulation.folder import replacing
 from netmotif_spark.simulation.small_world import watts_strogatz
 
-START, DAYS, ZONE = date(2026, 3, 1), 14, "America/New_York"
+START = date(2026, 3, 1)
+DAYS = 14
+ZONE = "America/New_York"
 END = START + timedelta(DAYS - 1)
-MORE_ORDERS, MORE_MUTES = 0.3, 0.4  # From one's own treatment, and from that of the friend who is muted
+MORE_ORDERS = 0.3  # From one's own treatment
+MORE_MUTES = 0.4  # From the treatment of the friend who is muted
 FILES = ("friends.parquet", "assignments.parquet", "orders.parquet", "mutes.parquet")
 SPEC = f"""\
 experiment: share_your_order
@@ -41,8 +44,10 @@ output: .
 
 
 def write_example(folder: Path, users: int, seed: int) -> None:
-    graph, random = watts_strogatz(users, 10, 0.5, seed), np.random.default_rng([seed, 6])
-    treated, first_seen = random.random(users) < 0.5, random.random(users) / 2  # In days from the start
+    graph = watts_strogatz(users, 10, 0.5, seed)
+    random = np.random.default_rng([seed, 6])
+    treated = random.random(users) < 0.5
+    first_seen = random.random(users) / 2  # In days from the start
 
     def at(days: np.ndarray) -> pd.DatetimeIndex:
         return (pd.Timestamp(START, tz=ZONE) + pd.to_timedelta(np.floor(days * 86400), "s")).as_unit("us")

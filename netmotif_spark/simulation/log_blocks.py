@@ -29,7 +29,8 @@ def log_findings(
     world: World, method: Method, members: Members, values: np.ndarray
 ) -> tuple[PairData, list[Finding]]:
     """The blocks of partners, and how much of the window the graph covers."""
-    log, enrolled = world.log, world.enrolled
+    log = world.log
+    enrolled = world.enrolled
     assert log is not None
     kept = {name: it.kept(members.arm.astype(float)) for name, it in world.responses.items() if it.kept}
     columns = pair_columns([metric for metric in method.event_metrics if metric.name in kept])

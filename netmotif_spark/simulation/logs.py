@@ -13,7 +13,8 @@ from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.design.adjacency import Graph
 
 PASSED_ON = 0.5  # In a cascade: of the rise in what a user receives
-TIES_PER_USER, NEW_EVENTS_PER_USER = 8, 5
+TIES_PER_USER = 8
+NEW_EVENTS_PER_USER = 5
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,8 @@ def _mean_by(user: np.ndarray, rates: np.ndarray, users: int) -> np.ndarray:
 
 def _displacement(log: EventLog, boost: np.ndarray) -> np.ndarray:
     """Treated recipients draw more of each sender's events, whose total stays."""
-    sender, drawn = log.window[:, 0], _recipient(log, boost)
+    sender = log.window[:, 0]
+    drawn = _recipient(log, boost)
     return drawn / _mean_by(sender, drawn, log.users)[sender]
 
 

@@ -69,8 +69,11 @@ def _shared(world: Society, random: Generator) -> np.ndarray:
 
 def _papers(world: Society, model: Model, random: Generator) -> Response:
     """The paper's models and their close kin, in which a friend weighs by x and by the friends in common."""
-    kappa, x = model.kappa if model.model == "augmented" else 1 / 3, world.x
-    size, close, plain = world.size(kappa), world.weighted("close", kappa), world.plain
+    kappa = model.kappa if model.model == "augmented" else 1 / 3
+    x = world.x
+    size = world.size(kappa)
+    close = world.weighted("close", kappa)
+    plain = world.plain
 
     def non_monotone(z: np.ndarray) -> np.ndarray:
         alike = np.where(x == 1, close @ (z * x), close @ (z * (1 - x)))
@@ -94,7 +97,8 @@ def _papers(world: Society, model: Model, random: Generator) -> Response:
 
 
 def _dynamic(world: Society, model: Model, random: Generator) -> Response:
-    noise, close = random.random(world.graph.nodes), world.weighted("close", 1 / 3)
+    noise = random.random(world.graph.nodes)
+    close = world.weighted("close", 1 / 3)
 
     def outcome(z: np.ndarray) -> np.ndarray:
         state = z
@@ -107,7 +111,8 @@ def _dynamic(world: Society, model: Model, random: Generator) -> Response:
 
 def _formula(world: Society, model: Model, random: Generator) -> Response:
     """Those that are one line, with standard normal noise."""
-    friends, mean = world.graph.adjacency, world.plain
+    friends = world.graph.adjacency
+    mean = world.plain
     means: dict[str, PotentialOutcomes] = {
         "per-friend": lambda z: 1 + z + friends @ z / world.degree.mean(),
         "share": lambda z: 1 + z + mean @ z,
@@ -124,7 +129,8 @@ def _formula(world: Society, model: Model, random: Generator) -> Response:
 
 def _best_friend(world: Society, model: Model, random: Generator) -> Response:
     """One friend alone matters, by an amount that friends have partly in common."""
-    friends, nodes = world.graph.adjacency, world.graph.nodes
+    friends = world.graph.adjacency
+    nodes = world.graph.nodes
     place = friends.indptr[:-1] + (random.random(nodes) * world.degree).astype(int)
     best = friends.indices[np.minimum(place, friends.nnz - 1)]
     strength = (1 + _shared(world, random)) * (world.degree > 0)
@@ -132,9 +138,11 @@ def _best_friend(world: Society, model: Model, random: Generator) -> Response:
 
 
 def _linear_in_means(world: Society, model: Model, random: Generator) -> Response:
-    noise, degree = _shared(world, random), np.maximum(world.degree, 1)
+    noise = _shared(world, random)
+    degree = np.maximum(world.degree, 1)
     # Times the degree, the fixed point y = ... + 0.8 Py is a symmetric system.
-    system, jacobi = sparse.diags_array(degree) - 0.8 * world.graph.adjacency, sparse.diags_array(1 / degree)
+    system = sparse.diags_array(degree) - 0.8 * world.graph.adjacency
+    jacobi = sparse.diags_array(1 / degree)
     return Response(
         lambda z: cg(system, degree * (-1 + world.plain @ z + z + noise), rtol=1e-7, M=jacobi)[0], noise
     )
@@ -144,7 +152,8 @@ def _contagion(world: Society, model: Model, random: Generator) -> Response:
     noise = _shared(world, random)
 
     def outcome(z: np.ndarray) -> np.ndarray:
-        urge, state = -1 + world.plain @ z + z + noise, np.zeros(len(z))
+        urge = -1 + world.plain @ z + z + noise
+        state = np.zeros(len(z))
         while not np.array_equal(state, state := (urge + 1.5 * (world.plain @ state) > 0).astype(float)):
             pass  # Adopters only ever grow, so this ends.
         return state
@@ -157,7 +166,8 @@ def _boost(world: Society, z: np.ndarray) -> np.ndarray:
 
 
 def _activity(world: Society, model: Model, random: Generator) -> Response:
-    rate, most = np.sqrt(1 + world.degree) * np.exp(0.7 * _shared(world, random)), 0.1 * MAX_VARIANTS
+    rate = np.sqrt(1 + world.degree) * np.exp(0.7 * _shared(world, random))
+    most = 0.1 * MAX_VARIANTS
     usual, before = random.poisson(rate, (2, len(rate))).astype(float)
     # Further events each need a boost of their own size, which keeps the counts Poisson under any arms.
     owner = np.repeat(np.arange(len(rate)), random.poisson(rate * most))
@@ -169,9 +179,11 @@ def _activity(world: Society, model: Model, random: Generator) -> Response:
 
 def _counts(world: Society, model: Model, random: Generator) -> Response:
     """Events pile up as time passes, at a rate that stays with the user. Friends do not affect it."""
-    rate, most = 5 * np.exp(0.5 * _shared(world, random)), max(model.effect, 0) * MAX_VARIANTS
+    rate = 5 * np.exp(0.5 * _shared(world, random))
+    most = max(model.effect, 0) * MAX_VARIANTS
     owner = np.repeat(np.arange(len(rate)), random.poisson(rate * (1 + most)))
-    needs, time = random.random(len(owner)) * (1 + most), random.random(len(owner))
+    needs = random.random(len(owner)) * (1 + most)
+    time = random.random(len(owner))
     return Response(
         lambda z: np.bincount(owner, (needs < 1 + model.effect * z[owner]) & (time < world.elapsed), len(z))
     )
@@ -181,7 +193,8 @@ def _sized(world: Society, model: Model, random: Generator) -> Response:
     """A skewed amount that piles up over the nights, with an effect that a plain A/B test just detects."""
     rate = np.sqrt(1 + world.degree) * np.exp(0.5 * _shared(world, random))
     owner = np.repeat(np.arange(len(rate)), random.poisson(rate))
-    time, whole = random.random(len(owner)), np.bincount(owner, minlength=len(rate))
+    time = random.random(len(owner))
+    whole = np.bincount(owner, minlength=len(rate))
     lift = model.errors * 2 * whole.std() / whole.mean() / np.sqrt(len(rate))  # For an even split of everyone
     ratio = model.ratio + model.ratio_spread * random.normal()
     has_friends = world.degree > 0
@@ -203,16 +216,15 @@ def _latency(world: Society, model: Model, random: Generator) -> Response:
 
 
 def _conversion(world: Society, model: Model, random: Generator) -> Response:
-    chance, draw = (
-        0.01 + 0.02 * world.degree / (world.degree + world.degree.mean()),
-        random.random(len(world.x)),
-    )
+    chance = 0.01 + 0.02 * world.degree / (world.degree + world.degree.mean())
+    draw = random.random(len(world.x))
     return Response(lambda z: (draw < chance * (1 + _boost(world, z))).astype(float))
 
 
 def _no_interference(world: Society, model: Model, random: Generator) -> Response:
     """Awkward metrics that the unit's own treatment raises by a tenth, and that friends do not touch."""
-    draw, level = random.random(world.graph.nodes), _shared(world, random)
+    draw = random.random(world.graph.nodes)
+    level = _shared(world, random)
     # A log-normal whose logarithm has this spread gives half of its total to its top 1%.
     amount = np.exp(2.33 * level / level.std())
     outcomes: dict[str, PotentialOutcomes] = {

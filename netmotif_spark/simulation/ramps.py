@@ -22,7 +22,8 @@ class RampDraw:
 
     @classmethod
     def of(cls, world: World, random: np.random.Generator) -> "RampDraw":
-        scenario, phases = world.scenario, len(world.scenario.phases)
+        scenario = world.scenario
+        phases = len(world.scenario.phases)
         _, group = np.unique(world.cluster, return_inverse=True)
         groups = group.max() + 1
         joined = np.zeros(groups, int)
@@ -63,16 +64,20 @@ class RampDraw:
 
     def daily(self, metric: str, random: np.random.Generator) -> np.ndarray:
         """`[user, day]`. With no shock and no novelty, the days add up to the model's own outcome."""
-        scenario, response = self.world.scenario, self.world.responses[metric]
+        scenario = self.world.scenario
+        response = self.world.responses[metric]
         untreated = self.world.everyone_in(0, metric)
         noise = untreated - untreated.mean() if response.noise is None else response.noise
         usual = untreated - noise * (1 - np.sqrt(scenario.persistence))
         spread = noise.std() * np.sqrt((1 - scenario.persistence) * self.days)
-        outcomes, last, effect = np.empty((len(usual), self.days)), None, np.zeros(len(usual))
+        outcomes = np.empty((len(usual), self.days))
+        last = None
+        effect = np.zeros(len(usual))
         for day in range(self.days):
             arm = np.maximum(self.arms[:, day // scenario.phase_days], 0) * (self.joined <= day)
             if last is None or not np.array_equal(arm, last):
-                last, effect = arm, self.world.outcome(arm, metric) - untreated
+                last = arm
+                effect = self.world.outcome(arm, metric) - untreated
             outcomes[:, day] = self._shocked(usual + random.normal(0, spread, len(usual)), effect, day)
         return outcomes / self.days
 
@@ -90,7 +95,8 @@ class RampDraw:
 
     def columns(self, daily: dict[str, np.ndarray], ramp: Ramp) -> dict[str, np.ndarray]:
         """As the events' reader would make them."""
-        days, columns = np.arange(self.days), {}
+        days = np.arange(self.days)
+        columns = {}
         is_exposed = days >= self.joined[:, None]
         for name, outcomes in daily.items():
             for phase in ramp.phases:

@@ -80,7 +80,8 @@ def is_false(verdict: Verdict, truth: float) -> bool:
 
 
 def score_verdict(verdict: Verdict, naive: Estimate | None, truth: float) -> Score:
-    effect, width_to_naive = verdict.effect, None
+    effect = verdict.effect
+    width_to_naive = None
     if verdict.claim == "about" and effect and naive and naive.std_error:
         width_to_naive = (effect.upper - effect.lower) / (naive.interval.upper - naive.interval.lower)
     return Score(

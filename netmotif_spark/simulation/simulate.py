@@ -31,7 +31,8 @@ REPLACED_FILES = ("edges.parquet", "units.parquet", "assignments.parquet", "spec
 
 def _unit_columns(world: World, seed: int, **names: np.ndarray) -> dict[str, np.ndarray]:
     """The enrolled units' rows, led by the columns that name them."""
-    scenario, random = world.scenario, np.random.default_rng([seed, 2])
+    scenario = world.scenario
+    random = np.random.default_rng([seed, 2])
     arm = world.assign(random)
     columns = {
         **names,
@@ -114,9 +115,11 @@ def simulate_ramp(
     graph: Graph, ids: np.ndarray, scenario: Scenario, seed: int, folder: Path
 ) -> dict[str, Any]:
     """A log of arms, and a table with each user's outcome on each day."""
-    world, random = World(graph, scenario, seed), np.random.default_rng([seed, 2])
+    world = World(graph, scenario, seed)
+    random = np.random.default_rng([seed, 2])
     draw = RampDraw.of(world, random)
-    ramp, daily = draw.ramp(draw.days), draw.daily("y", random)
+    ramp = draw.ramp(draw.days)
+    daily = draw.daily("y", random)
     is_set = (draw.arms >= 0) & (np.diff(draw.arms, prepend=-1) != 0)
     user, phase = np.nonzero(is_set)
     day = np.maximum(draw.joined[user], np.array(ramp.bounds)[phase])
@@ -227,10 +230,8 @@ def simulate_edge_list(
 
     if scenario.phases:  # It has a row per user and day, so it is for a graph that the driver can hold.
         check_size(whole.edges.count(), MAX_RAMP_EDGES)
-        listed, named = (
-            whole.edges.union(whole.ids.select("key", "key")).toArrow(),
-            whole.ids.orderBy("key").toArrow(),
-        )
+        listed = whole.edges.union(whole.ids.select("key", "key")).toArrow()
+        named = whole.ids.orderBy("key").toArrow()
         _, graph = graph_of_keys(listed["a"].to_numpy(), listed["b"].to_numpy())
         return simulate_ramp(graph, named["id"].to_numpy(), scenario, seed, folder)
 

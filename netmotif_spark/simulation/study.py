@@ -49,7 +49,8 @@ def run_study(
     if log:
         named = whole.ids.orderBy(F.col("id").cast("long")).toArrow()
         log = log.renumbered(np.searchsorted(keys, named["key"].to_numpy()))
-    tables, topologies = [], {}
+    tables = []
+    topologies = {}
     for scenario_name, scenario in study.scenarios.items():
         world = World(graph, scenario, study.seed, log)
         for name, method in study.methods(scenario):
@@ -71,7 +72,8 @@ def run_study(
 
 def _topology(job: Job, whole: WholeGraph, enrolled: np.ndarray, shape: Shape) -> list[Topology]:
     """The blocks of the graph among these keys, from the pipeline's own motif stage."""
-    units, induced = whole.ids, whole.induced
+    units = whole.ids
+    induced = whole.induced
     if len(enrolled) < whole.units:
         units = job.root.spark.createDataFrame(pd.DataFrame({"key": enrolled}))
         induced = restrict(induced, units, len(enrolled), job.scratch)

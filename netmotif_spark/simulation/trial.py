@@ -64,14 +64,16 @@ class Trial:
     @cached_property
     def members(self) -> dict[str, np.ndarray]:
         """The columns of `Members` but the arm, for every node. None depends on the assignment drawn."""
-        world, random = self.world, np.random.default_rng([self.method.seed, 3])
+        world = self.world
+        random = np.random.default_rng([self.method.seed, 3])
         members = {"rand_unit": states(world.cluster, 0, Stream.DRAW).view(np.int64), "chance": world.chance}
         members["levels"] = np.tile(world.x.astype(np.int8)[:, None], len(self.method.neighbor_attributes))
         if self.design.kind == "fixed":
             _, first, group = np.unique(world.cluster, return_index=True, return_inverse=True)
             # Those who are not enrolled are set apart, in a stratum that no block will read.
             strata = np.where(world.enrolled, world.stratum, world.stratum.max() + 1)
-            stratum, arm = strata[first], world.assign(random)[first]
+            stratum = strata[first]
+            arm = world.assign(random)[first]
             counts = np.column_stack([np.bincount(stratum, arm == side) for side in (0, 1)]).astype(np.int64)
             rank = np.argsort(np.argsort(stratum, kind="stable")) - starts(counts.sum(axis=1))[stratum]
             members |= {"stratum": strata, "rank": rank[group], "arm_counts": counts[strata]}
@@ -89,7 +91,8 @@ class Trial:
         for night in self.nights(seed, run):
             for log in logs:
                 log.add_night(night.findings, night.look)
-        findings, truths = night.findings, night.truths
+        findings = night.findings
+        truths = night.truths
         for log in logs:
             yield from log.scores(truths)
         if world.scenario.history:
@@ -113,9 +116,11 @@ class Trial:
     def _plain_nights(self, random: np.random.Generator) -> Iterator[SimulatedNight]:
         world = self.world
         arm = world.assign(random)
-        seed, nights = int(random.integers(2**62)), world.scenario.nights
+        seed = int(random.integers(2**62))
+        nights = world.scenario.nights
         for night in range(world.scenario.first_look, nights + 1) if nights else [1]:
-            world.elapsed, look = night / (nights or 1), Look(night, nights) if nights else None
+            world.elapsed = night / (nights or 1)
+            look = Look(night, nights) if nights else None
             numbers = world.columns(arm) | {"x": world.x, "sessions": world.sessions}
             findings = self.analyze(Members(arm=arm, **self.members), numbers, self.design, seed, look)
             if look and not look.is_over:
@@ -124,7 +129,9 @@ class Trial:
                 yield SimulatedNight(findings, look, self._truths(self._launched), self._rivals(arm, numbers))
 
     def _ramp_nights(self, random: np.random.Generator) -> Iterator[SimulatedNight]:
-        world, draw, seed = self.world, RampDraw.of(self.world, random), int(random.integers(2**62))
+        world = self.world
+        draw = RampDraw.of(self.world, random)
+        seed = int(random.integers(2**62))
         scenario = world.scenario
         daily = {name: draw.daily(name, random) for name in scenario.metrics}
         truths = self._truths(lambda arm: {name: draw.launched(name, arm) for name in daily})
@@ -152,7 +159,8 @@ class Trial:
         seed: int,
         look: Look | None,
     ) -> Findings:
-        world, enrolled = self.world, self.world.enrolled
+        world = self.world
+        enrolled = self.world.enrolled
         values = np.column_stack([*numbers.values(), world.x])
         outside = (world.graph.adjacency @ ~enrolled).astype(np.int64)
         blocks = []
@@ -180,7 +188,9 @@ class Trial:
         return analyze_blocks(LocalBlocks(blocks), method, layout, design, checks, look, pairs=pairs)
 
     def _rivals(self, arm: np.ndarray, numbers: dict[str, np.ndarray]) -> list[Estimate]:
-        world, scenario, rows = self.world, self.world.scenario, []
+        world = self.world
+        scenario = self.world.scenario
+        rows = []
         for metric in self.method.metrics:
             if (
                 scenario.variants == 1

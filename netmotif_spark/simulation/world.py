@@ -51,12 +51,15 @@ class World(Society):
     def assign(self, random: np.random.Generator) -> np.ndarray:
         """Each unit's arm; 0 is control."""
         _, first, group = np.unique(self.cluster, return_index=True, return_inverse=True)
-        draws, chance, stratum = random.random(len(first)), self.chance[first], self.stratum[first]
+        draws = random.random(len(first))
+        chance = self.chance[first]
+        stratum = self.stratum[first]
         if self.scenario.variants > 1:
             return np.searchsorted(np.cumsum(self.scenario.shares[:-1]), draws)[group] * self.enrolled
         if self.scenario.design in ("bernoulli", "unequal", "cluster"):
             return (draws < chance).astype(int)[group] * self.enrolled
-        arm, enrolled = np.zeros(len(first), int), self.enrolled[first]
+        arm = np.zeros(len(first), int)
+        enrolled = self.enrolled[first]
         for level in np.unique(stratum[enrolled]):
             members = np.flatnonzero((stratum == level) & enrolled)
             arm[members[np.argsort(draws[members])[: round(chance[members[0]] * len(members))]]] = 1

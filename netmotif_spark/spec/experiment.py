@@ -66,7 +66,8 @@ class Spec(Method):
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
-        arms, design = self.units.arms, self.design
+        arms = self.units.arms
+        design = self.design
         for split in (design, *design.comparing_phases):
             if split.shares and set(split.shares) != set(arms):
                 raise ValueError(f"`design.shares` must have one share for each of {list(arms)}")

@@ -30,7 +30,8 @@ def marked_encoding(data: bytes) -> str | None:
     for mark, encoding in BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
-    even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
+    even = data[0:400:2].count(0)
+    odd = data[1:400:2].count(0)
     if max(even, odd) > len(data[:400]) / 5 and min(even, odd) <= len(data[:400]) / 50:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
@@ -81,7 +82,8 @@ def _plain(node: Node, depth: int, budget: Iterator[int]) -> Any:
     own: dict[str, Any] = {}
     merged: dict[str, Any] = {}
     for key, child in node.value:
-        name, value = str(key.value), _plain(child, depth + 1, budget)
+        name = str(key.value)
+        value = _plain(child, depth + 1, budget)
         parents = value if isinstance(value, list) else [value]
         if name == "<<" and all(isinstance(parent, dict) for parent in parents):
             for parent in parents:
@@ -115,7 +117,9 @@ def validated(model: type[Any], raw: Mapping[str, Any], where: str) -> Any:
 
 
 def _sentence(model: type[BaseModel], error: Any) -> str:
-    place, kind, given = error["loc"], error["type"], error["input"]
+    place = error["loc"]
+    kind = error["type"]
+    given = error["input"]
     key = f"`{'.'.join(str(part) for part in place)}`" if place else ""
     if kind == "extra_forbidden":
         return f"{key} is not a key. {suggest(str(place[-1]), _keys(model, place[:-1]))}"

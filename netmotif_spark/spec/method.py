@@ -9,7 +9,8 @@ from netmotif_spark.common.errors import suggest
 from netmotif_spark.spec.fields import Name, Names, Section, Share, as_list
 from netmotif_spark.spec.metrics import Metric
 
-MIN_REPLICATES, MAX_REPLICATES = 15, 65_535
+MIN_REPLICATES = 15
+MAX_REPLICATES = 65_535
 MAX_FEATURES = 64
 MAX_ATTRIBUTE_LEVELS = 20
 MAX_CATEGORY_LEVELS = 50

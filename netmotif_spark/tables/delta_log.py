@@ -51,7 +51,8 @@ def read_log(store: Store, table: str) -> TableLog:
             raise InDoubt(f"it has the feature {unknown[0]}, under which other files may be needed")
         folder = store.files.from_url(detail.location)
         jvm: Any = store.spark._jvm
-        logs, nothing = jvm.org.apache.spark.sql.delta.DeltaLog, jvm.scala.Option.empty()
+        logs = jvm.org.apache.spark.sql.delta.DeltaLog
+        nothing = jvm.scala.Option.empty()
         log = logs.forTable(store.spark._jsparkSession, jvm.org.apache.hadoop.fs.Path(folder))
         snapshot = log.update(False, nothing, nothing)
         log.protocolWrite(snapshot.protocol())

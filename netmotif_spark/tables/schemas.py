@@ -8,7 +8,10 @@ import pyarrow as pa
 FORMAT_VERSION = 2
 FORMAT_PROPERTY = "netmotif.formatVersion"
 PARTITION = "experiment_key"
-TEXT, REAL, COUNT, FLAG = pa.string(), pa.float64(), pa.int64(), pa.bool_()
+TEXT = pa.string()
+REAL = pa.float64()
+COUNT = pa.int64()
+FLAG = pa.bool_()
 
 
 def _table(*parts: tuple[str, pa.DataType]) -> pa.Schema:

@@ -57,7 +57,9 @@ def as_runs(listed: DataFrame) -> list[ListedRun]:
 
 class Store:
     def __init__(self, spark: SparkSession, output: Output) -> None:
-        self.spark, self.files, self.label = spark, Files(spark), output.path or output.catalog_schema
+        self.spark = spark
+        self.files = Files(spark)
+        self.label = output.path or output.catalog_schema
         self.output = output
         self.schema = (
             ".".join(map(_quoted, output.catalog_schema.split("."))) if output.catalog_schema else None

@@ -28,7 +28,8 @@ class ArmColumn(NamedTuple):
     number: int
 
 
-FRIENDS, LOG_FRIENDS = ArmColumn("friends", 0), ArmColumn("friends", 1)
+FRIENDS = ArmColumn("friends", 0)
+LOG_FRIENDS = ArmColumn("friends", 1)
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,8 @@ def _read(column: ArmColumn, view: View) -> tuple[np.ndarray, np.ndarray]:
     """Each unit's weight, and its `[unit, (y, d)]`."""
     compared = view.block.units.side != OTHER
     if column.kind not in get_args(Weighting):
-        counted, both = compared, np.column_stack([_plain_values(column, view), np.ones(len(compared))])
+        counted = compared
+        both = np.column_stack([_plain_values(column, view), np.ones(len(compared))])
     else:
         reading = view.readings[column.number]
         counted = compared & (reading.estimation if column.kind == "honest" else reading.population)
@@ -94,7 +96,9 @@ def _read(column: ArmColumn, view: View) -> tuple[np.ndarray, np.ndarray]:
 
 
 def arm_sums(view: View) -> ArmSums:
-    on_side, totals, units = by_side(view.block.units.side), [], []
+    on_side = by_side(view.block.units.side)
+    totals = []
+    units = []
     for column in list_columns(view.setting):
         weight, both = _read(column, view)
         totals.append((on_side * weight) @ both)
@@ -123,7 +127,8 @@ class ArmMeans:
         return self._influence(column, *_read(column, view), view)
 
     def terms(self, view: View) -> ArmTerms:
-        influence, counted = [], []
+        influence = []
+        counted = []
         for column in self.place:
             weight, both = _read(column, view)
             influence.append(self._influence(column, weight, both, view))
@@ -133,7 +138,8 @@ class ArmMeans:
         )
 
     def _influence(self, column: ArmColumn, weight: np.ndarray, both: np.ndarray, view: View) -> np.ndarray:
-        (y, d), side = self.sums.totals[self.place[column]].T, np.maximum(view.block.units.side, 0)
+        y, d = self.sums.totals[self.place[column]].T
+        side = np.maximum(view.block.units.side, 0)
         return weight * (both[:, 0] - ratio(y, d, 0.0)[side] * both[:, 1]) * ratio(1.0, d, 0.0)[side]
 
 

@@ -64,9 +64,11 @@ class DomainSums(Record):
 
 
 def domain_sums(families: Families, view: View) -> DomainSums:
-    contrast, membership = view.setting.contrast, view.block.membership
+    contrast = view.setting.contrast
+    membership = view.block.membership
     rare = contrast.method.positivity.epsilon * contrast.lanes
-    inside, hits = membership.inside.T.copy(), membership.hits.T.copy()
+    inside = membership.inside.T.copy()
+    hits = membership.hits.T.copy()
     sums = []
     for domain, condition in enumerate(families.condition):
         population = families.population(domain, view)
@@ -95,7 +97,9 @@ class DomainMeans:
     """Each array is `[domain]`."""
 
     def __init__(self, setting: Setting, families: Families, sums: DomainSums) -> None:
-        self.families, self.sums, self.units = families, sums, sums.units
+        self.families = families
+        self.sums = sums
+        self.units = sums.units
         self.metric = np.array([target.metric for target in setting.targets])[families.target]
         self.shift = np.array([target.shift for target in setting.targets])[families.target]
         self.is_ratio = np.array([outcome.denominator is not None for outcome in setting.outcomes])[
@@ -117,7 +121,9 @@ class DomainMeans:
 
     def entries(self, domains: range, view: View) -> Entries:
         """The terms of this block's units in these domains."""
-        families, sums, membership = self.families, self.sums, view.block.membership
+        families = self.families
+        sums = self.sums
+        membership = view.block.membership
         usable = np.array([families.population(domain, view) for domain in domains]).T & (
             self.status[domains] == "ok"
         )
@@ -140,7 +146,8 @@ class DomainMeans:
     def bit_rows(self, entries: Entries, view: View) -> np.ndarray:
         """`[entry]`: where `Membership.bits` holds its lanes."""
         stored = _stored(view)
-        kept, row = np.flatnonzero(stored), np.empty(stored.size, np.int32)
+        kept = np.flatnonzero(stored)
+        row = np.empty(stored.size, np.int32)
         row[kept] = np.arange(len(kept))
         return row[entries.unit * stored.shape[1] + self.families.condition[entries.domain]]
 

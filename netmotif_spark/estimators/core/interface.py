@@ -55,7 +55,9 @@ class Estimator(ABC):
     support: ClassVar[Supported] = PLAIN
 
     def __init__(self, means: Means, sums: Any) -> None:
-        self.means, self.setting, self.method = means, means.setting, means.setting.contrast.method
+        self.means = means
+        self.setting = means.setting
+        self.method = means.setting.contrast.method
         self.fit(sums)
 
     @staticmethod

@@ -50,7 +50,8 @@ class Fitted:
         return {quantity: column for column, quantity in enumerate(quantities)}
 
     def contribute(self, block: Exposed) -> Contributions:
-        view, domains = View(self.means.setting, block), self.means.domains
+        view = View(self.means.setting, block)
+        domains = self.means.domains
         influence = np.zeros((len(self.columns), len(block.units)))
         by_quantity = dict(zip(self.columns, influence, strict=True))
         for estimator in self.estimators:
@@ -89,7 +90,8 @@ def fit_estimators(
 
 def add_errors(blocks: Blocks[Exposed], fitted: Fitted, sums: Sums) -> tuple[Fitted, Errors]:
     """The second pass. It runs again if `max_std_error` moves a K, since some terms depend on that."""
-    means, variances = fitted.means, _variances(blocks, fitted, sums)
+    means = fitted.means
+    variances = _variances(blocks, fitted, sums)
     chosen = tuple(_first_precise(means, variances, target) for target in means.setting.targets)
     if chosen != means.chosen:
         fitted = Fitted.of(map(type, fitted.estimators), replace(means, chosen=chosen), sums)
@@ -107,8 +109,10 @@ def _sums(setting: Setting, families: Families, kinds: list[type[Estimator]], bl
 
 
 def _variances(blocks: Blocks[Exposed], fitted: Fitted, sums: Sums) -> Variances:
-    contrast, domains = fitted.means.setting.contrast, fitted.means.domains.families.domains
-    method, units = contrast.method, contrast.layout.units
+    contrast = fitted.means.setting.contrast
+    domains = fitted.means.domains.families.domains
+    method = contrast.method
+    units = contrast.layout.units
     how = choose_method(method, units, sums.sketch)
     sizes = sums.domains.population if how == "conservative" else sums.domains.units
     volume = Volume(units, sizes, len(fitted.columns), float(sums.sketch.memberships))

@@ -69,7 +69,8 @@ def _of_design(design: Randomization) -> set[str]:
 
 
 def _of_metric(coverage: Coverage) -> set[str]:
-    metric, parts = coverage.metric, coverage.event_parts
+    metric = coverage.metric
+    parts = coverage.event_parts
     has = {
         "a units column": len(parts) < len(metric.parts),
         "a window": any(part.window for part in parts),

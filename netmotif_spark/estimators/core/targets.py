@@ -38,7 +38,8 @@ class Setting:
     @cached_property
     def targets(self) -> list[Target]:
         """Each metric over everyone, in order, and then the segments."""
-        method, levels = self.contrast.method, self.contrast.layout.categories
+        method = self.contrast.method
+        levels = self.contrast.layout.categories
         metrics = range(len(self.outcomes))
         groups: list[tuple[int, str | None, int]] = [(metric, None, 0) for metric in metrics]
         groups += [
@@ -93,9 +94,11 @@ class View:
     @cached_property
     def readings(self) -> list[TargetValues]:
         """One per target."""
-        contrast, units = self.setting.contrast, self.block.units
+        contrast = self.setting.contrast
+        units = self.block.units
         metrics = [outcome.read(units) for outcome in self.setting.outcomes]
-        honest, readings = units.fold >= contrast.first_estimation_fold, []
+        honest = units.fold >= contrast.first_estimation_fold
+        readings = []
         for target in self.setting.targets:
             both, known = metrics[target.metric]
             if target.segment:

@@ -16,9 +16,11 @@ from netmotif_spark.results.records import (
 )
 from netmotif_spark.results.wording import number, p_text
 
-REACH_LEVEL, CURVATURE_LEVEL = 0.02, 0.01
+REACH_LEVEL = 0.02
+CURVATURE_LEVEL = 0.01
 LONGEST_STRETCH = 1 / 3
-USEFUL_LIFT, USEFUL_PAIRS = 0.05, 30
+USEFUL_LIFT = 0.05
+USEFUL_PAIRS = 30
 
 
 def response_checks(tests: ResponseTests) -> list[Check]:
@@ -109,7 +111,8 @@ class Allocation:
 
         `enrolled` thins out the randomization units.
         """
-        (control, treated), rand_units = shares, self.rand_units * enrolled / self.enrolled
+        control, treated = shares
+        rand_units = self.rand_units * enrolled / self.enrolled
         beyond = (1 - enrolled) / enrolled
         step = (
             (1 + beyond) ** 2 * (1 - treated) / treated

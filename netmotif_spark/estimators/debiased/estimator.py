@@ -46,7 +46,8 @@ from netmotif_spark.results.records import (
 
 MOST_STUCK = 0.05
 MOST_DEPENDENCE = 0.05
-LEAST_PAIRED, NEGLIGIBLE_SHARE = 5, 0.01
+LEAST_PAIRED = 5
+NEGLIGIBLE_SHARE = 0.01
 PAIRS_PER_FREEDOM = 4  # Their terms are heavy-tailed, so a few of them say little about their own spread.
 DENOMINATOR_NOISE = 0.25
 
@@ -95,7 +96,9 @@ class Debiased(Estimator):
         around = ResidualPass(self.setting, self.models, outside)
         found = around.run(blocks, float(self.totals.spokes))
         assert found.block and found.covariances and found.rand_units and found.reach
-        self.found, self.covariances, self.tests = found.block, found.covariances, []
+        self.found = found.block
+        self.covariances = found.covariances
+        self.tests = []
         for metric in range(len(self.models)):
             known_share = float(found.block.targets[metric].units / self.setting.contrast.layout.units)
             self.tests.append(
@@ -114,7 +117,8 @@ class Debiased(Estimator):
         return 1 - float(ratio(self.totals.reachable, self.totals.reachable + self.totals.spokes, 0.0))
 
     def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
-        maker, on_side = EstimateMaker(self.means, errors, target), self.found.targets[target.number].on_side
+        maker = EstimateMaker(self.means, errors, target)
+        on_side = self.found.targets[target.number].on_side
         comparison, status = self._compare(errors, target)
         for estimand, numbers in self._effect(comparison).items():
             yield replace(
@@ -163,7 +167,8 @@ class Debiased(Estimator):
             yield from curves.points(side, target.metric, comparison.linear(ONLY[as_run]), launched)
 
     def _effect(self, comparison: Comparison) -> dict[Estimand, Numbers]:
-        control, treated = ONLY["no one"], ONLY[self.method.launch]
+        control = ONLY["no one"]
+        treated = ONLY[self.method.launch]
         direct = ONLY["treated as run"] - ONLY["control as run"]
         parts: dict[Estimand, np.ndarray] = {"direct": direct, "spillover": treated - control - direct}
         if self.totals.outside or self.totals.reachable:
@@ -175,8 +180,10 @@ class Debiased(Estimator):
 
     def _compare(self, errors: Errors, target: Target) -> tuple[Comparison, Status]:
         """The five means with their covariance, and their status."""
-        sums, covariances = self.found.targets[target.number], self.covariances[target.number]
-        outputs, units = sums.parts.shape[1], max(int(sums.units), 1)
+        sums = self.found.targets[target.number]
+        covariances = self.covariances[target.number]
+        outputs = sums.parts.shape[1]
+        units = max(int(sums.units), 1)
         both = np.tile(target.outcome.typical, (len(MEANS), 1))
         both[:, :outputs] += PARTS_OF @ sums.parts / units
         both[:, 0] += target.shift
@@ -216,7 +223,8 @@ class Debiased(Estimator):
         return replace(comparison, freedom=lambda coefficients: freedom, magnitude=magnitude), status
 
     def _allocation(self, target: Target) -> checks.Allocation:
-        sums, units = self.found.targets[target.number], self.setting.contrast.layout.units
+        sums = self.found.targets[target.number]
+        units = self.setting.contrast.layout.units
         return checks.Allocation(
             units, sums.on_side / sums.units, float(self.totals.free_rand_units / units), self._enrolled_share
         )

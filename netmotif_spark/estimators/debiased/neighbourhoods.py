@@ -37,8 +37,10 @@ def route(block: Exposed, buckets: int) -> Iterator[tuple[int, np.ndarray, Route
 
     Egos go to their own randomization unit's too.
     """
-    draw, spokes = block.friends.draw, block.friends.spokes
-    home, ego = bucket_of(draw.rand_unit, buckets), row_of(spokes.start)
+    draw = block.friends.draw
+    spokes = block.friends.spokes
+    home = bucket_of(draw.rand_unit, buckets)
+    ego = row_of(spokes.start)
     for destination, sent in groups_of(bucket_of(spokes.rand_unit, buckets), buckets):
         counts = np.bincount(ego[sent], minlength=len(home))
         going = np.flatnonzero((counts > 0) | (home == destination))
@@ -60,15 +62,19 @@ class Neighbourhoods:
     """
 
     def __init__(self, routed: RoutedEgos, bucket: int, buckets: int) -> None:
-        self.routed, self.draw, self.clustered = routed, routed.draw, routed.friend is not None
-        draw, self.start = routed.draw, starts(routed.spoke_count)
+        self.routed = routed
+        self.draw = routed.draw
+        self.clustered = routed.friend is not None
+        draw = routed.draw
+        self.start = starts(routed.spoke_count)
         self.residents = np.flatnonzero(bucket_of(draw.rand_unit, buckets) == bucket)
         self.rand_units, first, place = np.unique(
             draw.rand_unit[self.residents], return_index=True, return_inverse=True
         )
         self.shape = len(draw.rand_unit), len(self.rand_units)
         self.own = sparse.csr_array((np.ones(len(place)), (self.residents, place)), self.shape)
-        side, chances = draw.side[self.residents[first]], draw.chances[self.residents[first]].astype(float)
+        side = draw.side[self.residents[first]]
+        chances = draw.chances[self.residents[first]].astype(float)
         self.excess = excess_of(side, chances)  # [rand_unit, side]
         self.centred, self.treatment_variance = centred_treatment(side, chances)  # [rand_unit]
         # Clusters' members always have many randomization units in common.
@@ -109,7 +115,8 @@ class Neighbourhoods:
         """Under clusters: `[(own rand_unit, free rand_unit), ego]`, and each such pair's free randomization
         unit.
         """
-        ego, rand_unit = row_of(self.counts.indptr), self.counts.indices
+        ego = row_of(self.counts.indptr)
+        rand_unit = self.counts.indices
         codes, pair = np.unique(self.own_rank[ego] * self.shape[1] + rand_unit, return_inverse=True)
         members = sparse.csr_array((np.ones(len(ego)), (pair, ego)), (len(codes), self.shape[0]))
         return members, codes % max(self.shape[1], 1)
@@ -119,7 +126,9 @@ class Neighbourhoods:
         """`[ego, friend]` to step in by and to step out by, and each ego's walks back to its randomization
         unit.
         """
-        routed, friend, friends = self.routed, self.rand_unit_of, self.shape[1]
+        routed = self.routed
+        friend = self.rand_unit_of
+        friends = self.shape[1]
         ego = row_of(self.start)
         alike: np.ndarray | int = 1  # The friend's friends who are in the ego's randomization unit
         if routed.key is not None:

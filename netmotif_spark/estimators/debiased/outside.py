@@ -30,7 +30,9 @@ class Bands(Record):
 
     @classmethod
     def of(cls, friends: Friends) -> "Bands":
-        band, membership, draw = _band(friends), friends.free > 0, friends.draw
+        band = _band(friends)
+        membership = friends.free > 0
+        draw = friends.draw
         columns = (draw.reachable * ~membership, membership, draw.friends * membership)
         return cls(*(np.bincount(band, column, len(BAND_EDGES) + 1) for column in columns))
 
@@ -39,11 +41,15 @@ class OutsideFriends:
     def __init__(self, bands: Bands, per_friend: float | None = None) -> None:
         self.per_friend = per_friend  # If enrolment was random, it is known for everyone.
         # Thin bands join the next, and a thin last one joins the one before.
-        group, number, gathered = np.zeros(len(bands.others), int), 0, 0
+        group = np.zeros(len(bands.others), int)
+        number = 0
+        gathered = 0
         for band, users in enumerate(bands.others):
-            group[band], gathered = number, gathered + users
+            group[band] = number
+            gathered = gathered + users
             if gathered >= LEAST_PER_BAND:
-                number, gathered = number + 1, 0
+                number = number + 1
+                gathered = 0
         group = np.minimum(group, max(number - 1, 0))
         self.carried = ratio(
             np.bincount(group, bands.stranded), np.bincount(group, bands.friends_of_others), 0.0

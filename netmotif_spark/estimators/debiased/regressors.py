@@ -54,8 +54,11 @@ class CommonColumns:
     """Fixed columns, then those that move with friends' arms. Ones stand in for a metric's pre-period."""
 
     def __init__(self, view: View, pre_columns: int) -> None:
-        self.view, units, friends = view, view.block.units, view.block.friends
-        self.weighted, self.side = friends.weighted, units.side
+        self.view = view
+        units = view.block.units
+        friends = view.block.friends
+        self.weighted = friends.weighted
+        self.side = units.side
         self.fold = (
             states(friends.draw.rand_unit, view.setting.contrast.method.seed, Stream.WORKING) % FOLDS
         ).astype(int)
@@ -66,7 +69,8 @@ class CommonColumns:
         self.by_degree = np.hstack([ratio(1.0, self.friends, 0.0), np.log1p(self.friends)])
 
     def _segments(self) -> np.ndarray:
-        contrast, values = self.view.setting.contrast, self.view.block.units.values
+        contrast = self.view.setting.contrast
+        values = self.view.block.units.values
         flags = [
             values[:, contrast.layout.category_column(name)] == level
             for name in contrast.method.segments
@@ -76,7 +80,8 @@ class CommonColumns:
         return np.array(flags[:MAX_SEGMENT_COLUMNS], float).reshape(-1, len(values)).T
 
     def _fixed(self, side: int) -> tuple[np.ndarray, np.ndarray]:
-        weighted, triangles = self.weighted, self.view.block.units.log_census[:, [2]]
+        weighted = self.weighted
+        triangles = self.view.block.units.log_census[:, [2]]
         treated = (
             weighted.expected[:, side] if side == TREATED else weighted.total - weighted.expected[:, side]
         )
@@ -94,7 +99,8 @@ class CommonColumns:
 
     def _moving(self, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`shift` is `[unit, weighting]`: the weighted shares, less their expected values."""
-        share, ties = shift[:, :1], shift[:, 1:]
+        share = shift[:, :1]
+        ties = shift[:, 1:]
         return _joined(
             [
                 (Group.SHARE, share),
@@ -154,14 +160,17 @@ class Regressors:
     """One metric's columns: the common ones, with its own pre-period put in."""
 
     def __init__(self, common: CommonColumns, pre: np.ndarray) -> None:
-        self.common, self.pre, self.fold = common, pre, common.fold
+        self.common = common
+        self.pre = pre
+        self.fold = common.fold
 
     def _own(
         self, columns: np.ndarray, groups: np.ndarray, rows: np.ndarray | slice = slice(None)
     ) -> np.ndarray:
         if not self.pre.shape[1]:
             return columns
-        columns, pre = columns.copy(), self.pre[rows]
+        columns = columns.copy()
+        pre = self.pre[rows]
         for group in (Group.PRE_PERIOD, Group.SHARE_BY_PRE_PERIOD):
             for of_pre, column in enumerate(np.flatnonzero(groups == group)):
                 columns[:, column] *= pre[:, of_pre]

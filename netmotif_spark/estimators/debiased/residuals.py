@@ -83,7 +83,8 @@ class ResidualPass:
 
         A second takes the walks one step further.
         """
-        units, metrics = self.setting.contrast.layout.units, len(self.models)
+        units = self.setting.contrast.layout.units
+        metrics = len(self.models)
 
         def bucket_bytes(buckets: int) -> float:  # Twice what arrives: the work on it takes as much again.
             copies = 1 - (1 - 1 / buckets) ** (1 + spokes / units)
@@ -94,7 +95,8 @@ class ResidualPass:
         return gathered.exchange(partial(_send_onward, buckets), _finish, buckets).reduce(unchanged)
 
     def _send(self, buckets: int, block: Exposed) -> Iterator[tuple[int, ResidualParcel]]:
-        contrast, outside_weight = self.setting.contrast, self.outside.outside_weight(block.friends)
+        contrast = self.setting.contrast
+        outside_weight = self.outside.outside_weight(block.friends)
         residuals, tests, sums = self._read(View(self.setting, block), outside_weight)
         columns = [contrast.layout.category_column(name) for name in contrast.method.segments]
         segments = np.nan_to_num(block.units.values[:, columns] + 1).astype(np.uint8)
@@ -112,12 +114,18 @@ class ResidualPass:
     def _read(
         self, view: View, outside_weight: np.ndarray
     ) -> tuple[list[np.ndarray], TestResiduals, BlockSums]:
-        setting, block, friends = self.setting, view.block, view.block.friends
-        weights, inverse = own_terms(friends.draw, outside_weight), ratio(1.0, block.rand_units.chance, 0.0)
+        setting = self.setting
+        block = view.block
+        friends = view.block.friends
+        weights = own_terms(friends.draw, outside_weight)
+        inverse = ratio(1.0, block.rand_units.chance, 0.0)
         products = expected_products(friends, outside_weight)
-        residuals, targets, columns = [], {}, []
+        residuals = []
+        targets = {}
+        columns = []
         for metric, (regressors, values, known) in enumerate(read_metrics(view)):
-            outcome, model = setting.outcomes[metric], self.models[metric]
+            outcome = setting.outcomes[metric]
+            model = self.models[metric]
             full, plain = model.residuals(regressors, values, known)
             outputs = 1 if outcome.denominator is None else 2
             residuals.append(full[:, :outputs] * inverse[:, None])
@@ -152,7 +160,8 @@ class ResidualPass:
         got = drain(parcels)
         if not len(got.outside_weight):
             return ResidualSums(got.block)
-        near, covariances = Neighbourhoods(got.routed, bucket, buckets), {}
+        near = Neighbourhoods(got.routed, bucket, buckets)
+        covariances = {}
         segments = self.setting.contrast.method.segments
         for segment, level in dict.fromkeys(
             (target.segment, target.level) for target in self.setting.targets
@@ -168,7 +177,8 @@ class ResidualPass:
 
 def _predictions(model: WorkingModel, regressors: Regressors, outside_weight: np.ndarray) -> np.ndarray:
     """`[unit, part, (y, d)]`"""
-    fold, fixed = regressors.fold, regressors.fixed[CONTROL].shape[1]
+    fold = regressors.fold
+    fixed = regressors.fixed[CONTROL].shape[1]
     as_run = [predict(regressors.fixed[side], model.full[side, :, :fixed], fold) for side in SIDES]
     steps = [predict(regressors.to_full[side], model.full[side, :, fixed:], fold) for side in SIDES]
     outside = np.zeros_like(steps[0])
@@ -182,7 +192,8 @@ def _predictions(model: WorkingModel, regressors: Regressors, outside_weight: np
 def _target_sums(
     friends: Friends, rows: np.ndarray, terms: np.ndarray, products: np.ndarray, residuals: np.ndarray
 ) -> TargetSums:
-    counted, outputs = np.zeros(len(terms)), residuals.shape[1]
+    counted = np.zeros(len(terms))
+    outputs = residuals.shape[1]
     counted[rows] = 1
     squares = (residuals[:, :, None] * residuals[:, None, :]).reshape(len(terms), -1) * counted[:, None]
     expected = np.tensordot(products, squares, (0, 0)).reshape(*products.shape[1:], outputs, outputs)

@@ -15,7 +15,8 @@ from netmotif_spark.results.records import (
     ResponsePoint,
 )
 
-BINS, FINE_BINS = 21, 101
+BINS = 21
+FINE_BINS = 101
 LEAST_UNITS = 20  # In a bin that is drawn
 TAIL = 0.01
 
@@ -36,7 +37,8 @@ class CurveSums(Record):
         draw = friends.draw
         total = draw.inside + draw.reachable if count_outside else draw.inside
         rows = np.flatnonzero((draw.side != OTHER) & (total > 0))
-        share, side = friends.treated[rows] / total[rows], draw.side[rows].astype(int)
+        share = friends.treated[rows] / total[rows]
+        side = draw.side[rows].astype(int)
 
         def binned(columns: np.ndarray, bins: int) -> np.ndarray:
             place = side * bins + np.rint(share * (bins - 1)).astype(int)

@@ -32,7 +32,9 @@ from netmotif_spark.estimators.debiased.neighbourhoods import Neighbourhoods
 from netmotif_spark.inference.intervals import two_sided
 
 LINEAR, QUADRATIC, CUBIC = range(3)  # The columns of `Draw.centred_products`
-ONES, SIGNS = -2, -1  # The last columns of `TestResiduals.reach`, which measure the walks
+# The last columns of `TestResiduals.reach`, which measure the walks
+ONES = -2
+SIGNS = -1
 ROUNDING = 1e-4  # Residuals of this many standard deviations are no evidence.
 
 
@@ -59,7 +61,8 @@ class EgoSums(Record):
     @classmethod
     def of(cls, residuals: TestResiduals, known: np.ndarray, friends: Friends) -> "EgoSums":
         on_side = by_side(friends.draw.side)
-        products, variances = friends.draw.centred_products, friends.product_variances
+        products = friends.draw.centred_products
+        variances = friends.product_variances
         orders = (LINEAR, QUADRATIC, CUBIC)
         return cls(
             np.array([(on_side * products[:, order]) @ residuals.of_order(order) for order in orders]),
@@ -99,7 +102,10 @@ class RandUnitTerms:
     """
 
     def __init__(self, near: Neighbourhoods) -> None:
-        self.near, draw, own, counts = near, near.draw, near.own, near.counts
+        self.near = near
+        draw = near.draw
+        own = near.own
+        counts = near.counts
         products = draw.centred_products.astype(float)
         self.as_ego = self._by_side(own)(_per_entry(own, products[:, LINEAR]))
         with_weights = self._by_side(counts)
@@ -117,7 +123,8 @@ class RandUnitTerms:
 
     def covariances(self, spillover: np.ndarray, curvature: np.ndarray) -> list[np.ndarray]:
         """`[side, side]` each: of the three orders as drawn, and of the first as expected."""
-        centred, variance = self.near.centred[:, None], self.near.treatment_variance[:, None]
+        centred = self.near.centred[:, None]
+        variance = self.near.treatment_variance[:, None]
         as_ego, pull = ((matrix @ spillover).reshape(-1, 2) for matrix in (self.as_ego, self.pull))
         # Two friends are each other's randomization units.
         mutual = as_ego.T @ (pull * centred)
@@ -231,7 +238,8 @@ class ResponseTests:
         cls, egos: EgoSums, rand_units: RandUnitSums, reach: ReachSums, metric: int, known_share: float
     ) -> "ResponseTests":
         def term(order: int) -> Term:
-            totals, information = egos.statistic[order, :, metric], egos.information[order, :, metric]
+            totals = egos.statistic[order, :, metric]
+            information = egos.information[order, :, metric]
             # Each estimate of the variance can be too small by chance, above all on a rare or skewed metric.
             diagonal = np.diag(egos.diagonal[order, :, metric])
             # Around a hub that is nearly everyone's only friend, the terms can cancel in both of the others.

@@ -15,7 +15,8 @@ from netmotif_spark.results.records import Check, Interval
 ERRORS = 2  # A departure is ruled out if it is this many standard errors beyond its estimate.
 # Departures that matter, as coefficients relative to the effect of friends. A response that has levelled off
 # by full exposure has a quadratic coefficient of 2.
-CURVE_THAT_MATTERS, REACH_THAT_MATTERS = 1.5, 0.4
+CURVE_THAT_MATTERS = 1.5
+REACH_THAT_MATTERS = 0.4
 # Where the data set no limit, this one holds. It is feedback that passes on 80% at each step.
 MOST_TIMES_SPILLOVER = 4
 

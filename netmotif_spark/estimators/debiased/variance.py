@@ -62,10 +62,12 @@ def own_terms(draw: Draw, outside_weight: np.ndarray) -> np.ndarray:
 
 def expected_products(friends: Friends, outside_weight: np.ndarray) -> np.ndarray:
     """`[ego, part, part]`: the mean product of `own_terms`, over re-randomizations of its friends."""
-    (control, treated), out = by_side(friends.draw.side), np.zeros((len(outside_weight), PARTS, PARTS))
+    control, treated = by_side(friends.draw.side)
+    out = np.zeros((len(outside_weight), PARTS, PARTS))
     # A randomization unit's excesses on the two sides have a covariance of -1.
     apart = friends.excess_variance + (friends.free_rand_units * friends.draw.inflation)[:, None]
-    out[:, CONTROL_AS_RUN, CONTROL_AS_RUN], out[:, TREATED_AS_RUN, TREATED_AS_RUN] = control, treated
+    out[:, CONTROL_AS_RUN, CONTROL_AS_RUN] = control
+    out[:, TREATED_AS_RUN, TREATED_AS_RUN] = treated
     out[:, CONTROL_STEP, CONTROL_STEP] = control * friends.excess_variance[:, CONTROL]
     out[:, TREATED_STEP, TREATED_STEP] = treated * friends.excess_variance[:, TREATED]
     out[:, TREATED_STEP, OUTSIDE_STEP] = out[:, OUTSIDE_STEP, TREATED_STEP] = (
@@ -84,29 +86,36 @@ class LaunchTerms:
         def some(matrix: sparse.csr_array) -> sparse.csr_array:
             return matrix if rows is None else matrix[rows]
 
-        self.at, self.touches, own = at, some(near.touches), some(near.own)
+        self.at = at
+        self.touches = some(near.touches)
+        own = some(near.own)
         self.residents = np.flatnonzero(np.diff(own.indptr))
         self.own = own[self.residents]
         self.weights = own_terms(near.draw, outside_weight)[at][self.residents]
         self.factors = (step_factors(near.draw, outside_weight) * near.draw.inflation[:, None])[at]
-        self.excess, self.cliquish = step_excess(near.excess), near.cliquish[:, None]
+        self.excess = step_excess(near.excess)
+        self.cliquish = near.cliquish[:, None]
         products = (self.excess[:, :, None] * self.excess[:, None, :]).reshape(-1, 9) * (1 + self.cliquish)
         if near.clustered:
             pairs, rand_unit = near.rand_unit_pairs
-            self.pairs, self.pair_products = pairs[:, at], products[rand_unit]
+            self.pairs = pairs[:, at]
+            self.pair_products = products[rand_unit]
         else:
-            self.pairs, self.pair_products = None, self.touches @ products
+            self.pairs = None
+            self.pair_products = self.touches @ products
             # Each ego is its own pair, so its factors can be put in once for all metrics.
             self.pair_products *= (self.factors[:, :, None] * self.factors[:, None, :]).reshape(-1, 9)
 
     def covariances(self, residuals: np.ndarray) -> Covariances:
         """`residuals` is `[ego, output]`, over each ego's chance of its arm."""
-        residuals, outputs = residuals[self.at], residuals.shape[1]
+        outputs = residuals.shape[1]
+        residuals = residuals[self.at]
         own = (self.weights[:, :, None] * residuals[self.residents, None, :]).reshape(-1, PARTS * outputs)
         steps = (self.factors[:, :, None] * residuals[:, None, :]).reshape(-1, 3 * outputs)
         as_ego = self.own.T @ own
         as_friend = (self.touches.T @ steps) * np.repeat(self.excess, outputs, axis=1)
-        around, at_steps = as_ego.copy(), slice(CONTROL_STEP * outputs, None)
+        around = as_ego.copy()
+        at_steps = slice(CONTROL_STEP * outputs, None)
         around[:, at_steps] += as_friend
         dependent = around.T @ around
         # Two egos who share several friends also covary through one's response to a friend and the other's
@@ -123,7 +132,8 @@ class LaunchTerms:
         if self.pairs is None:
             squares = (residuals[:, :, None] * residuals[:, None, :]).reshape(-1, outputs**2)
             return [list(row) for row in (self.pair_products.T @ squares).reshape(3, 3, outputs, outputs)]
-        paired, products = (self.pairs @ steps).reshape(-1, 3, outputs), self.pair_products.reshape(-1, 3, 3)
+        paired = (self.pairs @ steps).reshape(-1, 3, outputs)
+        products = self.pair_products.reshape(-1, 3, 3)
         return [
             [(paired[:, a] * products[:, a, b, None]).T @ paired[:, b] for b in range(3)] for a in range(3)
         ]

@@ -32,8 +32,10 @@ class Surroundings:
     """A block's spokes, kept or not, and their free randomization units."""
 
     def __init__(self, contrast: Contrast, block: Egos) -> None:
-        self.contrast, self.block = contrast, block
-        topology, members = block.topology, block.members
+        self.contrast = contrast
+        self.block = block
+        topology = block.topology
+        members = block.members
         self.side = contrast.side_of(members.arm)  # [member]
         self.chances = design_chances(
             contrast.design, members, contrast.arm, contrast.lanes
@@ -88,8 +90,11 @@ class Surroundings:
 
 
 def read_friends(contrast: Contrast, block: Egos) -> Friends:
-    around, topology, rand_unit = Surroundings(contrast, block), block.topology, block.members.rand_unit
-    own_side, friends = around.side[topology.own], np.maximum(topology.degree + block.outside, 1)
+    around = Surroundings(contrast, block)
+    topology = block.topology
+    rand_unit = block.members.rand_unit
+    own_side = around.side[topology.own]
+    friends = np.maximum(topology.degree + block.outside, 1)
     excess, inflation, stuck = _excess(around)
     centred, variance = centred_treatment(around.side, around.chances)
     powers = [around.over_rand_units(centred**k, k) / friends.astype(float) ** k for k in (1, 2, 3)]
@@ -146,7 +151,8 @@ def _symmetric_sums(first: np.ndarray, second: np.ndarray, third: np.ndarray) ->
 
 def _excess(around: Surroundings) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Per ego: `Draw.excess`, `Draw.inflation`, and whether it is stuck."""
-    members, own = around.block.members, around.block.topology.own
+    members = around.block.members
+    own = around.block.topology.own
     impossible = (around.chances == 0).any(axis=1)
     stuck = impossible[own] | (around.over_rand_units(impossible.astype(float)) > 0)
     if around.contrast.design.kind != "fixed":
@@ -154,7 +160,8 @@ def _excess(around: Surroundings) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     # Given the ego's arm, its stratum has one place fewer. And friends in one stratum compete for its
     # places, so their sum moves less than under coins: scaling it up keeps the weight exactly unbiased.
     assert members.stratum is not None and members.arm_counts is not None
-    ego, member = row_of(around.free_rand_units.indptr), around.free_rand_units.indices
+    ego = row_of(around.free_rand_units.indptr)
+    member = around.free_rand_units.indices
     strata, stratum = np.unique(members.stratum, return_inverse=True)
     same = stratum[member] == stratum[own][ego]
     others = members.arm_counts.sum(axis=1)[member] - same
@@ -171,7 +178,8 @@ def _excess(around: Surroundings) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _independence(around: Surroundings) -> tuple[np.ndarray, np.ndarray]:
     """`Support.together` and `Support.apart`. The other designs' dependence is known."""
-    contrast, own = around.contrast, around.block.topology.own
+    contrast = around.contrast
+    own = around.block.topology.own
     if contrast.design.kind != "supplied":
         return np.zeros(0), np.zeros(0)
     planes = supplied_planes(around.block.members, contrast.arm, contrast.lanes)[
@@ -188,13 +196,14 @@ def _independence(around: Surroundings) -> tuple[np.ndarray, np.ndarray]:
 
 def _triangles(block: Egos) -> tuple[np.ndarray, np.ndarray]:
     """`Spokes.closed` of the kept spokes, and `Draw.cliquish`. Sampled links stand for those unseen."""
-    topology, ego = block.topology, row_of(block.topology.start)
-    whole, kept = topology.degree.astype(float), topology.census[:, 0].astype(float)
-    per_spoke, per_link = ratio(whole, kept, 0.0)[ego], ratio(whole - 1, kept - 1, 0.0)[ego]
-    through, rand_units = (
-        1.0 / topology.member_degree[topology.neighbor],
-        block.members.rand_unit[topology.neighbor],
-    )
+    topology = block.topology
+    ego = row_of(block.topology.start)
+    whole = topology.degree.astype(float)
+    kept = topology.census[:, 0].astype(float)
+    per_spoke = ratio(whole, kept, 0.0)[ego]
+    per_link = ratio(whole - 1, kept - 1, 0.0)[ego]
+    through = 1.0 / topology.member_degree[topology.neighbor]
+    rand_units = block.members.rand_unit[topology.neighbor]
     closed = closed_walks(topology.start, topology.link_start, topology.link, through, rand_units)
     # The share of its friends that the ego has in common with one friend, times that friend's share.
     overlap = (np.diff(topology.link_start) * per_link) ** 2 * through / whole[ego]
@@ -204,7 +213,9 @@ def _triangles(block: Egos) -> tuple[np.ndarray, np.ndarray]:
 
 def _weightings(around: Surroundings) -> Iterator[np.ndarray]:
     """`[spoke]` each. They only lower the variance, so none needs to be right."""
-    contrast, block, topology = around.contrast, around.block, around.block.topology
+    contrast = around.contrast
+    block = around.block
+    topology = around.block.topology
 
     def as_shares(weights: np.ndarray) -> np.ndarray:
         return weights * ratio(1.0, around.per_ego(weights), 0.0)[around.ego]
@@ -243,7 +254,10 @@ def _weighted(around: Surroundings) -> Weighted:
     on_side = np.column_stack([around.side == side for side in SIDES])
     columns = np.column_stack([on_side, around.chances, np.ones(len(on_side))])
     own_side = np.maximum(around.side[around.block.topology.own], 0)
-    observed, expected, totals, frees = [], [], [], []
+    observed = []
+    expected = []
+    totals = []
+    frees = []
     for weights in _weightings(around):
         drawn, chances, free = np.split(around.matrix(weights * around.is_free) @ columns, [2, 4], axis=1)
         total = around.per_ego(weights)

@@ -65,7 +65,8 @@ class WorkingModel:
 
     @classmethod
     def fit(cls, moments: Moments, outcome: Outcome) -> "WorkingModel":
-        full, plain = np.zeros_like(moments.products), np.zeros_like(moments.products)
+        full = np.zeros_like(moments.products)
+        plain = np.zeros_like(moments.products)
         linear = np.array([1.0, -outcome.typical[0] / outcome.typical[1], 0.0])
         for side in SIDES:
             for judged, outputs in ((linear, [Y, D]), (np.eye(3)[ASINH], [ASINH])):
@@ -95,17 +96,21 @@ def predict(columns: np.ndarray, slopes: np.ndarray, fold: np.ndarray) -> np.nda
 
 def _forward_selection(moments: Moments, side: int, judged: np.ndarray) -> Iterator[tuple[Group, np.ndarray]]:
     """Yields the coefficients each time that a group lowers the held-out error of `outputs @ judged`."""
-    gram, products = moments.gram[side], moments.products[side]
+    gram = moments.gram[side]
+    products = moments.products[side]
     scale = ratio(1.0, np.sqrt(np.diag(gram.sum(axis=0))), 0.0)
-    gram, products = gram * np.outer(scale, scale), products * scale[:, None]
+    gram = gram * np.outer(scale, scale)
+    products = products * scale[:, None]
     total = judged @ moments.squares[side].sum(axis=0) @ judged
-    kept, best = np.zeros(len(scale), bool), np.inf
+    kept = np.zeros(len(scale), bool)
+    best = np.inf
     for group in Group:
         added = (moments.groups == group) & (scale > 0)
         if not added.any():
             continue
         at = np.flatnonzero(kept | added)
-        held_gram, held_products = gram[:, at[:, None], at], products[:, at]
+        held_gram = gram[:, at[:, None], at]
+        held_products = products[:, at]
         ridge = RIDGE * np.eye(len(at))
         fitted = np.linalg.solve(
             held_gram.sum(axis=0) - held_gram + ridge, held_products.sum(axis=0) - held_products
@@ -117,7 +122,8 @@ def _forward_selection(moments: Moments, side: int, judged: np.ndarray) -> Itera
             - 2 * np.vdot(slopes, held_products @ judged)
         )
         if error < best * (1 - LEAST_GAIN) - 1e-12 * total:
-            kept, best = kept | added, error
+            kept = kept | added
+            best = error
             out = np.zeros_like(products)
             out[:, at] = fitted * scale[at, None]
             yield group, out

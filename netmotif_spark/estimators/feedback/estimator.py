@@ -82,7 +82,8 @@ class Feedback(Estimator):
     def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
         if target.segment:
             return
-        maker, status = EstimateMaker(self.means, errors, target), self.statuses[target.metric]
+        maker = EstimateMaker(self.means, errors, target)
+        status = self.statuses[target.metric]
         fit = self.fits.get(target.metric)
         withheld: dict[Estimand, Numbers] = {"tau": Numbers()}
         effect = _numbers(fit, 1 - self.method.confidence) if fit and status == "ok" else withheld
@@ -110,7 +111,8 @@ def _walk(
     blocks: Blocks[Exposed], setting: Setting, models: dict[int, WorkingModel], spokes: float
 ) -> FeedbackSums:
     """Two steps build the columns. The instrument P^k z meets a column by k steps back from it."""
-    units, metrics = setting.contrast.layout.units, len(models)
+    units = setting.contrast.layout.units
+    metrics = len(models)
     buckets = blocks.buckets_for(
         lambda count: (units * 400 * metrics + (24 + 40 * metrics / count) * spokes) / count
     )
@@ -129,7 +131,9 @@ def _per_friend(shard: walks.Shard, columns: np.ndarray) -> np.ndarray:
 
 def _start(setting: Setting, models: dict[int, WorkingModel], block: Exposed) -> np.ndarray:
     """`[unit, (z, each metric's y, whether it has each)]`. y is net of covariates, to cut noise."""
-    draw, outcomes, knowns = block.friends.draw, [], []
+    draw = block.friends.draw
+    outcomes = []
+    knowns = []
     weights = ratio(draw.chances, draw.chances.sum(axis=1, keepdims=True), 0.5)
     for metric, (regressors, values, known) in enumerate(read_metrics(View(setting, block))):
         if metric in models:
@@ -148,10 +152,9 @@ def _start(setting: Setting, models: dict[int, WorkingModel], block: Exposed) ->
 def _columns(shard: walks.Shard) -> np.ndarray:
     """`[unit, metric x column]`, zero for a unit without the metric. Such a unit passes no outcome on."""
     (y, known), (friends_y, friends_known) = (np.hsplit(step[:, 1:], 2) for step in shard.steps[:2])
-    own, friends, two_steps = (
-        shard.steps[0][:, :1],
-        *(_per_friend(shard, step[:, :1]) for step in shard.steps[1:3]),
-    )
+    own = shard.steps[0][:, :1]
+    friends = _per_friend(shard, shard.steps[1][:, :1])
+    two_steps = _per_friend(shard, shard.steps[2][:, :1])
     columns = np.broadcast_arrays(y, own, friends, ratio(friends_y, friends_known, 0.0), two_steps)
     return (np.stack(columns, axis=2) * known[..., None]).reshape(len(y), -1)
 

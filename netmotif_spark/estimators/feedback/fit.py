@@ -70,10 +70,12 @@ class FeedbackFit:
         slack = self._slack(error_rate)
         kept = slack >= 0
         margins = self.errors[kept] * np.sqrt(slack[kept])
-        lower, upper = (self.taus[kept] - margins).min(), (self.taus[kept] + margins).max()
+        lower = (self.taus[kept] - margins).min()
+        upper = (self.taus[kept] + margins).max()
         if self.two_steps_fit:
             margin = np.sqrt(self.two_steps_variance * chdtri(1, error_rate))
-            lower, upper = min(lower, self.two_steps_tau - margin), max(upper, self.two_steps_tau + margin)
+            lower = min(lower, self.two_steps_tau - margin)
+            upper = max(upper, self.two_steps_tau + margin)
         tau = np.array([self.taus[self.best], lower, upper])
         found: dict[Estimand, np.ndarray] = {
             "tau": tau,

@@ -40,7 +40,9 @@ class GapRegressors:
     """
 
     def __init__(self, view: View, ball: int, side: int) -> None:
-        setting, units, shares = view.setting, view.block.units, view.block.shares
+        setting = view.setting
+        units = view.block.units
+        shares = view.block.shares
         centre = setting.contrast.centres[side]
         observed = gaps(shares.observed, shares.present, centre)
         expected, overall = (
@@ -48,7 +50,8 @@ class GapRegressors:
         )
         full = np.zeros_like(observed)
         if setting.contrast.method.adjusted == "spline":
-            hinge, knots = shares.hinges[:, ball], setting.mapping.conditions.knots[ball]
+            hinge = shares.hinges[:, ball]
+            knots = setting.mapping.conditions.knots[ball]
             observed, expected, overall, full = (
                 np.column_stack([plain, curved])
                 for plain, curved in zip(
@@ -59,7 +62,8 @@ class GapRegressors:
             )
         self.fixed = np.column_stack([np.ones(len(units)), view.covariates, units.log_census, expected])
         self.modifiers = self.fixed[:, : 1 + min(view.covariates.shape[1], MAX_INTERACTIONS)]
-        self.at_full, self.at_average = full - expected, overall - expected
+        self.at_full = full - expected
+        self.at_average = overall - expected
         self.rows = np.flatnonzero(units.side == side)
         moved = self.modifiers[self.rows, :, None] * (observed - expected)[self.rows, None, :]
         self.observed = np.column_stack(
@@ -68,7 +72,8 @@ class GapRegressors:
 
     def totals(self, population: np.ndarray) -> np.ndarray:
         """The sum of h over a population, at full exposure and at the design's average exposure."""
-        modifiers, fixed = self.modifiers.T * population, population @ self.fixed
+        modifiers = self.modifiers.T * population
+        fixed = population @ self.fixed
         return np.array([[*fixed, *(modifiers @ moved).ravel()] for moved in (self.at_full, self.at_average)])
 
 
@@ -113,7 +118,8 @@ class Arm:
 
 def read_arms(view: View) -> Iterator[list[Arm]]:
     """Each target's two arms. Targets share their regressors, unless each metric has its own spline."""
-    setting, membership = view.setting, view.block.membership
+    setting = view.setting
+    membership = view.block.membership
     built: dict[int, GapRegressors] = {}
     for target, reading in zip(setting.targets, view.readings, strict=True):
         arms = []
@@ -122,8 +128,10 @@ def read_arms(view: View) -> Iterator[list[Arm]]:
             shared = ball if setting.contrast.method.adjusted == "spline" else side
             if shared not in built:
                 built[shared] = GapRegressors(view, ball, side)
-            rows, conditions = built[shared].rows, setting.mapping.of_ball(ball)
-            ks, counted = slice(conditions.start, conditions.stop), reading.population[rows]
+            rows = built[shared].rows
+            conditions = setting.mapping.of_ball(ball)
+            ks = slice(conditions.start, conditions.stop)
+            counted = reading.population[rows]
             inside = membership.inside[rows, ks] & reading.estimation[rows, None]
             arms.append(
                 Arm(
@@ -146,7 +154,8 @@ class ArmFit:
         enough_units = units >= UNITS_PER_COEFFICIENT * max(np.trace(inverse @ sums.gram), 1)
         self.slopes = inverse @ sums.moment
         self.scale = ratio(1.0, sums.near_h[:, 0], 0.0)
-        near_h, near_y = sums.near_h * self.scale[:, None], sums.near_y * self.scale[:, None]
+        near_h = sums.near_h * self.scale[:, None]
+        near_y = sums.near_y * self.scale[:, None]
         full, average = ratio(sums.totals, sums.totals[0, 0], 0.0)
         self.residual = near_y - near_h @ self.slopes  # [k, (y, d)]
         both = np.vstack([full @ self.slopes + self.residual, average @ self.slopes]) + target.outcome.typical
@@ -223,21 +232,27 @@ class Adjusted(Estimator):
             chosen = self.means.chosen[target.number] or 0
             naive = self.means.arms.influence(ArmColumn("naive", target.number), view)
             for arm, fit in zip(arms, self.fits[target.number], strict=True):
-                rows, (means, misfit) = arm.regressors.rows, fit.influence(arm, chosen)
+                rows = arm.regressors.rows
+                means, misfit = fit.influence(arm, chosen)
                 for k in self._reported_ks(target):
                     out[_quantity(target, "mean", k)][rows] = means[:, k]
                 if self._has_parts(target):
-                    parts, total, direct = self._parts(target, chosen), means[:, chosen], means[:, -1]
-                    missed, share = total - naive[rows], np.nan_to_num(parts["missed_share"])
+                    parts = self._parts(target, chosen)
+                    total = means[:, chosen]
+                    direct = means[:, -1]
+                    missed = total - naive[rows]
+                    share = np.nan_to_num(parts["missed_share"])
                     of_share = ratio(missed - share * total, parts["direct"] + parts["spillover"], 0.0)
                     terms = (direct, total - direct, missed, np.nan_to_num(of_share), misfit)
                     for name, term in zip((*PARTS, "misfit"), terms, strict=True):
                         out[_quantity(target, name)][rows] = term
 
     def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
-        maker, fits = EstimateMaker(self.means, errors, target), self.fits[target.number]
+        maker = EstimateMaker(self.means, errors, target)
+        fits = self.fits[target.number]
         for k in self._reported_ks(target):
-            means, is_chosen = np.array([fit.mean[k] for fit in fits]), k == self.means.chosen[target.number]
+            means = np.array([fit.mean[k] for fit in fits])
+            is_chosen = k == self.means.chosen[target.number]
             effect = maker.compare(means, errors.spread(_quantity(target, "mean", k)).variance).effect()
             if is_chosen and self._has_parts(target):
                 for name, value in self._parts(target, k).items():
@@ -254,10 +269,12 @@ class Adjusted(Estimator):
 
     def details(self, errors: Errors, target: Target) -> list[Check]:
         """The fit check: is each arm's residual near full exposure more than noise?"""
-        k, fits = self.means.chosen[target.number], self.fits[target.number]
+        k = self.means.chosen[target.number]
+        fits = self.fits[target.number]
         if k is None or first_problem(self.status, *(fit.status for fit in fits)) != "ok":
             return []
-        misfit, spread = [fit.misfit[k] for fit in fits], errors.spread(_quantity(target, "misfit"))
+        misfit = [fit.misfit[k] for fit in fits]
+        spread = errors.spread(_quantity(target, "misfit"))
         rounding = target.outcome.magnitude * 1e3
         z = max(abs(studentised(misfit[side], spread.variance(np.eye(2)[side]), rounding)) for side in SIDES)
         p = min(2 * two_sided(z), 1.0)
@@ -270,7 +287,8 @@ class Adjusted(Estimator):
 
     def _chances_matter(self, errors: Errors, target: Target) -> bool:
         """Its direct effect is the unweighted fit's alone, so it is biased wherever `naive` is."""
-        naive, weighted = ArmColumn("naive", target.number), ArmColumn("weighted", target.number)
+        naive = ArmColumn("naive", target.number)
+        weighted = ArmColumn("weighted", target.number)
         bias = TAU @ (self.means.arms.mean(naive) - self.means.arms.mean(weighted))
         is_unequal = not self.setting.contrast.design.equal_chances
         return is_unequal and bias**2 > errors.arms.variances(naive).sum()
@@ -284,6 +302,7 @@ class Adjusted(Estimator):
 
     def _parts(self, target: Target, k: int) -> dict[Estimand, float]:
         control, treated = (fit.mean for fit in self.fits[target.number])
-        total, direct = treated[k] - control[k], treated[-1] - control[-1]
+        total = treated[k] - control[k]
+        direct = treated[-1] - control[-1]
         missed = total - TAU @ self.means.arms.mean(ArmColumn("naive", target.number))
         return dict(zip(PARTS, (direct, total - direct, missed, float(ratio(missed, total))), strict=True))

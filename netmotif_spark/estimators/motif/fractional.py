@@ -35,7 +35,8 @@ class FractionalQ(Estimator):
             return
         maker = EstimateMaker(self.means, errors, target)
         domains = self.means.domains_of(self.families(self.setting)[target.number])
-        slot, alone = FRACTIONAL_Q.index, np.eye(len(domains))
+        slot = FRACTIONAL_Q.index
+        alone = np.eye(len(domains))
         # Each condition's mean, and its difference from each earlier one.
         estimands = {name: alone[slot(name)] for name in FRACTIONAL_Q} | {
             f"{name}-{earlier}": alone[slot(name)] - alone[slot(earlier)]

@@ -53,9 +53,11 @@ class NearestNeighbors(Estimator):
             out[gap][:] -= self.means.arms.influence(ArmColumn("honest", gap.target), view)
 
     def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
-        maker, chosen = EstimateMaker(self.means, errors, target), self.means.chosen[target.number]
+        maker = EstimateMaker(self.means, errors, target)
+        chosen = self.means.chosen[target.number]
         for k, fraction in enumerate(self.method.k_fractions):
-            domains, status = self.means.nearest(target, k), self.means.nearest_status(target, k)
+            domains = self.means.nearest(target, k)
+            status = self.means.nearest_status(target, k)
             for name, weighting in WEIGHTINGS.items():
                 effect = maker.compare_domains(domains, weighting).effect()
                 for estimate in maker.of_effect(name, effect, list(domains), status, k == chosen):
@@ -68,7 +70,8 @@ class NearestNeighbors(Estimator):
             yield from self._weights(target)
 
     def _test(self, errors: Errors, target: Target, side: int) -> InterferenceTest:
-        arm, k = SIDE_NAMES[side], self.means.chosen[target.number]
+        arm = SIDE_NAMES[side]
+        k = self.means.chosen[target.number]
         if k is None:
             return InterferenceTest(arm=arm, status=first_problem(target.outcome.status, "no_k_qualifies"))
         effective_units = self.means.domains.effective[self.means.nearest(target, k)[side]]
@@ -88,7 +91,9 @@ class NearestNeighbors(Estimator):
         )
 
     def _checks(self, target: Target) -> list[Check]:
-        k, fractions, found = self.means.chosen[target.number], self.method.k_fractions, self.means.domains
+        k = self.means.chosen[target.number]
+        fractions = self.method.k_fractions
+        found = self.means.domains
         if k is None:
             reasons = "; ".join(
                 f"{fraction:.0%}: {self.means.nearest_shortfall(target, at) or 'over max_std_error'}"

@@ -20,7 +20,8 @@ from netmotif_spark.results.records import (
 
 def _families(setting: Setting, number: int) -> dict[int, Family]:
     """By node number. The leaves are one family, and each inner node is its own."""
-    tree, condition = setting.mapping.trees[number], setting.mapping.of_tree(number)
+    tree = setting.mapping.trees[number]
+    condition = setting.mapping.of_tree(number)
     leaves = Family(tree.metric, tuple(condition[leaf.number] for leaf in tree.leaves), held_out=True)
     inner = {
         node: Family(tree.metric, (condition[node],), held_out=True, paired=False) for node in tree.splits
@@ -64,7 +65,8 @@ class TreeLeaves(Estimator):
         return HT if self.method.tree and self.method.tree.estimator == "ht" else HAJEK
 
     def _node(self, maker: EstimateMaker, tree: ExposureTree, node: Node, domains: range) -> TreeNode:
-        contrast, split = self.setting.contrast, tree.splits.get(node.number)
+        contrast = self.setting.contrast
+        split = tree.splits.get(node.number)
         slot = 0 if split else [leaf.number for leaf in tree.leaves].index(node.number)
         mean = maker.compare_domains(domains, self._weighting).linear(np.eye(len(domains))[slot])
         status, _ = maker.standing([domains[slot]])

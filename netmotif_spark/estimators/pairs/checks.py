@@ -29,7 +29,8 @@ def outside_partners(share: float, launch: str, is_inferred: bool) -> Check:
     detail = f"In {share:.1%} of the events, the other user is outside the experiment."
     advice = "If they could never get the feature, set `launch: enrolled`."
     if launch == "enrolled":
-        passed, fate = True, "The effect is that of treating the enrolled users alone."
+        passed = True
+        fate = "The effect is that of treating the enrolled users alone."
     elif is_inferred:
         passed = share <= OUTSIDE_SHARE
         fate = (

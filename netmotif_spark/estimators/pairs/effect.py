@@ -56,7 +56,8 @@ class PairEffect:
         with_outsider, for_outsider = in_control if in_control.all() else in_all
         per_friend = self.contrast.design.outside_per_friend
         if per_friend is not None:  # Random enrolment says how many of the outsiders a launch would reach.
-            with_outsider, for_outsider = per_friend * self.sums.events[1], in_all[1]
+            with_outsider = per_friend * self.sums.events[1]
+            for_outsider = in_all[1]
         weight = float(ratio(with_outsider, for_outsider, np.inf))
         return weight if weight <= MOST_PER_OUTSIDE_EVENT else 0.0
 
@@ -86,7 +87,9 @@ class PairEffect:
         highest level that its error allows, up to the observed one.
         """
         weights = self.weights(by_mean)
-        drawn, expected, levels = self.covariances.drawn, self.covariances.expected, self.model.levels
+        drawn = self.covariances.drawn
+        expected = self.covariances.expected
+        levels = self.model.levels
         errors = ratio(np.sqrt(np.einsum("sksk->sk", expected)), np.abs(self.sums.observed), 0.0)
         raised = np.maximum(levels, np.minimum(levels + LEVEL_ERRORS * errors, 1))
         forms = ((drawn, weights), (expected, weights * levels), (expected, weights * raised))

@@ -154,7 +154,8 @@ def _status_of_values(setting: Setting, paired: PairTarget) -> Status:
 def _through_the_passes(
     blocks: Blocks[Partners], passes: PairPasses, setting: Setting, scales: Mapping[int, np.ndarray]
 ) -> Iterator[Finding]:
-    contrast, ramp = passes.contrast, passes.contrast.design.ramp
+    contrast = passes.contrast
+    ramp = passes.contrast.design.ramp
     if ramp:
         waiting = blocks.reduce(passes.waiting).events
         passes = replace(passes, stands_for=[1 + ratio(it[..., 1], it[..., 0], 0.0) for it in waiting])

@@ -151,7 +151,8 @@ class TargetEvents:
         """`[user, regressor]`. None depends on the assignment."""
         launch, own, outsiders = np.hsplit(self.before[0], len(STREAMS))
         earlier = np.hstack([own, launch - own, outsiders])
-        outcome, units = self.paired.target.outcome, self.view.units
+        outcome = self.paired.target.outcome
+        units = self.view.units
         listed = [outcome.covariates.standardised(units, outcome.pre), outcome.covariates.users(units)]
         of_owner = np.column_stack([np.ones(len(units)), np.hstack(listed)[:, :MOST_COVARIATES]])
         return np.column_stack(
@@ -159,8 +160,12 @@ class TargetEvents:
         )
 
     def sums(self) -> LaunchSums:
-        view, regressors, before = self.view, self.regressors, self.before[1]
-        parts, weights, side = len(self.paired.parts), view.user_drawn.weights, view.user_drawn.side
+        view = self.view
+        regressors = self.regressors
+        before = self.before[1]
+        parts = len(self.paired.parts)
+        weights = view.user_drawn.weights
+        side = view.user_drawn.side
         overlap = view.joint_weights - view.near.weights - view.far.weights
         totals = weights.T @ self.series
         totals[:, :parts] += overlap.T @ self.links / 2
@@ -197,7 +202,8 @@ class TargetEvents:
 
     def covariances(self, model: LaunchModel) -> tuple[LaunchCovariances, np.ndarray]:
         """With each randomization unit's `[side, series]` terms."""
-        view, parts = self.view, len(self.paired.parts)
+        view = self.view
+        parts = len(self.paired.parts)
         observed = view.rand_units.total(self.series)
         predicted = view.rand_units.total(self.regressors @ model.slopes)
         link_predicted = self.before[1] * model.link_slopes

@@ -30,7 +30,8 @@ from netmotif_spark.inference.intervals import Comparison
 from netmotif_spark.results.findings import PairPhases, PhaseEffect
 from netmotif_spark.results.records import Estimate, Finding
 
-LAUNCH_EFFECT, DIRECT_EFFECT = EVERYONE - NO_ONE, TREATED_AS_RUN - CONTROL_AS_RUN
+LAUNCH_EFFECT = EVERYONE - NO_ONE
+DIRECT_EFFECT = TREATED_AS_RUN - CONTROL_AS_RUN
 BY_DAYS = "The effect differs between the phases, so each counts for its days."
 
 

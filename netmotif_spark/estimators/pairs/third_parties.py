@@ -94,7 +94,8 @@ class Traffic:
         if view.contrast.design.clustered:
             contacts = Grouping.by(block.user, block.partner.rand_unit)
             known = np.flatnonzero(contacts.total(is_known))
-            ties, to_rows = contacts.example[known], contacts.matrix.tocsr()[known]
+            ties = contacts.example[known]
+            to_rows = contacts.matrix.tocsr()[known]
         else:
             ties = np.flatnonzero(is_known)
             to_rows = Grouping(ties, len(block.user)).matrix.T
@@ -162,7 +163,10 @@ def route_pulls(pulls: list[Pulls], buckets: int) -> Iterator[tuple[int, MetricP
 
 
 def square_pulls(parts: list[MetricPulls], bucket: int) -> ThirdPartySums:
-    statistics, covariances, partners, concentrated = [], [], [], []
+    statistics = []
+    covariances = []
+    partners = []
+    concentrated = []
     for pulls in drain(parts).by_metric:
         whole = pulls.totalled()
         centred, variance = whole.centred.T

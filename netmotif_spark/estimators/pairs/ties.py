@@ -158,7 +158,8 @@ class TieView:
         Under fixed counts they compete for a stratum's places.
         """
         joint = self.near.chances * self.far.chances
-        own, partner = self.block.users.members, self.block.partner
+        own = self.block.users.members
+        partner = self.block.partner
         if own.stratum is None or own.arm_counts is None or partner.stratum is None:
             return joint
         user = self.link_user

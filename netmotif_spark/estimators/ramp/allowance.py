@@ -35,7 +35,8 @@ class Allowances:
 
     def evidence(self, stored: Interval, remarks: list[str]) -> RampEvidence:
         """The allowance is for what the stored interval of a launch does not already take in."""
-        tests, doubts = self.tests, []
+        tests = self.tests
+        doubts = []
         between = self._between_phases()
         # Taylor's term over the longest stretch. `curvature_bias` is for two stretches of a half.
         within = np.full(2, self.curvature_bias * 2 * self.curve.furthest**2)

@@ -183,7 +183,8 @@ class Curve:
         Between two shares, that is half the gap between the upper and the lower sum. Beyond the last share
         at either end, it is the trend that leads there, carried on.
         """
-        shares, heights = self.pooling @ self.share, self.pooling @ slopes
+        shares = self.pooling @ self.share
+        heights = self.pooling @ slopes
         if len(shares) < 2:
             return 0.0, 0.0
         gap = np.abs(np.diff(heights)) @ np.diff(shares) / 2

@@ -164,7 +164,8 @@ class RampEffect:
     def details(self, named: MetricFindings) -> Iterator[Finding]:
         if self.status != "ok":
             return
-        curve, tests = self.curves[0], self.tests
+        curve = self.curves[0]
+        tests = self.tests
         unseen = checks.extrapolation(curve.share.min(), curve.share.max())
         yield checks.spillover(tests.spillover_p)
         yield checks.slopes_differ(tests.phases_differ, min(tests.slopes_p, tests.direct_p))

@@ -9,7 +9,8 @@ from netmotif_spark.estimators.ramp.slopes import DIRECT, SPILLOVER
 from netmotif_spark.inference.checks import SPILLOVER_LEVEL
 from netmotif_spark.inference.intervals import studentised, two_sided
 
-SLOPES_LEVEL, DIRECT_LEVEL = 0.03, 0.01
+SLOPES_LEVEL = 0.03
+DIRECT_LEVEL = 0.01
 BEYOND_DOUBT = 1e-4  # Phases that differ less clearly may do so by chance.
 POOLED_SHARE = 0.8  # Of the spillover test's level. The single phases share the rest.
 CONTRARY = 2.58  # Standard errors

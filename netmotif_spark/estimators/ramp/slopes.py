@@ -56,13 +56,15 @@ class PhaseView:
     """One block under one contrast. Unless it says otherwise, an array is `[ego, phase]`."""
 
     def __init__(self, plan: PhasePlan, block: Egos) -> None:
-        contrast, ramp = plan.contrast, plan.ramp
+        contrast = plan.contrast
+        ramp = plan.ramp
         self.plan = plan
         self.contrast = contrast
         self.ramp = ramp
         self.block = block
         self.around = Surroundings(contrast, block)
-        members, own = block.members, block.topology.own
+        members = block.members
+        own = block.topology.own
         assert members.entry is not None and members.joined is not None
         shares = np.array(ramp.shares)[:, [0, contrast.arm]]
 
@@ -73,7 +75,8 @@ class PhaseView:
         else:
             self.arms = members.phase_arms
             chances = shares[None]
-        control, treated = chances[..., 0], chances[..., 1]
+        control = chances[..., 0]
+        treated = chances[..., 1]
         is_drawn = self.arms >= 0
         self.weight = (self.arms == contrast.arm) / treated - (self.arms == 0) / control  # t
         self.weight_sd = np.sqrt(1 / treated + 1 / control) * is_drawn
@@ -84,7 +87,8 @@ class PhaseView:
 
         self.observed = plan.days.share_counted(members.joined[own]) * is_drawn[own]
         if not plan.adds_up:
-            self.dose, self.observed = np.ceil(self.dose), np.ceil(self.observed)
+            self.dose = np.ceil(self.dose)
+            self.observed = np.ceil(self.observed)
         elif ramp.grows:
             self.observed = np.ones_like(self.observed) * (plan.days.days > 0)
         self.units = contrast.units(block)
@@ -95,7 +99,8 @@ class PhaseView:
         """`[(exposed, expected to be treated, centred), ego, phase]`: shares of its free friends, each for
         the part of the phase in which the friend was exposed and the ego observed.
         """
-        around, found = self.around, []
+        around = self.around
+        found = []
         for phase in self.ramp.phases:
             overlap = np.minimum(self.observed[:, phase][around.ego], self.dose[:, phase][around.friend])
             columns = np.column_stack(
@@ -117,7 +122,8 @@ class PhaseView:
 
     def values(self, target: Target, phase: int) -> np.ndarray:
         """`[ego, (y, d)]`. For a sum, d is the part of all the days for which the ego was observed."""
-        outcome, observed = self.plan.outcomes[target.metric][phase], self.observed[:, phase]
+        outcome = self.plan.outcomes[target.metric][phase]
+        observed = self.observed[:, phase]
         side = self.contrast.side_of(self.arms[self.block.topology.own, phase])
         both, known = outcome.read(replace(self.units, side=side))
         if self.plan.adds_up and outcome.denominator is None:
@@ -133,7 +139,9 @@ class PhaseView:
         """Per phase, `[ego, regressor]` and `[(own arm, all friends), regressor]`: what treating those adds
         to the regressors' totals. The last `MOVING` regressors depend on the arms, and have a mean of zero.
         """
-        units, outcome, own = self.units, target.outcome, self.block.topology.own
+        units = self.units
+        outcome = target.outcome
+        own = self.block.topology.own
         listed = np.hstack(
             [outcome.covariates.standardised(units, outcome.pre), outcome.covariates.users(units)]
         )
@@ -141,7 +149,8 @@ class PhaseView:
         counted = self.population(target)
         for phase in self.ramp.phases:
             exposed, expected, centred = self.over_friends[:, :, phase]
-            dose, observed = self.dose[own, phase], self.observed[:, phase]
+            dose = self.dose[own, phase]
+            observed = self.observed[:, phase]
             own_arm = dose * self.centred[own, phase]
             steady = [fixed * observed[:, None], observed > 0, dose, dose * self.chance[own, phase], expected]
             moving = [own_arm, centred, centred * self.free, own_arm * centred]
@@ -214,11 +223,14 @@ class PhaseSlopes:
 
 
 def phase_slopes(blocks: Blocks[Egos], plan: PhasePlan) -> list[PhaseSlopes]:
-    contrast, ramp, targets = plan.contrast, plan.ramp, plan.targets
+    contrast = plan.contrast
+    ramp = plan.ramp
+    targets = plan.targets
     sums = blocks.reduce(partial(_sums, plan))
     models = [WorkingSlopes.fit(it) for it in sums.targets]
     correlation = ratio(sums.weight_products, np.sqrt(sums.weight_squares * sums.weight_squares.T), 0.0)
-    units, spokes = contrast.layout.units, float(sums.free)
+    units = contrast.layout.units
+    spokes = float(sums.free)
 
     def bucket_bytes(buckets: int) -> float:
         copies = 1 - (1 - 1 / buckets) ** (1 + spokes / units)
@@ -255,16 +267,17 @@ class WorkingSlopes:
 
 
 def _sums(plan: PhasePlan, block: Egos) -> RampSums:
-    contrast, view, own = plan.contrast, PhaseView(plan, block), block.topology.own
+    contrast = plan.contrast
+    view = PhaseView(plan, block)
+    own = block.topology.own
     by_target = []
     for target in plan.targets:
-        counted, phases = view.population(target), []
+        counted = view.population(target)
+        phases = []
         for phase, (regressors, added) in enumerate(view.regressors(target)):
-            values, dose, observed = (
-                view.values(target, phase),
-                view.dose[own, phase],
-                view.observed[:, phase],
-            )
+            values = view.values(target, phase)
+            dose = view.dose[own, phase]
+            observed = view.observed[:, phase]
             weights = np.array([np.ones(len(own)), view.weight[own, phase], view.friends_weight[:, phase]])
             phases.append(
                 (
@@ -295,15 +308,20 @@ def _sums(plan: PhasePlan, block: Egos) -> RampSums:
 def _send(
     plan: PhasePlan, models: list[WorkingSlopes], buckets: int, block: Egos
 ) -> Iterator[tuple[int, PhaseParcel]]:
-    ramp, targets = plan.ramp, plan.targets
-    view, own = PhaseView(plan, block), block.topology.own
+    ramp = plan.ramp
+    targets = plan.targets
+    view = PhaseView(plan, block)
+    own = block.topology.own
     residuals = np.empty((len(own), len(targets), len(ramp.days)))
     for at, (target, model) in enumerate(zip(targets, models, strict=True)):
         for phase, (regressors, _) in enumerate(view.regressors(target)):
             linearised = view.values(target, phase) @ [1, -model.ratios[phase]]
             residuals[:, at, phase] = linearised - regressors @ model.slopes[phase]
-    rand_unit, free = block.members.rand_unit, view.around.free_rand_units
-    ego, spoke, home = row_of(free.indptr), rand_unit[free.indices], bucket_of(rand_unit[own], buckets)
+    rand_unit = block.members.rand_unit
+    free = view.around.free_rand_units
+    ego = row_of(free.indptr)
+    spoke = rand_unit[free.indices]
+    home = bucket_of(rand_unit[own], buckets)
     for bucket, sent in groups_of(bucket_of(spoke, buckets), buckets):
         counts = np.bincount(ego[sent], minlength=len(own))
         going = np.flatnonzero((counts > 0) | (home == bucket))
@@ -331,14 +349,17 @@ def _multiply(
     as_own = sparse.csr_array((np.ones(len(place)), (residents, place)), shape).T
     spokes = np.ones(len(got.spoke)), pd.Index(rand_units).get_indexer(got.spoke), starts(got.spoke_count)
     as_friend = sparse.csr_array(spokes, shape).T
-    weight, sd = got.weight[residents[first]], got.weight_sd[residents[first]]
+    weight = got.weight[residents[first]]
+    sd = got.weight_sd[residents[first]]
 
     # How the factors of the three parts covary: 1 with itself, and t with t
     pattern = np.kron([[0, 0, 0], [0, 1, 1], [0, 1, 1]], correlation)
     pattern[: len(correlation), : len(correlation)] = 1
-    drawn, expected = [], []
+    drawn = []
+    expected = []
     for residuals in got.residuals.transpose(1, 0, 2):
-        own, friends = as_own @ residuals, as_friend @ residuals
+        own = as_own @ residuals
+        friends = as_friend @ residuals
         terms, spreads = (np.hstack([own, factor * own, factor * friends]) for factor in (weight, sd))
         drawn.append(terms.T @ terms)
         expected.append(spreads.T @ spreads * pattern)

@@ -30,9 +30,10 @@ from netmotif_spark.results.records import Finding, Numbers
 LEAST_GROUPS = 5
 MOST_UNREPRESENTED = 0.02  # Of the users, in spans with no steady user on a side
 A_SECOND = 1 / 86400
-METRIC, KNOWN = SERIES = range(
-    2
-)  # Each is a ratio of two totals. The second is the share who have the metric.
+# Each series is a ratio of two totals.
+METRIC = 0
+KNOWN = 1  # The share of users who have the metric
+SERIES = (METRIC, KNOWN)
 
 
 @dataclass(frozen=True)
@@ -69,9 +70,13 @@ class SteadyPasses:
 
     def _read(self, block: Egos) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Per target: each ego's span, its side if it is steady, and its `[series, (top, bottom)]`."""
-        contrast, ramp, own = self.setting.contrast, self.ramp, block.topology.own
+        contrast = self.setting.contrast
+        ramp = self.ramp
+        own = block.topology.own
         assert block.members.phase_arms is not None and block.members.joined is not None
-        units, arms, steps = contrast.units(block), block.members.phase_arms[own], ramp.bounds[1:-1]
+        units = contrast.units(block)
+        arms = block.members.phase_arms[own]
+        steps = ramp.bounds[1:-1]
         joined = np.maximum(block.members.joined[own].astype(float), ramp.bounds[0])
         first = np.maximum(np.searchsorted(steps, joined + A_SECOND / 2), (arms < 0).sum(axis=1))
         first_arm = arms[np.arange(len(arms)), first]
@@ -102,11 +107,14 @@ class SteadyPasses:
         return sums
 
     def send(self, sums: SpanSums, buckets: int, block: Egos) -> Iterator[tuple[int, SteadyTerms]]:
-        weights, (top, bottom) = _weights(sums), _weighted_totals(sums)
+        weights = _weights(sums)
+        top, bottom = _weighted_totals(sums)
         terms = np.zeros((len(block.values), len(self.targets), len(SIDES), len(SERIES) + 1))
         for at, (span, side, series) in enumerate(self._read(block)):
             rows = np.flatnonzero(side != OTHER)
-            span, side, series = span[rows], side[rows], series[rows]
+            span = span[rows]
+            side = side[rows]
+            series = series[rows]
             residuals = series[..., 0] - ratio(top, bottom, 0.0)[at, side] * series[..., 1]
             influence = ratio(weights[at, span, side, None] * residuals, bottom[at, side], 0.0)
             terms[rows, at, side] = np.column_stack([influence, series[:, KNOWN, 0]])
@@ -130,7 +138,8 @@ def _square(parts: list[SteadyTerms], bucket: int) -> SteadySquares:
     rand_units, place = np.unique(got.rand_unit, return_inverse=True)
     totals = np.zeros((len(rand_units), *got.terms.shape[1:]))
     np.add.at(totals, place, got.terms)
-    influence, counted = totals[..., :-1], totals[..., -1]
+    influence = totals[..., :-1]
+    counted = totals[..., -1]
     return SteadySquares(
         covariance=np.einsum("rtsk,rtuk->tksu", influence, influence),
         groups=(counted > 0).sum(axis=0),
@@ -153,7 +162,9 @@ def compare_steady_users(
 def _findings(
     setting: Setting, target: Target, sums: SpanSums, squares: SteadySquares, at: int
 ) -> Iterator[Finding]:
-    outcome, groups, with_metric = target.outcome, squares.groups[at], sums.users[at, :, 1]
+    outcome = target.outcome
+    groups = squares.groups[at]
+    with_metric = sums.users[at, :, 1]
     means = ratio(*_weighted_totals(sums))[at]
     freedom = max(min(groups.min() - 1, effective_terms(squares.concentration[at])), 1)
 

@@ -37,11 +37,13 @@ def filtered(table: Table, where: str | None = None) -> Table:
 def with_match(table: Table, frame: DataFrame, where: str, flag: str) -> DataFrame:
     """A frame of the table's, with one more column: the filter's value on each row."""
     named: list[Column] = []
-    fault, line = F.col("fault"), F.col("faulty_line")
+    fault = F.col("fault")
+    line = F.col("faulty_line")
     for at, name in enumerate(table.columns):
         cell = F.col(f"c{at}")
         if _is_time_as_text(table, at, where):
-            cell, unreadable = time_of(table, name), is_unreadable(table, name)
+            cell = time_of(table, name)
+            unreadable = is_unreadable(table, name)
             fault = F.coalesce(fault, F.when(unreadable, NO_TIME))
             line = F.coalesce(line, F.when(unreadable, F.concat(F.lit(f"{name}: "), table.text(name))))
         named.append(cell.alias(name or f"_c{at}"))

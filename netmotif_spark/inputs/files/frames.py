@@ -21,7 +21,9 @@ def read_pandas(spark: SparkSession, frame: Any, source: Source, wanted: Sequenc
         )
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
-    names, arrays, unread = [str(name) for name in frame.columns], [], set()
+    names = [str(name) for name in frame.columns]
+    arrays = []
+    unread = set()
     for name, (_, column) in zip(names, frame.items(), strict=True):
         try:
             arrays.append(_as_array(column))
@@ -39,7 +41,8 @@ def read_pandas(spark: SparkSession, frame: Any, source: Source, wanted: Sequenc
 
 
 def _as_array(column: pd.Series) -> pa.Array:
-    kind, types = column.dtype, pd.api.types
+    kind = column.dtype
+    types = pd.api.types
     if isinstance(kind, pd.SparseDtype):
         return _as_array(column.sparse.to_dense())
     if types.is_datetime64_any_dtype(kind) and pa.types.is_timestamp((times := pa.array(column)).type):

@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from netmotif_spark.inputs.files.footers import Footer
     from netmotif_spark.runtime.files import Files
 
-SAMPLE_BYTES, FOOTER_BYTES = 1 << 18, 1 << 16
+SAMPLE_BYTES = 1 << 18
+FOOTER_BYTES = 1 << 16
 STREAM_LOG = "_spark_metadata"
 MARKERS = re.compile(rf".*\.crc|\.DS_Store|_(SUCCESS|(common_)?metadata|(committed|started)_.*)|{STREAM_LOG}")
 UNFINISHED = ("._COPYING_", ".inprogress", ".crdownload")
@@ -50,7 +51,8 @@ class Listing:
     """`sizes` has every file that will be read, and no other."""
 
     def __init__(self, source: Source, files: "Files | None" = None) -> None:
-        self.path, self.notes = source.path or "", list[str]()
+        self.path = source.path or ""
+        self.notes = list[str]()
         self.storage: Storage = files if files and is_uri(self.path) else LocalStorage()
         self._plain_folders: set[str] = set()
         self.is_delta = source.format == "delta" or self._holds(self.path, "_delta_log")
@@ -73,7 +75,8 @@ class Listing:
     def sample(self, path: str, most: int = SAMPLE_BYTES) -> Sample:
         try:
             data = self.storage.read(path, most * 4)
-            compression, whole = compression_of(data), len(data) < most * 4
+            compression = compression_of(data)
+            whole = len(data) < most * 4
             if compression:
                 inflater = zlib.decompressobj(31) if compression == ".gz" else bz2.BZ2Decompressor()
                 data = inflater.decompress(data, most + 1)
@@ -113,7 +116,8 @@ class Listing:
     def _expand(self) -> tuple[str, dict[str, int]]:
         named = self.storage.status(self.path)
         root, pending = (named.path, [named]) if named else expand(self.storage, self.path)
-        sizes, hidden = {}, list[Entry]()
+        sizes = {}
+        hidden = list[Entry]()
         while pending:
             entry = pending.pop()
             for child in self.storage.children(entry.path) if entry.is_folder else ():

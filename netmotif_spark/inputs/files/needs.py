@@ -12,5 +12,6 @@ def needed_columns(source: Source, wanted: Sequence[str], columns: Sequence[str]
         by_default = named_ends(source, columns) or data_columns(columns)[:2]
     else:
         by_default = [id_column(getattr(source, "id", None), columns)]
-    names, where = {plain(name) for name in (*wanted, *by_default)}, (source.where or "").casefold()
+    names = {plain(name) for name in (*wanted, *by_default)}
+    where = (source.where or "").casefold()
     return {name for name in columns if plain(name) in names or (name and name.casefold() in where)}

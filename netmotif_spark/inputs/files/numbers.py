@@ -52,7 +52,8 @@ def number_cell(table: Table, name: str) -> Column:
 
 def spelling(text: Column) -> Column:
     """Which decimal marks make this cell a number; null if it has no mark, so either would do."""
-    point, comma = text.rlike(_pattern(".", ",")), text.rlike(_pattern(",", "."))
+    point = text.rlike(_pattern(".", ","))
+    comma = text.rlike(_pattern(",", "."))
     marked = text.contains(".") | text.contains(",")
     return (
         F.when(point & comma, F.when(marked, BY_BOTH))

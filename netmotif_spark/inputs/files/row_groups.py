@@ -15,7 +15,8 @@ from netmotif_spark.inputs.files.names import plain
 
 PER_DAY = {"ms": 86_400 * 10**3, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
 # Nanoseconds fit in 64 bits between these, and Py4J would pass a count near zero as 32 bits.
-FIRST_DAY, LAST_DAY = date(1971, 1, 1), date(2260, 1, 1)
+FIRST_DAY = date(1971, 1, 1)
+LAST_DAY = date(2260, 1, 1)
 
 
 class Days(NamedTuple):
@@ -30,17 +31,16 @@ def skipping_options(
     found = [field for field in footer.fields if plain(field.name) == plain(time_column or "")]
     if days is None or len(found) != 1 or days.first < FIRST_DAY or days.after > LAST_DAY:
         return {}
-    name, kind = found[0].name, found[0].type
+    name = found[0].name
+    kind = found[0].type
     if not pa.types.is_timestamp(kind) or kind.unit not in PER_DAY or name in footer.int96:
         return {}
     if kind.tz and kind.unit != "ns":
         return {}
     first, after = ((day - date(1970, 1, 1)).days for day in days)
     jvm: Any = spark._jvm
-    api, reader = (
-        jvm.org.apache.parquet.filter2.predicate.FilterApi,
-        jvm.org.apache.parquet.hadoop.ParquetInputFormat,
-    )
+    api = jvm.org.apache.parquet.filter2.predicate.FilterApi
+    reader = jvm.org.apache.parquet.hadoop.ParquetInputFormat
     column = api.longColumn(name)
     late_enough = api.gtEq(column, (first - 1) * PER_DAY[kind.unit])
     early_enough = api.lt(column, (after + 1) * PER_DAY[kind.unit])

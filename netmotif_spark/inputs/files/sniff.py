@@ -7,6 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.inputs.files.graph_files import refuse_other_formats, refuse_uneven
@@ -16,7 +17,9 @@ from netmotif_spark.spec.data import Source
 from netmotif_spark.spec.loading import marked_encoding
 
 DELIMITERS = ("\x01", "\t", ";", ",", "|", " ")  # Hive's own comes first.
-SNIFFED_RECORDS, PARTS_FOR_CODE_PAGE = 300, 20
+SNIFFED_RECORDS = 300  # For the delimiter
+SPLIT_RECORDS = 5000  # For the header
+PARTS_FOR_CODE_PAGE = 20
 COMMENT = re.compile(r"\s*[#%]")
 NUMBER = re.compile(r"[-+]?(\d[\d.,]*|\.\d+)([eE][-+]?\d+)?")
 HEADER_WORDS = re.compile(
@@ -30,6 +33,11 @@ class NoRows(InputError):
 
     def __init__(self, path: str) -> None:
         super().__init__(f"{path} holds no rows. Check the export that made it.")
+
+
+class Row(NamedTuple):
+    record: str  # As it is written
+    cells: list[str]
 
 
 @dataclass(frozen=True)
@@ -107,6 +115,7 @@ def records(lines: Iterator[str], delimiter: str) -> Iterator[str]:
 
 
 def split(record: str, delimiter: str) -> list[str]:
+    """Its cells, without their quotes and the space around them."""
     text = re.sub(r"[ \t]+", " ", record.strip()) if delimiter == " " else record
     cells = next(csv.reader([unescaped(text, delimiter)], delimiter=delimiter, skipinitialspace=True), [])
     return [cell.strip().strip("\ufeff\u200b") for cell in cells]
@@ -120,59 +129,85 @@ def sniff(
     is_edge_list: bool,
     code_page: str | None = None,
 ) -> Dialect:
+    """How to read a delimited file. `wanted` are the columns that the spec names, which reveal the header."""
     encoding = encoding_of(sample, source) or code_page or str(code_page_of([sample], source, wanted))
+    text = _text_of(path, sample, encoding)
+    if is_edge_list:
+        refuse_other_formats(path, text)
+    delimiter, sampled, rows = _split_text(path, text, sample.whole, source, wanted)
+    top = _top_of_table(path, text, rows, wanted, is_edge_list)
+    first_record, first_cells = rows[top]
+    if _is_commented_header(first_record, delimiter, wanted):
+        first_cells = split(first_record.lstrip("#% \t"), delimiter)
+    below = rows[top + 1 :]
+    body = [cells for record, cells in below if record != first_record and not COMMENT.match(record)]
+
+    is_header = source.header
+    if is_header is None:
+        is_header = _is_header(first_cells, body, wanted) if is_edge_list else True
+    width = max(len(cells) for cells in [first_cells, *body])
+    if is_header:
+        columns = ["", *first_cells] if _has_row_names(first_cells, body) else first_cells
+    else:
+        columns = [str(at + 1) for at in range(width)]
+        body = [first_cells, *body]
+    if is_edge_list and source.format != "adjacency":
+        refuse_uneven(path, body, len(columns) if is_header else None)
+    return Dialect(
+        encoding=encoding,
+        compression=sample.compression,
+        delimiter=delimiter,
+        columns=tuple(columns),
+        header=first_record if is_header else None,
+        skipped=tuple(row.record for row in rows[:top]),
+        multiline=source.multiline or any("\n" in record or "\r" in record for record in sampled),
+        comments=not _hash_starts_ids(below),
+        uncertain=is_header is None,
+        width=width if is_edge_list else 0,
+    )
+
+
+def _text_of(path: str, sample: Sample, encoding: str) -> str:
+    """Without a byte order mark, or the mark with which DOS ends a file."""
     text = sample.data.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
     if "\x00" in text:
         raise InputError(
             f"{path} is not a text file. Give CSV, JSON Lines, Parquet or Delta, or set `encoding`."
         )
-    if is_edge_list:
-        refuse_other_formats(path, text)
-    lines = io.StringIO(text, newline="").readlines()[: None if sample.whole else -1]
+    return text
+
+
+def _split_text(
+    path: str, text: str, is_whole: bool, source: Source, wanted: Sequence[str]
+) -> tuple[str, list[str], list[Row]]:
+    """The delimiter, all the records, and the first of them that are not blank as rows."""
+    lines = io.StringIO(text, newline="").readlines()
+    if not is_whole:  # The sample may end in the middle of a line.
+        lines = lines[:-1]
     try:
         delimiter = source.delimiter or _delimiter(lines[:SNIFFED_RECORDS], wanted)
-        found = list(records(iter(lines), delimiter))
-        rows = [(record, split(record, delimiter)) for record in found[:5000]]
+        sampled = list(records(iter(lines), delimiter))
+        rows = [Row(record, split(record, delimiter)) for record in sampled[:SPLIT_RECORDS]]
     except csv.Error as error:
         raise InputError(
             f"{path}: cannot be split into columns ({error}). Look for an unclosed quote."
         ) from None
-    rows = [(record, cells) for record, cells in rows if any(cells)]
-    first = _first_row(rows, wanted, is_edge_list)
-    if first is not None and is_edge_list and text.startswith("%%MatrixMarket"):
-        first += 1  # That line gives the matrix's size.
-    if first is None or first == len(rows):
+    return delimiter, sampled, [row for row in rows if any(row.cells)]
+
+
+def _top_of_table(path: str, text: str, rows: list[Row], wanted: Sequence[str], is_edge_list: bool) -> int:
+    """The place of the header, or of the first edge if there is none."""
+    top = _first_row(rows, wanted, is_edge_list)
+    if top is not None and is_edge_list and text.startswith("%%MatrixMarket"):
+        top += 1  # That line gives the matrix's size.
+    if top is None or top == len(rows):
         raise NoRows(path)
-    if is_edge_list and first and _is_unit_row(rows[first][1], rows[first - 1]):
+    if is_edge_list and top and _is_unit_row(rows[top].cells, rows[top - 1]):
         raise InputError(
-            f"{path}: the line {rows[first][0]!r:.60} under the header is neither a header nor an edge. "
+            f"{path}: the line {rows[top].record!r:.60} under the header is neither a header nor an edge. "
             "If it gives the columns' units or types, delete it."
         )
-    record, cells = rows[first]
-    rest = [row for line, row in rows[first + 1 :] if line != record and not COMMENT.match(line)]
-    cells = (
-        split(record.lstrip("#% \t"), delimiter) if _is_commented_header(record, delimiter, wanted) else cells
-    )
-    is_header = source.header
-    if is_header is None:
-        is_header = _is_header(cells, rest, wanted) if is_edge_list else True
-    width = max(len(row) for row in [cells, *rest])
-    if is_header and _has_row_names(cells, rest):
-        cells = ["", *cells]
-    if is_edge_list and source.format != "adjacency":
-        refuse_uneven(path, rest if is_header else [cells, *rest], len(cells) if is_header else None)
-    return Dialect(
-        encoding=encoding,
-        compression=sample.compression,
-        delimiter=delimiter,
-        columns=tuple(cells) if is_header else tuple(str(at + 1) for at in range(width)),
-        header=record if is_header else None,
-        skipped=tuple(record for record, _ in rows[:first]),
-        multiline=source.multiline or any("\n" in record or "\r" in record for record in found),
-        comments=not _hash_starts_ids(rows[first + 1 :]),
-        uncertain=is_header is None,
-        width=width if is_edge_list else 0,
-    )
+    return top
 
 
 def _has_row_names(header: list[str], rows: list[list[str]]) -> bool:
@@ -181,12 +216,14 @@ def _has_row_names(header: list[str], rows: list[list[str]]) -> bool:
     return len(rows) > 1 and one_more and len({row[0] for row in rows}) == len(rows)
 
 
-def _is_unit_row(cells: list[str], above: tuple[str, list[str]]) -> bool:
+def _is_unit_row(cells: list[str], above: Row) -> bool:
     """As in `-,-` or `[id],[id]`, under a line of names."""
-    names_above = len(above[1]) == len(cells) and all(above[1][:2]) and not COMMENT.match(above[0])
+    names_above = len(above.cells) == len(cells) and all(above.cells[:2]) and not COMMENT.match(above.record)
     no_names = len(set(cells[:2])) == 1 or not all(re.match(r"\w", cell) for cell in cells[:2])
     return (
-        names_above and no_names and not any(NUMBER.fullmatch(cell) for cell in (*cells[:2], *above[1][:2]))
+        names_above
+        and no_names
+        and not any(NUMBER.fullmatch(cell) for cell in (*cells[:2], *above.cells[:2]))
     )
 
 
@@ -212,7 +249,7 @@ def _is_commented_header(record: str, delimiter: str, wanted: Sequence[str]) -> 
     return bool(COMMENT.match(record)) and len(wanted) > 1 and {plain(name) for name in wanted} <= cells
 
 
-def _hash_starts_ids(rows: list[tuple[str, list[str]]]) -> bool:
+def _hash_starts_ids(rows: list[Row]) -> bool:
     """As in hashtags or #123: a line shaped like data, with no space after the mark."""
     usual = Counter(len(cells) for _, cells in rows).most_common(1)
     marked = [
@@ -222,7 +259,7 @@ def _hash_starts_ids(rows: list[tuple[str, list[str]]]) -> bool:
     return len(marked) > len(rows) / 2 or any(cells[0] in elsewhere for cells in marked)
 
 
-def _first_row(rows: list[tuple[str, list[str]]], wanted: Sequence[str], is_edge_list: bool) -> int | None:
+def _first_row(rows: list[Row], wanted: Sequence[str], is_edge_list: bool) -> int | None:
     """The header, or the first edge: whatever stands above it is a title or a comment."""
     names = {plain(name) for name in wanted}
     named = [len(names & {plain(cell.lstrip("#%")) for cell in cells}) for _, cells in rows[:100]]
@@ -232,21 +269,22 @@ def _first_row(rows: list[tuple[str, list[str]]], wanted: Sequence[str], is_edge
     data = [at for at, (record, _) in enumerate(rows) if not (comments and COMMENT.match(record))]
     if not data:
         return None
-    filled = {at: sum(map(bool, rows[at][1])) for at in data}
+    filled = {at: sum(map(bool, rows[at].cells)) for at in data}
     usual = Counter(filled.values()).most_common(1)[0][0]
-    body = [at for at in data if all(NUMBER.fullmatch(cell) for cell in rows[at][1][:2])]
+    body = [at for at in data if all(NUMBER.fullmatch(cell) for cell in rows[at].cells[:2])]
     if is_edge_list and len(body) > len(data) / 2:
         # Among numeric ids, only the last line of words above them can be the header.
         above = [at for at in data if at < body[0]]
         holds_id = [
-            at for at in above if any(NUMBER.fullmatch(c) for c in rows[at][1][:2]) and filled[at] >= usual
+            at for at in above if any(NUMBER.fullmatch(c) for c in rows[at].cells[:2]) and filled[at] >= usual
         ]
-        headers = [at for at in above[-1:] if 2 <= filled[at] <= len(rows[body[0]][1])]
+        headers = [at for at in above[-1:] if 2 <= filled[at] <= len(rows[body[0]].cells)]
         return (holds_id + headers + body)[0]
     return next(at for at in data if filled[at] >= (min(usual, 2) if is_edge_list else 0.6 * usual))
 
 
 def _is_header(first: list[str], rest: list[list[str]], wanted: Sequence[str]) -> bool | None:
+    """Whether an edge list's first line is a header, or None if nothing shows."""
     if any(plain(name) in map(plain, first) for name in wanted if not name.isdigit()):
         return True
     ids = {cell for row in rest for cell in row[:2]}
@@ -264,5 +302,6 @@ def _is_header(first: list[str], rest: list[list[str]], wanted: Sequence[str]) -
 
 
 def _shape(value: str) -> str:
+    """What ids of one form have in common: `u12` and `u7` both give `u0`."""
     is_hex = re.fullmatch(r"[0-9a-fA-F-]{16,}", value)
     return re.sub(r"[^-]", "x", value) if is_hex else re.sub(r"\d+", "0", value)

@@ -70,6 +70,7 @@ def _matches(storage: Storage, entry: Entry, parts: list[str]) -> Iterator[Entry
 
 def _fits(name: str, pattern: str) -> bool:
     if choice := re.search(r"\{([^{}]*)\}", pattern):
-        before, after = pattern[: choice.start()], pattern[choice.end() :]
+        before = pattern[: choice.start()]
+        after = pattern[choice.end() :]
         return any(_fits(name, before + option + after) for option in choice[1].split(","))
     return fnmatchcase(name, re.sub(r"\\(.)", r"[\1]", pattern.replace("[^", "[!")))

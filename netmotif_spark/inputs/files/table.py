@@ -104,7 +104,8 @@ class Table:
         """Trimmed, and null where empty. Only text files spell out missing values, apart from those to
         `keep`.
         """
-        kind, raw = self.type_of(name), self.raw(name)
+        kind = self.type_of(name)
+        raw = self.raw(name)
         if isinstance(kind, T.FloatType | T.DoubleType):
             whole = (raw % 1 == 0) & (F.abs(raw) <= 2**53)
             return F.when(whole, raw.cast("long").cast("string")).when(~F.isnan(raw), raw.cast("string"))
@@ -145,15 +146,18 @@ class Table:
 
     def cell_hash(self, at: int) -> Column:
         """Of a column of any type, by its position."""
-        column, kind = F.col(f"c{at}"), self.frame.schema[f"c{at}"].dataType
+        column = F.col(f"c{at}")
+        kind = self.frame.schema[f"c{at}"].dataType
         text = column if isinstance(kind, T.BinaryType) else F.trim(column.cast("string"))
         return F.xxhash64(column.isNull(), text)
 
     def faults(self, *id_columns: str) -> list[Column]:
         """`fault` and `faulty_line`, now covering ids that have lost digits."""
-        fault, line = F.col("fault"), F.col("faulty_line")
+        fault = F.col("fault")
+        line = F.col("faulty_line")
         for name in id_columns:
-            kind, raw = self.type_of(name), self.raw(name)
+            kind = self.type_of(name)
+            raw = self.raw(name)
             if isinstance(kind, T.FloatType | T.DoubleType):
                 rounded = ~F.isnan(raw) & (F.abs(raw) >= 2 ** (24 if isinstance(kind, T.FloatType) else 53))
             elif isinstance(kind, T.StringType):

@@ -48,7 +48,8 @@ SAMPLED_PARTS = 20
 def read_delimited(
     spark: SparkSession, listing: Listing, source: Source, wanted: Sequence[str], likely_page: str | None
 ) -> Table:
-    is_edge_list, groups = isinstance(source, Edges), dict[Dialect, list[str]]()
+    is_edge_list = isinstance(source, Edges)
+    groups = dict[Dialect, list[str]]()
     sample = lru_cache(SAMPLED_PARTS)(listing.sample)
     page = code_page_of(map(sample, islice(listing.sizes, SAMPLED_PARTS)), source, wanted, likely_page)
     for path in listing.sizes:
@@ -59,7 +60,8 @@ def read_delimited(
         raise NoRows(source.label)
     # A part file with a header names the columns of those without.
     lead = max(groups, key=lambda dialect: (dialect.header is not None, len(dialect.columns)))
-    columns, parts = ("user", "friend") if listing.format == "adjacency" else lead.columns, []
+    columns = ("user", "friend") if listing.format == "adjacency" else lead.columns
+    parts = []
     for dialect, paths in groups.items():
         lines = _lines(spark, listing, paths, dialect)
         if listing.format == "adjacency":
@@ -198,7 +200,8 @@ def _fault_columns(fault: Column) -> list[Column]:
 
 
 def _data_lines(lines: DataFrame, dialect: Dialect, is_edge_list: bool) -> DataFrame:
-    line, delimiter = F.col("line"), dialect.delimiter
+    line = F.col("line")
+    delimiter = dialect.delimiter
     ignored = [text for text in (dialect.header, *dialect.skipped) if text is not None]
     keep = F.btrim(line, F.lit(f' \t"\x1a\u00a0\ufeff{delimiter}')) != ""
     if ignored:
@@ -221,7 +224,9 @@ def _adjacent(lines: DataFrame, dialect: Dialect) -> DataFrame:
 
 
 def _cells(lines: DataFrame, dialect: Dialect, order: list[int], is_edge_list: bool) -> DataFrame:
-    line, delimiter, width = F.col("line"), dialect.delimiter, max(len(dialect.columns), dialect.width)
+    line = F.col("line")
+    delimiter = dialect.delimiter
+    width = max(len(dialect.columns), dialect.width)
     # As `sniff.unescaped`.
     escaped = line.contains('\\"') & ~line.rlike(well_quoted(delimiter))
     doubled = F.regexp_replace(line, r'\\(?:(\\)|("))', "$1$2$2")

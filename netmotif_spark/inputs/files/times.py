@@ -72,7 +72,8 @@ def from_nanoseconds(count: Column, is_instant: bool) -> Column:
 
 def time_of(table: Table, name: str) -> Column:
     """Null if it is empty or is no time. One with no offset is on the clock of the run's time zone."""
-    kind, time_format = table.type_of(name), _format_of(table, name)
+    kind = table.type_of(name)
+    time_format = _format_of(table, name)
     if table.columns[find_column(name, table.columns)] in table.wall_clock_nanoseconds:
         return from_nanoseconds(table.raw(name), is_instant=False).cast("timestamp")
     if isinstance(kind, TIME_TYPES):
@@ -94,7 +95,8 @@ def no_time(table: Table, name: str, value: str) -> InputError:
 
 
 def check_time_column(table: Table) -> None:
-    name, time_format = table.source.time_column, table.source.time_format
+    name = table.source.time_column
+    time_format = table.source.time_format
     if name and isinstance(table.type_of(name), T.FloatType):
         raise InputError(
             f"{table.label}: column {name!r} has 32-bit floats, which round a time by minutes. "

@@ -1,0 +1,189 @@
+"""The cells of the units table that the spec uses: read as written, counted, and coded as numbers."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from netmotif_spark.common.errors import InputError, examples, raise_all
+from netmotif_spark.inputs.arms import arm_of
+from netmotif_spark.inputs.categories import Levels, category_cell, find_levels
+from netmotif_spark.inputs.columns import metric_columns
+from netmotif_spark.inputs.files.accents import beyond_ascii, normalised
+from netmotif_spark.inputs.files.numbers import NumberColumn
+from netmotif_spark.inputs.files.table import NA_SPELLINGS, Table, report_faults
+from netmotif_spark.inputs.files.times import time_of
+from netmotif_spark.runtime.ledger import Ledger
+from netmotif_spark.runtime.workspace import Workspace
+from netmotif_spark.spec.experiment import Spec
+from netmotif_spark.spec.method import MAX_ATTRIBUTE_LEVELS, MAX_CATEGORY_LEVELS, MAX_COVARIATE_COLUMNS
+
+Profile = dict[str, Any]  # Totals over all the rows, by which a column's type is settled
+
+
+class UnitCells:
+    """Reads the table once. A user may still have several of its `rows`."""
+
+    def __init__(self, table: Table, id_name: str, spec: Spec, scratch: Workspace, ledger: Ledger) -> None:
+        self.table = table
+        self.spec = spec
+        self.ledger = ledger
+        numeric = [*metric_columns(spec), *spec.covariates, *filter(None, [spec.design.p_column])]
+        self.numbers = {
+            name: NumberColumn(table, name, f"n{at}") for at, name in enumerate(dict.fromkeys(numeric))
+        }
+        may_be_text = [name for name in spec.covariates if self.numbers[name].is_text]
+        labelled = dict.fromkeys([*spec.neighbor_attributes, *spec.segments, *may_be_text])
+        self.label_cells = {name: f"t{at}" for at, name in enumerate(labelled)}
+        self.groups = {"cluster": spec.design.cluster, "stratum": spec.design.strata}
+
+        rows = scratch.cut(table.frame.select(*self._as_written(id_name)))
+        self.profile = self._profile(rows)
+        ledger.notes += [*table.notes, *(report_faults(rows, table.label) if self.profile["faults"] else [])]
+        ledger.counts["unit_rows"] = self.profile["rows"]
+        self.rows = rows if self.are_ids_plain else normalised(rows, ["id", *self.groups])
+
+        self.text_covariates = [
+            name
+            for name in spec.covariates
+            if self.numbers[name].is_category(self.profile) and name not in metric_columns(spec)
+        ]
+        self.parsed = self._parsed()
+        self.levels = self._levels()
+
+    @property
+    def are_ids_plain(self) -> bool:
+        """Whether the ids of users, clusters and strata are all ASCII."""
+        return not self.profile["accented"]
+
+    def _as_written(self, id_name: str) -> Iterator[Column]:
+        table = self.table
+        units = self.spec.units
+        yield table.identifier(id_name).alias("id")
+        yield table.text(units.treatment, keep=NA_SPELLINGS).alias("label")
+        for cell, name in self.groups.items():
+            yield (table.identifier(name) if name else F.lit("")).alias(cell)
+        for cell, name in {"exposed": units.time_column, "assigned": units.assigned_at}.items():
+            yield (time_of(table, name) if name else F.lit(None).cast("timestamp")).alias(cell)
+        for number in self.numbers.values():
+            yield from number.columns()
+        for name, cell in self.label_cells.items():
+            yield category_cell(table, name, name in self.spec.segments).alias(cell)
+        yield from table.faults(id_name, *filter(None, self.groups.values()))
+
+    def _profile(self, rows: DataFrame) -> Profile:
+        totals = [
+            F.count("*").alias("rows"),
+            F.count("fault").alias("faults"),
+            F.count_if(beyond_ascii(["id", *self.groups])).alias("accented"),
+            *(F.count(cell).alias(f"{cell}_known") for cell in self.label_cells.values()),
+            *(part for number in self.numbers.values() for part in number.profile()),
+        ]
+        return rows.agg(*totals).collect()[0].asDict()
+
+    def _parsed(self) -> dict[str, Column]:
+        """Each column of numbers. All that hold something else are refused together."""
+        parsed = {}
+        problems = []
+        for name, number in self.numbers.items():
+            if name in self.text_covariates:
+                continue
+            try:
+                parsed[name] = number.parsed(self.profile)
+            except InputError as error:
+                problems.append(str(error).removeprefix(f"{self.table.label}: "))
+        raise_all(problems, self.table.label)
+        return parsed
+
+    def _levels(self) -> dict[str, Levels]:
+        spec = self.spec
+        levels = {}
+        for name in dict.fromkeys([*spec.neighbor_attributes, *spec.segments, *self.text_covariates]):
+            most = MAX_ATTRIBUTE_LEVELS if name in spec.neighbor_attributes else MAX_CATEGORY_LEVELS
+            found = find_levels(
+                self.rows, self.label_cells[name], most, f"{self.table.label}: column {name!r}"
+            )
+            note = f"spelling(s) in {name!r} ({examples(found.merged)}) were merged with a more common one"
+            self.ledger.record(f"respelled:{name}", len(found.merged), note)
+            levels[name] = found
+        return levels
+
+    def coded(self) -> DataFrame:
+        """The rows with their arm. `values` has the numbers and then the levels, in the layout's order."""
+        spec = self.spec
+        codes = {name: levels.code for name, levels in self.levels.items()}
+        chance = self.parsed[spec.design.p_column] if spec.design.p_column else F.lit(0.5)
+        regressors = [self.parsed[name] for name in regressor_names(spec) if name in self.parsed]
+        attributes = [F.coalesce(codes[name], F.lit(-1)) for name in spec.neighbor_attributes]
+        values = [
+            F.coalesce(value.cast("double"), F.lit(float("nan")))
+            for value in (*self.parsed.values(), *codes.values())
+        ]
+        return self.rows.select(
+            "id",
+            "label",
+            arm_of(self.rows, F.col("label"), spec.units).alias("arm"),
+            "cluster",
+            "stratum",
+            "exposed",
+            "assigned",
+            self._hash_of_outcomes().alias("outcomes"),
+            chance.alias("chance"),
+            F.array_contains(F.array(F.lit(0.0), *map(F.abs, regressors)), float("inf")).alias("infinite"),
+            F.array(*attributes).cast("array<tinyint>").alias("levels"),
+            F.array(*values).cast("array<double>").alias("values"),
+        )
+
+    def _hash_of_outcomes(self) -> Column:
+        """It tells whether two rows of one user differ in a metric's own column."""
+        measured = {name for metric in self.spec.metrics for name in metric.parts}
+        outcomes = [
+            F.nanvl(F.coalesce(value, F.lit(float("inf"))), F.lit(0.0))
+            for name, value in self.parsed.items()
+            if name in measured
+        ]
+        return F.xxhash64(F.array(F.lit(0.0), *outcomes))
+
+    def refuse_too_many_covariates(self) -> None:
+        """A text covariate takes a column for each of its levels but the first."""
+        columns = sum(
+            max(len(self.levels[name].labels) - 1, 0) if name in self.text_covariates else 1
+            for name in self.spec.covariates
+        )
+        if columns > MAX_COVARIATE_COLUMNS:
+            raise InputError(
+                f"The covariates encode to {columns} columns; the limit is {MAX_COVARIATE_COLUMNS}. "
+                "List fewer."
+            )
+
+    def note_empty_cells(self) -> None:
+        """Says how many cells of each column are empty, and what becomes of their rows."""
+        spec = self.spec
+        for name, number in self.numbers.items():
+            note = f"row(s) with an empty {name!r} {self._fate_without_number(name)}"
+            self.ledger.record(f"empty:{name}", self._empty_in(number.cell), note)
+        for name in dict.fromkeys([*spec.segments, *spec.neighbor_attributes]):
+            fate = (
+                "are in none of its segments" if name in spec.segments else "count under none of its levels"
+            )
+            note = f"row(s) with an empty {name!r} {fate}"
+            if self.table.from_text:
+                note += ". Spellings such as NULL count as empty, unless `na_values` lists others"
+            self.ledger.record(f"unlabelled:{name}", self._empty_in(self.label_cells[name]), note)
+
+    def _fate_without_number(self, name: str) -> str:
+        fills = {it.fill for it in self.spec.metrics if name in (it.numerator, it.denominator)}
+        if fills and None not in fills:
+            return "were given their metric's `fill`"
+        if name in regressor_names(self.spec):
+            return "were imputed"
+        return "leave that metric's population but stay as neighbours"
+
+    def _empty_in(self, cell: str) -> int:
+        return self.profile["rows"] - self.profile[f"{cell}_known"]
+
+
+def regressor_names(spec: Spec) -> list[str]:
+    """The covariates and the pre-period columns."""
+    return list(dict.fromkeys([*spec.covariates, *(name for metric in spec.metrics for name in metric.pre)]))
