@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from netmotif_spark.blocks.arrays import row_of
 from netmotif_spark.blocks.egos import Egos, Members
-from netmotif_spark.blocks.layout import Layout, Randomization
+from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.blocks.topology import EGO, LINK, SPOKE, MotifRows, build_topology
 from netmotif_spark.blocks.visiting import LocalBlocks
 from netmotif_spark.estimators.estimation import learn_setting
@@ -22,6 +22,7 @@ from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.exposure.mapping import ExposureMapping
 from netmotif_spark.exposure.replicates import run_kernel
+from netmotif_spark.randomization.coins import Coins
 from netmotif_spark.simulation.small_world import watts_strogatz
 from netmotif_spark.spec.method import Method
 
@@ -135,9 +136,7 @@ def main() -> None:
     )
     layout = Layout(UNITS, ("0", "1"), ("y",), {"x": ("0", "1")})
     block = example_block()
-    contrast = Contrast(
-        method, layout, Randomization("coin", (0.5, 0.5)), resolve_features(method, layout), 1
-    )
+    contrast = Contrast(method, layout, Coins((0.5, 0.5)), resolve_features(method, layout), 1)
     mapping = learn_setting(LocalBlocks([block]), contrast).mapping
     fold = contrast.units(block).fold
     with threadpool_limits(1):

@@ -19,7 +19,7 @@ import pytest
 from deltalake import DeltaTable
 
 from netmotif_spark.blocks.egos import Egos, Members
-from netmotif_spark.blocks.layout import Layout, Randomization, lane_bytes
+from netmotif_spark.blocks.layout import Layout, lane_bytes
 from netmotif_spark.blocks.topology import (
     DIRECTION_BITS,
     EGO,
@@ -37,6 +37,8 @@ from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.inputs.preflight import load_spec
 from netmotif_spark.kernels.bits import Stream, states
+from netmotif_spark.randomization.coins import Coins
+from netmotif_spark.randomization.supplied import SuppliedReplicates
 from netmotif_spark.results.records import Verdict
 from netmotif_spark.results.rows import from_row, to_tables
 from netmotif_spark.run.analysis import analyze_blocks
@@ -46,7 +48,7 @@ from netmotif_spark.simulation.trial import Trial
 from netmotif_spark.simulation.world import World
 from netmotif_spark.spec.method import Method
 
-HALF = Randomization("coin", (0.5, 0.5))
+HALF = Coins((0.5, 0.5))
 
 
 def keys_of(nodes):
@@ -151,7 +153,7 @@ def enumerated(graph, arm, y, **options):
     planes = np.zeros((len(graph), 2, lane_bytes(len(every)) * 8), bool)
     planes[:, 0, 1 : len(every)], planes[:, 1, 1 : len(every)] = lanes[:, 1:] == 0, lanes[:, 1:] == 1
     supplied = np.packbits(planes, axis=2, bitorder="little").reshape(len(graph), -1)
-    return Experiment(graph, arm, {"y": y}, Randomization("supplied"), {"supplied": supplied}, **options)
+    return Experiment(graph, arm, {"y": y}, SuppliedReplicates(), {"supplied": supplied}, **options)
 
 
 def brute_force_counts(graph, ego, side):

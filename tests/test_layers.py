@@ -10,10 +10,20 @@ import netmotif_spark
 PACKAGE = Path(netmotif_spark.__file__).parent
 # Each may import only those before it.
 LAYERS = """
-    version common spec kernels blocks metrics runtime inputs motifs exposure results inference estimators
-    decision tables report run api design simulation cli __init__ __main__
+    version common policy spec kernels blocks randomization metrics runtime inputs motifs exposure results
+    inference estimators decision tables report run api design simulation cli __init__ __main__
 """.split()  # noqa: SIM905
-ARRAY_CODE = ("kernels", "blocks", "metrics", "exposure", "results", "inference", "estimators", "decision")
+ARRAY_CODE = (
+    "kernels",
+    "blocks",
+    "randomization",
+    "metrics",
+    "exposure",
+    "results",
+    "inference",
+    "estimators",
+    "decision",
+)
 
 
 def imports():

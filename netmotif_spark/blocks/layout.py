@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime, time, timedelta
-from typing import Literal
 
 import numpy as np
 
@@ -77,23 +76,6 @@ class Ramp:
         information = self.days * np.min(self.shares, axis=1)
         best = last_entry + int(np.argmax(information[last_entry:]))
         return replace(self, named=best if self.moves else self.phases[-1])
-
-
-@dataclass(frozen=True)
-class Randomization:
-    """How to draw the assignment again. `Members` says which columns each kind reads."""
-
-    kind: Literal["coin", "fixed", "supplied"]
-    shares: tuple[float, ...] | None = None
-    clustered: bool = False
-    equal_chances: bool = True
-    enrolled: float | None = None  # The share of all users, or clusters, that was drawn into the experiment
-    ramp: Ramp | None = None
-
-    @property
-    def outside_per_friend(self) -> float | None:
-        """How many friends outside a launch would reach for each one inside, if the design says."""
-        return None if self.enrolled is None else (1 - self.enrolled) / self.enrolled
 
 
 @dataclass(frozen=True)

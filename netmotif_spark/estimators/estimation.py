@@ -6,7 +6,7 @@ from functools import partial
 from itertools import product
 
 from netmotif_spark.blocks.egos import Egos
-from netmotif_spark.blocks.layout import Layout, Randomization
+from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.blocks.partners import PairData
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.common.result_names import EstimatorName
@@ -28,6 +28,7 @@ from netmotif_spark.exposure.survey import survey_units
 from netmotif_spark.exposure.tree import grow_tree
 from netmotif_spark.inference.checks import assignment_clustering, covariate_balance, friends_by_arm
 from netmotif_spark.inference.intervals import with_adjusted_p_values
+from netmotif_spark.randomization.interface import Randomization
 from netmotif_spark.results.findings import Findings, for_variant
 from netmotif_spark.results.records import Estimate, Finding
 from netmotif_spark.spec.method import Method

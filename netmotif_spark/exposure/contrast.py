@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from netmotif_spark.blocks.egos import Egos, Observed, UnitColumns
-from netmotif_spark.blocks.layout import CONTROL, OTHER, SIDES, TREATED, Layout, Randomization
+from netmotif_spark.blocks.egos import Egos, Members, Observed, UnitColumns
+from netmotif_spark.blocks.layout import CONTROL, OTHER, SIDES, TREATED, Layout
 from netmotif_spark.exposure.features import Feature, spoke_weights
-from netmotif_spark.exposure.lanes import draw_lanes
 from netmotif_spark.kernels import counts
 from netmotif_spark.kernels.bits import Stream, states
 from netmotif_spark.kernels.passes import observe
 from netmotif_spark.metrics.coverage import Coverage
+from netmotif_spark.randomization.interface import Comparing, Randomization
 from netmotif_spark.spec.method import Method
 from netmotif_spark.spec.metrics import Metric
 
@@ -27,6 +27,14 @@ class Contrast:
     @property
     def lanes(self) -> int:
         return self.method.replicates + 1
+
+    @property
+    def comparing(self) -> Comparing:
+        return Comparing(self.arm, self.lanes)
+
+    def chances(self, members: Members) -> np.ndarray:
+        """`[member, side]`: its chance of the control, and of this variant."""
+        return self.design.chances(members, self.comparing)
 
     @property
     def variant(self) -> str:
@@ -76,11 +84,11 @@ class Contrast:
         members = members.take(np.flatnonzero(wanted))
         if self.design.clustered:
             _, first, copy_of = np.unique(members.rand_unit, return_index=True, return_inverse=True)
-            lanes = draw_lanes(self.design, members, self.arm, self.lanes, self.method.seed, first)
+            lanes = self.design.redraw(members, self.comparing, self.method.seed, first)
             lanes = lanes[first[copy_of]]
         else:
             everyone = np.arange(len(members.arm))
-            lanes = draw_lanes(self.design, members, self.arm, self.lanes, self.method.seed, everyone)
+            lanes = self.design.redraw(members, self.comparing, self.method.seed, everyone)
         if self.lanes % 64:
             lanes &= np.packbits(np.arange(lanes.shape[2] * 8) < self.lanes, bitorder="little")
         network = self._with_observed_lane(block, members.arm, lanes)

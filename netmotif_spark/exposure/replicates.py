@@ -9,7 +9,6 @@ from netmotif_spark.blocks.egos import Egos
 from netmotif_spark.blocks.exposed import Exposed, Membership, RandUnits, Shares, Ties
 from netmotif_spark.blocks.friends import Friends
 from netmotif_spark.exposure.contrast import Contrast
-from netmotif_spark.exposure.lanes import design_chances
 from netmotif_spark.exposure.mapping import ExposureMapping
 from netmotif_spark.kernels.counts import scratch_for
 from netmotif_spark.kernels.passes import Exposure, expose, lanes_for
@@ -67,7 +66,7 @@ def _rand_units(contrast: Contrast, block: Egos, side: np.ndarray) -> RandUnits:
     members = np.concatenate([topology.own, topology.neighbor, topology.far])
     keys, rank = np.unique(rand_unit, return_inverse=True)
     owner, listed = np.divmod(distinct(rows * len(keys) + rank[members]), max(len(keys), 1))
-    chances = design_chances(contrast.design, block.members, contrast.arm, contrast.lanes)
+    chances = contrast.chances(block.members)
     return RandUnits(
         own=rand_unit[topology.own],
         chance=chances[topology.own, np.maximum(side, 0)],

@@ -10,7 +10,6 @@ from netmotif_spark.blocks.layout import OTHER
 from netmotif_spark.blocks.records import Added, Largest, Record, Stacked
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.exposure.contrast import Contrast
-from netmotif_spark.exposure.lanes import design_chances
 from netmotif_spark.kernels.bits import Stream, uniform
 from netmotif_spark.metrics.coverage import ValueColumn
 
@@ -94,7 +93,7 @@ def _survey(contrast: Contrast, block: Egos) -> Survey:
     draws = uniform(block.topology.key, contrast.method.seed, Stream.SAMPLE)
     sampled = np.flatnonzero(draws < SAMPLE_UNITS / contrast.layout.units)
     members = block.members.take(block.topology.own[sampled])
-    chances = design_chances(contrast.design, members, contrast.arm, contrast.lanes)
+    chances = contrast.chances(members)
     return Survey(
         sample=contrast.observed(block, sampled),
         sampled_arms=SampledArms(chances, members.phase_arms),

@@ -34,6 +34,7 @@ from netmotif_spark.inputs.files.times import holds_utc_days, midnight, utc_day_
 from netmotif_spark.metrics.aggregates import EventPlan
 from netmotif_spark.metrics.calendar import Grain
 from netmotif_spark.metrics.plan import Aggregate, Period, aggregate_of, phase_period, pre_period
+from netmotif_spark.randomization.interface import KnowsJointChances
 from netmotif_spark.runtime.job import Job
 from netmotif_spark.runtime.joins import lookup
 from netmotif_spark.runtime.partitions import as_array, bucket_count, deliver, post, tables_in
@@ -95,7 +96,7 @@ def pair_data(
 ) -> PairData | None:
     ramp = assigned.randomization.ramp
     columns = pair_columns(spec.pair_metrics, ramp)
-    if not columns or assigned.randomization.kind == "supplied":
+    if not columns or not isinstance(assigned.randomization, KnowsJointChances):
         return PairData(columns, None) if columns else None
     reads = [read for read in reads if any(it.events == read.events.name for it in spec.pair_metrics)]
     held = 2 * sum(read.events.size for read in reads) * (BYTES_PER_TIE + 24 * len(columns))

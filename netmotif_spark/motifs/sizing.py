@@ -5,8 +5,8 @@ from math import ceil
 
 from pyspark.sql import SparkSession
 
-from netmotif_spark.blocks.footprint import Footprint
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.motifs.footprint import Footprint
 from netmotif_spark.runtime.partitions import SUMMARIES_AT_THE_DRIVER
 from netmotif_spark.runtime.settings import RESULT_SETTING, result_bytes
 from netmotif_spark.runtime.shelf import MOST_VALUE_BYTES

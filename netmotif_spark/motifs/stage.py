@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from netmotif_spark.blocks.footprint import Footprint
 from netmotif_spark.inputs.edges import Induced
 from netmotif_spark.motifs.cost import forecast
+from netmotif_spark.motifs.footprint import Footprint
 from netmotif_spark.motifs.orientation import orient
 from netmotif_spark.motifs.sizing import block_count, members_in_all, refuse_oversized_blocks, weight_of
 from netmotif_spark.motifs.topology import topology_blocks

@@ -31,7 +31,7 @@ REASONS: dict[Status, str] = {
     "friends_outside": "it also travels through friends outside the experiment",
     "weak_instruments": "the data cannot tell how far it travels",
     "feedback_misfit": "it does not spread as outcomes that feed back would",
-    "unknown_joint_chances": "supplied replicates do not give two users' joint chance of an arm",
+    "unknown_joint_chances": "the design does not give two users' joint chance of an arm",
     "capped_events": "`winsorize` caps users' totals, and not single events",
     "no_earlier_partners": "too few users had events with each other both before `start` and since",
     "tied_quantile": "too many users have the quantile's very value; compare the share above it instead",

@@ -4,12 +4,13 @@ from collections.abc import Iterable
 from contextlib import nullcontext
 
 from netmotif_spark.blocks.egos import Egos
-from netmotif_spark.blocks.layout import Layout, Randomization
+from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.blocks.partners import PairData
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.decision.conclusion import conclude
 from netmotif_spark.decision.looks import Look
 from netmotif_spark.estimators.estimation import Stage, estimate_effects
+from netmotif_spark.randomization.interface import Randomization
 from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.records import Finding
 from netmotif_spark.spec.method import Method

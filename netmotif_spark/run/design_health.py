@@ -30,8 +30,7 @@ def design_findings(spec: Spec, assigned: Assigned, graph: Induced, ledger: Ledg
         yield design_checks.sample_ratio_by_phase(arms, design.ramp, _drawn(assigned, design.ramp), noun)
         if not design.ramp.moves and len(set(design.ramp.shares)) > 1:
             yield design_checks.phase_hours(design.ramp, _around_the_steps(assigned, design.ramp))
-    is_comparable = design.kind != "supplied" or len(arms) == 2
-    if spec.units.time_column and is_comparable and not (design.ramp and design.ramp.moves):
+    if spec.units.time_column and assigned.has_expected_arms:
         yield design_checks.steady_shares(arms, _newcomers(assigned, spec), spec.start)
 
     dropped = ledger.counts["units_in_two_arms"]

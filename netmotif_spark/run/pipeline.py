@@ -9,7 +9,6 @@ from typing import Any
 
 from pyspark.sql import SparkSession
 
-from netmotif_spark.blocks.footprint import Footprint
 from netmotif_spark.blocks.topology import Topology
 from netmotif_spark.decision.looks import Look
 from netmotif_spark.exposure.features import resolve_features
@@ -19,6 +18,7 @@ from netmotif_spark.inputs.files.opening import blaming
 from netmotif_spark.inputs.interactions import pair_data
 from netmotif_spark.motifs.census import census_of
 from netmotif_spark.motifs.egos import ego_blocks
+from netmotif_spark.motifs.footprint import Footprint
 from netmotif_spark.motifs.sizing import summaries_at_the_driver
 from netmotif_spark.motifs.stage import Shape, motif_stage
 from netmotif_spark.results.records import Finding

@@ -7,19 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netmotif_spark.blocks.arrays import starts
 from netmotif_spark.blocks.egos import Egos, Members
-from netmotif_spark.blocks.layout import Layout, Randomization, lane_bytes
+from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.blocks.topology import Topology
 from netmotif_spark.blocks.visiting import LocalBlocks
 from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.decision.looks import Look
 from netmotif_spark.inference.checks import outside_friends
 from netmotif_spark.kernels.bits import Stream, states
+from netmotif_spark.randomization.interface import Randomization
+from netmotif_spark.randomization.ramped_coins import RampedCoins
 from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.records import Estimate, Finding
 from netmotif_spark.run.analysis import analyze_blocks
 from netmotif_spark.simulation.decision_scores import decision_logs, past_effects
+from netmotif_spark.simulation.designs import DESIGNS
 from netmotif_spark.simulation.log_blocks import log_findings
 from netmotif_spark.simulation.ramps import RampDraw
 from netmotif_spark.simulation.rivals import chin, snipe
@@ -53,37 +55,18 @@ class Trial:
     @cached_property
     def design(self) -> Randomization:
         scenario = self.world.scenario
-        coin = scenario.design in ("bernoulli", "unequal", "cluster")
-        return Randomization(
-            kind="coin" if coin else "supplied" if scenario.design == "replicates" else "fixed",
-            shares=None if scenario.design == "unequal" else scenario.shares,
-            clustered=scenario.clustered,
-            equal_chances=scenario.design not in ("unequal", "stratified", "replicates"),
-        )
+        shares = None if scenario.design == "unequal" else scenario.shares
+        equal_chances = scenario.design not in ("unequal", "stratified", "replicates")
+        return DESIGNS[scenario.design].randomization(shares, scenario.clustered, equal_chances)
 
     @cached_property
     def members(self) -> dict[str, np.ndarray]:
         """The columns of `Members` but the arm, for every node. None depends on the assignment drawn."""
         world = self.world
-        random = np.random.default_rng([self.method.seed, 3])
         members = {"rand_unit": states(world.cluster, 0, Stream.DRAW).view(np.int64), "chance": world.chance}
         members["levels"] = np.tile(world.x.astype(np.int8)[:, None], len(self.method.neighbor_attributes))
-        if self.design.kind == "fixed":
-            _, first, group = np.unique(world.cluster, return_index=True, return_inverse=True)
-            # Those who are not enrolled are set apart, in a stratum that no block will read.
-            strata = np.where(world.enrolled, world.stratum, world.stratum.max() + 1)
-            stratum = strata[first]
-            arm = world.assign(random)[first]
-            counts = np.column_stack([np.bincount(stratum, arm == side) for side in (0, 1)]).astype(np.int64)
-            rank = np.argsort(np.argsort(stratum, kind="stable")) - starts(counts.sum(axis=1))[stratum]
-            members |= {"stratum": strata, "rank": rank[group], "arm_counts": counts[strata]}
-        if self.design.kind == "supplied":
-            lanes = self.method.replicates + 1
-            planes = np.zeros((world.graph.nodes, 2, lane_bytes(lanes) * 8), bool)
-            for lane in range(1, lanes):
-                planes[np.arange(len(planes)), world.assign(random), lane] = True
-            members["supplied"] = np.packbits(planes, axis=2, bitorder="little").reshape(len(planes), -1)
-        return members
+        random = np.random.default_rng([self.method.seed, 3])
+        return members | DESIGNS[world.scenario.design].columns(world, self.method.replicates + 1, random)
 
     def run(self, seed: int, run: int) -> Iterator[Score]:
         world = self.world
@@ -137,9 +120,8 @@ class Trial:
         truths = self._truths(lambda arm: {name: draw.launched(name, arm) for name in daily})
         for night in range(scenario.first_look, draw.days + 1) if scenario.every_night else [draw.days]:
             ramp = draw.ramp(night)
-            shares = ramp.shares[ramp.named] if scenario.form != "newcomers" else None
             enrolled = scenario.ever_enrolled if ramp.grows else None
-            design = Randomization("coin", shares, scenario.clustered, shares is not None, enrolled, ramp)
+            design = RampedCoins.of(ramp, scenario.clustered, enrolled)
             members = Members(
                 arm=np.maximum(draw.arms[:, ramp.named], 0),
                 entry=draw.entry,

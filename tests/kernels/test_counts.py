@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from netmotif_spark.blocks.layout import Randomization
 from netmotif_spark.kernels.counts import represent, scratch_for
+from netmotif_spark.randomization.coins import Coins
 from netmotif_spark.spec.method import FORMS, MOTIF_SIZES
 from tests.helpers import Experiment, brute_force_counts, enumerated, nodes_in
 
@@ -36,7 +36,7 @@ def counted(experiment, **options):
 def test_labelled_counts_equal_brute_force(seed, density, arms, motifs):
     graph = nx.gnp_random_graph(16, density, seed=seed)
     arm = np.random.default_rng(seed).integers(arms, size=16)
-    experiment = Experiment(graph, arm, {"y": arm}, Randomization("coin", (1 / arms,) * arms))
+    experiment = Experiment(graph, arm, {"y": arm}, Coins((1 / arms,) * arms))
     names = [feature.name for feature in experiment.contrast(motifs=motifs).features]
     for node, side, scratch in counted(experiment, motifs=motifs):
         assert list(side[:, 0]) == [a if a < 2 else -1 for a in arm]

@@ -3,19 +3,22 @@ import pytest
 from scipy import stats
 
 from netmotif_spark.blocks.egos import Members
-from netmotif_spark.blocks.layout import Randomization
-from netmotif_spark.exposure.lanes import draw_lanes
+from netmotif_spark.randomization.coins import Coins
+from netmotif_spark.randomization.fixed_counts import FixedCounts
+from netmotif_spark.randomization.interface import Comparing
 
 
 def drawn(design, units, **columns):
     keys = np.arange(units)
-    packed = draw_lanes(design, Members(arm=keys, rand_unit=keys, levels=keys, **columns), 1, 8192, 0, keys)
+    packed = design.redraw(
+        Members(arm=keys, rand_unit=keys, levels=keys, **columns), Comparing(1, 8192), 0, keys
+    )
     return np.unpackbits(packed, axis=2, bitorder="little").astype(int).swapaxes(0, 1)
 
 
 @pytest.mark.parametrize("shares", [(0.5, 0.5), (0.97, 0.03), (0.2, 0.5, 0.3)])
 def test_coins_have_their_shares_and_are_independent(shares):
-    control, treated = drawn(Randomization("coin", shares), 200)
+    control, treated = drawn(Coins(shares), 200)
     assert not (control & treated).any()
     np.testing.assert_allclose([control.mean(), treated.mean()], shares[:2], atol=0.002)
     for matrix in (treated, treated[:, :200].T):
@@ -25,7 +28,7 @@ def test_coins_have_their_shares_and_are_independent(shares):
 
 def test_each_unit_follows_its_own_chance():
     chance = np.linspace(0.05, 0.95, 50)
-    control, treated = drawn(Randomization("coin"), 50, chance=chance)
+    control, treated = drawn(Coins(), 50, chance=chance)
     np.testing.assert_allclose(treated.mean(axis=1), chance, atol=0.025)
     assert (control + treated == 1).all()
 
@@ -34,7 +37,7 @@ def test_fixed_counts_hold_in_every_lane_and_every_subset_is_equally_likely():
     sizes = np.array([[3, 2, 1], [60, 30, 11]])
     stratum = np.repeat([0, 1], sizes.sum(axis=1))
     members = {"rank": np.r_[0:6, 0:101], "arm_counts": sizes[stratum]}
-    control, treated = drawn(Randomization("fixed"), 107, stratum=stratum, **members)
+    control, treated = drawn(FixedCounts(), 107, stratum=stratum, **members)
     for level in (0, 1):
         assert (control[stratum == level].sum(axis=0) == sizes[level, 0]).all()
         assert (treated[stratum == level].sum(axis=0) == sizes[level, 1]).all()

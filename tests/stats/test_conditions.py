@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from netmotif_spark.blocks.layout import Randomization
 from netmotif_spark.exposure import survey
 from netmotif_spark.inference import division
+from netmotif_spark.randomization.coins import Coins
 from netmotif_spark.simulation.scenario import Scenario
 from netmotif_spark.simulation.small_world import watts_strogatz
 from netmotif_spark.simulation.world import World
@@ -155,7 +155,7 @@ def test_with_no_interference_the_tree_splits_on_the_arm_alone(base, arm):
 def test_unequal_chances_are_weighted_away(base, world, noise):
     chance = 0.2 + 0.6 * world.x
     arm = (np.random.default_rng(5).random(6000) < chance).astype(int)
-    design = Randomization("coin", equal_chances=False)
+    design = Coins(equal_chances=False)
     rows = (
         base.changed(design, {"arm": arm, "chance": chance}, y=arm + 3 * world.x + noise).analyze().estimates
     )

@@ -6,11 +6,12 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from netmotif_spark.blocks.layout import Randomization
 from netmotif_spark.estimators.debiased.estimator import Debiased
 from netmotif_spark.estimators.debiased.variance import own_terms
 from netmotif_spark.estimators.debiased.weights import read_friends
 from netmotif_spark.estimators.debiased.working_model import WorkingModel
+from netmotif_spark.randomization.coins import Coins
+from netmotif_spark.randomization.fixed_counts import FixedCounts
 from tests.helpers import Experiment, assert_same_estimates, keys_of, nodes_in, one
 
 SMALL = nx.Graph([(0, 1), (1, 2), (0, 2), (2, 3), (3, 4), (4, 5), (5, 6), (6, 7), (1, 7), (0, 4)])
@@ -28,17 +29,17 @@ def every_assignment(kind):
         counts = np.tile([5, 3], (8, 1))
         arms = [np.isin(range(8), chosen) * 1 for chosen in combinations(range(8), 3)]
         members = {"stratum": stratum, "rank": np.arange(8), "arm_counts": counts}
-        return Randomization("fixed"), members, [(arm, 1 / len(arms)) for arm in arms]
+        return FixedCounts(), members, [(arm, 1 / len(arms)) for arm in arms]
     cluster = np.arange(8) // 2 if kind in ("clusters", "variants") else np.arange(8)
     shares, rand_units = np.array([0.5, 0.2, 0.3]), cluster.max() + 1
     if kind == "variants":
         drawn = [(np.array(arms), shares[list(arms)].prod()) for arms in product(range(3), repeat=rand_units)]
-        design, members = Randomization("coin", tuple(shares), clustered=True), {}
+        design, members = Coins(tuple(shares), clustered=True), {}
     else:
         chance = np.linspace(0.2, 0.7, rand_units)
         every = map(np.array, product((0, 1), repeat=rand_units))
         drawn = [(arms, np.where(arms, chance, 1 - chance).prod()) for arms in every]
-        design, members = Randomization("coin", clustered=kind == "clusters"), {"chance": chance[cluster]}
+        design, members = Coins(clustered=kind == "clusters"), {"chance": chance[cluster]}
     return (
         design,
         members | {"rand_unit": keys_of(cluster)},
@@ -87,7 +88,7 @@ def test_the_estimate_its_variance_and_the_tests_equal_dense_algebra(unmodelled,
     cluster, p, friends = np.arange(300) // size, 0.4, nx.to_numpy_array(graph)
     drawn = (random.random(300 // size) < p) * 1
     arm, y = drawn[cluster], np.sin(np.arange(300) / 9) + random.normal(0, 0.2, 300)
-    design = Randomization("coin", (1 - p, p), clustered=size > 1)
+    design = Coins((1 - p, p), clustered=size > 1)
     experiment = Experiment(graph, arm, {"y": y}, design, {"rand_unit": keys_of(cluster)}, parts=3)
     row = debiased(experiment.analyze(buckets=4, **CHEAP))
     (estimator,) = unmodelled
@@ -180,7 +181,7 @@ def test_walks_do_not_depend_on_blocks_or_buckets_under_clusters(graph, world):
     for _ in range(50):
         y = arm + noise + 0.6 * (world.plain @ y)
     columns = {"y": y, "partly": np.where(np.arange(6000) % 9, y, np.nan)}
-    design, members = Randomization("coin", (0.5, 0.5), clustered=True), {"rand_unit": keys_of(cluster)}
+    design, members = Coins((0.5, 0.5), clustered=True), {"rand_unit": keys_of(cluster)}
     whole, parts = (
         Experiment(graph, arm, columns, design, members, parts=n).analyze(
             buckets=n, metrics=list(columns), **CHEAP

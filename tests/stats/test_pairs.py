@@ -7,13 +7,15 @@ import numpy as np
 import pytest
 
 from netmotif_spark.blocks.egos import Members
-from netmotif_spark.blocks.layout import Layout, Randomization
+from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.blocks.partners import ALONE, AS_OWNER, Users, gather_partners, pair_columns, route_events
 from netmotif_spark.estimators.core.targets import Target
 from netmotif_spark.estimators.pairs.launch import LaunchModel, PairTarget, TargetEvents
 from netmotif_spark.estimators.pairs.ties import TieView
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.outcomes import Covariates, Outcome
+from netmotif_spark.randomization.coins import Coins
+from netmotif_spark.randomization.fixed_counts import FixedCounts
 from netmotif_spark.simulation.logs import generate_log
 from netmotif_spark.spec.method import Method
 from tests.helpers import simulated
@@ -41,15 +43,15 @@ UNEQUAL = np.linspace(0.2, 0.7, USERS)
 CLUSTERS = np.array([0, 0, 1, 1, 2, 3])
 STRATA = np.array([0, 0, 0, 0, 1, 1])
 DESIGNS = {
-    "a fifth": (Randomization("coin", (0.8, 0.2)), {}, coins([[0.8, 0.2]] * USERS)),
-    "unequal": (Randomization("coin"), {"chance": UNEQUAL}, coins(np.column_stack([1 - UNEQUAL, UNEQUAL]))),
+    "a fifth": (Coins((0.8, 0.2)), {}, coins([[0.8, 0.2]] * USERS)),
+    "unequal": (Coins(), {"chance": UNEQUAL}, coins(np.column_stack([1 - UNEQUAL, UNEQUAL]))),
     "variants by cluster": (
-        Randomization("coin", (0.5, 0.2, 0.3), clustered=True),
+        Coins((0.5, 0.2, 0.3), clustered=True),
         {"rand_unit": CLUSTERS},
         coins([[0.5, 0.2, 0.3]] * 4, CLUSTERS),
     ),
     "strata": (
-        Randomization("fixed"),
+        FixedCounts(),
         {"stratum": STRATA, "arm_counts": np.array([[2, 2], [1, 1]])[STRATA]},
         fixed_counts(),
     ),
@@ -144,7 +146,7 @@ def test_third_parties_drop_the_statement_and_are_otherwise_bounded():
 
 def test_supplied_replicates_say_why_there_is_no_estimate(log):
     (night,) = planted(log, {"sender": {"effect": 0.4, "spillover": "pairs"}}, design="replicates")
-    assert "cannot be used, because supplied replicates" in night.findings.verdicts[0].reason
+    assert "cannot be used, because the design does not give" in night.findings.verdicts[0].reason
 
 
 def test_each_variant_has_its_own_effect():

@@ -5,8 +5,8 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from netmotif_spark.blocks.layout import Randomization
 from netmotif_spark.estimators import estimation
+from netmotif_spark.randomization.coins import Coins
 from netmotif_spark.results.records import Numbers
 from netmotif_spark.run import analysis
 from tests.helpers import Experiment, enumerated, keys_of, nodes_in, one
@@ -116,7 +116,7 @@ def test_pair_sums_equal_dense_algebra_under_clusters(how, hops):
     graph, random = nx.watts_strogatz_graph(240, 4, 0.1, seed=2), np.random.default_rng(2)
     cluster = np.arange(240) // 3
     arm, y = random.integers(2, size=80)[cluster], random.normal(5, 1, 240)
-    design = Randomization("coin", (0.5, 0.5), clustered=True)
+    design = Coins((0.5, 0.5), clustered=True)
     whole, parts = (
         Experiment(graph, arm, {"y": y}, design, {"rand_unit": keys_of(cluster)}, parts=n, hops=hops)
         for n in (1, 4)

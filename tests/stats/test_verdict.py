@@ -4,7 +4,9 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from netmotif_spark.blocks.layout import Randomization
+from netmotif_spark.randomization.coins import Coins
+from netmotif_spark.randomization.fixed_counts import FixedCounts
+from netmotif_spark.randomization.supplied import SuppliedReplicates
 from netmotif_spark.simulation.scenario import Scenario
 from netmotif_spark.simulation.small_world import watts_strogatz
 from netmotif_spark.simulation.world import World
@@ -79,7 +81,7 @@ def test_a_small_share_says_what_would_do_and_a_tiny_one_falls_back(base, world,
     def verdict(share):
         arm = (np.random.default_rng(1).random(6000) < share) * 1
         design, y = (
-            Randomization("coin", (1 - share, share)),
+            Coins((1 - share, share)),
             5 + 0.2 * arm + 2 * (world.plain @ arm) + 4 * noise,
         )
         return one(base.changed(design, {"arm": arm}, y=y).analyze(**CHEAP).verdicts)
@@ -116,7 +118,7 @@ def test_designs_that_tie_friends_together_fall_back_and_say_so(base, world, noi
         "supplied": np.packbits(planes, axis=2, bitorder="little").reshape(6000, -1),
     }
     y = lanes[:, 0] + 2 * (world.plain @ lanes[:, 0]) + noise
-    verdict = one(base.changed(Randomization("supplied"), members, y=y).analyze(**CHEAP).verdicts)
+    verdict = one(base.changed(SuppliedReplicates(), members, y=y).analyze(**CHEAP).verdicts)
     assert verdict["claim"] == "at_least" and "tie friends' arms together" in verdict["reason"]
 
     pairs = nx.Graph((n, n + 1) for n in range(0, 400, 2))  # Matched pairs of friends: never the same arm.
@@ -127,7 +129,7 @@ def test_designs_that_tie_friends_together_fall_back_and_say_so(base, world, noi
     }
     arm = (np.random.default_rng(0).integers(2, size=200).repeat(2) + np.arange(400)) % 2
     verdict = one(
-        Experiment(pairs, arm, {"y": noise[:400]}, Randomization("fixed"), members).analyze(**CHEAP).verdicts
+        Experiment(pairs, arm, {"y": noise[:400]}, FixedCounts(), members).analyze(**CHEAP).verdicts
     )
     assert verdict["claim"] == "none" and "no choice of arm" in verdict["reason"]
 

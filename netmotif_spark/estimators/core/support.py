@@ -3,17 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from netmotif_spark.blocks.layout import CONTROL, Randomization
+from netmotif_spark.blocks.layout import CONTROL
 from netmotif_spark.common.result_names import Status
 from netmotif_spark.estimators.core.targets import Setting, Target
 from netmotif_spark.metrics.coverage import Coverage
 
-KINDS_OF_DESIGN = {"coin": "coins", "fixed": "fixed counts", "supplied": "supplied replicates"}
-
 # A trait is listed here once tests/grid holds it beside all the others. Until then no estimator takes it.
 DESIGNS = (
-    *("coins", "fixed counts", "supplied replicates", "unequal chances", "clusters", "several variants"),
+    *("coins", "fixed counts", "redraws", "unequal chances", "clusters", "several variants"),
     *("a ramp of newcomers", "growing enrolment", "users who move"),
+    *("unknown joint chances", "unknown dependence of friends"),
 )
 METRICS = (
     *("sum", "count", "any", "mean", "max", "distinct", "active_days", "a units column"),
@@ -32,7 +31,11 @@ class Supported:
     exceptions: Mapping[tuple[str, ...], Status] = field(default_factory=dict)
 
     def status(self, setting: Setting, target: Target) -> Status:
-        traits = traits_of(setting, target)
+        """`ok`, or why this target's numbers are withheld."""
+        return self.for_traits(traits_of(setting, target))
+
+    def for_traits(self, traits: set[str]) -> Status:
+        """The same, for some traits alone, such as a design's."""
         for together, reason in self.exceptions.items():
             if traits.issuperset(together):
                 return reason
@@ -43,6 +46,10 @@ class Supported:
 PLAIN = Supported(("coins", "a units column", "a segment", "each user's own days", *MOTIFS))
 # These give each user one arm, and one set of friends' arms.
 ONE_ARM_EACH = Supported(exceptions={("steady users",): "users_moved"})
+# These also weigh each friend's arm.
+WEIGHING_FRIENDS = Supported(
+    exceptions={**ONE_ARM_EACH.exceptions, ("unknown dependence of friends",): "unknown_joint_chances"}
+)
 
 
 def traits_of(setting: Setting, target: Target) -> set[str]:
@@ -52,20 +59,7 @@ def traits_of(setting: Setting, target: Target) -> set[str]:
         "a segment": target.segment,
         "no motif that counts friends in control": not contrast.centres[CONTROL].any(),
     }
-    return {*filter(has.get, has), *_of_design(contrast.design), *_of_metric(setting.coverage(target))}
-
-
-def _of_design(design: Randomization) -> set[str]:
-    ramp = design.ramp
-    has = {
-        KINDS_OF_DESIGN.get(design.kind, design.kind): True,
-        "unequal chances": not design.equal_chances,
-        "clusters": design.clustered,
-        "a ramp of newcomers": ramp and not (ramp.moves or ramp.grows),
-        "growing enrolment": ramp and ramp.grows,
-        "users who move": ramp and ramp.moves,
-    }
-    return set(filter(has.get, has))
+    return {*filter(has.get, has), *contrast.design.traits, *_of_metric(setting.coverage(target))}
 
 
 def _of_metric(coverage: Coverage) -> set[str]:

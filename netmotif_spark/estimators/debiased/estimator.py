@@ -20,7 +20,7 @@ from netmotif_spark.common.result_names import Estimand, Status
 from netmotif_spark.estimators.core.arms import ArmColumn
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker, sides_in
 from netmotif_spark.estimators.core.interface import Errors, Estimator
-from netmotif_spark.estimators.core.support import ONE_ARM_EACH
+from netmotif_spark.estimators.core.support import WEIGHING_FRIENDS
 from netmotif_spark.estimators.core.targets import Target, View
 from netmotif_spark.estimators.debiased import checks
 from netmotif_spark.estimators.debiased.outside import Bands, OutsideFriends
@@ -75,7 +75,7 @@ class DebiasedSums(Record):
 
 
 class Debiased(Estimator):
-    support = ONE_ARM_EACH
+    support = WEIGHING_FRIENDS
 
     @staticmethod
     def sums(view: View) -> DebiasedSums:
@@ -89,7 +89,11 @@ class Debiased(Estimator):
         self.models = [
             WorkingModel.fit(*pair) for pair in zip(sums.moments, self.setting.outcomes, strict=True)
         ]
-        self.design_status = _design_status(sums.support, self.setting.contrast.layout.units)
+        contrast = self.setting.contrast
+        self.design_status = first_problem(
+            self.support.for_traits(contrast.design.traits),
+            _design_status(sums.support, contrast.layout.units),
+        )
 
     def visit(self, blocks: Blocks[Exposed], earlier: Mapping[type, Estimator]) -> None:
         outside = OutsideFriends(self.totals.bands, self.setting.contrast.design.outside_per_friend)

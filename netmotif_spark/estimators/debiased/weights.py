@@ -15,17 +15,15 @@ from netmotif_spark.blocks.friends import (
     Support,
     Weighted,
     centred_treatment,
-    excess_of,
 )
 from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.features import spoke_weights
-from netmotif_spark.exposure.lanes import design_chances, supplied_planes
 from netmotif_spark.kernels.counts import WEIGHTED_DYAD
 from netmotif_spark.kernels.topology import closed_walks
+from netmotif_spark.randomization.interface import FreeUnits, FriendsExcess, KnowsFriendsExcess
 
 MAX_LEVELS = 4  # Of neighbour attributes, among the weightings
-CHECKED_LANES = 64
 
 
 class Surroundings:
@@ -37,9 +35,7 @@ class Surroundings:
         topology = block.topology
         members = block.members
         self.side = contrast.side_of(members.arm)  # [member]
-        self.chances = design_chances(
-            contrast.design, members, contrast.arm, contrast.lanes
-        )  # [member, side]
+        self.chances = contrast.chances(members)  # [member, side]
         self.start = topology.start + topology.rest_start
         self.ego = row_of(self.start)  # [spoke]
         self.kept = np.arange(len(self.ego)) - self.start[self.ego] < topology.census[self.ego, 0]
@@ -81,12 +77,14 @@ class Surroundings:
         counts.eliminate_zeros()
         return counts
 
-    def over_rand_units(self, columns: np.ndarray, power: int = 0) -> np.ndarray:
-        """Sums members' columns over each ego's free randomization units, times a power of its friends in
-        each.
-        """
+    def to_the_power(self, power: int) -> sparse.csr_array:
+        """`free_rand_units`, with each count of friends raised to a power."""
         counts = self.free_rand_units
-        return sparse.csr_array((counts.data**power, counts.indices, counts.indptr), counts.shape) @ columns
+        return sparse.csr_array((counts.data**power, counts.indices, counts.indptr), counts.shape)
+
+    def over_rand_units(self, columns: np.ndarray, power: int = 0) -> np.ndarray:
+        """Sums members' columns over each ego's free randomization units, weighted by `to_the_power`."""
+        return self.to_the_power(power) @ columns
 
 
 def read_friends(contrast: Contrast, block: Egos) -> Friends:
@@ -95,7 +93,7 @@ def read_friends(contrast: Contrast, block: Egos) -> Friends:
     rand_unit = block.members.rand_unit
     own_side = around.side[topology.own]
     friends = np.maximum(topology.degree + block.outside, 1)
-    excess, inflation, stuck = _excess(around)
+    (excess, inflation, _), support = _by_the_design(around)
     centred, variance = centred_treatment(around.side, around.chances)
     powers = [around.over_rand_units(centred**k, k) / friends.astype(float) ** k for k in (1, 2, 3)]
     variances = [
@@ -121,7 +119,7 @@ def read_friends(contrast: Contrast, block: Egos) -> Friends:
         draw=draw,
         weighted=_weighted(around),
         spokes=Spokes(around.start, rand_unit[around.friend], around.padded(closed), keys),
-        support=Support(np.array(stuck.sum()), *_independence(around)),
+        support=support,
         free=around.per_ego(around.is_free).astype(np.int64),
         free_rand_units=np.diff(around.free_rand_units.indptr).astype(np.int64),
         alike=np.where(own_side == TREATED, on_side[:, TREATED], on_side[:, CONTROL]).astype(np.int64),
@@ -149,49 +147,18 @@ def _symmetric_sums(first: np.ndarray, second: np.ndarray, third: np.ndarray) ->
     return np.where(np.abs(sums) > 1e-15, sums, 0).astype(np.float32)
 
 
-def _excess(around: Surroundings) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Per ego: `Draw.excess`, `Draw.inflation`, and whether it is stuck."""
-    members = around.block.members
-    own = around.block.topology.own
-    impossible = (around.chances == 0).any(axis=1)
-    stuck = impossible[own] | (around.over_rand_units(impossible.astype(float)) > 0)
-    if around.contrast.design.kind != "fixed":
-        return around.over_rand_units(excess_of(around.side, around.chances)), np.ones(len(own)), stuck
-    # Given the ego's arm, its stratum has one place fewer. And friends in one stratum compete for its
-    # places, so their sum moves less than under coins: scaling it up keeps the weight exactly unbiased.
-    assert members.stratum is not None and members.arm_counts is not None
-    ego = row_of(around.free_rand_units.indptr)
-    member = around.free_rand_units.indices
-    strata, stratum = np.unique(members.stratum, return_inverse=True)
-    same = stratum[member] == stratum[own][ego]
-    others = members.arm_counts.sum(axis=1)[member] - same
-    places = members.arm_counts[:, [0, around.contrast.arm]][member].astype(float)
-    chances = ratio(places - (same[:, None] & (around.side[own][ego, None] == SIDES)), others[:, None], 0.0)
-    _, group, rivals = np.unique(ego * len(strata) + stratum[member], return_inverse=True, return_counts=True)
-    scale = ratio(others - 1, others - rivals[group], 0.0)
-    terms = excess_of(around.side[member], chances) * scale[:, None]
-    forced = (scale == 0) | (places - same[:, None] <= 0).any(axis=1)
-    inflation = ratio(np.bincount(ego, scale, len(own)), np.diff(around.free_rand_units.indptr), 1.0)
-    excess = np.column_stack([np.bincount(ego, column, len(own)) for column in terms.T])
-    return excess, inflation, stuck | (np.bincount(ego, forced, len(own)) > 0)
-
-
-def _independence(around: Surroundings) -> tuple[np.ndarray, np.ndarray]:
-    """`Support.together` and `Support.apart`. The other designs' dependence is known."""
+def _by_the_design(around: Surroundings) -> tuple[FriendsExcess, Support]:
+    """Each ego's weight for its friends' arms, and whether the design varies them freely enough."""
     contrast = around.contrast
     own = around.block.topology.own
-    if contrast.design.kind != "supplied":
-        return np.zeros(0), np.zeros(0)
-    planes = supplied_planes(around.block.members, contrast.arm, contrast.lanes)[
-        :, TREATED, : CHECKED_LANES // 8
-    ]
-    centred_products = (
-        np.unpackbits(planes, axis=1, bitorder="little")[:, 1 : contrast.lanes] - around.chances[:, [TREATED]]
-    )
-    together = (centred_products[own] + around.over_rand_units(centred_products)) ** 2
-    return together.sum(axis=0), (
-        centred_products[own] ** 2 + around.over_rand_units(centred_products**2)
-    ).sum(axis=0)
+    if not isinstance(contrast.design, KnowsFriendsExcess):  # Every estimator that reads these is withheld.
+        nothing = FriendsExcess(np.zeros((len(own), len(SIDES))), np.ones(len(own)), np.zeros(len(own), bool))
+        return nothing, Support(np.array(0), np.zeros(0), np.zeros(0))
+    free = FreeUnits(around.block.members, own, around.to_the_power(0), around.side, around.chances)
+    found = contrast.design.friends_excess(free, contrast.comparing)
+    has_no_choice = (around.chances == 0).any(axis=1)
+    is_stuck = has_no_choice[own] | (free.touches @ has_no_choice.astype(float) > 0) | found.is_forced
+    return found, Support(np.array(is_stuck.sum()), *contrast.design.dependence(free, contrast.comparing))
 
 
 def _triangles(block: Egos) -> tuple[np.ndarray, np.ndarray]:

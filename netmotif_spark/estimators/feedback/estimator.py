@@ -22,7 +22,7 @@ from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.common.result_names import Estimand, Status
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
 from netmotif_spark.estimators.core.interface import Errors, Estimator
-from netmotif_spark.estimators.core.support import Supported
+from netmotif_spark.estimators.core.support import WEIGHING_FRIENDS, Supported
 from netmotif_spark.estimators.core.targets import Setting, Target, View
 from netmotif_spark.estimators.debiased.checks import REACH_LEVEL
 from netmotif_spark.estimators.debiased.estimator import Debiased
@@ -45,7 +45,7 @@ class FeedbackSums(Record):
 class Feedback(Estimator):
     support = Supported(
         exceptions={
-            ("steady users",): "users_moved",
+            **WEIGHING_FRIENDS.exceptions,
             ("a sum over phases",): "several_phases",
             ("a ratio",): "ratio_metric",
             ("a quantile",): "quantile_metric",

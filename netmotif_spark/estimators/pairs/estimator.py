@@ -44,7 +44,7 @@ from netmotif_spark.results.records import Estimate, Finding, Numbers
 
 SUPPORT = Supported(
     exceptions={
-        ("supplied replicates",): "unknown_joint_chances",
+        ("unknown joint chances",): "unknown_joint_chances",
         ("a cap",): "capped_events",
         ("a quantile",): "quantile_events",
     }

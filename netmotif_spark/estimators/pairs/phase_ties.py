@@ -18,6 +18,7 @@ from netmotif_spark.estimators.pairs.launch import PairTarget
 from netmotif_spark.estimators.pairs.ties import Drawn, TieView
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.metrics.coverage import CountedDays
+from netmotif_spark.randomization.ramped_coins import RampedCoins
 
 
 class PhaseTies(TieView):
@@ -26,14 +27,13 @@ class PhaseTies(TieView):
     def __init__(
         self, contrast: Contrast, columns: tuple[PairColumn, ...], block: Partners, phase: int
     ) -> None:
-        ramp = contrast.design.ramp
-        assert ramp is not None
-        self.ramp = ramp
+        design = contrast.design
+        assert isinstance(design, RampedCoins)
+        self.ramp = design.ramp
         self.phase = phase
-        if ramp.moves:
-            contrast = replace(contrast, design=replace(contrast.design, shares=ramp.shares[phase]))
-            users = replace(block.users, members=self._with_its_arms(block.users.members))
-            block = replace(block, users=users, partner=self._with_its_arms(block.partner))
+        contrast = replace(contrast, design=design.in_phase(phase))
+        users = replace(block.users, members=design.members_in_phase(block.users.members, phase))
+        block = replace(block, users=users, partner=design.members_in_phase(block.partner, phase))
         super().__init__(contrast, columns, block)
         self.place = {
             it._replace(phase=None): at for at, it in enumerate(columns) if it.phase in (None, phase)
@@ -41,10 +41,6 @@ class PhaseTies(TieView):
         self.tables = {metric.name: str(metric.events) for metric in contrast.method.event_metrics}
         self.step = 0.0
         self.stands_for: dict[str, float] = {}
-
-    def _with_its_arms(self, members: Members) -> Members:
-        assert members.phase_arms is not None
-        return replace(members, arm=members.phase_arms[:, self.phase])
 
     def for_target(self, paired: PairTarget, stands_for: np.ndarray) -> "PhaseTies":
         """`stands_for` is `[part]`: how many of its table's events each one between exposed users is for."""

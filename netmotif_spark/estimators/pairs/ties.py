@@ -13,7 +13,7 @@ from netmotif_spark.blocks.friends import centred_treatment
 from netmotif_spark.blocks.partners import PairColumn, Partners
 from netmotif_spark.estimators.core.targets import Target
 from netmotif_spark.exposure.contrast import Contrast
-from netmotif_spark.exposure.lanes import design_chances
+from netmotif_spark.randomization.interface import KnowsJointChances
 
 
 class Grouping:
@@ -56,8 +56,7 @@ class Drawn:
 
     @classmethod
     def of(cls, contrast: Contrast, members: Members) -> "Drawn":
-        chances = design_chances(contrast.design, members, contrast.arm, contrast.lanes)
-        return cls(contrast.side_of(members.arm), chances)
+        return cls(contrast.side_of(members.arm), contrast.chances(members))
 
     def take(self, rows: np.ndarray) -> "Drawn":
         return Drawn(self.side[rows], self.chances.take(rows, axis=0))
@@ -81,6 +80,8 @@ class TieView:
     """A *link* is all the ties from one randomization unit to another. Without clusters it is one tie."""
 
     def __init__(self, contrast: Contrast, columns: tuple[PairColumn, ...], block: Partners) -> None:
+        assert isinstance(contrast.design, KnowsJointChances)
+        self.design = contrast.design
         self.contrast = contrast
         self.block = block
         self.place = {column: at for at, column in enumerate(columns)}
@@ -153,26 +154,17 @@ class TieView:
 
     @cached_property
     def joint_chances(self) -> np.ndarray:
-        """`[link, side]`: that both ends are on it.
-
-        Under fixed counts they compete for a stratum's places.
-        """
-        joint = self.near.chances * self.far.chances
-        own = self.block.users.members
-        partner = self.block.partner
-        if own.stratum is None or own.arm_counts is None or partner.stratum is None:
-            return joint
-        user = self.link_user
-        places = own.arm_counts[user][:, [0, self.contrast.arm]]
-        size = own.arm_counts[user].sum(axis=1, keepdims=True).astype(float)
-        without_replacement = ratio(places * (places - 1.0), size * (size - 1), 0.0)
-        is_shared = own.stratum[user] == partner.stratum[self.links.example]
-        return np.where(is_shared[:, None], without_replacement, joint)
+        """`[link, side]`: that both ends are on it."""
+        if self.design.ARMS_ARE_INDEPENDENT:
+            return self.near.chances * self.far.chances
+        near = self.block.users.members.take(self.link_user)
+        far = self.block.partner.take(self.links.example)
+        return self.design.joint_chances(near, far, self.contrast.comparing)
 
     @cached_property
     def joint_weights(self) -> np.ndarray:
         """`[link, side]`, with a mean of 1. Ends that can never share a side count by their own arms."""
-        if self.block.partner.stratum is None:  # Under coins, the ends are independent.
+        if self.design.ARMS_ARE_INDEPENDENT:
             return self.near.weights * self.far.weights
         together = (by_side(self.near.side) * by_side(self.far.side)).T
         apart = (self.near.weights + self.far.weights) / 2

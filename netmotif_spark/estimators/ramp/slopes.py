@@ -34,6 +34,7 @@ from netmotif_spark.estimators.debiased.weights import Surroundings, reachable_f
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.outcomes import Outcome
 from netmotif_spark.metrics.coverage import CountedDays
+from netmotif_spark.randomization.ramped_coins import RampedCoins
 
 MEAN, DIRECT, SPILLOVER = PARTS = range(3)
 MOST_COVARIATES = 10
@@ -65,16 +66,11 @@ class PhaseView:
         self.around = Surroundings(contrast, block)
         members = block.members
         own = block.topology.own
-        assert members.entry is not None and members.joined is not None
-        shares = np.array(ramp.shares)[:, [0, contrast.arm]]
-
+        design = contrast.design
+        assert isinstance(design, RampedCoins) and members.joined is not None
         # [member, phase]
-        if members.phase_arms is None:
-            self.arms = np.where(members.entry[:, None] <= ramp.phases, members.arm[:, None], -1)
-            chances = shares[members.entry][:, None]
-        else:
-            self.arms = members.phase_arms
-            chances = shares[None]
+        self.arms = design.arms_by_phase(members)
+        chances = design.chances_by_phase(members, contrast.arm)
         control = chances[..., 0]
         treated = chances[..., 1]
         is_drawn = self.arms >= 0

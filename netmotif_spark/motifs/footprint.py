@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from netmotif_spark.blocks.layout import Layout, Randomization, lane_bytes
+from netmotif_spark.blocks.layout import Layout, lane_bytes
+from netmotif_spark.randomization.interface import Randomization
 from netmotif_spark.spec.method import Method
 
 SPOKE_BYTES = 36
@@ -21,10 +22,7 @@ class Footprint:
     @classmethod
     def of(cls, method: Method, layout: Layout, design: Randomization, features: int) -> "Footprint":
         lanes = method.replicates + 1
-        arms = len(layout.arms)
-        drawn = {"coin": 8, "fixed": 12 + 4 * arms, "supplied": 8 + arms * lane_bytes(lanes)}[design.kind]
-        if design.ramp:
-            drawn += 9 + len(design.ramp.phases)
+        drawn = design.bytes_per_member(len(layout.arms), lanes)
         friend = max(SPOKE_BYTES, 28 + len(method.neighbor_attributes) + drawn)
         return cls(
             lanes, _ego_bytes(method, layout, features), friend, _summary_bytes(method, layout, features)

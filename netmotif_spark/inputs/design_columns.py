@@ -1,0 +1,95 @@
+"""For each `design.kind` of a spec: its design, and the columns of `Members` that the design reads."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from netmotif_spark.blocks.layout import Ramp
+from netmotif_spark.inputs.assignments import supplied_lanes
+from netmotif_spark.inputs.phases import with_entries
+from netmotif_spark.randomization.coins import Coins
+from netmotif_spark.randomization.fixed_counts import FixedCounts
+from netmotif_spark.randomization.interface import Randomization
+from netmotif_spark.randomization.ramped_coins import RampedCoins
+from netmotif_spark.randomization.supplied import SuppliedReplicates
+from netmotif_spark.runtime.keys import clean_salt, key_of, with_rank
+from netmotif_spark.runtime.workspace import Workspace
+from netmotif_spark.spec.experiment import Spec
+
+
+@dataclass(frozen=True)
+class UnitsInDesign:
+    """The units, with all that their design needs of them."""
+
+    design: Randomization
+    frame: DataFrame
+    columns: list[str]  # Those of `frame` that the design added
+    # A unit's chance of any variant. None if it has no single one, or the design does not say.
+    expected: Column | None
+    replicates: int
+    are_counts_fixed: bool = False
+
+
+def _coins(frame: DataFrame, spec: Spec, ramp: Ramp | None, scratch: Workspace) -> UnitsInDesign:
+    if ramp:
+        return _ramped_coins(frame, spec, ramp)
+    declared = spec.design
+    shares = declared.arm_shares(spec.units.arms)
+    design = Coins(shares, declared.cluster is not None, declared.p_column is None, declared.enrolled)
+    expected = F.lit(1 - shares[0]) if shares else F.col("chance")
+    return UnitsInDesign(design, frame, [], expected, spec.replicates)
+
+
+def _ramped_coins(frame: DataFrame, spec: Spec, ramp: Ramp) -> UnitsInDesign:
+    declared = spec.design
+    latest = declared.phases_between(ramp.start, ramp.first_day(ramp.phases[-1]))[-1]
+    design = RampedCoins.of(ramp, declared.cluster is not None, latest.enrolled)
+    frame = with_entries(frame, ramp, declared.cluster, spec.units.label)
+    if ramp.moves:
+        return UnitsInDesign(design, frame, ["entry", "joined", "phase_arms"], None, spec.replicates)
+    by_phase = F.array(*(F.lit(1 - shares[0]) for shares in ramp.shares))
+    expected = by_phase[F.col("entry").cast("int")]
+    return UnitsInDesign(design, frame, ["entry", "joined"], expected, spec.replicates)
+
+
+def _fixed_counts(frame: DataFrame, spec: Spec, ramp: Ramp | None, scratch: Workspace) -> UnitsInDesign:
+    declared = spec.design
+    arms = spec.units.arms
+    design = FixedCounts(
+        declared.arm_shares(arms), declared.cluster is not None, not declared.strata, declared.enrolled
+    )
+    rand_units = frame.select("rand_unit", "arm", "stratum")
+    if design.clustered:
+        rand_units = rand_units.dropDuplicates(["rand_unit"])
+    frame = frame.drop("stratum").join(_ranks(rand_units, len(arms)), "rand_unit", "inner")
+    size = F.aggregate("arm_counts", F.lit(0), lambda total, count: total + count)
+    expected = 1 - F.col("arm_counts")[0] / size
+    return UnitsInDesign(
+        design, frame, ["stratum", "rank", "arm_counts"], expected, spec.replicates, are_counts_fixed=True
+    )
+
+
+def _ranks(rand_units: DataFrame, arms: int) -> DataFrame:
+    """Each randomization unit's place in its stratum, and the stratum's count per arm."""
+    stratum = key_of(F.col("stratum"), clean_salt(rand_units, "stratum"))
+    keyed = rand_units.select("rand_unit", "arm", stratum.alias("stratum"))
+    sizes = F.array(*(F.count_if(F.col("arm") == arm) for arm in range(arms))).cast("array<int>")
+    counts = keyed.groupBy("stratum").agg(sizes.alias("arm_counts"))
+    return with_rank(keyed.drop("arm"), ["rand_unit"], ["stratum"]).join(counts, "stratum", "inner")
+
+
+def _supplied(frame: DataFrame, spec: Spec, ramp: Ramp | None, scratch: Workspace) -> UnitsInDesign:
+    design = SuppliedReplicates(None, spec.design.cluster is not None, False, spec.design.enrolled)
+    frame, replicates = supplied_lanes(frame, spec, scratch)
+    expected = F.col("chance") if len(spec.units.arms) == 2 else None  # `chance` is the first variant's.
+    return UnitsInDesign(design, frame, ["supplied"], expected, replicates)
+
+
+BY_KIND: dict[str, Callable[[DataFrame, Spec, Ramp | None, Workspace], UnitsInDesign]] = {
+    "bernoulli": _coins,
+    "cluster": _coins,
+    "complete": _fixed_counts,
+    "replicates": _supplied,
+}

@@ -1,0 +1,1 @@
+"""The designs, a file each. `interface.py` says what one must know."""
