@@ -91,6 +91,15 @@ class Result:
         return self._tables["phases"].to_pandas()
 
     @property
+    def allowances(self) -> pd.DataFrame:
+        """The steps from each estimate's interval to its verdict's. Here there are none.
+
+        >>> result.allowances[["cause", "below", "above"]].values.tolist()
+        []
+        """
+        return self._tables["allowances"].to_pandas()
+
+    @property
     def _reading(self) -> RunResults:
         from netmotif_spark.report.reading import RunResults
 

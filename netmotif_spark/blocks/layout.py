@@ -1,5 +1,6 @@
 """What the arrays of a block mean: facts about the whole experiment that every block shares."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime, time, timedelta
 
@@ -54,7 +55,8 @@ class Ramp:
         return np.diff(self.bounds)
 
     def moment(self, days: float) -> datetime:
-        return datetime.combine(self.start, time()) + timedelta(seconds=round(days * 86400))
+        """That many days from the start, on the clock."""
+        return on_the_clock(self.start, days)
 
     def begins(self, phase: int) -> datetime:
         return self.moment(self.bounds[phase])
@@ -71,6 +73,10 @@ class Ramp:
             f"from {moment_text(self.moment(first))} to {moment_text(self.moment(after - (after % 1 == 0)))}"
         )
 
+    def with_dates(self, phases: Iterable[int]) -> str:
+        """Some phases in words, each with its first and last day."""
+        return " and ".join(f"phase {it + 1} ({self.dates(*self.bounds[it : it + 2])})" for it in phases)
+
     def naming(self, last_entry: int) -> "Ramp":
         """Names the phase that tells most, of those in which all the users have an arm."""
         information = self.days * np.min(self.shares, axis=1)
@@ -86,6 +92,11 @@ class ArmSizes:
     observed: np.ndarray  # [arm]
     expected: np.ndarray  # [arm]
     variance: float | None = None  # Of the treated count, for two arms whose chances differ between units
+
+
+def on_the_clock(start: date, days: float) -> datetime:
+    """So many days after a midnight, to the second, and in no zone."""
+    return datetime.combine(start, time()) + timedelta(seconds=round(days * 86400))
 
 
 def lane_bytes(lanes: int) -> int:

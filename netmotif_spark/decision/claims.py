@@ -1,13 +1,18 @@
 """A claim about a metric's change under a launch, and its interval at any error rate."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from netmotif_spark.common.result_names import EstimatorName
-from netmotif_spark.inference.intervals import interval_of
+from netmotif_spark.decision.allowances import Widening, in_all
+from netmotif_spark.inference.confidence_sets import interval_at
+from netmotif_spark.inference.phases import differs
+from netmotif_spark.policy import policy
+from netmotif_spark.results.evidence import PooledOrByDays
 from netmotif_spark.results.findings import MetricFindings
-from netmotif_spark.results.records import ClaimKind, Estimate, Interval
+from netmotif_spark.results.records import ClaimKind, Interval
 from netmotif_spark.spec.metrics import Assumption, Metric
 
 
@@ -20,49 +25,65 @@ def asserted(claim: ClaimKind, found: Interval | None) -> Interval:
     return Interval(found.estimate, lower, upper)
 
 
-def interval_at(estimate: Estimate | None, error_rate: float) -> Interval | None:
-    """`error_rate` is over both sides."""
-    if estimate is None or estimate.std_error is None:
-        return None
-    if estimate.confidence_sets:
-        return estimate.confidence_sets.at(estimate.estimand, error_rate)
-    return interval_of(estimate, estimate.estimand, error_rate)
-
-
 @dataclass(frozen=True)
 class Claim:
+    """An estimator's interval, widened by some allowances, of which the `kind` says which ends hold."""
+
     found: MetricFindings
     kind: ClaimKind
     doubts: tuple[str, ...] = ()  # What the reader must know and the interval does not show
     estimator: EstimatorName | None = None
     remarks: tuple[str, ...] = ()  # How the interval came about
-    allowance: tuple[float, float] = (0.0, 0.0)  # Added below and above, for a departure from the model
+    widenings: tuple[Widening, ...] = ()  # For departures from the estimator's model
     assumption: Assumption = "any"
     error_share: float = 1.0  # Of each error rate, when it comes to deciding
     is_naive: bool = False  # What a plain A/B test would say, which allows for nothing
 
     def effect(self, error_rate: float) -> Interval | None:
-        effect = interval_at(self.found.pick(self.estimator), error_rate)
-        return effect.widened(*self._widening) if effect else None
+        """In the metric's units. `error_rate` is over both sides."""
+        effect = interval_at(self.found, self.estimator, "tau", error_rate)
+        return effect.widened(*self.widening) if effect else None
 
-    @property
-    def _widening(self) -> tuple[float, float]:
-        selection = None if self.is_naive else self.found.selection
-        below, above = np.add(self.allowance, selection.bias if selection else 0.0)
-        return float(below), float(above)
+    @cached_property
+    def all_widenings(self) -> tuple[Widening, ...]:
+        """With those that any estimator of this metric needs."""
+        return self.widenings if self.is_naive else (*self.widenings, *_for_empty_values(self.found))
+
+    @cached_property
+    def widening(self) -> tuple[float, float]:
+        """How far they move each end."""
+        return in_all(self.all_widenings)
 
     def lift(self, error_rate: float) -> Interval | None:
-        lift = interval_at(self.found.pick(self.estimator, "lift"), error_rate)
+        """As a share of the control's mean."""
+        lift = interval_at(self.found, self.estimator, "lift", error_rate)
         control = self.control_mean
         if lift is None or not control:
             return None
-        below, above = self._widening if control > 0 else self._widening[::-1]
+        below, above = self.widening if control > 0 else self.widening[::-1]
         return lift.widened(below / abs(control), above / abs(control))
 
     @property
     def control_mean(self) -> float | None:
         mean = self.found.pick(self.estimator, "mu0")
         return mean.estimate if mean else None
+
+
+def _for_empty_values(found: MetricFindings) -> tuple[Widening, ...]:
+    """Leaving out a share q of any values moves their mean by at most sd x sqrt(q / (1 - q))."""
+    known = found.known_shares
+    if known is None or not known.p_value < policy().empty_level:
+        return ()
+    odds = abs(known.treated - known.control) / max(min(known.control, known.treated), 1e-9)
+    bias = float(known.spread * np.sqrt(odds))
+    return (Widening("empty_values", bias, bias),)
+
+
+def for_pooled_phases(effect: PooledOrByDays) -> tuple[Widening, ...]:
+    """An effect that differs is added up by days. While that may be chance, the pooled one counts too."""
+    if differs(effect.p_same) and effect.p_same >= policy().beyond_doubt:
+        return (Widening("pooled_phases", *effect.by_days.way_to(effect.pooled)),)
+    return ()
 
 
 @dataclass(frozen=True)
@@ -75,19 +96,21 @@ class NoEventsClaim(Claim):
 
 
 def no_events_claim(metric: Metric, found: MetricFindings) -> Claim | None:
+    """If no one had an event of a metric that is better lower."""
     if found.no_events is None or metric.better != "lower":
         return None
     return NoEventsClaim(found, "at_most")
 
 
 def naive_claim(found: MetricFindings) -> Claim:
+    """What a plain A/B test would say."""
     return Claim(found, "about", estimator="naive", is_naive=True)
 
 
 def direct_claim(found: MetricFindings) -> Claim:
     """That a launch does just what a user's own arm does."""
     claim = Claim(found, "about", estimator=found.direct_estimator, assumption="none")
-    if found.ramp and found.ramp.direct_by_days:
+    if found.ramp and differs(found.ramp.direct.p_same):
         remark = "The effect differs between the phases, as with novelty, so each counts for its days."
-        return replace(claim, allowance=found.ramp.for_direct, remarks=(remark,))
+        return replace(claim, widenings=for_pooled_phases(found.ramp.direct), remarks=(remark,))
     return claim

@@ -6,13 +6,15 @@ from dataclasses import replace
 from netmotif_spark.decision.assumptions import in_words, is_usable, stated_claims
 from netmotif_spark.decision.choice import claim_on
 from netmotif_spark.decision.claims import Claim, asserted, direct_claim, naive_claim, no_events_claim
+from netmotif_spark.decision.derivation import steps_of
 from netmotif_spark.decision.if_assumed import IfAssumed, decide_if_assumed, with_tipping_point
+from netmotif_spark.decision.judging import judged_checks
 from netmotif_spark.decision.looks import Look, error_rate
 from netmotif_spark.decision.pairs import missed_by_the_graph
 from netmotif_spark.decision.phases import AgainstThePhases, with_what_phases_show
 from netmotif_spark.decision.rule import ErrorRates, decide, names, slack
 from netmotif_spark.decision.verdict import interferes, invalidating, verdict_of
-from netmotif_spark.results.findings import Findings, MetricFindings, for_variant
+from netmotif_spark.results.findings import Findings, MetricFindings, for_metric, for_variant
 from netmotif_spark.results.records import Action, Decision, Finding, Verdict
 from netmotif_spark.spec.metrics import Metric
 
@@ -24,10 +26,19 @@ def conclude(
     confidence: float,
     look: Look | None,
 ) -> Findings:
+    """The checks that follow from the evidence, then the verdicts with their allowances, and the decisions.
+
+    It reads only what the tables store, so anyone can run it again on them.
+    """
     rates = ErrorRates.of(error_rate(confidence, look), metrics, len(variants))
     concluded: list[Finding] = []
     for variant in variants:
-        unassumed = {metric: claim_on(metric, findings.about(metric.name, variant)) for metric in metrics}
+        unassumed = {}
+        for metric in metrics:
+            found = findings.about(metric.name, variant)
+            checks = for_variant(variant, for_metric(metric.name, judged_checks(found)))
+            concluded += checks
+            unassumed[metric] = claim_on(metric, found.with_checks(checks))
         concluded += for_variant(variant, _conclude_variant(unassumed, rates, look))
     return Findings(concluded)
 
@@ -53,6 +64,9 @@ def _conclude_variant(
     for metric, verdict in verdicts.items():
         verdict = with_tipping_point(verdict, metric, unassumed[metric], rates)
         yield replace(verdict, metric=metric.name, spillover_if_assumed=further.assumptions.get(metric))
+        if verdict.estimator:
+            is_nightly = look is not None and look.nights > 1
+            yield from for_metric(metric.name, steps_of(claims[metric], rates.tonight, is_nightly))
     decision = replace(
         decision,
         reason=" ".join([decision.reason, *_spec_changes(next(iter(claims.values())).found)]),
@@ -123,7 +137,7 @@ def _why_naive_differs(
     """`by_weights` says that the direct effects alone would already have decided otherwise."""
     findings = [claim.found for claim in claims.values()]
     verdicts = [by_metric[metric] for metric in claims]
-    if by_weights and any(found.selection for found in findings):
+    if by_weights and any((empty := it.check("empty_by_arm")) and not empty.passed for it in findings):
         return "They ignore that a metric is empty more often in one arm."
     if by_weights:
         return (

@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple, get_args
 
-from netmotif_spark.decision.assumptions import REFUTING_LEVEL, assuming, is_usable, refutation
+from netmotif_spark.decision.assumptions import assuming, is_usable
 from netmotif_spark.decision.claims import Claim, asserted, direct_claim
+from netmotif_spark.decision.refutation import refutation
 from netmotif_spark.decision.rule import ErrorRates, decide, slack
+from netmotif_spark.policy import policy
 from netmotif_spark.results.findings import finite
 from netmotif_spark.results.records import Action, Verdict
 from netmotif_spark.spec.metrics import Assumption, Metric
@@ -60,7 +62,7 @@ def _stronger(metric: Metric, claim: Claim, unassumed: Claim) -> list[Claim]:
         return []
     stronger = BY_STRENGTH[BY_STRENGTH.index(claim.assumption) + 1 :]
     usable = [it for it in stronger if is_usable(it, claim.found)]
-    refuted = {it for it in usable if refutation(metric, it, unassumed, REFUTING_LEVEL)}
+    refuted = {it for it in usable if refutation(metric, it, unassumed, policy().refuting_level)}
     if refuted:  # `none` implies each of the others, so it falls with any of them.
         refuted.add("none")
     return [assuming(metric, it, unassumed) for it in usable if it not in refuted]

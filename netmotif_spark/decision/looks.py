@@ -7,7 +7,7 @@ share depends on its date alone, so reruns and backfills agree.
 from dataclasses import dataclass
 from datetime import date
 
-LAST_NIGHTS_SHARE = 0.8
+from netmotif_spark.policy import policy
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,8 @@ class Look:
         """Of the error rate. A night after the last has the same window, and is judged as the last was."""
         if self.nights == 1:
             return 1.0
-        return LAST_NIGHTS_SHARE if self.is_over else (1 - LAST_NIGHTS_SHARE) / (self.nights - 1)
+        early = policy().early_nights_share
+        return 1 - early if self.is_over else early / (self.nights - 1)
 
 
 def error_rate(confidence: float, look: Look | None) -> float:

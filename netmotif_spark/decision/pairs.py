@@ -2,17 +2,20 @@
 
 from dataclasses import replace
 
-from netmotif_spark.decision.claims import Claim
-from netmotif_spark.inference.checks import LEAST_COVERAGE, SPILLOVER_LEVEL
+from netmotif_spark.decision.allowances import Widening
+from netmotif_spark.decision.claims import Claim, for_pooled_phases
+from netmotif_spark.inference.phases import differs
+from netmotif_spark.policy import policy
+from netmotif_spark.results.evidence import PairPhases
 from netmotif_spark.results.findings import MetricFindings
-from netmotif_spark.results.wording import REASONS, ends, p_text
+from netmotif_spark.results.wording import REASONS, ends, leaving_out, p_text
 
 
 def pairs_claim(found: MetricFindings) -> Claim:
     """That each event depends on the arms of its own two users alone."""
     claim = Claim(found, "about", estimator="pairs", assumption="pairs")
     if phases := found.pair_phases:
-        claim = replace(claim, remarks=phases.remarks, allowance=phases.allowance)
+        claim = replace(claim, remarks=_on_the_phases(phases), widenings=for_pooled_phases(phases.launch))
     third_parties = found.pick("pairs", "third_parties")
     if third_parties is None:
         untested = f"Third parties could not be tested, because {REASONS['no_earlier_partners']}."
@@ -24,7 +27,15 @@ def pairs_claim(found: MetricFindings) -> Claim:
     return replace(claim, remarks=(*claim.remarks, remark))
 
 
+def _on_the_phases(phases: PairPhases) -> tuple[str, ...]:
+    remarks = leaving_out(phases.left_out, "where too few events have both users in one arm")
+    if differs(phases.launch.p_same):
+        remarks.append("The effect differs between the phases, so each counts for its days.")
+    return (*remarks, f"Third parties were looked for in {phases.named}.")
+
+
 def pair_spillover_p(found: MetricFindings) -> float | None:
+    """The p-value for the other user's arm, if `pairs` has one."""
     own = found.check("pair_spillover")
     return own.value if own else None
 
@@ -32,7 +43,8 @@ def pair_spillover_p(found: MetricFindings) -> float | None:
 def missed_by_the_graph(found: MetricFindings, graph_p: float | None) -> str | None:
     """A sentence, if `pairs` finds spillover and the graph's own test does not."""
     p = pair_spillover_p(found)
-    if p is None or p >= SPILLOVER_LEVEL or (graph_p is not None and graph_p < SPILLOVER_LEVEL):
+    level = policy().spillover_level
+    if p is None or p >= level or (graph_p is not None and graph_p < level):
         return None
     return f"The events between users show spillover ({p_text(p)}) that the graph's own test missed."
 
@@ -45,14 +57,14 @@ def allowing_for_events_off_the_graph(claim: Claim) -> Claim:
         off_graph is None
         or spillover is None
         or claim.kind == "none"
-        or 1 - off_graph.share >= LEAST_COVERAGE
+        or off_graph.share <= policy().most_off_graph
     ):
         return claim
     missed = spillover.interval.times(off_graph.share)
-    below, above = claim.allowance
+    widening = Widening("off_graph", max(-missed.lower, 0), max(missed.upper, 0))
     remark = f"By `pairs`, the events off the graph add {ends(missed)}, and the interval allows for that."
     return replace(
         claim,
-        allowance=(below + max(-missed.lower, 0), above + max(missed.upper, 0)),
+        widenings=(*claim.widenings, widening),
         remarks=(*claim.remarks, remark),
     )

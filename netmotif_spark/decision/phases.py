@@ -1,9 +1,11 @@
 """Holds a claim on a ramp against each phase's own evidence, so that none is outvoted or passed over."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
-from netmotif_spark.decision.claims import Claim, interval_at
-from netmotif_spark.results.findings import PhaseEffect
+from netmotif_spark.decision.claims import Claim
+from netmotif_spark.inference.intervals import interval_of
+from netmotif_spark.results.evidence import PhaseEffect
 from netmotif_spark.results.records import Interval
 from netmotif_spark.results.wording import interval
 from netmotif_spark.spec.metrics import Metric
@@ -30,12 +32,12 @@ class AgainstThePhases:
         stated = claim.assumption if claim.found.pick("naive") else self.metric.spillover
         return claim.is_naive or stated == "none"
 
-    @property
+    @cached_property
     def effects(self) -> list[PhaseEffect]:
         """The latest phase first."""
         effects = sorted(self.claim.found.of_kind(PhaseEffect), key=lambda it: -it.phase)
         if self._is_direct:
-            return [it for it in effects if it.estimate.estimator == "naive"]
+            return [it for it in effects if it.estimator == "naive"]
         pair_phases = self.claim.found.pair_phases
         if self.claim.estimator == "pairs" and pair_phases:
             return [replace(it, is_counted=it.phase in pair_phases.counted) for it in effects]
@@ -48,7 +50,7 @@ class AgainstThePhases:
 
     def _gain(self, effect: PhaseEffect) -> Interval:
         """Positive if it is for the better."""
-        change = interval_at(effect.estimate, self.error_rate / len(self.effects))
+        change = interval_of(effect.change, "tau", self.error_rate / len(self.effects))
         assert change is not None
         return change.times(self.metric.sign)
 
@@ -56,7 +58,7 @@ class AgainstThePhases:
         return -(self.metric.guardrail or 0) * abs(effect.control_mean)
 
     def _is_of_a_launch(self, effect: PhaseEffect) -> bool:
-        return self._is_direct or effect.estimate.estimator != "naive"
+        return self._is_direct or effect.estimator != "naive"
 
     def _is_made_up_for(self, direct: PhaseEffect) -> bool:
         """Whether a launch is shown to be within the margin in that phase, whatever one's own arm does."""
@@ -112,10 +114,10 @@ def with_what_phases_show(metric: Metric, claim: Claim, error_rate: float) -> Cl
 
 
 def _in_words(effect: PhaseEffect) -> str:
-    change = effect.estimate.interval
+    change = effect.change.interval
     shown = (
         interval(change.times(1 / abs(effect.control_mean)), True)
         if effect.control_mean
         else interval(change)
     )
-    return f"In {effect.label}, {SUBJECTS[effect.estimate.estimator]} by {shown}."
+    return f"In {effect.label}, {SUBJECTS[effect.estimator]} by {shown}."

@@ -6,14 +6,12 @@ from dataclasses import replace
 from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.decision.claims import Claim, NoEventsClaim
 from netmotif_spark.decision.pairs import missed_by_the_graph, pair_spillover_p
-from netmotif_spark.inference.checks import SPILLOVER_LEVEL
+from netmotif_spark.policy import policy
 from netmotif_spark.results.findings import MetricFindings
 from netmotif_spark.results.records import Check, Estimate, Interval, Trust, Verdict
 from netmotif_spark.results.wording import ends, p_text
 from netmotif_spark.spec.metrics import Assumption
 
-SMALL_SPILLOVER = 0.1  # Of the effect
-NOTABLE_OUTSIDE = 0.001  # Of the friends
 ADVICE = {"yes": "All health checks passed.", "care": "Use with care.", "no": "Do not decide from this run."}
 NO_CAUTION = "No check calls for care."
 
@@ -34,7 +32,7 @@ def invalidating(checks: Iterable[Check]) -> list[str]:
 
 
 def interferes(verdict: Verdict) -> bool:
-    return verdict.interference_p is not None and verdict.interference_p < SPILLOVER_LEVEL
+    return verdict.interference_p is not None and verdict.interference_p < policy().spillover_level
 
 
 def verdict_of(claim: Claim, error_rate: float) -> Verdict:
@@ -107,7 +105,7 @@ def _trust(claim: Claim) -> tuple[Trust, str]:
         return trust, " ".join(sentences)
     sentences += [check.detail for check in remarks if "values" not in check.bears_on]
     outside = claim.found.check("outside_friends")
-    if outside and outside.passed and (outside.value or 0) >= NOTABLE_OUTSIDE:
+    if outside and outside.passed and (outside.value or 0) >= policy().notable_outside:
         sentences.append(outside.detail)
     return trust, " ".join(sentences)
 
@@ -141,7 +139,7 @@ def _interference(found: MetricFindings, verdict: Verdict, direct: Estimate) -> 
     if spillover is None or effect is None or (verdict.estimator, verdict.spillover) != ("debiased", "any"):
         return f"{said}, but the data cannot rule it out."
     largest = max(abs(spillover.interval.lower), abs(spillover.interval.upper))
-    if verdict.trust == "yes" and largest <= SMALL_SPILLOVER * abs(effect.estimate):
+    if verdict.trust == "yes" and largest <= policy().small_spillover * abs(effect.estimate):
         return f"{said}, and any spillover is small beside the effect, so {name} may be enough."
     return f"{said}, but the data cannot rule out spillover anywhere in {ends(spillover.interval)}."
 

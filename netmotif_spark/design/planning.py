@@ -10,7 +10,6 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.common.result_names import EstimatorName
-from netmotif_spark.decision.assumptions import DIRECT_SHARE
 from netmotif_spark.design.clustering import coin_flip, make_clusters
 from netmotif_spark.inference.intervals import margin_of
 from netmotif_spark.inputs.edge_list import open_edges
@@ -19,6 +18,7 @@ from netmotif_spark.inputs.files.accents import composed
 from netmotif_spark.inputs.files.names import id_column
 from netmotif_spark.inputs.files.opening import blaming, open_table
 from netmotif_spark.inputs.files.table import report_faults
+from netmotif_spark.policy import policy
 from netmotif_spark.results.findings import MetricFindings
 from netmotif_spark.results.wording import number
 from netmotif_spark.run.pipeline import compute
@@ -200,7 +200,7 @@ def _filled(outlook: Outlook, found: MetricFindings, spillover: Assumption) -> O
 
     by_statement = {
         "any": detectable("debiased"),
-        "not_harmful": detectable(found.direct_estimator, LEVEL * DIRECT_SHARE),  # For a gain
+        "not_harmful": detectable(found.direct_estimator, LEVEL * (1 - policy().launch_share)),  # For a gain
         "none": detectable(found.direct_estimator),
     }
     return replace(

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from netmotif_spark.estimators.debiased.checks import LONGEST_STRETCH
 from netmotif_spark.estimators.ramp.curve import Curve
+from netmotif_spark.policy import policy
 from netmotif_spark.results.wording import number
 
 HOLDBACK = 0.1
@@ -48,13 +48,13 @@ def ramp_outlook(shares: list[float], detectable_at_half: float) -> RampOutlook:
 def compare_ramps(ramps: list[list[float]], detectable_at_half: float) -> list[RampOutlook]:
     """Recommends the most precise of those that see most of the way, or else the one that sees furthest."""
     compared = [ramp_outlook(shares, detectable_at_half) for shares in ramps]
-    best = min(compared, key=lambda it: (max(it.unseen, LONGEST_STRETCH), it.detectable_if_fresh))
+    best = min(compared, key=lambda it: (max(it.unseen, policy().longest_stretch), it.detectable_if_fresh))
     return [replace(it, recommended=it is best) for it in compared]
 
 
 def with_holdback(ramps: list[list[float]]) -> list[list[float]]:
     """Each ramp that stops short is also tried with a last phase that holds a few users back."""
-    longer = [[*shares, 1 - HOLDBACK] for shares in ramps if 1 - max(shares) > LONGEST_STRETCH]
+    longer = [[*shares, 1 - HOLDBACK] for shares in ramps if 1 - max(shares) > policy().longest_stretch]
     return [*ramps, *(shares for shares in longer if shares not in ramps)]
 
 

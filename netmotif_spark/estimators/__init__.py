@@ -9,6 +9,9 @@ from netmotif_spark.estimators.motif.named_points import NamedPoints
 from netmotif_spark.estimators.motif.nearest import NearestNeighbors
 from netmotif_spark.estimators.motif.tree import TreeLeaves
 from netmotif_spark.estimators.naive import Naive
+from netmotif_spark.estimators.pairs.estimator import Pairs
+from netmotif_spark.estimators.ramp.estimator import WithinPhases
+from netmotif_spark.estimators.ramp.steady import SteadyUsers
 
 ESTIMATORS: tuple[type[Estimator], ...] = (
     Naive,
@@ -19,4 +22,7 @@ ESTIMATORS: tuple[type[Estimator], ...] = (
     FractionalQ,
     NamedPoints,
     TreeLeaves,
+    WithinPhases,
+    SteadyUsers,
+    Pairs,
 )

@@ -1,23 +1,23 @@
 """From blocks of egos to estimates and checks. It decides nothing."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import nullcontext
 from functools import partial
 from itertools import product
+from typing import Any
 
 from netmotif_spark.blocks.egos import Egos
+from netmotif_spark.blocks.exposed import Exposed
 from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.blocks.partners import PairData
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.estimators import ESTIMATORS
+from netmotif_spark.estimators.core.interface import Sources, Stage
 from netmotif_spark.estimators.core.passes import add_errors, fit_estimators
 from netmotif_spark.estimators.core.targets import Setting
 from netmotif_spark.estimators.debiased.weights import read_friends
 from netmotif_spark.estimators.naive import covariate_p_values, friends_difference
-from netmotif_spark.estimators.pairs.estimator import estimate_pairs
-from netmotif_spark.estimators.ramp.effect import ramp_effects
-from netmotif_spark.estimators.ramp.estimator import over_the_ramp
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.exposure.mapping import build_mapping
@@ -33,8 +33,6 @@ from netmotif_spark.results.findings import Findings, for_variant
 from netmotif_spark.results.records import Estimate, Finding
 from netmotif_spark.spec.method import Method
 
-Stage = Callable[[str], AbstractContextManager[object]]
-
 
 def estimate_effects(
     blocks: Blocks[Egos],
@@ -46,22 +44,16 @@ def estimate_effects(
 ) -> Findings:
     """Each variant against the control."""
     features = resolve_features(method, layout)
+    scopes = {arm: blocks.within(f"arm-{arm}") for arm in range(1, len(layout.arms))}
+    settings = [
+        learn_setting(own, Contrast(method, layout, design, features, arm), stage)
+        for arm, own in scopes.items()
+    ]
+    shared: dict[type, Any] = {}
     found: list[Finding] = []
-    settings = []
-    for arm in range(1, len(layout.arms)):
-        own = blocks.within(f"arm-{arm}")
-        settings.append(learn_setting(own, Contrast(method, layout, design, features, arm), stage))
-        found += for_variant(layout.arms[arm], _of_contrast(own, settings[-1], stage))
-    effects = []
-    if design.ramp:
-        with stage("phases"):
-            effects = ramp_effects(blocks, settings, design.ramp)
-            found = list(over_the_ramp(Findings(found), effects, blocks, settings, design.ramp))
-    if pairs:
-        with stage("pairs"):
-            for setting in settings:
-                scales = {it.target.number: it.scales for it in effects if it.setting is setting}
-                found += for_variant(setting.contrast.variant, estimate_pairs(pairs, setting, scales))
+    for own, setting in zip(scopes.values(), settings, strict=True):
+        sources = Sources(blocks, _replicates(own, setting, stage), pairs, settings, stage, shared)
+        found += for_variant(setting.contrast.variant, _of_contrast(sources, setting))
     estimates = with_adjusted_p_values(Findings(found).estimates)
     return Findings([*estimates, *(it for it in found if not isinstance(it, Estimate))])
 
@@ -84,25 +76,26 @@ def learn_setting(blocks: Blocks[Egos], contrast: Contrast, stage: Stage = nullc
     return Setting(contrast, build_mapping(contrast, balls, trees, survey.sample), outcomes, by_phase)
 
 
-def _of_contrast(blocks: Blocks[Egos], setting: Setting, stage: Stage) -> Iterator[Finding]:
-    contrast = setting.contrast
+def _replicates(blocks: Blocks[Egos], setting: Setting, stage: Stage) -> Blocks[Exposed]:
     with stage("replicates"):
-        exposed = blocks.checkpoint(
+        return blocks.checkpoint(
             f"replicates-{setting.mapping.digest}",
-            partial(replicate, contrast, setting.mapping, read_friends),
+            partial(replicate, setting.contrast, setting.mapping, read_friends),
         )
-    with stage("estimates"):
-        fitted, sums = fit_estimators(exposed, setting, ESTIMATORS)
-    with stage("variance"):
-        fitted, errors = add_errors(exposed, fitted, sums)
-    with stage("walks"):
-        fitted.visit(exposed)
+
+
+def _of_contrast(sources: Sources, setting: Setting) -> Iterator[Finding]:
+    with sources.stage("estimates"):
+        fitted, sums = fit_estimators(sources.exposed, setting, ESTIMATORS)
+    with sources.stage("variance"):
+        fitted, errors = add_errors(sources.exposed, fitted, sums)
+    fitted.visit(sources)
     yield assignment_clustering(sums.ties)
     if p_values := covariate_p_values(fitted.means.arms, errors.arms):
         yield covariate_balance(p_values)
     yield friends_by_arm(*friends_difference(fitted.means.arms, errors.arms))
     yield from fitted.findings(errors)
-    yield from _segments_of_quantiles(contrast)
+    yield from _segments_of_quantiles(setting.contrast)
 
 
 def _segments_of_quantiles(contrast: Contrast) -> Iterator[Estimate]:

@@ -6,16 +6,17 @@ from functools import partial
 
 import numpy as np
 
-from netmotif_spark.blocks.layout import TREATED
 from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.estimators.core.arms import FRIENDS, LOG_FRIENDS, ArmColumn, ArmErrors, ArmMeans
+from netmotif_spark.estimators.core.emptiness import known_shares, no_events_in_whole_arms
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker, sides_in
 from netmotif_spark.estimators.core.interface import Errors, Estimator
 from netmotif_spark.estimators.core.support import Supported
 from netmotif_spark.estimators.core.targets import Target
 from netmotif_spark.inference import checks
 from netmotif_spark.inference.intervals import TAU, studentised, two_sided
-from netmotif_spark.results.findings import NoEvents, Selection, first_problem
+from netmotif_spark.metrics.coverage import Cover
+from netmotif_spark.results.findings import first_problem
 from netmotif_spark.results.records import (
     Estimate,
     Finding,
@@ -24,6 +25,10 @@ from netmotif_spark.results.records import (
 
 class Naive(Estimator):
     support = Supported(exceptions={("steady users", "a quantile"): "moved_quantile"})
+
+    def owns(self, target: Target) -> bool:
+        """The others need more than one arm per user, and are those of `WithinPhases` and `SteadyUsers`."""
+        return self.setting.cover(target) in (Cover.OWN_DAYS, Cover.NAMED_PHASE)
 
     def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
         yield from self._difference("naive", ArmColumn("naive", target.number), errors, target)
@@ -42,15 +47,14 @@ class Naive(Estimator):
 
     def _emptiness(self, errors: Errors, target: Target) -> Iterator[Finding]:
         outcome = target.outcome
-        metric = self.method.metrics[target.metric]
-        known_share = outcome.known / self.means.arms.units(FRIENDS).sum()
-        if outcome.is_zero and metric.events and not metric.denominator:
-            yield NoEvents(treated=float(errors.arms.groups(FRIENDS)[TREATED] * known_share))
-        if outcome.status != "ok" or known_share == 1:
-            return
-        column = ArmColumn("known", target.number)
-        p = _p_value(self.means.arms, errors.arms, column)
-        yield from emptiness(self.means.arms.mean(column), p, outcome.spread)
+        cover = self.setting.cover(target)
+        if cover is Cover.OWN_DAYS:
+            yield from no_events_in_whole_arms(self.means, errors.arms, target)
+        is_ever_empty = outcome.known < self.means.arms.units(FRIENDS).sum()
+        if is_ever_empty and outcome.status == "ok" and cover is not Cover.STEADY_USERS:
+            column = ArmColumn("known", target.number)
+            p_value = _p_value(self.means.arms, errors.arms, column)
+            yield known_shares(target, self.means.arms.mean(column), p_value)
 
     def _difference(
         self, name: EstimatorName, column: ArmColumn, errors: Errors, target: Target
@@ -69,16 +73,6 @@ class Naive(Estimator):
                 units=int(arms.units(column)[sides_in(estimand)].sum()),
                 variance_method="cluster" if self.setting.contrast.design.clustered else "welch",
             )
-
-
-def emptiness(known: np.ndarray, p: float, spread: float) -> Iterator[Finding]:
-    """`known` is the share of each side that has the metric, and `p` tests their difference."""
-    found = checks.empty_by_arm(1 - known, p)
-    yield found
-    if not found.passed:
-        # Leaving out a share q of any values moves their mean by at most sd x sqrt(q / (1 - q)).
-        odds = (known.max() - known.min()) / max(known.min(), 1e-9)
-        yield Selection(bias=float(spread * np.sqrt(odds)))
 
 
 def covariate_p_values(arms: ArmMeans, errors: ArmErrors) -> dict[str, float]:

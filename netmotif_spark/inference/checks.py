@@ -12,14 +12,8 @@ from netmotif_spark.blocks.layout import ArmSizes
 from netmotif_spark.common.result_names import CheckName
 from netmotif_spark.exposure.outcomes import Outcome
 from netmotif_spark.inference.intervals import studentised, two_sided
+from netmotif_spark.policy import policy
 from netmotif_spark.results.records import Check, Severity, Subject
-
-ALARM = 0.001
-SPILLOVER_LEVEL = 0.05
-EMPTY_LEVEL = 0.01
-OUTSIDE_SHARE = 0.2
-LEAST_COVERAGE = 0.9
-MOST_CAPPED = 0.25  # Of the values other than 0
 
 
 def check(
@@ -55,7 +49,12 @@ def sample_ratio(arms: tuple[str, ...], sizes: ArmSizes) -> Check:
     )
     advice = "The arms' sizes contradict the design. Look for lost or filtered rows, or correct `design`."
     return check(
-        "sample_ratio", p >= ALARM, p, f"{sizes.noun}: {counts}; p = {p:.2g}.", advice, severity="invalidates"
+        "sample_ratio",
+        p >= policy().alarm_level,
+        p,
+        f"{sizes.noun}: {counts}; p = {p:.2g}.",
+        advice,
+        severity="invalidates",
     )
 
 
@@ -84,7 +83,7 @@ def outside_friends(
         "If they could never get the feature, set `launch: enrolled`. If only the users who met it are "
         "listed, set `design.enrolled`."
     )
-    passed = share <= OUTSIDE_SHARE or launch == "enrolled"
+    passed = share <= policy().most_outside or launch == "enrolled"
     return check("outside_friends", passed, share, detail, advice, bears_on=("launch",))
 
 
@@ -102,7 +101,12 @@ def assignment_clustering(ties: Ties) -> Check:
     )
     advice = "Friends' arms are related in a way that the design cannot produce. Was it assigned by cluster?"
     return check(
-        "assignment_clustering", p >= ALARM or not beyond_all, p, detail, advice, severity="invalidates"
+        "assignment_clustering",
+        p >= policy().alarm_level or not beyond_all,
+        p,
+        detail,
+        advice,
+        severity="invalidates",
     )
 
 
@@ -116,7 +120,7 @@ def friends_by_arm(means: np.ndarray, p: float) -> Check:
         "The number of friends depends on the arm, so the graph may hold friendships that the treatment "
         "made or ended. Give the graph as it was before `start`, or set `edges.time`."
     )
-    return check("friends_by_arm", not p < ALARM, p, detail, advice, severity="invalidates")
+    return check("friends_by_arm", not p < policy().alarm_level, p, detail, advice, severity="invalidates")
 
 
 def graph_coverage(table: str, share: float) -> Check:
@@ -126,7 +130,9 @@ def graph_coverage(table: str, share: float) -> Check:
         f"An estimate from the graph may miss {1 - share:.0%} of the spillover, or more. State "
         "`spillover: pairs` on that table's sums and counts, or give a graph of more recent partners."
     )
-    return check("graph_coverage", share >= LEAST_COVERAGE, share, detail, advice, bears_on=("launch",))
+    return check(
+        "graph_coverage", 1 - share <= policy().most_off_graph, share, detail, advice, bears_on=("launch",)
+    )
 
 
 def covariate_balance(p_values: dict[str, float]) -> Check:
@@ -135,7 +141,7 @@ def covariate_balance(p_values: dict[str, float]) -> Check:
     p = min(p_values[worst] * len(p_values), 1.0)
     detail = f"The least balanced of {len(p_values)} covariate columns is {worst!r}; adjusted p = {p:.2g}."
     advice = "The arms differ in it. Check the assignment, and that it was measured before the launch."
-    return check("covariate_balance", p >= ALARM, p, detail, advice)
+    return check("covariate_balance", p >= policy().alarm_level, p, detail, advice)
 
 
 def winsorize(outcome: Outcome) -> list[Check]:
@@ -145,26 +151,13 @@ def winsorize(outcome: Outcome) -> list[Check]:
     cap = outcome.cap
     limits = " and ".join(f"{bound:.4g}" for bound in outcome.bounds if np.isfinite(bound))
     share = float(ratio(cap.changed, cap.nonzero, 0.0))
-    passed = outcome.status != "capped_metric" and (cap.nonzero > 0.5 or share <= MOST_CAPPED)
+    passed = outcome.status != "capped_metric" and (cap.nonzero > 0.5 or share <= policy().most_capped)
     detail = f"The cap is {limits or 'unused'}, and changes {cap.changed:.2%} of units."
     advice = (
         f"It is so low because only {cap.nonzero:.2%} of units have a value other than 0. "
         f"Raise `winsorize` to {1 - cap.nonzero / 20:.4g}, or remove it."
     )
     return [check("winsorize", passed, cap.changed, detail, advice, bears_on=("values",))]
-
-
-def empty_by_arm(shares: np.ndarray, p: float) -> Check:
-    control, treated = shares
-    detail = (
-        f"The metric is empty for {treated:.1%} of treated users and {control:.1%} of the control; p = "
-        f"{p:.2g}."
-    )
-    advice = (
-        "The arms then compare different kinds of user, and the verdict is widened by all that this could "
-        "explain. Give it a `fill`, or use a ratio of sums."
-    )
-    return check("empty_by_arm", not p < EMPTY_LEVEL, p, detail, advice, bears_on=("values",))
 
 
 def pre_period(outcome: Outcome, p_values: dict[str, float]) -> list[Check]:
@@ -178,4 +171,12 @@ def pre_period(outcome: Outcome, p_values: dict[str, float]) -> list[Check]:
     advice = "If it was measured after the launch began, adjusting for it removes part of the effect."
     worst = min(p_values, key=lambda name: p_values[name])
     p = min(p_values[worst] * len(p_values), 1.0)
-    return [check("pre_period", p >= ALARM, p, f"The arms' difference in {worst!r} has p = {p:.2g}.", advice)]
+    return [
+        check(
+            "pre_period",
+            p >= policy().alarm_level,
+            p,
+            f"The arms' difference in {worst!r} has p = {p:.2g}.",
+            advice,
+        )
+    ]

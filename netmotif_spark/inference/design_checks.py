@@ -8,8 +8,9 @@ from scipy.special import bdtr, bdtrc
 
 from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.layout import Ramp
-from netmotif_spark.inference.checks import ALARM, check
+from netmotif_spark.inference.checks import check
 from netmotif_spark.inference.intervals import two_sided
+from netmotif_spark.policy import policy
 from netmotif_spark.results.records import Check
 from netmotif_spark.spec.fields import moment_text
 
@@ -31,7 +32,7 @@ def sample_ratio_by_phase(arms: tuple[str, ...], ramp: Ramp, counts: np.ndarray,
     sizes = ", ".join(f"{seen:,} in {arm!r} (expected {expected:,.0f})" for arm, seen, expected in listed)
     detail = f"Of {len(by_phase)} phase(s), {ramp.label(worst)} fits least. Its {noun}: {sizes}; p = {p:.2g}."
     advice = "The arms' sizes contradict that phase. Look for lost rows, or correct `design.phases`."
-    return check("sample_ratio", p >= ALARM, p, detail, advice, severity="invalidates")
+    return check("sample_ratio", p >= policy().alarm_level, p, detail, advice, severity="invalidates")
 
 
 def phase_hours(ramp: Ramp, counts: np.ndarray) -> Check:
@@ -55,11 +56,11 @@ def phase_hours(ramp: Ramp, counts: np.ndarray) -> Check:
                 hours = way * (int(gathered.argmax()) + 1)
     p = min(1.0, 2 * len(counts) * float(np.exp(-evidence)))
     detail = f"Newcomers' chances change at the hours at which the phases begin; p = {p:.2g}."
-    if p < ALARM:
+    if p < policy().alarm_level:
         seen = moment_text(ramp.begins(phase) + timedelta(hours=hours))
         detail = f"Newcomers get the chances of {ramp.label(phase)} from about {seen}; p = {p:.2g}."
     advice = "Give that phase the `start` at which the platform made the change, with its time of day."
-    return check("phase_hours", p >= ALARM, p, detail, advice, severity="invalidates")
+    return check("phase_hours", p >= policy().alarm_level, p, detail, advice, severity="invalidates")
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ def _stretches(counts: np.ndarray, first: int = 0) -> list[int]:
     units = counts.sum(axis=1)
     share = 1 - counts[:, 0].sum() / units.sum()
     split, p = _best_split(units * (1 - share) - counts[:, 0], units * share * (1 - share))
-    if p >= ALARM:
+    if p >= policy().alarm_level:
         return [first]
     return _stretches(counts[:split], first) + _stretches(counts[split:], first + split)
 
@@ -101,7 +102,7 @@ def _stretches(counts: np.ndarray, first: int = 0) -> list[int]:
 def steady_shares(arms: tuple[str, ...], newcomers: Newcomers, start: date | None) -> Check:
     treated = newcomers.counts[:, 1:].sum(axis=1)
     _, p = _best_split(treated - newcomers.expected, newcomers.variance)
-    if p >= ALARM:
+    if p >= policy().alarm_level:
         detail = f"The share treated follows the design over the days of exposure; p = {p:.2g}."
         return check("steady_shares", True, p, detail, severity="invalidates")
     firsts = _stretches(newcomers.counts)
@@ -161,5 +162,5 @@ def outsiders_alike(moments: np.ndarray) -> Check:
         "met the feature are listed, set `design.enrolled` to the share of all users who were assigned, "
         "which is 1 if everyone was."
     )
-    passed = p >= ALARM or abs(inside - outside) <= UNLIKE
+    passed = p >= policy().alarm_level or abs(inside - outside) <= UNLIKE
     return check("outsiders_alike", passed, p, detail, advice, bears_on=("launch",))

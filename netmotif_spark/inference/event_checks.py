@@ -6,8 +6,9 @@ import numpy as np
 from scipy.special import bdtr, pdtr
 
 from netmotif_spark.blocks.arrays import ratio
-from netmotif_spark.inference.checks import ALARM, check
+from netmotif_spark.inference.checks import check
 from netmotif_spark.inference.intervals import two_sided
+from netmotif_spark.policy import policy
 from netmotif_spark.results.records import Check
 
 WEEK = 7
@@ -42,7 +43,7 @@ def shortfall(hourly: np.ndarray, last_day: date) -> str | None:
         if max(daily[-days], daily[-1], seen / days) >= low * usual:
             continue
         by_chance = bdtr(seen, seen + round(usual * len(earlier)), days / (days + len(earlier)))
-        if by_chance < ALARM:
+        if by_chance < policy().alarm_level:
             stretches.append((by_chance, seen / (usual * days), -days, seen, usual * days))
     if stretches:
         *_, negated_days, seen, usual = min(stretches)  # The clearest, and of those the longest
@@ -53,7 +54,7 @@ def shortfall(hourly: np.ndarray, last_day: date) -> str | None:
         for hour in range(25 - LEAST_HOURS):
             seen = from_hour[-1, hour]
             usual = from_hour[:-1, hour].min()
-            if seen < LOW_FOR_HOURS * usual and pdtr(seen, usual) < ALARM / 10:
+            if seen < LOW_FOR_HOURS * usual and pdtr(seen, usual) < policy().alarm_level / 10:
                 return (
                     f"has {seen:,} events from {last_day} {hour:02}:00 on, where at least {usual:,} are usual"
                 )
@@ -99,7 +100,13 @@ def repeated_events(table: str, arms: tuple[str, ...], p: float, shares: np.ndar
         f"Name the column that identifies an event as `events.{table}.event_id`, and repeats are removed."
     )
     return check(
-        "repeated_events", p >= ALARM, p, detail, advice, severity="invalidates", bears_on=("values",)
+        "repeated_events",
+        p >= policy().alarm_level,
+        p,
+        detail,
+        advice,
+        severity="invalidates",
+        bears_on=("values",),
     )
 
 

@@ -8,11 +8,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from netmotif_spark.blocks.layout import on_the_clock
 from netmotif_spark.spec.fields import zone_named
 from netmotif_spark.spec.metrics import Span
 
 HOUR = 3_600_000_000
 DAY = 24 * HOUR
+A_SECOND = 1 / 86400  # In days
 
 
 class Grain(Enum):
@@ -30,8 +32,8 @@ class Grain(Enum):
 
 
 def rounded_down(days: np.ndarray | float, step: float) -> np.ndarray:
-    """To the start of its step. A time within a second of the next step is in that one."""
-    return np.floor((days + 1e-5) / step) * step if step else np.asarray(days)
+    """To the start of its step. A time within half a second of the next step is in that one."""
+    return np.floor((days + A_SECOND / 2) / step) * step if step else np.asarray(days)
 
 
 def rounded_up(days: np.ndarray | float, step: float) -> np.ndarray:
@@ -70,8 +72,7 @@ class Calendar:
 
     def moment(self, days: float) -> int:
         """By the clock, so that three quarters of a day is always 18:00."""
-        clock = datetime(*self.start.timetuple()[:3]) + timedelta(seconds=round(days * 86400))
-        return round(clock.replace(tzinfo=self.zone).timestamp()) * 10**6
+        return round(on_the_clock(self.start, days).replace(tzinfo=self.zone).timestamp()) * 10**6
 
     def place_of(self, times: np.ndarray) -> np.ndarray:
         """Each time's day, counted from `first`."""

@@ -7,6 +7,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from netmotif_spark.report.derivation import derivation
 from netmotif_spark.report.lift_bars import lift_bar
 from netmotif_spark.report.nights import NightlyEffect
 from netmotif_spark.report.reading import RunResults
@@ -67,6 +68,8 @@ def report_page(reading: RunResults, history: list[NightlyEffect], index: str = 
         details.append(
             {
                 "answer": answer,
+                # A release that stored no policy stored no allowances either.
+                "derivation": derivation(answer.verdict, answer.found) if reading.run.policy else [],
                 "response": figures.response(answer) if answer.found.response else None,
                 "ramp": (figures.ramp_over_time(answer), figures.effect_by_share(answer))
                 if answer.is_over_phases

@@ -1,14 +1,25 @@
 """All that an analysis finds, and the look-ups that the verdict and the report make in it."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import TypeVar, cast
+from typing import TypeVar, cast, get_args
 
 import numpy as np
 
 from netmotif_spark.common.result_names import CheckName, Estimand, EstimatorName, Status
+from netmotif_spark.results.evidence import (
+    Evidence,
+    FeedbackProfile,
+    KnownShares,
+    NoEvents,
+    OffGraph,
+    PairPhases,
+    RampEvidence,
+    ResponseEvidence,
+)
 from netmotif_spark.results.records import (
+    Allowance,
     Check,
     Decision,
     Estimate,
@@ -24,75 +35,12 @@ from netmotif_spark.results.records import (
 Kind = TypeVar("Kind", bound=Finding)
 
 
-@dataclass(frozen=True, kw_only=True)
-class ResponseEvidence(Finding):
-    """What the verdict needs of the response tests, beyond their p-values. No table holds it."""
-
-    # Over both arms, in each, and two steps away
-    slope_statistics: tuple[float, ...]  # Standard normal, and positive if treating others raises the metric
-    curvature_bias: float  # How far the measured curvature could move the effect of a launch
-    reach_bias: float  # What the measured reach beyond friends would add to it
-    # With the sign of the spillover: what a curve or a reach that the tests were too weak to see could add
-    unseen_bias: float = 0.0
-    unseen_remark: str | None = None
-    may_be_curved: bool = False
-    unseen_reach: float = 0.0  # What a reach that cannot be ruled out could add, per unit of spillover
-
-
-@dataclass(frozen=True, kw_only=True)
-class OffGraph(Finding):
-    """For a metric whose events name two users. No table holds it."""
-
-    share: float  # Of the events between two users of the experiment, those that follow no edge
-
-
-@dataclass(frozen=True, kw_only=True)
-class Selection(Finding):
-    """For a metric that is empty more often in one arm. No table holds it."""
-
-    bias: float  # The most that this alone could move the arms' difference
-
-
-@dataclass(frozen=True, kw_only=True)
-class NoEvents(Finding):
-    """For an event metric that is zero for everyone. No table holds it."""
-
-    treated: float  # The randomization units that could have had an event
-
-
-@dataclass(frozen=True, kw_only=True)
-class RampEvidence(Finding):
-    """What the verdict on a ramp allows for beyond its error. No table holds it."""
-
-    below: float
-    above: float
-    remarks: tuple[str, ...]
-    doubts: tuple[str, ...] = ()
-    direct_by_days: bool = False  # Whether the direct effect differs between the phases
-    for_direct: tuple[float, float] = (0.0, 0.0)  # Below and above it, where that is in doubt
-
-
-@dataclass(frozen=True, kw_only=True)
-class PhaseEffect(Finding):
-    """One phase's own evidence, against which a verdict on a ramp is held. No table holds it."""
-
-    phase: int
-    label: str  # The phase and its dates
-    estimate: Estimate  # By `naive` of a user's own arm, by `debiased` with friends, or by `pairs`
-    control_mean: float
-    is_counted: bool  # Whether the metric's own figure takes this phase in
-
-
-@dataclass(frozen=True, kw_only=True)
-class PairPhases(Finding):
-    """How `pairs` put a ramp's phases together. No table holds it."""
-
-    counted: tuple[int, ...]
-    remarks: tuple[str, ...]
-    allowance: tuple[float, float]  # Below and above, where it is in doubt that the phases differ
+CHECK_ORDER = {name: place for place, name in enumerate(get_args(CheckName))}
 
 
 class Findings:
+    """Records of any kinds, which can be listed by kind."""
+
     def __init__(self, records: Iterable[Finding] = ()) -> None:
         self._by_kind: dict[type[Finding], list[Finding]] = {}
         for record in records:
@@ -111,7 +59,8 @@ class Findings:
 
     @property
     def checks(self) -> list[Check]:
-        return self.of_kind(Check)
+        """In an order that does not depend on that of a table's rows."""
+        return sorted(self.of_kind(Check), key=_place_of_check)
 
     @property
     def interference_tests(self) -> list[InterferenceTest]:
@@ -136,6 +85,14 @@ class Findings:
     @property
     def verdicts(self) -> list[Verdict]:
         return self.of_kind(Verdict)
+
+    @property
+    def allowances(self) -> list[Allowance]:
+        return sorted(self.of_kind(Allowance), key=lambda it: it.step)
+
+    @property
+    def evidence(self) -> list[Evidence]:
+        return [record for record in self if isinstance(record, Evidence)]
 
     @property
     def decisions(self) -> list[Decision]:
@@ -167,20 +124,30 @@ class MetricFindings(Findings):
                 by_key.setdefault((it.estimator, it.estimand, it.segment, it.segment_value), []).append(it)
         return by_key
 
+    def with_checks(self, checks: list[Check]) -> "MetricFindings":
+        """With these in place of any that it has under their names."""
+        names = {it.check for it in checks}
+        kept = (it for it in self if not (isinstance(it, Check) and it.check in names))
+        return MetricFindings([*kept, *checks])
+
     def check(self, name: CheckName) -> Check | None:
-        return _only(it for it in self.checks if it.check == name)
+        return _only(it for it in self.of_kind(Check) if it.check == name)
 
     @property
-    def evidence(self) -> ResponseEvidence | None:
+    def response_tests(self) -> ResponseEvidence | None:
         return _only(self.of_kind(ResponseEvidence))
+
+    @property
+    def feedback(self) -> FeedbackProfile | None:
+        return _only(self.of_kind(FeedbackProfile))
 
     @property
     def off_graph(self) -> OffGraph | None:
         return _only(self.of_kind(OffGraph))
 
     @property
-    def selection(self) -> Selection | None:
-        return _only(self.of_kind(Selection))
+    def known_shares(self) -> KnownShares | None:
+        return _only(self.of_kind(KnownShares))
 
     @property
     def no_events(self) -> NoEvents | None:
@@ -198,6 +165,10 @@ class MetricFindings(Findings):
     def direct_estimator(self) -> EstimatorName:
         """The comparison of whole arms that is right when users do not affect each other."""
         return "ipw" if self.pick("ipw") else "naive"
+
+
+def _place_of_check(check: Check) -> tuple[int, str]:
+    return CHECK_ORDER.get(check.check, len(CHECK_ORDER)), check.detail
 
 
 def _only(records: Iterable[Kind]) -> Kind | None:

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field, replace
 from datetime import date
-from typing import ClassVar, Literal, NamedTuple, Protocol
+from typing import ClassVar, Literal, NamedTuple
 
-from netmotif_spark.common.result_names import CheckName, Estimand, EstimatorName, Status
+from netmotif_spark.common.result_names import Cause, CheckName, Estimand, EstimatorName, Status
 from netmotif_spark.spec.metrics import Assumption
 
 UNSTORED = {"stored": False}
@@ -34,18 +34,16 @@ class Interval(NamedTuple):
         """How far it must be widened, below and above, to take in another."""
         return float(max(self.lower - other.lower, 0)), float(max(other.upper - self.upper, 0))
 
+    def taking_in(self, other: "Interval") -> "Interval":
+        """The least interval that holds both, with this one's estimate."""
+        return self.widened(*self.way_to(other))
+
     def times(self, factor: float) -> "Interval":
         lower, upper = sorted((self.lower * factor, self.upper * factor))
         return Interval(self.estimate * factor, lower, upper)
 
     def holds(self, value: float) -> bool:
         return self.lower <= value <= self.upper
-
-
-class ConfidenceSets(Protocol):
-    """For an estimate whose interval is no multiple of a standard error."""
-
-    def at(self, estimand: Estimand, error_rate: float) -> Interval | None: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +56,7 @@ class Numbers:
     ci_lower: float | None = None
     ci_upper: float | None = None
     p_value: float | None = None
-    freedom: float = field(default=float("inf"), metadata=UNSTORED)  # Degrees of freedom
+    freedom: float = float("inf")  # Degrees of freedom. A table has null for infinitely many.
 
     @property
     def interval(self) -> Interval:
@@ -95,13 +93,12 @@ class Estimate(Finding, Numbers):
     effective_units: float | None = None
     unreachable_share: float | None = None
     exposure: float | None = None
-    confidence_sets: ConfidenceSets | None = field(default=None, metadata=UNSTORED, compare=False)
 
     def withheld(self, reason: Status) -> "Estimate":
         """Without its numbers, unless the reason is `ok`. A reason that it already has stands."""
         if reason == "ok" or self.status != "ok":
             return self
-        return replace(self, **vars(Numbers(status=reason)), selected=False, confidence_sets=None)
+        return replace(self, **vars(Numbers(status=reason)), selected=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -213,6 +210,22 @@ class Verdict(Finding):
         """
         lift = Interval.of(self.lift, self.lift_lower, self.lift_upper)
         return lift.times(-1) if lift and lift.estimate * (self.estimate or 0) < 0 else lift
+
+
+@dataclass(frozen=True, kw_only=True)
+class Allowance(Finding):
+    """One step from an estimate's interval to its verdict's, in the metric's units. Outwards is positive."""
+
+    TABLE = "allowances"
+
+    step: int
+    cause: Cause
+    below: float  # How far it moved the lower end
+    above: float
+    # How far it would have moved them alone, which is further if a rival allowance was larger
+    alone_below: float
+    alone_above: float
+    detail: str
 
 
 @dataclass(frozen=True, kw_only=True)

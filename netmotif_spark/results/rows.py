@@ -3,16 +3,21 @@
 import json
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
+from math import inf
 from typing import Any
 
+from netmotif_spark.results.evidence import Evidence
+from netmotif_spark.results.evidence_rows import evidence_from_rows, evidence_to_rows
 from netmotif_spark.results.findings import Findings, Kind
 from netmotif_spark.results.records import (
+    Allowance,
     Check,
     Decision,
     Estimate,
     Finding,
     InterferenceTest,
     MotifWeight,
+    Numbers,
     PhaseEstimate,
     ResponsePoint,
     Severity,
@@ -31,10 +36,11 @@ STORED: tuple[type[Finding], ...] = (
     MotifWeight,
     PhaseEstimate,
     ResponsePoint,
+    Allowance,
     Verdict,
     Decision,
 )
-AS_JSON = ("spec", "versions", "input_counts", "stage_seconds", "reused_stages", "notes")
+AS_JSON = ("spec", "versions", "input_counts", "stage_seconds", "reused_stages", "notes", "policy")
 # Format 1 did not store these. Its other checks were cautions that bore on everything.
 FORMAT_1_CHECKS: dict[str, tuple[Severity, tuple[Subject, ...]]] = {
     "sample_ratio": ("invalidates", ("all",)),
@@ -63,6 +69,8 @@ def to_row(record: Finding) -> TableRow:
     row = {name: getattr(record, name) for name in columns_of(type(record))}
     if isinstance(record, Check):
         row["bears_on"] = ",".join(record.bears_on)
+    if isinstance(record, Numbers) and record.freedom == inf:
+        row["freedom"] = None
     return row
 
 
@@ -72,16 +80,21 @@ def from_row(kind: type[Kind], row: Mapping[str, Any]) -> Kind:
         values["severity"], values["bears_on"] = FORMAT_1_CHECKS.get(row["check"], ("caution", ("all",)))
     elif kind is Check:
         values["bears_on"] = tuple(filter(None, row["bears_on"].split(",")))
+    if issubclass(kind, Numbers) and row["freedom"] is None:
+        values["freedom"] = inf
     return kind(**values)
 
 
 def to_tables(findings: Findings) -> dict[str, list[TableRow]]:
-    return {kind.TABLE: [to_row(record) for record in findings.of_kind(kind)] for kind in STORED}
+    """The rows of each table, by its name."""
+    tables = {kind.TABLE: [to_row(record) for record in findings.of_kind(kind)] for kind in STORED}
+    return tables | {Evidence.TABLE: evidence_to_rows(findings.evidence)}
 
 
 def from_tables(tables: Mapping[str, Iterable[Mapping[str, Any]]]) -> Findings:
     """From one run's rows. A table that is not given has none."""
-    return Findings(from_row(kind, row) for kind in STORED for row in tables.get(kind.TABLE, ()))
+    records = [from_row(kind, row) for kind in STORED for row in tables.get(kind.TABLE, ())]
+    return Findings([*records, *evidence_from_rows(tables.get(Evidence.TABLE, ()))])
 
 
 def facts_to_row(facts: RunFacts) -> TableRow:
@@ -90,4 +103,4 @@ def facts_to_row(facts: RunFacts) -> TableRow:
 
 def facts_from_row(row: Mapping[str, Any]) -> RunFacts:
     values = {field.name: row[field.name] for field in fields(RunFacts)}
-    return RunFacts(**values | {name: json.loads(row[name]) for name in AS_JSON})
+    return RunFacts(**values | {name: json.loads(row[name] or "null") for name in AS_JSON})

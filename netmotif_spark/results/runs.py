@@ -19,6 +19,7 @@ class RunFacts:
     stage_seconds: dict[str, float]
     reused_stages: list[str]
     notes: list[str]
+    policy: dict[str, float] | None = None  # The thresholds. Before format 3 they were not stored.
 
 
 @dataclass(frozen=True, kw_only=True)

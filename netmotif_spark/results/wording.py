@@ -97,6 +97,11 @@ def listed(names: Iterable[str], joint: str = "and") -> str:
     return shown[0] if len(shown) == 1 else f"{', '.join(shown[:-1])} {joint} {shown[-1]}"
 
 
+def leaving_out(phases: str, cause: str) -> list[str]:
+    """A sentence on the phases of a ramp that a figure could not use, if there are any."""
+    return [f"It leaves out {phases}, {cause}, and the other days stand for those."] if phases else []
+
+
 def interval(found: Interval | None, as_percent: bool = False) -> str:
     """With as many digits as it takes to tell the ends from the estimate."""
     if found is None:

@@ -9,7 +9,8 @@ from netmotif_spark.blocks.partners import PairData
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.decision.conclusion import conclude
 from netmotif_spark.decision.looks import Look
-from netmotif_spark.estimators.estimation import Stage, estimate_effects
+from netmotif_spark.estimators.core.interface import Stage
+from netmotif_spark.estimators.estimation import estimate_effects
 from netmotif_spark.randomization.interface import Randomization
 from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.records import Finding

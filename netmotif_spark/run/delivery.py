@@ -11,6 +11,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from netmotif_spark.common.errors import describe
+from netmotif_spark.policy import policy
 from netmotif_spark.report.reading import RunResults
 from netmotif_spark.report.site import (
     report_shows,
@@ -109,6 +110,7 @@ class Unpublished:
             stage_seconds=job.progress.seconds,
             reused_stages=job.root.reused,
             notes=job.ledger.notes,
+            policy=vars(policy()),
         )
         runs = [facts_to_row(facts) | {"format_version": FORMAT_VERSION, "status": "ok"}]
         rows = to_tables(self.analysis.findings) | {"runs": runs}

@@ -8,7 +8,6 @@ from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError, examples
 from netmotif_spark.inference import event_checks
-from netmotif_spark.inference.checks import ALARM
 from netmotif_spark.inputs.event_rows import REPEAT, TIMELESS, EventTable
 from netmotif_spark.inputs.events import TableRead
 from netmotif_spark.inputs.files.names import data_columns, plain
@@ -20,6 +19,7 @@ from netmotif_spark.metrics.aggregates import EventPlan
 from netmotif_spark.metrics.calendar import Grain
 from netmotif_spark.metrics.plan import cell_of
 from netmotif_spark.metrics.volume import STRANGERS, SUBSETS, UNITS
+from netmotif_spark.policy import policy
 from netmotif_spark.results.records import Check, Finding
 from netmotif_spark.runtime.ledger import Ledger
 from netmotif_spark.spec.experiment import Spec
@@ -196,7 +196,7 @@ def _long_silence(events: EventTable) -> Check:
     # If events came at a steady rate, this is the chance that all but the first fell before the last of them.
     by_chance = (((last - first).days + 1) / (calendar.date_of(calendar.after) - first).days) ** (count - 1)
     return event_checks.late_events(
-        events.name, str(last), f"has no event since {last}" if by_chance < ALARM else None
+        events.name, str(last), f"has no event since {last}" if by_chance < policy().alarm_level else None
     )
 
 
@@ -204,7 +204,7 @@ def _repeats(read: TableRead, arms: tuple[str, ...]) -> Check:
     """Events at one user's same instant raise the question. Only then are the table's other columns read."""
     name = read.events.name
     p, _ = event_checks.repeats_differ(read.counts.repeats)
-    if p >= ALARM:
+    if p >= policy().alarm_level:
         return event_checks.repeated_events(name, arms, p, None)
     p, shares = event_checks.repeats_differ(_exact_repeats(read.events, len(arms)))
     # In a table that is timed coarsely, equal rows are natural, and a busier arm has more of them.

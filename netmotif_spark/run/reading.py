@@ -23,7 +23,7 @@ from netmotif_spark.inputs.units import Population, read_units
 from netmotif_spark.inputs.user_column import refuse_row_numbers_as_users
 from netmotif_spark.metrics.aggregates import EventPlan
 from netmotif_spark.metrics.calendar import Calendar
-from netmotif_spark.results.findings import OffGraph
+from netmotif_spark.results.evidence import OffGraph
 from netmotif_spark.results.records import Finding
 from netmotif_spark.run.event_health import account_for_rows, table_findings
 from netmotif_spark.runtime.job import Job

@@ -78,9 +78,9 @@ class DecisionLog:
                 rule, "(all)", "ship on the last night", any(it[-1] == "ship" for it in by_variant.values())
             )
             for variant, said in by_variant.items():
-                is_winner = _is_winner(self.metrics, variant, truths)
+                wins = is_winner(self.metrics, variant, truths)
                 yield self._rate(
-                    rule, variant, "ships a winner" if is_winner else "ships a useless launch", "ship" in said
+                    rule, variant, "ships a winner" if wins else "ships a useless launch", "ship" in said
                 )
 
     def _rate(self, rule: str, variant: str, outcome: str, happened: bool) -> Score:
@@ -101,7 +101,7 @@ def decision_logs(scenario: Scenario, method: Method) -> list[DecisionLog]:
     ]
 
 
-def _is_winner(metrics: Sequence[Metric], variant: str, truths: Truths) -> bool:
+def is_winner(metrics: Sequence[Metric], variant: str, truths: Truths) -> bool:
     """Whether a launch would improve a goal, worsen none, and keep every guardrail."""
     gains = {}
     for metric in metrics:

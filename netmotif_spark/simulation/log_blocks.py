@@ -19,7 +19,7 @@ from netmotif_spark.blocks.partners import (
 )
 from netmotif_spark.blocks.visiting import LocalBlocks
 from netmotif_spark.inference.checks import graph_coverage
-from netmotif_spark.results.findings import OffGraph
+from netmotif_spark.results.evidence import OffGraph
 from netmotif_spark.results.records import Finding
 from netmotif_spark.simulation.world import World
 from netmotif_spark.spec.method import Method

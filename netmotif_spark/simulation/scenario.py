@@ -4,6 +4,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from netmotif_spark.common.errors import suggest
+from netmotif_spark.policy import THRESHOLDS
 from netmotif_spark.simulation.logs import RATES
 from netmotif_spark.simulation.models import MAX_VARIANTS, NIGHT_BY_NIGHT, WITH_PRE_PERIOD, Model
 from netmotif_spark.spec.design import MAX_PHASES
@@ -43,6 +45,17 @@ class Scenario(Model):
     # Sets of its metrics, each decided as an experiment of its own. By default all are one.
     experiments: dict[Name, Names] | None = None
     history: int | None = Field(default=None, ge=5)  # So many runs make one team's past experiments.
+
+    thresholds: Names = ()  # Of the policy, or `all`. Each is also scored halved, and doubled.
+
+    @field_validator("thresholds")
+    @classmethod
+    def _of_the_policy(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        if names == ("all",):
+            return THRESHOLDS
+        if unknown := [name for name in names if name not in THRESHOLDS]:
+            raise ValueError(f"has no threshold {unknown[0]!r}. {suggest(unknown[0], THRESHOLDS)}")
+        return names
 
     @field_validator("models", mode="before")
     @classmethod

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,7 @@ from netmotif_spark.simulation.scoring import (
     score_verdict,
     with_third_parties,
 )
+from netmotif_spark.simulation.thresholds import threshold_scores
 from netmotif_spark.simulation.world import World
 from netmotif_spark.spec.method import Method
 from netmotif_spark.spec.metrics import Metric
@@ -43,6 +44,7 @@ class SimulatedNight(NamedTuple):
     look: Look | None
     truths: Truths  # Only those of the last night are read.
     rivals: list[Estimate]
+    analyse_again: Callable[[], Findings]  # Until the next night is drawn
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,10 @@ class Trial:
             naive = findings.about(verdict.metric, verdict.variant).pick("naive")
             yield score_verdict(verdict, naive, truths[verdict.metric, verdict.variant, "tau"])
         yield from alarms(findings)
+        if world.scenario.thresholds:
+            yield from threshold_scores(
+                world.scenario, self.method, findings, night.analyse_again, night.look, truths
+            )
 
     def nights(self, seed: int, run: int) -> Iterator[SimulatedNight]:
         random = np.random.default_rng([seed, 4, run])
@@ -105,11 +111,16 @@ class Trial:
             world.elapsed = night / (nights or 1)
             look = Look(night, nights) if nights else None
             numbers = world.columns(arm) | {"x": world.x, "sessions": world.sessions}
-            findings = self.analyze(Members(arm=arm, **self.members), numbers, self.design, seed, look)
+            analyse = partial(
+                self.analyze, Members(arm=arm, **self.members), numbers, self.design, seed, look
+            )
+            findings = analyse()
             if look and not look.is_over:
-                yield SimulatedNight(findings, look, {}, [])
+                yield SimulatedNight(findings, look, {}, [], analyse)
             else:
-                yield SimulatedNight(findings, look, self._truths(self._launched), self._rivals(arm, numbers))
+                yield SimulatedNight(
+                    findings, look, self._truths(self._launched), self._rivals(arm, numbers), analyse
+                )
 
     def _ramp_nights(self, random: np.random.Generator) -> Iterator[SimulatedNight]:
         world = self.world
@@ -131,7 +142,8 @@ class Trial:
             )
             numbers = draw.columns(daily, ramp) | {"x": world.x, "sessions": world.sessions}
             look = Look(night, draw.days) if scenario.every_night else None
-            yield SimulatedNight(self.analyze(members, numbers, design, seed, look), look, truths, [])
+            analyse = partial(self.analyze, members, numbers, design, seed, look)
+            yield SimulatedNight(analyse(), look, truths, [], analyse)
 
     def analyze(
         self,

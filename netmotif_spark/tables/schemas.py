@@ -1,11 +1,11 @@
-"""Every table's columns. A new one goes in `ADDED`, from which `migration` upgrades older tables."""
+"""Every table's columns. Each format adds to the one before, and `migration` upgrades older tables."""
 
 import hashlib
 import re
 
 import pyarrow as pa
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FORMAT_PROPERTY = "netmotif.formatVersion"
 PARTITION = "experiment_key"
 TEXT = pa.string()
@@ -68,8 +68,8 @@ FORMAT_1 = {
     ),
 }
 
-# By format 2. They follow a table's other columns, and are null in the rows of earlier runs.
-ADDED = {
+# Added columns follow a table's other columns, and are null in the rows of earlier runs.
+ADDED_IN_FORMAT_2 = {
     "runs": [("turn", COUNT)],
     "checks": [("severity", TEXT), ("bears_on", TEXT)],
     "verdicts": [
@@ -95,9 +95,38 @@ NEW_IN_FORMAT_2 = {
         ("status", TEXT),
     ),
 }
-SCHEMAS = NEW_IN_FORMAT_2 | {
-    name: pa.schema([*schema, *ADDED.get(name, [])]) for name, schema in FORMAT_1.items()
+ADDED_IN_FORMAT_3 = {
+    "runs": [("policy", TEXT)],
+    "estimates": [("freedom", REAL)],
+    "phases": [("freedom", REAL)],
 }
+NEW_IN_FORMAT_3 = {
+    "allowances": _table(
+        ("metric variant", TEXT),
+        ("step", COUNT),
+        ("cause", TEXT),
+        ("below above alone_below alone_above", REAL),
+        ("detail", TEXT),
+    ),
+    "evidence": _table(
+        ("metric variant source", TEXT),
+        ("item", COUNT),
+        ("statistic", TEXT),
+        ("value", REAL),
+        ("series", pa.list_(REAL)),
+        ("text", TEXT),
+    ),
+}
+
+
+def _extended(
+    tables: dict[str, pa.Schema], added: dict[str, list[tuple[str, pa.DataType]]]
+) -> dict[str, pa.Schema]:
+    return {name: pa.schema([*schema, *added.get(name, [])]) for name, schema in tables.items()}
+
+
+FORMAT_2 = NEW_IN_FORMAT_2 | _extended(FORMAT_1, ADDED_IN_FORMAT_2)
+SCHEMAS = NEW_IN_FORMAT_3 | _extended(FORMAT_2, ADDED_IN_FORMAT_3)
 
 
 def experiment_key(experiment: str) -> str:

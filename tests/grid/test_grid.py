@@ -11,6 +11,7 @@ import pytest
 
 from netmotif_spark import analyze
 from netmotif_spark.results.wording import REASONS, REMEDIES
+from tests.derivation import assert_derivable_from_disk
 from tests.grid import columns, files
 from tests.grid.designs import ROWS, clock, design_of
 from tests.grid.faults import FAULTS, ROOT
@@ -36,7 +37,7 @@ KEY = ["metric", "variant", "segment_value", "estimator", "estimand", "k_fractio
 def analysed(folder, spec):
     path, as_of = files.save_spec(folder, spec)
     result = analyze(path, as_of=as_of)
-    return {name: getattr(result, name) for name in TABLES}
+    return {name: getattr(result, name) for name in TABLES} | {"output": folder / "out"}
 
 
 @pytest.fixture(scope="module")
@@ -60,6 +61,11 @@ def test_the_decision_is_right(run, row, is_dressed):
     tables = run(row, is_dressed)
     assert set(tables["decisions"].decision) == {"ship" if is_dressed else "roll_back"}
     assert not tables["verdicts"].reason.str.contains("No user in either arm").any()
+
+
+@pytest.mark.parametrize(("row", "is_dressed"), RUNS)
+def test_the_tables_alone_give_every_verdict_and_decision(run, row, is_dressed):
+    assert_derivable_from_disk(run(row, is_dressed)["output"])
 
 
 def expected_reason(truth, metric, estimator, is_dressed):

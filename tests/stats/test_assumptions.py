@@ -1,6 +1,7 @@
 """Statements about spillover: what they decide, what refutes them, and what is offered without them."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,8 +9,6 @@ from scipy.stats import norm
 
 from netmotif_spark import InputError
 from netmotif_spark.decision.history import PastEffect, usual_spillover
-from netmotif_spark.estimators.debiased.unseen import Unseen
-from netmotif_spark.inference.checks import check
 from netmotif_spark.randomization.coins import Coins
 from netmotif_spark.run.nightly_file import read_nightly
 from netmotif_spark.simulation.small_world import watts_strogatz
@@ -19,14 +18,10 @@ from tests.helpers import Experiment, as_networkx, is_false, keys_of, one
 from tests.stats.test_decision import LAST, concluded, measured
 from tests.stats.test_verdict import CHEAP, fed_back
 
-FINDING = {"severity": "finding", "bears_on": ()}
-
 
 def wide(name="goal", direct=3.0, slope=0.0, **keys):
     """A launch that is known five times less well than the direct effect, and a test of spillover."""
-    metric, found = measured(Metric(name=name, **keys), direct + 4.9 * slope, direct, push=slope, wider=5)
-    tested = check("spillover", abs(slope) < 1.96, 2 * norm.sf(abs(slope)), "", **FINDING)
-    return metric, [*found, type(tested)(**vars(tested) | {"metric": name})]
+    return measured(Metric(name=name, **keys), direct + 4.9 * slope, direct, push=slope, wider=5)
 
 
 def crashes(**keys):
@@ -97,6 +92,22 @@ def test_a_refuted_statement_leaves_the_verdict_of_any(spillover, slope):
         and f"`spillover: {spillover}` was dropped, because" in stated["goal"]["reason"]
     )
     assert "contradict the statement on goal" in decision["reason"]
+
+
+def test_the_tests_of_none_together_drop_a_true_statement_no_more_often_than_promised():
+    """The worst case: the four tests never fire together, so that their rates add up."""
+    metric, (evidence, *estimates) = wide(spillover="none")
+    in_pairs = replace(estimates[0], estimator="pairs", estimand="spillover")
+    p_values = (np.arange(300) + 0.5) / 10_000  # Uniform up to 3%
+    cases = [
+        [replace(evidence, **{name: p})]
+        for name in ("spillover_p", "reach_p", "curvature_p")
+        for p in p_values
+    ]
+    cases = [[*case, replace(in_pairs, p_value=0.5)] for case in cases]
+    cases += [[evidence, replace(in_pairs, p_value=p)] for p in p_values]
+    dropped = sum(outcome((metric, [*case, *estimates]))[1]["goal"]["spillover"] == "any" for case in cases)
+    assert dropped / 10_000 == pytest.approx(0.025, abs=0.0003)
 
 
 def test_weak_signs_against_a_statement_call_for_care():
@@ -171,12 +182,10 @@ def test_the_reach_that_cannot_be_ruled_out_does_not_depend_on_the_seed():
     graph, random = watts_strogatz(600, 40, 1.0, 0), np.random.default_rng(0)
     arm = random.integers(2, size=600)
     y = graph.adjacency @ arm / 4 + random.normal(size=600)
-    experiment, errors = Experiment(as_networkx(graph), arm, {"y": y}), []
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Unseen, "of", lambda tests, *_: errors.append(tests.reach.error) or Unseen())
-        for seed in range(6):
-            experiment.analyze(**CHEAP | {"replicates": 15, "seed": seed})
-    assert len(errors) == 6 and max(errors) < 1.6 * min(errors)
+    experiment = Experiment(as_networkx(graph), arm, {"y": y})
+    found = [experiment.analyze(**CHEAP | {"replicates": 15, "seed": seed}) for seed in range(6)]
+    errors = [one(it.evidence, statistic="second_step.error")["value"] for it in found]
+    assert max(errors) < 1.6 * min(errors)
 
 
 def test_a_nightly_file_states_it_once_for_all_its_experiments(tmp_path):

@@ -9,7 +9,8 @@ from scipy.stats import norm
 from netmotif_spark.decision.conclusion import conclude
 from netmotif_spark.decision.looks import Look, error_rate
 from netmotif_spark.inference.checks import check
-from netmotif_spark.results.findings import Findings, ResponseEvidence
+from netmotif_spark.results.evidence import Coefficient, ResponseEvidence
+from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.records import Estimate
 from netmotif_spark.results.rows import to_tables
 from netmotif_spark.spec.metrics import Metric
@@ -23,7 +24,7 @@ FIRST, LAST = Look(1, 14), Look(14, 14)
 def measured(metric, effect, naive=None, estimator="debiased", push=0.0, variant="1", wider=1):
     """An effect on a control mean of 100. Its standard error is 1, or for the estimator `wider`."""
     labels = {"metric": metric.name, "variant": variant}
-    found = [ResponseEvidence(**labels, slope_statistics=(push,), curvature_bias=0.0, reach_bias=0.0)]
+    found = [ResponseEvidence(**labels, slope=Coefficient(push), spillover_p=2 * norm.sf(abs(push)))]
     for name, tau in (("naive", effect if naive is None else naive), (estimator, effect)):
         for estimand, value, error in (("tau", tau, 1), ("lift", tau / 100, 0.01), ("mu0", 100, 1)):
             error *= 1 if name == "naive" else wider
@@ -89,8 +90,10 @@ def test_a_lower_bound_on_harm_cannot_clear_a_guardrail():
     ("p", "cause"), [(0.001, "what friends do"), (0.5, "only in precision"), (None, "could not be tested")]
 )
 def test_the_reason_says_when_the_naive_figures_disagree(p, cause):
-    tested = [] if p is None else [check("spillover", p > 0.05, p, "", severity="finding", bears_on=())]
-    reason = decide(measured(GOAL, 9), measured(GUARD, 9, naive=0), checks=tested)["reason"]
+    each = [measured(GOAL, 9), measured(GUARD, 9, naive=0, push=norm.isf((p or 1) / 2))]
+    if p is None:
+        each[0] = GOAL, measured(GOAL, 9, estimator="hajek")[1][1:]  # With no test of spillover
+    reason = decide(*each)["reason"]
     assert "The naive figures would have said ship." in reason and cause in reason
 
 

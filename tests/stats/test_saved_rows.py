@@ -33,6 +33,7 @@ from netmotif_spark.randomization.fixed_counts import FixedCounts
 from netmotif_spark.randomization.ramped_coins import RampedCoins
 from netmotif_spark.randomization.supplied import SuppliedReplicates
 from netmotif_spark.tables.schemas import SCHEMAS
+from tests.derivation import assert_derivable, through_arrow
 from tests.helpers import DAY, Experiment, keys_of
 
 SAVED = Path(__file__).with_name("saved_rows.parquet")
@@ -48,6 +49,7 @@ LABELS = {
     "motif_weights": ["metric", "variant", "feature"],
     "response": ["metric", "variant", "arm", "point", "units"],
     "phases": ["metric", "variant", "phase", "estimand"],
+    "allowances": ["metric", "variant", "cause"],
     "verdicts": ["metric", "variant"],
     "decisions": ["variant"],
 }
@@ -207,8 +209,9 @@ def by_phase(numbers, arms):
     return numbers
 
 
-def cells_of(case):
-    """A row per cell, as a number or as text."""
+@cache
+def analysed(case):
+    """The method, and the rows of each table."""
     design, members = assignment(case)
     experiment = unassigned().changed(design, members, **responses(unassigned(), members["arm"]))
     if case == "friends outside":
@@ -220,7 +223,14 @@ def cells_of(case):
             numbers = by_phase(numbers, members["phase_arms"])
         experiment = experiment.changed(**experiment.numbers | numbers)
         pairs = partners(experiment, columns, *ties)
-    found = experiment.analyze(buckets=2, pairs=pairs, **COMMON | CASES[case])
+    options = COMMON | CASES[case]
+    method = experiment.method(**{key: it for key, it in options.items() if key not in ("look", "checks")})
+    return method, experiment.analyze(buckets=2, pairs=pairs, **options)
+
+
+def cells_of(case):
+    """A row per cell, as a number or as text."""
+    _, found = analysed(case)
     for table, labels in LABELS.items():
         seen = Counter()
         for row in getattr(found, table):
@@ -239,12 +249,18 @@ def test_saved_rows_are_unchanged(case):
     found = pd.DataFrame(cells_of(case)).set_index("cell").sort_index()
     assert saved.number.count() > 200 and set(found.index) == set(saved.index)
     solved = saved.index.str.contains(
-        r"^(?:checks|response|verdicts)\||\|(?:adjusted|debiased|feedback|pairs)\|"
+        r"^(?:checks|response|allowances|verdicts)\||\|(?:adjusted|debiased|feedback|pairs)\|"
     )
     solved |= case == "ramp"
     for cells, within in ((~solved, 1e-9), (solved, AFTER_A_SOLVE)):
         pd.testing.assert_series_equal(found.number[cells], saved.number[cells], rtol=within, atol=within)
     pd.testing.assert_series_equal(found.text.fillna(""), saved.text.fillna(""))
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_tables_alone_give_every_verdict_and_decision(case):
+    method, found = analysed(case)
+    assert_derivable(through_arrow(found), method.metrics, method.confidence)
 
 
 if __name__ == "__main__":

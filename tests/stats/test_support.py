@@ -4,10 +4,10 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from netmotif_spark.estimators import ESTIMATORS, estimation
 from netmotif_spark.estimators.core import support
-from netmotif_spark.estimators.pairs.estimator import SUPPORT as OF_PAIRS
 from netmotif_spark.metrics.coverage import Cover
 from tests.helpers import QUICK_METHOD
 from tests.stats.test_extending import ShareAboveThree
@@ -21,6 +21,9 @@ NAMES = {
     "FractionalQ": ["fractional_q"],
     "NamedPoints": ["near"],
     "TreeLeaves": ["tree"],
+    "WithinPhases": [],  # These two give rows under the names of the first two.
+    "SteadyUsers": ["naive"],
+    "Pairs": ["pairs"],
 }
 
 
@@ -32,9 +35,7 @@ def test_the_manual_has_what_the_code_declares():
         for it in re.findall(r"(?:\|.*\n)+", section)
     ]
     traits, exceptions = tables
-    declared = {name: kind.support for kind in ESTIMATORS for name in NAMES[kind.__name__]} | {
-        "pairs": OF_PAIRS
-    }
+    declared = {name: kind.support for kind in ESTIMATORS for name in NAMES[kind.__name__]}
     documented = tuple(trait.strip("`") for _, listed in traits for trait in listed.split("; "))
     assert {it.traits for it in declared.values()} == {documented}
     assert {
@@ -58,6 +59,12 @@ def test_an_estimator_that_declares_nothing_is_withheld_beyond_the_plain_case(ba
         ("y", "ok", False, True),
         ("median", "unsupported", True, False),
     }
+
+
+def test_two_estimators_cannot_give_the_same_rows(base, monkeypatch):
+    monkeypatch.setattr(estimation, "ESTIMATORS", (*ESTIMATORS, type("Twin", (ESTIMATORS[0],), {})))
+    with pytest.raises(ValueError, match="Two estimators give .* rows of 'naive'"):
+        base.analyze(**QUICK_METHOD)
 
 
 def test_a_kind_of_metric_that_is_not_listed_is_withheld_by_every_estimator(base, arm, monkeypatch):

@@ -1,6 +1,6 @@
 """Labels an estimator's numbers, so that every estimator's records have the same shape."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,29 +17,31 @@ from netmotif_spark.results.records import Estimate, Numbers
 
 
 def sides_in(estimand: Estimand) -> list[int]:
+    """The arms whose users an estimand rests on."""
     return {"mu0": [CONTROL], "mu1": [TREATED]}.get(estimand, list(SIDES))
 
 
-def labelled(
+def labelled_effect(
     setting: Setting,
     target: Target,
     estimator: EstimatorName,
-    estimand: Estimand,
-    numbers: Numbers,
+    effect: Mapping[Estimand, Numbers],
     variance_method: str,
-) -> Estimate:
-    """For an estimator that compares no exposure conditions, and has passes of its own."""
-    return Estimate(
-        **vars(numbers),
-        metric=target.outcome.name,
-        estimator=estimator,
-        estimand=estimand,
-        segment=target.segment,
-        segment_value=setting.segment_value(target),
-        selected=numbers.status == "ok",
-        variance_method=variance_method,
-        positivity_ok=True,
-    )
+    on_side: np.ndarray | None = None,
+) -> Iterator[Estimate]:
+    """For an estimator that has passes and a variance of its own. `on_side` is `[side]`, the users."""
+    for estimand, numbers in effect.items():
+        yield Estimate(
+            **vars(numbers),
+            estimator=estimator,
+            estimand=estimand,
+            segment=target.segment,
+            segment_value=setting.segment_value(target),
+            selected=numbers.status == "ok",
+            variance_method=variance_method,
+            positivity_ok=True,
+            units=None if on_side is None else int(on_side[sides_in(estimand)].sum()),
+        )
 
 
 @dataclass(frozen=True)

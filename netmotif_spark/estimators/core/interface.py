@@ -3,21 +3,25 @@
     sums(view)        first pass: summarise each block; the summaries are merged
     fit(sums)         on the driver: the point estimates
     influence(view)   second pass: each unit's term in each of its `quantities()`
-    visit(blocks)     further passes of its own, if it must
+    visit(sources)    further passes of its own, if it must
     estimates(errors) on the driver: its estimates for one target, and `details` for the other tables
 
-Only `estimates` is required. Its numbers are withheld wherever `support` does not reach. An estimator that
+Only `estimates` is required. Its numbers are withheld wherever `support` does not reach. All that it returns
+are statistics: `decision` alone judges them, and widens an interval. An estimator that
 compares exposure conditions lists them in `families`, and then finds their means and variances ready.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from netmotif_spark.blocks.egos import Egos
 from netmotif_spark.blocks.exposed import Exposed
+from netmotif_spark.blocks.partners import PairData
 from netmotif_spark.blocks.records import Record
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.common.result_names import EstimatorName
@@ -51,7 +55,25 @@ class Errors:
         return self.variances.of_influence(self.columns[quantity])
 
 
+Stage = Callable[[str], AbstractContextManager[object]]
+
+
+@dataclass(frozen=True)
+class Sources:
+    """What an estimator's own passes may read."""
+
+    egos: Blocks[Egos]
+    exposed: Blocks[Exposed]  # Under this variant
+    pairs: PairData | None  # The events between two users
+    settings: list[Setting]  # Of every variant
+    stage: Stage  # Names a pass in the progress lines
+    shared: dict[type, Any]  # By estimator: what it worked out for all the variants at once
+    earlier: Mapping[type, "Estimator"] = field(default_factory=dict)  # Those before it in the list
+
+
 class Estimator(ABC):
+    """One way to estimate, for one variant against the control."""
+
     support: ClassVar[Supported] = PLAIN
 
     def __init__(self, means: Means, sums: Any) -> None:
@@ -62,14 +84,17 @@ class Estimator(ABC):
 
     @staticmethod
     def applies(setting: Setting) -> bool:
+        """If not, it is left out of the passes, and has no rows."""
         return True
 
     @staticmethod
     def families(setting: Setting) -> Iterable[Family]:
+        """The exposure conditions whose means it compares."""
         return ()
 
     @staticmethod
     def sums(view: View) -> Record | None:
+        """Its summary of one block."""
         return None
 
     def fit(self, sums: Any) -> None:
@@ -77,20 +102,25 @@ class Estimator(ABC):
         return None
 
     def quantities(self) -> Iterable[Quantity]:
+        """Those whose variance it needs over dependent pairs."""
         return ()
 
     def influence(self, view: View, out: Mapping[Quantity, np.ndarray]) -> None:
         """Fill `out[quantity][unit]`, which starts at zero. A unit's term belongs to its own arm's number."""
         return None
 
-    def visit(self, blocks: Blocks[Exposed], earlier: Mapping[type, "Estimator"]) -> None:
-        """Passes of its own, for what the shared ones cannot do. `earlier` precede it in the list."""
+    def visit(self, sources: Sources) -> None:
+        """Passes of its own, for what the shared ones cannot do."""
         return None
+
+    def owns(self, target: Target) -> bool:
+        """Whether it gives this target's rows. Of the estimators that share a name, exactly one does."""
+        return True
 
     @abstractmethod
     def estimates(self, errors: Errors, target: Target) -> Iterable[Estimate]:
         """For one metric, over everyone or over one segment."""
 
     def details(self, errors: Errors, target: Target) -> Iterable[Finding]:
-        """Its checks and other findings, for a metric over everyone."""
+        """Its evidence, checks and other findings, for a metric over everyone, whoever owns its rows."""
         return ()

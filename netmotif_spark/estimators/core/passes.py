@@ -9,9 +9,10 @@ import numpy as np
 from netmotif_spark.blocks.exposed import Exposed, Ties
 from netmotif_spark.blocks.records import Record
 from netmotif_spark.blocks.visiting import Blocks
+from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.estimators.core.arms import ArmErrors, ArmMeans, ArmSums, arm_sums, squares_by_cluster
 from netmotif_spark.estimators.core.domains import DomainMeans, DomainSums, Families, domain_sums
-from netmotif_spark.estimators.core.interface import Errors, Estimator, Quantity
+from netmotif_spark.estimators.core.interface import Errors, Estimator, Quantity, Sources
 from netmotif_spark.estimators.core.means import Means
 from netmotif_spark.estimators.core.targets import Setting, Target, View
 from netmotif_spark.inference.division import Volume
@@ -62,18 +63,28 @@ class Fitted:
             entries, domains.bit_rows(entries, view), np.ascontiguousarray(influence.T), squares
         )
 
-    def visit(self, blocks: Blocks[Exposed]) -> None:
+    def visit(self, sources: Sources) -> None:
+        """Lets each estimator take its own passes, in the order of the list."""
         for at, estimator in enumerate(self.estimators):
-            estimator.visit(blocks, {type(earlier): earlier for earlier in self.estimators[:at]})
+            estimator.visit(replace(sources, earlier={type(it): it for it in self.estimators[:at]}))
 
     def findings(self, errors: Errors) -> Iterator[Finding]:
+        """All that the estimators say of each target, less what they do not support."""
         for target in self.means.setting.targets:
-            for estimator in self.estimators:
-                status = estimator.support.status(self.means.setting, target)
-                estimates = estimator.estimates(errors, target)
-                yield from for_metric(target.outcome.name, (it.withheld(status) for it in estimates))
-                if target.segment is None and status == "ok":
-                    yield from for_metric(target.outcome.name, estimator.details(errors, target))
+            yield from for_metric(target.outcome.name, self._of_target(errors, target))
+
+    def _of_target(self, errors: Errors, target: Target) -> Iterator[Finding]:
+        owners: dict[EstimatorName, Estimator] = {}
+        for estimator in self.estimators:
+            status = estimator.support.status(self.means.setting, target)
+            for estimate in estimator.estimates(errors, target) if estimator.owns(target) else ():
+                if owners.setdefault(estimate.estimator, estimator) is not estimator:
+                    raise ValueError(
+                        f"Two estimators give {target.outcome.name!r} rows of {estimate.estimator!r}."
+                    )
+                yield estimate.withheld(status)
+            if target.segment is None and status == "ok":
+                yield from estimator.details(errors, target)
 
 
 def fit_estimators(

@@ -9,7 +9,7 @@ from netmotif_spark.blocks.exposed import Exposed
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.mapping import ExposureMapping
 from netmotif_spark.exposure.outcomes import Covariates, Outcome
-from netmotif_spark.metrics.coverage import Coverage
+from netmotif_spark.metrics.coverage import Cover, Coverage
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,10 @@ class Setting:
 
     def coverage(self, target: Target) -> Coverage:
         return self.contrast.coverage(self.contrast.method.metrics[target.metric])
+
+    def cover(self, target: Target) -> Cover:
+        """Which days and arms its values cover."""
+        return self.coverage(target).cover
 
     def segment_value(self, target: Target) -> str | None:
         return self.contrast.layout.categories[target.segment][target.level] if target.segment else None

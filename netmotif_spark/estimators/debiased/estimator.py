@@ -5,28 +5,25 @@ unbiased for the arm's mean under a launch whenever the response adds up over fr
 weighs. Alone it is very noisy, so it is applied to the residuals of a working model.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from netmotif_spark.blocks.arrays import ratio
-from netmotif_spark.blocks.exposed import Exposed
 from netmotif_spark.blocks.friends import Support
 from netmotif_spark.blocks.layout import CONTROL, TREATED
 from netmotif_spark.blocks.records import Added, Record
-from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.common.result_names import Estimand, Status
 from netmotif_spark.estimators.core.arms import ArmColumn
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker, sides_in
-from netmotif_spark.estimators.core.interface import Errors, Estimator
+from netmotif_spark.estimators.core.interface import Errors, Estimator, Sources
 from netmotif_spark.estimators.core.support import WEIGHING_FRIENDS
 from netmotif_spark.estimators.core.targets import Target, View
-from netmotif_spark.estimators.debiased import checks
 from netmotif_spark.estimators.debiased.outside import Bands, OutsideFriends
+from netmotif_spark.estimators.debiased.precision import Allocation, precision, too_few_pairs
 from netmotif_spark.estimators.debiased.residuals import ResidualPass
 from netmotif_spark.estimators.debiased.response_tests import ResponseTests
-from netmotif_spark.estimators.debiased.unseen import Unseen, unseen_reach
 from netmotif_spark.estimators.debiased.variance import (
     CONTROL_AS_RUN,
     CONTROL_STEP,
@@ -37,6 +34,7 @@ from netmotif_spark.estimators.debiased.variance import (
 )
 from netmotif_spark.estimators.debiased.working_model import Moments, WorkingModel, moments_of
 from netmotif_spark.inference.intervals import TAU, Comparison
+from netmotif_spark.metrics.coverage import Cover
 from netmotif_spark.results.findings import first_problem
 from netmotif_spark.results.records import (
     Estimate,
@@ -95,10 +93,11 @@ class Debiased(Estimator):
             _design_status(sums.support, contrast.layout.units),
         )
 
-    def visit(self, blocks: Blocks[Exposed], earlier: Mapping[type, Estimator]) -> None:
+    def visit(self, sources: Sources) -> None:
         outside = OutsideFriends(self.totals.bands, self.setting.contrast.design.outside_per_friend)
         around = ResidualPass(self.setting, self.models, outside)
-        found = around.run(blocks, float(self.totals.spokes))
+        with sources.stage("walks"):
+            found = around.run(sources.exposed, float(self.totals.spokes))
         assert found.block and found.covariances and found.rand_units and found.reach
         self.found = found.block
         self.covariances = found.covariances
@@ -120,6 +119,10 @@ class Debiased(Estimator):
             return 1.0
         return 1 - float(ratio(self.totals.reachable, self.totals.reachable + self.totals.spokes, 0.0))
 
+    def owns(self, target: Target) -> bool:
+        """A sum over a ramp's phases is that of `WithinPhases`."""
+        return self.setting.cover(target) is not Cover.EVERY_PHASE
+
     def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
         maker = EstimateMaker(self.means, errors, target)
         on_side = self.found.targets[target.number].on_side
@@ -135,35 +138,30 @@ class Debiased(Estimator):
     def details(self, errors: Errors, target: Target) -> Iterator[Finding]:
         if first_problem(target.outcome.status, self.design_status) != "ok":
             return
-        tests = self.tests[target.metric]
         curves = self.found.curves
-        spread = target.outcome.spread
         comparison, status = self._compare(errors, target)
         effect = self._effect(comparison)
-        spillover = effect["spillover"].estimate or 0.0
-        yield from checks.response_checks(tests)
-        share = curves.mean_share(slice(None), target.metric)
-        unseen = Unseen()
-        if first_problem(status, effect["spillover"].status) == "ok":
-            unseen = Unseen.of(tests, effect["spillover"].interval, spread, share, self._enrolled_share)
-        evidence = checks.weigh(tests, spread, spillover, share)
+        lowest_share, highest_share = curves.span
         yield replace(
-            evidence,
-            unseen_bias=unseen.bias,
-            unseen_remark=unseen.remark,
-            may_be_curved=unseen.by_curve > 0,
-            unseen_reach=unseen_reach(tests, self._enrolled_share),
+            self.tests[target.metric].evidence(),
+            spread=target.outcome.spread,
+            spillover=effect["spillover"].estimate or 0.0,
+            mean_share=curves.mean_share(slice(None), target.metric),
+            lowest_share=lowest_share,
+            highest_share=highest_share,
+            enrolled=self._enrolled_share,
+            is_of_one_phase=not self.owns(target),
         )
+        if not self.owns(target):
+            return
         if status == "too_few_pairs":
             paired = int(self.found.targets[target.number].paired.min())
-            yield checks.too_few_pairs(paired, self.setting.contrast.layout.units)
+            yield too_few_pairs(paired, self.setting.contrast.layout.units)
         if first_problem(status, effect["tau"].status) != "ok":
             return
         naive = float(TAU @ self.means.arms.mean(ArmColumn("weighted", target.number)))
         control_mean = effect["mu0"].interval.estimate
-        yield checks.extrapolation(*curves.span)
-        yield unseen.check
-        yield checks.precision(effect["tau"].interval, naive, control_mean, self._allocation(target))
+        yield precision(effect["tau"].interval, naive, control_mean, self._allocation(target))
         for side, as_run, launched in (
             (CONTROL, "control as run", effect["mu0"]),
             (TREATED, "treated as run", effect["mu1"]),
@@ -226,10 +224,10 @@ class Debiased(Estimator):
         magnitude = max(comparison.magnitude, 1e7 * target.outcome.spread)
         return replace(comparison, freedom=lambda coefficients: freedom, magnitude=magnitude), status
 
-    def _allocation(self, target: Target) -> checks.Allocation:
+    def _allocation(self, target: Target) -> Allocation:
         sums = self.found.targets[target.number]
         units = self.setting.contrast.layout.units
-        return checks.Allocation(
+        return Allocation(
             units, sums.on_side / sums.units, float(self.totals.free_rand_units / units), self._enrolled_share
         )
 

@@ -19,17 +19,17 @@ Var(t) in place of t^2, or by the egos' own terms.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from netmotif_spark.blocks.arrays import by_side, ratio
 from netmotif_spark.blocks.friends import Friends
-from netmotif_spark.blocks.layout import SIDES, TREATED
+from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
 from netmotif_spark.blocks.records import Added, Record, Stacked
 from netmotif_spark.estimators.debiased.neighbourhoods import Neighbourhoods
 from netmotif_spark.inference.intervals import two_sided
+from netmotif_spark.results.evidence import Coefficient, ResponseEvidence
 
 LINEAR, QUADRATIC, CUBIC = range(3)  # The columns of `Draw.centred_products`
 # The last columns of `TestResiduals.reach`, which measure the walks
@@ -196,23 +196,16 @@ class ReachSums(Record):
         return cls(centred @ brought, centred**2 @ brought**2, variance @ brought**2, with_signs)
 
 
-class Coefficient(NamedTuple):
-    """One term of the response, such as its slope in the treated share of friends."""
+def _coefficient(total: float, variance: float, information: float) -> Coefficient:
+    """From a statistic, its variance, and its mean per unit of the coefficient."""
+    if information <= 0:
+        return Coefficient()
+    spread = np.sqrt(max(variance, ROUNDING**2 * information))
+    return Coefficient(float(ratio(total, spread, 0.0)), total / information, spread / information)
 
-    statistic: float  # Standard normal if the term is zero
-    value: float
-    error: float
 
-    @classmethod
-    def of(cls, total: float, variance: float, information: float) -> "Coefficient":
-        if information <= 0:
-            return cls(0.0, 0.0, np.inf)
-        spread = np.sqrt(max(variance, ROUNDING**2 * information))
-        return cls(float(ratio(total, spread, 0.0)), total / information, spread / information)
-
-    @property
-    def p_value(self) -> float:
-        return two_sided(self.statistic)
+def _p_value(coefficient: Coefficient) -> float:
+    return two_sided(coefficient.statistic)
 
 
 @dataclass(frozen=True)
@@ -249,7 +242,7 @@ class ResponseTests:
                 variance = max(
                     weights @ matrix @ weights for matrix in (rand_units.drawn[order][metric], *floors)
                 )
-                return Coefficient.of(weights @ totals, variance, weights**2 @ information)
+                return _coefficient(weights @ totals, variance, weights**2 @ information)
 
             contrast = ratio(np.array([-1.0, 1.0]), information, 0.0) * information.all()
             return Term(
@@ -258,22 +251,39 @@ class ResponseTests:
 
         variance = max(reach.drawn[metric], reach.expected[metric])
         information = reach.information * known_share
-        second_step = Coefficient.of(reach.statistic[metric], variance, information)
+        second_step = _coefficient(reach.statistic[metric], variance, information)
         return cls(term(LINEAR), term(QUADRATIC), term(CUBIC), second_step)
 
     @property
     def spillover_p(self) -> float:
         """The level is shared out: most to a slope in one direction, and some to one that differs by arm."""
-        return min(1.0, self.linear.pooled.p_value / 0.8, self.linear.difference.p_value / 0.2)
+        return min(1.0, _p_value(self.linear.pooled) / 0.8, _p_value(self.linear.difference) / 0.2)
 
     @property
     def reach_p(self) -> float:
         """An effect that travels mostly keeps its sign, so that side gets most of the level."""
         keeps_sign = self.reach.statistic * self.linear.pooled.statistic > 0
-        return min(1.0, self.reach.p_value / 2 / (0.8 if keeps_sign else 0.2))
+        return min(1.0, _p_value(self.reach) / 2 / (0.8 if keeps_sign else 0.2))
 
     @property
     def curvature_p(self) -> float:
         """A response that levels off is quadratic, and a threshold near the middle is cubic."""
         shares = ((self.quadratic.pooled, 0.5), (self.cubic.pooled, 0.3), (self.quadratic.difference, 0.2))
-        return min(1.0, *(coefficient.p_value / share for coefficient, share in shares))
+        return min(1.0, *(_p_value(coefficient) / share for coefficient, share in shares))
+
+    def evidence(self) -> ResponseEvidence:
+        """The tests' part of it. The rest describes the metric and the exposure."""
+        return ResponseEvidence(
+            spillover_p=self.spillover_p,
+            reach_p=self.reach_p,
+            curvature_p=self.curvature_p,
+            slope=self.linear.pooled,
+            slope_in_control=self.linear.arms[CONTROL],
+            slope_in_treated=self.linear.arms[TREATED],
+            second_step=self.reach,
+            quadratic=self.quadratic.pooled,
+            quadratic_in_control=self.quadratic.arms[CONTROL],
+            quadratic_in_treated=self.quadratic.arms[TREATED],
+            quadratic_difference=self.quadratic.difference,
+            cubic=self.cubic.pooled,
+        )

@@ -5,7 +5,7 @@ The instruments are z, Pz, ..., P^4 z. It runs only where the reach test fires, 
 feedback when friends weigh unequally.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from statistics import NormalDist
@@ -21,14 +21,16 @@ from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.common.result_names import Estimand, Status
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
-from netmotif_spark.estimators.core.interface import Errors, Estimator
+from netmotif_spark.estimators.core.interface import Errors, Estimator, Sources
 from netmotif_spark.estimators.core.support import WEIGHING_FRIENDS, Supported
 from netmotif_spark.estimators.core.targets import Setting, Target, View
-from netmotif_spark.estimators.debiased.checks import REACH_LEVEL
 from netmotif_spark.estimators.debiased.estimator import Debiased
 from netmotif_spark.estimators.debiased.working_model import WorkingModel, Y, predict, read_metrics
-from netmotif_spark.estimators.feedback.fit import INSTRUMENTS, FeedbackFit
+from netmotif_spark.estimators.feedback.fit import INSTRUMENTS, fit_feedback, status_of
+from netmotif_spark.inference.confidence_sets import feedback_intervals
 from netmotif_spark.inference.intervals import two_sided
+from netmotif_spark.policy import policy
+from netmotif_spark.results.evidence import FeedbackProfile
 from netmotif_spark.results.findings import first_problem
 from netmotif_spark.results.records import Estimate, Numbers
 
@@ -52,23 +54,24 @@ class Feedback(Estimator):
         }
     )
 
-    def visit(self, blocks: Blocks[Exposed], earlier: Mapping[type, Estimator]) -> None:
-        debiased = earlier[Debiased]
+    def visit(self, sources: Sources) -> None:
+        debiased = sources.earlier[Debiased]
         assert isinstance(debiased, Debiased)
         self.statuses = [self._status(debiased, target) for target in self.setting.whole_targets]
         models = {metric: debiased.models[metric] for metric, it in enumerate(self.statuses) if it == "ok"}
-        self.fits: dict[int, FeedbackFit] = {}  # By metric
+        self.fits: dict[int, FeedbackProfile] = {}  # By metric
         if models:
-            sums = _walk(blocks, self.setting, models, float(debiased.totals.spokes))
+            with sources.stage("walks"):
+                sums = _walk(sources.exposed, self.setting, models, float(debiased.totals.spokes))
             for at, metric in enumerate(models):
                 # The observed mean lies on the line between the two launches, if there is no third arm.
                 has_two_arms = len(self.setting.contrast.layout.arms) == 2
                 mean = self.setting.outcomes[metric].typical[0] if has_two_arms else None
-                self.fits[metric] = FeedbackFit(sums.moments[at], sums.covariance[at], sums.units[at], mean)
-                self.statuses[metric] = self.fits[metric].status(self.method.confidence)
+                self.fits[metric] = fit_feedback(sums.moments[at], sums.covariance[at], sums.units[at], mean)
+                self.statuses[metric] = status_of(self.fits[metric], self.method.confidence)
 
     def _status(self, debiased: Debiased, target: Target) -> Status:
-        has_reach = debiased.tests[target.metric].reach_p < REACH_LEVEL
+        has_reach = debiased.tests[target.metric].reach_p < policy().reach_level
         # The outcomes of friends outside carry it too, unseen.
         is_seen = debiased.outside_share <= MOST_OUTSIDE
         return first_problem(
@@ -89,17 +92,21 @@ class Feedback(Estimator):
         effect = _numbers(fit, 1 - self.method.confidence) if fit and status == "ok" else withheld
         for estimand, numbers in effect.items():
             estimate = maker.estimate("feedback", estimand, numbers, status)
-            yield replace(estimate, positivity_ok=True, variance_method="walks", confidence_sets=fit)
+            yield replace(estimate, positivity_ok=True, variance_method="walks")
+
+    def details(self, errors: Errors, target: Target) -> Iterator[FeedbackProfile]:
+        if self.statuses[target.metric] == "ok":
+            yield self.fits[target.metric]
 
 
-def _numbers(fit: FeedbackFit, error_rate: float) -> dict[Estimand, Numbers]:
+def _numbers(fit: FeedbackProfile, error_rate: float) -> dict[Estimand, Numbers]:
     """The intervals need not be symmetric, so the errors and the p-value are read off their ends."""
     quantile = NormalDist().inv_cdf(1 - error_rate / 2)
     effect = {
         estimand: Numbers(
             estimate=estimate, ci_lower=low, ci_upper=high, std_error=(high - low) / (2 * quantile)
         )
-        for estimand, (estimate, low, high) in fit.intervals(error_rate).items()
+        for estimand, (estimate, low, high) in feedback_intervals(fit, error_rate).items()
     }
     tau = effect["tau"].interval
     towards_zero = tau.estimate - (tau.lower if tau.estimate > 0 else tau.upper)

@@ -16,13 +16,14 @@ import numpy as np
 from scipy.special import chdtri
 
 from netmotif_spark.blocks.arrays import ratio
-from netmotif_spark.common.result_names import Estimand, Status
-from netmotif_spark.results.records import Interval
+from netmotif_spark.common.result_names import Status
+from netmotif_spark.inference.confidence_sets import feedback_slack
+from netmotif_spark.policy import policy
+from netmotif_spark.results.evidence import FeedbackProfile
 
 INSTRUMENTS = 5
 OUTCOME, OWN, FRIENDS, FRIENDS_OUTCOME, TWO_STEPS = COLUMNS = range(5)  # y, z, Pz, Py and PPz
 RHOS = np.linspace(-0.99, 0.99, 991)
-MISFIT_LEVEL = 0.01
 
 
 class Solved(NamedTuple):
@@ -31,73 +32,44 @@ class Solved(NamedTuple):
     misfits: np.ndarray  # [response]
 
 
-class FeedbackFit:
-    """The effect of a launch, its error and the misfit, at each of `RHOS`."""
+def fit_feedback(
+    moments: np.ndarray, covariance: np.ndarray, units: np.ndarray, mean: float | None
+) -> FeedbackProfile:
+    """The arrays are one metric's, of `FeedbackSums`."""
+    with_friend, connected, treated_share = units[1:] / units[0]
+    column = np.eye(len(COLUMNS))
+    net_of_feedback = column[OUTCOME] - np.outer(RHOS, column[FRIENDS_OUTCOME])
+    slopes, covariances, misfits = _gmm(moments, covariance, net_of_feedback, [OWN, FRIENDS])
+    echo = connected * RHOS / (1 - RHOS)
+    loadings = np.column_stack([1 + echo, with_friend + echo])
 
-    def __init__(
-        self, moments: np.ndarray, covariance: np.ndarray, units: np.ndarray, mean: float | None
-    ) -> None:
-        """The arrays are one metric's, of `FeedbackSums`. Without the metric's `mean` there is no lift."""
-        with_friend, connected, self.treated_share = units[1:] / units[0]
-        self.mean = mean
-        column = np.eye(len(COLUMNS))
-        net_of_feedback = column[OUTCOME] - np.outer(RHOS, column[FRIENDS_OUTCOME])
-        slopes, covariances, self.misfits = _gmm(moments, covariance, net_of_feedback, [OWN, FRIENDS])
-        echo = connected * RHOS / (1 - RHOS)
-        loadings = np.column_stack([1 + echo, with_friend + echo])
-        self.taus = (slopes * loadings).sum(axis=1)
-        self.errors = np.sqrt(np.einsum("ri,rij,rj->r", loadings, covariances, loadings))
-        self.best = np.argmin(self.misfits)
+    # An effect that stops at friends of friends looks much the same, so it is covered unless ruled out.
+    rival = _gmm(moments, covariance, column[[OUTCOME]], [OWN, FRIENDS, TWO_STEPS])
+    loading = np.array([1, with_friend, with_friend])
+    rival_fits = _fits(rival.misfits[0])
+    return FeedbackProfile(
+        rhos=tuple(RHOS),
+        taus=tuple((slopes * loadings).sum(axis=1)),
+        errors=tuple(np.sqrt(np.einsum("ri,rij,rj->r", loadings, covariances, loadings))),
+        misfits=tuple(misfits),
+        instruments=INSTRUMENTS,
+        two_steps_tau=loading @ rival.slopes[0] if rival_fits else None,
+        two_steps_variance=loading @ rival.covariances[0] @ loading if rival_fits else None,
+        mean=mean,
+        treated_share=treated_share,
+    )
 
-        # An effect that stops at friends of friends looks much the same, so it is covered unless ruled out.
-        rival = _gmm(moments, covariance, column[[OUTCOME]], [OWN, FRIENDS, TWO_STEPS])
-        loading = np.array([1, with_friend, with_friend])
-        self.two_steps_fit = rival.misfits[0] <= chdtri(INSTRUMENTS - 3, MISFIT_LEVEL)
-        self.two_steps_tau = loading @ rival.slopes[0]
-        self.two_steps_variance = loading @ rival.covariances[0] @ loading
 
-    def status(self, confidence: float) -> Status:
-        if self.misfits[self.best] > chdtri(INSTRUMENTS - 3, MISFIT_LEVEL):
-            return "feedback_misfit"
-        kept = self._slack(1 - confidence) >= 0
-        return "weak_instruments" if kept[0] or kept[-1] else "ok"
+def status_of(profile: FeedbackProfile, confidence: float) -> Status:
+    """Whether the model fits, and the data bound its `rho`."""
+    if not _fits(min(profile.misfits)):
+        return "feedback_misfit"
+    kept = feedback_slack(profile, 1 - confidence) >= 0
+    return "weak_instruments" if kept[0] or kept[-1] else "ok"
 
-    def at(self, estimand: Estimand, error_rate: float) -> Interval | None:
-        return self.intervals(error_rate).get(estimand)
 
-    def intervals(self, error_rate: float) -> dict[Estimand, Interval]:
-        """By estimand."""
-        slack = self._slack(error_rate)
-        kept = slack >= 0
-        margins = self.errors[kept] * np.sqrt(slack[kept])
-        lower = (self.taus[kept] - margins).min()
-        upper = (self.taus[kept] + margins).max()
-        if self.two_steps_fit:
-            margin = np.sqrt(self.two_steps_variance * chdtri(1, error_rate))
-            lower = min(lower, self.two_steps_tau - margin)
-            upper = max(upper, self.two_steps_tau + margin)
-        tau = np.array([self.taus[self.best], lower, upper])
-        found: dict[Estimand, np.ndarray] = {
-            "tau": tau,
-            "rho": np.array([RHOS[self.best], RHOS[kept].min(), RHOS[kept].max()]),
-        }
-        if self.mean is not None:
-            control = self.mean - self.treated_share * tau
-            found |= {"mu0": control, "mu1": control + tau}
-            if (control > 0).all() or (control < 0).all():
-                found["lift"] = tau / control
-        return {
-            name: Interval(float(it[0]), float(it[1:].min()), float(it[1:].max()))
-            for name, it in found.items()
-        }
-
-    def _slack(self, error_rate: float) -> np.ndarray:
-        """`[rho]`: the critical value less the misfit.
-
-        A fit that is nearly rejected would leave a sliver, so the set is never narrower than the usual one.
-        """
-        usual = self.misfits[self.best] + chdtri(1, error_rate)
-        return max(chdtri(INSTRUMENTS - 2, error_rate), usual) - self.misfits
+def _fits(misfit: float) -> bool:
+    return bool(misfit <= chdtri(INSTRUMENTS - 3, policy().misfit_level))
 
 
 def _gmm(moments: np.ndarray, covariance: np.ndarray, responses: np.ndarray, regressors: list[int]) -> Solved:

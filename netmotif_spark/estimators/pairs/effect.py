@@ -9,6 +9,7 @@ import numpy as np
 from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
 from netmotif_spark.common.result_names import Estimand, Status
+from netmotif_spark.estimators.core.support import LEAST_GROUPS
 from netmotif_spark.estimators.pairs.launch import (
     LAUNCH,
     OUTSIDERS,
@@ -26,7 +27,6 @@ from netmotif_spark.results.findings import first_problem
 from netmotif_spark.results.records import Numbers
 
 NO_ONE, EVERYONE, CONTROL_AS_RUN, TREATED_AS_RUN = np.eye(4)  # The means that are compared
-LEAST_GROUPS = 5
 LEAST_LINKS_ALIKE = 5
 NEGLIGIBLE_SHARE = 0.01
 MOST_STUCK = 0.05

@@ -12,9 +12,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import chdtrc
 
-from netmotif_spark.blocks.arrays import ratio, solve_gram
+from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.layout import Ramp
 from netmotif_spark.estimators.pairs.effect import (
     CONTROL_AS_RUN,
@@ -24,15 +23,13 @@ from netmotif_spark.estimators.pairs.effect import (
     PairEffect,
     quotients,
 )
-from netmotif_spark.estimators.ramp.checks import left_out, phase_dates
-from netmotif_spark.estimators.ramp.slope_tests import BEYOND_DOUBT, DIRECT_LEVEL
+from netmotif_spark.inference import phases
 from netmotif_spark.inference.intervals import Comparison
-from netmotif_spark.results.findings import PairPhases, PhaseEffect
-from netmotif_spark.results.records import Estimate, Finding
+from netmotif_spark.results.evidence import PairPhases, PhaseEffect, PooledOrByDays
+from netmotif_spark.results.records import Finding
 
 LAUNCH_EFFECT = EVERYONE - NO_ONE
 DIRECT_EFFECT = TREATED_AS_RUN - CONTROL_AS_RUN
-BY_DAYS = "The effect differs between the phases, so each counts for its days."
 
 
 @dataclass(frozen=True)
@@ -90,11 +87,7 @@ class PairsOverPhases:
     def p_same(self) -> float:
         """Wald's test that the phases have one effect."""
         effects, covariance = self._unscaled
-        steps = np.diff(np.eye(len(effects)), axis=0)
-        if not len(steps):
-            return 1.0
-        gaps = steps @ effects
-        return float(chdtrc(len(steps), gaps @ solve_gram(steps @ covariance @ steps.T) @ gaps))
+        return phases.p_same(phases.misfit(np.eye(len(effects)), effects, covariance), len(effects))
 
     def _joined(self, weights: np.ndarray) -> Comparison:
         """The control's totals by days, and the effects on top of them by these weights."""
@@ -110,34 +103,40 @@ class PairsOverPhases:
 
     @cached_property
     def _pooled(self) -> Comparison:
-        variances = np.diag(self._unscaled[1])
-        precision = 1 / variances if variances.all() else self._days
-        return self._joined(precision / precision.sum() * (self._days @ self._scales) / self._scales)
+        weights = phases.precision_weights(np.diag(self._unscaled[1]), self._days)
+        return self._joined(weights * (self._days @ self._scales) / self._scales)
 
     @cached_property
-    def comparison(self) -> Comparison:
-        return self._joined(self._days) if self.p_same < DIRECT_LEVEL else self._pooled
+    def _by_days(self) -> Comparison:
+        return self._joined(self._days)
 
-    def details(self) -> Iterator[Finding]:
-        is_usable = np.isin(self.ramp.phases, self.usable)
-        remarks = left_out(self.ramp, is_usable, "where too few events have both users in one arm")
-        allowance = 0.0, 0.0
-        if self.p_same < DIRECT_LEVEL:
-            remarks.append(BY_DAYS)
-        if BEYOND_DOUBT <= self.p_same < DIRECT_LEVEL:
-            by_days, pooled = (it.linear(LAUNCH_EFFECT).interval for it in (self.comparison, self._pooled))
-            allowance = by_days.way_to(pooled)
-        if len(self.ramp.phases) == 1:
+    @property
+    def comparison(self) -> Comparison:
+        """The four means over the whole ramp."""
+        return self._by_days if phases.differs(self.p_same) else self._pooled
+
+    def evidence(self) -> Iterator[Finding]:
+        """How the phases were put together, and each one's own effect."""
+        ramp = self.ramp
+        if len(ramp.phases) == 1:
             return
-        remarks.append(f"Third parties were looked for in {phase_dates(self.ramp, self.ramp.named)}.")
-        yield PairPhases(counted=tuple(self.usable), remarks=tuple(remarks), allowance=allowance)
+        pooled = self._pooled.linear(LAUNCH_EFFECT)
+        by_days = self._by_days.linear(LAUNCH_EFFECT)
+        if pooled.status == by_days.status == "ok":
+            yield PairPhases(
+                launch=PooledOrByDays(self.p_same, pooled.interval, by_days.interval),
+                counted=tuple(self.usable),
+                left_out=ramp.with_dates(it for it in ramp.phases if it not in self.usable),
+                named=ramp.with_dates([ramp.named]),
+            )
         for phase, effect in zip(self.usable, self.effects, strict=True):
             numbers = effect.comparison.linear(LAUNCH_EFFECT)
             if numbers.status == "ok":
                 yield PhaseEffect(
                     phase=phase,
-                    label=phase_dates(self.ramp, phase),
-                    estimate=Estimate(**vars(numbers), estimator="pairs", estimand="tau"),
+                    label=ramp.with_dates([phase]),
+                    estimator="pairs",
+                    change=numbers,
                     control_mean=float(NO_ONE @ effect.comparison.means),
                     is_counted=True,
                 )

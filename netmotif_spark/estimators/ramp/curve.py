@@ -11,17 +11,19 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import chdtrc
 
-from netmotif_spark.blocks.arrays import ratio, solve_gram
+from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.estimators.ramp.slopes import DIRECT, MEAN, SPILLOVER, PhaseSlopes
-from netmotif_spark.inference.intervals import Comparison
+from netmotif_spark.inference import phases
+from netmotif_spark.inference.intervals import Comparison, studentised, two_sided
+from netmotif_spark.policy import policy
+from netmotif_spark.results.evidence import PhaseTests
 
 POWERS = (0.0, 0.5, 1.0)  # From a shock that adds to one that multiplies
-POWER_LEVEL = 0.01
 MOST_LEVEL_RATIO = 50  # Levels further apart than this are near zero, and scale nothing.
 SAME_SHARE = 0.1  # Phases are pooled if their odds differ by less, on the log scale.
 ROUNDS = 12
+POOLED_SHARE = 0.8  # Of the spillover test's level. The single phases share the rest.
 # What a curve gives: the means with no one and with everyone treated, and the direct effect's part in that;
 # and the two means if users did not affect each other.
 NO_ONE, EVERYONE, OWN_PART, CONTROL_ALONE, TREATED_ALONE = np.eye(5)
@@ -114,8 +116,7 @@ class Curve:
     def by_precision(self, part: int) -> np.ndarray:
         """`[phase]`: weights for a part that is the same in every phase once it is scaled."""
         variances = np.diag(self.covariances[1]).reshape(self.values.shape)[part] / self.scale**2
-        weights = ratio(1.0, variances, 0.0) if variances.all() else self.days
-        return weights / weights.sum()
+        return phases.precision_weights(variances, self.days)
 
     def _means(self, values: np.ndarray) -> np.ndarray:
         scales = self.scales(values)
@@ -151,17 +152,31 @@ class Curve:
 
     def misfit(self, *parts: int) -> float:
         """Wald's chi-squared statistic, for these parts' sum being the same in every phase."""
-        steps = np.diff(self.scaled(*parts), axis=0).reshape(-1, self.values.size)
-        gaps = steps @ self.values.ravel()
-        if not len(gaps):
-            return 0.0
-        rounding = (1e-7 * np.abs(self.values).max()) ** 2 * np.eye(len(gaps))
-        return float(
-            min(gaps @ solve_gram(steps @ it @ steps.T + rounding) @ gaps for it in self.covariances)
-        )
+        by_phase = self.scaled(*parts).reshape(-1, self.values.size)
+        rounding = 1e-7 * np.abs(self.values).max()
+        return min(phases.misfit(by_phase, self.values.ravel(), it, rounding) for it in self.covariances)
 
     def p_same(self, *parts: int) -> float:
-        return float(chdtrc(len(self.days) - 1, self.misfit(*parts))) if len(self.days) > 1 else 1.0
+        """The p-value of that."""
+        return phases.p_same(self.misfit(*parts), len(self.days))
+
+    def tests(self, magnitude: float) -> PhaseTests:
+        """`magnitude` is the size of the values, beside which rounding is no evidence."""
+
+        def statistic(weights: np.ndarray) -> float:
+            return studentised(float(np.vdot(weights, self.values)), self.variance(weights), magnitude)
+
+        on_friends = self.scaled(SPILLOVER)
+        pooled = statistic(np.tensordot(self.by_precision(SPILLOVER), on_friends, 1))
+        by_phase = tuple(map(statistic, on_friends))
+        return PhaseTests(
+            spillover_p=_spillover_p(pooled, by_phase),
+            pooled=pooled,
+            by_phase=by_phase,
+            slopes_p=self.p_same(DIRECT, SPILLOVER),
+            direct_p=self.p_same(DIRECT),
+            on_friends_p=self.p_same(SPILLOVER),
+        )
 
     def under_each_shock(self) -> list["Curve"]:
         """Those that the direct effects allow, with the best first. If they allow none, all are kept."""
@@ -169,25 +184,12 @@ class Curve:
         curves = sorted(
             (it for it in curves if np.isfinite(it.scale).all()), key=lambda it: it.misfit(DIRECT)
         )
-        return [it for it in curves if it.p_same(DIRECT) >= POWER_LEVEL] or curves
+        return [it for it in curves if it.p_same(DIRECT) >= policy().shock_level] or curves
 
-    @property
-    def furthest(self) -> float:
-        """How far a share between none and all can lie from the nearest one that was seen."""
-        shares = self.pooling @ self.share
-        return float(max(shares[0], 1 - shares[-1], *np.diff(shares) / 2))
 
-    def bend(self, slopes: np.ndarray) -> tuple[float, float]:
-        """What a curve through these `[phase]` slopes could take from the area, and add to it.
-
-        Between two shares, that is half the gap between the upper and the lower sum. Beyond the last share
-        at either end, it is the trend that leads there, carried on.
-        """
-        shares = self.pooling @ self.share
-        heights = self.pooling @ slopes
-        if len(shares) < 2:
-            return 0.0, 0.0
-        gap = np.abs(np.diff(heights)) @ np.diff(shares) / 2
-        trends = np.diff(heights) / np.diff(shares)
-        beyond = np.array([-trends[0] * shares[0] ** 2, trends[-1] * (1 - shares[-1]) ** 2]) / 2
-        return float(gap - np.minimum(beyond, 0).sum()), float(gap + np.maximum(beyond, 0).sum())
+def _spillover_p(pooled: float, by_phase: tuple[float, ...]) -> float:
+    """A response that levels off may show in one phase alone."""
+    if len(by_phase) == 1:
+        return two_sided(pooled)
+    in_one = two_sided(max(by_phase, key=abs)) * len(by_phase)
+    return min(1.0, two_sided(pooled) / POOLED_SHARE, in_one / (1 - POOLED_SHARE))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -10,10 +10,9 @@ from netmotif_spark.blocks.egos import Egos
 from netmotif_spark.blocks.layout import Ramp
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.common.result_names import Estimand, EstimatorName, Status
-from netmotif_spark.estimators.core.estimate_maker import labelled, sides_in
+from netmotif_spark.estimators.core.estimate_maker import labelled_effect
+from netmotif_spark.estimators.core.support import LEAST_GROUPS
 from netmotif_spark.estimators.core.targets import Setting, Target
-from netmotif_spark.estimators.ramp import checks
-from netmotif_spark.estimators.ramp.allowance import Allowances
 from netmotif_spark.estimators.ramp.curve import (
     CONTROL_ALONE,
     EVERYONE,
@@ -23,7 +22,6 @@ from netmotif_spark.estimators.ramp.curve import (
     Curve,
 )
 from netmotif_spark.estimators.ramp.readings import EitherReading
-from netmotif_spark.estimators.ramp.slope_tests import SlopeTests
 from netmotif_spark.estimators.ramp.slopes import (
     DIRECT,
     MEAN,
@@ -33,11 +31,11 @@ from netmotif_spark.estimators.ramp.slopes import (
     phase_slopes,
 )
 from netmotif_spark.inference.intervals import Comparison, studentised, two_sided
+from netmotif_spark.inference.phases import differs, only_direct_effects_differ, phases_differ
 from netmotif_spark.metrics.coverage import CountedDays, Cover
-from netmotif_spark.results.findings import MetricFindings, PhaseEffect, ResponseEvidence
-from netmotif_spark.results.records import Estimate, Finding, Numbers, PhaseEstimate
+from netmotif_spark.results.evidence import PhaseEffect, PhaseTests, PooledOrByDays, RampEvidence
+from netmotif_spark.results.records import Estimate, Finding, Interval, Numbers, PhaseEstimate
 
-LEAST_GROUPS = 5
 ESTIMANDS: dict[Estimand, list[int]] = {
     "mean": [MEAN],
     "direct": [DIRECT],
@@ -90,7 +88,7 @@ class RampEffect:
         """`[(in all, by its users' own arms), phase]`: what this variant adds to the mean."""
         raised = np.zeros((2, len(self.usable)))
         if self.status == "ok":
-            curve = self._over_time if self.tests.phases_differ else self.curves[0]
+            curve = self._over_time if phases_differ(self.tests) else self.curves[0]
             raised[:, self.usable] = (
                 curve.raised_by(curve.values, curve.scale),
                 curve.own_share * curve.values[DIRECT],
@@ -123,62 +121,76 @@ class RampEffect:
         return [self._compared(curve) for curve in self.curves]
 
     @cached_property
-    def tests(self) -> SlopeTests:
-        return SlopeTests.of(self.curves[0], self.comparisons[0].magnitude)
+    def tests(self) -> PhaseTests:
+        return self.curves[0].tests(self.comparisons[0].magnitude)
 
-    @property
+    @cached_property
     def _over_time(self) -> Curve:
         """The reading in which the phases differ because the effect changes with time."""
-        parts = (DIRECT,) if self.tests.only_direct_effects_differ else (DIRECT, SPILLOVER)
+        parts = (DIRECT,) if only_direct_effects_differ(self.tests) else (DIRECT, SPILLOVER)
         return replace(self.curves[0], by_days=parts)
 
     @cached_property
-    def _launch(self) -> tuple[dict[Estimand, Numbers], EitherReading | None]:
-        """By estimand, with the confidence sets where the phases can be read two ways."""
-        if not self.tests.phases_differ:
-            return _launch_by(self.comparisons[0]), None
-        by_time = _launch_by(self._compared(self._over_time))
-        if self.tests.only_direct_effects_differ:
-            return by_time, None
-        either = EitherReading(_launch_by(self.comparisons[0]), by_time)
-        return either.numbers(self.setting.contrast.method.confidence), either
+    def _by_time(self) -> Comparison:
+        """The means under that reading, which are the usual ones unless the phases differ."""
+        return self._compared(self._over_time) if phases_differ(self.tests) else self.comparisons[0]
+
+    @cached_property
+    def _readings(self) -> EitherReading | None:
+        """If the phases can be read two ways."""
+        if not phases_differ(self.tests) or only_direct_effects_differ(self.tests):
+            return None
+        return EitherReading(_launch_by(self.comparisons[0]), _launch_by(self._by_time))
 
     def estimates(self) -> Iterator[Estimate]:
+        """The direct effect, as `naive`, and a launch, as `debiased`."""
         if self.status != "ok":
             withheld: dict[Estimand, Numbers] = {"tau": Numbers(status=self.status)}
             yield from self._labelled("naive", withheld)
             yield from self._labelled("debiased", withheld)
             return
-        curve = self._over_time if self.tests.direct_effects_differ else self.curves[0]
-        yield from self._labelled("naive", self._compared(curve).effect(CONTROL_ALONE, TREATED_ALONE))
-        yield from self._labelled("debiased", *self._launch)
+        direct = self._by_time if differs(self.tests.direct_p) else self.comparisons[0]
+        yield from self._labelled("naive", direct.effect(CONTROL_ALONE, TREATED_ALONE))
+        if self._readings:
+            yield from self._labelled(
+                "debiased", self._readings.numbers(self.setting.contrast.method.confidence)
+            )
+        else:
+            yield from self._labelled("debiased", _launch_by(self._by_time))
 
-    def _labelled(
-        self, estimator: EstimatorName, effect: dict[Estimand, Numbers], sets: EitherReading | None = None
-    ) -> Iterator[Estimate]:
-        for estimand, numbers in effect.items():
-            estimate = labelled(self.setting, self.target, estimator, estimand, numbers, "phases")
-            units = int(self.slopes.on_side[-1, sides_in(estimand)].sum())
-            yield replace(estimate, units=units, confidence_sets=sets)
+    def _labelled(self, estimator: EstimatorName, effect: dict[Estimand, Numbers]) -> Iterator[Estimate]:
+        return labelled_effect(
+            self.setting, self.target, estimator, effect, "phases", self.slopes.on_side[-1]
+        )
 
-    def details(self, named: MetricFindings) -> Iterator[Finding]:
+    def evidence(self) -> Iterator[Finding]:
+        """What the phases show of the curve, and of the ways to read it."""
         if self.status != "ok":
             return
         curve = self.curves[0]
-        tests = self.tests
-        unseen = checks.extrapolation(curve.share.min(), curve.share.max())
-        yield checks.spillover(tests.spillover_p)
-        yield checks.slopes_differ(tests.phases_differ, min(tests.slopes_p, tests.direct_p))
-        yield unseen
-        in_named = named.evidence or ResponseEvidence(slope_statistics=(), curvature_bias=0.0, reach_bias=0.0)
-        statistics = tests.pooled, *tests.by_phase
-        yield replace(in_named, slope_statistics=statistics, unseen_bias=0.0, unseen_remark=None)
-
-        curved = named.check("curvature")
-        bias = in_named.curvature_bias * self._named_to_whole if curved and not curved.passed else 0.0
-        over_time = self._compared(self._over_time) if tests.phases_differ else self.comparisons[0]
-        allowances = Allowances(curve, self.comparisons, over_time, tests, bias, in_named.unseen_reach)
-        yield allowances.evidence(self._launch[0]["tau"].interval, [unseen.detail] if unseen.passed else [])
+        by_share = self.comparisons[0]
+        launch = EVERYONE - NO_ONE
+        direct = TREATED_ALONE - CONTROL_ALONE
+        under_each_shock = (it.linear(launch).interval for it in self.comparisons)
+        yield RampEvidence(
+            tests=self.tests,
+            by_share=by_share.linear(launch).interval,
+            own_part=by_share.linear(OWN_PART).interval,
+            friends_part=by_share.linear(launch - OWN_PART).interval,
+            by_time=self._by_time.linear(launch).interval,
+            any_shock=reduce(Interval.taking_in, under_each_shock),
+            direct=PooledOrByDays(
+                self.tests.direct_p, by_share.linear(direct).interval, self._by_time.linear(direct).interval
+            ),
+            shares=tuple(curve.pooling @ curve.share),
+            direct_slopes=tuple(curve.pooling @ (curve.values[DIRECT] / curve.scale)),
+            friends_slopes=tuple(curve.pooling @ (curve.values[SPILLOVER] / curve.scale)),
+            lowest_share=curve.share.min(),
+            highest_share=curve.share.max(),
+            named_to_whole=self._named_to_whole,
+        )
+        if self._readings:
+            yield from self._readings.evidence()
 
     def phases(self) -> Iterator[PhaseEstimate | PhaseEffect]:
         """Each phase's own rows, and what a decision holds the verdict against."""
@@ -199,8 +211,9 @@ class RampEffect:
                 if estimand in ESTIMATOR_OF and numbers.status == "ok" and len(self.ramp.phases) > 1:
                     yield PhaseEffect(
                         phase=phase,
-                        label=checks.phase_dates(self.ramp, phase),
-                        estimate=Estimate(**vars(numbers), estimator=ESTIMATOR_OF[estimand], estimand="tau"),
+                        label=self.ramp.with_dates([phase]),
+                        estimator=ESTIMATOR_OF[estimand],
+                        change=numbers,
                         control_mean=float(slopes.control_mean[phase]),
                         is_counted=self.adds_up or phase == self.ramp.named,
                     )

@@ -9,7 +9,7 @@ residual from their side's mean, and D that side's weighted denominator,
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -18,18 +18,22 @@ from netmotif_spark.blocks.arrays import groups_of, ratio
 from netmotif_spark.blocks.egos import Egos
 from netmotif_spark.blocks.layout import OTHER, SIDES, TREATED, Ramp
 from netmotif_spark.blocks.records import Added, Record, Stacked, drain
-from netmotif_spark.blocks.visiting import Blocks, bucket_of, unchanged
-from netmotif_spark.common.result_names import Estimand
-from netmotif_spark.estimators.core.estimate_maker import labelled, sides_in
+from netmotif_spark.blocks.visiting import bucket_of, unchanged
+from netmotif_spark.common.result_names import Estimand, Status
+from netmotif_spark.estimators.core.emptiness import has_no_events, known_shares
+from netmotif_spark.estimators.core.estimate_maker import labelled_effect
+from netmotif_spark.estimators.core.interface import Errors, Estimator, Sources
+from netmotif_spark.estimators.core.support import LEAST_GROUPS
 from netmotif_spark.estimators.core.targets import Setting, Target
-from netmotif_spark.estimators.naive import Naive, emptiness
+from netmotif_spark.estimators.naive import Naive
 from netmotif_spark.inference.intervals import TAU, Comparison, concentration, effective_terms
-from netmotif_spark.results.findings import NoEvents, first_problem, for_metric
-from netmotif_spark.results.records import Finding, Numbers
+from netmotif_spark.metrics.calendar import A_SECOND
+from netmotif_spark.metrics.coverage import Cover
+from netmotif_spark.results.evidence import NoEvents
+from netmotif_spark.results.findings import first_problem
+from netmotif_spark.results.records import Estimate, Finding, Numbers
 
-LEAST_GROUPS = 5
 MOST_UNREPRESENTED = 0.02  # Of the users, in spans with no steady user on a side
-A_SECOND = 1 / 86400
 # Each series is a ratio of two totals.
 METRIC = 0
 KNOWN = 1  # The share of users who have the metric
@@ -147,54 +151,77 @@ def _square(parts: list[SteadyTerms], bucket: int) -> SteadySquares:
     )
 
 
-def compare_steady_users(
-    blocks: Blocks[Egos], setting: Setting, ramp: Ramp, targets: list[Target]
-) -> Iterator[Finding]:
+class SteadyUsers(Estimator):
     """The direct effect, as `naive`. Friends move all the while, so their effect is not estimated."""
-    passes = SteadyPasses(setting, ramp, targets)
-    sums = blocks.reduce(passes.sums)
-    buckets = blocks.buckets_for(lambda count: 150.0 * setting.contrast.layout.units * len(targets) / count)
-    squares = blocks.exchange(partial(passes.send, sums, buckets), _square, buckets).reduce(unchanged)
-    for at, target in enumerate(targets):
-        yield from for_metric(target.outcome.name, _findings(setting, target, sums, squares, at))
 
+    support = Naive.support
 
-def _findings(
-    setting: Setting, target: Target, sums: SpanSums, squares: SteadySquares, at: int
-) -> Iterator[Finding]:
-    outcome = target.outcome
-    groups = squares.groups[at]
-    with_metric = sums.users[at, :, 1]
-    means = ratio(*_weighted_totals(sums))[at]
-    freedom = max(min(groups.min() - 1, effective_terms(squares.concentration[at])), 1)
+    @staticmethod
+    def applies(setting: Setting) -> bool:
+        return any(setting.cover(target) is Cover.STEADY_USERS for target in setting.whole_targets)
 
-    def compared(series: int) -> Comparison:
-        return Comparison(
-            means[:, series],
-            lambda weights: max(float(weights @ squares.covariance[at, series] @ weights), 0.0),
-            setting.contrast.method.confidence,
-            outcome.magnitude if series == METRIC else 1.0,
-            lambda weights: freedom,
+    def owns(self, target: Target) -> bool:
+        return self.setting.cover(target) is Cover.STEADY_USERS
+
+    def visit(self, sources: Sources) -> None:
+        contrast = self.setting.contrast
+        assert contrast.design.ramp is not None
+        targets = list(filter(self.owns, self.setting.targets))
+        self.place = {target.number: at for at, target in enumerate(targets)}
+        passes = SteadyPasses(self.setting, contrast.design.ramp, targets)
+        egos = sources.egos
+        with sources.stage("phases"):
+            self.spans = egos.reduce(passes.sums)
+            buckets = egos.buckets_for(lambda count: 150.0 * contrast.layout.units * len(targets) / count)
+            sent = egos.exchange(partial(passes.send, self.spans, buckets), _square, buckets)
+            self.squares = sent.reduce(unchanged)
+
+    def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
+        status = self._status(target)
+        withheld: dict[Estimand, Numbers] = {"tau": Numbers(status=status)}
+        effect = self._compared(target, METRIC).effect() if status == "ok" else withheld
+        on_side = self.spans.totals[self.place[target.number], :, :, KNOWN, 0].sum(axis=0)
+        return labelled_effect(self.setting, target, "naive", effect, "steady", on_side)
+
+    def details(self, errors: Errors, target: Target) -> Iterator[Finding]:
+        if not self.owns(target):
+            return
+        at = self.place[target.number]
+        units = self.setting.contrast.layout.units
+        if has_no_events(self.setting, target):
+            # Its users read as empty, since it has no result. So the steady are counted span by span.
+            share_known = target.outcome.known / units
+            if treated := float(self.spans.steady[at, :, TREATED].sum() * share_known):
+                yield NoEvents(treated=treated)
+        if self._status(target) == "ok" and self.spans.users[at, :, 1].sum() < units:
+            known = self._compared(target, KNOWN)
+            p_value = known.linear(TAU).p_value
+            yield known_shares(target, known.means, 1.0 if p_value is None else p_value)
+
+    def _status(self, target: Target) -> Status:
+        at = self.place[target.number]
+        with_metric = self.spans.users[at, :, 1]
+        unrepresented = with_metric @ (self.spans.steady[at] == 0).any(axis=1)
+        are_enough = (
+            self.squares.groups[at].min() >= LEAST_GROUPS
+            and unrepresented <= MOST_UNREPRESENTED * with_metric.sum()
+        )
+        return first_problem(
+            self.support.status(self.setting, target),
+            target.outcome.status,
+            "ok" if are_enough else "too_few_steady",
         )
 
-    unrepresented = with_metric @ (sums.steady[at] == 0).any(axis=1)
-    are_enough = groups.min() >= LEAST_GROUPS and unrepresented <= MOST_UNREPRESENTED * with_metric.sum()
-    status = first_problem(
-        Naive.support.status(setting, target), outcome.status, "ok" if are_enough else "too_few_steady"
-    )
-    withheld: dict[Estimand, Numbers] = {"tau": Numbers(status=status)}
-    effect = compared(METRIC).effect() if status == "ok" else withheld
-    for estimand, numbers in effect.items():
-        units = sums.totals[at, :, :, KNOWN, 0].sum(axis=0)[sides_in(estimand)].sum()
-        yield replace(labelled(setting, target, "naive", estimand, numbers, "steady"), units=int(units))
-    if target.segment:
-        return
-    metric = setting.coverage(target).metric
-    if outcome.is_zero and metric.events and not metric.denominator:
-        # Its users read as empty, since it has no result. So the steady are counted span by span.
-        share_known = outcome.known / setting.contrast.layout.units
-        if treated := float(sums.steady[at, :, TREATED].sum() * share_known):
-            yield NoEvents(treated=treated)
-    if status == "ok" and with_metric.sum() < setting.contrast.layout.units:
-        p = compared(KNOWN).linear(TAU).p_value
-        yield from emptiness(means[:, KNOWN], 1.0 if p is None else p, outcome.spread)
+    def _compared(self, target: Target, series: int) -> Comparison:
+        at = self.place[target.number]
+        covariance = self.squares.covariance[at, series]
+        freedom = max(
+            min(self.squares.groups[at].min() - 1, effective_terms(self.squares.concentration[at])), 1
+        )
+        return Comparison(
+            means=ratio(*_weighted_totals(self.spans))[at, :, series],
+            variance=lambda weights: max(float(weights @ covariance @ weights), 0.0),
+            confidence=self.method.confidence,
+            magnitude=target.outcome.magnitude if series == METRIC else 1.0,
+            freedom=lambda weights: freedom,
+        )

@@ -1,0 +1,136 @@
+"""Turns a metric's evidence into checks, by the policy's levels."""
+
+from collections.abc import Iterator
+
+from netmotif_spark.common.result_names import CheckName
+from netmotif_spark.decision.departures import Unseen
+from netmotif_spark.inference.checks import check
+from netmotif_spark.inference.phases import phases_differ
+from netmotif_spark.policy import policy
+from netmotif_spark.results.evidence import KnownShares, RampEvidence, ResponseEvidence
+from netmotif_spark.results.findings import MetricFindings
+from netmotif_spark.results.records import Check
+from netmotif_spark.results.wording import p_text
+
+
+def judged_checks(found: MetricFindings) -> Iterator[Check]:
+    """Those that follow from the estimates and the evidence alone."""
+    if found.known_shares:
+        yield _empty_by_arm(found.known_shares)
+    if found.response_tests:
+        yield from _of_the_response(found, found.response_tests)
+    if found.ramp:
+        yield from _of_the_ramp(found.ramp)
+    yield from _of_pairs(found)
+
+
+def _finding(name: CheckName, p: float, if_found: str, if_not: str) -> Check:
+    """Something that users do to each other, which is no fault."""
+    is_found = p < policy().spillover_level
+    detail = f"{if_found if is_found else if_not} ({p_text(p)})."
+    return check(name, not is_found, p, detail, severity="finding", bears_on=())
+
+
+def _shape(name: CheckName, p: float, is_found: bool, if_found: str, if_not: str) -> Check:
+    """A departure from a straight line in friends' arms, which may call for another kind of claim."""
+    detail = f"{if_found if is_found else if_not} ({p_text(p)})."
+    return check(name, not is_found, p, detail, severity="shape", bears_on=("launch",))
+
+
+def _spillover(p: float) -> Check:
+    return _finding("spillover", p, "Users affect their friends", "No effect of friends' treatment was found")
+
+
+def _of_the_response(found: MetricFindings, tests: ResponseEvidence) -> Iterator[Check]:
+    yield _shape(
+        "reach",
+        tests.reach_p,
+        tests.reach_p < policy().reach_level,
+        "The effect travels beyond friends",
+        "No effect from beyond friends was found",
+    )
+    if tests.is_of_one_phase:  # All the phases together say more of the rest.
+        return
+    yield _spillover(tests.spillover_p)
+    yield _shape(
+        "curvature",
+        tests.curvature_p,
+        tests.curvature_p < policy().curvature_level,
+        "The response to friends is curved",
+        "No curve in the response was found",
+    )
+    if not found.pick("debiased"):
+        return
+    stretch = 1 - max(tests.highest_share - tests.lowest_share, 0)
+    seen = f"{tests.lowest_share:.0%} to {tests.highest_share:.0%}"
+    yield check(
+        "extrapolation",
+        stretch <= policy().longest_stretch,
+        stretch,
+        f"Users were seen with {seen} of their friends treated.",
+        "The rest of the way to 0% and 100% is extrapolated, and no test can see a curve there.",
+        bears_on=("debiased", "feedback"),
+    )
+    unseen = Unseen.of(found)
+    is_enough = not (unseen.by_curve or unseen.by_reach)
+    yield check(
+        "power", is_enough, unseen.direction * unseen.size, unseen.sentence, severity="remark", bears_on=()
+    )
+
+
+def _of_the_ramp(ramp: RampEvidence) -> Iterator[Check]:
+    tests = ramp.tests
+    yield _spillover(tests.spillover_p)
+    yield _shape(
+        "curvature",
+        min(tests.slopes_p, tests.direct_p),
+        phases_differ(tests),
+        "The effect differs between the phases",
+        "No difference between the phases was found",
+    )
+    stretch = 1 - ramp.highest_share + ramp.lowest_share
+    lowest = f"{ramp.lowest_share:.0%}"
+    highest = f"{ramp.highest_share:.0%}"
+    seen = f"at {lowest}" if lowest == highest else f"from {lowest} to {highest}"
+    yield check(
+        "extrapolation",
+        stretch <= policy().longest_stretch,
+        stretch,
+        f"The ramp ran {seen} of friends treated, so {stretch:.0%} of the way to a launch was never seen.",
+        "The effect is taken to stay the same there. "
+        "A phase at a higher share, or a holdback, would show it.",
+        bears_on=("debiased",),
+    )
+
+
+def _of_pairs(found: MetricFindings) -> Iterator[Check]:
+    spillover = found.pick("pairs", "spillover")
+    if spillover and spillover.p_value is not None:
+        yield _finding(
+            "pair_spillover",
+            spillover.p_value,
+            "The other user's arm moves these events",
+            "No effect of the other user's arm was found",
+        )
+    added = found.pick("pairs", "third_parties")
+    if added and added.p_value is not None:
+        way, likely = ("lowers", "displacement") if added.interval.estimate < 0 else ("raises", "a cascade")
+        yield _finding(
+            "third_parties",
+            added.p_value,
+            f"A treated partner {way} it in a user's events with everyone else, as in {likely}",
+            "No effect of third parties was found",
+        )
+
+
+def _empty_by_arm(known: KnownShares) -> Check:
+    detail = (
+        f"The metric is empty for {1 - known.treated:.1%} of treated users and {1 - known.control:.1%} of "
+        f"the control; p = {known.p_value:.2g}."
+    )
+    advice = (
+        "The arms then compare different kinds of user, and the verdict is widened by all that this could "
+        "explain. Give it a `fill`, or use a ratio of sums."
+    )
+    passed = not known.p_value < policy().empty_level
+    return check("empty_by_arm", passed, known.p_value, detail, advice, bears_on=("values",))

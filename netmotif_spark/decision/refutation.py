@@ -1,0 +1,89 @@
+"""The tests that can refute a statement about spillover."""
+
+from statistics import NormalDist
+from typing import NamedTuple
+
+from netmotif_spark.common.result_names import CheckName
+from netmotif_spark.decision.choice import slope_statistics
+from netmotif_spark.decision.claims import Claim, asserted, direct_claim
+from netmotif_spark.decision.verdict import interference_p
+from netmotif_spark.inference.confidence_sets import interval_at
+from netmotif_spark.policy import policy
+from netmotif_spark.results.findings import MetricFindings
+from netmotif_spark.results.wording import p_text
+from netmotif_spark.spec.metrics import Assumption, Metric
+
+
+class Objection(NamedTuple):
+    """One test of a statement. It fires if its p-value is under a level times its weight."""
+
+    p_value: float
+    weight: float
+    clause: str
+
+
+def refutation(metric: Metric, assumption: Assumption, unassumed: Claim, level: float) -> str | None:
+    """What contradicts the assumption at this level, as a clause that can follow "because".
+
+    The tests of `none` share the level, so by Bonferroni's inequality a true one is dropped at most that
+    often. Those of `not_harmful` keep their weights, since harm that is missed ships a bad launch.
+    """
+    if assumption == "none":
+        level /= sum(it.weight for it in _against_none(unassumed.found)) or 1
+    return sign_against(metric, assumption, unassumed, level)
+
+
+def sign_against(metric: Metric, assumption: Assumption, unassumed: Claim, level: float) -> str | None:
+    """The same, with no allowance for the number of tests."""
+    found = unassumed.found
+    if assumption == "pairs":
+        objections = _by_check(found, "third_parties", 1.0)
+    elif assumption == "none":
+        objections = _against_none(found)
+    elif _harm_found(metric, unassumed, level):
+        return f"treating others {'lowers' if metric.sign > 0 else 'raises'} {metric.name}"
+    else:  # A curve with no slope on the whole must fall somewhere.
+        objections = _by_a_curve(found) if unassumed.kind == "none" else []
+    return next((it.clause for it in objections if it.p_value < level * it.weight), None)
+
+
+def _against_none(found: MetricFindings) -> list[Objection]:
+    p = interference_p(found)
+    by_the_graph = [] if p is None else [Objection(p, 1.0, f"users affect their friends ({p_text(p)})")]
+    return [
+        *by_the_graph,
+        *_by_check(found, "pair_spillover", policy().pairs_test_weight),
+        *_by_check(found, "reach", policy().side_test_weight),
+        *_by_a_curve(found),
+    ]
+
+
+def _by_a_curve(found: MetricFindings) -> list[Objection]:
+    """A ramp's phases may differ by novelty, which is no spillover."""
+    return [] if found.ramp else _by_check(found, "curvature", policy().side_test_weight)
+
+
+def _by_check(found: MetricFindings, name: CheckName, weight: float) -> list[Objection]:
+    check = found.check(name)
+    if check is None or check.value is None:
+        return []
+    return [Objection(check.value, weight, check.detail[0].lower() + check.detail[1:].removesuffix("."))]
+
+
+def _harm_found(metric: Metric, unassumed: Claim, level: float) -> bool:
+    """By the tests, which pull in the metric's tails, or by an estimate, which does not."""
+    found = unassumed.found
+    p_values = [NormalDist().cdf(metric.sign * slope) for slope in slope_statistics(found)]
+    weights = [0.5, 0.5]  # For the paper's two tests, if there are no others
+    if found.ramp or found.response_tests:  # The slope over both arms comes first.
+        weights = [policy().harm_test_weight, *[policy().side_test_weight] * len(p_values)]
+    if any(p < level * weight for p, weight in zip(p_values, weights, strict=False)):
+        return True
+    in_pairs = interval_at(found, "pairs", "spillover", 2 * level * policy().pairs_test_weight)
+    if in_pairs and in_pairs.times(metric.sign).upper < 0:
+        return True
+    direct = direct_claim(found).effect(level)
+    if direct is None or unassumed.kind != "about":
+        return False
+    launch = asserted(unassumed.kind, unassumed.effect(level)).times(metric.sign)
+    return launch.upper < direct.times(metric.sign).lower

@@ -1,0 +1,183 @@
+"""The statistics, other than estimates, that a verdict rests on. They hold no threshold and no widening.
+
+All of them are stored in the table `evidence`, under their `SOURCE`. A field may be a number, a text, a tuple
+of numbers, or a record of those.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+from netmotif_spark.common.result_names import Estimand, EstimatorName
+from netmotif_spark.results.records import Finding, Interval, Numbers
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evidence(Finding):
+    TABLE = "evidence"
+    SOURCE: ClassVar[str]
+
+
+class Coefficient(NamedTuple):
+    """One term of the response, such as its slope in the treated share of friends."""
+
+    statistic: float = 0.0  # Standard normal if the term is zero
+    value: float = 0.0
+    error: float = float("inf")  # Infinite if the graph has nothing to measure it on
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResponseEvidence(Evidence):
+    """The tests of the response to friends, by `debiased`."""
+
+    SOURCE = "response"
+
+    spillover_p: float = 1.0
+    reach_p: float = 1.0
+    curvature_p: float = 1.0
+    # On the asinh scale, and positive if treating others raises the metric
+    slope: Coefficient = Coefficient()
+    slope_in_control: Coefficient = Coefficient()
+    slope_in_treated: Coefficient = Coefficient()
+    second_step: Coefficient = Coefficient()  # The effect of treating everyone two steps away
+    # In the metric's standard deviations
+    quadratic: Coefficient = Coefficient()
+    quadratic_in_control: Coefficient = Coefficient()
+    quadratic_in_treated: Coefficient = Coefficient()
+    quadratic_difference: Coefficient = Coefficient()
+    cubic: Coefficient = Coefficient()
+    spread: float = 1.0  # The metric's standard deviation
+    spillover: float = 0.0  # Its estimate, in the metric's units
+    # The share of friends treated: its mean, and how near each arm comes to its launch
+    mean_share: float = 0.5
+    lowest_share: float = 0.0
+    highest_share: float = 1.0
+    enrolled: float = 1.0  # The share of the friends whom a launch would treat that is in the experiment
+    is_of_one_phase: bool = False  # Of a ramp, where the metric's estimate is of them all
+
+
+@dataclass(frozen=True, kw_only=True)
+class FeedbackProfile(Evidence):
+    """The fit of `feedback` at each strength `rho`, from which its interval follows at any error rate."""
+
+    SOURCE = "feedback"
+
+    rhos: tuple[float, ...]
+    taus: tuple[float, ...]
+    errors: tuple[float, ...]
+    misfits: tuple[float, ...]  # Chi-squared
+    instruments: int
+    # The effect and its variance if it stops at friends of friends, unless the data reject that
+    two_steps_tau: float | None
+    two_steps_variance: float | None
+    mean: float | None  # Of the metric. Without it there is no lift.
+    treated_share: float
+
+
+class PhaseTests(NamedTuple):
+    """Do a ramp's phases show spillover, and do they differ?"""
+
+    spillover_p: float
+    pooled: float  # The effect on friends, in standard errors
+    by_phase: tuple[float, ...]
+    # That these are the same in every phase: the whole slope, and its two parts
+    slopes_p: float
+    direct_p: float
+    on_friends_p: float
+
+
+class PooledOrByDays(NamedTuple):
+    """An effect over a ramp: pooled by precision, and with each phase counting for its days."""
+
+    p_same: float
+    pooled: Interval
+    by_days: Interval
+
+
+@dataclass(frozen=True, kw_only=True)
+class RampEvidence(Evidence):
+    """The curve through a ramp's phases, for a metric that adds up over them."""
+
+    SOURCE = "ramp"
+
+    tests: PhaseTests
+    # A launch if the effect follows the share treated, and its two parts
+    by_share: Interval
+    own_part: Interval
+    friends_part: Interval
+    by_time: Interval  # A launch if the effect follows the time instead
+    any_shock: Interval  # `by_share`, under all the kinds of shock that the data allow
+    direct: PooledOrByDays
+    # The distinct shares of friends treated, ascending, and the two parts of the slope at each
+    shares: tuple[float, ...]
+    direct_slopes: tuple[float, ...]
+    friends_slopes: tuple[float, ...]
+    lowest_share: float  # Of any one phase
+    highest_share: float
+    named_to_whole: float  # What brings an effect in the named phase to the level of all the days
+
+
+@dataclass(frozen=True, kw_only=True)
+class TwoReadings(Evidence):
+    """A ramp's estimate, where the data cannot tell whether the effect changes with the share or the time."""
+
+    SOURCE = "readings"
+
+    estimand: Estimand
+    by_share: Numbers
+    by_time: Numbers
+
+
+@dataclass(frozen=True, kw_only=True)
+class PhaseEffect(Evidence):
+    """One phase's own effect, against which a verdict on a ramp is held."""
+
+    SOURCE = "phase"
+
+    phase: int  # From 0
+    label: str  # The phase and its dates
+    estimator: EstimatorName  # `naive` for a user's own arm, and `debiased` or `pairs` for a launch
+    change: Numbers
+    control_mean: float
+    is_counted: bool  # Whether the metric's own figure takes this phase in
+
+
+@dataclass(frozen=True, kw_only=True)
+class PairPhases(Evidence):
+    """How `pairs` put a ramp's phases together."""
+
+    SOURCE = "pair_phases"
+
+    launch: PooledOrByDays
+    counted: tuple[int, ...]
+    left_out: str  # The other phases, with their dates
+    named: str  # The one in which third parties were looked for
+
+
+@dataclass(frozen=True, kw_only=True)
+class OffGraph(Evidence):
+    """For a metric whose events name two users."""
+
+    SOURCE = "off_graph"
+
+    share: float  # Of the events between two users of the experiment, those that follow no edge
+
+
+@dataclass(frozen=True, kw_only=True)
+class KnownShares(Evidence):
+    """For a metric that is empty for some users: the share of each arm that has it."""
+
+    SOURCE = "known"
+
+    control: float
+    treated: float
+    p_value: float
+    spread: float  # The metric's standard deviation
+
+
+@dataclass(frozen=True, kw_only=True)
+class NoEvents(Evidence):
+    """For an event metric that is zero for everyone."""
+
+    SOURCE = "no_events"
+
+    treated: float  # The randomization units that could have had an event
