@@ -1,7 +1,7 @@
 # A/A ramps that are read on each of their twelve nights, twenty to a run.
 units: 3000
 degree: 10
-runs: 20
+runs: 50
 defaults:
   {replicates: 15, motifs: q-frac, k_fractions: [0.3], adjusted: off, variance: linear, distance: identical,
    covariates: [], neighbor_attributes: []}

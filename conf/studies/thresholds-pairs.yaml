@@ -1,6 +1,6 @@
 # The thresholds that bear on events between two users, halved and doubled.
 units: 3000
-runs: 40
+runs: 60
 defaults:
   {replicates: 15, motifs: q-frac, k_fractions: [0.3], adjusted: off, variance: linear, distance: identical,
    covariates: [], neighbor_attributes: [], sampling: {max_degree: 16, neighbors: 8}}

@@ -1,7 +1,7 @@
 # Each threshold of the policy halved and doubled, on the same runs. A scenario names those that it can meet.
 units: 5000
 degree: 12
-runs: 40
+runs: 60
 defaults:
   {replicates: 15, motifs: q-frac, k_fractions: [0.3], adjusted: off, variance: linear, distance: identical,
    covariates: [], neighbor_attributes: []}
