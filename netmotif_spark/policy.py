@@ -68,6 +68,10 @@ class Policy:
     alarm_level: float = 0.001
     # The p-value under which a metric is empty more often in one arm
     empty_level: float = 0.01
+    # An uneven loss of rows calls for care, or invalidates the run, if it could move the lift by this share
+    # of the lift itself, or of its margin of error if that is larger.
+    loss_that_matters: float = 0.1
+    loss_that_invalidates: float = 0.5
     # The shares above which there is a caution: of friends or partners outside the experiment; of events
     # with an outsider, where nothing shows what outsiders would do; of events that follow no edge; and of
     # the values other than 0 that a cap changes

@@ -27,6 +27,8 @@ JUDGED = (
     "extrapolation",
     "power",
     "empty_by_arm",
+    "rows_left_out",
+    "exposure_timing",
     "pair_spillover",
     "third_parties",
 )

@@ -1,12 +1,15 @@
 """Small warehouses that tests make for themselves, and the stages that read them."""
 
 from datetime import date
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
+from netmotif_spark.decision.judging import judged_checks
 from netmotif_spark.inputs.preflight import load_spec
-from netmotif_spark.results.records import Check
+from netmotif_spark.results.findings import Findings, for_metric
+from netmotif_spark.results.records import Check, Estimate
 from netmotif_spark.run.pipeline import compute
 from netmotif_spark.run.reading import open_units, read_users
 from tests.helpers import QUICK_METHOD
@@ -64,14 +67,20 @@ class Warehouse:
         return spec | QUICK_METHOD | keys
 
     def read(self, job, as_of=LAST, **keys):
-        """Each user's arm and values, and the checks of the event tables."""
+        """Each user's arm and values, and the checks of the inputs, as they would be beside a lift of 10%."""
         spec = load_spec(self.raw_spec(**keys), as_of)
         found = read_users(job, spec, as_of, open_units(job, spec, None))
         layout = found.population.layout
         rows = {int(row.id): [row.arm, *row["values"]] for row in found.population.frame.collect()}
         values = pd.DataFrame.from_dict(rows, "index", columns=["arm", *layout.numbers, *layout.categories])
+        checks = [it for it in found.findings if isinstance(it, Check)]
+        for metric, variant in product(spec.metrics, spec.units.arms[1:]):
+            lift = Estimate(estimator="naive", estimand="lift", estimate=0.1, ci_lower=0.05, ci_upper=0.15)
+            judged = judged_checks(Findings([*found.findings, lift]).about(metric.name, variant))
+            checks += for_metric(metric.name, judged)
+        # Of several variants' checks, one that failed stands.
         return values.sort_index(), {
-            (it.check, it.metric): it for it in found.findings if isinstance(it, Check)
+            (it.check, it.metric): it for it in sorted(checks, key=lambda it: -it.passed)
         }
 
     def findings(self, job, as_of=LAST, **keys):

@@ -26,7 +26,7 @@ class Layout:
     categories: dict[str, tuple[str, ...]] = field(default_factory=dict)
     tie_features: tuple[str, ...] = ()
     strong_tie: float | None = None
-    # For each event table that is timed by the day or the hour, that step, in days
+    # For each event table that is timed by the minute or more coarsely, that step, in days
     time_steps: dict[str, float] = field(default_factory=dict)
 
     def category_column(self, name: str) -> int:

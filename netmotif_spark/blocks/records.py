@@ -1,7 +1,8 @@
 """Records: named groups of arrays that can be merged, and packed into bytes.
 
 A field holds an array, another record, a list of those, or None. An array's annotation says how the
-records of several blocks merge: `Added`, `Largest` or `Stacked`. A record with a plain array does not merge.
+records of several blocks merge: `Added`, `Largest`, `CommonFactor` or `Stacked`. A record with a plain array
+does not merge.
 """
 
 import json
@@ -29,6 +30,11 @@ def _keep_largest(arrays: list[np.ndarray]) -> np.ndarray:
     return reduce(np.maximum, arrays)
 
 
+def _common_factor(arrays: list[np.ndarray]) -> np.ndarray:
+    return reduce(np.gcd, arrays)
+
+
+CommonFactor = Annotated[np.ndarray, _common_factor]
 Added = Annotated[np.ndarray, _add]
 Largest = Annotated[np.ndarray, _keep_largest]
 Stacked = Annotated[np.ndarray, np.concatenate]  # Along the first axis, in no fixed order of blocks.

@@ -12,8 +12,9 @@ from netmotif_spark.decision.judging import judged_checks
 from netmotif_spark.decision.looks import Look, error_rate
 from netmotif_spark.decision.pairs import missed_by_the_graph
 from netmotif_spark.decision.phases import AgainstThePhases, with_what_phases_show
-from netmotif_spark.decision.rule import ErrorRates, decide, names, slack
+from netmotif_spark.decision.rule import ErrorRates, decide, dilution, names, slack
 from netmotif_spark.decision.verdict import interferes, invalidating, verdict_of
+from netmotif_spark.policy import policy
 from netmotif_spark.results.findings import Findings, MetricFindings, for_metric, for_variant
 from netmotif_spark.results.records import Action, Decision, Finding, Verdict
 from netmotif_spark.spec.metrics import Metric
@@ -139,6 +140,8 @@ def _why_naive_differs(
     verdicts = [by_metric[metric] for metric in claims]
     if by_weights and any((empty := it.check("empty_by_arm")) and not empty.passed for it in findings):
         return "They ignore that a metric is empty more often in one arm."
+    if by_weights and any(dilution(claim) for claim in claims.values()):
+        return "They ignore that users who were in two arms hide a part of the effect."
     if by_weights:
         return (
             "They ignore that users had unequal chances of treatment, so that the arms hold different users."
@@ -160,6 +163,12 @@ def _cautions(
     leaning = [metric for metric, claim in claims.items() if slack(metric, claim, rates.tonight).upper < 0]
     if leaning and action != "roll_back":
         yield f"There are signs of harm to {names(leaning)}, too weak to count among so many tests."
+    guarded = [
+        it for it in claims if it.role == "guardrail" and slack(it, claims[it], rates.within).lower <= 0
+    ]
+    if diluted := [it for it in guarded if dilution(claims[it]) >= policy().loss_that_matters]:
+        hidden = min(max(dilution(claims[it]) for it in diluted), 1)
+        yield f"Users who were in two arms may hide {hidden:.0%} of any harm to {names(diluted)}."
     directly = [it for it in claims if slack(it, direct_claim(claims[it].found), rates.harmed).upper < 0]
     if action == "ship" and (
         unexplained := [it for it in directly if claims[it].assumption == "not_harmful"]

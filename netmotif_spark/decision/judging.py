@@ -7,9 +7,9 @@ from netmotif_spark.decision.departures import Unseen
 from netmotif_spark.inference.checks import check
 from netmotif_spark.inference.phases import phases_differ
 from netmotif_spark.policy import policy
-from netmotif_spark.results.evidence import KnownShares, RampEvidence, ResponseEvidence
+from netmotif_spark.results.evidence import KnownShares, RampEvidence, ResponseEvidence, RowLoss
 from netmotif_spark.results.findings import MetricFindings
-from netmotif_spark.results.records import Check
+from netmotif_spark.results.records import Check, Severity
 from netmotif_spark.results.wording import p_text
 
 
@@ -17,6 +17,7 @@ def judged_checks(found: MetricFindings) -> Iterator[Check]:
     """Those that follow from the estimates and the evidence alone."""
     if found.known_shares:
         yield _empty_by_arm(found.known_shares)
+    yield from _of_row_losses(found)
     if found.response_tests:
         yield from _of_the_response(found, found.response_tests)
     if found.ramp:
@@ -120,6 +121,34 @@ def _of_pairs(found: MetricFindings) -> Iterator[Check]:
             added.p_value,
             f"A treated partner {way} it in a user's events with everyone else, as in {likely}",
             "No effect of third parties was found",
+        )
+
+
+def _of_row_losses(found: MetricFindings) -> Iterator[Check]:
+    """Of the losses under each check, the gravest."""
+    lift = found.pick(found.direct_estimator, "lift")
+    scale = max(abs(lift.interval.estimate), lift.interval.upper - lift.interval.estimate) if lift else 0.0
+
+    def matters(loss: RowLoss, share: float) -> bool:
+        return loss.p_value < policy().alarm_level and loss.size > share * scale
+
+    def gravity(loss: RowLoss) -> tuple[bool, bool, float, float, str]:
+        invalidates = loss.is_stark and matters(loss, policy().loss_that_invalidates)
+        return invalidates, matters(loss, policy().loss_that_matters), -loss.p_value, loss.size, loss.detail
+
+    losses = found.of_kind(RowLoss)
+    for name in sorted({it.check for it in losses}):
+        worst = max((it for it in losses if it.check == name), key=gravity)
+        invalidates, fails, *_ = gravity(worst)
+        severity: Severity = "invalidates" if invalidates else "caution"
+        yield check(
+            name,
+            not fails,
+            worst.p_value,
+            worst.detail,
+            worst.advice,
+            severity=severity,
+            bears_on=("values",),
         )
 
 

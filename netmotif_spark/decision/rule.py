@@ -7,6 +7,7 @@ import numpy as np
 
 from netmotif_spark.decision.claims import Claim, asserted, naive_claim, no_events_claim
 from netmotif_spark.decision.phases import AgainstThePhases
+from netmotif_spark.results.evidence import Dilution
 from netmotif_spark.results.records import Action, Interval
 from netmotif_spark.results.wording import listed
 from netmotif_spark.spec.metrics import Metric
@@ -93,7 +94,14 @@ def slack(metric: Metric, claim: Claim, error_rate: float) -> Interval:
             control = naive_claim(claim.found).control_mean
         allowed = metric.guardrail * abs(control or 0)
     estimate, lower, upper = asserted(claim.kind, change).times(metric.sign)
+    if metric.role == "guardrail" and (hidden := dilution(claim)):
+        lower = min(lower, lower / (1 - hidden)) if hidden < 1 else -np.inf
     return Interval(estimate + allowed, lower + allowed, upper + allowed)
+
+
+def dilution(claim: Claim) -> float:
+    """The share of the effect that users in two arms may hide. No guardrail is cleared by that."""
+    return 0.0 if claim.is_naive else max((it.share for it in claim.found.of_kind(Dilution)), default=0.0)
 
 
 def names(metrics: Sequence[Metric], joint: str = "and") -> str:

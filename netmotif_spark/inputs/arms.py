@@ -1,5 +1,7 @@
 """Turns treatment labels into arm numbers: 0 for the control, then each variant."""
 
+from collections.abc import Iterable
+
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
@@ -8,6 +10,7 @@ from netmotif_spark.inputs.files.names import DEFAULT_LABELS, plain_label
 from netmotif_spark.spec.data import Units
 
 MAX_LABELS = 1000
+NO_ARM = "(no arm)"
 
 
 def arm_of(frame: DataFrame, label: Column, units: Units) -> Column:
@@ -21,12 +24,30 @@ def arm_of(frame: DataFrame, label: Column, units: Units) -> Column:
         raise InputError(
             f"`units.control` {units.control!r} is also listed as treated. Give each arm its own label."
         )
-    loose = [plain_label(arm) for arm in units.arms]
     arm = F.lit(None).cast("int")
     for (text,) in found:
-        spelled = plain_label(text)
-        spelled = DEFAULT_LABELS.get(spelled, spelled) if units.control is None else spelled
-        if text in units.arms or loose.count(spelled) == 1:
-            number = units.arms.index(text) if text in units.arms else loose.index(spelled)
+        if (number := arm_number(text, units)) is not None:
             arm = F.when(label == text, number).otherwise(arm)
     return arm
+
+
+def arm_number(label: str, units: Units) -> int | None:
+    """None if the label is no arm's, or could be either of two."""
+    if label in units.arms:
+        return units.arms.index(label)
+    loose = [plain_label(arm) for arm in units.arms]
+    spelled = plain_label(label)
+    if units.control is None:
+        spelled = DEFAULT_LABELS.get(spelled, spelled)
+    return loose.index(spelled) if loose.count(spelled) == 1 else None
+
+
+def by_arm(counts: Iterable[tuple[str | None, int]], units: Units) -> dict[str, int]:
+    """Counts by the labels as written, added up under the spec's. Any that are of no arm come last."""
+    found = dict.fromkeys(units.arms, 0)
+    for label, count in counts:
+        number = None if label is None else arm_number(label, units)
+        arm = NO_ARM if number is None else units.arms[number]
+        if count:
+            found[arm] = found.get(arm, 0) + count
+    return found

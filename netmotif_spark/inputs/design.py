@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.layout import ArmSizes
@@ -30,6 +30,7 @@ class Assigned:
     content_key: str
     # A row per randomization unit: arm, exposed, the columns of a ramp, and `expected`, if it is known
     by_day: DataFrame
+    by_user: DataFrame  # key, rand_unit and arm, and `expected` likewise
 
     @property
     def has_expected_arms(self) -> bool:
@@ -65,6 +66,7 @@ def apply_design(population: Population, spec: Spec, scratch: Workspace) -> Assi
         population_key=totals["population_key"],
         content_key=totals["content_key"],
         by_day=_by_day(frame, units),
+        by_user=frame.select("key", "rand_unit", "arm", *_expected(units)),
     )
 
 
@@ -105,10 +107,13 @@ def _sizes(units: UnitsInDesign, noun: str, observed: np.ndarray, totals: dict[s
     return ArmSizes(noun, observed, np.array([observed.sum() - treated, treated]), totals["variance"])
 
 
+def _expected(units: UnitsInDesign) -> list[Column]:
+    return [] if units.expected is None else [units.expected.alias("expected")]
+
+
 def _by_day(frame: DataFrame, units: UnitsInDesign) -> DataFrame:
-    expected = [] if units.expected is None else [units.expected.alias("expected")]
     by_phase = units.columns if units.design.ramp else []
-    rows = frame.select("rand_unit", "arm", "exposed", *expected, *by_phase)
+    rows = frame.select("rand_unit", "arm", "exposed", *_expected(units), *by_phase)
     if not units.design.clustered:
         return rows
     return rows.groupBy("rand_unit").agg(*(F.min(name).alias(name) for name in rows.columns[1:]))

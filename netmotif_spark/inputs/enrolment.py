@@ -8,11 +8,12 @@ from pyspark.sql import functions as F
 from scipy.special import bdtrc
 
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.inputs.arms import MAX_LABELS, by_arm
 from netmotif_spark.inputs.files.accents import composed
 from netmotif_spark.inputs.files.names import id_column
 from netmotif_spark.inputs.files.table import NA_SPELLINGS, Table
 from netmotif_spark.inputs.files.times import is_unreadable, midnight, no_time, on_the_clock, time_of
-from netmotif_spark.runtime.ledger import Ledger
+from netmotif_spark.runtime.ledger import USERS, Ledger
 from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.data import Units
 
@@ -48,13 +49,27 @@ def exposed_by(
     times = list(filter(None, (units.exposed_at, units.assigned_at)))
     unreadable = F.coalesce(*(F.when(is_unreadable(table, name), table.text(name)) for name in times))
     is_early = time < midnight(start) if start else F.lit(False)
+    label = table.text(units.treatment, keep=NA_SPELLINGS)
     users = table.frame.groupBy(table.identifier(id_name)).agg(
-        F.min(time).alias("first"), F.min(unreadable).alias("bad"), F.count_if(is_early).alias("early")
+        F.min(time).alias("first"),
+        F.min(unreadable).alias("bad"),
+        F.count_if(is_early).alias("early"),
+        F.min(label).alias("label"),
     )
     first = F.col("first")
-    bad, never, later, early = users.agg(
-        F.min("bad"), F.count_if(first.isNull()), F.count_if(first >= after), F.sum("early")
-    ).collect()[0]
+    totals = users.groupBy("label").agg(
+        F.min("bad").alias("bad"),
+        F.count_if(first.isNull()).alias("never"),
+        F.count_if(first >= after).alias("later"),
+        F.sum("early").alias("early"),
+    )
+    by_label = totals.limit(MAX_LABELS + 2).collect()  # With more, the table is refused when it is read.
+    never, later, early = (sum(row[name] for row in by_label) for name in ("never", "later", "early"))
+
+    def account_for(name: str, column: str, what: str) -> None:
+        ledger.by_arm(name, USERS, what, by_arm(((row.label, row[column]) for row in by_label), units))
+
+    bad = min((row.bad for row in by_label if row.bad is not None), default=None)
     if bad is not None:
         raise no_time(table, units.time_column, bad)
     ledger.record(
@@ -63,6 +78,8 @@ def exposed_by(
     ledger.record(
         "units_exposed_later", later, f"user(s) were first exposed after {last_day}, and are not in it"
     )
+    account_for("units_never_exposed", "never", "Users who were never exposed")
+    account_for("units_exposed_later", "later", "Users who were first exposed after this night")
     is_kept = time < after
     if units.assigned_at:
         is_kept &= time_of(table, units.assigned_at) < after
@@ -78,6 +95,7 @@ def exposed_by(
                 "`start`."
             )
         ledger.record("exposures_before_start", early, f"{said}, so they were left out")
+        account_for("exposures_before_start", "early", "Exposures from before the users were randomized")
         is_kept &= ~is_early
     return replace(table, frame=table.frame.where(is_kept | F.col("fault").isNotNull()))
 
@@ -87,9 +105,10 @@ def _from_before_the_draw(table: Table, units: Units, start: date, rows: DataFra
     test.
     """
     time = time_of(table, str(units.time_column))
-    label = F.lower(F.coalesce(table.text(units.treatment, keep=NA_SPELLINGS), F.lit("")))
-    early = F.when(time < midnight(start), time)
-    late = F.when(time >= midnight(start), time)
+    label = F.lower(table.text(units.treatment, keep=NA_SPELLINGS))
+    has_label = table.text(units.treatment, keep=[it for it in NA_SPELLINGS if it in units.arms]).isNotNull()
+    early = F.when((time < midnight(start)) & has_label, time)
+    late = F.when((time >= midnight(start)) & has_label, time)
     users = rows.groupBy(table.identifier(id_column(units.id, table.columns))).agg(
         F.max_by(label, early).alias("before"), F.min_by(label, late).alias("since")
     )
@@ -109,6 +128,7 @@ def _from_before_the_draw(table: Table, units: Units, start: date, rows: DataFra
 
 
 def unreached(listed: Table, exposed: Table, id_name: str, scratch: Workspace) -> Unreached:
+    """The users of `listed` who are not in `exposed`."""
     everyone, inside = (
         it.frame.select(it.identifier(id_name).alias("id")).dropna() for it in (listed, exposed)
     )

@@ -1,6 +1,6 @@
 """An event table's rows in the days of a run, matched with the units, as plain columns for array code."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import ceil
 from typing import Any
 
@@ -8,34 +8,38 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Observation, Window
 from pyspark.sql import functions as F
 
+from netmotif_spark.common.errors import raise_all
 from netmotif_spark.inputs.columns import event_columns
-from netmotif_spark.inputs.files.filters import with_match
+from netmotif_spark.inputs.files.filters import with_fields_of, with_match
+from netmotif_spark.inputs.files.names import missing_columns
+from netmotif_spark.inputs.files.nested import with_a_row_per_user, with_fields
 from netmotif_spark.inputs.files.numbers import NumberColumn
 from netmotif_spark.inputs.files.opening import open_table
 from netmotif_spark.inputs.files.row_groups import Days
 from netmotif_spark.inputs.files.table import Table
 from netmotif_spark.inputs.files.times import is_unreadable, midnight, time_of, within
 from netmotif_spark.inputs.matching import IdColumn
+from netmotif_spark.inputs.side_columns import shared_id_column, unit_column
 from netmotif_spark.inputs.units import Population
 from netmotif_spark.inputs.user_column import events_user
-from netmotif_spark.metrics.aggregates import EventPlan, EventRows
+from netmotif_spark.metrics.aggregates import EventKind, EventPlan, EventRows
 from netmotif_spark.metrics.plan import Cell
+from netmotif_spark.metrics.volume import CONFLICT, OF_UNIT, REPEAT, TIMELESS
 from netmotif_spark.runtime.job import Job
 from netmotif_spark.runtime.partitions import as_array
 from netmotif_spark.spec.data import Events
 from netmotif_spark.spec.metrics import Metric
 
-# A row's `fate`: it is a unit's, someone else's, has no time, or repeats an earlier row's `event_id`.
-OF_UNIT, OF_STRANGER, TIMELESS, REPEAT = FATES = range(4)
 MATCH_BITS = 15
 COUNTED_ABOVE = 100_000_000  # Rows. The window may hold few of a larger table's, so they are counted first.
 
 
 @dataclass(frozen=True)
 class EventTable:
-    """`rows` has id, key, time, unreadable, fault, faulty_line, is_repeat, and the plan's cells and matches.
+    """`rows` has id, key, time, fate, is_repeat, and the plan's cells and matches.
 
-    With `other` it also has other_id, other_key and other_unreached.
+    For messages it has unreadable, several_users, differs_in, fault and faulty_line. With `other` it also has
+    other_id, other_key and other_unreached. Where the table has such columns, it has second_id and unit0, ...
     """
 
     name: str
@@ -47,14 +51,17 @@ class EventTable:
     total: int  # Rows of the whole table
     size: int  # At most so many of `rows`
 
-    @property
-    def fate(self) -> Column:
-        return (
-            F.when(F.col("time").isNull(), TIMELESS)
-            .when(F.col("is_repeat"), REPEAT)
-            .when(F.col("key").isNull(), OF_STRANGER)
-            .otherwise(OF_UNIT)
-        )
+    second_id: str | None = None  # The units' column that holds the same ids as `second_id`
+    units_of_cells: dict[int, str] = field(default_factory=dict)  # By a cell's place: the column of its unit
+
+    def is_of(self, kind: EventKind, filled: bool = True) -> Column:
+        """Whether a row is of that kind. With `filled` false, whether it would be but for an empty cell."""
+        passes = F.col(f"match{self.plan.filters.index(kind.where)}") if kind.where else F.lit(True)
+        if kind.cell is None:
+            return passes
+        cell = F.col(f"cell{self.plan.cells.index(kind.cell)}")
+        has_it = {"number": ~F.isnan(cell), "filled": cell, "hash": cell != 0}[kind.cell.kind]
+        return passes & (has_it if filled else ~has_it)
 
     @property
     def plain_columns(self) -> list[Column]:
@@ -74,6 +81,7 @@ class EventTable:
 
 
 def as_event_rows(plan: EventPlan, lot: pa.Table) -> EventRows:
+    """From some rows of `plain_columns`."""
     return EventRows(
         key=as_array(lot["key"]),
         time=as_array(lot["time"]),
@@ -92,8 +100,17 @@ def read_events(
     calendar = plan.calendar
     days = Days(calendar.date_of(calendar.first), calendar.date_of(calendar.after))
     table = open_table(job.root.spark, source, event_columns(source, metrics), days=days)
-    user = IdColumn(table, events_user(table, source.id, population.id_name), population)
-    table.require([user.name])
+    user_name = events_user(table, source.id, population.id_name)
+    second_id = shared_id_column(table, population.table, [user_name, source.other])
+    units_of_cells = _units_of_cells(table, plan) if not source.assume_one_unit else {}
+    table = with_fields(
+        with_fields_of(table, plan.filters), [*units_of_cells.values(), *(second_id or ())[:1]]
+    )
+    if not source.id:
+        raise_all(missing_columns([user_name], table.columns), table.label)
+        table = with_a_row_per_user(table, [user_name])
+        table.require([user_name])
+    user = IdColumn(table, user_name, population)
     other = IdColumn(table, source.other, population) if source.other else None
     numbers = {
         cell: NumberColumn(table, cell.column, f"cell{at}")
@@ -116,11 +133,11 @@ def read_events(
         *(column for at, cell in enumerate(plan.cells) for column in _read_cell(table, cell, at, numbers)),
         *(F.coalesce(f"match{at}", F.lit(False)).alias(f"match{at}") for at in range(len(plan.filters))),
         *(table.identifier(column).alias(f"event_id{at}") for at, column in enumerate(source.event_id)),
+        *([table.identifier(second_id[0]).alias("second_id")] if second_id else []),
+        *(F.upper(table.text(column)).alias(f"unit{at}") for at, column in units_of_cells.items()),
         *table.faults(user.name, *filter(None, [source.other]), *source.event_id),
     )
-    rows = user.matched(_with_repeats(rows, len(source.event_id)), "id", "key")
-    if other:
-        rows = other.matched(rows, "other_id", "other_key", "other_unreached")
+    rows = _matched(_with_repeats(rows, plan, len(source.event_id)), user, other)
 
     has_text_numbers = any(number.is_text for number in numbers.values())
     size = None
@@ -133,7 +150,33 @@ def read_events(
         size = total if total < COUNTED_ABOVE else frame.count()
     profile = _profile(rows, plan, numbers) if has_text_numbers else {}
     parsed = {it.cell: F.coalesce(it.parsed(profile), F.lit(float("nan"))) for it in numbers.values()}
-    return EventTable(name, source, table, user, plan, rows.withColumns(parsed), total, size)
+    rows = rows.withColumns(parsed)
+    return EventTable(
+        name, source, table, user, plan, rows, total, size, second_id and second_id[1], units_of_cells
+    )
+
+
+def _units_of_cells(table: Table, plan: EventPlan) -> dict[int, str]:
+    summed = {it.cell for it in plan.aggregates if it.cell and it.how in ("sum", "mean", "max")}
+    found = {at: unit_column(table, cell.column) for at, cell in enumerate(plan.cells) if cell in summed}
+    return {at: name for at, name in found.items() if name}
+
+
+def _matched(rows: DataFrame, user: IdColumn, other: IdColumn | None) -> DataFrame:
+    """With the users' keys, and each row's fate."""
+    rows = user.matched(rows, "id", "key")
+    several_users = user.several_users("id", "key")
+    if other:
+        rows = other.matched(rows, "other_id", "other_key", "other_unreached")
+        several_users = F.coalesce(several_users, other.several_users("other_id", "other_key"))
+    fate = (
+        F.when(F.col("time").isNull(), TIMELESS)
+        .when(F.col("differs_in").isNotNull(), CONFLICT)
+        .when(F.col("is_repeat"), REPEAT)
+        .when(F.col("key").isNull(), user.unmatched_fate("id"))
+        .otherwise(OF_UNIT)
+    )
+    return rows.withColumns({"fate": fate.cast("byte"), "several_users": several_users})
 
 
 def _read_cell(table: Table, cell: Cell, at: int, numbers: dict[Cell, NumberColumn]) -> list[Column]:
@@ -145,14 +188,33 @@ def _read_cell(table: Table, cell: Cell, at: int, numbers: dict[Cell, NumberColu
     return [F.when(value.isNull(), 0).otherwise(F.xxhash64(value)).alias(f"cell{at}")]
 
 
-def _with_repeats(rows: DataFrame, id_columns: int) -> DataFrame:
-    """Of a user's rows with one `event_id`, the earliest counts. A row without an id repeats none."""
+def _with_repeats(rows: DataFrame, plan: EventPlan, id_columns: int) -> DataFrame:
+    """Of the rows with one `event_id` and the same users, the earliest counts. A row with no id repeats none.
+
+    `differs_in` names what a later row differs in, if anything that is used. It may then be another event.
+    """
     names = [f"event_id{at}" for at in range(id_columns)]
+    nothing = F.lit(None).cast("string")
     if not names:
-        return rows.withColumn("is_repeat", F.lit(False))
+        return rows.withColumns({"is_repeat": F.lit(False), "differs_in": nothing})
+    users = [name for name in ("id", "other_id") if name in rows.columns]
     order = F.col("time").asc_nulls_last(), F.xxhash64(*rows.columns)
-    place = F.row_number().over(Window.partitionBy("id", *names).orderBy(*order))
-    return rows.withColumn("is_repeat", (place > 1) & F.coalesce(*names).isNotNull()).drop(*names)
+    one_event = Window.partitionBy(*users, *names).orderBy(*order)
+    is_repeat = (F.row_number().over(one_event) > 1) & F.coalesce(*names).isNotNull()
+
+    def differs(cell: Column) -> Column:
+        return ~cell.eqNullSafe(F.first(cell).over(one_event))
+
+    differences = []
+    for at, cell in enumerate(plan.cells):
+        value = F.col(f"cell{at}")
+        if cell.kind == "number":  # As text, 10 and 10.0 are one number.
+            value = F.coalesce(value.try_cast("double").cast("string"), value.cast("string"))
+        differences.append(F.when(differs(value), repr(cell.column)))
+    for at, where in enumerate(plan.filters):
+        differences.append(F.when(differs(F.col(f"match{at}")), f"whether {where}"))
+    differs_in = F.when(is_repeat, F.coalesce(*differences, nothing))
+    return rows.withColumns({"is_repeat": is_repeat, "differs_in": differs_in}).drop(*names)
 
 
 def _profile(rows: DataFrame, plan: EventPlan, numbers: dict[Cell, NumberColumn]) -> dict[str, Any]:

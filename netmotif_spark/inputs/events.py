@@ -14,20 +14,20 @@ from pyspark.sql import functions as F
 from netmotif_spark.blocks.arrays import groups_of
 from netmotif_spark.blocks.records import Added, Record, drain, merge
 from netmotif_spark.blocks.visiting import bucket_of, unchanged
-from netmotif_spark.inputs.event_rows import (
-    FATES,
-    OF_STRANGER,
-    OF_UNIT,
-    EventTable,
-    as_event_rows,
-    read_events,
-)
+from netmotif_spark.inputs.event_rows import EventTable, as_event_rows, read_events
 from netmotif_spark.inputs.files.opening import blaming
 from netmotif_spark.inputs.units import Population
-from netmotif_spark.metrics.aggregates import Enrolled, EventCounts, EventPlan, EventRows, UserTotals
+from netmotif_spark.metrics.aggregates import (
+    Enrolled,
+    EventCounts,
+    EventPlan,
+    EventRows,
+    RowsSetAside,
+    UserTotals,
+)
 from netmotif_spark.metrics.calendar import Calendar, Grain
 from netmotif_spark.metrics.plan import aggregates_of
-from netmotif_spark.metrics.volume import EventVolume, Timing
+from netmotif_spark.metrics.volume import FATES, OF_UNIT, TIMELESS, EventVolume, Timing
 from netmotif_spark.runtime.job import Job
 from netmotif_spark.runtime.joins import lookup
 from netmotif_spark.runtime.partitions import SparkBlocks, as_array, bucket_count, deliver, post, tables_in
@@ -43,7 +43,7 @@ BEFORE_ALL_TIME = -(2**62)
 @dataclass(frozen=True)
 class RowTally(Record):
     fates: Added  # [fate]
-    troubled: Added  # []: rows with a fault, or with a time that cannot be read
+    troubled: Added  # []: rows with a fault, a time that cannot be read, or several users in one cell
     volume: EventVolume
 
 
@@ -123,10 +123,8 @@ def _aggregate(job: Job, events: EventTable, units: DataFrame, count: int) -> tu
     row_bytes = 4 * (16 + 8 * len(plan.cells) + len(plan.filters))  # With the work on them
     held = events.size * row_bytes + 24 * count * len(plan.aggregates)
     buckets = bucket_count(job.root.spark, lambda buckets: held / buckets)
-    troubled = F.col("fault").isNotNull() | F.col("unreadable").isNotNull()
-    rows = events.rows.select(
-        *events.plain_columns, events.fate.cast("byte").alias("fate"), troubled.alias("troubled")
-    )
+    troubled = F.col("fault").isNotNull() | F.coalesce("unreadable", "several_users").isNotNull()
+    rows = events.rows.select(*events.plain_columns, "fate", troubled.alias("troubled"))
     users = units.select(
         "key", "arm", F.coalesce(F.unix_micros("exposed"), F.lit(BEFORE_ALL_TIME)).alias("exposed")
     )
@@ -152,15 +150,21 @@ def _send_events(plan: EventPlan, buckets: int, lot: pa.Table) -> Iterator[tuple
     calendar = plan.calendar
     # A row with a fault is let through whatever its time.
     in_days = (events.time >= calendar.midnights[0]) & (events.time < calendar.midnights[-1])
-    timed = in_days & (fate <= OF_STRANGER)
+    timed = in_days & (fate < TIMELESS)
     subsets = [it[timed] for it in plan.in_subsets(events)]
-    volume = EventVolume.of(calendar, events.time[timed], fate[timed] == OF_UNIT, subsets)
+    volume = EventVolume.of(calendar, events.time[timed], fate[timed], subsets)
     yield 0, RowTally(np.bincount(fate, minlength=len(FATES)), as_array(lot["troubled"]).sum(), volume)
     destination = np.where(in_days & (fate == OF_UNIT), bucket_of(events.key, buckets), buckets)
     for bucket, rows in groups_of(destination, buckets + 1):
         if bucket < buckets:
             yield bucket, volume.timing  # Every bucket must know how the whole table is timed.
             yield bucket, events.take(rows)
+    aside = RowsSetAside(events, fate == TIMELESS).take(
+        np.flatnonzero((fate >= TIMELESS) & (events.key != 0))
+    )
+    for bucket, rows in groups_of(bucket_of(aside.rows.key, buckets), buckets):
+        if len(rows):
+            yield bucket, aside.take(rows)
 
 
 def _send_users(buckets: int, lot: pa.Table) -> Iterator[tuple[int, Enrolled]]:
@@ -169,12 +173,17 @@ def _send_users(buckets: int, lot: pa.Table) -> Iterator[tuple[int, Enrolled]]:
         yield bucket, users.take(rows)
 
 
-def _add_up(plan: EventPlan, messages: list[Record], bucket: int) -> BucketTotals:
+def _no_events(plan: EventPlan) -> EventRows:
     nothing = np.zeros(0, np.int64)
     kinds = {"number": float, "filled": bool, "hash": np.int64}
     cells = [nothing.astype(kinds[cell.kind]) for cell in plan.cells]
-    no_events = EventRows(nothing, nothing, cells, [nothing.astype(bool)] * len(plan.filters))
-    events = drain([no_events, *(it for it in messages if isinstance(it, EventRows))])
+    return EventRows(nothing, nothing, cells, [nothing.astype(bool)] * len(plan.filters))
+
+
+def _add_up(plan: EventPlan, messages: list[Record], bucket: int) -> BucketTotals:
+    events = drain([_no_events(plan), *(it for it in messages if isinstance(it, EventRows))])
+    none_aside = RowsSetAside(_no_events(plan), np.zeros(0, bool))
+    aside = drain([none_aside, *(it for it in messages if isinstance(it, RowsSetAside))])
     users = drain([it for it in messages if isinstance(it, Enrolled)])
     timing = merge(
         [
@@ -183,7 +192,7 @@ def _add_up(plan: EventPlan, messages: list[Record], bucket: int) -> BucketTotal
         ]
     )
     tallies = [it for it in messages if isinstance(it, RowTally)]
-    return BucketTotals(plan.totals(users, events, timing.grain), merge(tallies) if tallies else None)
+    return BucketTotals(plan.totals(users, events, aside, timing.grain), merge(tallies) if tallies else None)
 
 
 def _as_rows(batches: Batches) -> Batches:

@@ -32,7 +32,7 @@ from netmotif_spark.inputs.event_rows import EventTable, as_event_rows
 from netmotif_spark.inputs.events import BEFORE_ALL_TIME, TableRead, earlier_days
 from netmotif_spark.inputs.files.times import holds_utc_days, midnight, utc_day_here
 from netmotif_spark.metrics.aggregates import EventPlan
-from netmotif_spark.metrics.calendar import Grain
+from netmotif_spark.metrics.calendar import HOUR, Grain
 from netmotif_spark.metrics.plan import Aggregate, Period, aggregate_of, phase_period, pre_period
 from netmotif_spark.randomization.interface import KnowsJointChances
 from netmotif_spark.runtime.job import Job
@@ -188,8 +188,8 @@ class Amounts:
     def __call__(self, lot: pa.Table) -> list[np.ndarray]:
         plan = self.plan
         events = as_event_rows(self.plan, lot)
-        time = plan.calendar.as_meant(events.time, self.grain)
         counted_from = plan.calendar.counted_from(as_array(lot["user_exposed"]), self.grain)
+        time = plan.calendar.event_times(events.time, counted_from, self.grain)
         is_waiting = self._is_waiting(lot, time)
         amounts = []
         for column, aggregate in self.aggregates.items():
@@ -206,12 +206,13 @@ class Amounts:
             amounts.append(amount)
         return amounts
 
-    @staticmethod
-    def _is_waiting(lot: pa.Table, time: np.ndarray) -> np.ndarray:
+    def _is_waiting(self, lot: pa.Table, time: np.ndarray) -> np.ndarray:
         """`[event]`: whether it is between two users of a ramp, and came before both had been exposed."""
         if "partner_exposed" not in lot.column_names:
             return np.zeros(len(time), bool)
         both_exposed = np.maximum(as_array(lot["user_exposed"]), as_array(lot["partner_exposed"]))
+        if self.grain.length < HOUR:  # An event in the very step of the exposure is taken to follow it.
+            both_exposed = self.plan.calendar.counted_from(both_exposed, self.grain)
         return (as_array(lot["role"]) == AS_OWNER) & (time < both_exposed)
 
 

@@ -1,6 +1,5 @@
 """Matches an event table's ids with the units'. It tells ids of another form from those of other users."""
 
-import re
 from dataclasses import dataclass
 
 from pyspark.sql import Column, DataFrame
@@ -8,10 +7,10 @@ from pyspark.sql import functions as F
 
 from netmotif_spark.inputs.files.accents import folded_ids, normalised
 from netmotif_spark.inputs.files.table import Table
+from netmotif_spark.inputs.id_forms import NO_ONE
 from netmotif_spark.inputs.units import Population
+from netmotif_spark.metrics.volume import ODD_ID, OF_NO_ONE, OF_STRANGER
 from netmotif_spark.runtime.joins import id_width, lookup
-
-SAMPLED_IDS = 1000
 
 
 @dataclass(frozen=True)
@@ -52,23 +51,23 @@ class IdColumn:
         users = users.toDF(cell, key, unreached) if unreached else users.drop("unreached").toDF(cell, key)
         return rows.join(lookup(users, count, width), cell, "left")
 
+    def unmatched_fate(self, cell: str) -> Column:
+        """For a row whose id is no unit's: whether it is no one's, written another way, or a stranger's."""
+        value = F.col(cell)
+        if self.is_integer:
+            return F.when(value.isNull() | value.isin(0, -1), OF_NO_ONE).otherwise(OF_STRANGER)
+        is_odd = self.population.id_form.is_odd(value)
+        if self.population.ignores_case or self.table.ignores_case(self.name):
+            is_odd &= self.population.id_form.is_odd(F.upper(value))
+        return (
+            F.when(value.isNull() | value.rlike(NO_ONE), OF_NO_ONE)
+            .when(is_odd, ODD_ID)
+            .otherwise(OF_STRANGER)
+        )
 
-def some_ids(frame: DataFrame) -> list[str]:
-    """The same ones whatever the order of the rows."""
-    ids = frame.select(F.col("id").cast("string").alias("id")).dropna().distinct()
-    return [row.id for row in ids.orderBy(F.xxhash64("id")).limit(SAMPLED_IDS).collect()]
-
-
-def _form(text: str) -> str:
-    """Its letters' case and its punctuation, and any zeros that pad it."""
-    if re.fullmatch(r"[0-9a-f-]{16,}|[0-9A-F-]{16,}", text) and not text.isdigit():
-        return re.sub("[^-]", "x" if text == text.lower() else "X", text)
-    text = re.sub(r"(?<!\d)0\d+", "0", re.sub(r"(?<!\d)[1-9]\d*|(?<!\d)0(?!\d)", "1", text))
-    return re.sub("[A-Z]+", "A", re.sub("[a-z]+", "a", text))
-
-
-def unlike(strangers: list[str], units: list[str]) -> list[str]:
-    """The strangers' ids that no unit's resembles. A number may be a digit longer or shorter."""
-    forms = {(_form(text), len(text) + more) for text in units for more in (-1, 0, 1)}
-    lowered = {text.lower() for text in units}
-    return [text for text in strangers if (_form(text), len(text)) not in forms or text.lower() in lowered]
+    def several_users(self, cell: str, key: str) -> Column:
+        """The column's name and its cell, where that is no unit's id but a list of them."""
+        if self.is_integer:
+            return F.lit(None).cast("string")
+        is_list = F.col(key).isNull() & self.population.id_form.lists_several(F.col(cell))
+        return F.when(is_list, F.concat(F.lit(f"{self.name}: "), F.col(cell)))

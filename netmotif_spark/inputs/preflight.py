@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from netmotif_spark.common.errors import InputError, raise_all
 from netmotif_spark.inputs.columns import edge_columns, event_columns, unit_columns
 from netmotif_spark.inputs.files.listing import Listing
-from netmotif_spark.inputs.files.names import missing_columns
+from netmotif_spark.inputs.files.names import missing_columns, outer_column
 from netmotif_spark.inputs.files.sniff import sniff
 from netmotif_spark.spec.data import Edges, Source
 from netmotif_spark.spec.experiment import Spec, anchored, dated, is_uri
@@ -93,6 +93,7 @@ def column_problems(source: Source, wanted: list[str]) -> list[str]:
             return []
     except InputError as error:
         return [str(error)]
+    wanted = [outer_column(name, columns) or name for name in wanted]
     return [f"{source.label}: {problem}" for problem in missing_columns(wanted, columns)]
 
 

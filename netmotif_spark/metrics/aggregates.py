@@ -1,6 +1,6 @@
 """Each user's aggregates of their events."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.records import Added, Largest, Record, Stacked
 from netmotif_spark.kernels.distinct import count_distinct
 from netmotif_spark.metrics.calendar import Calendar, Grain
+from netmotif_spark.metrics.left_out import EMPTY, LEAD_TIMES, NO_TIME, REPEATED, TOO_EARLY, LeftOutSums, Lost
 from netmotif_spark.metrics.plan import Aggregate, Cell, Period
 
 NEVER = np.iinfo(np.int64).max
@@ -31,12 +32,21 @@ class EventRows(Record):
 
 
 @dataclass(frozen=True)
+class RowsSetAside(Record):
+    """Units' events that have no time, or that repeat another."""
+
+    rows: EventRows
+    is_timeless: Stacked  # [event]
+
+
+@dataclass(frozen=True)
 class EventCounts(Record):
     taken: Added  # []: events in the window or in a pre-period
     empty: Added  # [cell]: of those
     repeats: Added  # [arm, 3, 3]: products of (1, a user's events, those at an earlier one's time)
     open_windows: Added  # [aggregate]: users
     negated_first_close: Largest  # [aggregate]
+    left_out: LeftOutSums
 
 
 @dataclass(frozen=True)
@@ -51,6 +61,13 @@ class Bounds(NamedTuple):
 
     opens: np.ndarray
     closes: np.ndarray
+
+
+class EventKind(NamedTuple):
+    """The events that a metric takes: those that pass its filter and have its cell. Either may be None."""
+
+    where: str | None = None
+    cell: Cell | None = None
 
 
 @dataclass(frozen=True)
@@ -77,7 +94,19 @@ class EventPlan:
             *(f"with a value of {it.column!r}" for it in self.cells),
         ]
 
+    @property
+    def kinds(self) -> list[EventKind]:
+        """The whole table first."""
+        return list(dict.fromkeys([EventKind(), *(EventKind(it.where, it.cell) for it in self.aggregates)]))
+
+    def subset_of(self, kind: EventKind) -> int | None:
+        """The place in `subsets` of the one that is nearest to it, if any is."""
+        if kind.where:
+            return self.filters.index(kind.where)
+        return len(self.filters) + self.cells.index(kind.cell) if kind.cell else None
+
     def in_subsets(self, events: EventRows) -> list[np.ndarray]:
+        """Per subset, `[event]`."""
         return [*events.matches, *map(is_filled, events.cells)]
 
     @property
@@ -85,6 +114,7 @@ class EventPlan:
         return int(min([0, *(it.period.first for it in self.aggregates)]))
 
     def bounds(self, period: Period, counted_from: np.ndarray, grain: Grain) -> Bounds:
+        """When a period opens and closes for each user."""
         first, after = map(self.calendar.moment, period.in_steps(grain.step))
         opens = np.full(len(counted_from), first)
         if period.from_exposure:
@@ -93,7 +123,7 @@ class EventPlan:
             return Bounds(*(self.calendar.later(opens, span) for span in period.window))
         return Bounds(opens, np.full(len(opens), after))
 
-    def qualifies(self, aggregate: Aggregate, events: EventRows) -> np.ndarray | None:
+    def qualifies(self, aggregate: Aggregate | EventKind, events: EventRows) -> np.ndarray | None:
         """`[event]`: whether it passes the filter and has the cell. None stands for all."""
         passes = None
         if aggregate.where:
@@ -103,12 +133,16 @@ class EventPlan:
             passes = filled if passes is None else passes & filled
         return passes
 
-    def totals(self, users: Enrolled, events: EventRows, grain: Grain) -> UserTotals:
+    def totals(self, users: Enrolled, events: EventRows, aside: RowsSetAside, grain: Grain) -> UserTotals:
+        """Every aggregate of some users, from all of their events."""
         calendar = self.calendar
         count = len(users.key)
-        user = pd.Index(users.key).get_indexer(events.key)
-        events = EventRows(user, calendar.as_meant(events.time, grain), events.cells, events.matches)
+        places = pd.Index(users.key)
+        user = places.get_indexer(events.key)
         counted_from = calendar.counted_from(users.exposed, grain)
+        since = np.broadcast_to(_of_user(counted_from, user), len(user))  # [event]
+        events = replace(events, key=user, time=calendar.event_times(events.time, since, grain))
+        aside = replace(aside, rows=replace(aside.rows, key=places.get_indexer(aside.rows.key)))
 
         def during(bounds: Bounds) -> np.ndarray:
             return (events.time >= _of_user(bounds.opens, user)) & (
@@ -137,8 +171,45 @@ class EventPlan:
             repeats=self._repeats(users, user[in_window], events.time[in_window]),
             open_windows=open_windows,
             negated_first_close=-first_close,
+            left_out=self._left_out(users, events, in_window, since, aside),
         )
         return UserTotals(users.key, values, counts)
+
+    def _left_out(
+        self,
+        users: Enrolled,
+        events: EventRows,
+        in_window: np.ndarray,
+        since: np.ndarray,
+        aside: RowsSetAside,
+    ) -> LeftOutSums:
+        """Here an event's `key` is its user's place. `since` is `[event]`, its user's exposure."""
+
+        def by_kind(rows: EventRows, among: np.ndarray) -> Lost:
+            passing = (self.qualifies(kind, rows) for kind in self.kinds)
+            return Lost(rows.key, [among if it is None else among & it for it in passing])
+
+        lost = {
+            NO_TIME: by_kind(aside.rows, aside.is_timeless),
+            REPEATED: by_kind(
+                aside.rows, ~aside.is_timeless & (aside.rows.time >= self.calendar.midnight(0))
+            ),
+            EMPTY: Lost(events.key, [self._lacks_its_number(kind, events, in_window) for kind in self.kinds]),
+        }
+        early = np.flatnonzero((events.time < since) & (events.time >= self.calendar.midnight(0)))
+        lead = since[early] - events.time[early]
+        for loss, longest in zip(TOO_EARLY, LEAD_TIMES, strict=True):
+            rows = events.take(early[lead <= longest])
+            lost[loss] = by_kind(rows, np.ones(len(rows.key), bool))
+        return LeftOutSums.of(users.arm, self.arms, by_kind(events, in_window), lost)
+
+    def _lacks_its_number(self, kind: EventKind, events: EventRows, among: np.ndarray) -> np.ndarray:
+        """`[event]`. To count or to tell apart a column's values is to pass over its empty ones by design."""
+        if kind.cell is None or kind.cell.kind != "number":
+            return np.zeros(len(among), bool)
+        is_empty = among & ~is_filled(events.cells[self.cells.index(kind.cell)])
+        passes = self.qualifies(EventKind(kind.where), events)
+        return is_empty if passes is None else is_empty & passes
 
     def _aggregated(self, aggregate: Aggregate, events: EventRows, users: int) -> np.ndarray:
         """`[user]`. Here an event's `key` is its user's place. Empty cells are passed over."""
@@ -177,4 +248,5 @@ def _of_user(times: np.ndarray, user: np.ndarray) -> np.ndarray:
 
 
 def is_filled(cell: np.ndarray) -> np.ndarray:
+    """`[event]`, for a cell of any kind."""
     return ~np.isnan(cell) if cell.dtype.kind == "f" else cell != 0

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta, tzinfo
-from enum import Enum
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,23 +12,46 @@ from netmotif_spark.blocks.layout import on_the_clock
 from netmotif_spark.spec.fields import zone_named
 from netmotif_spark.spec.metrics import Span
 
-HOUR = 3_600_000_000
+SECOND = 1_000_000
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 A_SECOND = 1 / 86400  # In days
+SECONDS_IN = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
 
 
-class Grain(Enum):
-    """How finely a table's events are timed."""
+class Grain(NamedTuple):
+    """How finely a table's events are timed. Each is a number of microseconds that divides a day."""
 
-    EXACT = "exactly"
-    HOUR = "by the hour"
-    DAY = "by day"
-    UTC_DAY = "by day, at midnight in UTC"
+    by_the_clock: int = 1  # Every event is a multiple of it after a midnight here,
+    in_utc: int = 1  # and of this after a midnight in UTC.
+
+    @property
+    def length(self) -> int:
+        return max(self)
+
+    @property
+    def holds_utc_days(self) -> bool:
+        """Whether the events are dates that were stored as midnights in UTC, which are no midnights here."""
+        return self.in_utc == DAY > self.by_the_clock
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether a step is long enough to matter to a ramp's phases, and to be mentioned."""
+        return self.length >= MINUTE
 
     @property
     def step(self) -> float:
-        """In days"""
-        return {Grain.EXACT: 0.0, Grain.HOUR: 1 / 24}.get(self, 1.0)
+        """In days, and zero unless it is coarse"""
+        micros = DAY if self.holds_utc_days else self.by_the_clock
+        return micros / DAY if micros >= MINUTE else 0.0
+
+
+def step_in_words(days: float) -> str:
+    """Such as "hour" or "15 minutes"."""
+    seconds = round(days / A_SECOND)
+    unit, size = next(it for it in SECONDS_IN.items() if seconds % it[1] == 0)
+    return unit if seconds == size else f"{seconds // size} {unit}s"
 
 
 def rounded_down(days: np.ndarray | float, step: float) -> np.ndarray:
@@ -80,7 +103,7 @@ class Calendar:
 
     def as_meant(self, times: np.ndarray, grain: Grain) -> np.ndarray:
         """A date that was stored as its midnight in UTC means that day here."""
-        if grain is not Grain.UTC_DAY:
+        if not grain.holds_utc_days:
             return times
         place = times // DAY - (self.date_of(self.first) - date(1970, 1, 1)).days
         return self.midnights[np.clip(place, 0, self.days)]
@@ -88,10 +111,27 @@ class Calendar:
     def counted_from(self, exposed: np.ndarray, grain: Grain) -> np.ndarray:
         """Each user's exposure, or the start. An event that is timed coarsely may bear an earlier time."""
         exposed = np.maximum(exposed, self.midnight(0))
-        if grain is Grain.EXACT:
-            return exposed
+        if grain.in_utc > grain.by_the_clock and not grain.holds_utc_days:
+            return exposed - exposed % grain.in_utc
         midnight = self.midnights[self.place_of(exposed)]
-        return midnight + (exposed - midnight) // HOUR * HOUR if grain is Grain.HOUR else midnight
+        if grain.length == DAY:  # One may have 25 hours.
+            return midnight
+        return exposed - (exposed - midnight) % grain.by_the_clock
+
+    def event_times(self, times: np.ndarray, counted_from: np.ndarray, grain: Grain) -> np.ndarray:
+        """As they were meant. `counted_from` is `[event]`, that of its user.
+
+        In a table that is otherwise finer, some clients may time events by the second. Such an event in the
+        second of the exposure is taken to follow it.
+        """
+        if grain.length >= SECOND:
+            return self.as_meant(times, grain)
+        just_before = np.flatnonzero((times < counted_from) & (times > counted_from - SECOND))
+        truncated = just_before[times[just_before] % SECOND == 0]
+        if len(truncated):
+            times = times.copy()
+            times[truncated] = counted_from[truncated]
+        return times
 
     def later(self, times: np.ndarray, span: Span) -> np.ndarray:
         """Days keep the time on the clock.

@@ -1,25 +1,29 @@
-"""How many events a table has in each hour, and how finely they are timed."""
+"""How many events a table has in each hour, whose they are, and how finely they are timed."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from netmotif_spark.blocks.records import Added, Largest, Record
+from netmotif_spark.blocks.records import Added, CommonFactor, Largest, Record
 from netmotif_spark.metrics.calendar import DAY, HOUR, Calendar, Grain
 
-COARSE_GRAINS = (Grain.DAY, Grain.UTC_DAY, Grain.HOUR)  # In the order in which they are tried
-STRANGERS, UNITS, SUBSETS = range(3)  # Whose events are counted. Each subset of the table follows.
+# A row's fate. The first four have a time, and are no repeats: it is a unit's; another user's; no one's; or
+# under an id of a form that no unit's has. The others have no time, repeat an earlier row under their
+# `event_id`, or differ from it.
+OF_UNIT, OF_STRANGER, OF_NO_ONE, ODD_ID, TIMELESS, REPEAT, CONFLICT = FATES = range(7)
+UNMATCHED = (OF_STRANGER, OF_NO_ONE, ODD_ID)
+STRANGERS, UNITS, SUBSETS = range(3)  # Whose events are counted by the hour. Each subset follows.
+SAMPLED_TIMES = 1000
 
 
 @dataclass(frozen=True)
 class Timing(Record):
     events: Added  # []
-    finer: Added  # [coarse grain]: the events that do not fit it
+    steps: CommonFactor  # [2], as `Grain` has them
 
     @property
     def grain(self) -> Grain:
-        fitting = (grain for grain, finer in zip(COARSE_GRAINS, self.finer, strict=True) if not finer)
-        return next(fitting, Grain.EXACT) if self.events else Grain.EXACT
+        return Grain(*map(int, self.steps)) if self.events else Grain()
 
 
 @dataclass(frozen=True)
@@ -27,40 +31,80 @@ class EventVolume(Record):
     timing: Timing
     hourly: Added  # [(STRANGERS, UNITS, each subset), day, hour]
     by_utc_day: Added  # The same, if every event is at midnight in UTC
+    unmatched: Added  # [(the whole table, each subset), each of `UNMATCHED`, day]
     latest: Largest  # []
 
     @classmethod
     def of(
-        cls, calendar: Calendar, times: np.ndarray, is_unit: np.ndarray, subsets: list[np.ndarray]
+        cls, calendar: Calendar, times: np.ndarray, fate: np.ndarray, subsets: list[np.ndarray]
     ) -> "EventVolume":
-        def hourly(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            place = calendar.place_of(times)
-            since_midnight = times - calendar.midnights[place]
-            cell = place * 24 + np.minimum(since_midnight // HOUR, 23)
-            size = (calendar.days + 1) * 24
-            everyone = np.bincount(cell, minlength=size)
-            units, *others = (
-                everyone if it.all() else np.bincount(cell[it], minlength=size) for it in (is_unit, *subsets)
-            )
-            return np.reshape([everyone - units, units, *others], (-1, calendar.days + 1, 24))[
-                :, :-1
-            ], since_midnight
-
-        counts, since_midnight = hourly(times)
-        finer = np.array(
-            [np.count_nonzero(it) for it in (since_midnight, times % DAY, since_midnight % HOUR)]
+        """Of events within the calendar. Each array is `[event]`."""
+        place = calendar.place_of(times)
+        since_midnight = times - calendar.midnights[place]
+        grain = Grain(_common_step(since_midnight), _common_step(times))
+        is_unit = fate == OF_UNIT
+        hourly = _by_hour(calendar, place, since_midnight, is_unit, subsets)
+        by_utc_day = np.zeros_like(hourly)
+        if grain.in_utc == DAY:
+            place = calendar.place_of(calendar.as_meant(times, Grain(in_utc=DAY)))
+            by_utc_day = _by_hour(calendar, place, np.zeros_like(times), is_unit, subsets)
+        return cls(
+            timing=Timing(np.array(len(times)), np.array(grain)),
+            hourly=hourly,
+            by_utc_day=by_utc_day,
+            unmatched=_unmatched_by_day(calendar, place, fate, subsets),
+            latest=np.array(times.max(initial=np.iinfo(np.int64).min)),
         )
-        by_utc_day = np.zeros_like(counts)
-        if not finer[COARSE_GRAINS.index(Grain.UTC_DAY)]:
-            by_utc_day = hourly(calendar.as_meant(times, Grain.UTC_DAY))[0]
-        latest = np.array(times.max(initial=np.iinfo(np.int64).min))
-        return cls(Timing(np.array(len(times)), finer), counts, by_utc_day, latest)
 
     @classmethod
     def none(cls, calendar: Calendar, subsets: int) -> "EventVolume":
-        return cls.of(calendar, np.zeros(0, int), np.zeros(0, bool), [np.zeros(0, bool)] * subsets)
+        """That of a table with no event in these days."""
+        return cls.of(calendar, np.zeros(0, int), np.zeros(0, int), [np.zeros(0, bool)] * subsets)
 
     @property
     def counts(self) -> np.ndarray:
         """`[(STRANGERS, UNITS, each subset), day, hour]`, by the days that the times mean."""
-        return self.by_utc_day if self.timing.grain is Grain.UTC_DAY else self.hourly
+        return self.by_utc_day if self.timing.grain.holds_utc_days else self.hourly
+
+    @property
+    def daily(self) -> np.ndarray:
+        """`[(the whole table, each subset), day]`: everyone's events."""
+        by_day = self.counts.sum(axis=2)
+        return np.vstack([by_day[STRANGERS] + by_day[UNITS], by_day[SUBSETS:]])
+
+
+def _common_step(micros: np.ndarray) -> int:
+    """The largest number that divides them all, and a day too. The first few nearly always settle it."""
+    step = np.gcd.reduce(micros[:SAMPLED_TIMES], initial=DAY)
+    if step == 1:
+        return 1
+    remainders = micros % step
+    return int(np.gcd.reduce(remainders[remainders != 0], initial=step))
+
+
+def _by_hour(
+    calendar: Calendar,
+    place: np.ndarray,
+    since_midnight: np.ndarray,
+    is_unit: np.ndarray,
+    subsets: list[np.ndarray],
+) -> np.ndarray:
+    cell = place * 24 + np.minimum(since_midnight // HOUR, 23)
+    size = (calendar.days + 1) * 24  # A date in UTC may mean the day after the last.
+    everyone = np.bincount(cell, minlength=size)
+    units, *others = (
+        everyone if it.all() else np.bincount(cell[it], minlength=size) for it in (is_unit, *subsets)
+    )
+    return np.reshape([everyone - units, units, *others], (-1, calendar.days + 1, 24))[:, :-1]
+
+
+def _unmatched_by_day(
+    calendar: Calendar, place: np.ndarray, fate: np.ndarray, subsets: list[np.ndarray]
+) -> np.ndarray:
+    rows = np.flatnonzero(fate != OF_UNIT)
+    shape = len(UNMATCHED), calendar.days + 1
+    cell = (fate[rows].astype(int) - OF_STRANGER) * shape[1] + place[rows]
+    cells = (cell, *(cell[it[rows]] for it in subsets))
+    return np.reshape([np.bincount(it, minlength=shape[0] * shape[1]) for it in cells], (-1, *shape))[
+        ..., :-1
+    ]

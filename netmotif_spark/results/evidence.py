@@ -7,7 +7,7 @@ of numbers, or a record of those.
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-from netmotif_spark.common.result_names import Estimand, EstimatorName
+from netmotif_spark.common.result_names import CheckName, Estimand, EstimatorName
 from netmotif_spark.results.records import Finding, Interval, Numbers
 
 
@@ -172,6 +172,29 @@ class KnownShares(Evidence):
     treated: float
     p_value: float
     spread: float  # The metric's standard deviation
+
+
+@dataclass(frozen=True, kw_only=True)
+class RowLoss(Evidence):
+    """Rows that no metric takes, and whether one arm may have lost more of them than the other."""
+
+    SOURCE = "row_loss"
+
+    check: CheckName  # The one that reports it
+    p_value: float  # That the loss is even. Zero if there is no way to tell.
+    size: float  # How far it could move the lift
+    is_stark: bool  # Whether it at least doubles from one arm or period to the other, which no drift would do
+    detail: str
+    advice: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dilution(Evidence):
+    """For a metric, where users who were in two arms count in their first."""
+
+    SOURCE = "dilution"
+
+    share: float  # The most of the effect that they can hide
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -40,7 +40,16 @@ STORED: tuple[type[Finding], ...] = (
     Verdict,
     Decision,
 )
-AS_JSON = ("spec", "versions", "input_counts", "stage_seconds", "reused_stages", "notes", "policy")
+AS_JSON = (
+    "spec",
+    "versions",
+    "input_counts",
+    "stage_seconds",
+    "reused_stages",
+    "notes",
+    "policy",
+    "row_account",
+)
 # Format 1 did not store these. Its other checks were cautions that bore on everything.
 FORMAT_1_CHECKS: dict[str, tuple[Severity, tuple[Subject, ...]]] = {
     "sample_ratio": ("invalidates", ("all",)),

@@ -20,6 +20,7 @@ class RunFacts:
     reused_stages: list[str]
     notes: list[str]
     policy: dict[str, float] | None = None  # The thresholds. Before format 3 they were not stored.
+    row_account: list[dict[str, Any]] | None = None  # The rows that were set aside. Likewise.
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -111,6 +111,7 @@ class Unpublished:
             reused_stages=job.root.reused,
             notes=job.ledger.notes,
             policy=vars(policy()),
+            row_account=[vars(line) for line in job.ledger.account],
         )
         runs = [facts_to_row(facts) | {"format_version": FORMAT_VERSION, "status": "ok"}]
         rows = to_tables(self.analysis.findings) | {"runs": runs}

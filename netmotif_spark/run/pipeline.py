@@ -12,6 +12,8 @@ from pyspark.sql import SparkSession
 from netmotif_spark.blocks.topology import Topology
 from netmotif_spark.decision.looks import Look
 from netmotif_spark.exposure.features import resolve_features
+from netmotif_spark.health.design import design_findings
+from netmotif_spark.health.graph_coverage import coverage_findings
 from netmotif_spark.inputs.edge_list import EdgeList, SharedEdgeLists
 from netmotif_spark.inputs.edges import Induced
 from netmotif_spark.inputs.files.opening import blaming
@@ -24,10 +26,9 @@ from netmotif_spark.motifs.stage import Shape, motif_stage
 from netmotif_spark.results.records import Finding
 from netmotif_spark.run.analysis import analyze_blocks
 from netmotif_spark.run.delivery import Analysis, Published, Unpublished
-from netmotif_spark.run.design_health import design_findings
 from netmotif_spark.run.earlier_nights import earlier_nights
 from netmotif_spark.run.pruning import Sweeper
-from netmotif_spark.run.reading import coverage_findings, graph_among, open_graph, open_units, read_users
+from netmotif_spark.run.reading import graph_among, open_graph, open_units, read_users
 from netmotif_spark.run.spec_changes import spec_changes
 from netmotif_spark.runtime.job import Job, job_in
 from netmotif_spark.runtime.joins import id_width, lookup
@@ -73,7 +74,11 @@ def compute(
         footprint = Footprint.of(method, layout, assigned.randomization, len(features))
         summaries = summaries_at_the_driver(spark, footprint)
         graph = graph_among(job, spec, listed, population) if isinstance(listed, EdgeList) else listed
-        checks = [*known, *users.findings, *coverage_findings(job, spec, as_of, users, graph)]
+        checks = [
+            *known,
+            *users.findings,
+            *coverage_findings(job, spec, as_of, population, users.tables, graph),
+        ]
         pairs = pair_data(job, spec, layout, assigned, users.tables)
     with job.progress.stage("motifs"):
         shape = Shape(spec.hops, spec.sampling, spec.partitions)

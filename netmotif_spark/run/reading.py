@@ -1,31 +1,25 @@
 """The `inputs` stage: reads one experiment's tables, and gathers what they show of its health."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any
 
-from netmotif_spark.inference.checks import graph_coverage
+from netmotif_spark.health.account import findings_on_events, findings_on_users
+from netmotif_spark.health.event_tables import account_for_rows, table_findings
 from netmotif_spark.inputs.columns import unit_columns
 from netmotif_spark.inputs.design import Assigned, apply_design
 from netmotif_spark.inputs.edge_list import EdgeList, SharedEdgeLists, open_edges
 from netmotif_spark.inputs.edges import Induced, induce
 from netmotif_spark.inputs.enrolment import exposed_by, unreached
 from netmotif_spark.inputs.event_graph import edges_from_events
-from netmotif_spark.inputs.event_rows import read_events
 from netmotif_spark.inputs.events import TableRead, add_event_metrics
 from netmotif_spark.inputs.files.opening import blaming, open_table
 from netmotif_spark.inputs.files.table import Table
-from netmotif_spark.inputs.interactions import account_for_partners
 from netmotif_spark.inputs.log_times import with_log_times_as_meant
 from netmotif_spark.inputs.phases import ramp_of
 from netmotif_spark.inputs.units import Population, read_units
 from netmotif_spark.inputs.user_column import refuse_row_numbers_as_users
-from netmotif_spark.metrics.aggregates import EventPlan
-from netmotif_spark.metrics.calendar import Calendar
-from netmotif_spark.results.evidence import OffGraph
 from netmotif_spark.results.records import Finding
-from netmotif_spark.run.event_health import account_for_rows, table_findings
 from netmotif_spark.runtime.job import Job
 from netmotif_spark.spec.experiment import Spec
 
@@ -41,12 +35,14 @@ class UsersRead:
 
 
 def open_units(job: Job, spec: Spec, given: Any) -> Table:
+    """`given` is a frame, in place of the spec's path."""
     table = open_table(job.root.spark, spec.units, unit_columns(spec), given)
     refuse_row_numbers_as_users(table, spec.units.id)
     return table
 
 
 def open_graph(job: Job, spec: Spec, given: Any, like: Table, shared: SharedEdgeLists | None) -> EdgeList:
+    """From the events, from a list that the night's experiments share, or from this one's own."""
     if spec.edges.events and spec.start:
         return edges_from_events(job, spec.edges, spec.events[spec.edges.events], spec.start)
     if shared:
@@ -70,10 +66,16 @@ def read_users(job: Job, spec: Spec, as_of: date, listed: Table) -> UsersRead:
         with blaming(read.events.source):
             account_for_rows(read, ledger)
             findings += table_findings(read, spec, ledger)
-    return UsersRead(population, apply_design(population, spec, scratch), tables, findings)
+    assigned = apply_design(population, spec, scratch)
+    findings += findings_on_users(spec, population, assigned, ledger)
+    for read in tables:
+        with blaming(read.events.source):
+            findings += findings_on_events(read, spec, assigned, ledger)
+    return UsersRead(population, assigned, tables, findings)
 
 
 def graph_among(job: Job, spec: Spec, edges: EdgeList, population: Population) -> Induced:
+    """The edges between units, and a count of those that lead outside."""
     graph = induce(
         edges,
         population.frame,
@@ -94,21 +96,3 @@ def graph_among(job: Job, spec: Spec, edges: EdgeList, population: Population) -
         )
         job.ledger.record("unreached_edges", outside.total - outside.reachable, note)
     return graph
-
-
-def coverage_findings(
-    job: Job, spec: Spec, as_of: date, users: UsersRead, graph: Induced
-) -> Iterator[Finding]:
-    tables = {read.events.name: read.events for read in users.tables if read.events.source.other}
-    if spec.edges.events and spec.start and spec.edges.events not in tables:  # No metric has read it.
-        name = spec.edges.events
-        days = (spec.last_day(as_of) - spec.start).days + 1
-        plan = EventPlan(Calendar(spec.time_zone, spec.start, -1, days), (), len(spec.units.arms))
-        tables[name] = read_events(job, name, spec.events[name], [], plan, users.population)
-    for name, events in tables.items():
-        if (share := account_for_partners(job, events, graph)) is not None:
-            yield graph_coverage(name, share)
-            own = {metric.name for metric in spec.pair_metrics if metric.events == name}
-            yield from (
-                OffGraph(metric=it.name, share=1 - share) for it in spec.metrics if it.numerator in own
-            )

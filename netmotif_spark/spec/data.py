@@ -125,6 +125,7 @@ class Units(Source):
     two_arms: Literal["error", "first"] = "error"
     repeats: Literal["error", "collapse"] = "error"
     on_invalid: Literal["error", "drop"] = "error"
+    assume_one_unit: bool = False
 
     @model_validator(mode="after")
     def _both_labels(self) -> Self:
@@ -150,6 +151,7 @@ class Events(Source):
     time: Name
     event_id: Names = ()
     assume_complete: bool = False
+    assume_one_unit: bool = False
 
     @model_validator(mode="after")
     def _is_somewhere(self) -> Self:

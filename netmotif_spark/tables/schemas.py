@@ -96,7 +96,7 @@ NEW_IN_FORMAT_2 = {
     ),
 }
 ADDED_IN_FORMAT_3 = {
-    "runs": [("policy", TEXT)],
+    "runs": [("policy", TEXT), ("row_account", TEXT)],
     "estimates": [("freedom", REAL)],
     "phases": [("freedom", REAL)],
 }

@@ -7,13 +7,13 @@ import pandas as pd
 import pytest
 
 from netmotif_spark import InputError
+from netmotif_spark.health.event_tables import account_for_rows, table_findings
 from netmotif_spark.inputs.columns import unit_columns
 from netmotif_spark.inputs.enrolment import exposed_by
 from netmotif_spark.inputs.events import add_event_metrics
 from netmotif_spark.inputs.files.opening import open_table
 from netmotif_spark.inputs.preflight import load_spec
 from netmotif_spark.inputs.units import read_units
-from netmotif_spark.run.event_health import account_for_rows, table_findings
 from netmotif_spark.runtime.job import job_in
 from netmotif_spark.runtime.settings import own_session
 from tests.helpers import SPEC

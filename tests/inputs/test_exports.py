@@ -313,10 +313,10 @@ def test_an_error_names_its_own_cause(job, tmp_path):
     spark = job.root.spark
     with pytest.raises(InputError, match="cannot be found.*Check its name.$"):
         open_table(spark, Source(table="absent"), [])
-    source = Source(path=written(tmp_path, "id,age\n1,NA\n"), where="age > 30")
+    source = Source(path=written(tmp_path, "id,age\n1,old\n"), where="cast(age AS int) > 30")
     with pytest.raises(InputError, match="filter compares that value") as refused, blaming(source):
         open_table(spark, source, ["id"]).frame.collect()
-    assert "damaged" not in str(refused.value) and "try_cast." not in str(refused.value).rpartition(").")[2]
+    assert "damaged" not in str(refused.value)
     (tmp_path / "parts").mkdir()
     for name in "ac":
         UNITS.to_parquet(tmp_path / "parts" / name)

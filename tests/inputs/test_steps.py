@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from netmotif_spark import InputError, analyze
-from netmotif_spark.inference.design_checks import phase_hours
+from netmotif_spark.health.design_checks import phase_hours
 from netmotif_spark.inputs.phases import hour_of_the_step, ramp_of
 from netmotif_spark.run.spec_changes import spec_changes
 from netmotif_spark.spec.experiment import Spec

@@ -10,7 +10,7 @@ import pytest
 
 from netmotif_spark.blocks.layout import Ramp
 from netmotif_spark.estimators.debiased.weights import read_friends
-from netmotif_spark.inference import design_checks, event_checks
+from netmotif_spark.health import design_checks, lateness, repeats
 from netmotif_spark.report.lift_bars import lift_bar
 from netmotif_spark.report.reading import Answer
 from netmotif_spark.simulation.small_world import watts_strogatz
@@ -97,18 +97,18 @@ def traffic(random, daily, days=21):
 @pytest.mark.parametrize("daily", [3, 100, 100_000])
 def test_whole_tables_are_seldom_late_and_stalled_ones_are(daily):
     random = np.random.default_rng(daily)
-    assert np.mean([bool(event_checks.shortfall(traffic(random, daily), DAY)) for _ in range(500)]) <= 0.02
+    assert np.mean([bool(lateness.shortfall(traffic(random, daily), DAY)) for _ in range(500)]) <= 0.02
     if daily > 3:
         stalled = traffic(random, daily)
         stalled[-7:] = 0
         stalled[-1, -1] = 1  # A stray row
-        assert "has 1 events from 2026-03-08 on" in event_checks.shortfall(stalled, DAY)
+        assert "has 1 events from 2026-03-08 on" in lateness.shortfall(stalled, DAY)
 
 
 def test_a_last_day_with_a_third_of_its_rows_is_late():
     hourly = traffic(np.random.default_rng(0), 10_000)
     hourly[-1] //= 3
-    assert event_checks.shortfall(hourly, DAY)
+    assert lateness.shortfall(hourly, DAY)
 
 
 def test_the_checks_of_the_design_and_of_repeats_hold_their_level():
@@ -130,7 +130,7 @@ def test_the_checks_of_the_design_and_of_repeats_hold_their_level():
             (
                 not design_checks.steady_shares(("a", "b"), newcomers, DAY).passed,
                 not design_checks.sample_ratio_by_phase(("a", "b"), ramp, by_phase, "units").passed,
-                event_checks.repeats_differ(products)[0] < 0.001,
+                repeats.repeats_differ(products)[0] < 0.001,
             )
         )
     assert (np.mean(alarms, axis=0) <= 0.015).all()

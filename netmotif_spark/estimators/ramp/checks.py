@@ -4,6 +4,7 @@ import numpy as np
 
 from netmotif_spark.blocks.layout import Ramp
 from netmotif_spark.inference.checks import check
+from netmotif_spark.metrics.calendar import step_in_words
 from netmotif_spark.metrics.coverage import CountedDays, Cover
 from netmotif_spark.results.records import Check
 from netmotif_spark.results.wording import leaving_out
@@ -35,7 +36,7 @@ def phases_used(ramp: Ramp, cover: Cover, days: CountedDays, usable: np.ndarray 
             "show no curve."
         )
     if cover in (Cover.EVERY_PHASE, Cover.NAMED_PHASE) and not np.allclose(days.days, ramp.days):
-        step = "day" if days.step == 1 else "hour"
+        step = step_in_words(days.step)
         shared = (
             ramp.moment(it) for it in ramp.bounds if not np.isclose(it / days.step, round(it / days.step))
         )

@@ -1,7 +1,8 @@
-"""A table's `where`: the user's own SQL, on the columns under their own names."""
+"""A table's `where`: the user's own SQL, which means the same whether or not the format has types."""
 
-import re
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import Column, DataFrame
@@ -9,13 +10,24 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from netmotif_spark.common.errors import InputError
-from netmotif_spark.inputs.files.names import plain
-from netmotif_spark.inputs.files.table import NO_TIME, Table
+from netmotif_spark.inputs.files.filter_uses import Mention, Use, mentions, quoted_texts
+from netmotif_spark.inputs.files.names import outer_column, plain
+from netmotif_spark.inputs.files.nested import with_fields
+from netmotif_spark.inputs.files.numbers import NEITHER, NumberColumn, number_cell
+from netmotif_spark.inputs.files.table import NA_SPELLINGS, NO_NUMBER, NO_TIME, Table, trimmed
 from netmotif_spark.inputs.files.times import is_unreadable, time_of
 
-COMPARISON = r"\s*(?:[<>=!]{1,3}|(?:not\s+)?between)\s*"
-TIME_LITERAL = r"(?:date|timestamp\w*)?\s*'\d{4}-\d\d?-\d\d?(?:[ T]\d[^']*)?'"
-TIME_FUNCTION = r"(?:to_date|date|date_format|hour|dayofweek|weekday|date_trunc)\(\s*(?:'\w+'\s*,\s*)?"
+WORDS_TOO = ("NA", "None")  # In a filter on text, as in a segment, these are values.
+LONG_DIGITS = 18
+SAMPLED_TIMES = 1000
+
+
+class TypedCell(NamedTuple):
+    """A column of text, as one place in a filter means it."""
+
+    value: Column
+    is_unreadable: Column | None = None
+    fault: int = NO_NUMBER
 
 
 def filtered(table: Table, where: str | None = None) -> Table:
@@ -23,6 +35,7 @@ def filtered(table: Table, where: str | None = None) -> Table:
     where = where or table.source.where
     if not where:
         return table
+    table = with_fields_of(table, [where])
 
     def matching(frame: DataFrame) -> DataFrame:
         flagged = with_match(table, frame, where, "_matches")
@@ -34,47 +47,150 @@ def filtered(table: Table, where: str | None = None) -> Table:
     )
 
 
+def with_fields_of(table: Table, filters: Iterable[str]) -> Table:
+    """With a column for each nested field that these filters name."""
+    names = [it.name for where in filters for it in mentions(where)]
+    # SQL has its own meaning for a field of the items of a list.
+    outer = ((name, outer_column(name, table.columns)) for name in names)
+    return with_fields(
+        table, [name for name, it in outer if it and not isinstance(table.type_of(it), T.ArrayType)]
+    )
+
+
 def with_match(table: Table, frame: DataFrame, where: str, flag: str) -> DataFrame:
-    """A frame of the table's, with one more column: the filter's value on each row."""
-    named: list[Column] = []
-    fault = F.col("fault")
-    line = F.col("faulty_line")
-    for at, name in enumerate(table.columns):
-        cell = F.col(f"c{at}")
-        if _is_time_as_text(table, at, where):
-            cell = time_of(table, name)
-            unreadable = is_unreadable(table, name)
-            fault = F.coalesce(fault, F.when(unreadable, NO_TIME))
-            line = F.coalesce(line, F.when(unreadable, F.concat(F.lit(f"{name}: "), table.text(name))))
-        named.append(cell.alias(name or f"_c{at}"))
-    own = {name: F.col(name) for name in frame.columns} | {"fault": fault, "faulty_line": line}
+    """A frame of the table's, with one more column: the filter's value on each row. See `with_fields_of`."""
+    named = [F.col(f"c{at}").alias(name or f"_c{at}") for at, name in enumerate(table.columns)]
+    faults = []
+    typed_where = where
+    for at, (mention, name, cell) in reversed(list(enumerate(_typed_cells(table, where)))):
+        named.append(cell.value.alias(f"_typed{at}"))
+        typed_where = f"{typed_where[: mention.start]}_typed{at}{typed_where[mention.end :]}"
+        if cell.is_unreadable is not None:
+            shown = F.concat(F.lit(f"{name}: "), table.text(name))
+            faults.append(
+                F.when(cell.is_unreadable, F.struct(F.lit(cell.fault).alias("fault"), shown.alias("line")))
+            )
+    own = {name: F.col(name) for name in frame.columns} | ({"_unread": F.coalesce(*faults)} if faults else {})
     stored = {f"_stored{at}": cell for at, cell in enumerate(own.values())}
     both = frame.select(*named, *(cell.alias(name) for name, cell in stored.items()))
     try:
-        both.where(F.expr(where))  # This refuses what is no condition, such as a number or an aggregate.
-        return both.select(*stored, F.expr(where)).toDF(*own, flag)
+        both.where(
+            F.expr(typed_where)
+        )  # This refuses what is no condition, such as a number or an aggregate.
+        flagged = both.select(*stored, F.expr(typed_where)).toDF(*own, flag)
     except (AnalysisException, ParseException) as error:
-        cause = str(error).split("SQLSTATE")[0].strip()[:300]
-        raise InputError(f"{table.label}: `where` is not a valid filter: {cause} Correct the SQL.") from None
+        raise _refusal(table, where, error) from None
+    if not faults:
+        return flagged
+    # A cell that cannot be read is a fault only where the rest of the filter does not settle the row.
+    unread = F.when(F.col(flag).isNull(), F.col("_unread"))
+    marked = {
+        "fault": F.coalesce("fault", unread["fault"]),
+        "faulty_line": F.coalesce("faulty_line", unread["line"]),
+    }
+    return flagged.withColumns(marked).drop("_unread")
 
 
-def _is_time_as_text(table: Table, at: int, where: str) -> bool:
-    """Whether the filter takes this column for a time wherever it names it.
+def _refusal(table: Table, where: str, error: Exception) -> InputError:
+    cause = str(error).split("SQLSTATE")[0].strip()
+    for at, (mention, _, _) in reversed(list(enumerate(_typed_cells(table, where)))):
+        cause = cause.replace(f"_typed{at}", mention.name)
+    return InputError(f"{table.label}: `where` is not a valid filter: {cause[:300]} Correct the SQL.")
 
-    Compared as text, a time would lose its offset. A typed table's other strings are what it declares.
-    """
-    name = table.columns[at]
-    if not name or name.casefold() not in where.casefold():
-        return False
-    may_be_time = table.from_text or plain(name) == plain(table.source.time_column or "")
-    if not may_be_time or not isinstance(table.frame.schema[f"c{at}"].dataType, T.StringType):
-        return False
-    column = rf"(?:`{re.escape(name)}`|(?<![\w`']){re.escape(name)}(?![\w`'(]))"
-    as_time = (
-        rf"{column}{COMPARISON}{TIME_LITERAL}",
-        rf"{TIME_LITERAL}{COMPARISON}{column}",
-        rf"\b{TIME_FUNCTION}{column}",
-        rf"\bcast\(\s*{column}\s+as\s+(?:date|timestamp)",
-    )
-    rest, uses = re.subn("|".join(as_time), "", where, flags=re.IGNORECASE)
-    return uses > 0 and not re.search(rf"{column}(?!\s+is\s+(not\s+)?null)", rest, re.IGNORECASE)
+
+def _typed_cells(table: Table, where: str) -> Iterator[tuple[Mention, str, TypedCell]]:
+    """Each place that must not see a column as it is stored, with that column's name in the table."""
+    for mention in mentions(where):
+        name = _column_named(table, mention.name)
+        if name is None:
+            continue
+        if isinstance(table.type_of(name), T.StringType) and _is_retyped(table, name, mention.use):
+            yield mention, name, _as_used(table, name, _use_of(table, name, mention), where)
+        elif "." in name:
+            yield mention, name, TypedCell(table.raw(name))
+
+
+def _column_named(table: Table, wanted: str | None) -> str | None:
+    """As SQL finds it, whatever its case."""
+    found = [name for name in table.columns if name and name.casefold() == (wanted or "").casefold()]
+    return found[0] if len(found) == 1 else None
+
+
+def _is_retyped(table: Table, name: str, use: Use) -> bool:
+    """A typed table's strings are what it declares, unless the filter plainly takes one for a number."""
+    is_its_time = plain(name) == plain(table.source.time_column or "")
+    return table.is_untyped(name) or use == "number" or (use == "time" and is_its_time)
+
+
+def _use_of(table: Table, name: str, mention: Mention) -> Use:
+    if mention.use != "either":
+        return mention.use
+    own = _use_by_values(table, name, mention.is_ordered)
+    other = _column_named(table, mention.beside)
+    if other and isinstance(table.type_of(other), T.StringType):  # Both must then be of one type.
+        return own if own == _use_by_values(table, other, mention.is_ordered) else "text"
+    return own
+
+
+def _use_by_values(table: Table, name: str, is_ordered: bool) -> Use:
+    """Ids may be digits too. So for equality alone, all must be numbers, and none may be padded."""
+    if plain(name) == plain(table.source.time_column or ""):
+        return "time"
+    profile = _profile(table, name)
+    others = profile[f"value_{NEITHER}"][0]
+    if is_ordered and 2 * others < profile["value_known"]:
+        return "number"
+    if not (others or profile["padded"] or profile["most_digits"] > 2 * LONG_DIGITS):
+        return "number"
+    filled = replace(table, frame=table.frame.where(table.text(name).isNotNull()).limit(SAMPLED_TIMES))
+    return "time" if others and filled.frame.where(is_unreadable(filled, name)).isEmpty() else "text"
+
+
+def _profile(table: Table, name: str) -> dict[str, Any]:
+    """One scan for a column, however many filters name it."""
+    if name not in table.profiles:
+        number = NumberColumn(table, name, "value")
+        value = F.col("value")
+        is_whole = value.rlike(r"^[-+]?\d+$")
+        totals = (
+            *number.profile(),
+            F.count_if(value.rlike(r"^0\d")).alias("padded"),
+            F.count_if(~is_whole & ~F.col("value_kind").eqNullSafe(NEITHER)).alias("not_whole"),
+            F.coalesce(F.max(F.when(is_whole, F.length(value))), F.lit(0)).alias("most_digits"),
+        )
+        table.profiles[name] = table.frame.select(*number.columns()).agg(*totals).collect()[0].asDict()
+    return table.profiles[name]
+
+
+def _as_used(table: Table, name: str, use: Use, where: str) -> TypedCell:
+    if use == "time":
+        return TypedCell(time_of(table, name), is_unreadable(table, name), NO_TIME)
+    if use in ("number", "truth"):
+        number = _as_number(table, name)
+        unreadable = number.isNull() & number_cell(table, name).isNotNull()
+        return TypedCell(number != 0 if use == "truth" else number, unreadable)
+    return TypedCell(_as_text(table, name, use, quoted_texts(where)))
+
+
+def _as_number(table: Table, name: str) -> Column:
+    """Whole numbers stay whole, since a double would merge long ids."""
+    profile = _profile(table, name)
+    text = number_cell(table, name)
+    if profile["not_whole"] or profile["most_digits"] > 2 * LONG_DIGITS:
+        return NumberColumn(table, name, "value").parsed_or_null(text, profile)
+    return text.try_cast("long" if profile["most_digits"] <= LONG_DIGITS else "decimal(38,0)")
+
+
+def _as_text(table: Table, name: str, use: Use, quoted: set[str]) -> Column:
+    """An empty cell is null, as it would be in a typed table, unless the filter itself spells it out."""
+    if name in table.json_fields:
+        return table.raw(name)
+    spellings = table.source.na_values
+    if spellings is None:
+        spellings = tuple(it for it in NA_SPELLINGS if use == "null" or it not in WORDS_TOO)
+    text = trimmed(table.raw(name))
+    empty = sorted({"", *spellings} - (set() if use == "null" else quoted))
+    text = F.when(~text.isin(empty), text)
+    if quoted & {"true", "false"}:  # pandas writes True, and R writes TRUE.
+        return F.when(F.lower(text).isin("true", "false"), F.lower(text)).otherwise(text)
+    return text

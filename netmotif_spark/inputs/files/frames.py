@@ -49,6 +49,8 @@ def _as_array(column: pd.Series) -> pa.Array:
         return times.cast(pa.timestamp("us", times.type.tz and "UTC"), safe=False)
     if types.is_numeric_dtype(kind) and not types.is_unsigned_integer_dtype(kind):
         return pa.array(column.astype("float32") if kind == "float16" else column)
+    if kind == "object" and isinstance(next(iter(column.dropna()), None), dict):
+        return pa.array(column, from_pandas=True)
     if types.infer_dtype(column) == "bytes":
         return pa.array(column, pa.binary())
     # Through text, ids keep every digit, even in a column of mixed types or beside nulls.

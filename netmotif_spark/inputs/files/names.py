@@ -32,6 +32,7 @@ def plain_label(label: str) -> str:
 
 
 def find_column(wanted: str, columns: Sequence[str]) -> int:
+    """Its place: by the exact name, or else by the `plain` one."""
     found = [at for at, name in enumerate(columns) if name.strip() == wanted]
     found = found or [at for at, name in enumerate(columns) if plain(name) == plain(wanted)]
     if len(found) > 1:
@@ -41,6 +42,16 @@ def find_column(wanted: str, columns: Sequence[str]) -> int:
     if not found:
         raise InputError(f"there is no column {wanted!r}. {suggest(wanted, columns)}")
     return found[0]
+
+
+def outer_column(name: str, columns: Sequence[str]) -> str | None:
+    """For a name such as `properties.revenue` that is no column itself: the part that is one, if any."""
+    if name in (it.strip() for it in columns):
+        return None
+    known = set(map(plain, columns))
+    prefixes = (name[: dot.start()] for dot in re.finditer(r"\.", name))
+    outer = next((it for it in reversed(list(prefixes)) if it and plain(it) in known), None)
+    return outer if outer and plain(name) not in known else None
 
 
 def missing_columns(wanted: Sequence[str], columns: Sequence[str]) -> list[str]:

@@ -103,37 +103,43 @@ class NumberColumn:
         )
 
     def parsed(self, profile: Mapping[str, Any]) -> Column:
+        """As a double. Refuses a column that holds anything else."""
         text = F.col(self.cell)
         if not self.is_text:
             return text
-        mark = self._mark(profile)
+        if profile[f"{self.cell}_{NEITHER}"][0]:
+            advice = "Remove units and symbols, or list them under `na_values`."
+            raise self._refusal(profile, NEITHER, f"that are not numbers. {advice}")
+        return self._by_mark(text, self._mark(profile))
+
+    def parsed_or_null(self, text: Column, profile: Mapping[str, Any]) -> Column:
+        """`text` is a `number_cell`. What is no number is null."""
+        return F.when(~spelling(text).eqNullSafe(NEITHER), self._by_mark(text, self._mark(profile)))
+
+    @staticmethod
+    def _by_mark(text: Column, mark: str) -> Column:
         bare = F.translate(text, f"\u2212{mark}{'.' if mark == ',' else ','}{GAPS}", "-.")
         words = TRUTH | TRUTH_LETTERS
         truths = [word for word, value in words.items() if value == "1"]
         return F.when(text.isin(*words), text.isin(*truths).cast("double")).otherwise(bare.try_cast("double"))
 
+    def _refusal(self, profile: Mapping[str, Any], kind: int, problem: str) -> InputError:
+        count, *shown = profile[f"{self.cell}_{kind}"]
+        values = f"{count:,} value(s) such as {examples(shown)}"
+        return InputError(f"{self.table.label}: column {self.name!r} has {values} {problem}")
+
     def _mark(self, profile: Mapping[str, Any]) -> str:
-        found = [profile[f"{self.cell}_{kind}"] for kind in range(4)]
-        point, comma, both, neither = (count for count, *_ in found)
-
-        def refuse(kind: int, problem: str) -> InputError:
-            count, *shown = found[kind]
-            return InputError(
-                f"{self.table.label}: column {self.name!r} has {count:,} "
-                f"value(s) such as {examples(shown)} {problem}"
-            )
-
-        if neither:
-            raise refuse(
-                NEITHER, "that are not numbers. Remove units and symbols, or list them under `na_values`."
-            )
+        point, comma, both = (profile[f"{self.cell}_{kind}"][0] for kind in (BY_POINT, BY_COMMA, BY_BOTH))
         mark = self.table.source.decimal or ("," if comma > point else ".")
         if point if mark == "," else comma:
-            raise refuse(
+            raise self._refusal(
+                profile,
                 BY_POINT if mark == "," else BY_COMMA,
                 f"that do not use {mark!r} as the decimal mark. Use one mark throughout.",
             )
         doubtful = profile[f"{self.cell}_commas"] or self.table.comma_may_be_decimal
         if both and doubtful and not (point or comma or self.table.source.decimal):
-            raise refuse(BY_BOTH, "that could be decimals or thousands. Set `decimal` to '.' or ','.")
+            raise self._refusal(
+                profile, BY_BOTH, "that could be decimals or thousands. Set `decimal` to '.' or ','."
+            )
         return mark

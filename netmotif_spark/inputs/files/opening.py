@@ -12,10 +12,12 @@ from py4j.protocol import Py4JJavaError
 from pyspark.errors import AnalysisException, PySparkException
 from pyspark.sql import DataFrame, SparkSession
 
-from netmotif_spark.common.errors import InputError, describe
+from netmotif_spark.common.errors import InputError, describe, raise_all
 from netmotif_spark.inputs.files.filters import filtered
 from netmotif_spark.inputs.files.frames import read_pandas
 from netmotif_spark.inputs.files.listing import Listing
+from netmotif_spark.inputs.files.names import missing_columns
+from netmotif_spark.inputs.files.nested import refuse_absent_keys, with_a_row_per_user, with_fields
 from netmotif_spark.inputs.files.parquet import read_parquet
 from netmotif_spark.inputs.files.row_groups import Days
 from netmotif_spark.inputs.files.table import Table
@@ -24,14 +26,14 @@ from netmotif_spark.inputs.files.times import check_time_column
 from netmotif_spark.runtime.files import Files
 from netmotif_spark.runtime.settings import adopted
 from netmotif_spark.runtime.shared_storage import require_shared_file
-from netmotif_spark.spec.data import Source
+from netmotif_spark.spec.data import Events, Source
 from netmotif_spark.spec.experiment import as_uri
 
 # The first that an error mentions says what went wrong.
 CAUSES = {
     "CAST_INVALID_INPUT": (
         "A `where` filter compares that value with one of another type. "
-        "Compare it as text, or say what it means, as in nullif(column, 'NA')."
+        "Mend the value, or let the filter pass over it, as in try_cast(column AS double)."
     ),
     "MALFORMED_CHARACTER_CODING": "A file is in an unexpected code page. Set `encoding`.",
     "FILE_NOT_EXIST": "A file was removed while it was being read. Run again once its writer has finished.",
@@ -87,14 +89,27 @@ def open_table(
             else "Check its name." * ("NOT_FOUND" in cause or "exist" in cause)
         )
         raise InputError(f"{source.label} cannot be opened: {cause} {fix}".strip()) from None
-    table.require(wanted)
-    check_time_column(table)
     try:
-        return filtered(table)
+        return _prepared(table, wanted)
     except InputError as error:
-        with suppress(InputError):  # A filter may treat nanoseconds as the numbers that they once were.
-            return filtered(read(nanoseconds_as_times=False))
+        if source.where:
+            with suppress(InputError):  # A filter may treat nanoseconds as the numbers that they once were.
+                return _prepared(read(nanoseconds_as_times=False), wanted)
         raise error
+
+
+def _prepared(table: Table, wanted: Sequence[str]) -> Table:
+    """With its nested fields as columns, its filter applied, and an event for each user of a list."""
+    source = table.source
+    table = with_fields(table, wanted)
+    listing_users = [source.id, source.other] if isinstance(source, Events) else []
+    raise_all(missing_columns(wanted, table.columns), table.label)
+    table.require([name for name in wanted if name not in listing_users])
+    refuse_absent_keys(table, wanted)
+    check_time_column(table)
+    table = with_a_row_per_user(filtered(table), (name for name in listing_users if name in wanted))
+    table.require(wanted)
+    return table
 
 
 def _open(

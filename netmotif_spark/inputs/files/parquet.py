@@ -69,12 +69,20 @@ def read_parquet(
 
     skipping = [skipping_options(spark, footer, source.time_column, days) for footer in groups]
     fields = (field for footer in groups for field in footer.fields)
-    wall_clocks = {field.name for field in fields if field.type == pa.timestamp("ns")}
+    wall_clocks = {name for field in fields for name in _wall_clocks_in(field)}
     return replace(
         read([{}] * len(groups)),
-        wall_clock_nanoseconds=frozenset(wall_clocks & set(names) - as_times),
+        wall_clock_nanoseconds=frozenset(wall_clocks - as_times),
         near_window=read(skipping).frame if any(skipping) else None,
     )
+
+
+def _wall_clocks_in(field: pa.Field) -> Iterator[str]:
+    """The names of it, or of its own fields, that are nanoseconds with no zone."""
+    if field.type == pa.timestamp("ns"):
+        yield field.name
+    elif pa.types.is_struct(field.type):
+        yield from (f"{field.name}.{name}" for inner in field.type for name in _wall_clocks_in(inner))
 
 
 def _column_names(groups: list[list[str]]) -> list[str]:
@@ -93,6 +101,9 @@ def _spark_type(kind: pa.DataType) -> T.DataType | None:
         return T.LongType()
     if isinstance(kind, pa.BaseExtensionType):
         return None if kind.extension_name == "arrow.uuid" else _spark_type(kind.storage_type)
+    if pa.types.is_struct(kind):  # A field that cannot be read must not spoil the others.
+        fields = [T.StructField(it.name, own) for it in kind if (own := _spark_type(it.type))]
+        return T.StructType(fields) if fields else None
     if pa.types.is_time(kind) or pa.types.is_null(kind) or getattr(kind, "precision", 0) > MAX_PRECISION:
         return None
     try:

@@ -134,11 +134,16 @@ def sniff(
     text = _text_of(path, sample, encoding)
     if is_edge_list:
         refuse_other_formats(path, text)
-    delimiter, sampled, rows = _split_text(path, text, sample.whole, source, wanted)
-    top = _top_of_table(path, text, rows, wanted, is_edge_list)
-    first_record, first_cells = rows[top]
-    if _is_commented_header(first_record, delimiter, wanted):
-        first_cells = split(first_record.lstrip("#% \t"), delimiter)
+    try:
+        delimiter, sampled, rows = _split_text(text, sample.whole, source, wanted)
+        top = _top_of_table(path, text, rows, wanted, is_edge_list)
+        first_record, first_cells = rows[top]
+        if _is_commented_header(first_record, delimiter, wanted):
+            first_cells = split(first_record.lstrip("#% \t"), delimiter)
+    except csv.Error as error:
+        raise InputError(
+            f"{path}: cannot be split into columns ({error}). Look for an unclosed quote."
+        ) from None
     below = rows[top + 1 :]
     body = [cells for record, cells in below if record != first_record and not COMMENT.match(record)]
 
@@ -178,20 +183,15 @@ def _text_of(path: str, sample: Sample, encoding: str) -> str:
 
 
 def _split_text(
-    path: str, text: str, is_whole: bool, source: Source, wanted: Sequence[str]
+    text: str, is_whole: bool, source: Source, wanted: Sequence[str]
 ) -> tuple[str, list[str], list[Row]]:
     """The delimiter, all the records, and the first of them that are not blank as rows."""
     lines = io.StringIO(text, newline="").readlines()
     if not is_whole:  # The sample may end in the middle of a line.
         lines = lines[:-1]
-    try:
-        delimiter = source.delimiter or _delimiter(lines[:SNIFFED_RECORDS], wanted)
-        sampled = list(records(iter(lines), delimiter))
-        rows = [Row(record, split(record, delimiter)) for record in sampled[:SPLIT_RECORDS]]
-    except csv.Error as error:
-        raise InputError(
-            f"{path}: cannot be split into columns ({error}). Look for an unclosed quote."
-        ) from None
+    delimiter = source.delimiter or _delimiter(lines[:SNIFFED_RECORDS], wanted)
+    sampled = list(records(iter(lines), delimiter))
+    rows = [Row(record, split(record, delimiter)) for record in sampled[:SPLIT_RECORDS]]
     return delimiter, sampled, [row for row in rows if any(row.cells)]
 
 

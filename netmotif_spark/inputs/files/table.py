@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -17,11 +18,15 @@ SPACES = " \t\r\n\u00a0\u202f\u200b\ufeff\x1a"
 NA_SPELLINGS = ("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", "NULL", "null", "None", "<NA>", "\\N")
 PLAIN_COLLATION = "UTF8_BINARY"
 SCIENTIFIC = r"^-?\d[.,](\d+)[eE]\+?(\d{1,2})$"
-BAD_ENCODING, BAD_QUOTES, BAD_JSON, LONG_ROW, SHORT_ROW, ROUNDED_ID, UNEVEN, NO_TIME = range(8)
+BAD_ENCODING, BAD_QUOTES, BAD_JSON, LONG_ROW, SHORT_ROW, ROUNDED_ID, UNEVEN, NO_TIME, NO_NUMBER = range(9)
 FAULTS = {
     NO_TIME: (
         "hold no time where the filter needs one",
         "Mend them, set `time_format`, or list `na_values`.",
+    ),
+    NO_NUMBER: (
+        "hold no number where the filter needs one",
+        "Mend them, list them under `na_values`, or put the value in quotes to compare text.",
     ),
     UNEVEN: ("have more ids than the rows above, like an adjacency list", AS_ADJACENCY),
     BAD_ENCODING: ("hold bytes that are not in the file's encoding", "Set `encoding`, such as cp1252."),
@@ -60,6 +65,8 @@ class Table:
     wall_clock_nanoseconds: frozenset[str] = frozenset()  # Times with no zone, left as numbers
     near_window: DataFrame | None = None  # As `frame`, less row groups that lie outside the days asked for
     code_page: str | None = None  # If it had to be detected
+    json_fields: frozenset[str] = frozenset()  # Columns of text from JSON, which has a null of its own
+    profiles: dict[str, Any] = field(default_factory=dict, compare=False)  # What filters learned of columns
 
     @classmethod
     def of(
@@ -80,7 +87,12 @@ class Table:
         for name in names:
             if not isinstance(self.type_of(name), T.AtomicType | T.NullType):
                 kind = self.type_of(name).simpleString()
-                raise InputError(f"{self.label}: column {name!r} is {kind}. Give one number or text per row.")
+                or_a_field = (
+                    f", or name a field, as in '{name}.field'" if kind.startswith(("struct", "map")) else ""
+                )
+                raise InputError(
+                    f"{self.label}: column {name!r} is {kind}. Give one number or text per row{or_a_field}."
+                )
 
     def raw(self, name: str) -> Column:
         """Text has the plain collation, whatever the table declares."""
@@ -90,6 +102,10 @@ class Table:
             if self._collation(name) != PLAIN_COLLATION
             else column
         )
+
+    def is_untyped(self, name: str) -> bool:
+        """Whether the column is text only because its format has no types."""
+        return self.from_text or name in self.json_fields
 
     def ignores_case(self, name: str) -> bool:
         return re.search("_LCASE|_CI", self._collation(name)) is not None

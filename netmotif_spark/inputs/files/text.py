@@ -17,7 +17,8 @@ from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.inputs.files.listing import Listing, Sample, compression_of
-from netmotif_spark.inputs.files.names import plain
+from netmotif_spark.inputs.files.names import outer_column, plain
+from netmotif_spark.inputs.files.nested import json_value
 from netmotif_spark.inputs.files.partitioned import FILE, partition_columns, reader_for
 from netmotif_spark.inputs.files.sniff import (
     Dialect,
@@ -85,18 +86,17 @@ def read_json_lines(
     keys = dict.fromkeys(key for sample in samples for key in _json_keys(sample, encoding))
     if len(samples) < len(paths) or not all(sample.whole for sample in samples):
         # Writers leave out null values, so a sparse key may first appear after the samples.
-        keys |= dict.fromkeys(
-            name for name in wanted if plain(name) not in map(plain, [*keys, *listing.partitions])
-        )
+        known = set(map(plain, [*keys, *listing.partitions]))
+        unseen = (name for name in wanted if plain(name) not in known and not outer_column(name, list(keys)))
+        keys |= dict.fromkeys(unseen)
     dialect = Dialect(encoding, samples[0].compression, "", tuple(keys), None, (), False, False)
     lines = _lines(spark, listing, paths, dialect).where(trimmed(F.col("line")) != "")
     parsed = lines.withColumn("cells", F.from_json(trimmed(F.col("line")), "map<string,string>"))
     one_object = F.col("cells").isNotNull() & F.try_parse_json(trimmed(F.col("line"))).isNotNull()
     fault = F.when(_undecodable(), BAD_ENCODING).when(~one_object, BAD_JSON)
-    cells = [F.try_element_at("cells", F.lit(key)).alias(f"c{at}") for at, key in enumerate(keys)]
-    return _table(
-        parsed.select(*cells, *_fault_columns(fault)), tuple(keys), listing, source, [dialect], page
-    )
+    cells = [(json_value(F.col("cells"), key)).alias(f"c{at}") for at, key in enumerate(keys)]
+    rows = parsed.select(*cells, *_fault_columns(fault))
+    return replace(_table(rows, tuple(keys), listing, source, [dialect], page), json_fields=frozenset(keys))
 
 
 def _table(

@@ -12,14 +12,22 @@ from netmotif_spark.spec.time_formats import MICROSECONDS_IN, ZONE_NAME, spark_p
 
 # What Spark's own cast reads rightly, and quickly
 ISO = r"^\d{4}-\d\d?(-\d\d?([ T]\d\d?(:\d\d?(:\d\d?(\.\d*)? ?(Z|UTC|[+-]\d\d?(:?\d\d)?)?)?)?)?)?$"
-DATE_DIGITS = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
+DATE_DIGITS = r"(?:19[7-9]|20\d)\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
 HOUR_DIGITS = r"(?:[01]\d|2[0-3])"
 PACKED = rf"^{DATE_DIGITS}({HOUR_DIGITS}[0-5]\d([0-5]\d(\d{{3}})?)?)?$"
 DAY_AND_HOUR = rf"^(?=20[0-3]){DATE_DIGITS}{HOUR_DIGITS}$"  # Also a count of seconds, in the 2030s
-# Seconds from 1970 that a count may stand for. The ranges of the units do not overlap.
-EARLIEST = {"seconds": 1e8, "milliseconds": 1e8, "microseconds": 1e8, "nanoseconds": 946_684_800}
+SHORT_YEAR = (
+    rf"^[2-4]\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01]){HOUR_DIGITS}[0-5]\d$"  # Likewise, from 2033 on
+)
+# Seconds from 1970 that a count may stand for. The ranges of the units do not overlap. They begin in 1990,
+# since a date without its marks, such as 260701020000, would pass for an earlier count.
+EARLIEST = {
+    **dict.fromkeys(("seconds", "milliseconds", "microseconds"), 631_152_000),
+    "nanoseconds": 946_684_800,
+}
 LATEST = 4_102_444_800  # The year 2100
 
+A_CENTURY = 36_525 * 86_400 * 10**6  # In microseconds, if it holds the year 2000
 # Hours east of UTC. Each of these has one meaning in the world, unlike BST, CST, IST or PST.
 ABBREVIATIONS = {
     **{"Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3},
@@ -28,10 +36,14 @@ ABBREVIATIONS = {
     **{"EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10},
 }
 MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
+WEEKDAY = "(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?"
 CLOCK = r"\d:\d\d(?::\d\d(?:\.\d+)?)?(?: [AP]M)?"
 # In order, these bring a spelling to `CANONICAL`, with its zone still at the end.
 RESPELLINGS = (
-    (r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +| *(\(.*\)|\[.*\])$|(?<=\d)(st|nd|rd|th)\b", ""),
+    (rf"(?i)^{WEEKDAY}\.?,? +| *\({WEEKDAY}\)|(?<=\d)(st|nd|rd|th)\b", ""),
+    # A name in brackets is the zone, unless one stands before it.
+    (r"(:\d\d[^(\[]*?(?:[+-]\d\d?(?::?\d\d)?|Z|UTC|GMT)) *(\(.*\)|\[.*\])$", "$1"),
+    (r" *[(\[](.*)[)\]]$", " $1"),
     (r"(?<=:\d\d),(?=\d)", "."),
     (r"(?i)(?:[,\s\u00a0\u202f]|\bat\b)+|(?<=\d)[T_](?=\d)|(?<=\d)(?=[ap]m\b)|(?<=/\d{4}):", " "),
     (r"^(\d{4})(\d\d)(\d\d) ?(\d\d):?(\d\d)", "$1-$2-$3 $4:$5"),
@@ -70,9 +82,16 @@ def time_from_number(text: Column) -> Column:
         F.when(count.between(EARLIEST[unit] * 1e6 / size, LATEST * 1e6 / size), _from_count(count, unit))
         for unit, size in MICROSECONDS_IN.items()
     )
-    marked = F.regexp_replace(F.rpad(text, 17, "0"), r"^(.{8})(.{6})", "$1 $2.")
+    digits = _as_digits(text)
+    marked = F.regexp_replace(F.rpad(digits, 17, "0"), r"^(.{8})(.{6})", "$1 $2.")
     packed = F.try_to_timestamp(marked, F.lit("yyyyMMdd HHmmss.SSS"))
-    return F.when(text.rlike(PACKED), packed).when(~text.rlike(DAY_AND_HOUR), F.coalesce(*in_each_unit))
+    is_ambiguous = digits.rlike(f"{DAY_AND_HOUR}|{SHORT_YEAR}")
+    return F.when(digits.rlike(PACKED), packed).when(~is_ambiguous, F.coalesce(*in_each_unit))
+
+
+def _as_digits(text: Column) -> Column:
+    """A whole number without the `.0` or the exponent that it gains in a column of floats."""
+    return F.regexp_replace(text.try_cast("decimal(28,6)").cast("string"), r"\.0+$", "")
 
 
 def _from_count(count: Column, unit: str) -> Column:
@@ -84,10 +103,21 @@ def _by_format(text: Column, time_format: str, zone: str) -> Column:
     if time_format in MICROSECONDS_IN:
         return _from_count(text.try_cast("decimal(28,6)"), time_format)
     pattern = spark_pattern(time_format)
+    letters = re.sub(r"'[^']*'", "", pattern)
+    if letters.isalpha():  # It is all digits, so a column with gaps may have made floats of them.
+        text = F.regexp_replace(text, r"\.0+$", "")
     if pattern.endswith(ZONE_NAME):
         text = _with_offset(F.regexp_replace(text, r" (\S+)$", "@$1"), zone)
         pattern = f"{pattern.removesuffix(ZONE_NAME)}@VV"
-    return F.try_to_timestamp(text, F.lit(pattern))
+    time = F.try_to_timestamp(text, F.lit(pattern))
+    if not re.search("(?<!y)yy(?!y)", letters):
+        return time
+    # Java puts every year of two digits in this century. As in strftime, 69 to 99 are in the last.
+    is_last_century = (F.year(time) >= 2069).cast("int")
+    if re.search("[XxZzVO]", letters):
+        return F.timestamp_micros(F.unix_micros(time) - is_last_century * F.lit(A_CENTURY))
+    clock = time.cast("timestamp_ntz")
+    return (clock - F.make_ym_interval(is_last_century * 100)).cast("timestamp")
 
 
 def _respelled(text: Column, zone: str) -> Column:
@@ -125,7 +155,8 @@ def _offsets(zone: str) -> dict[str, str]:
 
 def why_no_time(text: str, time_format: str | None, zone: str) -> str:
     """The cause and the fix, for a value that could not be read."""
-    named = re.search(r"\d ?(?:[AP]M )?([A-Z]{2,5})(?: \d{4})?$", text)
+    text = re.sub(r"^(\d+)\.0+$", r"\1", text)
+    named = re.search(r"\d ?(?:[AP]M )?[(\[]?([A-Z]{2,5})[)\]]?(?: \d{4})?$", text)
     if named and named[1] not in ("AM", "PM", *_offsets(zone)):
         return (
             f"The abbreviation {named[1]} does not name one zone. Write an offset such as +01:00, or set "
@@ -133,6 +164,13 @@ def why_no_time(text: str, time_format: str | None, zone: str) -> str:
         )
     if time_format:
         return f"It does not fit `time_format`, {time_format!r}. Correct one of them."
+    if text.endswith((")", "]")):
+        return (
+            "What stands in its brackets is no zone. Write an offset such as +01:00, or a name such as "
+            "Europe/Paris."
+        )
+    if re.match(SHORT_YEAR, text) or re.fullmatch(r"\d\d[01]\d[0-3]\d\d{6}", text):
+        return "It could be a date with a year of two digits. Set `time_format`, such as '%y%m%d%H%M%S'."
     if re.match(r"\d\d?[/-]\d\d?[/-]\d\d", text):
         return "Its day and month could be in either order. Set `time_format`, such as '%d/%m/%Y %H:%M'."
     if re.match(DAY_AND_HOUR, text):

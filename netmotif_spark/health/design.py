@@ -6,7 +6,7 @@ import numpy as np
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.layout import Ramp
-from netmotif_spark.inference import design_checks
+from netmotif_spark.health import design_checks
 from netmotif_spark.inference.checks import outside_friends, sample_ratio
 from netmotif_spark.inputs.design import Assigned
 from netmotif_spark.inputs.edges import Induced, friends_inside
@@ -21,6 +21,7 @@ UNEVEN = 0.02  # A difference between the arms' shares
 
 
 def design_findings(spec: Spec, assigned: Assigned, graph: Induced, ledger: Ledger) -> Iterator[Check]:
+    """The checks of the arms' sizes, and of who is outside the experiment."""
     arms = spec.units.arms
     design = assigned.randomization
     if assigned.sizes:

@@ -1,0 +1,47 @@
+"""The account of rows: all that the readers set aside, by arm, and the evidence that it was uneven.
+
+`decision/judging.py` weighs that evidence against each metric's effect.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from netmotif_spark.health.mixed_units import mixed_in_events, mixed_in_units
+from netmotif_spark.health.own_events import account_for_own_events, own_losses
+from netmotif_spark.health.unmatched_events import account_for_unmatched, unmatched_losses
+from netmotif_spark.health.users import dilutions, user_losses
+from netmotif_spark.inputs.design import Assigned
+from netmotif_spark.inputs.events import TableRead
+from netmotif_spark.inputs.units import Population
+from netmotif_spark.metrics.aggregates import EventKind
+from netmotif_spark.metrics.plan import cell_of
+from netmotif_spark.results.records import Finding
+from netmotif_spark.runtime.ledger import Ledger
+from netmotif_spark.spec.experiment import Spec
+
+
+def findings_on_users(
+    spec: Spec, population: Population, assigned: Assigned, ledger: Ledger
+) -> Iterator[Finding]:
+    """From the units table."""
+    yield from user_losses(population, assigned, ledger)
+    yield from mixed_in_units(spec, population, assigned)
+    if ledger.counts.get("units_kept_in_first_arm"):
+        yield from dilutions(spec, population)
+
+
+def findings_on_events(read: TableRead, spec: Spec, assigned: Assigned, ledger: Ledger) -> Iterator[Finding]:
+    """From one event table. Each is for the metrics that take the kind of event that it is about."""
+    account_for_own_events(read, ledger)
+    account_for_unmatched(read, ledger)
+    own = [metric for metric in spec.event_metrics if metric.events == read.events.name]
+    kind_of = {metric.name: EventKind(metric.where, cell_of(metric)) for metric in own}
+    kinds = list(dict.fromkeys(kind_of.values()))
+    losses = [*own_losses(read, kinds, assigned), *unmatched_losses(read, kinds, assigned, ledger)]
+    mixed = mixed_in_events(read, kinds, assigned)
+    for metric in spec.metrics:
+        taken = [kind_of[part] for part in metric.parts if part in kind_of]
+        yield from (replace(loss, metric=metric.name) for kind, loss in losses if kind in taken)
+        if checks := [mixed[kind] for kind in taken if kind in mixed]:
+            gravest = max(checks, key=lambda it: (it.severity == "invalidates", not it.passed))
+            yield replace(gravest, metric=metric.name)

@@ -1,0 +1,90 @@
+"""Whether an event table's ids meet the units', and its rows meet each metric's filter."""
+
+from collections.abc import Iterator
+
+from pyspark.sql import functions as F
+
+from netmotif_spark.common.errors import InputError, examples
+from netmotif_spark.inference.checks import check
+from netmotif_spark.inputs.event_rows import EventTable
+from netmotif_spark.inputs.events import TableRead
+from netmotif_spark.inputs.files.table import some_values
+from netmotif_spark.inputs.files.times import midnight
+from netmotif_spark.inputs.id_forms import some_ids, unlike
+from netmotif_spark.metrics.aggregates import EventPlan
+from netmotif_spark.metrics.plan import cell_of
+from netmotif_spark.metrics.volume import STRANGERS, SUBSETS, UNITS
+from netmotif_spark.results.records import Check
+from netmotif_spark.spec.metrics import Metric
+
+MANY_STRANGERS = 30  # With so many events of others and none of a unit's, the reader is asked to look.
+
+
+def strangers_of(read: TableRead, days: int | None = None) -> tuple[list[str], list[str], list[str]]:
+    """Some ids of events that are no unit's, those of them that are of another form, and some units' ids."""
+    rows = read.events.rows.where(F.col("key").isNull())
+    calendar = read.events.plan.calendar
+    if days:
+        rows = rows.where(F.col("time") >= midnight(calendar.date_of(calendar.after - days)))
+    strangers = some_ids(rows)
+    units = read.events.user.population.id_form.sample
+    return strangers, unlike(strangers, units), units
+
+
+def matching(read: TableRead) -> Iterator[Check]:
+    """If no event is a unit's. Ids of another form are refused."""
+    counts = read.tally.volume.counts
+    events = read.events
+    count = int(counts[STRANGERS].sum())
+    if counts[UNITS].any() or not count:
+        return
+    strangers, odd, units = strangers_of(read)
+    if 2 * len(odd) >= len(strangers):
+        raise InputError(
+            f"{events.table.label}: none of its {count:,} events in the window is a unit's. Its ids look "
+            f"like {examples(sorted(odd)) or 'nothing at all'}, and the units' like "
+            f"{examples(sorted(units))}. "
+            f"Write them the same way, or name the column with `events.{events.name}.id`."
+        )
+    yield _matching_ids(events.name, count, count >= MANY_STRANGERS)
+
+
+def subsets_of(parts: list[Metric], plan: EventPlan) -> list[int]:
+    """Their places in `plan.subsets`."""
+    filters = [plan.filters.index(it.where) for it in parts if it.where]
+    cells = [len(plan.filters) + plan.cells.index(cell) for cell in map(cell_of, parts) if cell]
+    return [*filters, *cells]
+
+
+def never_matched(parts: list[Metric], read: TableRead) -> list[Check]:
+    """A misspelt value in a `where` would pass for a guardrail that no one hit."""
+    plan = read.events.plan
+    counts = read.tally.volume.counts
+    events = int(counts[[STRANGERS, UNITS]].sum())
+    unmet = [plan.subsets[at] for at in subsets_of(parts, plan) if not counts[SUBSETS + at].any()]
+    return [_matching_events(read.events.name, events, unmet[0])] if events and unmet else []
+
+
+def _matching_ids(table: str, strangers: int, is_doubtful: bool) -> Check:
+    detail = f"None of the {strangers:,} events in {table!r} is a unit's, though its ids look like theirs."
+    advice = f"If they are ids of another kind, name the right column as `events.{table}.id`."
+    return check("matching_ids", not is_doubtful, strangers, detail, advice, bears_on=("values",))
+
+
+def _matching_events(table: str, events: int, subset: str) -> Check:
+    detail = (
+        f"None of the {events:,} events in {table!r} is one {subset}, in the window or the days before it."
+    )
+    advice = "If there should be some, check the spelling, and the table's own values for case and spaces."
+    return check("matching_events", False, events, detail, advice, bears_on=("values",))
+
+
+def refuse_lists_in_a_cell(events: EventTable) -> None:
+    """A cell such as `12;57` would pass for one user outside the experiment."""
+    listed = events.rows.where(F.col("several_users").isNotNull())
+    if count := listed.count():
+        raise InputError(
+            f"{events.table.label}: {count:,} row(s) name several users in one cell, such as "
+            f"{some_values(listed, F.col('several_users'))}. Give a row for each, or a list: an array in "
+            "Parquet or Delta, and [12, 57] in JSON or CSV."
+        )

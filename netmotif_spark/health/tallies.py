@@ -1,0 +1,49 @@
+"""Adds up users' tallies of rows by arm, as the design weighs them."""
+
+import numpy as np
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from netmotif_spark.inference.losses import ArmTallies
+from netmotif_spark.inputs.design import Assigned
+from netmotif_spark.inputs.units import Population
+from netmotif_spark.runtime.joins import lookup
+
+PARTS = 3  # Users, rows lost and rows kept
+LEAST_CHANCE = 1e-6
+
+
+def tallies_by_arm(
+    rows: DataFrame, conditions: list[tuple[Column, Column]], population: Population, assigned: Assigned
+) -> list[ArmTallies]:
+    """One for each pair of conditions: whether a row is lost, and whether it is kept. `rows` has `key`."""
+    arms = len(population.layout.arms)
+    names = [name for at in range(len(conditions)) for name in (f"lost{at}", f"kept{at}")]
+    counts = (F.count_if(condition) for pair in conditions for condition in pair)
+    by_key = (
+        rows.where(F.col("key").isNotNull())
+        .groupBy("key")
+        .agg(*(it.alias(name) for it, name in zip(counts, names, strict=True)))
+    )
+    users = assigned.by_user.join(
+        lookup(by_key, population.layout.units, 8 * len(names)), "key", "left"
+    ).fillna(0, names)
+    chance = F.lit(1.0)
+    if assigned.has_expected_arms:
+        chance = F.when(F.col("arm") == 0, 1 - F.col("expected")).otherwise(F.col("expected"))
+    weight = 1 / F.greatest(chance.cast("double"), F.lit(LEAST_CHANCE))
+    groups = users.select(
+        "rand_unit", "arm", weight.alias("users"), *((weight * F.col(it)).alias(it) for it in names)
+    )
+    if assigned.randomization.clustered:
+        groups = groups.groupBy("rand_unit", "arm").agg(*(F.sum(it).alias(it) for it in ("users", *names)))
+
+    totals = [F.count("*")]
+    for at in range(len(conditions)):
+        parts = [F.col(it) for it in ("users", f"lost{at}", f"kept{at}")]
+        totals += [*map(F.sum, parts), *(F.sum(first * second) for first in parts for second in parts)]
+    by_arm = np.zeros((arms, len(totals)))
+    for arm, *sums in groups.groupBy("arm").agg(*totals).collect():
+        by_arm[arm] = sums
+    each = by_arm[:, 1:].reshape(arms, len(conditions), 1 + PARTS, PARTS)
+    return [ArmTallies(by_arm[:, 0], each[:, at, 0], each[:, at, 1:]) for at in range(len(conditions))]

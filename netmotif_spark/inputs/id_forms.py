@@ -1,0 +1,87 @@
+"""What the units' ids look like, so that an id which is written another way can be told from a stranger's."""
+
+import os
+import re
+from dataclasses import dataclass
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+SAMPLED_IDS = 1000
+# What loggers write for a user who has not signed in
+NO_ONE = (
+    r"(?i)^(-1|[0-]+|undefined|anonymous|anon|guest|unknown|null|none|nil|nan|\(not set\)|\[object Object\]|"
+    r")$"
+)
+CLASSES = ("0-9", "a-z", "A-Z", r"\x{80}-\x{10FFFF}")
+SEPARATORS = ",;| \t"
+
+
+def some_ids(frame: DataFrame) -> list[str]:
+    """The same ones whatever the order of the rows."""
+    ids = frame.select(F.col("id").cast("string").alias("id")).dropna().distinct()
+    return [row.id for row in ids.orderBy(F.xxhash64("id")).limit(SAMPLED_IDS).collect()]
+
+
+@dataclass(frozen=True)
+class IdForm:
+    """From a sample of the units' ids. Its patterns are Java's."""
+
+    sample: list[str]
+
+    @property
+    def pattern(self) -> str:
+        """Their common prefix, their kinds of character, their length, and whether zeros pad them."""
+        prefix = re.sub(r"\d.*", "", os.path.commonprefix(self.sample), flags=re.DOTALL)
+        rests = [text[len(prefix) :] for text in self.sample]
+        characters = set("".join(rests))
+        tests = (str.isdigit, str.islower, str.isupper)
+        used = [any(it.isascii() and test(it) for it in characters) for test in tests]
+        used.append(not all(it.isascii() for it in characters))
+        allowed = "".join(it for it, is_used in zip(CLASSES, used, strict=True) if is_used)
+        allowed += _literally("".join(sorted(it for it in characters if it.isascii() and not it.isalnum())))
+        lengths = set(map(len, rests))
+        # Numbers grow by a digit as users sign up.
+        is_fixed = len(lengths) == 1 and not all(it.isdigit() for it in rests)
+        length = f"{max(lengths)}" if is_fixed else f"1,{max(lengths) + 1}"
+        unpadded = "" if any(re.match(r"0.", it) for it in rests) else r"(?!0\w)"
+        return f"{_literally(prefix)}{unpadded}[{allowed}]{{{length}}}"
+
+    def is_odd(self, text: Column) -> Column:
+        """Whether an id is of a form that no unit's has."""
+        return ~text.rlike(f"^{self.pattern}$")
+
+    def lists_several(self, text: Column) -> Column:
+        """Whether a cell holds a list of such ids, as `12;57`, `{12,57}` or `[12]` do."""
+        marks = _literally("".join(it for it in SEPARATORS if not any(it in own for own in self.sample)))
+        if not marks:
+            return F.lit(False)
+        one = rf"""["']?{self.pattern}["']?"""
+        return text.rlike(
+            rf"^(?:[\[{{(] *{one} *[\]}})]|[\[{{(]? *{one}(?:[{marks}]+{one})+[{marks}]*[\]}})]?)$"
+        )
+
+
+def _literally(text: str) -> str:
+    return "".join(rf"\x{{{ord(it):x}}}" for it in text)
+
+
+def bare(text: Column) -> Column:
+    """An id without what differs between two ways to write it: case, a prefix, punctuation and padding."""
+    unprefixed = F.regexp_replace(F.lower(text), r"^[a-z]+(?=\d+$)|^[a-z_]+[:_|/#]+|^[g-z][a-z]*-", "")
+    return F.regexp_replace(F.regexp_replace(unprefixed, r"[\p{Punct}\s]", ""), r"^0+(?=.)", "")
+
+
+def _form(text: str) -> str:
+    """Its letters' case and its punctuation, and any zeros that pad it."""
+    if re.fullmatch(r"[0-9a-f-]{16,}|[0-9A-F-]{16,}", text) and not text.isdigit():
+        return re.sub("[^-]", "x" if text == text.lower() else "X", text)
+    text = re.sub(r"(?<!\d)0\d+", "0", re.sub(r"(?<!\d)[1-9]\d*|(?<!\d)0(?!\d)", "1", text))
+    return re.sub("[A-Z]+", "A", re.sub("[a-z]+", "a", text))
+
+
+def unlike(strangers: list[str], units: list[str]) -> list[str]:
+    """The strangers' ids that no unit's resembles. A number may be a digit longer or shorter."""
+    forms = {(_form(text), len(text) + more) for text in units for more in (-1, 0, 1)}
+    lowered = {text.lower() for text in units}
+    return [text for text in strangers if (_form(text), len(text)) not in forms or text.lower() in lowered]

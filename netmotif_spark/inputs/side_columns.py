@@ -1,0 +1,55 @@
+"""Columns that the spec does not name, and whose names say that they bear on what it does name."""
+
+import re
+from collections.abc import Sequence
+
+from netmotif_spark.inputs.files.names import plain
+from netmotif_spark.inputs.files.nested import fields_beside, last_part
+from netmotif_spark.inputs.files.table import Table
+
+EXPERIMENT = re.compile(
+    r"(ab|ld)?(experiment|abtest|featureflag)(id|name|key|slug)?|"
+    r"(exp|test|split|study|flag|feature|gate|tracking)(id|name|key|slug)"
+)
+OTHER_ID = re.compile(r"(anonymous|anon|device|visitor|cookie|client|distinct|userpseudo|install|session)id")
+CURRENCY = re.compile(r".*(currency|ccy)(code|iso|isocode|id|name)?")
+UNIT = re.compile(
+    r"uom|unitofmeasure(ment)?|(|.*(amount|value|measure|time|duration|size|weight|distance))unit"
+)
+# In a column's own name, these say what it is measured in, or that it is no money.
+CONVERTED = (
+    r"usd|eur|gbp|jpy|cny|inr|brl|cad|aud|chf|krw|sek|mxn|dollars?|euros?|converted|normali[sz]ed|base"
+)
+COUNTED = (
+    r"qty|quantity|items?|count|num|number|units|ms|millis|secs?|seconds|minutes|hours|days|bytes|rating|"
+    r"score"
+)
+
+
+def experiment_columns(table: Table) -> list[str]:
+    """Those that seem to say which experiment a row is of."""
+    return [name for name in fields_beside(table) if EXPERIMENT.fullmatch(last_part(name))]
+
+
+def shared_id_column(table: Table, units: Table, used: Sequence[str | None]) -> tuple[str, str] | None:
+    """A second id, such as a device's, that both tables have: its name in each."""
+    of_units = {last_part(name): name for name in fields_beside(units)}
+    taken = {plain(name) for name in used if name}
+    for name in fields_beside(table):
+        if OTHER_ID.fullmatch(last_part(name)) and last_part(name) in of_units and plain(name) not in taken:
+            return name, of_units[last_part(name)]
+    return None
+
+
+def unit_column(table: Table, measured: str) -> str | None:
+    """The column that seems to say what a column of numbers is measured in, unless its own name does."""
+    words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", measured.rpartition(".")[2]).lower())
+    if any(re.fullmatch(CONVERTED, word) for word in words):
+        return None
+    may_be_money = not any(re.fullmatch(COUNTED, word) for word in words)
+    for name in fields_beside(table):
+        own = last_part(name)
+        is_its_own = own == f"{last_part(measured)}unit"
+        if is_its_own or (may_be_money and (CURRENCY.fullmatch(own) or UNIT.fullmatch(own))):
+            return name
+    return None
