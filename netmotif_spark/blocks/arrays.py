@@ -6,6 +6,7 @@ import numpy as np
 
 
 def starts(lengths: np.ndarray) -> np.ndarray:
+    """The `start` of a ragged array whose rows have these lengths."""
     return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
 
 
@@ -32,12 +33,18 @@ def distinct(codes: np.ndarray) -> np.ndarray:
     return ordered[np.diff(ordered, prepend=-1) != 0]
 
 
+def row_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """`[row, column of the first x column of the second]`: each row's outer product, flattened."""
+    return (first[:, :, None] * second[:, None, :]).reshape(len(first), first.shape[1] * second.shape[1])
+
+
 def by_side(side: np.ndarray) -> np.ndarray:
     """`[side, unit]`: 1 where the unit is in that arm of the contrast."""
     return (side == np.array([[0], [1]])).astype(float)
 
 
 def ratio(top: np.ndarray | float, bottom: np.ndarray | float, otherwise: float = np.nan) -> np.ndarray:
+    """A quotient that is `otherwise` where the divisor is zero, with no warning."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(np.asarray(bottom) != 0, np.divide(top, bottom), otherwise)
 

@@ -30,6 +30,7 @@ class Layout:
     time_steps: dict[str, float] = field(default_factory=dict)
 
     def category_column(self, name: str) -> int:
+        """Its place among an ego's `values`."""
         return len(self.numbers) + list(self.categories).index(name)
 
 
@@ -59,12 +60,15 @@ class Ramp:
         return on_the_clock(self.start, days)
 
     def begins(self, phase: int) -> datetime:
+        """When a phase does, on the clock."""
         return self.moment(self.bounds[phase])
 
     def first_day(self, phase: int) -> date:
+        """The date on which a phase begins."""
         return self.begins(phase).date()
 
     def label(self, phase: int) -> str:
+        """A phase in words, with its start."""
         return f"phase {phase + 1} (from {moment_text(self.begins(phase))})"
 
     def dates(self, first: float, after: float) -> str:

@@ -38,6 +38,7 @@ class PairColumn(NamedTuple):
 
 
 def pair_columns(metrics: list[Metric], ramp: Ramp | None = None) -> tuple[PairColumn, ...]:
+    """All that `pairs` must add up for these metrics, once each."""
     phases = ramp.phases if ramp else [None]
     columns = []
     for metric in metrics:
@@ -87,6 +88,7 @@ class PairData:
 
 
 def route_users(buckets: int, users: Users) -> Iterator[tuple[int, Users]]:
+    """Sends each user to the bucket of their randomization unit."""
     for bucket, rows in groups_of(bucket_of(users.members.rand_unit, buckets), buckets):
         if len(rows):
             yield bucket, users.take(rows)
@@ -109,6 +111,7 @@ def route_events(
 
 
 def gather_partners(columns: int, messages: list[Users | Interactions], bucket: int) -> Partners:
+    """One bucket's block: its users, and their events added up by tie."""
     users = drain([it for it in messages if isinstance(it, Users)])
     users = users.take(np.argsort(users.key))
     no_one = Users(users.key, users.members).take(np.zeros(0, int))

@@ -118,6 +118,7 @@ def pack(record: Record) -> bytes:
 
 
 def packed_parts(record: Record) -> list[bytes | memoryview]:
+    """What `pack` joins, for writing to a file without a copy."""
     buffers: list[bytes | memoryview] = []
 
     def describe(value: Any) -> Any:

@@ -70,6 +70,7 @@ class Topology(Record):
 
 
 def build_topology(rows: MotifRows) -> Topology:
+    """A block's ego networks, from the rows that the motif queries sent to it."""
     egos, spokes, links, far, rest = (
         np.flatnonzero(rows.kind == kind) for kind in (EGO, SPOKE, LINK, FAR, REST)
     )

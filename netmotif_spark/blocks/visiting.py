@@ -54,6 +54,7 @@ def bucket_of(keys: np.ndarray, buckets: int) -> np.ndarray:
 
 
 def unchanged(block: Made) -> Made:
+    """For a `reduce` over blocks that already are their own summaries."""
     return block
 
 

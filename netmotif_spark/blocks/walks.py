@@ -46,6 +46,7 @@ class Delivery(Record):
 
 
 def settle(blocks: Blocks[Exposed], columns: Callable[[Exposed], np.ndarray], buckets: int) -> Blocks[Shard]:
+    """Moves each user, with their starting `columns`, to the shard from which walks take their steps."""
     return blocks.exchange(partial(_depart, columns, buckets), _arrive, buckets)
 
 

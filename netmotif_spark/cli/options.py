@@ -30,14 +30,17 @@ WorkDir = Annotated[str | None, Option(help="Shared storage for intermediate dat
 
 
 def say(text: str) -> None:
+    """To standard error, which leaves standard output to the result."""
     print(text, file=sys.stderr, flush=True)
 
 
 def print_json(value: Any) -> None:
+    """Strict JSON, on standard output."""
     print(json.dumps(value, default=str, indent=1, allow_nan=False))
 
 
 def print_frame(frame: Any, shown: Format) -> None:
+    """As a table or as JSON, on standard output."""
     if shown is Format.json:
         print(frame.to_json(orient="records", indent=1))
     else:
@@ -45,12 +48,14 @@ def print_frame(frame: Any, shown: Format) -> None:
 
 
 def here(path: str) -> str:
+    """A path from the command line, which is relative to the working folder."""
     from netmotif_spark.spec.experiment import locate
 
     return locate(path, Path.cwd()) if path.strip() else path
 
 
 def edge_source(path: str, header: bool | None) -> "Edges":
+    """An edge list from the command line, checked before Spark starts."""
     from netmotif_spark.common.errors import raise_all
     from netmotif_spark.inputs.preflight import column_problems
     from netmotif_spark.spec.data import Edges
@@ -62,6 +67,7 @@ def edge_source(path: str, header: bool | None) -> "Edges":
 
 
 def session(master: str | None, verbose: bool, *inputs: "Source") -> "SparkSession":
+    """One that is tuned for a quick start if these inputs are small."""
     from netmotif_spark.inputs.preflight import is_small
     from netmotif_spark.runtime.session import get_session
 

@@ -29,6 +29,7 @@ class SetupError(RuntimeError):
 
 
 def raise_all(problems: list[str], where: str) -> None:
+    """One `InputError` for all the problems, if there are any."""
     if len(problems) == 1:
         raise InputError(f"{where}: {problems[0]}")
     if problems:
@@ -36,11 +37,13 @@ def raise_all(problems: list[str], where: str) -> None:
 
 
 def examples(values: Iterable[object], most: int = 5) -> str:
+    """A few distinct values for a message, the same in whatever order they come."""
     shown = sorted({repr(value)[:60] for value in values})
     return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
 
 
 def suggest(word: str, valid: Iterable[str]) -> str:
+    """A sentence with the nearest valid word, or else with the choices."""
     options = list(valid)
     lowered = {option.lower(): option for option in options}
     close = get_close_matches(word.lower(), lowered, n=1, cutoff=0.6)

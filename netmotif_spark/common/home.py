@@ -12,6 +12,7 @@ CLASS_ARCHIVE_MAGIC = (0xF00BABA8).to_bytes(4, sys.byteorder)
 
 
 def cache_home() -> Path:
+    """The folder for jars, compiled kernels and logs."""
     if chosen := os.environ.get("NETMOTIF_HOME"):
         return Path(chosen)
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "netmotif-spark"

@@ -94,6 +94,7 @@ def goal_differs(metric: Metric, verdict: Verdict, found: MetricFindings) -> boo
 
 
 def headline(decision: Decision, a_goal_differs: bool) -> str:
+    """What the report leads with: the decision, or the condition on which there would be one."""
     action = decision.decision_if_assumed or decision.decision
     words = action.replace("_", " ").capitalize()
     if decision.is_conditional:

@@ -69,6 +69,7 @@ class UsualSpillover:
 
 
 def usual_spillover(metric: str, effects: Iterable[PastEffect]) -> UsualSpillover:
+    """The ratio over past experiments, with its interval and the statement that it supports."""
     distinct = {f"{it.difference:.9e}": it for it in sorted(effects, key=lambda it: it.experiment)}
     names, experiment = np.unique([it.experiment for it in distinct.values()], return_inverse=True)
     if len(names) < LEAST_EXPERIMENTS:

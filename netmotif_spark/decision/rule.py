@@ -24,12 +24,14 @@ class ErrorRates:
 
     @classmethod
     def of(cls, tonight: float, metrics: Sequence[Metric], variants: int) -> "ErrorRates":
+        """Shares out tonight's rate between the variants, the goals and the guardrails."""
         goals, guardrails = (sum(metric.role == role for metric in metrics) for role in ("goal", "guardrail"))
         each = tonight / variants
         return cls(tonight, each / max(goals, 1), each / max(goals + guardrails, 1), each)
 
 
 def decide(claims: Mapping[Metric, Claim], rates: ErrorRates, is_over: bool) -> tuple[Action, str]:
+    """The action, and a sentence on why. `is_over` says that no further night will come."""
     goals = [metric for metric in claims if metric.role == "goal"]
     guardrails = [metric for metric in claims if metric.role == "guardrail"]
     improved = [it for it in goals if slack(it, claims[it], rates.improved).lower > 0]
@@ -105,4 +107,5 @@ def dilution(claim: Claim) -> float:
 
 
 def names(metrics: Sequence[Metric], joint: str = "and") -> str:
+    """The metrics' names, as a list in prose."""
     return listed((metric.name for metric in metrics), joint)

@@ -32,10 +32,12 @@ def invalidating(checks: Iterable[Check]) -> list[str]:
 
 
 def interferes(verdict: Verdict) -> bool:
+    """Whether its test found spillover."""
     return verdict.interference_p is not None and verdict.interference_p < policy().spillover_level
 
 
 def verdict_of(claim: Claim, error_rate: float) -> Verdict:
+    """The row of `verdicts` for a claim, but for what depends on the other metrics."""
     found = claim.found
     direct = found.pick(found.direct_estimator)
     if isinstance(claim, NoEventsClaim):

@@ -33,6 +33,7 @@ class Graph:
 
 
 def check_size(edges: int, most: int = MAX_EDGES) -> None:
+    """Refuses a graph that is too large to hold in one process."""
     if edges > most:
         raise InputError(
             f"The graph has {edges:,} edges; this command takes at most {most:,}. Use a smaller one."

@@ -98,12 +98,14 @@ def _by_propagation(
 
 
 def coin_flip(unit: str, p: float, seed: int) -> Column:
+    """1 with chance p, from a hash of the unit and the seed alone."""
     return (uniform_by_hash(F.lit("assignment"), F.lit(seed), unit) < p).cast("int")
 
 
 def write_clusters(
     job: Job, edges: Edges, out: str, clusters: int, p: float, seed: int, method: str
 ) -> dict[str, Any]:
+    """Clusters a graph, writes the assignment to an empty folder, and returns a summary."""
     target = as_uri(out)
     if job.root.files.children(target):
         raise InputError(f"{out} is not empty, and may hold an assignment in use. Choose another --out.")

@@ -14,6 +14,7 @@ def has_metis() -> bool:
 
 
 def require_metis() -> None:
+    """Says how to install it, if it is missing."""
     if not has_metis():
         raise SetupError(
             "This needs METIS. Run: pip install pymetis (on Linux arm64, with a C++ compiler at hand)."
@@ -21,6 +22,7 @@ def require_metis() -> None:
 
 
 def check_clusters(clusters: int, units: int) -> None:
+    """Refuses a number of clusters that these units cannot make."""
     if not 2 <= clusters <= units:
         raise InputError(f"Cannot make {clusters:,} clusters of {units:,} units. Ask for 2 to {units:,}.")
 

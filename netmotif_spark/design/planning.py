@@ -119,6 +119,7 @@ def plan(job: Job, baseline: Baseline, candidates: Designs, seed: int) -> list[O
 
 
 def recommendation(compared: list[Outlook], baseline: Baseline) -> str:
+    """The design to take, in a sentence."""
     best = next((it for it in compared if it.recommended), None)
     if best is None:
         return "None of these designs would give an estimate. Try more users, or more even arms."

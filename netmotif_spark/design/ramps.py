@@ -59,6 +59,7 @@ def with_holdback(ramps: list[list[float]]) -> list[list[float]]:
 
 
 def ramp_recommendation(compared: list[RampOutlook], metric: str) -> str:
+    """The ramp to take, in a sentence."""
     best = next(it for it in compared if it.recommended)
     low, high = sorted((best.detectable_if_steady, best.detectable_if_fresh))
     return (

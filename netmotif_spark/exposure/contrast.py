@@ -53,12 +53,15 @@ class Contrast:
         return 0 if self.method.splitting == "cross" else 1
 
     def coverage(self, metric: Metric) -> Coverage:
+        """Which days and arms a metric's values are from, under this design."""
         return Coverage(metric, self.method, self.design.ramp)
 
     def side_of(self, arms: np.ndarray) -> np.ndarray:
+        """CONTROL, TREATED or OTHER, for each arm's number."""
         return np.where(arms == 0, CONTROL, np.where(arms == self.arm, TREATED, OTHER)).astype(np.int8)
 
     def units(self, block: Egos) -> UnitColumns:
+        """A block's egos, without their networks."""
         own = block.topology.own
         state = states(block.members.rand_unit[own], self.method.seed, Stream.FOLD)
         return UnitColumns(
@@ -98,6 +101,7 @@ class Contrast:
         )
 
     def observed(self, block: Egos, egos: np.ndarray) -> Observed:
+        """Some egos' features under the real assignment."""
         arms = block.members.arm
         network = self._with_observed_lane(block, arms, np.zeros((len(arms), 2, 1), np.uint8))
         out = np.empty((3, len(egos), len(self.features)), np.float32)

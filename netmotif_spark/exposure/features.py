@@ -38,6 +38,7 @@ class Feature:
 
 
 def resolve_features(method: Method, layout: Layout) -> tuple[Feature, ...]:
+    """The spec's `motifs`, with each named set spelled out."""
     levels = {
         f"{name}={label}": (attribute, level)
         for attribute, name in enumerate(method.neighbor_attributes)

@@ -63,6 +63,7 @@ class ExposureMapping:
 def build_mapping(
     contrast: Contrast, balls: list[Ball], trees: list[ExposureTree], sample: Observed
 ) -> ExposureMapping:
+    """Numbers all the exposure conditions, in the form that the kernel takes."""
     method = contrast.method
     ancestry: list[tuple[int, int]] = []
     for tree in trees:

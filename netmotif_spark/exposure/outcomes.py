@@ -31,6 +31,7 @@ class Covariates:
     scale: np.ndarray
 
     def standardised(self, units: UnitColumns, columns: tuple[int, ...]) -> np.ndarray:
+        """`[unit, column]`, with the mean in place of an empty value."""
         at = list(columns)
         scaled = (units.values[:, at] - self.mean[at]) / self.scale[at]
         return np.where(np.isfinite(scaled), scaled, 0.0)
@@ -42,6 +43,7 @@ class Covariates:
         return np.column_stack([self.standardised(units, self.numbers), *flags])
 
     def with_motifs(self, units: UnitColumns) -> np.ndarray:
+        """`[unit, column]`: the covariates, and then the logarithms of the motif counts."""
         return np.column_stack([self.users(units), units.log_census])
 
 
@@ -62,6 +64,7 @@ class AsinhScale:
 
     @classmethod
     def of(cls, column: np.ndarray, least: float = 0.0) -> "AsinhScale":
+        """Centred on the median, and scaled by the spread of the middle half."""
         low, centre, high = np.quantile(column, [0.25, 0.5, 0.75])
         typical = np.abs(column - centre).mean()  # For a column that is mostly one value
         return cls(centre, max(high - low if high - low > 1e-6 * typical else typical, least) or 1.0)
@@ -99,6 +102,7 @@ class Outcome:
     asinh_scales: tuple[AsinhScale, ...] = ()  # For the metric, then each pre-period column
 
     def raw(self, units: UnitColumns) -> np.ndarray:
+        """`[unit, (y, d)]`, before any cap or adjustment."""
         return metric_values(units.values, self.numerator, self.denominator, self.fill)
 
     def read(self, units: UnitColumns) -> tuple[np.ndarray, np.ndarray]:
@@ -141,6 +145,7 @@ class Outcome:
         return np.column_stack([self.linearised(both), self.covariates.standardised(units, self.pre)])
 
     def regressors(self, units: UnitColumns) -> np.ndarray:
+        """`[unit, column]`: what the metric is adjusted for."""
         columns = [np.ones(len(units)), self.covariates.standardised(units, self.pre)]
         return np.column_stack(columns + ([self.covariates.with_motifs(units)] if self.partial_out else []))
 

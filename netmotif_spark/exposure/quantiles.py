@@ -52,6 +52,7 @@ class ArmQuantiles:
         return cls(*np.array(found).T)
 
     def influence(self, values: np.ndarray, side: np.ndarray) -> np.ndarray:
+        """`[unit]`: values whose mean follows the arm's quantile, to first order."""
         side = np.maximum(side, 0)
         recentred = (
             self.value[side] + (self.share_below[side] - (values <= self.value[side])) * self.sparsity[side]

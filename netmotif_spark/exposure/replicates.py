@@ -36,6 +36,7 @@ def replicate(
 
 
 def run_kernel(contrast: Contrast, mapping: ExposureMapping, block: Egos, fold: np.ndarray) -> Exposure:
+    """Finds each ego's conditions in every lane."""
     network = contrast.network(block)
     egos = len(fold)
     features = len(contrast.features)

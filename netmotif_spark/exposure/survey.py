@@ -28,6 +28,7 @@ class Columns(Record):
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Columns":
+        """Of the finite values of `[unit, column]`."""
         finite = np.isfinite(values)
         return cls(
             count=finite.sum(axis=0),
@@ -65,6 +66,7 @@ class Survey(Record):
 
 
 def survey_units(blocks: Blocks[Egos], contrast: Contrast) -> Survey:
+    """One pass for each column's totals and a sample of the units, which is put in key order."""
     survey = blocks.reduce(partial(_survey, contrast))
     order = np.argsort(survey.sample.units.key)
     return replace(survey, sample=survey.sample.take(order), sampled_arms=survey.sampled_arms.take(order))

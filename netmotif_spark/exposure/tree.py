@@ -42,6 +42,7 @@ class Node:
     upper: np.ndarray  # [feature], inclusive
 
     def children(self, feature: int, cutoff: float) -> list["Node"]:
+        """The side at or under the cutoff, and then the side above it."""
         lower = self.lower.copy()
         upper = self.upper.copy()
         lower[feature] = upper[feature] = cutoff
@@ -51,9 +52,11 @@ class Node:
         ]
 
     def holds(self, side: int, point: np.ndarray) -> bool:
+        """Whether a point of the feature space lies in it."""
         return side == self.side and bool(np.all((point > self.lower) & (point <= self.upper)))
 
     def rule(self, features: tuple[Feature, ...]) -> str:
+        """Its limits in words."""
         parts = ["treated" if self.side else "in control"]
         for feature, low, high in zip(features, self.lower, self.upper, strict=True):
             limits = [f"over {low:.0%}"] * int(low >= 0) + [f"at most {high:.0%}"] * int(high < np.inf)

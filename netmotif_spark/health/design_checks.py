@@ -100,6 +100,7 @@ def _stretches(counts: np.ndarray, first: int = 0) -> list[int]:
 
 
 def steady_shares(arms: tuple[str, ...], newcomers: Newcomers, start: date | None) -> Check:
+    """Whether the share treated follows the design day by day. If not, it suggests phases."""
     treated = newcomers.counts[:, 1:].sum(axis=1)
     _, p = _best_split(treated - newcomers.expected, newcomers.variance)
     if p >= policy().alarm_level:

@@ -55,8 +55,9 @@ def mixed_in_events(read: TableRead, kinds: list[EventKind], assigned: Assigned)
 def mixed_in_units(spec: Spec, population: Population, assigned: Assigned) -> Iterator[Check]:
     """The same, for the metrics that are columns of the units table."""
     made = {metric.name for metric in spec.event_metrics}
+    ids = [population.id_name, spec.design.cluster]
     for metric in spec.metrics:
-        column = None if metric.numerator in made else unit_column(population.table, metric.numerator)
+        column = None if metric.numerator in made else unit_column(population.table, metric.numerator, ids)
         if column is None or spec.units.assume_one_unit or not MONEY.search(metric.numerator):
             continue
         table = with_fields(population.table, [column])

@@ -26,6 +26,7 @@ class Draws(Record):
 
 
 def resample(contribute: Contribute, domains: Domains, seed: int, block: Exposed) -> Draws:
+    """One block's totals in every Poisson resample of the randomization units."""
     from scipy import sparse
 
     terms = contribute(block)

@@ -38,6 +38,7 @@ def check(
 
 
 def sample_ratio(arms: tuple[str, ...], sizes: ArmSizes) -> Check:
+    """Whether the arms' sizes fit the design."""
     observed = sizes.observed
     expected = sizes.expected
     if sizes.variance:

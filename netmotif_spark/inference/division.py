@@ -46,6 +46,7 @@ class Division:
         lane_bytes: int,
         buckets_for: Callable[[Callable[[int], float]], int],
     ) -> "Division":
+        """Divides the work over dependent pairs so that no bucket outgrows its memory."""
         by_family = np.bincount(domains.family, volume.entries * domains.paired)
         terms = by_family.sum() * (ENTRY_BYTES + lane_bytes) + 8 * volume.units * volume.columns
         lists = 8 * volume.rand_units

@@ -16,6 +16,7 @@ TAU = np.array([-1.0, 1.0])
 
 
 def two_sided(statistic: float, freedom: float = np.inf) -> float:
+    """The p-value of a t statistic."""
     return float(2 * stdtr(freedom, -abs(statistic)))
 
 
@@ -27,6 +28,7 @@ def studentised(estimate: float, variance: float, magnitude: float) -> float:
 
 
 def margin_of(std_error: float, confidence: float, freedom: float) -> float:
+    """Half the width of a t interval."""
     return float(stdtrit(freedom, (1 + confidence) / 2)) * std_error
 
 
@@ -62,6 +64,7 @@ class Comparison:
     freedom: Callable[[np.ndarray], float] = lambda coefficients: np.inf
 
     def linear(self, coefficients: np.ndarray, estimate: float | None = None) -> Numbers:
+        """A combination of the means, with its error. Only a contrast has a p-value."""
         used = np.flatnonzero(coefficients)
         if estimate is None:
             estimate = float(coefficients[used] @ self.means[used])

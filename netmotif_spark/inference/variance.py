@@ -116,6 +116,7 @@ class RandUnitSketch(Record):
 
     @classmethod
     def of(cls, rand_units: RandUnits) -> "RandUnitSketch":
+        """One block's part of the sketch, from which the number of dependent pairs is estimated."""
         sign = ((rand_units.keys >> 16) & 1) * 2.0 - 1
         return cls(
             np.bincount(rand_units.keys % SKETCH_BINS, sign, SKETCH_BINS), np.array(len(rand_units.keys))
@@ -123,6 +124,7 @@ class RandUnitSketch(Record):
 
 
 def choose_method(method: Method, units: int, sketch: RandUnitSketch) -> str:
+    """The spec's `variance`. For `auto`, it is `pairwise` unless there would be too many pairs."""
     if method.variance != "auto":
         return method.variance
     pairs = (sketch.bins**2).sum() / 2
@@ -140,6 +142,7 @@ def compute_variances(
     method: Method,
     volume: Volume,
 ) -> Variances:
+    """The second pass over the blocks, by the chosen method."""
     if how == "bootstrap":
         return BootstrapVariances(blocks.reduce(partial(resample, contribute, domains, method.seed)))
     products = sum_products(blocks, contribute, domains, how == "linear", method.replicates + 1, volume)

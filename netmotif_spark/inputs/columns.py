@@ -9,6 +9,7 @@ from netmotif_spark.spec.metrics import Metric
 
 
 def edge_columns(edges: Edges) -> list[str]:
+    """Those that the spec names. The ends may be left to be found."""
     return [name for name in (edges.src, edges.dst, edges.weight, edges.time) if name]
 
 
@@ -20,11 +21,13 @@ def metric_columns(spec: Method) -> list[str]:
 
 
 def event_columns(source: Events, metrics: Sequence[Metric]) -> list[str]:
+    """Those of one event table, for these metrics."""
     named = (source.id, source.other, source.time, *source.event_id, *(metric.column for metric in metrics))
     return list(dict.fromkeys(name for name in named if name))
 
 
 def unit_columns(spec: Spec) -> list[str]:
+    """All that the design and the method name."""
     design = spec.design
     named = (
         spec.units.id,

@@ -45,6 +45,7 @@ def _ends(table: Table, ids: list[Column], names: tuple[str, str], weight: Numbe
 
 
 def open_edges(spark: SparkSession, options: Edges, given: Any = None, like: Table | None = None) -> EdgeList:
+    """`given` is a frame in place of the path, and `like` a table from the same export."""
     table = open_table(spark, options, edge_columns(options), given, like)
     if options.time:
         table = with_days_as_meant(table, options.time)
@@ -81,6 +82,7 @@ class SharedEdgeLists:
     folders: list[Workspace] = field(default_factory=list)
 
     def open(self, root: Workspace, options: Edges, like: Table) -> EdgeList:
+        """An edge list that the night has already read, if it has."""
         key = options, like.code_page, root.spark.conf.get("spark.sql.session.timeZone")
         if kept := self.seen.get(key):
             return replace(kept, ends=adopted(kept.ends, root.spark))
@@ -92,6 +94,7 @@ class SharedEdgeLists:
         return edges
 
     def discard(self) -> None:
+        """Forgets them all, and removes their files."""
         self.seen.clear()
         while self.folders:
             self.folders.pop().discard()

@@ -39,6 +39,7 @@ class Outside:
 
     @classmethod
     def of(cls, counts: DataFrame, scratch: Workspace) -> "Outside":
+        """Adds up the counts by unit, and stores them."""
         sums = (F.sum(name).alias(name) for name in ("outside", "reachable"))
         stored, found = scratch.cut_counting(
             counts.groupBy("key").agg(*sums),

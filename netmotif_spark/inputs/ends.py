@@ -28,6 +28,7 @@ class Ends:
 
 
 def choose_ends(table: Table, options: Edges) -> Ends:
+    """The two columns that hold an edge's ends. A doubtful choice is refused."""
     if options.src and options.dst:
         return Ends(options.src, options.dst)
     usable = data_columns(table.columns)
@@ -112,10 +113,12 @@ class Profile:
         }
 
     def shared(self, first: str, second: str) -> float:
+        """How much two columns' values overlap, as the ends of edges do."""
         both = self.distinct[first] + self.distinct[second] - self.either[first, second]
         largest = max(self.distinct[first], self.distinct[second])
         return both / largest if largest > LEAST_ROWS else 0.0  # Two columns of flags share their values too.
 
     def counts_rows(self, name: str) -> bool:
+        """Whether the column could be the rows' own numbers."""
         span = self.whole[name]
         return span is not None and span[1] - span[0] + 1 == self.rows

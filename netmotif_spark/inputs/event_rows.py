@@ -23,6 +23,7 @@ from netmotif_spark.inputs.side_columns import shared_id_column, unit_column
 from netmotif_spark.inputs.units import Population
 from netmotif_spark.inputs.user_column import events_user
 from netmotif_spark.metrics.aggregates import EventKind, EventPlan, EventRows
+from netmotif_spark.metrics.calendar import DAY
 from netmotif_spark.metrics.plan import Cell
 from netmotif_spark.metrics.volume import CONFLICT, OF_UNIT, REPEAT, TIMELESS
 from netmotif_spark.runtime.job import Job
@@ -102,7 +103,9 @@ def read_events(
     table = open_table(job.root.spark, source, event_columns(source, metrics), days=days)
     user_name = events_user(table, source.id, population.id_name)
     second_id = shared_id_column(table, population.table, [user_name, source.other])
-    units_of_cells = _units_of_cells(table, plan) if not source.assume_one_unit else {}
+    units_of_cells = (
+        _units_of_cells(table, plan, [user_name, source.other]) if not source.assume_one_unit else {}
+    )
     table = with_fields(
         with_fields_of(table, plan.filters), [*units_of_cells.values(), *(second_id or ())[:1]]
     )
@@ -156,9 +159,9 @@ def read_events(
     )
 
 
-def _units_of_cells(table: Table, plan: EventPlan) -> dict[int, str]:
+def _units_of_cells(table: Table, plan: EventPlan, ids: list[str | None]) -> dict[int, str]:
     summed = {it.cell for it in plan.aggregates if it.cell and it.how in ("sum", "mean", "max")}
-    found = {at: unit_column(table, cell.column) for at, cell in enumerate(plan.cells) if cell in summed}
+    found = {at: unit_column(table, cell.column, ids) for at, cell in enumerate(plan.cells) if cell in summed}
     return {at: name for at, name in found.items() if name}
 
 
@@ -213,7 +216,10 @@ def _with_repeats(rows: DataFrame, plan: EventPlan, id_columns: int) -> DataFram
         differences.append(F.when(differs(value), repr(cell.column)))
     for at, where in enumerate(plan.filters):
         differences.append(F.when(differs(F.col(f"match{at}")), f"whether {where}"))
-    differs_in = F.when(is_repeat, F.coalesce(*differences, nothing))
+    # A retry comes soon. A renewal under its subscription's id, for the same amount, does not.
+    delay = F.unix_micros("time") - F.first(F.unix_micros("time")).over(one_event)
+    differences.append(F.when(delay > DAY, "their times, by over a day"))
+    differs_in = F.when(is_repeat, F.coalesce(*differences))
     return rows.withColumns({"is_repeat": is_repeat, "differs_in": differs_in}).drop(*names)
 
 

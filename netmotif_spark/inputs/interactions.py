@@ -94,6 +94,7 @@ def account_for_partners(job: Job, events: EventTable, graph: Induced) -> float 
 def pair_data(
     job: Job, spec: Spec, layout: Layout, assigned: Assigned, reads: list[TableRead]
 ) -> PairData | None:
+    """The blocks that `pairs` reads. None if no metric is of events between two users."""
     ramp = assigned.randomization.ramp
     columns = pair_columns(spec.pair_metrics, ramp)
     if not columns or not isinstance(assigned.randomization, KnowsJointChances):

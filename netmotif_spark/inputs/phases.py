@@ -24,6 +24,7 @@ FIX = "Declare each change of the allocation in `design.phases`, with the day an
 
 
 def ramp_of(spec: Spec, last_day: date) -> Ramp | None:
+    """The phases as they stand on that night. None if the design has none."""
     if not (spec.design.phases and spec.start):
         return None
     phases = spec.design.phases_between(spec.start, last_day)

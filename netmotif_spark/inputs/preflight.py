@@ -80,6 +80,7 @@ def _sound_part(raw: Mapping[str, Any]) -> Spec | None:
 
 
 def column_problems(source: Source, wanted: list[str]) -> list[str]:
+    """The missing columns of a single local file, found without Spark."""
     if not source.path or is_uri(source.path):
         return []
     try:

@@ -11,7 +11,7 @@ from netmotif_spark.inputs.files.filter_uses import mentions
 from netmotif_spark.inputs.files.names import plain
 from netmotif_spark.inputs.files.nested import with_fields
 from netmotif_spark.inputs.files.table import Table
-from netmotif_spark.inputs.side_columns import experiment_columns
+from netmotif_spark.inputs.side_columns import experiment_columns, surely_names_experiments
 from netmotif_spark.spec.experiment import Spec
 
 MOST_SHOWN = 1000
@@ -23,11 +23,13 @@ def refuse_several_experiments(table: Table, spec: Spec) -> None:
         plain(name) for name in (*unit_columns(spec), *(it.name for it in mentions(spec.units.where or "")))
     }
     columns = experiment_columns(table)
-    if named & set(map(plain, columns)) - {plain(spec.units.treatment)}:
+    if named & set(map(plain, filter(surely_names_experiments, columns))) - {plain(spec.units.treatment)}:
         return
     table = with_fields(table, columns)
     for name in columns:
         if plain(name) in named or not isinstance(table.type_of(name), T.AtomicType):
+            continue
+        if not (surely_names_experiments(name) or _holds(table, name, spec.experiment)):
             continue
         labels = F.count_distinct(table.text(spec.units.treatment)).alias("labels")
         found = table.frame.groupBy(table.text(name).alias("value")).agg(labels).dropna()
@@ -36,6 +38,11 @@ def refuse_several_experiments(table: Table, spec: Spec) -> None:
         is_one_per_arm = all(row.labels == 1 for row in listed) and len(listed) <= len(spec.units.arms)
         if len(listed) > 1 and not is_one_per_arm:
             raise _refusal(table, name, [row.value for row in listed], spec)
+
+
+def _holds(table: Table, name: str, experiment: str) -> bool:
+    is_text = isinstance(table.type_of(name), T.StringType)
+    return is_text and not table.frame.where(F.lower(table.text(name)) == experiment.lower()).isEmpty()
 
 
 def _refusal(table: Table, name: str, values: list[str], spec: Spec) -> InputError:

@@ -11,15 +11,15 @@ EXPERIMENT = re.compile(
     r"(ab|ld)?(experiment|abtest|featureflag)(id|name|key|slug)?|"
     r"(exp|test|split|study|flag|feature|gate|tracking)(id|name|key|slug)"
 )
+# These have other meanings too, so they count only if the experiment's own name is among their values.
+PERHAPS_EXPERIMENT = re.compile(r".*(experiment|test|flag|feature|study|split|campaign).*|exp|name|key")
 OTHER_ID = re.compile(r"(anonymous|anon|device|visitor|cookie|client|distinct|userpseudo|install|session)id")
-CURRENCY = re.compile(r".*(currency|ccy)(code|iso|isocode|id|name)?")
+CURRENCY = re.compile(r".*(currency|ccy)(code|iso|isocode|id|name)?|curr?")
 UNIT = re.compile(
     r"uom|unitofmeasure(ment)?|(|.*(amount|value|measure|time|duration|size|weight|distance))unit"
 )
 # In a column's own name, these say what it is measured in, or that it is no money.
-CONVERTED = (
-    r"usd|eur|gbp|jpy|cny|inr|brl|cad|aud|chf|krw|sek|mxn|dollars?|euros?|converted|normali[sz]ed|base"
-)
+CONVERTED = r"usd|eur|gbp|jpy|cny|inr|brl|cad|aud|chf|krw|sek|mxn|dollars?|euros?|converted|normali[sz]ed"
 COUNTED = (
     r"qty|quantity|items?|count|num|number|units|ms|millis|secs?|seconds|minutes|hours|days|bytes|rating|"
     r"score"
@@ -27,8 +27,14 @@ COUNTED = (
 
 
 def experiment_columns(table: Table) -> list[str]:
-    """Those that seem to say which experiment a row is of."""
-    return [name for name in fields_beside(table) if EXPERIMENT.fullmatch(last_part(name))]
+    """Those that may say which experiment a row is of."""
+    patterns = EXPERIMENT, PERHAPS_EXPERIMENT
+    return [name for name in fields_beside(table) if any(it.fullmatch(last_part(name)) for it in patterns)]
+
+
+def surely_names_experiments(name: str) -> bool:
+    """Whether a column's name leaves no doubt of that."""
+    return EXPERIMENT.fullmatch(last_part(name)) is not None
 
 
 def shared_id_column(table: Table, units: Table, used: Sequence[str | None]) -> tuple[str, str] | None:
@@ -41,7 +47,7 @@ def shared_id_column(table: Table, units: Table, used: Sequence[str | None]) -> 
     return None
 
 
-def unit_column(table: Table, measured: str) -> str | None:
+def unit_column(table: Table, measured: str, ids: Sequence[str | None]) -> str | None:
     """The column that seems to say what a column of numbers is measured in, unless its own name does."""
     words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", measured.rpartition(".")[2]).lower())
     if any(re.fullmatch(CONVERTED, word) for word in words):
@@ -49,6 +55,8 @@ def unit_column(table: Table, measured: str) -> str | None:
     may_be_money = not any(re.fullmatch(COUNTED, word) for word in words)
     for name in fields_beside(table):
         own = last_part(name)
+        if own in (plain(it) for it in ids if it):
+            continue
         is_its_own = own == f"{last_part(measured)}unit"
         if is_its_own or (may_be_money and (CURRENCY.fullmatch(own) or UNIT.fullmatch(own))):
             return name

@@ -13,6 +13,7 @@ OF_USERS_ALONE = USER_NAMES[:3]
 
 
 def columns_used(table: Table, by_purpose: Mapping[str, str | None]) -> str:
+    """A note on which column was taken for what."""
     clauses = (
         f"the {purpose} is the column {table.columns[find_column(name, table.columns)]!r}"
         for purpose, name in by_purpose.items()
@@ -28,6 +29,7 @@ def _is_unique(table: Table, name: str) -> bool:
 
 
 def events_user(table: Table, given: str | None, units_column: str) -> str:
+    """The column that names an event's user."""
     if given:
         return given
     named = {plain(name): name for name in table.columns}
@@ -43,6 +45,7 @@ def events_user(table: Table, given: str | None, units_column: str) -> str:
 
 
 def refuse_row_numbers_as_users(table: Table, given: str | None) -> None:
+    """For a units table with both `id` and a column such as `user_id`."""
     by_default = id_column(given, table.columns)
     rival = next((name for name in table.columns if plain(name) in OF_USERS_ALONE), None)
     if given or rival is None or plain(by_default) != "id":

@@ -50,6 +50,7 @@ def mix32(word: np.uint32) -> np.uint32:
 
 @kernel
 def draw(state: np.uint64, counter: int) -> np.uint64:
+    """The random word at one place in a stream."""
     return mix64(np.uint64(state) + (np.uint64(counter) + np.uint64(1)) * GOLDEN)
 
 
@@ -68,4 +69,5 @@ def states(keys: np.ndarray, seed: int, stream: Stream) -> np.ndarray:
 
 
 def uniform(keys: np.ndarray, seed: int, stream: Stream) -> np.ndarray:
+    """A number from 0 to 1 for each key, which depends on the key, the seed and the stream alone."""
     return (states(keys, seed, stream) >> np.uint64(11)) * 2.0**-53

@@ -53,6 +53,7 @@ class Scratch(NamedTuple):
 
 
 def scratch_for(network: Network) -> Scratch:
+    """Working arrays that are large enough for any ego of the network."""
     degree, _, links, open_tetrads, triangles = network.census.T
     paths = open_tetrads - degree * (degree - 1) * (degree - 2) // 6 + links * (degree - 2) + triangles
     if paths.max(initial=0) >= 2**31:
@@ -95,6 +96,7 @@ def _unpack(lanes: np.ndarray, member: int, out: np.ndarray) -> None:
 
 @view_kernel
 def fill(out: np.ndarray, value: float) -> None:
+    """Sets every lane."""
     for lane in range(len(out)):
         out[lane] = value
 

@@ -21,6 +21,7 @@ class MendingCache(FunctionCache):
     """Numba's own fails for good once a full disk or a killed copy has damaged one of its files."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """A damaged entry is dropped, and its kernel compiled again."""
         try:
             return super().load_overload(signature, context)
         except Exception:  # Unpickling damaged bytes can raise anything.
@@ -29,6 +30,7 @@ class MendingCache(FunctionCache):
             return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
+        """A cache that cannot be written is no reason to fail."""
         with suppress(Exception):  # The kernel is compiled, and only the next process would miss it.
             super().save_overload(signature, compiled)
 

@@ -44,6 +44,7 @@ class GroupScratch(NamedTuple):
 
 
 def group_scratch_for(t: Terms, group_start: np.ndarray, families: int) -> GroupScratch:
+    """Working arrays that are large enough for any of the groups."""
     members = int(np.diff(group_start).max(initial=0))
     listed = min(members * int(np.diff(t.entry_start).max(initial=0)), len(t.domain))
     return GroupScratch(

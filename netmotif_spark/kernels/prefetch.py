@@ -36,6 +36,7 @@ prefetch: Any = intrinsic(_prefetch)
 
 @inlined_kernel
 def prefetch_rows(array: np.ndarray, first: int, after: int) -> None:
+    """Asks the processor for rows that will soon be read."""
     width = array.strides[0] // array.itemsize
     for place in range(first * width, after * width, CACHE_LINE_BYTES // array.itemsize):
         prefetch(array, place)

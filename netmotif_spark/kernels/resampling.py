@@ -10,6 +10,7 @@ POISSON_CDF = np.cumsum(np.exp(-1.0) / np.cumprod([1.0, *range(1, 16)]))
 
 @kernel
 def poisson_weights(state: np.ndarray, resamples: int) -> np.ndarray:
+    """`[unit, resample]`, with a mean of 1, from each unit's own stream."""
     out = np.empty((len(state), resamples))
     for unit in range(len(state)):
         for resample in range(resamples):

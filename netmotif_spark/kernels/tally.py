@@ -19,6 +19,7 @@ class Tally(NamedTuple):
 
 
 def tally_for(width: int) -> Tally:
+    """An empty one, for lanes of this many bytes."""
     return Tally(np.zeros((PLANES, width), np.uint8), np.empty((2 * PLANES + 2, width), np.uint8))
 
 

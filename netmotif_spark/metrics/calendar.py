@@ -60,6 +60,7 @@ def rounded_down(days: np.ndarray | float, step: float) -> np.ndarray:
 
 
 def rounded_up(days: np.ndarray | float, step: float) -> np.ndarray:
+    """To the end of its step, unless it is already at the start of one."""
     return -rounded_down(-days, step)
 
 
@@ -79,6 +80,7 @@ class Calendar:
         return self.after - self.first
 
     def date_of(self, day: int) -> date:
+        """The date of a day's number."""
         return self.start + timedelta(day)
 
     @cached_property
@@ -91,6 +93,7 @@ class Calendar:
         )
 
     def midnight(self, day: int) -> int:
+        """When a day begins."""
         return int(self.midnights[day - self.first])
 
     def moment(self, days: float) -> int:
@@ -151,4 +154,5 @@ class Calendar:
         return times + span.hours * HOUR
 
     def shown(self, time: int) -> str:
+        """A time for a message, to the minute."""
         return datetime.fromtimestamp(time // 10**6, self.zone).strftime("%Y-%m-%d %H:%M")

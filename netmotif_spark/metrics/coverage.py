@@ -108,6 +108,7 @@ class Coverage:
         return [ValueColumn(part, self.ramp.named, "all days") for part in self.metric.parts]
 
     def in_phase(self, phase: int) -> list[ValueColumn]:
+        """Its numerator and any denominator within one phase."""
         is_scaled = self.cover is Cover.EVERY_PHASE
         return [ValueColumn(part, phase, "its phase" if is_scaled else None) for part in self.metric.parts]
 

@@ -42,6 +42,7 @@ class Aggregate:
     stands_for: float | None = None  # The days that a sum is scaled up to
 
     def scale(self, step: float) -> float:
+        """What takes a sum from the days that were counted to those that it stands for."""
         if self.stands_for is None:
             return 1.0
         first, after = self.period.in_steps(step)
@@ -49,6 +50,7 @@ class Aggregate:
 
 
 def cell_of(metric: Metric) -> Cell | None:
+    """What a metric reads of its column, if it names one."""
     if not metric.column:
         return None
     if metric.aggregation == "distinct":
@@ -57,6 +59,7 @@ def cell_of(metric: Metric) -> Cell | None:
 
 
 def aggregate_of(metric: Metric, name: str, period: Period, stands_for: float | None = None) -> Aggregate:
+    """A metric's own aggregate, over some period."""
     return Aggregate(name, metric.aggregation, period, cell_of(metric), metric.where, stands_for)
 
 
@@ -66,6 +69,7 @@ def pre_period(days: int) -> Period:
 
 
 def phase_period(ramp: Ramp, phase: int, from_exposure: bool = True) -> Period:
+    """The days of one phase."""
     return Period(ramp.bounds[phase], ramp.bounds[phase + 1], from_exposure, is_phase=True)
 
 

@@ -32,11 +32,13 @@ class Workload:
     hops: int
 
     def seconds(self, cores: int) -> float:
+        """The predicted time of the motif stage."""
         per_pair = PER_PAIR + self.closure * PER_LINK + (self.hops - 1) * 2 * PER_PATH
         return START_SECONDS + (self.edges * PER_EDGE + self.pairs * per_pair) / cores
 
 
 def forecast(graph: Oriented, units: int, hops: int, scratch: Workspace) -> str:
+    """A sentence on how long counting the motifs should take."""
     cores = scratch.spark.sparkContext.defaultParallelism
     as_asked = sampled = Workload(graph.counts["edges"], graph.counts["wedges"], USUAL_CLOSURE, hops)
     # A trial takes a few seconds, so it runs only if the pairs could cost much, and more than the edges.

@@ -21,6 +21,7 @@ class Footprint:
 
     @classmethod
     def of(cls, method: Method, layout: Layout, design: Randomization, features: int) -> "Footprint":
+        """From the spec and the layout alone."""
         lanes = method.replicates + 1
         drawn = design.bytes_per_member(len(layout.arms), lanes)
         friend = max(SPOKE_BYTES, 28 + len(method.neighbor_attributes) + drawn)

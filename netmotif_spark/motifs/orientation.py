@@ -39,6 +39,7 @@ class Oriented:
 def orient(
     induced: Induced, units: DataFrame, unit_count: int, sampling: Sampling | None, scratch: Workspace
 ) -> Oriented:
+    """Points each edge from the lower degree to the higher, so that a triangle is found once."""
     simple = scratch.cut(induced.simple())
     extra = ["weight"] if induced.options.weight else []
     kept = simple.where("counts")
@@ -96,6 +97,7 @@ def _may_be_dense(largest: int, sampling: Sampling) -> bool:
 
 
 def reversed_direction() -> Column:
+    """An edge's `direction` as its other end sees it."""
     direction = F.col("direction")
     return (
         F.when(direction == OUTGOING + INCOMING, direction)
@@ -142,6 +144,7 @@ def _heavy(nodes: DataFrame, edges: DataFrame, sampling: Sampling, unit_count: i
 
 
 def is_heavy(rank: str) -> Column:
+    """Whether a vertex of this rank has its friends sampled."""
     return F.col(rank) >= HEAVY_RANK
 
 
@@ -164,4 +167,5 @@ def spokes(graph: Oriented) -> DataFrame:
 
 
 def degree_of(rank: str) -> Column:
+    """The number of friends that a rank holds."""
     return F.col(rank) % HEAVY_RANK

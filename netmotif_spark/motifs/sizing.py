@@ -44,6 +44,7 @@ def members_in_all(counts: Mapping[str, int], units: int, hops: int, blocks: int
 def refuse_oversized_blocks(
     footprint: Footprint, counts: Mapping[str, int], units: int, hops: int, blocks: int
 ) -> None:
+    """Before the work, where a block could not pass through Spark."""
     hub = counts["largest_degree"] * footprint.friend
     if hub > MOST_VALUE_BYTES / 2:
         raise InputError(

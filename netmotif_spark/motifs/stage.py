@@ -54,6 +54,7 @@ def motif_stage(
     shape: Shape,
     footprint: Footprint | None = None,
 ) -> Motifs:
+    """The blocks of ego networks: an earlier run's if the graph and the units are the same."""
     spark = job.root.spark
     weight = weight_of(footprint) if footprint else 1
     key = content_key(induced.content_key, induced.options.mutual_only, population_key, shape, weight)
@@ -86,6 +87,7 @@ def motif_stage(
 
 
 def note_counts(counts: dict[str, int], ledger: Ledger) -> None:
+    """Tells the reader what was cleaned from the edges."""
     ledger.counts |= {name: counts[name] for name in ("edges", "largest_degree")}
     for name, note in NOTES.items():
         ledger.record(name, counts.get(name, 0), note)

@@ -72,6 +72,7 @@ def response(answer: Answer) -> str:
 
 
 def ramp_over_time(answer: Answer) -> str:
+    """The share treated in each phase, by date."""
     figure, axes = _canvas(5)
     rows = sorted((row for row in answer.found.phases if row.estimand == "slope"), key=lambda row: row.phase)
     days = [*(row.start for row in rows), rows[-1].start + timedelta(rows[-1].days)]
@@ -115,6 +116,7 @@ def effect_by_share(answer: Answer) -> str:
 
 
 def against_k(answer: Answer, estimand: Estimand) -> str:
+    """The paper's estimates at each size of condition."""
     figure, axes = _canvas(3.5)
     rows = [r for r in answer.found.estimates if r.estimand == estimand and r.k_fraction and not r.segment]
     ks = sorted({row.k_fraction for row in rows if row.k_fraction})
@@ -142,6 +144,7 @@ def against_k(answer: Answer, estimand: Estimand) -> str:
 
 
 def night_by_night(history: list[NightlyEffect]) -> str:
+    """The verdict and the naive figure, by date."""
     figure, axes = _canvas(5)
     for series, line in (("naive", "--"), ("verdict", "-")):
         rows = sorted((row for row in history if row.series == series), key=lambda row: row.as_of)

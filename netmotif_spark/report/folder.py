@@ -11,10 +11,12 @@ SPARE_INDEX = "netmotif-index.html"
 
 
 def index_name(store: Store) -> str:
+    """Another name, if a file of the user's has the usual one."""
     return SPARE_INDEX if _is_foreign(store, INDEX) else INDEX
 
 
 def write_page(store: Store, name: str, page: str) -> str:
+    """Returns its path. A file that is not ours is never overwritten."""
     path = _path(store, name)
     if _is_foreign(store, name):
         raise InputError(f"{path.removeprefix('file:')} was not written by netmotif. Move it.")
@@ -23,6 +25,7 @@ def write_page(store: Store, name: str, page: str) -> str:
 
 
 def page_names(store: Store, name: str, text: str) -> bool:
+    """Whether the page exists and holds this text."""
     path = _path(store, name)
     return store.files.exists(path) and text.encode() in store.files.read(path)
 

@@ -20,6 +20,7 @@ class LiftBar:
 
 
 def lift_bar(answer: Answer) -> LiftBar | None:
+    """Where to draw a verdict's lift, and its margin. None if it has no lift."""
     verdict = answer.verdict
     metric = answer.options
     lift = verdict.relative_effect

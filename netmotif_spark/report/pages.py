@@ -54,10 +54,12 @@ def _environment() -> Environment:
 
 
 def render(template: str, **values: Any) -> str:
+    """A template, with every value escaped."""
     return _environment().get_template(template).render(**values)
 
 
 def report_page(reading: RunResults, history: list[NightlyEffect], index: str = "index.html") -> str:
+    """One experiment's report. `history` has its effects by date."""
     from netmotif_spark.report import figures
 
     details: list[dict[str, Any]] = []

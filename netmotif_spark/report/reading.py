@@ -25,6 +25,7 @@ def claimed(claim: ClaimKind, found: Interval | None, as_percent: bool = False) 
 
 
 def claimed_lift(verdict: Verdict) -> str:
+    """A verdict's lift in percent, on the sides that it asserts."""
     return claimed(verdict.claim, verdict.relative_effect, as_percent=True)
 
 
@@ -182,6 +183,7 @@ class RunResults:
 
     @classmethod
     def from_rows(cls, rows: Mapping[str, list[TableRow]]) -> "RunResults":
+        """From one run's rows, by table."""
         return cls(facts_from_row(rows["runs"][0]), from_tables(rows))
 
     @cached_property
@@ -238,6 +240,7 @@ class RunResults:
         return f"phase {named.phase} (from {named.start})" if named else None
 
     def title(self, answer: Answer) -> str:
+        """The metric, and its variant if there are several."""
         return f"{answer.metric} ({answer.verdict.variant})" if len(self.variants) > 1 else answer.metric
 
     def assumed(self, decision: Decision) -> list[Answer]:
@@ -245,6 +248,7 @@ class RunResults:
         return [it for it in self.answers if it.verdict.variant == decision.variant and it.spec_line]
 
     def heading(self, decision: Decision) -> str:
+        """A decision's headline, and its variant if there are several."""
         own = (it for it in self.answers if it.verdict.variant == decision.variant)
         # An earlier release stored no headline.
         words = decision.headline or headline(

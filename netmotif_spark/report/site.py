@@ -97,12 +97,14 @@ def write_report(
 
 
 def write_index(store: Store, runs: list[ListedRun]) -> str:
+    """The page of all the experiments. Returns its path."""
     nights = _newest_nights(store)
     has_history = len({night.experiment for night in nights}) >= LEAST_EXPERIMENTS
     return _write_index(store, nights, runs, _usual_spillovers(store, nights) if has_history else [])
 
 
 def read_history(store: Store) -> list[UsualSpillover]:
+    """Each metric's usual spillover, over an output's experiments."""
     store.require_results()
     return _usual_spillovers(store, _newest_nights(store))
 
@@ -178,6 +180,7 @@ def _with_its_files(store: Store) -> Store:
 
 
 def rebuild(store: Store) -> list[str]:
+    """Writes the index and every report again from the tables, and returns their paths."""
     store = _with_its_files(store)
     pages = rewrite_reports(store)
     return [write_index(store, store.runs()), *pages]

@@ -11,6 +11,7 @@ WIDTH = 100
 
 
 def summary(reading: RunResults, report: str | None) -> str:
+    """What the terminal shows of a run."""
     run = reading.run
     counts = run.input_counts
     lines = [
@@ -32,6 +33,7 @@ def summary(reading: RunResults, report: str | None) -> str:
 
 
 def history_lines(history: list[UsualSpillover]) -> Iterator[str]:
+    """What the terminal shows of the usual spillover."""
     yield "Spillover per unit of direct effect, with 95% intervals. No decision depends on it."
     for it in history:
         found = (

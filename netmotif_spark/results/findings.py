@@ -51,6 +51,7 @@ class Findings:
             yield from records
 
     def of_kind(self, kind: type[Kind]) -> list[Kind]:
+        """The records of exactly this class."""
         return list(self._by_kind.get(kind, ()))  # type: ignore[arg-type]
 
     @property
@@ -99,6 +100,7 @@ class Findings:
         return self.of_kind(Decision)
 
     def about(self, metric: str | None, variant: str | None) -> "MetricFindings":
+        """The records on one metric and variant."""
         return MetricFindings(
             it for it in self if it.metric in (None, metric) and it.variant in (None, variant)
         )
@@ -131,6 +133,7 @@ class MetricFindings(Findings):
         return MetricFindings([*kept, *checks])
 
     def check(self, name: CheckName) -> Check | None:
+        """None if it does not apply to this run."""
         return _only(it for it in self.of_kind(Check) if it.check == name)
 
     @property
@@ -179,10 +182,12 @@ def _only(records: Iterable[Kind]) -> Kind | None:
 
 
 def for_metric(metric: str, records: Iterable[Kind]) -> list[Kind]:
+    """The same records, labelled with the metric."""
     return [replace(record, metric=metric) for record in records]
 
 
 def for_variant(variant: str, records: Iterable[Kind]) -> list[Kind]:
+    """The same records, labelled with the variant."""
     return [replace(record, variant=variant) for record in records]
 
 
@@ -193,4 +198,5 @@ def first_problem(*statuses: Status) -> Status:
 
 
 def finite(value: float) -> float | None:
+    """None in place of an infinity or NaN, as a table stores it."""
     return float(value) if np.isfinite(value) else None

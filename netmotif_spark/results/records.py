@@ -25,9 +25,11 @@ class Interval(NamedTuple):
 
     @classmethod
     def of(cls, estimate: float | None, lower: float | None, upper: float | None) -> "Interval | None":
+        """None unless all three are known."""
         return None if estimate is None or lower is None or upper is None else cls(estimate, lower, upper)
 
     def widened(self, below: float, above: float) -> "Interval":
+        """With each end moved outwards."""
         return Interval(self.estimate, self.lower - below, self.upper + above)
 
     def way_to(self, other: "Interval") -> tuple[float, float]:
@@ -39,10 +41,12 @@ class Interval(NamedTuple):
         return self.widened(*self.way_to(other))
 
     def times(self, factor: float) -> "Interval":
+        """Scaled. A negative factor swaps the ends."""
         lower, upper = sorted((self.lower * factor, self.upper * factor))
         return Interval(self.estimate * factor, lower, upper)
 
     def holds(self, value: float) -> bool:
+        """Whether the value lies in it, ends included."""
         return self.lower <= value <= self.upper
 
 

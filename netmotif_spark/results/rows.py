@@ -71,10 +71,12 @@ FORMAT_1_CHECKS: dict[str, tuple[Severity, tuple[Subject, ...]]] = {
 
 
 def columns_of(kind: type[Finding]) -> tuple[str, ...]:
+    """The fields that its table stores."""
     return tuple(field.name for field in fields(kind) if field.metadata.get("stored", True))
 
 
 def to_row(record: Finding) -> TableRow:
+    """A record as its table holds it."""
     row = {name: getattr(record, name) for name in columns_of(type(record))}
     if isinstance(record, Check):
         row["bears_on"] = ",".join(record.bears_on)
@@ -84,6 +86,7 @@ def to_row(record: Finding) -> TableRow:
 
 
 def from_row(kind: type[Kind], row: Mapping[str, Any]) -> Kind:
+    """A row of any format as a record."""
     values = {name: row[name] for name in columns_of(kind)}
     if kind is Check and row["severity"] is None:
         values["severity"], values["bears_on"] = FORMAT_1_CHECKS.get(row["check"], ("caution", ("all",)))
@@ -107,9 +110,11 @@ def from_tables(tables: Mapping[str, Iterable[Mapping[str, Any]]]) -> Findings:
 
 
 def facts_to_row(facts: RunFacts) -> TableRow:
+    """The row of `runs`, but for its status and its format."""
     return vars(facts) | {name: json.dumps(getattr(facts, name), ensure_ascii=False) for name in AS_JSON}
 
 
 def facts_from_row(row: Mapping[str, Any]) -> RunFacts:
+    """From the row of a run that succeeded."""
     values = {field.name: row[field.name] for field in fields(RunFacts)}
     return RunFacts(**values | {name: json.loads(row[name] or "null") for name in AS_JSON})

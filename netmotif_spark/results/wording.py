@@ -68,16 +68,19 @@ REMEDIES: dict[Status, str] = {
 
 
 def p_text(p: float) -> str:
+    """Such as "p = 0.032"."""
     return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
 
 
 def number(value: float | None, digits: int = 3) -> str:
+    """To a few significant digits, and a large one in full."""
     if value is None:
         return "n/a"
     return f"{value:,.0f}" if 10**digits <= abs(value) < 1e15 else f"{value:#.{digits}g}".removesuffix(".")
 
 
 def percent(value: float, decimals: int = 1) -> str:
+    """With its sign."""
     return f"{value:+.{decimals}%}"
 
 
@@ -91,6 +94,7 @@ def explanation(decision: Decision) -> str:
 
 
 def listed(names: Iterable[str], joint: str = "and") -> str:
+    """Such as "a, b and c". A long list ends with how many more there are."""
     shown = list(names)
     if len(shown) > NAMED_AT_MOST + 1:
         shown[NAMED_AT_MOST:] = [f"{len(shown) - NAMED_AT_MOST} more"]

@@ -24,6 +24,7 @@ def _prefer_installed_pyspark() -> None:
 
 
 def main() -> None:
+    """Starts Spark's own worker daemon with our modules already loaded, so that each fork has them."""
     _prefer_installed_pyspark()
     from pyspark import daemon
 

@@ -48,6 +48,7 @@ class Night:
         self.sweeper = Sweeper()
 
     def run(self, name: str, raw: Mapping[str, Any], day: date, unreadable: InputError | None) -> None:
+        """Analyses one experiment for one day. A failure is recorded, and the night goes on."""
         raise_if_requested()
         if day != self.day:  # Each day may have its own graph.
             self.edge_lists.discard()
@@ -76,6 +77,7 @@ class Night:
                 yield _failure("(index)", day, error, recorded=False)
 
     def close(self) -> None:
+        """Waits for the last run to be published, and removes old work."""
         self.publisher.shutdown()
         self.edge_lists.discard()
         if not is_requested():

@@ -97,6 +97,7 @@ def with_statements(raw: dict[str, Any], stated: Mapping[str, Any]) -> dict[str,
 
 
 def read_nightly(path: Path) -> list[ListedSpec]:
+    """Each experiment's spec, with the file's defaults put in."""
     content = validated(NightlyFile, read_yaml(path), str(path))
     folder = path.absolute().parent
     defaults = anchored(content.defaults or {}, folder)

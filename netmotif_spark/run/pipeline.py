@@ -148,6 +148,7 @@ def analyze_unpublished(
 def run_experiment(
     spark: SparkSession, spec: Spec, as_of: date, edges: Any = None, units: Any = None, index: bool = True
 ) -> Published:
+    """Analyses and publishes one experiment, and then removes old work."""
     store = Store(own_session(spark, spec.time_zone), spec.output)
     sweeper = Sweeper()
     sweeper.add(store, spec)

@@ -29,11 +29,13 @@ class Sweeper:
         self.folders: dict[str, tuple[Store, float]] = {}
 
     def add(self, store: Store, spec: Spec) -> None:
+        """Notes a spec's work folder. Of specs that share one, the shortest `keep_days` holds."""
         folder = store.work_dir(spec.work_dir)
         _, keep_days = self.folders.get(folder, (store, spec.keep_days))
         self.folders[folder] = store, min(keep_days, spec.keep_days)
 
     def sweep(self) -> None:
+        """Removes the old work in them all. A failure is only a warning."""
         for folder, (store, keep_days) in self.folders.items():
             try:
                 claims.sweep(store.files, folder, keep_days)

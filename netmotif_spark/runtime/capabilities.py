@@ -44,6 +44,7 @@ def refuse_spark_connect(master: str | None) -> None:
 
 
 def check_session(spark: SparkSession) -> None:
+    """Refuses a session that lacks what a run needs, and says what to add."""
     if not hasattr(spark, "_jsparkSession"):
         raise SetupError(NO_CONNECT)
     spark_line(spark.version)
@@ -72,11 +73,13 @@ def _lacking_of_delta(spark: SparkSession) -> list[str]:
 
 
 def class_loader() -> Any:
+    """The one that has the session's jars."""
     jvm: Any = SparkContext._jvm
     return jvm.java.lang.Thread.currentThread().getContextClassLoader()
 
 
 def has_class(name: str) -> bool:
+    """Whether Java can load it."""
     try:
         class_loader().loadClass(name)
     except Py4JJavaError:

@@ -17,6 +17,7 @@ OBJECT_STORES = ("s3:", "s3a:", "gs:")
 
 
 def local_path(uri: str) -> str | None:
+    """None if the URI is not on this machine's disk."""
     return re.sub(r"^file:(//)?", "", uri) if uri.startswith("file:") else None
 
 
@@ -40,14 +41,17 @@ class Files:
         return self._raw_local if path.startswith("file:") else located.getFileSystem(self._conf), located
 
     def qualified(self, path: str) -> str:
+        """With its scheme, as Hadoop writes it."""
         system, located = self._open(path)
         return str(system.makeQualified(located).toString())
 
     def exists(self, path: str) -> bool:
+        """As a file or as a folder."""
         system, located = self._open(path)
         return bool(system.exists(located))
 
     def delete(self, path: str) -> None:
+        """With all that it holds."""
         system, located = self._open(path)
         system.delete(located, True)
 
@@ -56,10 +60,12 @@ class Files:
         return self.qualified(unquote(url))
 
     def status(self, path: str) -> Entry | None:
+        """None if nothing is there."""
         system, located = self._open(path)
         return _entry(system.getFileStatus(located)) if system.exists(located) else None
 
     def matching(self, pattern: str) -> list[Entry]:
+        """What a glob names."""
         system, located = self._open(pattern)
         return [_entry(found) for found in system.globStatus(located) or []]
 
@@ -74,10 +80,12 @@ class Files:
             raise
 
     def size(self, folder: str) -> int:
+        """The bytes of all the files under it."""
         system, located = self._open(folder)
         return int(system.getContentSummary(located).getLength())
 
     def read(self, path: str, most: int = 2**31 - 9, offset: int = 0) -> bytes:
+        """At most so many bytes."""
         system, located = self._open(path)
         stream = system.open(located)
         try:

@@ -49,6 +49,7 @@ def installed(package: str) -> str:
 
 
 def coordinates(spark_version: str | None = None) -> list[str]:
+    """Maven's, of the Delta and GraphFrames jars that fit the installed packages."""
     line = spark_line(spark_version or installed("pyspark"))
     return [
         f"io.delta:delta-spark_{line}_2.13:{installed('delta-spark')}",
@@ -86,6 +87,7 @@ def spark_defaults() -> dict[str, str]:
 
 
 def jar_folder() -> Path:
+    """Where the jars for these versions are cached."""
     return (
         cache_home()
         / "jars"
@@ -94,6 +96,7 @@ def jar_folder() -> Path:
 
 
 def cached_jars() -> list[Path]:
+    """Empty until they have been fetched."""
     return sorted(jar_folder().glob("*.jar"))
 
 

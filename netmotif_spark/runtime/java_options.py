@@ -12,6 +12,7 @@ COLLECTOR = re.compile(r"-XX:\+Use(Serial|Parallel|G1|Z|Shenandoah|Epsilon)GC")
 
 
 def users_options(spark_defaults: Mapping[str, str]) -> list[str]:
+    """The Java options that the user has set, in the environment or for Spark."""
     given = [os.environ.get(name, "") for name in USERS_VARIABLES]
     given.append(spark_defaults.get("spark.driver.defaultJavaOptions", ""))
     return [option.strip("'\"") for option in " ".join(given).split()]
@@ -25,6 +26,7 @@ def users_heap(users: list[str]) -> str | None:
 
 
 def java_options(small_job: bool, users: list[str]) -> str:
+    """Ours, for a driver that we start, given the user's own."""
     options = [
         "-XX:+UseParallelGC",
         RESIZE_ON_REQUEST,

@@ -9,6 +9,7 @@ SALTS = 8
 
 
 def key_of(text: Column, salt: int) -> Column:
+    """A 64-bit hash of an id. Another salt resolves a collision."""
     return F.xxhash64(F.lit(salt), text)
 
 

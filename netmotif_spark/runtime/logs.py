@@ -18,6 +18,7 @@ UNMARKED = re.compile(rb"WARNING: Using incubator modules|Using Spark's default 
 
 
 def new_log() -> str:
+    """The path for this process's Spark log. Old ones are removed."""
     folder = cache_home() / "logs"
     log = folder / f"spark-{os.getpid()}-{uuid.uuid4().hex[:8]}.log"
     try:

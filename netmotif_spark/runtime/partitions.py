@@ -183,6 +183,7 @@ class SparkBlocks(Blocks[Block]):
         return bucket_count(self.frame.sparkSession, bucket_bytes, self.count)
 
     def post(self, send: Send) -> DataFrame:
+        """The first half of an `exchange`: these blocks' messages."""
         return post(self.frame, self.read, send, self.workspace)
 
     def exchange(

@@ -31,6 +31,7 @@ class Tasks(NamedTuple):
 
 
 def duration(seconds: float) -> str:
+    """In seconds, minutes or hours."""
     if seconds < 100:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 100 * 60 else f"{seconds / 3600:.1f} h"
@@ -57,6 +58,7 @@ class Progress:
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
+        """Times a stage, labels its Spark jobs, and cancels them on a signal."""
         began = time.perf_counter()
         with self._marking_jobs(name) as tag, self._watching(name, tag):
             yield
@@ -65,6 +67,7 @@ class Progress:
         self.say(f"{name:<10} {took:6.1f} s")
 
     def say(self, text: str) -> None:
+        """A progress line under the run's label."""
         say(f"[{self.label}] {text}")
 
     @contextmanager

@@ -79,6 +79,7 @@ def configured(spark: SparkSession, settings: Mapping[str, str]) -> Iterator[Non
 
 
 def is_local(spark: SparkSession) -> bool:
+    """Whether the executors share the driver's process."""
     return str(spark.sparkContext.master).startswith("local")
 
 
@@ -89,6 +90,7 @@ def at_least_partitions(spark: SparkSession, count: int) -> dict[str, str]:
 
 
 def bucket_bytes(spark: SparkSession) -> float:
+    """How much one bucket may hold."""
     text = (spark.conf.get(BUCKET_SETTING, None) or str(DEFAULT_BUCKET_BYTES)).strip()
     if not (size := _bytes(spark, text)) > 0:
         raise InputError(f"The Spark setting {BUCKET_SETTING} is {text!r}. Give a size, such as 600m or 2g.")

@@ -29,6 +29,7 @@ def require_shared_folder(spark: SparkSession, files: Files, folder: str, role: 
 
 
 def require_shared_file(spark: SparkSession, uri: str) -> None:
+    """Refuses a local input that a cluster's executors cannot see."""
     path = local_path(uri)
     if path and not is_local(spark) and _unseen(spark, path):
         raise InputError(f"The input {path} {UNSEEN}")

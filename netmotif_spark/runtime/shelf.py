@@ -33,6 +33,7 @@ class Shelf:
     checked: bool = False  # With a checksum, for files that are kept for days
 
     def put(self, record: Record) -> bytes:
+        """The value that stands for a record in a row: itself, or the name of its file."""
         parts = packed_parts(record)
         size = sum(map(len, parts))
         if size > MOST_VALUE_BYTES:
@@ -68,6 +69,7 @@ def fetch(value: bytes | memoryview, lazily: bool = False) -> Any:
 
 
 def blocks_in(batches: Iterable[pa.RecordBatch], lazily: bool = False) -> Iterator[Any]:
+    """The records that some rows stand for."""
     for batch in batches:
         for value in batch.column("data"):
             yield fetch(memoryview(value.as_buffer()), lazily)

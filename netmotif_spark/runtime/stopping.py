@@ -34,14 +34,17 @@ _request = StopRequest()
 
 
 def is_requested() -> bool:
+    """Whether a signal has asked the run to stop."""
     return _request.number is not None
 
 
 def handles(number: signal.Signals) -> bool:
+    """Whether our handler is installed for this signal."""
     return signal.getsignal(number) is _on_signal
 
 
 def raise_if_requested() -> None:
+    """Stops here, unless this thread is publishing."""
     if is_requested() and threading.get_ident() not in _request.finishing:
         raise Stopped from None
 

@@ -34,6 +34,7 @@ PARQUET = {
 
 
 def content_key(*parts: object) -> str:
+    """A name for stored work, which changes whenever one of its parts does."""
     return hashlib.sha256(
         json.dumps([CHECKPOINT_FORMAT, *parts], sort_keys=True, default=str).encode()
     ).hexdigest()[:32]
@@ -57,6 +58,7 @@ class Workspace:
     holder: str | None = None  # The file that says that this process is using the folder
 
     def at(self, name: str) -> "Workspace":
+        """A folder within this one."""
         return replace(self, folder=f"{self.folder}/{name}", holder=None)
 
     def claim(self, kind: claims.Kind, key: str) -> "Workspace":
@@ -76,6 +78,7 @@ class Workspace:
         return Shelf(local_path(f"{self.folder}/{name}") if is_local(self.spark) else None)
 
     def cut(self, frame: DataFrame) -> DataFrame:
+        """Stores the frame and reads it back, so that later plans start from there."""
         name = uuid.uuid4().hex
         self._write(frame, name)
         return self._read(name, frame.schema)
@@ -87,6 +90,7 @@ class Workspace:
         return stored, seen.get
 
     def checkpoint(self, name: str, build: Callable[[Shelf], DataFrame]) -> DataFrame:
+        """The frame that was stored under this name if it is whole, and else a new one."""
         return self.counted_checkpoint(name, lambda shelf: (build(shelf), {}))[0]
 
     def counted_checkpoint(
@@ -133,9 +137,11 @@ class Workspace:
         return data if digest == _digest(data) else None
 
     def remember(self, name: str, data: bytes) -> None:
+        """Stores some bytes with their digest, for `recall`."""
         self.files.write(f"{self.folder}/{name}", _digest(data) + b"\n" + data)
 
     def let_go(self) -> None:
+        """Stops holding the folder, so that it can be swept."""
         if self.holder:
             self._delete(self.holder)
 

@@ -30,6 +30,7 @@ class DecisionLog:
         self.dropped: list[Score] = []  # On the last night
 
     def add_night(self, findings: Findings, look: Look | None) -> None:
+        """Decides again under each rule, from the same estimates."""
         metrics = self.metrics
         confidence = self.confidence
         variants = [str(it.variant) for it in findings.decisions]
@@ -67,6 +68,7 @@ class DecisionLog:
         ]
 
     def scores(self, truths: Truths) -> Iterator[Score]:
+        """After the last night: what each rule would have led a team to do."""
         yield from self.dropped
         for rule in dict.fromkeys(rule for rule, _ in self.said):
             by_variant = {variant: said for (own, variant), said in self.said.items() if own == rule}
@@ -94,6 +96,7 @@ class DecisionLog:
 
 
 def decision_logs(scenario: Scenario, method: Method) -> list[DecisionLog]:
+    """One for each of the scenario's experiments."""
     by_name = {metric.name: metric for metric in method.metrics}
     return [
         DecisionLog(label, [by_name[name] for name in names], method.confidence, scenario.statements)
@@ -113,6 +116,7 @@ def is_winner(metrics: Sequence[Metric], variant: str, truths: Truths) -> bool:
 
 
 def past_effects(findings: Findings, run: int) -> Iterator[Score]:
+    """What the history would read of this run."""
     for verdict in findings.verdicts:
         past = PastEffect.of(f"{run:06}", findings.about(verdict.metric, verdict.variant))
         if past:

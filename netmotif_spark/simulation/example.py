@@ -44,6 +44,7 @@ output: .
 
 
 def write_example(folder: Path, users: int, seed: int) -> None:
+    """The tutorial's tables."""
     graph = watts_strogatz(users, 10, 0.5, seed)
     random = np.random.default_rng([seed, 6])
     treated = random.random(users) < 0.5

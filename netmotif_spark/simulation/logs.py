@@ -40,6 +40,7 @@ class EventLog:
         return self.graph.adjacency[self.window[:, 0], self.window[:, 1]] > 0
 
     def renumbered(self, number: np.ndarray) -> "EventLog":
+        """`number` is `[user]`: each one's new number."""
         return EventLog(self.users, number[self.earlier], number[self.window])
 
 

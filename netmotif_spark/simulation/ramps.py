@@ -22,6 +22,7 @@ class RampDraw:
 
     @classmethod
     def of(cls, world: World, random: np.random.Generator) -> "RampDraw":
+        """One assignment, with its arrivals and its shocks."""
         scenario = world.scenario
         phases = len(world.scenario.phases)
         _, group = np.unique(world.cluster, return_inverse=True)
@@ -112,5 +113,6 @@ class RampDraw:
 
 
 def shares_by_phase(world: World) -> list[tuple[float, ...]]:
+    """`[phase, arm]`, as the scenario's form implies."""
     scenario = world.scenario
     return [scenario.shares_at(scenario.p if scenario.form == "enrolment" else p) for p in scenario.phases]

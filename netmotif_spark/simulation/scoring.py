@@ -45,6 +45,7 @@ class Score:
 
 
 def score_estimate(it: Estimate, truth: float, flagged: bool | None) -> Score:
+    """Against its true value."""
     return Score(
         metric=it.metric,
         variant=it.variant,
@@ -80,6 +81,7 @@ def is_false(verdict: Verdict, truth: float) -> bool:
 
 
 def score_verdict(verdict: Verdict, naive: Estimate | None, truth: float) -> Score:
+    """Whether it was definite, trusted and true, and how wide."""
     effect = verdict.effect
     width_to_naive = None
     if verdict.claim == "about" and effect and naive and naive.std_error:

@@ -61,6 +61,7 @@ def _split(columns: list[str]) -> dict[str, list[str]]:
 
 
 def design_of(scenario: Scenario) -> dict[str, Any]:
+    """The `design` section of a scenario's spec."""
     shares = dict(zip(map(str, range(scenario.variants + 1)), scenario.shares, strict=True))
     chance: dict[str, Any] = {"p": scenario.p} if scenario.variants == 1 else {"shares": shares}
     designs: dict[str, dict[str, Any]] = {
@@ -102,6 +103,7 @@ def _finish(
 
 
 def simulate_graph(graph: Graph, scenario: Scenario, seed: int, folder: Path) -> dict[str, Any]:
+    """Writes an experiment on a generated graph, and returns its true effects."""
     if scenario.phases:
         return simulate_ramp(graph, np.arange(graph.nodes), scenario, seed, folder)
     columns = _unit_columns(World(graph, scenario, seed), seed, id=np.arange(graph.nodes))
@@ -213,6 +215,7 @@ def _write_units(
 def simulate_edge_list(
     job: "Job", edges: Edges, scenario: Scenario, seed: int, folder: Path
 ) -> dict[str, Any]:
+    """The same, on the user's own graph."""
     from pyspark.sql import functions as F
     from pyspark.sql.pandas.types import from_arrow_schema
 

@@ -34,6 +34,7 @@ class StudyFile(Section):
         return any(scenario.needs_log for scenario in self.scenarios.values())
 
     def methods(self, scenario: Scenario) -> Iterator[tuple[str, Method]]:
+        """Each analysis by its name, checked against the scenario's columns."""
         simulated = [*scenario.metrics, "x", "sessions"]
         simulated += [
             spec["pre"] for spec in scenario.metric_specs if isinstance(spec, dict) and "pre" in spec

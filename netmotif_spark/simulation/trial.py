@@ -71,6 +71,7 @@ class Trial:
         return members | DESIGNS[world.scenario.design].columns(world, self.method.replicates + 1, random)
 
     def run(self, seed: int, run: int) -> Iterator[Score]:
+        """Draws one experiment, analyses it and scores all that it said."""
         world = self.world
         logs = decision_logs(world.scenario, self.method)
         for night in self.nights(seed, run):
@@ -98,6 +99,7 @@ class Trial:
             )
 
     def nights(self, seed: int, run: int) -> Iterator[SimulatedNight]:
+        """Each night on which one drawn experiment is read."""
         random = np.random.default_rng([seed, 4, run])
         self.world.redraw_noise(random)
         return self._ramp_nights(random) if self.world.scenario.phases else self._plain_nights(random)
@@ -153,6 +155,7 @@ class Trial:
         seed: int,
         look: Look | None,
     ) -> Findings:
+        """From the users' columns, as the readers would have made them."""
         world = self.world
         enrolled = self.world.enrolled
         values = np.column_stack([*numbers.values(), world.x])

@@ -43,6 +43,7 @@ class World(Society):
         return {name: value for name, value in vars(self).items() if name != "responses"}
 
     def redraw_noise(self, random: np.random.Generator) -> None:
+        """New potential outcomes for every metric."""
         self.responses: dict[str, Response] = {
             name: MODELS[model.model](self, model, random) for name, model in self.scenario.metrics.items()
         }
@@ -66,9 +67,11 @@ class World(Society):
         return arm[group]
 
     def outcome(self, arm: np.ndarray, metric: str = "y") -> np.ndarray:
+        """`[user]`, under this assignment."""
         return self.responses[metric].outcome(arm.astype(float))
 
     def everyone_in(self, arm: int, metric: str = "y", launch: str = "everyone") -> np.ndarray:
+        """`[user]`, under a launch of this arm."""
         return self.outcome(arm * (self.enrolled | (launch == "everyone")), metric)
 
     def columns(self, arm: np.ndarray) -> dict[str, np.ndarray]:

@@ -32,6 +32,7 @@ class Split(Section):
         return self
 
     def arm_shares(self, arms: tuple[str, ...]) -> tuple[float, ...] | None:
+        """`[arm]`. None if the section gives neither `p` nor `shares`."""
         if self.shares:
             return tuple(self.shares[arm] / sum(self.shares.values()) for arm in arms)
         return None if self.p is None else (1 - self.p, self.p)

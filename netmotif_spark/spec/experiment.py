@@ -193,6 +193,7 @@ class Spec(Method):
 
 
 def is_uri(path: str) -> bool:
+    """Whether it has a scheme, such as s3a."""
     return re.match(r"[A-Za-z][\w+.-]+:/", path) is not None
 
 
@@ -202,6 +203,7 @@ def as_uri(path: str) -> str:
 
 
 def locate(path: str, folder: Path) -> str:
+    """An absolute path from one that may be relative to the folder. A URI stays."""
     return path if is_uri(path) else os.path.abspath(folder / os.path.expanduser(path))
 
 

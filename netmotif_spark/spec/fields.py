@@ -36,6 +36,7 @@ def _named(text: str) -> str:
 
 
 def as_list(value: Any) -> Any:
+    """So that a key for a list also takes a single item."""
     return [value] if isinstance(value, str | int | float | dict | BaseModel) else value
 
 

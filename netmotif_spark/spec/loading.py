@@ -96,6 +96,7 @@ def _plain(node: Node, depth: int, budget: Iterator[int]) -> Any:
 
 
 def mistakes(model: type[BaseModel], raw: Mapping[str, Any]) -> list[str]:
+    """A sentence for each, with its fix."""
     try:
         model.model_validate(raw)
     except ValidationError as failure:
@@ -112,6 +113,7 @@ def mistakes(model: type[BaseModel], raw: Mapping[str, Any]) -> list[str]:
 
 
 def validated(model: type[Any], raw: Mapping[str, Any], where: str) -> Any:
+    """The model, or one `InputError` with all the mistakes."""
     raise_all(mistakes(model, raw), where)
     return model.model_validate(raw)
 

@@ -20,6 +20,7 @@ class Span(NamedTuple):
 
     @classmethod
     def of(cls, text: str) -> "Span":
+        """From text such as 7d or 72h."""
         found = re.fullmatch(r"(\d{1,4}) ?(d|days?|h|hours?)|0", text.strip().lower())
         if not found:
             raise ValueError(f"cannot be {text!r}. Give whole days or hours, such as 7d or 72h")

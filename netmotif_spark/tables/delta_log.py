@@ -40,6 +40,7 @@ class TableLog:
 
 
 def place_of(path: str) -> str:
+    """A data file's folder and name, which are the same however its table's location is spelled."""
     return "/".join(unquote(path).split("/")[-2:])
 
 

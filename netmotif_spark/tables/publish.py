@@ -44,11 +44,13 @@ class Run:
         return f"{self.partition} AND as_of = DATE'{self.as_of.isoformat()}'"
 
     def table(self, name: str, rows: list[TableRow]) -> pa.Table:
+        """The rows with this run's labels, in the table's own types."""
         if unknown := {column for row in rows for column in row} - set(SCHEMAS[name].names):
             raise KeyError(f"The table {name!r} has no column {sorted(unknown)}.")  # Arrow would drop them.
         return pa.Table.from_pylist([row | self.labels for row in rows], SCHEMAS[name])
 
     def labelled(self, name: str, frame: DataFrame) -> DataFrame:
+        """The same, for a Spark frame."""
         return frame.withColumns({key: F.lit(value) for key, value in self.labels.items()}).select(
             *SCHEMAS[name].names
         )

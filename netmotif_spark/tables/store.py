@@ -52,6 +52,7 @@ def _lacking(table: str, stored: DataFrame) -> list[str]:
 
 
 def as_runs(listed: DataFrame) -> list[ListedRun]:
+    """Collects the rows of `listed_runs`."""
     return [ListedRun(**row) for row in listed.toArrow().to_pylist()]
 
 
@@ -117,6 +118,7 @@ class Store:
         return f"{folder}/_netmotif/work" if is_output else folder
 
     def name(self, table: str) -> str:
+        """As SQL names the table."""
         return (
             f"{self.schema}.{table}"
             if self.schema
@@ -124,6 +126,7 @@ class Store:
         )
 
     def exists(self, table: str) -> bool:
+        """Whether it has been created, which is known without a query."""
         if self.schema:
             return self.spark.catalog.tableExists(self.name(table))
         log = f"{self.root}/{table}/_delta_log"
@@ -157,6 +160,7 @@ class Store:
         return not self.schema and self.files.exists(first) and not self.files.exists(second)
 
     def runs(self, predicate: str = "true") -> list[ListedRun]:
+        """The short rows of `runs` that match."""
         return as_runs(self.listed_runs(predicate)) if self.exists("runs") else []
 
     def listed_runs(self, predicate: str) -> DataFrame:
@@ -184,6 +188,7 @@ class Store:
         return versions
 
     def require_results(self) -> None:
+        """Refuses an output that holds no runs, or that a newer release wrote."""
         if not self.exists("runs"):
             raise InputError(
                 f"{self.label} holds no results. Give the `output` of a run of `netmotif analyze`."
@@ -254,6 +259,7 @@ class Store:
         self.commit(table, attempt)
 
     def delete(self, table: str, predicate: str) -> None:
+        """One commit."""
         self.commit(
             table, lambda: self.spark.sql(f"DELETE FROM {self.name(table)} WHERE {predicate}").collect()
         )

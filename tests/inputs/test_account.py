@@ -147,6 +147,7 @@ def test_rows_under_one_event_id_are_repeats_only_if_they_agree(job, shop):
     shop.tables = {
         "retried": pd.concat([orders, again]),
         "refunded": pd.concat([orders, again.assign(amount=-10.0)]),
+        "renewed": pd.concat([orders, again.assign(ts=again.ts + pd.Timedelta(days=7))]),
         "to two": pd.concat([orders, orders.assign(to=2)]),
     }
     keys = {"id": "user_id", "event_id": "event", "other": "to"}
@@ -154,6 +155,7 @@ def test_rows_under_one_event_id_are_repeats_only_if_they_agree(job, shop):
     assert outcomes(checks, "conflicting_events") == {
         "retried": "passed",
         "refunded": "invalidates",
+        "renewed": "invalidates",
         "to two": "passed",
     }
     assert "differ from it in 'amount'" in checks["conflicting_events", "refunded"].detail
@@ -209,10 +211,13 @@ def test_several_users_in_one_cell_are_refused_with_an_example(job, shop):
         shop.read(job, events={"id": "user_id", "other": "to"})
 
 
-def test_a_log_of_several_experiments_is_refused_with_the_filter_that_mends_it(job, shop):
+@pytest.mark.parametrize("column", ["flag_key", "test"])
+def test_a_log_of_several_experiments_is_refused_with_the_filter_that_mends_it(job, shop, column):
     names = np.where(shop.units.user_id % 3, "shop", "it's other")
-    shop.units = shop.units.assign(flag_key=names, experiment_id=shop.z + 70)
-    with pytest.raises(InputError, match="'flag_key' names several experiments") as refused:
+    shop.units = shop.units.assign(
+        **{column: names}, experiment_id=shop.z + 70, feature=shop.units.user_id % 2
+    )
+    with pytest.raises(InputError, match=f"'{column}' names several experiments") as refused:
         shop.read(job)
     where = re.search('as in "(.*)"', str(refused.value))[1]
     assert list(shop.read(job, units={"where": where})[0].index) == list(shop.units.user_id[names == "shop"])

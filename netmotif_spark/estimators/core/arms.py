@@ -48,6 +48,7 @@ class ArmTerms(Record):
     counted: Stacked  # [row, column]: units with a weight
 
     def by_cluster(self) -> "ArmTerms":
+        """With each cluster's rows added up."""
         rand_units, first, cluster = np.unique(self.rand_unit, return_index=True, return_inverse=True)
         influence, counted = (
             np.column_stack([np.bincount(cluster, column, len(rand_units)) for column in array.T])
@@ -56,11 +57,13 @@ class ArmTerms(Record):
         return ArmTerms(rand_units, self.side[first], influence, counted)
 
     def squares(self) -> ArmSquares:
+        """Each arm's sum of squared terms, once a row is a whole randomization unit."""
         on_side = by_side(self.side).T
         return ArmSquares(self.influence.T**2 @ on_side, (self.counted.T > 0) @ on_side)
 
 
 def list_columns(setting: Setting) -> list[ArmColumn]:
+    """All that is averaged by arm, in the order of `ArmSums`."""
     targets = [ArmColumn(kind, target.number) for target in setting.targets for kind in get_args(Weighting)]
     before = dict.fromkeys(ArmColumn("pre", column) for outcome in setting.outcomes for column in outcome.pre)
     covariates = [ArmColumn("covariate", at) for at in range(len(setting.covariates.names))]
@@ -83,19 +86,20 @@ def _plain_values(column: ArmColumn, view: View) -> np.ndarray:
 def _read(column: ArmColumn, view: View) -> tuple[np.ndarray, np.ndarray]:
     """Each unit's weight, and its `[unit, (y, d)]`."""
     compared = view.block.units.side != OTHER
+    chance = view.block.rand_units.chance
     if column.kind not in get_args(Weighting):
-        counted = compared
-        both = np.column_stack([_plain_values(column, view), np.ones(len(compared))])
-    else:
-        reading = view.readings[column.number]
-        counted = compared & (reading.estimation if column.kind == "honest" else reading.population)
-        both = reading.unweighted if column.kind == "naive" else reading.both
+        return ratio(compared, chance, 0.0), np.column_stack(
+            [_plain_values(column, view), np.ones(len(compared))]
+        )
+    reading = view.readings[column.number]
     if column.kind == "naive":
-        return counted.astype(float), both
-    return ratio(counted, view.block.rand_units.chance, 0.0), both
+        return (compared & reading.population).astype(float), reading.unweighted
+    counted = reading.estimation if column.kind == "honest" else reading.population
+    return ratio(compared & counted, chance, 0.0), reading.both
 
 
 def arm_sums(view: View) -> ArmSums:
+    """One block's weighted totals of every column."""
     on_side = by_side(view.block.units.side)
     totals = []
     units = []
@@ -120,6 +124,7 @@ class ArmMeans:
         return ratio(*self.sums.totals[self.place[column]].T)
 
     def units(self, column: ArmColumn) -> np.ndarray:
+        """`[side]`: those that count in the column."""
         return self.sums.units[self.place[column]]
 
     def influence(self, column: ArmColumn, view: View) -> np.ndarray:
@@ -127,6 +132,7 @@ class ArmMeans:
         return self._influence(column, *_read(column, view), view)
 
     def terms(self, view: View) -> ArmTerms:
+        """Each unit's influence on every column, for the variance."""
         influence = []
         counted = []
         for column in self.place:
@@ -164,6 +170,7 @@ class ArmErrors:
 
 
 def squares_by_cluster(blocks: Blocks[Exposed], means: ArmMeans) -> ArmSquares:
+    """An exchange of its own, since a cluster's members lie in many blocks."""
     buckets = blocks.buckets_for(lambda count: 0.0)
     return blocks.exchange(partial(_send_clusters, means, buckets), _square_clusters, buckets).reduce(
         unchanged

@@ -42,9 +42,9 @@ class Families:
     def population(self, domain: int, view: View) -> np.ndarray:
         """`[unit]`"""
         reading = view.readings[self.target[domain]]
-        return (
-            reading.population & (view.block.units.fold == 1) if self.held_out[domain] else reading.estimation
-        )
+        if self.held_out[domain]:
+            return reading.population & (view.block.units.fold == 1)
+        return reading.estimation
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,7 @@ class DomainSums(Record):
 
 
 def domain_sums(families: Families, view: View) -> DomainSums:
+    """One block's weighted totals in every domain."""
     contrast = view.setting.contrast
     membership = view.block.membership
     rare = contrast.method.positivity.epsilon * contrast.lanes
@@ -102,9 +103,8 @@ class DomainMeans:
         self.units = sums.units
         self.metric = np.array([target.metric for target in setting.targets])[families.target]
         self.shift = np.array([target.shift for target in setting.targets])[families.target]
-        self.is_ratio = np.array([outcome.denominator is not None for outcome in setting.outcomes])[
-            self.metric
-        ]
+        are_ratios = np.array([outcome.denominator is not None for outcome in setting.outcomes])
+        self.is_ratio = are_ratios[self.metric]
         self.hajek = ratio(sums.y, sums.d)
         # A ratio of two Horvitz-Thompson totals is the Hajek ratio.
         self.ht = np.where(self.is_ratio, self.hajek, ratio(sums.y, sums.population))
@@ -124,18 +124,17 @@ class DomainMeans:
         families = self.families
         sums = self.sums
         membership = view.block.membership
-        usable = np.array([families.population(domain, view) for domain in domains]).T & (
-            self.status[domains] == "ok"
-        )
+        in_population = np.array([families.population(domain, view) for domain in domains]).T
+        usable = in_population & (self.status[domains] == "ok")
+        # From here on, each array is `[entry]`.
         unit, domain = np.nonzero(_stored(view)[:, families.condition[domains]] & usable)
         domain += domains.start
         condition = families.condition[domain]
         probability = membership.hits[unit, condition] / float(view.setting.contrast.lanes)
         weight = ratio(membership.inside[unit, condition], probability, 0.0)
         metrics = range(self.metric[domains].min(), self.metric[domains].max() + 1)
-        y, d = np.array([view.readings[metric].both for metric in metrics])[
-            self.metric[domain] - metrics.start, unit
-        ].T
+        by_metric = np.array([view.readings[metric].both for metric in metrics])
+        y, d = by_metric[self.metric[domain] - metrics.start, unit].T
         y = y + self.shift[domain]
         hajek = weight * (y - self.hajek[domain] * d) / sums.d[domain]
         ht = np.where(self.is_ratio[domain], hajek, weight * y / sums.population[domain])

@@ -71,6 +71,7 @@ class EstimateMaker:
         )
 
     def compare(self, means: np.ndarray, variance: Callable[[np.ndarray], float]) -> Comparison:
+        """These means as a `Comparison`, at the spec's confidence and the metric's scale."""
         confidence = self.means.setting.contrast.method.confidence
         return Comparison(means, variance, confidence, self.target.outcome.magnitude)
 

@@ -52,6 +52,7 @@ class Errors:
     columns: Mapping[Quantity, int]
 
     def spread(self, quantity: Quantity) -> Spread:
+        """The covariance of a quantity's two numbers."""
         return self.variances.of_influence(self.columns[quantity])
 
 

@@ -26,9 +26,11 @@ class Means:
     chosen: tuple[int | None, ...] = ()  # [target]: its k, if any qualifies
 
     def domains_of(self, family: Family) -> range:
+        """Its places in the arrays of `domains`."""
         return self.domains.families.domains_of[family]
 
     def nearest(self, target: Target, k: int) -> range:
+        """The two domains of the k-th size: control, then treated."""
         return self.domains_of(nearest_family(self.setting, target, k))
 
     def status(self, target: Target, domains: range, balls: tuple[int, ...] = (), k: int = 0) -> Status:
@@ -38,6 +40,7 @@ class Means:
         return first_problem(target.outcome.status, *too_large, *self.domains.status[domains])
 
     def nearest_status(self, target: Target, k: int) -> Status:
+        """Whether those have an estimate."""
         balls = tuple(self.setting.mapping.ball_at(target.metric, side) for side in SIDES)
         return self.status(target, self.nearest(target, k), balls, k)
 
@@ -52,7 +55,9 @@ class Means:
         return None
 
     def nearest_shortfall(self, target: Target, k: int) -> str | None:
+        """Why that size cannot be chosen, if it cannot."""
         return self.shortfall(self.nearest(target, k), self.nearest_status(target, k))
 
     def candidates(self, target: Target) -> list[int]:
+        """The sizes that can be chosen, ascending."""
         return [k for k in self.setting.ks if not self.nearest_shortfall(target, k)]

@@ -43,6 +43,7 @@ class Fitted:
 
     @classmethod
     def of(cls, kinds: Iterable[type[Estimator]], means: Means, sums: Sums) -> "Fitted":
+        """Fits each kind of estimator to its own sums."""
         return cls(means, [kind(means, own) for kind, own in zip(kinds, sums.own, strict=True)])
 
     @cached_property
@@ -51,6 +52,7 @@ class Fitted:
         return {quantity: column for column, quantity in enumerate(quantities)}
 
     def contribute(self, block: Exposed) -> Contributions:
+        """One block's terms in every variance."""
         view = View(self.means.setting, block)
         domains = self.means.domains
         influence = np.zeros((len(self.columns), len(block.units)))

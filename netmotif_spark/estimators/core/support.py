@@ -55,6 +55,7 @@ WEIGHING_FRIENDS = Supported(
 
 
 def traits_of(setting: Setting, target: Target) -> set[str]:
+    """All that an estimator must support to give this target a number."""
     contrast = setting.contrast
     has = {
         "several variants": len(contrast.layout.arms) > 2,

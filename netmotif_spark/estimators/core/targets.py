@@ -59,6 +59,7 @@ class Setting:
         return self.targets[: len(self.outcomes)]
 
     def coverage(self, target: Target) -> Coverage:
+        """Which days and arms its metric's values are from."""
         return self.contrast.coverage(self.contrast.method.metrics[target.metric])
 
     def cover(self, target: Target) -> Cover:
@@ -66,6 +67,7 @@ class Setting:
         return self.coverage(target).cover
 
     def segment_value(self, target: Target) -> str | None:
+        """The label of its segment, or None for everyone."""
         return self.contrast.layout.categories[target.segment][target.level] if target.segment else None
 
     @property

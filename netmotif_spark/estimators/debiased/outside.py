@@ -30,6 +30,7 @@ class Bands(Record):
 
     @classmethod
     def of(cls, friends: Friends) -> "Bands":
+        """One block's users, by their number of friends."""
         band = _band(friends)
         membership = friends.free > 0
         draw = friends.draw

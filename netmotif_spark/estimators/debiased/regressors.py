@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netmotif_spark.blocks.arrays import ratio
+from netmotif_spark.blocks.arrays import ratio, row_products
 from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
 from netmotif_spark.estimators.core.targets import View
 from netmotif_spark.kernels.bits import Stream, states
@@ -37,10 +37,6 @@ class Group(IntEnum):
 def _joined(groups: list[tuple[Group, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
     labels = np.concatenate([np.full(columns.shape[1], group) for group, columns in groups])
     return np.hstack([columns for _, columns in groups], dtype=float), labels
-
-
-def _products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return (first[:, :, None] * second[:, None, :]).reshape(len(first), -1)
 
 
 class ArmFold(NamedTuple):
@@ -93,7 +89,7 @@ class CommonColumns:
                 (Group.DEGREE, np.hstack([self.by_degree, self.friends > 0, triangles, triangles > 0])),
                 (Group.SIZE, np.hstack([self.friends, np.sqrt(self.friends), np.expm1(triangles)])),
                 (Group.EXPECTED, np.hstack([treated, treated[:, :1] * self.friends])),
-                (Group.EXPECTED, _products(self.modifiers, treated[:, :2])),
+                (Group.EXPECTED, row_products(self.modifiers, treated[:, :2])),
             ]
         )
 
@@ -109,7 +105,7 @@ class CommonColumns:
                 (Group.SHARE_BY_PRE_PERIOD, share * self.pre[:, :1]),
                 (Group.SHARE_BY_COVARIATES, share * self.modifiers),
                 (Group.TIES, ties),
-                (Group.TIES_BY_COVARIATES, _products(self.modifiers[:, :3], ties)),
+                (Group.TIES_BY_COVARIATES, row_products(self.modifiers[:, :3], ties)),
             ]
         )
 

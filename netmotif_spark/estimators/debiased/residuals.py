@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from netmotif_spark.blocks.arrays import by_side, ratio
+from netmotif_spark.blocks.arrays import by_side, ratio, row_products
 from netmotif_spark.blocks.exposed import Exposed
 from netmotif_spark.blocks.friends import Friends
 from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
@@ -195,7 +195,7 @@ def _target_sums(
     counted = np.zeros(len(terms))
     outputs = residuals.shape[1]
     counted[rows] = 1
-    squares = (residuals[:, :, None] * residuals[:, None, :]).reshape(len(terms), -1) * counted[:, None]
+    squares = row_products(residuals, residuals) * counted[:, None]
     expected = np.tensordot(products, squares, (0, 0)).reshape(*products.shape[1:], outputs, outputs)
     on_side = by_side(friends.draw.side) * counted
     return TargetSums(

@@ -64,6 +64,7 @@ class CurveSums(Record):
         return self.observed_range(CONTROL)[0], self.observed_range(TREATED)[1]
 
     def mean_share(self, side: int | slice, metric: int) -> float:
+        """The mean share of friends treated, in one arm or in both."""
         return float(ratio(self.shares[side, :, metric].sum(), self.units[side, :, metric].sum(), 0.5))
 
     def points(self, side: int, metric: int, as_run: Numbers, launched: Numbers) -> Iterator[ResponsePoint]:

@@ -47,6 +47,7 @@ class TestResiduals(Record):
     curvature: Stacked  # In the metric's standard deviations, less what friends explain
 
     def of_order(self, order: int) -> np.ndarray:
+        """Those that the test of a linear, quadratic or cubic term takes."""
         return (self.spillover if order == LINEAR else self.curvature).astype(float)
 
 
@@ -60,6 +61,7 @@ class EgoSums(Record):
 
     @classmethod
     def of(cls, residuals: TestResiduals, known: np.ndarray, friends: Friends) -> "EgoSums":
+        """One block's part of each statistic."""
         on_side = by_side(friends.draw.side)
         products = friends.draw.centred_products
         variances = friends.product_variances
@@ -82,6 +84,7 @@ class RandUnitSums(Record):
 
     @classmethod
     def of(cls, residuals: TestResiduals, near: Neighbourhoods) -> "RandUnitSums":
+        """One bucket's part of the covariances."""
         terms = RandUnitTerms(near)
         per_metric = [
             terms.covariances(spillover.astype(float), curvature.astype(float))
@@ -149,6 +152,7 @@ class Arrivals(Record):
 
     @classmethod
     def of(cls, residuals: TestResiduals, near: Neighbourhoods) -> "Arrivals":
+        """Where the walks through one bucket's units end, and what they bring."""
         ends = np.concatenate([near.draw.rand_unit, near.rand_units])
         rand_units, place = np.unique(ends, return_inverse=True)
         brought = np.empty((len(rand_units), residuals.reach.shape[1]))
@@ -160,6 +164,7 @@ class Arrivals(Record):
         return cls(rand_units, brought, centred)
 
     def totalled(self) -> "Arrivals":
+        """With one row per randomization unit."""
         rand_units, place = np.unique(self.rand_unit, return_inverse=True)
         brought, centred = (
             np.column_stack([np.bincount(place, column, len(rand_units)) for column in array.T])
@@ -189,6 +194,7 @@ class ReachSums(Record):
 
     @classmethod
     def of(cls, arrivals: Arrivals) -> "ReachSums":
+        """From all the arrivals at one bucket's randomization units."""
         whole = arrivals.totalled()
         centred, variance = whole.centred.T
         brought = whole.brought
@@ -230,6 +236,8 @@ class ResponseTests:
     def of(
         cls, egos: EgoSums, rand_units: RandUnitSums, reach: ReachSums, metric: int, known_share: float
     ) -> "ResponseTests":
+        """From the merged sums. `known_share` is that of the units who have the metric."""
+
         def term(order: int) -> Term:
             totals = egos.statistic[order, :, metric]
             information = egos.information[order, :, metric]

@@ -22,7 +22,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from netmotif_spark.blocks.arrays import by_side
+from netmotif_spark.blocks.arrays import by_side, row_products
 from netmotif_spark.blocks.friends import Draw, Friends
 from netmotif_spark.blocks.layout import CONTROL, TREATED
 from netmotif_spark.blocks.records import Added, Record
@@ -95,7 +95,7 @@ class LaunchTerms:
         self.factors = (step_factors(near.draw, outside_weight) * near.draw.inflation[:, None])[at]
         self.excess = step_excess(near.excess)
         self.cliquish = near.cliquish[:, None]
-        products = (self.excess[:, :, None] * self.excess[:, None, :]).reshape(-1, 9) * (1 + self.cliquish)
+        products = row_products(self.excess, self.excess) * (1 + self.cliquish)
         if near.clustered:
             pairs, rand_unit = near.rand_unit_pairs
             self.pairs = pairs[:, at]
@@ -104,14 +104,14 @@ class LaunchTerms:
             self.pairs = None
             self.pair_products = self.touches @ products
             # Each ego is its own pair, so its factors can be put in once for all metrics.
-            self.pair_products *= (self.factors[:, :, None] * self.factors[:, None, :]).reshape(-1, 9)
+            self.pair_products *= row_products(self.factors, self.factors)
 
     def covariances(self, residuals: np.ndarray) -> Covariances:
         """`residuals` is `[ego, output]`, over each ego's chance of its arm."""
         outputs = residuals.shape[1]
         residuals = residuals[self.at]
-        own = (self.weights[:, :, None] * residuals[self.residents, None, :]).reshape(-1, PARTS * outputs)
-        steps = (self.factors[:, :, None] * residuals[:, None, :]).reshape(-1, 3 * outputs)
+        own = row_products(self.weights, residuals[self.residents])
+        steps = row_products(self.factors, residuals)
         as_ego = self.own.T @ own
         as_friend = (self.touches.T @ steps) * np.repeat(self.excess, outputs, axis=1)
         around = as_ego.copy()
@@ -130,7 +130,7 @@ class LaunchTerms:
         """By step and step, `[output, output]`."""
         outputs = residuals.shape[1]
         if self.pairs is None:
-            squares = (residuals[:, :, None] * residuals[:, None, :]).reshape(-1, outputs**2)
+            squares = row_products(residuals, residuals)
             return [list(row) for row in (self.pair_products.T @ squares).reshape(3, 3, outputs, outputs)]
         paired = (self.pairs @ steps).reshape(-1, 3, outputs)
         products = self.pair_products.reshape(-1, 3, 3)

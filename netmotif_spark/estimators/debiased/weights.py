@@ -56,6 +56,7 @@ class Surroundings:
         )
 
     def per_ego(self, weights: np.ndarray) -> np.ndarray:
+        """Adds up `[spoke]` values."""
         return np.bincount(self.ego, weights, len(self.start) - 1)
 
     @cached_property
@@ -88,6 +89,7 @@ class Surroundings:
 
 
 def read_friends(contrast: Contrast, block: Egos) -> Friends:
+    """All that later passes need of a block's friends, since they no longer have its networks."""
     around = Surroundings(contrast, block)
     topology = block.topology
     rand_unit = block.members.rand_unit

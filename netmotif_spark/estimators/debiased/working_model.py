@@ -42,6 +42,7 @@ class Moments(Record):
 
 
 def moments_of(view: View) -> list[Moments]:
+    """Per metric, one block's normal equations in each arm and fold."""
     found = []
     for regressors, values, known in read_metrics(view):
         parts = []
@@ -65,6 +66,7 @@ class WorkingModel:
 
     @classmethod
     def fit(cls, moments: Moments, outcome: Outcome) -> "WorkingModel":
+        """Chooses the groups of columns for each arm, and solves for each fold."""
         full = np.zeros_like(moments.products)
         plain = np.zeros_like(moments.products)
         linear = np.array([1.0, -outcome.typical[0] / outcome.typical[1], 0.0])

@@ -104,6 +104,7 @@ class Arm:
     weights: np.ndarray  # [unit of the arm, k]
 
     def sums(self) -> FitSums:
+        """One block's part of this arm's normal equations."""
         h = self.regressors.observed
         kept = h if self.counted.all() else h[self.counted]
         return FitSums(

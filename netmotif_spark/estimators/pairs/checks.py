@@ -6,6 +6,7 @@ from netmotif_spark.results.records import Check
 
 
 def outside_partners(share: float, launch: str, is_inferred: bool) -> Check:
+    """`is_inferred` says that the outsiders' own events show what treating them would do."""
     detail = f"In {share:.1%} of the events, the other user is outside the experiment."
     advice = "If they could never get the feature, set `launch: enrolled`."
     if launch == "enrolled":

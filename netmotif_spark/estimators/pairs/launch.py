@@ -83,6 +83,7 @@ class LaunchModel:
 
     @classmethod
     def fit(cls, sums: LaunchSums) -> "LaunchModel":
+        """The predictions from before the experiment, and their level on each side."""
         slopes = solve_gram(sums.gram) @ sums.products
         link_slopes = ratio(sums.link_products, sums.link_squares, 0.0)
         predicted = sums.observed + _noise(sums, slopes, link_slopes)
@@ -160,6 +161,7 @@ class TargetEvents:
         )
 
     def sums(self) -> LaunchSums:
+        """What the estimate and its model need of this block."""
         view = self.view
         regressors = self.regressors
         before = self.before[1]

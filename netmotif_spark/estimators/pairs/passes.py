@@ -78,10 +78,12 @@ class PairPasses:
             yield paired, [view.for_target(paired, stands_for[view.phase]) for view in phases]
 
     def waiting(self, block: Partners) -> Waiting:
+        """A ramp's first pass: how many events came before both their users were exposed."""
         phases = self._phases(block)
         return Waiting([np.array([view.waiting(paired) for view in phases]) for paired in self.targets])
 
     def sums(self, block: Partners) -> PairPassSums:
+        """The pass for the estimates and their models."""
         sums = PairPassSums([], [])
         for paired, views in self._views(block):
             sums.launch.append([TargetEvents(view, paired).sums() for view in views])
@@ -90,6 +92,7 @@ class PairPasses:
         return sums
 
     def covariances(self, models: list[list[LaunchModel]], block: Partners) -> PairCovariances:
+        """The pass for their variances, once the models are fitted."""
         found = PairCovariances([], [])
         for (paired, views), own in zip(self._views(block), models, strict=True):
             by_phase = [
@@ -103,6 +106,7 @@ class PairPasses:
     def pulls(
         self, traffic: list[TrafficSums], buckets: int, block: Partners
     ) -> Iterator[tuple[int, MetricPulls]]:
+        """The pass that tests for third parties. It sends each term to its partner's bucket."""
         listed = zip(traffic, self._views(block), strict=False)
         pulls = [Traffic(views[self.named], paired).pulls(sums) for sums, (paired, views) in listed]
         return route_pulls(pulls, buckets)

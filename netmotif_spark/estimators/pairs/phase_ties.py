@@ -71,6 +71,7 @@ class PhaseTies(TieView):
         return float(ratio(self.ramp.days.sum(), CountedDays.of(self.ramp, step).days[self.phase], 0.0))
 
     def paired(self, column: PairColumn) -> np.ndarray:
+        """Scaled to all the days, and to the events that were still waiting."""
         amounts = super().paired(column)
         if column.kind == "value":
             return amounts * (self._to_all_days(column.name) * self.stands_for[self.tables[column.name]])
@@ -79,6 +80,7 @@ class PhaseTies(TieView):
         return amounts * self._both_there[:, None] if column.kind == "before" else amounts
 
     def unpaired(self, column: PairColumn) -> np.ndarray:
+        """Scaled to all the days."""
         amounts = super().unpaired(column)
         if column.kind == "value":
             return amounts * self._to_all_days(column.name)

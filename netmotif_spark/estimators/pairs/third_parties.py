@@ -57,6 +57,7 @@ class Pulls(Record):
     weight: Stacked  # [row]: the sum of w E
 
     def totalled(self) -> "Pulls":
+        """With one row per randomization unit."""
         units = Grouping.by(self.rand_unit)
         first = units.example
         return Pulls(
@@ -134,6 +135,7 @@ class Traffic:
         )
 
     def sums(self) -> TrafficSums:
+        """This block's part of the model behind the residuals."""
         weighted = self.regressors.T * self.user_weight
         by_user = self.user_weight[self.rows.group]
         return TrafficSums(
@@ -146,6 +148,7 @@ class Traffic:
         )
 
     def pulls(self, sums: TrafficSums) -> Pulls:
+        """This block's parts of B, given the merged sums."""
         slopes = solve_gram(sums.gram) @ sums.products
         residuals = (self.totals - self.regressors @ slopes).take(self.rows.group, axis=0)
         # Takes the partner's own events out of both the total and its prediction.
@@ -157,12 +160,14 @@ class Traffic:
 
 
 def route_pulls(pulls: list[Pulls], buckets: int) -> Iterator[tuple[int, MetricPulls]]:
+    """Sends each metric's pulls to the buckets of their randomization units."""
     rows = [dict(groups_of(bucket_of(it.rand_unit, buckets), buckets)) for it in pulls]
     for bucket in range(buckets):
         yield bucket, MetricPulls([it.take(own[bucket]) for it, own in zip(pulls, rows, strict=True)])
 
 
 def square_pulls(parts: list[MetricPulls], bucket: int) -> ThirdPartySums:
+    """One bucket's part of T and of its variance."""
     statistics = []
     covariances = []
     partners = []

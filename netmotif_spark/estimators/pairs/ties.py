@@ -34,6 +34,7 @@ class Grouping:
 
     @classmethod
     def singly(cls, rows: int) -> "Grouping":
+        """Each row is a group of its own."""
         return cls(np.arange(rows), rows)
 
     @cached_property
@@ -44,6 +45,7 @@ class Grouping:
         return row
 
     def total(self, rows: np.ndarray) -> np.ndarray:
+        """`[group, ...]` from `[row, ...]`."""
         return self.matrix @ rows
 
 
@@ -56,9 +58,11 @@ class Drawn:
 
     @classmethod
     def of(cls, contrast: Contrast, members: Members) -> "Drawn":
+        """A row per member."""
         return cls(contrast.side_of(members.arm), contrast.chances(members))
 
     def take(self, rows: np.ndarray) -> "Drawn":
+        """Some of the rows."""
         return Drawn(self.side[rows], self.chances.take(rows, axis=0))
 
     @cached_property
@@ -131,17 +135,21 @@ class TieView:
         return Drawn.of(self.contrast, self.block.partner.take(self.links.example))
 
     def in_segment(self, target: Target, members: Members) -> np.ndarray:
+        """`[member]`: whether it counts towards the target."""
         if target.segment is None:
             return np.ones(len(members.arm), bool)
         return members.levels[:, self.contrast.method.segments.index(target.segment)] == target.level
 
     def has(self, column: PairColumn) -> bool:
+        """Whether the block holds this column. A metric with no pre-period has no `before`."""
         return column in self.place
 
     def paired(self, column: PairColumn) -> np.ndarray:
+        """`[tie, role]`: the events between two users of the experiment."""
         return self.block.paired[self.place[column]]
 
     def unpaired(self, column: PairColumn) -> np.ndarray:
+        """`[user, role]`: the events with only one."""
         return self.block.unpaired[self.place[column]]
 
     @cached_property

@@ -45,6 +45,7 @@ class Curve:
 
     @classmethod
     def of(cls, slopes: PhaseSlopes, usable: np.ndarray) -> "Curve":
+        """Under a shock that adds, and with no other variant. `usable` is `[phase]`."""
         kept = np.ix_(*[np.tile(usable, len(slopes.values))] * 2)
         return cls(
             values=slopes.values[:, usable],

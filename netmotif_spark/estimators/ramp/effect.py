@@ -21,12 +21,12 @@ from netmotif_spark.estimators.ramp.curve import (
     TREATED_ALONE,
     Curve,
 )
+from netmotif_spark.estimators.ramp.phase_view import PhasePlan
 from netmotif_spark.estimators.ramp.readings import EitherReading
 from netmotif_spark.estimators.ramp.slopes import (
     DIRECT,
     MEAN,
     SPILLOVER,
-    PhasePlan,
     PhaseSlopes,
     phase_slopes,
 )

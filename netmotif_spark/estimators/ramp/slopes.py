@@ -17,144 +17,22 @@ a phase treats few.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from netmotif_spark.blocks.arrays import groups_of, ratio, row_of, solve_gram, starts
+from netmotif_spark.blocks.arrays import by_side, groups_of, ratio, row_of, solve_gram, starts
 from netmotif_spark.blocks.egos import Egos
-from netmotif_spark.blocks.layout import Ramp
 from netmotif_spark.blocks.records import Added, Record, Stacked, drain
 from netmotif_spark.blocks.visiting import Blocks, bucket_of, unchanged
 from netmotif_spark.estimators.core.targets import Target
-from netmotif_spark.estimators.debiased.weights import Surroundings, reachable_friends
-from netmotif_spark.exposure.contrast import Contrast
-from netmotif_spark.exposure.outcomes import Outcome
-from netmotif_spark.metrics.coverage import CountedDays
-from netmotif_spark.randomization.ramped_coins import RampedCoins
+from netmotif_spark.estimators.debiased.weights import reachable_friends
+from netmotif_spark.estimators.ramp.phase_view import MOVING, PhasePlan, PhaseView
 
 MEAN, DIRECT, SPILLOVER = PARTS = range(3)
-MOST_COVARIATES = 10
-MOVING = 4  # Regressors: the own arm, the share and the number of friends, and the own arm times that share
-
-
-@dataclass(frozen=True)
-class PhasePlan:
-    """Targets that are read over the same days. It travels to the executors."""
-
-    contrast: Contrast
-    ramp: Ramp
-    targets: list[Target]
-    outcomes: list[list[Outcome]]  # By metric, then phase
-    days: CountedDays
-    adds_up: bool  # Whether a value grows with the time for which a user was there
-
-
-class PhaseView:
-    """One block under one contrast. Unless it says otherwise, an array is `[ego, phase]`."""
-
-    def __init__(self, plan: PhasePlan, block: Egos) -> None:
-        contrast = plan.contrast
-        ramp = plan.ramp
-        self.plan = plan
-        self.contrast = contrast
-        self.ramp = ramp
-        self.block = block
-        self.around = Surroundings(contrast, block)
-        members = block.members
-        own = block.topology.own
-        design = contrast.design
-        assert isinstance(design, RampedCoins) and members.joined is not None
-        # [member, phase]
-        self.arms = design.arms_by_phase(members)
-        chances = design.chances_by_phase(members, contrast.arm)
-        control = chances[..., 0]
-        treated = chances[..., 1]
-        is_drawn = self.arms >= 0
-        self.weight = (self.arms == contrast.arm) / treated - (self.arms == 0) / control  # t
-        self.weight_sd = np.sqrt(1 / treated + 1 / control) * is_drawn
-        self.chance = treated * is_drawn
-        self.centred = (self.arms == contrast.arm) - self.chance
-        # The share of the phase for which it had been exposed
-        self.dose = plan.days.share_since(members.joined) * is_drawn
-
-        self.observed = plan.days.share_counted(members.joined[own]) * is_drawn[own]
-        if not plan.adds_up:
-            self.dose = np.ceil(self.dose)
-            self.observed = np.ceil(self.observed)
-        elif ramp.grows:
-            self.observed = np.ones_like(self.observed) * (plan.days.days > 0)
-        self.units = contrast.units(block)
-        self.free = self.around.per_ego(self.around.is_free)  # [ego]
-
-    @cached_property
-    def over_friends(self) -> np.ndarray:
-        """`[(exposed, expected to be treated, centred), ego, phase]`: shares of its free friends, each for
-        the part of the phase in which the friend was exposed and the ego observed.
-        """
-        around = self.around
-        found = []
-        for phase in self.ramp.phases:
-            overlap = np.minimum(self.observed[:, phase][around.ego], self.dose[:, phase][around.friend])
-            columns = np.column_stack(
-                [np.ones(len(self.arms)), self.chance[:, phase], self.centred[:, phase]]
-            )
-            found.append(ratio(around.matrix(overlap * around.is_free) @ columns, self.free[:, None], 0.0))
-        return np.transpose(found)
-
-    @cached_property
-    def friends_weight(self) -> np.ndarray:
-        """t, summed over its free randomization units."""
-        return self.around.over_rand_units(self.weight)
-
-    def population(self, target: Target) -> np.ndarray:
-        """`[ego]`"""
-        if target.segment is None:
-            return np.ones(len(self.free), bool)
-        return self.block.values[:, self.contrast.layout.category_column(target.segment)] == target.level
-
-    def values(self, target: Target, phase: int) -> np.ndarray:
-        """`[ego, (y, d)]`. For a sum, d is the part of all the days for which the ego was observed."""
-        outcome = self.plan.outcomes[target.metric][phase]
-        observed = self.observed[:, phase]
-        side = self.contrast.side_of(self.arms[self.block.topology.own, phase])
-        both, known = outcome.read(replace(self.units, side=side))
-        if self.plan.adds_up and outcome.denominator is None:
-            both[:, 1] = known * observed * self.ramp.days[phase] / self.ramp.days.sum()
-        return np.where((self.population(target) & (observed > 0))[:, None], both, 0.0)
-
-    @cached_property
-    def _degree_columns(self) -> np.ndarray:
-        friends = self.block.topology.degree + self.block.outside
-        return np.column_stack([np.ones(len(friends)), friends > 0, np.log1p(friends), np.sqrt(friends)])
-
-    def regressors(self, target: Target) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Per phase, `[ego, regressor]` and `[(own arm, all friends), regressor]`: what treating those adds
-        to the regressors' totals. The last `MOVING` regressors depend on the arms, and have a mean of zero.
-        """
-        units = self.units
-        outcome = target.outcome
-        own = self.block.topology.own
-        listed = np.hstack(
-            [outcome.covariates.standardised(units, outcome.pre), outcome.covariates.users(units)]
-        )
-        fixed = np.hstack([self._degree_columns, listed[:, :MOST_COVARIATES]])
-        counted = self.population(target)
-        for phase in self.ramp.phases:
-            exposed, expected, centred = self.over_friends[:, :, phase]
-            dose = self.dose[own, phase]
-            observed = self.observed[:, phase]
-            own_arm = dose * self.centred[own, phase]
-            steady = [fixed * observed[:, None], observed > 0, dose, dose * self.chance[own, phase], expected]
-            moving = [own_arm, centred, centred * self.free, own_arm * centred]
-            regressors = np.column_stack([*steady, *moving]) * counted[:, None]
-            added = np.zeros((2, regressors.shape[1]))
-            added[0, -MOVING] = dose @ counted
-            added[1, 1 - MOVING : 3 - MOVING] = exposed @ counted, (exposed * self.free) @ counted
-            yield regressors, added
 
 
 @dataclass(frozen=True)
@@ -219,6 +97,7 @@ class PhaseSlopes:
 
 
 def phase_slopes(blocks: Blocks[Egos], plan: PhasePlan) -> list[PhaseSlopes]:
+    """For each of the plan's targets, from two passes over the egos."""
     contrast = plan.contrast
     ramp = plan.ramp
     targets = plan.targets
@@ -254,6 +133,7 @@ class WorkingSlopes:
 
     @classmethod
     def fit(cls, sums: SlopeSums) -> "WorkingSlopes":
+        """By least squares, in each phase."""
         y, d = sums.weighted_values[:, MEAN].T
         ratios = ratio(y, d, 0.0)
         linearised = sums.products[..., 0] - ratios[:, None] * sums.products[..., 1]
@@ -268,29 +148,10 @@ def _sums(plan: PhasePlan, block: Egos) -> RampSums:
     own = block.topology.own
     by_target = []
     for target in plan.targets:
-        counted = view.population(target)
-        phases = []
-        for phase, (regressors, added) in enumerate(view.regressors(target)):
-            values = view.values(target, phase)
-            dose = view.dose[own, phase]
-            observed = view.observed[:, phase]
-            weights = np.array([np.ones(len(own)), view.weight[own, phase], view.friends_weight[:, phase]])
-            phases.append(
-                (
-                    regressors.T @ regressors,
-                    regressors.T @ values,
-                    added,
-                    weights @ regressors,
-                    weights @ values,
-                    np.maximum(-view.weight[own, phase], 0) @ values,
-                    np.array([observed, dose, dose * view.chance[own, phase]]) @ counted,
-                    np.array([observed * (view.free > 0), *view.over_friends[:2, :, phase]]) @ counted,
-                    np.array([(view.arms[own, phase] == arm) * (dose > 0) * 1.0 for arm in (0, contrast.arm)])
-                    @ counted,
-                    counted.sum(),
-                )
-            )
-        by_target.append(SlopeSums(*map(np.array, zip(*phases, strict=True))))
+        phases = [_in_phase(view, target, phase, *it) for phase, it in enumerate(view.regressors(target))]
+        by_target.append(
+            SlopeSums(**{name: np.array([vars(it)[name] for it in phases]) for name in vars(phases[0])})
+        )
     weight = view.weight[own]
     return RampSums(
         targets=by_target,
@@ -298,6 +159,33 @@ def _sums(plan: PhasePlan, block: Egos) -> RampSums:
         weight_squares=weight.T**2 @ (view.arms[own] >= 0),
         free=np.array(view.free.sum()),
         reachable=np.array(reachable_friends(contrast, block).sum(), float),
+    )
+
+
+def _in_phase(
+    view: PhaseView, target: Target, phase: int, regressors: np.ndarray, added: np.ndarray
+) -> SlopeSums:
+    """Without the axis of phases."""
+    own = view.block.topology.own
+    counted = view.population(target)
+    values = view.values(target, phase)
+    dose = view.dose[own, phase]
+    observed = view.observed[:, phase]
+    own_weight = view.weight[own, phase]
+    by_part = np.array([np.ones(len(own)), own_weight, view.friends_weight[:, phase]])
+    exposed_friends, treated_friends, _ = view.over_friends[:, :, phase]
+    on_side = by_side(view.contrast.side_of(view.arms[own, phase])) * (dose > 0)
+    return SlopeSums(
+        gram=regressors.T @ regressors,
+        products=regressors.T @ values,
+        added=added,
+        weighted_regressors=by_part @ regressors,
+        weighted_values=by_part @ values,
+        control=np.maximum(-own_weight, 0) @ values,
+        own=np.array([observed, dose, dose * view.chance[own, phase]]) @ counted,
+        friends=np.array([observed * (view.free > 0), exposed_friends, treated_friends]) @ counted,
+        on_side=on_side @ counted,
+        units=counted.sum(),
     )
 
 

@@ -101,6 +101,7 @@ class SteadyPasses:
             )
 
     def sums(self, block: Egos) -> SpanSums:
+        """One block's users and totals, by span."""
         shape = len(self.targets), len(self.ramp.phases) ** 2, len(SIDES)
         sums = SpanSums(np.zeros(shape), np.zeros(shape), np.zeros((*shape, len(SERIES), 2)))
         for at, (span, side, series) in enumerate(self._read(block)):
@@ -111,6 +112,7 @@ class SteadyPasses:
         return sums
 
     def send(self, sums: SpanSums, buckets: int, block: Egos) -> Iterator[tuple[int, SteadyTerms]]:
+        """Sends each steady user's terms to the bucket of their randomization unit."""
         weights = _weights(sums)
         top, bottom = _weighted_totals(sums)
         terms = np.zeros((len(block.values), len(self.targets), len(SIDES), len(SERIES) + 1))

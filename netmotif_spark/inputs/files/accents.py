@@ -10,6 +10,7 @@ from netmotif_spark.common.errors import InputError, examples
 
 
 def beyond_ascii(names: Sequence[str]) -> Column:
+    """Whether any of a row's ids has a character outside ASCII."""
     return F.array_contains(F.array(*(F.length(name) != F.octet_length(name) for name in names)), True)
 
 
@@ -27,6 +28,7 @@ def composed(frame: DataFrame, columns: Sequence[str], like: DataFrame | None = 
 
 
 def normalised(frame: DataFrame, columns: Sequence[str]) -> DataFrame:
+    """With these columns in NFC, whatever they hold."""
     normalise = F.pandas_udf(_normalise, "string")  # type: ignore[call-overload]
     # Rows with invalid bytes are reported later, so they must get through.
     return frame.withColumns({name: normalise(F.make_valid_utf8(name)) for name in columns})

@@ -27,6 +27,7 @@ AS_ADJACENCY = (
 
 
 def refuse_other_formats(path: str, text: str) -> None:
+    """Names a graph format that is no edge list, from a file's first text."""
     start = text[:50_000].replace("\r\n", "\n")
     for name, signature in SIGNATURES.items():
         if re.search(signature, start, re.IGNORECASE | re.MULTILINE) and (name != "LGL" or _is_lgl(start)):

@@ -37,6 +37,7 @@ UNREADABLE = {
 
 
 def compression_of(data: bytes) -> str | None:
+    """The usual suffix of a file that starts with these bytes, if it is compressed."""
     return next((suffix for mark, suffix in COMPRESSIONS.items() if data.startswith(mark)), None)
 
 
@@ -73,6 +74,7 @@ class Listing:
         return found
 
     def sample(self, path: str, most: int = SAMPLE_BYTES) -> Sample:
+        """A file's first bytes, decompressed."""
         try:
             data = self.storage.read(path, most * 4)
             compression = compression_of(data)
@@ -88,6 +90,7 @@ class Listing:
         return Sample(data[:most], whole and len(data) <= most, compression)
 
     def footer(self, path: str) -> "Footer":
+        """A Parquet file's columns, read from its last bytes."""
         from pyarrow import ArrowException, BufferReader, parquet
 
         from netmotif_spark.inputs.files.footers import Footer

@@ -21,6 +21,7 @@ def plain(name: str) -> str:
 
 
 def plain_label(label: str) -> str:
+    """A label without its case, and with one spelling for a number or a truth value."""
     text = unicodedata.normalize("NFKC", label).strip().casefold()
     if re.fullmatch(r"-?\d+[.,]\d*|0e-\d+", text):  # 1.0, 0.50, and a decimal zero
         return (
@@ -55,6 +56,7 @@ def outer_column(name: str, columns: Sequence[str]) -> str | None:
 
 
 def missing_columns(wanted: Sequence[str], columns: Sequence[str]) -> list[str]:
+    """A sentence for each name that is no column, or could be two."""
     problems = []
     for name in dict.fromkeys(wanted):
         try:
@@ -71,6 +73,7 @@ def data_columns(columns: Sequence[str]) -> list[str]:
 
 
 def id_column(given: str | None, columns: Sequence[str]) -> str:
+    """The one that the spec names, or else `id`, or else the first that is no index."""
     named = [name for name in columns if plain(name) == "id"]
     return given or next(iter(named + data_columns(columns)), "id")
 

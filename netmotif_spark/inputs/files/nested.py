@@ -42,6 +42,11 @@ def _field(table: Table, name: str, cell: Column, kind: T.DataType, path: str) -
             raise InputError(f"{table.label}: {name!r} cannot be read, since {error}") from None
         cell = cell.getField(field.name)
         return _field(table, name, cell, field.dataType, path[len(inner) + 1 :]) if inner else (cell, False)
+    if isinstance(kind, T.ArrayType) and isinstance(
+        kind.elementType, T.StructType
+    ):  # Then a list of that field
+        item = kind.elementType
+        return F.transform(cell, lambda it: _field(table, name, it, item, path)[0]), False
     if isinstance(kind, T.MapType) and isinstance(kind.keyType, T.StringType):
         if rest and not isinstance(kind.valueType, T.AtomicType):
             return _field(table, name, F.try_element_at(cell, F.lit(head)), kind.valueType, rest)

@@ -38,6 +38,7 @@ def _pattern(mark: str, grouping: str) -> str:
 
 
 def is_numeric(kind: T.DataType) -> bool:
+    """Whether a column of this type needs no parsing."""
     return isinstance(kind, T.NumericType | T.BooleanType | T.NullType)
 
 
@@ -77,6 +78,7 @@ class NumberColumn:
         return not is_numeric(self.table.type_of(self.name))
 
     def columns(self) -> list[Column]:
+        """What to select from the table: the cell, and for text its spelling."""
         value = number_cell(self.table, self.name)
         return [
             value.alias(self.cell),
@@ -84,6 +86,7 @@ class NumberColumn:
         ]
 
     def profile(self) -> list[Column]:
+        """Aggregates over those, by which the whole column is judged."""
         aggregates = [F.count(self.cell).alias(f"{self.cell}_known")]
         for kind in KINDS if self.is_text else ():
             value = F.when(F.col(f"{self.cell}_kind") == kind, F.col(self.cell))
@@ -96,6 +99,7 @@ class NumberColumn:
         return aggregates
 
     def is_category(self, profile: Mapping[str, Any]) -> bool:
+        """Whether most of its cells are words."""
         return (
             self.is_text
             and sum(profile[f"{self.cell}_{kind}"][0] for kind in (NEITHER, LETTER))

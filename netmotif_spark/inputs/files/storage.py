@@ -12,11 +12,14 @@ WILDCARD = re.compile(r"[*?\[{]")
 
 
 class Storage(Protocol):
-    def status(self, path: str) -> Entry | None: ...
+    def status(self, path: str) -> Entry | None:
+        """None if nothing is there."""
 
-    def children(self, folder: str) -> list[Entry]: ...
+    def children(self, folder: str) -> list[Entry]:
+        """What a folder holds, or nothing if it is none."""
 
-    def read(self, path: str, most: int, offset: int = 0) -> bytes: ...
+    def read(self, path: str, most: int, offset: int = 0) -> bytes:
+        """At most so many bytes."""
 
 
 class LocalStorage:

@@ -39,6 +39,7 @@ FAULTS = {
 
 
 def trimmed(text: Column) -> Column:
+    """Without spaces of any kind at its ends."""
     return F.btrim(text, F.lit(SPACES))
 
 
@@ -72,6 +73,7 @@ class Table:
     def of(
         cls, frame: DataFrame, source: Source, names: Sequence[str] = (), unread: Iterable[str] = ()
     ) -> "Table":
+        """From a typed frame, whose rows have no faults."""
         numbered = frame.toDF(*(f"c{at}" for at in range(len(frame.columns))))
         faultless = {"fault": F.lit(None).cast("int"), "faulty_line": F.lit(None).cast("string")}
         return cls(
@@ -83,6 +85,7 @@ class Table:
         return self.source.label
 
     def require(self, names: Sequence[str]) -> None:
+        """Refuses a column that is missing, or that holds more than one value a row."""
         raise_all(missing_columns(names, self.columns), self.label)
         for name in names:
             if not isinstance(self.type_of(name), T.AtomicType | T.NullType):
@@ -108,12 +111,14 @@ class Table:
         return self.from_text or name in self.json_fields
 
     def ignores_case(self, name: str) -> bool:
+        """Whether the column's collation does."""
         return re.search("_LCASE|_CI", self._collation(name)) is not None
 
     def _collation(self, name: str) -> str:
         return getattr(self.type_of(name), "collation", None) or PLAIN_COLLATION
 
     def type_of(self, name: str) -> T.DataType:
+        """As Spark holds it, which for a text file is always a string."""
         return self.frame.schema[f"c{find_column(name, self.columns)}"].dataType
 
     def text(self, name: str, keep: Sequence[str] = ()) -> Column:
@@ -158,6 +163,7 @@ class Table:
         return self.raw(name) if self.is_integer(name) else self.identifier(name)
 
     def is_integer(self, name: str) -> bool:
+        """Whether it is stored as whole numbers."""
         return isinstance(self.type_of(name), T.IntegralType)
 
     def cell_hash(self, at: int) -> Column:

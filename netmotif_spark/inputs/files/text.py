@@ -49,6 +49,7 @@ SAMPLED_PARTS = 20
 def read_delimited(
     spark: SparkSession, listing: Listing, source: Source, wanted: Sequence[str], likely_page: str | None
 ) -> Table:
+    """One table from all the parts, each in its own dialect."""
     is_edge_list = isinstance(source, Edges)
     groups = dict[Dialect, list[str]]()
     sample = lru_cache(SAMPLED_PARTS)(listing.sample)
@@ -79,6 +80,7 @@ def read_delimited(
 def read_json_lines(
     spark: SparkSession, listing: Listing, source: Source, wanted: Sequence[str], likely_page: str | None
 ) -> Table:
+    """A column for each key that the samples show or the spec names."""
     paths = list(listing.sizes)
     samples = [listing.sample(path) for path in paths[:SAMPLED_PARTS]]
     page = code_page_of(samples, source, wanted, likely_page)

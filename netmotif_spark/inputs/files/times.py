@@ -24,6 +24,7 @@ def midnight(day: date) -> Column:
 
 
 def on_the_clock(moment: datetime) -> Column:
+    """A time with no zone, as an instant in the run's."""
     return F.lit(moment.isoformat(" ")).cast("timestamp")
 
 
@@ -53,6 +54,7 @@ def with_times(table: Table, name: str, times: Column) -> Table:
 
 
 def with_days_as_meant(table: Table, name: str) -> Table:
+    """If a column holds only midnights in UTC, with those as days in the run's zone."""
     time = time_of(table, name)
     if not holds_utc_days(table.frame, time):
         return table
@@ -61,6 +63,7 @@ def with_days_as_meant(table: Table, name: str) -> Table:
 
 
 def from_nanoseconds(count: Column, is_instant: bool) -> Column:
+    """A timestamp from a count, rounded down to the microsecond."""
     micros = F.call_function("div", count - F.pmod(count, F.lit(1000)), F.lit(1000))
     if is_instant:
         return F.timestamp_micros(micros)
@@ -84,17 +87,20 @@ def time_of(table: Table, name: str) -> Column:
 
 
 def is_unreadable(table: Table, name: str) -> Column:
+    """Whether a cell holds something that is no time."""
     if isinstance(table.type_of(name), TIME_TYPES):
         return F.lit(False)
     return table.text(name).isNotNull() & time_of(table, name).isNull()
 
 
 def no_time(table: Table, name: str, value: str) -> InputError:
+    """The refusal of such a cell, with its cause."""
     cause = why_no_time(value, _format_of(table, name), _zone_of(table))
     return InputError(f"{table.label}: column {name!r} holds {value!r:.60}, which is no time. {cause}")
 
 
 def check_time_column(table: Table) -> None:
+    """Refuses a column of times, or a `time_format`, that could only be misread."""
     name = table.source.time_column
     time_format = table.source.time_format
     if name and isinstance(table.type_of(name), T.FloatType):
