@@ -8,9 +8,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.health.tallies import tallies_by_arm
 from netmotif_spark.inference.losses import KEPT, ArmTallies, p_uneven_loss
 from netmotif_spark.inputs.design import Assigned
@@ -28,6 +30,8 @@ from netmotif_spark.runtime.ledger import Ledger
 WORTH_A_LOOK = 0.01  # The p-value from the plain counts
 MOSTLY_EMPTY = 0.5  # A column that is empty this often in both arms belongs to some kinds of event only.
 LEAD_OF = dict(zip(TOO_EARLY, LEAD_TIMES, strict=True))
+SINCE_THE_START = TOO_EARLY[-1]
+MOST_LIFT_BEFORE = 2  # As a multiple of that after the exposure, which leaves room for noise
 # Under clusters, a user's friends may be treated hours before the user is exposed, and rightly matter.
 LONGEST_LEAD_IN_CLUSTERS = 5 * MINUTE
 LATE_EXPOSURE = (
@@ -105,10 +109,10 @@ def own_losses(read: TableRead, kinds: list[EventKind], assigned: Assigned) -> I
         )
     for (kind, loss), own in tallies.items():
         for arm in variants:
-            if loss in LEAD_OF:
-                yield kind, _too_early(read, kind, LEAD_OF[loss], own, arm, tests)
-            else:
+            if loss not in LEAD_OF:
                 yield kind, _unusable(read, kind, loss, own, arm, tests)
+            elif not (loss == SINCE_THE_START and _acts_before_exposure(read, kind, own, arm)):
+                yield kind, _too_early(read, kind, LEAD_OF[loss], own, arm, tests)
 
 
 def with_leads(read: TableRead) -> DataFrame:
@@ -138,6 +142,19 @@ def _conditions(read: TableRead, kind: EventKind, loss: int) -> tuple[Column, Co
     else:
         is_lost = is_of_kind & (F.col("fate") == OF_UNIT) & F.col("lead").between(1, LEAD_OF[loss])
     return is_lost, is_of_kind & is_counted()
+
+
+def _acts_before_exposure(read: TableRead, kind: EventKind, tallies: ArmTallies, arm: int) -> bool:
+    """Whether the arms differ before the exposure much as they do after it, which biases nothing.
+
+    An exposure that is logged late moves events across it, so the arms then differ the opposite way.
+    """
+    sums = read.counts.left_out
+    kept = sums.kept[read.events.plan.kinds.index(kind)] / np.maximum(sums.users, 1)
+    before = tallies.lost_per_user(arm)
+    lift_before = ratio(before.gap, before.control)
+    lift_after = ratio(kept[arm] - kept[0], kept[0])
+    return bool(0 < ratio(lift_before, lift_after) <= MOST_LIFT_BEFORE)
 
 
 def _too_early(

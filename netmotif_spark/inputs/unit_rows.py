@@ -31,7 +31,7 @@ class Problem(NamedTuple):
     fix: str = "Mend them"
 
 
-class Users(NamedTuple):
+class UnitRows(NamedTuple):
     frame: DataFrame
     by_arm: list[int]
 
@@ -85,7 +85,7 @@ def one_row_each(
     spec: Spec,
     scratch: Workspace,
     ledger: Ledger,
-) -> Users:
+) -> UnitRows:
     """Refuses the users who cannot be analysed, or drops and counts them. `moves` has a ramp's arms."""
     are_distinct = all_keys_differ(coded, "id")
     grouped = _each_alone(coded) if are_distinct else _by_id(coded, spec.units)
@@ -124,7 +124,7 @@ def one_row_each(
         )
     salt = 0 if are_distinct else clean_salt(users.where(is_valid), "id")
     frame = users.where(is_valid).select("id", key_of(F.col("id"), salt).alias("key"), *kept_columns)
-    return Users(frame, [tally[f"arm{arm}"] for arm in arms])
+    return UnitRows(frame, [tally[f"arm{arm}"] for arm in arms])
 
 
 def _total(among: Column, amount: Column) -> Column:

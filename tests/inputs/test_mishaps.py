@@ -77,7 +77,7 @@ def test_a_rows_own_id_is_not_the_user_and_coarse_times_keep_the_exposure(spark,
         )
         for name, grain in (("own_id", "s"), ("dated", "D"), ("dated_in_utc", "D"), ("hourly", "h")):
             assert found[name].to_dict() == shop.counts(orders, shop.first_seen.dt.floor(grain)), name
-        assert all(check.passed for check in checks.values())
+        assert [it.detail for it in checks.values() if not it.passed] == []
         assert any("own_id.parquet: the user is the column 'user_id'" in note for note in job.ledger.notes)
         shop.units = shop.units.sample(frac=1, random_state=0).assign(id=range(USERS))
         with pytest.raises(InputError, match="'id' may only number the rows"):
