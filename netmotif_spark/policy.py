@@ -35,6 +35,8 @@ class Policy:
     curve_that_matters: float = 1.5
     # The least effect from two steps away that matters, as a share of that from friends
     reach_that_matters: float = 0.4
+    # Under clusters, the share of the spillover that a curve which levels off can take back
+    levelled_share: float = 0.5
     # The most that those can add, as a multiple of the spillover. Feedback of 80% a step would add this.
     most_times_spillover: float = 4.0
     # The share of the way from no friend treated to all that may go unseen, without a caution

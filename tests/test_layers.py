@@ -11,7 +11,7 @@ PACKAGE = Path(netmotif_spark.__file__).parent
 # Each may import only those before it.
 LAYERS = """
     version common policy spec kernels blocks randomization metrics runtime inputs motifs exposure results
-    inference health estimators decision tables report run api design simulation cli __init__ __main__
+    inference health estimators decision tables report run design api simulation cli __init__ __main__
 """.split()  # noqa: SIM905
 ARRAY_CODE = (
     "kernels",

@@ -9,14 +9,14 @@ from pathlib import Path
 import pytest
 
 import netmotif_spark
-from netmotif_spark import InputError, Result, SetupError, analyze
+from netmotif_spark import InputError, Plan, Result, SetupError, analyze, plan
 
 
 def test_every_public_name_has_an_example_that_runs(spark, tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     properties = [it for name, it in vars(Result).items() if isinstance(it, property) and name[0] != "_"]
     variables, runner = dict(vars(netmotif_spark)), doctest.DocTestRunner()
-    for public in (analyze, Result, *properties, InputError, SetupError):
+    for public in (analyze, Result, *properties, InputError, SetupError, plan, Plan):
         test = doctest.DocTestParser().get_doctest(public.__doc__, variables, str(public), None, None)
         assert test.examples and not runner.run(test, clear_globs=False).failed
         variables = test.globs

@@ -29,6 +29,10 @@ class Layout:
     # For each event table that is timed by the minute or more coarsely, that step, in days
     time_steps: dict[str, float] = field(default_factory=dict)
 
+    def places(self, names: Iterable[str]) -> tuple[int, ...]:
+        """Among an ego's `values`, of those of these numbers that it has."""
+        return tuple(self.numbers.index(name) for name in names if name in self.numbers)
+
     def category_column(self, name: str) -> int:
         """Its place among an ego's `values`."""
         return len(self.numbers) + list(self.categories).index(name)

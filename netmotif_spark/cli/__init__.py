@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import typer
 
-from netmotif_spark.cli import analysis, census, design, setup, simulation, upkeep
+from netmotif_spark.cli import analysis, census, clustering, design, setup, simulation, upkeep
 from netmotif_spark.common.errors import InputError, describe
 from netmotif_spark.runtime.stopping import stoppable
 from netmotif_spark.version import __version__
@@ -26,7 +26,7 @@ COMMANDS: tuple[Callable[..., None], ...] = (
     census.census,
     simulation.simulate,
     simulation.study,
-    design.cluster,
+    clustering.cluster,
     design.plan,
     setup.doctor,
 )

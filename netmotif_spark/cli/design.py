@@ -1,12 +1,14 @@
-"""The commands that prepare a design before launch."""
+"""The command that compares designs before launch."""
 
 from enum import StrEnum
+from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
+from netmotif_spark.api.planning import Plan, load_for_a_plan, plan_on
 from netmotif_spark.cli.options import (
-    EdgeList,
+    AsOf,
     Format,
     Header,
     Master,
@@ -14,35 +16,20 @@ from netmotif_spark.cli.options import (
     Shown,
     Verbose,
     WorkDir,
+    check_chances,
     edge_source,
     here,
     print_frame,
-    print_json,
     say,
     session,
 )
 from netmotif_spark.common.errors import InputError, raise_all
 
 
-class Partitioner(StrEnum):
-    auto = "auto"
-    metis = "metis"
-    propagation = "propagation"
-
-
 class Stated(StrEnum):
     any = "any"
     not_harmful = "not_harmful"
     none = "none"
-
-
-def _check_shares(*shares: float) -> None:
-    for share in shares:
-        if not 0 < share < 1:
-            example = share / 100 if 1 < share < 100 else 0.5
-            raise InputError(
-                f"--p is a chance of treatment. Give a number between 0 and 1, such as {example:g}."
-            )
 
 
 def _shares_of_ramp(text: str) -> list[float]:
@@ -57,40 +44,31 @@ def _shares_of_ramp(text: str) -> list[float]:
     return shares
 
 
-def cluster(
-    edges: EdgeList,
-    out: Annotated[str, Option(help="A new folder or URI for Parquet with id, cluster and z.")],
-    clusters: int = 512,
-    p: Annotated[float, Option(help="Each cluster's chance of treatment.")] = 0.5,
-    method: Annotated[Partitioner, Option(help="auto is METIS up to 20 million edges.")] = Partitioner.auto,
-    header: Header = None,
-    seed: Seed = 0,
-    master: Master = None,
-    work_dir: WorkDir = None,
-    verbose: Verbose = False,
-) -> None:
-    """Make balanced graph clusters and assign them at random."""
-    from netmotif_spark.design.clustering import write_clusters
-    from netmotif_spark.runtime.job import temporary_job
-
-    _check_shares(p)
-    source = edge_source(edges, header)
-    with temporary_job(session(master, verbose, source), "cluster", work_dir and here(work_dir)) as job:
-        print_json(write_clusters(job, source, here(out), clusters, p, seed, method.value))
-    say(f"Analyse with design: {{kind: cluster, cluster: cluster, p: {p}}}")
+def _show(planned: Plan, shown: Format) -> None:
+    if shown is Format.json:
+        print_frame(planned.designs, shown)
+        say(planned._advice)
+    else:
+        print(planned)
 
 
 def plan(
-    edges: EdgeList,
-    units: Annotated[str, Option(help="The units that would be in the experiment.")],
-    metric: Annotated[str, Option(help="A column with the metric's values before launch.")],
+    spec: Annotated[Path | None, Argument(help="A spec, which needs no arms yet.")] = None,
+    lift: Annotated[
+        float | None, Option(help="With a spec: the gain to detect, as a share of each goal, such as 0.02.")
+    ] = None,
+    redraws: Annotated[
+        int | None, Option(help="With a spec: how often to check the design. Default: 20 to 400, by size.")
+    ] = None,
+    as_of: AsOf = None,
+    edges: Annotated[str | None, Option(help="Without a spec: an edge list.")] = None,
+    units: Annotated[str | None, Option(help="Without a spec: the units that would take part.")] = None,
+    metric: Annotated[str | None, Option(help="Without a spec: their column from before launch.")] = None,
     id_column: Annotated[str | None, Option("--id", help="Default: `id`, or else the first column.")] = None,
     p: Annotated[
         list[float] | None, Option(help="A treated share to try; repeat it. Default: 0.5 and 0.2.")
     ] = None,
-    clusters: Annotated[
-        list[int] | None, Option(help="A number of clusters to try; repeat it. Default: 512.")
-    ] = None,
+    clusters: Annotated[list[int] | None, Option(help="A number of clusters to try; repeat it.")] = None,
     enrolled: Annotated[
         list[float] | None, Option(help="A share of the units to enrol; repeat it. Default: all.")
     ] = None,
@@ -111,7 +89,33 @@ def plan(
     work_dir: WorkDir = None,
     verbose: Verbose = False,
 ) -> None:
-    """Compare designs before launch by the smallest effect that the verdict can detect, and recommend one."""
+    """Compare designs before launch, and recommend one.
+
+    With a spec and --lift, by the days needed and how often a launch would ship. With --edges, --units and
+    --metric, by the smallest effect that the verdict can detect.
+    """
+    if spec:
+        of_a_table = {"edges": edges, "units": units, "metric": metric, "id": id_column, "p": p}
+        others = {"enrolled": enrolled, "covariate": covariate, "ramp": ramp, "header": header, "seed": seed}
+        given = {**of_a_table, **others, "spillover": spillover is not Stated.any}
+        if unused := [name for name, value in given.items() if value]:
+            raise InputError(
+                f"--{unused[0]} is for a plan without a spec. Leave it out: the spec says the rest."
+            )
+        if lift is None:
+            raise InputError("Say what gain the experiment should detect, as in --lift 0.02 for 2%.")
+        unlaunched = load_for_a_plan(spec, lift, redraws, as_of)
+        if work_dir:
+            unlaunched = unlaunched.working_in(here(work_dir))
+        spark = session(master, verbose)
+        _show(plan_on(spark, unlaunched, lift, clusters or [], redraws), shown)
+        return
+    if not (edges and units and metric) or lift is not None or redraws is not None:
+        raise InputError(
+            "Give a spec and --lift, as in: plan spec.yaml --lift 0.02. Or give --edges, --units and "
+            "--metric."
+        )
+
     import pandas as pd
 
     from netmotif_spark.design import planning
@@ -127,7 +131,7 @@ def plan(
         shares = list(dict.fromkeys([0.5, *(p or [])]))
         counts = clusters or []
         enrolled = list(dict.fromkeys([1.0, *(enrolled or [])]))
-    _check_shares(*shares)
+    check_chances(*shares)
     if not all(0 < share <= 1 for share in enrolled or []):
         raise InputError(
             "--enrolled is a share of the units. Give a number above 0 and up to 1, such as 0.2."

@@ -54,15 +54,27 @@ def here(path: str) -> str:
     return locate(path, Path.cwd()) if path.strip() else path
 
 
-def edge_source(path: str, header: bool | None) -> "Edges":
+def check_chances(*chances: float) -> None:
+    """Refuses a --p that is no chance."""
+    from netmotif_spark.common.errors import InputError
+
+    for chance in chances:
+        if not 0 < chance < 1:
+            example = chance / 100 if 1 < chance < 100 else 0.5
+            raise InputError(
+                f"--p is a chance of treatment. Give a number between 0 and 1, such as {example:g}."
+            )
+
+
+def edge_source(path: str, header: bool | None, weight: str | None = None) -> "Edges":
     """An edge list from the command line, checked before Spark starts."""
     from netmotif_spark.common.errors import raise_all
     from netmotif_spark.inputs.preflight import column_problems
     from netmotif_spark.spec.data import Edges
     from netmotif_spark.spec.loading import validated
 
-    edges = validated(Edges, {"path": here(path), "header": header}, "--edges")
-    raise_all(column_problems(edges, []), "--edges")
+    edges = validated(Edges, {"path": here(path), "header": header, "weight": weight}, "--edges")
+    raise_all(column_problems(edges, [weight] if weight else []), "--edges")
     return edges
 
 

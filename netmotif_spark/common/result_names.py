@@ -5,6 +5,7 @@ from typing import Literal, NewType
 EstimatorName = Literal[
     "naive",
     "ipw",
+    "cluster_adjusted",
     "debiased",
     "feedback",
     "pairs",

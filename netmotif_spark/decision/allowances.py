@@ -20,7 +20,7 @@ IN_WORDS: dict[Cause, str] = {
     "nightly_looks": "The result is read every night, so each night takes only a part of the risk of error.",
     "slight_departure": "The effect of friends is slightly curved, or reaches slightly beyond them.",
     "unseen_departure": "The data cannot rule out a curve in the effect of friends, or a longer reach.",
-    "levelling_off": "The effect may level off, and then do no more than friends alone show.",
+    "levelling_off": "The effect may level off before everyone is treated.",
     "phases_differ": "The effect differs between the phases, with the share treated or with time.",
     "curve_within_phase": "Within one phase, the effect of friends is curved.",
     "unseen_reach": "The data cannot rule out an effect from beyond friends.",

@@ -14,9 +14,9 @@ from netmotif_spark.results.wording import listed
 from netmotif_spark.spec.metrics import Assumption, Metric
 
 CLAUSES: dict[Assumption, str] = {
-    "not_harmful": "friends do no harm to {}",
-    "pairs": "only the two users of each event affect {}",
-    "none": "friends do not affect {}",
+    "not_harmful": "{friends} do no harm to {metrics}",
+    "pairs": "only the two users of each event affect {metrics}",
+    "none": "{friends} do not affect {metrics}",
 }
 
 
@@ -89,7 +89,7 @@ def _stated(metric: Metric, unassumed: Claim, level: float) -> Claim:
         share = policy().after_dropping_share if metric.spillover == "none" else 1.0
         return replace(unassumed, remarks=(dropped, *unassumed.remarks), error_share=share)
     claim = assuming(metric, metric.spillover, unassumed)
-    rests = f"This rests on the statement that {in_words({metric: metric.spillover})}."
+    rests = f"This rests on the statement that {in_words({metric: metric.spillover}, unassumed.found)}."
     # Only one side can refute `not_harmful`, so the usual level is half as much there.
     usual_level = policy().spillover_level / (2 if metric.spillover == "not_harmful" else 1)
     doubts = claim.doubts
@@ -127,10 +127,19 @@ def assuming(metric: Metric, assumption: Assumption, unassumed: Claim) -> Claim:
     )
 
 
-def in_words(assumptions: Mapping[Metric, Assumption]) -> str:
-    """A clause that can follow "if"."""
+def in_words(assumptions: Mapping[Metric, Assumption], found: MetricFindings) -> str:
+    """A clause that can follow "if". `found` is that of any of the experiment's metrics."""
     clauses = []
     for assumption, clause in CLAUSES.items():
         if names := [metric.name for metric, own in assumptions.items() if own == assumption]:
-            clauses.append(clause.format(listed(names, "or")))
+            clauses.append(clause.format(friends=_friends(found), metrics=listed(names, "or")))
     return ", and ".join(clauses)
+
+
+def _friends(found: MetricFindings) -> str:
+    """Those whom a statement is about. The arms' difference already counts friends in one's own cluster."""
+    if found.other_clusters is None:
+        return "friends"
+    share = found.other_clusters.share
+    percent = f"{share:.1%}" if 0 < share < 0.01 else f"{share:.0%}"
+    return f"the {percent} of friends in other clusters"

@@ -64,6 +64,7 @@ def _along_the_graph(found: MetricFindings) -> Claim:
     widenings = (
         Widening("slight_departure", slight, slight),
         Widening.towards("unseen_departure", unseen.direction, unseen.size),
+        Widening.towards("levelling_off", -unseen.direction, unseen.by_levelling),
     )
     return Claim(found, "about", (), "debiased", (*remarks, *unseen.remarks), widenings)
 

@@ -68,11 +68,12 @@ def _conclude_variant(
         if verdict.estimator:
             is_nightly = look is not None and look.nights > 1
             yield from for_metric(metric.name, steps_of(claims[metric], rates.tonight, is_nightly))
+    of_any_metric = next(iter(claims.values())).found
     decision = replace(
         decision,
-        reason=" ".join([decision.reason, *_spec_changes(next(iter(claims.values())).found)]),
+        reason=" ".join([decision.reason, *_spec_changes(of_any_metric)]),
         decision_if_assumed=further.action,
-        assumptions=in_words(further.assumptions) or None,
+        assumptions=in_words(further.assumptions, of_any_metric) or None,
         night=look.night if look else None,
         nights=look.nights if look else None,
     )
@@ -120,7 +121,8 @@ def _decision(
 
 
 def _statements(claims: Mapping[Metric, Claim]) -> Iterator[str]:
-    if kept := in_words({metric: claim.assumption for metric, claim in claims.items()}):
+    assumed = {metric: claim.assumption for metric, claim in claims.items()}
+    if claims and (kept := in_words(assumed, next(iter(claims.values())).found)):
         yield f"This rests on the spec's word that {kept}."
     dropped = [
         metric
@@ -143,6 +145,8 @@ def _why_naive_differs(
         return "They ignore that a metric is empty more often in one arm."
     if by_weights and any(dilution(claim) for claim in claims.values()):
         return "They ignore that users who were in two arms hide a part of the effect."
+    if by_weights and any(it.direct_estimator == "cluster_adjusted" for it in findings):
+        return "They do not allow for how the clusters differed before the experiment."
     if by_weights:
         return (
             "They ignore that users had unequal chances of treatment, so that the arms hold different users."

@@ -85,6 +85,9 @@ class Unseen:
     by_curve: float = 0.0
     by_reach: float = 0.0
     limit: float = 0.0
+    # On the other side. Clusters put most users near a launch, so a response that is steep where they are
+    # may level off before it.
+    by_levelling: float = 0.0
 
     @classmethod
     def of(cls, found: MetricFindings) -> "Unseen":
@@ -97,7 +100,10 @@ class Unseen:
         largest = max(spillover.interval.times(direction).upper, 0.0)
         limit = policy().most_times_spillover * largest
         by_curve = min(_unseen_curve(tests, spillover.interval), limit)
-        return cls(direction, float(by_curve), float(largest * unseen_reach(tests)), float(limit))
+        by_reach = largest * unseen_reach(tests)
+        seen = max(direction * spillover.interval.estimate, 0.0)
+        by_levelling = min(by_curve, policy().levelled_share * seen) if found.other_clusters else 0.0
+        return cls(direction, float(by_curve), float(by_reach), float(limit), float(by_levelling))
 
     @property
     def size(self) -> float:
@@ -122,6 +128,8 @@ class Unseen:
         remark = f"{self.sentence} The {end_towards(self.direction)} end allows for that"
         if self.size == self.limit:
             remark += f", up to {times_the_spillover()}"
+        if self.by_levelling:
+            remark += f", and the {end_towards(-self.direction)} for a response that levels off"
         return (f"{remark}.",)
 
 

@@ -7,12 +7,17 @@ from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.decision.claims import Claim, NoEventsClaim
 from netmotif_spark.decision.pairs import missed_by_the_graph, pair_spillover_p
 from netmotif_spark.policy import policy
-from netmotif_spark.results.findings import MetricFindings
+from netmotif_spark.results.findings import DIRECT_ESTIMATORS, MetricFindings
 from netmotif_spark.results.records import Check, Estimate, Interval, Trust, Verdict
 from netmotif_spark.results.wording import ends, p_text
 from netmotif_spark.spec.metrics import Assumption
 
 ADVICE = {"yes": "All health checks passed.", "care": "Use with care.", "no": "Do not decide from this run."}
+DIRECT_IN_WORDS = {
+    "naive": "the naive figure",
+    "ipw": "the difference weighted by chance",
+    "cluster_adjusted": "the difference between clusters",
+}
 NO_CAUTION = "No check calls for care."
 
 
@@ -21,7 +26,7 @@ def concerns(
 ) -> list[Check]:
     """The failed checks that bear on a verdict from this estimator, under this assumption."""
     subjects = {"all", "values", estimator}
-    if assumption in (None, "any") or estimator not in ("naive", "ipw", "pairs"):
+    if assumption in (None, "any") or estimator not in (*DIRECT_ESTIMATORS, "pairs"):
         subjects.add("launch")
     return [check for check in checks if not check.passed and subjects.intersection(check.bears_on)]
 
@@ -127,7 +132,7 @@ def _interference(found: MetricFindings, verdict: Verdict, direct: Estimate) -> 
         return missed
     if p is None:
         return "Interference could not be tested."
-    name = "the naive figure" if direct.estimator == "naive" else "the difference weighted by chance"
+    name = DIRECT_IN_WORDS[direct.estimator]
     effect = verdict.effect if verdict.claim == "about" else None
     if interferes(verdict) and verdict.spillover == "none":
         return f"There are signs that users affect their friends ({p_text(p)})."

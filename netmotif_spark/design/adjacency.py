@@ -15,6 +15,7 @@ MAX_EDGES = 20_000_000
 class Graph:
     nodes: int
     edges: np.ndarray  # [edge, 2], each once
+    ties: np.ndarray | None = None  # [edge]: whole numbers, for METIS alone
 
     @cached_property
     def adjacency(self) -> sparse.csr_array:

@@ -1,27 +1,41 @@
-"""Balanced graph clusters, and a random assignment of them."""
+"""Balanced graph clusters, by the method that suits the graph's size."""
 
 from math import ceil
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.design.adjacency import MAX_EDGES, graph_of_keys
 from netmotif_spark.design.metis import check_clusters, has_metis, metis_clusters, require_metis
-from netmotif_spark.inputs.whole import read_graph
-from netmotif_spark.runtime.job import Job
+from netmotif_spark.design.multilevel import multilevel_clusters
+from netmotif_spark.design.sweeps import WeightedGraph
 from netmotif_spark.runtime.joins import lookup
-from netmotif_spark.runtime.keys import uniform_by_hash, with_rank
-from netmotif_spark.runtime.shared_storage import require_shared_folder
+from netmotif_spark.runtime.keys import with_rank
 from netmotif_spark.runtime.shelf import Batches
 from netmotif_spark.runtime.workspace import Workspace
-from netmotif_spark.spec.data import Edges
-from netmotif_spark.spec.experiment import as_uri
 
 ROUNDS = 10
+TIE_STEPS = 100  # A tie of the mean weight, as a whole number
+
+
+class Clustering(NamedTuple):
+    """What is asked for."""
+
+    clusters: int
+    seed: int = 0
+    method: str = "auto"
+    task_edges: int = MAX_EDGES
+
+
+class Clusters(NamedTuple):
+    labels: DataFrame  # key, cluster
+    method: str  # The one that ran
+    edges_cut: float
+    weight_cut: float | None  # If the edges have weights
 
 
 def in_one_task(keys: DataFrame, edges: DataFrame) -> DataFrame:
@@ -30,35 +44,62 @@ def in_one_task(keys: DataFrame, edges: DataFrame) -> DataFrame:
 
 
 def make_clusters(
-    keys: DataFrame, units: int, edges: DataFrame, clusters: int, seed: int, method: str, scratch: Workspace
-) -> tuple[DataFrame, float, str]:
-    """(key, cluster), the share of edges cut, and the method that ran."""
+    keys: DataFrame, units: int, edges: DataFrame, wanted: Clustering, scratch: Workspace
+) -> Clusters:
+    """`edges` has a and b, each pair once, and may have a `weight`."""
+    clusters, seed, method, task_edges = wanted
     check_clusters(clusters, units)
-    if method == "metis":
+    if method in ("metis", "multilevel"):
         require_metis()
-    edges = scratch.cut(edges)
-    count = edges.count()
-    if method == "metis" and count > MAX_EDGES:
+    is_weighted = "weight" in edges.columns
+    weight = F.col("weight") if is_weighted else F.lit(1.0)
+    edges, found = scratch.cut_counting(edges, count=F.count("*"), mean=F.mean(weight))
+    count = found["count"]
+    if not found["mean"]:
         raise InputError(
-            f"METIS takes at most {MAX_EDGES:,} edges, and the graph has {count:,}. Use --method propagation."
+            "No edge has a weight above 0, so there is nothing to cluster by. Check the weights."
+        )
+    if method == "metis" and count > task_edges:
+        raise InputError(
+            f"METIS takes at most {task_edges:,} edges in its one task, and the graph has {count:,}. "
+            "Use --method multilevel."
         )
     if method == "auto":
-        method = "metis" if count <= MAX_EDGES and has_metis() else "propagation"
+        method = "propagation" if not has_metis() else "metis" if count <= task_edges else "multilevel"
 
-    def by_metis(batches: Batches) -> Batches:
+    # The mean is rounded, since its last digits depend on the order of the rows.
+    steps = F.round(weight * TIE_STEPS / float(f"{found['mean']:.6g}")) if is_weighted else weight
+    tied = edges.select("a", "b", F.greatest(steps, F.lit(1)).cast("long").alias("tie"))
+    if method == "propagation":
+        labels = _by_propagation(keys, units, tied, clusters, seed, scratch)
+    elif method == "metis" and not is_weighted:
+        labels = _by_metis(keys, edges, clusters, seed)
+    else:  # With room for all the edges, it is METIS alone.
+        graph = WeightedGraph(keys.select("key", F.lit(1).cast("long").alias("weight")), tied, count)
+        labels = multilevel_clusters(graph, units, clusters, seed, task_edges, scratch)
+    labels = scratch.cut(labels)
+    edges_cut, weight_cut = shares_cut(edges, labels, units)
+    return Clusters(labels, method, edges_cut, weight_cut if is_weighted else None)
+
+
+def shares_cut(edges: DataFrame, labels: DataFrame, units: int) -> tuple[float, float]:
+    """The share of the edges that join two clusters, and that of their weight."""
+    for end in "ab":
+        edges = edges.join(lookup(labels.toDF(end, f"of_{end}"), units), end, "inner")
+    is_cut = (F.col("of_a") != F.col("of_b")).cast("int")
+    weight = F.col("weight") if "weight" in edges.columns else F.lit(1.0)
+    by_count, by_weight = edges.agg(F.mean(is_cut), F.sum(is_cut * weight) / F.sum(weight)).collect()[0]
+    return by_count, by_weight
+
+
+def _by_metis(keys: DataFrame, edges: DataFrame, clusters: int, seed: int) -> DataFrame:
+    def split(batches: Batches) -> Batches:
         rows = pa.Table.from_batches(list(batches))
         nodes, graph = graph_of_keys(rows["a"].to_numpy(), rows["b"].to_numpy())
-        yield pa.record_batch(
-            {"key": nodes, "cluster": metis_clusters(graph, clusters, seed).astype(np.int64)}
-        )
+        cluster = metis_clusters(graph, clusters, seed).astype(np.int64)
+        yield pa.record_batch({"key": nodes, "cluster": cluster})
 
-    if method == "metis":
-        labels = scratch.cut(in_one_task(keys, edges).mapInArrow(by_metis, "key long, cluster long"))
-    else:
-        labels = scratch.cut(_by_propagation(keys, units, edges, clusters, seed, scratch))
-    ends = edges.join(lookup(labels.toDF("a", "of_a"), units), "a", "inner")
-    ends = ends.join(lookup(labels.toDF("b", "of_b"), units), "b", "inner")
-    return labels, ends.where("of_a != of_b").count() / count, method
+    return in_one_task(keys, edges).mapInArrow(split, "key long, cluster long")
 
 
 def _by_propagation(
@@ -66,7 +107,7 @@ def _by_propagation(
 ) -> DataFrame:
     """Communities grow up to a cluster's size. Laid end to end, they are then cut into equal clusters."""
     cap = ceil(units / clusters)
-    spokes = edges.toDF("key", "friend").union(edges.select("b", "a"))
+    spokes = edges.toDF("key", "friend", "tie").union(edges.select("b", "a", "tie"))
     labels = keys.select("key", F.xxhash64("key", F.lit(seed)).alias("label"))
     for step in range(ROUNDS):
         # Half of the units move in a round, or neighbours would swap labels for ever.
@@ -76,7 +117,7 @@ def _by_propagation(
         votes = (
             moving.join(lookup(labels.toDF("friend", "wanted"), units), "friend", "inner")
             .groupBy("key", "wanted")
-            .count()
+            .agg(F.sum("tie").alias("count"))
         )
         best = (
             votes.groupBy("key").agg(F.max(F.struct("count", "wanted")).alias("best")).select("key", "best.*")
@@ -95,32 +136,3 @@ def _by_propagation(
     rehashed = labels.withColumn("label", F.xxhash64("label"))  # Ties favour large labels; spread them again.
     ranked = with_rank(rehashed, ["label", "key"], [])
     return ranked.select("key", F.floor(F.col("rank") * clusters / units).alias("cluster"))
-
-
-def coin_flip(unit: str, p: float, seed: int) -> Column:
-    """1 with chance p, from a hash of the unit and the seed alone."""
-    return (uniform_by_hash(F.lit("assignment"), F.lit(seed), unit) < p).cast("int")
-
-
-def write_clusters(
-    job: Job, edges: Edges, out: str, clusters: int, p: float, seed: int, method: str
-) -> dict[str, Any]:
-    """Clusters a graph, writes the assignment to an empty folder, and returns a summary."""
-    target = as_uri(out)
-    if job.root.files.children(target):
-        raise InputError(f"{out} is not empty, and may hold an assignment in use. Choose another --out.")
-    require_shared_folder(job.root.spark, job.root.files, target, "output")
-    graph = read_graph(job, edges)
-    with job.progress.stage("clusters"):
-        labels, cut, method = make_clusters(
-            graph.ids, graph.units, graph.edges, clusters, seed, method, job.scratch
-        )
-        assigned = graph.ids.join(labels, "key", "inner").select(
-            "id", "cluster", coin_flip("cluster", p, seed).alias("z")
-        )
-        assigned.write.mode("append").parquet(target)
-    sizes = labels.groupBy("cluster").count().agg(F.count("*"), F.min("count"), F.max("count")).collect()[0]
-    return dict(zip(("clusters", "smallest", "largest"), sizes, strict=True)) | {
-        "method": method,
-        "edges_cut": cut,
-    }

@@ -3,6 +3,7 @@
 from importlib.util import find_spec
 
 import numpy as np
+from scipy import sparse
 
 from netmotif_spark.common.errors import InputError, SetupError
 from netmotif_spark.design.adjacency import Graph
@@ -27,13 +28,30 @@ def check_clusters(clusters: int, units: int) -> None:
         raise InputError(f"Cannot make {clusters:,} clusters of {units:,} units. Ask for 2 to {units:,}.")
 
 
-def metis_clusters(graph: Graph, clusters: int, seed: int) -> np.ndarray:
-    """Balanced clusters by recursive bisection."""
+def metis_clusters(
+    graph: Graph,
+    clusters: int,
+    seed: int,
+    weights: np.ndarray | None = None,
+    shares: np.ndarray | None = None,
+) -> np.ndarray:
+    """By recursive bisection. Each cluster gets its share of the nodes' `weights`."""
     require_metis()
     import pymetis
 
     check_clusters(clusters, graph.nodes)
-    adjacency = graph.adjacency.sorted_indices()
-    lists = pymetis.CSRAdjacency(adjacency.indptr, adjacency.indices)
-    options = pymetis.Options(seed=seed % 2**31)
-    return np.asarray(pymetis.part_graph(clusters, lists, recursive=True, options=options).vertex_part)
+    adjacency = graph.adjacency
+    if graph.ties is not None:
+        one_way = sparse.csr_array((graph.ties, tuple(graph.edges.T)), shape=adjacency.shape)
+        adjacency = one_way + one_way.T
+    adjacency = adjacency.sorted_indices()
+    found = pymetis.part_graph(
+        clusters,
+        pymetis.CSRAdjacency(adjacency.indptr, adjacency.indices),
+        vweights=weights,
+        eweights=None if graph.ties is None or not len(graph.ties) else adjacency.data,
+        tpwgts=None if shares is None or np.ptp(shares) == 0 else list(shares),
+        recursive=True,
+        options=pymetis.Options(seed=seed % 2**31),
+    )
+    return np.asarray(found.vertex_part)

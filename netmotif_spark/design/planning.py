@@ -10,27 +10,26 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.common.result_names import EstimatorName
-from netmotif_spark.design.clustering import coin_flip, make_clusters
+from netmotif_spark.design.assignment import coin_flip
+from netmotif_spark.design.before_launch import ARM, ID, listed_users
+from netmotif_spark.design.clustering import Clustering, make_clusters
 from netmotif_spark.inference.intervals import margin_of
 from netmotif_spark.inputs.edge_list import open_edges
 from netmotif_spark.inputs.edges import Induced, induce, restrict
-from netmotif_spark.inputs.files.accents import composed
-from netmotif_spark.inputs.files.names import id_column
-from netmotif_spark.inputs.files.opening import blaming, open_table
-from netmotif_spark.inputs.files.table import report_faults
+from netmotif_spark.inputs.files.opening import blaming
 from netmotif_spark.policy import policy
 from netmotif_spark.results.findings import MetricFindings
 from netmotif_spark.results.wording import number
 from netmotif_spark.run.pipeline import compute
 from netmotif_spark.runtime.job import Job
-from netmotif_spark.runtime.keys import clean_salt, key_of, uniform_by_hash
+from netmotif_spark.runtime.keys import uniform_by_hash
 from netmotif_spark.spec.data import Edges, Source
 from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.spec.metrics import Assumption
 
 POWER = 0.8
 LEVEL = 0.05
-BASELINE_COLUMNS = ("(id)", "(group)", "(arm)")  # Names that no user's column will have
+BASELINE_COLUMNS = (ID, "(group)", ARM)
 
 
 @dataclass(frozen=True)
@@ -82,7 +81,7 @@ class Outlook:
 def plan(job: Job, baseline: Baseline, candidates: Designs, seed: int) -> list[Outlook]:
     """One per design. The one whose verdict can detect the smallest effect is `recommended`."""
     with job.progress.stage("inputs"), blaming(baseline.edges, baseline.units):
-        users = _read_users(job, baseline)
+        users = listed_users(job, baseline.units, baseline.id_column, baseline.columns)
         ids = users.select("id", "key").dropna().distinct()
         count = ids.count()
         edge_table = open_edges(job.root.spark, baseline.edges)
@@ -94,7 +93,7 @@ def plan(job: Job, baseline: Baseline, candidates: Designs, seed: int) -> list[O
         cut = None
         if clusters is not None:
             edges = induced.simple().select("a", "b")
-            labels, cut, _ = make_clusters(ids, count, edges, clusters, seed, "auto", job.scratch)
+            labels, _, cut, _ = make_clusters(ids, count, edges, Clustering(clusters, seed), job.scratch)
             grouped = users.join(labels.toDF("key", "group"), "key", "left")
         for enrolled in candidates.enrolments:
             taken = grouped.where(uniform_by_hash(F.lit("enrolment"), F.lit(seed), "group") < enrolled)
@@ -113,6 +112,7 @@ def plan(job: Job, baseline: Baseline, candidates: Designs, seed: int) -> list[O
                     design=design["kind"], p=p, enrolled=enrolled, clusters=clusters, edges_cut=cut
                 )
                 compared.append(_filled(blank, found, baseline.spillover))
+    job.ledger.notes[:] = [it for it in job.ledger.notes if ID not in it]
     usable = (it for it in compared if it.detectable_verdict)
     best = min(usable, key=lambda it: it.detectable_verdict or 0, default=None)
     return [replace(it, recommended=it is best) for it in compared]
@@ -133,31 +133,13 @@ def recommendation(compared: list[Outlook], baseline: Baseline) -> str:
     )
 
 
-def _read_users(job: Job, baseline: Baseline) -> DataFrame:
-    """id, key, and v0, v1, ... for the baseline's columns."""
-    table = open_table(
-        job.root.spark, baseline.units, [*filter(None, [baseline.id_column]), *baseline.columns]
-    )
-    id_name = id_column(baseline.id_column, table.columns)
-    values = (
-        (table.text(name) if table.from_text else table.raw(name)).alias(f"v{at}")
-        for at, name in enumerate(baseline.columns)
-    )
-    rows = job.scratch.cut(
-        table.frame.select(table.identifier(id_name).alias("id"), *values, *table.faults(id_name))
-    )
-    report_faults(rows, table.label)
-    rows = composed(rows.drop("fault", "faulty_line"), ["id"])
-    return rows.withColumn("key", key_of(F.col("id"), clean_salt(rows, "id")))
-
-
 def _analyze(
     job: Job, baseline: Baseline, users: DataFrame, graph: Induced, design: dict[str, Any], seed: int
 ) -> MetricFindings:
     units = {
         "path": baseline.units.label,
-        "id": "(id)",
-        "treatment": "(arm)",
+        "id": ID,
+        "treatment": ARM,
         "decimal": baseline.units.decimal,
     }
     spec = Spec.model_validate(

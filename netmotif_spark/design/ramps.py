@@ -63,6 +63,7 @@ def ramp_recommendation(compared: list[RampOutlook], metric: str) -> str:
     best = next(it for it in compared if it.recommended)
     low, high = sorted((best.detectable_if_steady, best.detectable_if_fresh))
     return (
-        f"Of the ramps, take {best.ramp}: with nothing assumed it can detect a change of {number(low, 2)} to "
+        f"If you ramp up with a coin per user instead, take {best.ramp}: with nothing assumed it can detect "
+        f"a change of {number(low, 2)} to "
         f"{number(high, 2)} in {metric}, and leaves {best.unseen:.0%} of the way to a launch unseen."
     )

@@ -1,5 +1,6 @@
 """The estimators, a file each. `core.interface` says what one must do; add a new one to this list."""
 
+from netmotif_spark.estimators.cluster.estimator import ClusterAdjusted
 from netmotif_spark.estimators.core.interface import Estimator
 from netmotif_spark.estimators.debiased.estimator import Debiased
 from netmotif_spark.estimators.feedback.estimator import Feedback
@@ -24,5 +25,6 @@ ESTIMATORS: tuple[type[Estimator], ...] = (
     TreeLeaves,
     WithinPhases,
     SteadyUsers,
+    ClusterAdjusted,
     Pairs,
 )

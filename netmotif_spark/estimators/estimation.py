@@ -95,6 +95,7 @@ def _of_contrast(sources: Sources, setting: Setting) -> Iterator[Finding]:
         yield covariate_balance(p_values)
     yield friends_by_arm(*friends_difference(fitted.means.arms, errors.arms))
     yield from fitted.findings(errors)
+    yield from fitted.of_all_metrics()
     yield from _segments_of_quantiles(setting.contrast)
 
 

@@ -14,6 +14,7 @@ from netmotif_spark.common.result_names import Status
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.quantiles import ArmQuantiles
 from netmotif_spark.exposure.survey import LARGEST, MetricSurvey, Survey, metric_values, places_of
+from netmotif_spark.metrics.surroundings import CLUSTER_LOG_FRIENDS, averaged_for, cluster_mean, friends_mean
 from netmotif_spark.spec.method import Metric
 
 ROUNDING = 1e-10  # Differences this small beside a metric's values are not real.
@@ -83,6 +84,9 @@ class Outcome:
     denominator: int | None
     fill: float | None = None
     pre: tuple[int, ...] = ()
+    # Under clusters: the cluster's means of its pre-period and of log friends, and friends' of the pre-period
+    cluster_means: tuple[int, ...] = ()
+    friends_means: tuple[int, ...] = ()
     partial_out: bool = False
     status: Status = "ok"
     typical: tuple[float, float] = (0.0, 1.0)  # The means of y and d: sums about them do not cancel.
@@ -266,9 +270,12 @@ def _outcome(
         if outcome.quantiles is None:
             return outcome
         typical = (float(outcome.quantiles.value.mean()), 1.0)
+    averaged = averaged_for(metric, contrast.method)
     return replace(
         outcome,
         pre=pre,
+        cluster_means=contrast.layout.places([*map(cluster_mean, averaged), CLUSTER_LOG_FRIENDS]),
+        friends_means=contrast.layout.places(map(friends_mean, averaged)),
         partial_out=contrast.method.partial_out,
         typical=typical,
         magnitude=max(abs(highest), abs(lowest)) / abs(typical[1]),

@@ -37,11 +37,7 @@ def account_for_rows(read: TableRead, ledger: Ledger) -> None:
     ledger.notes.append(
         columns_used(table, {"user": events.user.name, "other user": source.other, "time": source.time})
     )
-    if tally.troubled:
-        ledger.notes += report_faults(events.rows, table.label)
-        if (unreadable := events.rows.agg(F.min("unreadable")).collect()[0][0]) is not None:
-            raise no_time(table, source.time, unreadable)
-        refuse_lists_in_a_cell(events)
+    refuse_unreadable_rows(read, ledger)
     if read.grain.is_coarse:
         step = step_in_words(read.grain.length / DAY)
         in_utc = ", at midnight in UTC" if read.grain.holds_utc_days else ""
@@ -106,3 +102,13 @@ def _open_windows(still_open: int, users: int, first_close: str) -> Check:
     else:
         detail = f"No user's window has closed yet. The first will close at {first_close}."
     return check("open_windows", still_open < users, still_open, detail, bears_on=("values",))
+
+
+def refuse_unreadable_rows(read: TableRead, ledger: Ledger) -> None:
+    """A faulty line, a time that cannot be read, or several users in one cell."""
+    events = read.events
+    if read.tally.troubled:
+        ledger.notes += report_faults(events.rows, events.table.label)
+        if (unreadable := events.rows.agg(F.min("unreadable")).collect()[0][0]) is not None:
+            raise no_time(events.table, events.source.time, unreadable)
+        refuse_lists_in_a_cell(events)

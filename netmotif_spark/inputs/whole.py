@@ -22,6 +22,12 @@ class WholeGraph:
     def edges(self) -> DataFrame:
         return self.induced.simple().where("counts").select("a", "b")
 
+    @property
+    def ties(self) -> DataFrame:
+        """The edges, with their `weight` if they have one."""
+        weight = ["weight"] if self.induced.options.weight else []
+        return self.induced.simple().where("counts").select("a", "b", *weight)
+
 
 def read_graph(job: Job, edges: Edges, given: Any = None) -> WholeGraph:
     """For the commands that have no units table, so that every end of an edge is a unit."""

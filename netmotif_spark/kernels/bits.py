@@ -23,6 +23,7 @@ class Stream(IntEnum):
     DRAW = 7
     WORKING = 8
     PROBE = 9
+    SWEEP = 10
 
 
 def _count_bits(context: Any, word: Any) -> Any:

@@ -10,6 +10,7 @@ from netmotif_spark.results.wording import number
 WHAT_IT_IS: dict[EstimatorName, str] = {
     "naive": "The difference between the arms",
     "ipw": "The difference between the arms, weighted by each user's chance",
+    "cluster_adjusted": "The difference between the arms, allowing for how the clusters differed before",
     "debiased": "The effect of a user's own arm and of their friends'",
     "feedback": "The effect as it passes from friend to friend",
     "pairs": "The effect on events between two users",

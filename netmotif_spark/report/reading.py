@@ -150,6 +150,7 @@ class Answer:
             pick("naive")
         )
         figures["weighted by chance"] = estimated(pick("ipw"))
+        figures["between clusters, adjusted"] = estimated(pick("cluster_adjusted"))
         if self.tipping_point:
             figures["tipping point"] = (
                 f"spillover {self.tipping_point}; the data allow {self.spillover_allowed}"

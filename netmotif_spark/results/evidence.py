@@ -204,3 +204,12 @@ class NoEvents(Evidence):
     SOURCE = "no_events"
 
     treated: float  # The randomization units that could have had an event
+
+
+@dataclass(frozen=True, kw_only=True)
+class OtherClusters(Evidence):
+    """Under clusters, a difference between the arms leaves out these friends alone."""
+
+    SOURCE = "other_clusters"
+
+    share: float  # Of all the friends whom a launch would reach

@@ -14,6 +14,7 @@ from netmotif_spark.results.evidence import (
     KnownShares,
     NoEvents,
     OffGraph,
+    OtherClusters,
     PairPhases,
     RampEvidence,
     ResponseEvidence,
@@ -35,6 +36,8 @@ from netmotif_spark.results.records import (
 Kind = TypeVar("Kind", bound=Finding)
 
 
+# The comparisons of whole arms, with the best first
+DIRECT_ESTIMATORS: tuple[EstimatorName, ...] = ("cluster_adjusted", "ipw", "naive")
 CHECK_ORDER = {name: place for place, name in enumerate(get_args(CheckName))}
 
 
@@ -157,6 +160,10 @@ class MetricFindings(Findings):
         return _only(self.of_kind(NoEvents))
 
     @property
+    def other_clusters(self) -> OtherClusters | None:
+        return _only(self.of_kind(OtherClusters))
+
+    @property
     def ramp(self) -> RampEvidence | None:
         return _only(self.of_kind(RampEvidence))
 
@@ -167,7 +174,7 @@ class MetricFindings(Findings):
     @property
     def direct_estimator(self) -> EstimatorName:
         """The comparison of whole arms that is right when users do not affect each other."""
-        return "ipw" if self.pick("ipw") else "naive"
+        return next((name for name in DIRECT_ESTIMATORS if self.pick(name)), "naive")
 
 
 def _place_of_check(check: Check) -> tuple[int, str]:

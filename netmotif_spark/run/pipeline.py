@@ -18,6 +18,8 @@ from netmotif_spark.inputs.edge_list import EdgeList, SharedEdgeLists
 from netmotif_spark.inputs.edges import Induced
 from netmotif_spark.inputs.files.opening import blaming
 from netmotif_spark.inputs.interactions import pair_data
+from netmotif_spark.inputs.surroundings import friends_means, with_surroundings
+from netmotif_spark.metrics.surroundings import averaged_columns
 from netmotif_spark.motifs.census import census_of
 from netmotif_spark.motifs.egos import ego_blocks
 from netmotif_spark.motifs.footprint import Footprint
@@ -80,6 +82,11 @@ def compute(
             *coverage_findings(job, spec, as_of, population, users.tables, graph),
         ]
         pairs = pair_data(job, spec, layout, assigned, users.tables)
+        frame = assigned.frame
+        if assigned.randomization.clustered:
+            averaged = averaged_columns(method)
+            of_friends = friends_means(frame, layout, graph, averaged, job.scratch)
+            frame, layout = with_surroundings(frame, layout, of_friends, averaged, job.scratch)
     with job.progress.stage("motifs"):
         shape = Shape(spec.hops, spec.sampling, spec.partitions)
         motifs = motif_stage(
@@ -100,7 +107,7 @@ def compute(
     with job.progress.stage("egos"), topology.in_even_tasks():
         egos = ego_blocks(
             topology,
-            assigned.frame,
+            frame,
             outside.counts if outside else None,
             layout,
             motifs.members * footprint.friend,

@@ -61,13 +61,18 @@ def job_in(spark: SparkSession, folder: str, label: str) -> Iterator[Job]:
 
 
 @contextmanager
-def temporary_job(spark: SparkSession, label: str, folder: str | None) -> Iterator[Job]:
+def temporary_job(
+    spark: SparkSession, label: str, folder: str | None, time_zone: str = "UTC"
+) -> Iterator[Job]:
     """For commands that keep no intermediate data. On a cluster, `folder` must be shared storage."""
     if folder is None and not is_local(spark):
         raise InputError(
             "On a cluster this command needs --work-dir: a folder that every executor can reach."
         )
-    with tempfile.TemporaryDirectory() as local, job_in(own_session(spark), folder or local, label) as job:
+    with (
+        tempfile.TemporaryDirectory() as local,
+        job_in(own_session(spark, time_zone), folder or local, label) as job,
+    ):
         yield job
         for note in job.ledger.notes:
             job.progress.say(note)

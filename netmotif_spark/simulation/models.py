@@ -209,6 +209,17 @@ def _sized(world: Society, model: Model, random: Generator) -> Response:
     return Response(outcome)
 
 
+def _returning(world: Society, model: Model, random: Generator) -> Response:
+    """As `sized`, with a pre-period. The effect is in the errors of a plain test that adjusts for it."""
+    rate = np.sqrt(1 + world.degree) * np.exp(0.5 * _shared(world, random))
+    usual, before = random.poisson(rate, (2, len(rate))).astype(float)
+    noise = usual.std() * np.sqrt(1 - np.corrcoef(usual, before)[0, 1] ** 2)
+    lift = model.errors * 2 * noise / usual.mean() / np.sqrt(len(rate))
+    # A user with no friends has none to cancel their gain, so the others make up for that.
+    ratio = model.ratio * usual.sum() / (usual @ (world.degree > 0))
+    return Response(lambda z: usual * (1 + lift * (z + ratio * (world.plain @ z))), before=before)
+
+
 def _latency(world: Society, model: Model, random: Generator) -> Response:
     """A skewed time, which one's own arm shifts by `effect`, and one's friends by `ratio` times that."""
     usual = np.exp(0.5 * random.normal(size=world.graph.nodes))
@@ -267,6 +278,7 @@ MODELS: dict[str, Callable[[Society, Model, Generator], Response]] = {
     "linear-in-means": _linear_in_means,
     "contagion": _contagion,
     "activity": _activity,
+    "returning": _returning,
     "conversion": _conversion,
     "counts": _counts,
     "latency": _latency,
@@ -274,5 +286,5 @@ MODELS: dict[str, Callable[[Society, Model, Generator], Response]] = {
     **dict.fromkeys(("sized", "taking"), _sized),
     **dict.fromkeys(("rare", "zero-inflated", "heavy-tailed"), _no_interference),
 }
-WITH_PRE_PERIOD = ("activity",)
+WITH_PRE_PERIOD = ("activity", "returning")
 NIGHT_BY_NIGHT = ("counts", "sized", "taking")

@@ -19,7 +19,6 @@ from netmotif_spark.runtime.workspace import content_key
 from netmotif_spark.simulation.decision_scores import with_histories
 from netmotif_spark.simulation.logs import EventLog, generate_log
 from netmotif_spark.simulation.scoring import Score, tabulate
-from netmotif_spark.simulation.small_world import watts_strogatz
 from netmotif_spark.simulation.study_file import StudyFile
 from netmotif_spark.simulation.trial import Trial
 from netmotif_spark.simulation.world import World
@@ -40,8 +39,7 @@ def run_study(
         ends = np.vstack([log.graph.edges, np.tile(np.arange(log.users)[:, None], 2)])
         given = pd.DataFrame(ends, columns=["src", "dst"])
     elif edges is None:
-        small_world = watts_strogatz(study.units, study.degree, study.rewiring, study.seed)
-        given = pd.DataFrame(small_world.edges, columns=["src", "dst"])
+        given = pd.DataFrame(study.graph().edges, columns=["src", "dst"])
     whole = read_graph(job, edges or Edges.model_validate({}), given)
     check_size(whole.edges.count(), MAX_EDGES)
     listed = whole.edges.union(whole.ids.select("key", "key")).toArrow()

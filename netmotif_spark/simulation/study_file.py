@@ -7,9 +7,12 @@ from pydantic import Field
 
 from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.common.errors import InputError, examples
+from netmotif_spark.design.adjacency import Graph
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.inputs.columns import metric_columns
+from netmotif_spark.simulation.communities import communities
 from netmotif_spark.simulation.scenario import Scenario
+from netmotif_spark.simulation.small_world import watts_strogatz
 from netmotif_spark.spec.fields import Name, Section
 from netmotif_spark.spec.loading import validated
 from netmotif_spark.spec.method import Method
@@ -21,6 +24,8 @@ class StudyFile(Section):
     units: int = Field(default=10_000, ge=100)
     degree: int = 10
     rewiring: float = 0.5
+    # With it the graph is of communities, and `rewiring` is the share of friendships that lead anywhere.
+    community_size: int | None = Field(default=None, ge=3)
     runs: int = Field(default=100, ge=2, le=100_000)
     seed: int = Field(default=0, ge=0)
     scenarios: dict[Name, Scenario] = Field(
@@ -32,6 +37,12 @@ class StudyFile(Section):
     @property
     def needs_log(self) -> bool:
         return any(scenario.needs_log for scenario in self.scenarios.values())
+
+    def graph(self) -> Graph:
+        """The generated one."""
+        if self.community_size:
+            return communities(self.units, self.degree, self.community_size, self.rewiring, self.seed)
+        return watts_strogatz(self.units, self.degree, self.rewiring, self.seed)
 
     def methods(self, scenario: Scenario) -> Iterator[tuple[str, Method]]:
         """Each analysis by its name, checked against the scenario's columns."""

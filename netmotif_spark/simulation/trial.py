@@ -15,6 +15,7 @@ from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.decision.looks import Look
 from netmotif_spark.inference.checks import outside_friends
 from netmotif_spark.kernels.bits import Stream, states
+from netmotif_spark.metrics.surroundings import averaged_columns, surroundings
 from netmotif_spark.randomization.interface import Randomization
 from netmotif_spark.randomization.ramped_coins import RampedCoins
 from netmotif_spark.results.findings import Findings
@@ -158,6 +159,9 @@ class Trial:
         """From the users' columns, as the readers would have made them."""
         world = self.world
         enrolled = self.world.enrolled
+        if design.clustered:
+            pre = {name: numbers[name] for name in averaged_columns(self.method)}
+            numbers = numbers | surroundings(pre, world.cluster, world.graph.adjacency, enrolled)
         values = np.column_stack([*numbers.values(), world.x])
         outside = (world.graph.adjacency @ ~enrolled).astype(np.int64)
         blocks = []

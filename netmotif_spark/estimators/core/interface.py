@@ -125,3 +125,7 @@ class Estimator(ABC):
     def details(self, errors: Errors, target: Target) -> Iterable[Finding]:
         """Its evidence, checks and other findings, for a metric over everyone, whoever owns its rows."""
         return ()
+
+    def of_all_metrics(self) -> Iterable[Finding]:
+        """Its findings on the experiment as a whole."""
+        return ()

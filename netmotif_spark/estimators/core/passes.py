@@ -75,6 +75,11 @@ class Fitted:
         for target in self.means.setting.targets:
             yield from for_metric(target.outcome.name, self._of_target(errors, target))
 
+    def of_all_metrics(self) -> Iterator[Finding]:
+        """What the estimators say of the experiment as a whole."""
+        for estimator in self.estimators:
+            yield from estimator.of_all_metrics()
+
     def _of_target(self, errors: Errors, target: Target) -> Iterator[Finding]:
         owners: dict[EstimatorName, Estimator] = {}
         for estimator in self.estimators:

@@ -6,10 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from netmotif_spark.blocks.exposed import Exposed
+from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.mapping import ExposureMapping
 from netmotif_spark.exposure.outcomes import Covariates, Outcome
 from netmotif_spark.metrics.coverage import Cover, Coverage
+from netmotif_spark.metrics.surroundings import CLUSTER_SIZE
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,12 @@ class Target:
     outcome: Outcome
     segment: str | None = None
     level: int = 0
+
+    def includes(self, values: np.ndarray, layout: Layout) -> np.ndarray:
+        """`[unit]`: whether it is in the segment, if there is one."""
+        if self.segment is None:
+            return np.ones(len(values), bool)
+        return values[:, layout.category_column(self.segment)] == self.level
 
     @property
     def shift(self) -> float:
@@ -75,6 +83,13 @@ class Setting:
         return self.outcomes[0].covariates
 
     @property
+    def effective_clusters(self) -> float:
+        """Kish's: the number of equal clusters that would tell as much. Infinite if there are none."""
+        layout = self.contrast.layout
+        sizes = [self.covariates.mean[at] for at in layout.places([CLUSTER_SIZE])]
+        return layout.units / sizes[0] if sizes else np.inf
+
+    @property
     def ks(self) -> range:
         """A `k` is a place in `k_fractions`."""
         return range(len(self.contrast.method.k_fractions))
@@ -107,10 +122,7 @@ class View:
         readings = []
         for target in self.setting.targets:
             both, known = metrics[target.metric]
-            if target.segment:
-                known = known & (
-                    units.values[:, contrast.layout.category_column(target.segment)] == target.level
-                )
+            known = known & target.includes(units.values, contrast.layout)
             if target.shift:
                 both = both + np.outer(known, [target.shift, 0])
             unweighted = both

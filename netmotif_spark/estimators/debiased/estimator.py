@@ -203,7 +203,8 @@ class Debiased(Estimator):
         # The delta method: how y and d move each ratio.
         gradient = ratio(np.column_stack([np.ones(len(means)), -np.nan_to_num(means)]), both[:, 1:], 0.0)
         gradient = gradient[:, :outputs]
-        groups = errors.arms.groups(ArmColumn("naive", target.number)).min()
+        by_side = errors.arms.groups(ArmColumn("naive", target.number))
+        groups = by_side.min()
         paired = sums.paired.min() if sums.reliant > NEGLIGIBLE_SHARE * units else np.inf
         comparison = EstimateMaker(self.means, errors, target).compare(
             means, lambda coefficients: variance(PARTS_OF.T @ (coefficients[:, None] * gradient))
@@ -219,7 +220,9 @@ class Debiased(Estimator):
             "noisy_denominator": noisy,
         }
         status = first_problem(target.outcome.status, self.design_status, *filter(problems.get, problems))
-        freedom = max(min(groups - 1, paired / PAIRS_PER_FREEDOM), 1)
+        # A few large clusters count for no more than so many equal ones.
+        in_smaller_arm = self.setting.effective_clusters * max(groups, 1) / max(by_side.sum(), 1)
+        freedom = max(min(groups - 1, in_smaller_arm - 1, paired / PAIRS_PER_FREEDOM), 1)
         # Its features are in single precision, so its rounding is coarser than that of the other estimators.
         magnitude = max(comparison.magnitude, 1e7 * target.outcome.spread)
         return replace(comparison, freedom=lambda coefficients: freedom, magnitude=magnitude), status

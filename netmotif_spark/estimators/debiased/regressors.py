@@ -23,6 +23,8 @@ class Group(IntEnum):
     PRE_PERIOD = auto()
     COVARIATES = auto()
     DEGREE = auto()
+    FRIENDS_MEANS = auto()
+    CLUSTER_MEANS = auto()
     SIZE = auto()  # Unbounded, so one hub can make it worse than nothing
     EXPECTED = auto()
     SHARE = auto()
@@ -32,6 +34,9 @@ class Group(IntEnum):
     SHARE_BY_COVARIATES = auto()
     TIES = auto()
     TIES_BY_COVARIATES = auto()
+
+
+OWN_GROUPS = (Group.PRE_PERIOD, Group.FRIENDS_MEANS, Group.CLUSTER_MEANS)
 
 
 def _joined(groups: list[tuple[Group, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
@@ -47,9 +52,10 @@ class ArmFold(NamedTuple):
 
 
 class CommonColumns:
-    """Fixed columns, then those that move with friends' arms. Ones stand in for a metric's pre-period."""
+    """Fixed columns, then those that move with friends' arms. Ones stand in for a metric's own."""
 
-    def __init__(self, view: View, pre_columns: int) -> None:
+    def __init__(self, view: View, widths: tuple[int, ...]) -> None:
+        """`widths` are the numbers of its columns in each of `OWN_GROUPS`."""
         self.view = view
         units = view.block.units
         friends = view.block.friends
@@ -58,7 +64,7 @@ class CommonColumns:
         self.fold = (
             states(friends.draw.rand_unit, view.setting.contrast.method.seed, Stream.WORKING) % FOLDS
         ).astype(int)
-        self.pre = np.ones((len(units), pre_columns))
+        self.pre, self.friends_means, self.cluster_means = (np.ones((len(units), it)) for it in widths)
         self.covariates = np.hstack([view.covariates, self._segments()])
         self.modifiers = self.covariates[:, :MAX_MODIFIERS]
         self.friends = friends.draw.friends[:, None].astype(float)
@@ -87,6 +93,8 @@ class CommonColumns:
                 (Group.PRE_PERIOD, self.pre),
                 (Group.COVARIATES, self.covariates),
                 (Group.DEGREE, np.hstack([self.by_degree, self.friends > 0, triangles, triangles > 0])),
+                (Group.FRIENDS_MEANS, self.friends_means),
+                (Group.CLUSTER_MEANS, self.cluster_means),
                 (Group.SIZE, np.hstack([self.friends, np.sqrt(self.friends), np.expm1(triangles)])),
                 (Group.EXPECTED, np.hstack([treated, treated[:, :1] * self.friends])),
                 (Group.EXPECTED, row_products(self.modifiers, treated[:, :2])),
@@ -153,23 +161,24 @@ class CommonColumns:
 
 
 class Regressors:
-    """One metric's columns: the common ones, with its own pre-period put in."""
+    """One metric's columns: the common ones, with its own put in."""
 
-    def __init__(self, common: CommonColumns, pre: np.ndarray) -> None:
+    def __init__(self, common: CommonColumns, own: list[np.ndarray]) -> None:
+        """`own` is `[unit, column]` for each of `OWN_GROUPS`."""
         self.common = common
-        self.pre = pre
+        self.own = dict(zip(OWN_GROUPS, own, strict=True))
+        self.own[Group.SHARE_BY_PRE_PERIOD] = self.own[Group.PRE_PERIOD]
         self.fold = common.fold
 
     def _own(
         self, columns: np.ndarray, groups: np.ndarray, rows: np.ndarray | slice = slice(None)
     ) -> np.ndarray:
-        if not self.pre.shape[1]:
+        if not any(own.shape[1] for own in self.own.values()):
             return columns
         columns = columns.copy()
-        pre = self.pre[rows]
-        for group in (Group.PRE_PERIOD, Group.SHARE_BY_PRE_PERIOD):
-            for of_pre, column in enumerate(np.flatnonzero(groups == group)):
-                columns[:, column] *= pre[:, of_pre]
+        for group, own in self.own.items():
+            for at, column in enumerate(np.flatnonzero(groups == group)):
+                columns[:, column] *= own[rows, at]
         return columns
 
     @cached_property

@@ -24,13 +24,15 @@ Y, D, ASINH = range(3)  # What is predicted
 
 def read_metrics(view: View) -> Iterator[tuple[Regressors, np.ndarray, np.ndarray]]:
     """Per metric: its regressors, `[unit, (Y, D, ASINH)]` about typical values, and who has the metric."""
-    common: Callable[[int], CommonColumns] = cache(partial(CommonColumns, view))
+    common: Callable[[tuple[int, ...]], CommonColumns] = cache(partial(CommonColumns, view))
     for outcome, reading in zip(view.setting.outcomes, view.readings, strict=False):
         values = np.column_stack([reading.both - outcome.typical, outcome.asinh(view.block.units)])
         values[~reading.population] = 0
         units = view.block.units
         pre = np.hstack([outcome.covariates.standardised(units, outcome.pre), outcome.asinh_pre(units)])
-        yield Regressors(common(pre.shape[1]), pre), values, reading.population
+        of_others = (outcome.friends_means, outcome.cluster_means)
+        own = [pre, *(outcome.covariates.standardised(units, it) for it in of_others)]
+        yield Regressors(common(tuple(it.shape[1] for it in own)), own), values, reading.population
 
 
 @dataclass(frozen=True)

@@ -113,7 +113,7 @@ class RampEffect:
         return float(1 / self.scales[named] / (1.0 if is_ratio else self.slopes.dose[named]))
 
     def _compared(self, curve: Curve) -> Comparison:
-        freedom = float(self.slopes.groups[self.usable].max()) - 1
+        freedom = min(float(self.slopes.groups[self.usable].max()) - 1, self.slopes.most_freedom)
         return curve.comparison(self.setting.contrast.method.confidence, freedom)
 
     @cached_property
@@ -142,16 +142,18 @@ class RampEffect:
             return None
         return EitherReading(_launch_by(self.comparisons[0]), _launch_by(self._by_time))
 
-    def estimates(self) -> Iterator[Estimate]:
-        """The direct effect, as `naive`, and a launch, as `debiased`."""
+    def direct(self, estimator: EstimatorName) -> Iterator[Estimate]:
+        """The effect of a user's own arm, under this name."""
         if self.status != "ok":
-            withheld: dict[Estimand, Numbers] = {"tau": Numbers(status=self.status)}
-            yield from self._labelled("naive", withheld)
-            yield from self._labelled("debiased", withheld)
-            return
+            return self._labelled(estimator, {"tau": Numbers(status=self.status)})
         direct = self._by_time if differs(self.tests.direct_p) else self.comparisons[0]
-        yield from self._labelled("naive", direct.effect(CONTROL_ALONE, TREATED_ALONE))
-        if self._readings:
+        return self._labelled(estimator, direct.effect(CONTROL_ALONE, TREATED_ALONE))
+
+    def launch(self) -> Iterator[Estimate]:
+        """The effect of a launch, as `debiased`."""
+        if self.status != "ok":
+            yield from self._labelled("debiased", {"tau": Numbers(status=self.status)})
+        elif self._readings:
             yield from self._labelled(
                 "debiased", self._readings.numbers(self.setting.contrast.method.confidence)
             )
@@ -225,7 +227,7 @@ class RampEffect:
         if status != "ok":
             return dict.fromkeys(ESTIMANDS, Numbers(status=status))
         values = self.slopes.values
-        freedom = max(float(self.slopes.groups[phase]) - 1, 1)
+        freedom = max(min(float(self.slopes.groups[phase]) - 1, self.slopes.most_freedom), 1)
         comparison = Comparison(
             means=values.ravel(),
             variance=Curve.of(self.slopes, np.ones(len(self.usable), bool)).variance,
@@ -243,9 +245,14 @@ class RampEffect:
         return found
 
 
-def ramp_effects(blocks: Blocks[Egos], settings: list[Setting], ramp: Ramp) -> list[RampEffect]:
-    """Of every target that is read phase by phase. `settings` has one per variant."""
-    by_variant = [list(_of_variant(blocks, setting, ramp)) for setting in settings]
+def ramp_effects(
+    blocks: Blocks[Egos], settings: list[Setting], ramp: Ramp, by_cluster: bool
+) -> list[RampEffect]:
+    """Of every target that is read phase by phase. `settings` has one per variant.
+
+    `by_cluster` adjusts at the level of the cluster.
+    """
+    by_variant = [list(_of_variant(blocks, setting, ramp, by_cluster)) for setting in settings]
     return [
         replace(effect, other_variants=tuple(other for other in variants if other is not effect))
         for variants in zip(*by_variant, strict=True)
@@ -253,7 +260,8 @@ def ramp_effects(blocks: Blocks[Egos], settings: list[Setting], ramp: Ramp) -> l
     ]
 
 
-def _of_variant(blocks: Blocks[Egos], setting: Setting, ramp: Ramp) -> Iterator[RampEffect]:
+def _of_variant(blocks: Blocks[Egos], setting: Setting, ramp: Ramp, by_cluster: bool) -> Iterator[RampEffect]:
+    clusters = min(setting.effective_clusters, setting.contrast.layout.units) if by_cluster else None
     read_alike: dict[tuple[float, bool], list[Target]] = {}
     for target in setting.targets:
         coverage = setting.coverage(target)
@@ -262,7 +270,7 @@ def _of_variant(blocks: Blocks[Egos], setting: Setting, ramp: Ramp) -> Iterator[
             read_alike.setdefault((coverage.time_step(setting.contrast.layout), adds_up), []).append(target)
     for (step, adds_up), targets in read_alike.items():
         plan = PhasePlan(
-            setting.contrast, ramp, targets, setting.by_phase, CountedDays.of(ramp, step), adds_up
+            setting.contrast, ramp, targets, setting.by_phase, CountedDays.of(ramp, step), adds_up, clusters
         )
         for target, slopes in zip(targets, phase_slopes(blocks, plan), strict=True):
             yield RampEffect(setting, ramp, target, slopes)

@@ -1,7 +1,7 @@
 """Compares users within each phase of a ramp, and puts the phases together.
 
 The shared passes take one arm per user, which if users move is that of the named phase. So the rows of
-`naive` and `debiased` are made here for a metric that adds up over all the phases.
+`naive`, `cluster_adjusted` and `debiased` are made here for a metric that adds up over all the phases.
 """
 
 from collections.abc import Iterator
@@ -27,17 +27,28 @@ class WithinPhases(Estimator):
         ramp = self.setting.contrast.design.ramp
         assert ramp is not None
         self.ramp = ramp
+        is_clustered = self.setting.contrast.design.clustered
         if WithinPhases not in sources.shared:  # Each variant's level is net of what the others add.
             with sources.stage("phases"):
-                sources.shared[WithinPhases] = ramp_effects(sources.egos, sources.settings, ramp)
-        of_all_variants = sources.shared[WithinPhases]
-        self.effects = {it.target.number: it for it in of_all_variants if it.setting is self.setting}
+                sources.shared[WithinPhases] = {
+                    by_cluster: ramp_effects(sources.egos, sources.settings, ramp, by_cluster)
+                    for by_cluster in sorted({False, is_clustered})
+                }
+        own = {
+            by_cluster: {it.target.number: it for it in effects if it.setting is self.setting}
+            for by_cluster, effects in sources.shared[WithinPhases].items()
+        }
+        self.plain = own[False]
+        self.effects = own[is_clustered]
 
     def owns(self, target: Target) -> bool:
         return self.setting.cover(target) is Cover.EVERY_PHASE
 
     def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
-        return self.effects[target.number].estimates()
+        yield from self.plain[target.number].direct("naive")
+        if self.setting.contrast.design.clustered:
+            yield from self.effects[target.number].direct("cluster_adjusted")
+        yield from self.effects[target.number].launch()
 
     def details(self, errors: Errors, target: Target) -> Iterator[Finding]:
         effect = self.effects.get(target.number)

@@ -14,6 +14,7 @@ from netmotif_spark.estimators.debiased.weights import Surroundings
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.outcomes import Outcome
 from netmotif_spark.metrics.coverage import CountedDays
+from netmotif_spark.metrics.surroundings import affordable_columns
 from netmotif_spark.randomization.ramped_coins import RampedCoins
 
 MOST_COVARIATES = 10
@@ -30,6 +31,13 @@ class PhasePlan:
     outcomes: list[list[Outcome]]  # By metric, then phase
     days: CountedDays
     adds_up: bool  # Whether a value grows with the time for which a user was there
+    effective_clusters: float | None = None  # If the model is to adjust at the level of the cluster
+
+    def cluster_means(self, target: Target) -> tuple[int, ...]:
+        """The columns that it takes, of those that are the same for a whole cluster."""
+        if self.effective_clusters is None:
+            return ()
+        return target.outcome.cluster_means[: affordable_columns(self.effective_clusters)]
 
 
 class PhaseView:
@@ -91,9 +99,7 @@ class PhaseView:
 
     def population(self, target: Target) -> np.ndarray:
         """`[ego]`"""
-        if target.segment is None:
-            return np.ones(len(self.free), bool)
-        return self.block.values[:, self.contrast.layout.category_column(target.segment)] == target.level
+        return target.includes(self.block.values, self.contrast.layout)
 
     def values(self, target: Target, phase: int) -> np.ndarray:
         """`[ego, (y, d)]`. For a sum, d is the part of all the days for which the ego was observed."""
@@ -121,6 +127,9 @@ class PhaseView:
             [outcome.covariates.standardised(units, outcome.pre), outcome.covariates.users(units)]
         )
         fixed = np.hstack([self._degree_columns, listed[:, :MOST_COVARIATES]])
+        if self.plan.effective_clusters:
+            of_others = (*outcome.friends_means, *self.plan.cluster_means(target))
+            fixed = np.hstack([fixed, outcome.covariates.standardised(units, of_others)])
         counted = self.population(target)
         for phase in self.ramp.phases:
             exposed, expected, centred = self.over_friends[:, :, phase]

@@ -17,7 +17,7 @@ a phase treats few.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -94,6 +94,19 @@ class PhaseSlopes:
     on_side: np.ndarray  # [phase, side]
     groups: np.ndarray  # [phase]: randomization units on the smaller side
     is_zero: bool
+    most_freedom: float = np.inf
+
+    def among_few_clusters(self, effective: float, columns: int) -> "PhaseSlopes":
+        """Fitting shrinks the clusters' residuals, and the slopes on so many `columns` add noise."""
+        left = max(effective - 2 - columns, 1)
+        inflation = (left + 2 + columns) / left * (1 + columns / left)
+        smaller_arm = np.minimum(self.own_share, 1 - self.own_share).max()
+        return replace(
+            self,
+            drawn=self.drawn * inflation,
+            expected=self.expected * inflation,
+            most_freedom=max(2 * smaller_arm * left, 1),
+        )
 
 
 def phase_slopes(blocks: Blocks[Egos], plan: PhasePlan) -> list[PhaseSlopes]:
@@ -118,10 +131,13 @@ def phase_slopes(blocks: Blocks[Egos], plan: PhasePlan) -> list[PhaseSlopes]:
     enrolled = 1.0  # The share of the friends whom a launch would reach
     if contrast.method.launch == "everyone":
         enrolled = contrast.design.enrolled or float(ratio(sums.free, sums.free + sums.reachable, 1.0)) or 1.0
-    return [
-        _scaled(own, model, errors, at, enrolled)
-        for at, (own, model) in enumerate(zip(sums.targets, models, strict=True))
-    ]
+    found = []
+    for at, (target, own, model) in enumerate(zip(targets, sums.targets, models, strict=True)):
+        slopes = _scaled(own, model, errors, at, enrolled)
+        if plan.effective_clusters:
+            slopes = slopes.among_few_clusters(plan.effective_clusters, len(plan.cluster_means(target)))
+        found.append(slopes)
+    return found
 
 
 @dataclass(frozen=True)

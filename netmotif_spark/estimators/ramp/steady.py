@@ -72,7 +72,7 @@ class SteadyPasses:
     ramp: Ramp
     targets: list[Target]
 
-    def _read(self, block: Egos) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def read(self, block: Egos) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Per target: each ego's span, its side if it is steady, and its `[series, (top, bottom)]`."""
         contrast = self.setting.contrast
         ramp = self.ramp
@@ -92,8 +92,7 @@ class SteadyPasses:
             both, known = target.outcome.read(units)
             both[:, 0] += target.shift * known
             series = np.stack([both, np.column_stack([known, np.ones(len(known))])], axis=1)
-            if target.segment:
-                series[units.values[:, contrast.layout.category_column(target.segment)] != target.level] = 0
+            series[~target.includes(units.values, contrast.layout)] = 0
             yield (
                 first * len(ramp.phases) + last,
                 np.where(is_steady, contrast.side_of(first_arm), OTHER),
@@ -104,7 +103,7 @@ class SteadyPasses:
         """One block's users and totals, by span."""
         shape = len(self.targets), len(self.ramp.phases) ** 2, len(SIDES)
         sums = SpanSums(np.zeros(shape), np.zeros(shape), np.zeros((*shape, len(SERIES), 2)))
-        for at, (span, side, series) in enumerate(self._read(block)):
+        for at, (span, side, series) in enumerate(self.read(block)):
             steady = side != OTHER
             np.add.at(sums.users[at], span, np.column_stack([np.ones(len(span)), series[:, KNOWN, 0]]))
             np.add.at(sums.steady[at], (span[steady], side[steady]), 1)
@@ -116,7 +115,7 @@ class SteadyPasses:
         weights = _weights(sums)
         top, bottom = _weighted_totals(sums)
         terms = np.zeros((len(block.values), len(self.targets), len(SIDES), len(SERIES) + 1))
-        for at, (span, side, series) in enumerate(self._read(block)):
+        for at, (span, side, series) in enumerate(self.read(block)):
             rows = np.flatnonzero(side != OTHER)
             span = span[rows]
             side = side[rows]
@@ -127,6 +126,19 @@ class SteadyPasses:
         found = SteadyTerms(block.members.rand_unit[block.topology.own], terms)
         for bucket, rows in groups_of(bucket_of(found.rand_unit, buckets), buckets):
             yield bucket, found.take(rows)
+
+
+@dataclass(frozen=True)
+class SteadyWeights:
+    """Who is compared and with what weight, for another estimator of the same effect."""
+
+    passes: SteadyPasses
+    sums: SpanSums
+
+    def of(self, block: Egos) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """By target number: each ego's side if it is steady, and its weight."""
+        each = zip(self.passes.targets, _weights(self.sums), self.passes.read(block), strict=True)
+        return {target.number: (side, weights[span, side]) for target, weights, (span, side, _) in each}
 
 
 def _weights(sums: SpanSums) -> np.ndarray:
@@ -177,9 +189,10 @@ class SteadyUsers(Estimator):
             buckets = egos.buckets_for(lambda count: 150.0 * contrast.layout.units * len(targets) / count)
             sent = egos.exchange(partial(passes.send, self.spans, buckets), _square, buckets)
             self.squares = sent.reduce(unchanged)
+        self.weights = SteadyWeights(passes, self.spans)
 
     def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
-        status = self._status(target)
+        status = self.status(target)
         withheld: dict[Estimand, Numbers] = {"tau": Numbers(status=status)}
         effect = self._compared(target, METRIC).effect() if status == "ok" else withheld
         on_side = self.spans.totals[self.place[target.number], :, :, KNOWN, 0].sum(axis=0)
@@ -195,12 +208,13 @@ class SteadyUsers(Estimator):
             share_known = target.outcome.known / units
             if treated := float(self.spans.steady[at, :, TREATED].sum() * share_known):
                 yield NoEvents(treated=treated)
-        if self._status(target) == "ok" and self.spans.users[at, :, 1].sum() < units:
+        if self.status(target) == "ok" and self.spans.users[at, :, 1].sum() < units:
             known = self._compared(target, KNOWN)
             p_value = known.linear(TAU).p_value
             yield known_shares(target, known.means, 1.0 if p_value is None else p_value)
 
-    def _status(self, target: Target) -> Status:
+    def status(self, target: Target) -> Status:
+        """Whether enough users kept an arm."""
         at = self.place[target.number]
         with_metric = self.spans.users[at, :, 1]
         unrepresented = with_metric @ (self.spans.steady[at] == 0).any(axis=1)

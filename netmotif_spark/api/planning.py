@@ -1,0 +1,129 @@
+"""The Python entry point for a plan."""
+
+import os
+import signal
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import date
+from typing import TYPE_CHECKING, Any
+
+from netmotif_spark.common.errors import InputError
+from netmotif_spark.runtime.stopping import stoppable
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from pyspark.sql import SparkSession
+
+    from netmotif_spark.design.before_launch import Unlaunched
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What `plan` found. Printed, it is the whole of the command's output.
+
+    >>> planned.designs[["design", "recommended"]].values.tolist()
+    [['bernoulli', False], ['cluster', True]]
+    >>> planned.recommendation[:21]
+    'Randomize 50 clusters'
+    """
+
+    designs: "pd.DataFrame"  # A row per design, with `days`, `ships_winner`, `ships_trap` and `recommended`
+    recommendation: str
+    _table: str = field(repr=False)
+    _advice: str = field(repr=False)
+
+    def __str__(self) -> str:
+        return f"{self._table}\n\n{self._advice}"
+
+
+def plan(
+    spec: str | os.PathLike[str] | Mapping[str, Any],
+    lift: float,
+    *,
+    clusters: Sequence[int] = (),
+    redraws: int | None = None,
+    as_of: date | str | None = None,
+) -> Plan:
+    """Compare designs before launch, on the days before the spec's `start`.
+
+    `lift` is the gain to detect, as a share of each goal. `clusters` are the numbers of clusters to try
+    beside a coin per user, and `redraws` how often the chosen design is checked. The spec needs no arms yet.
+
+    Here 2,000 users sit in a ring:
+
+    >>> import tempfile
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> folder, user = tempfile.mkdtemp(), np.arange(2000)
+    >>> pd.DataFrame({"src": user, "dst": np.roll(user, 1)}).to_csv(f"{folder}/edges.csv", index=False)
+    >>> y = np.random.default_rng(0).normal(10, 1, 2000)
+    >>> pd.DataFrame({"id": user, "y": y}).to_csv(f"{folder}/users.csv", index=False)
+    >>> spec = {"edges": f"{folder}/edges.csv", "units": f"{folder}/users.csv", "metrics": ["y"]}
+    >>> planned = plan(spec, lift=0.016, clusters=[50], redraws=4)
+    """
+    from netmotif_spark.runtime.session import get_session
+
+    unlaunched = load_for_a_plan(spec, lift, redraws, as_of)
+    with stoppable(signal.SIGINT):
+        return plan_on(get_session(), unlaunched, lift, clusters, redraws)
+
+
+def load_for_a_plan(
+    spec: str | os.PathLike[str] | Mapping[str, Any],
+    lift: float,
+    redraws: int | None,
+    as_of: date | str | None,
+) -> "Unlaunched":
+    """Finds the mistakes that need no Spark."""
+    from netmotif_spark.design.before_launch import check_columns, load_unlaunched
+    from netmotif_spark.spec.fields import parse_date
+
+    if not 0 < lift < 1:
+        example = lift / 100 if 1 <= lift < 100 else 0.02
+        raise InputError(
+            f"The lift is the gain to detect, as a share between 0 and 1. For {100 * example:g}%, give "
+            f"{example:g}."
+        )
+    if redraws is not None and redraws < 1:
+        raise InputError("The redraws must be 1 or more.")
+    unlaunched = load_unlaunched(spec, parse_date(as_of))
+    check_columns(unlaunched.units, unlaunched.id_name, unlaunched.columns, "`units`")
+    if not any(metric.role == "goal" for metric in unlaunched.spec.metrics):
+        raise InputError("A plan needs a goal: a metric that is no guardrail, and is `better` one way.")
+    return unlaunched
+
+
+def plan_on(
+    spark: "SparkSession", unlaunched: "Unlaunched", lift: float, clusters: Sequence[int], redraws: int | None
+) -> Plan:
+    """In this session."""
+    import pandas as pd
+
+    from netmotif_spark.design.planner import advice
+    from netmotif_spark.design.planner.comparison import compare_designs
+    from netmotif_spark.runtime.job import temporary_job
+
+    spec = unlaunched.spec
+    with temporary_job(spark, "plan", spec.work_dir, spec.time_zone) as job:
+        compared = compare_designs(job, unlaunched, lift, list(dict.fromkeys(clusters)), redraws)
+    checked = {
+        "redraws": compared.with_nothing.experiments,
+        "false_with_nothing": compared.with_nothing.false_verdicts / compared.with_nothing.verdicts,
+        "false_with_lift": compared.with_the_lift.false_verdicts / compared.with_the_lift.verdicts,
+    }
+    rows = [
+        vars(it) | (checked if it.clusters == compared.checked.clusters else {}) for it in compared.designs
+    ]
+    counts = ("clusters", "days", "days_for_goals", "days_for_guardrails", "redraws")
+    recommendation = advice.recommendation(compared)
+    paragraphs = (
+        [recommendation, *compared.left_out],
+        advice.steps(compared, unlaunched),
+        advice.trust(compared, spec.confidence),
+    )
+    return Plan(
+        pd.DataFrame(rows).astype(dict.fromkeys(counts, "Int64")),
+        recommendation,
+        advice.table(compared),
+        "\n\n".join(filter(None, map("\n".join, paragraphs))),
+    )

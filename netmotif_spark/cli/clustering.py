@@ -1,0 +1,158 @@
+"""The command that clusters a graph, and draws an assignment on the clusters."""
+
+from collections.abc import Mapping
+from enum import StrEnum
+from math import isclose
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from netmotif_spark.cli.options import (
+    AsOf,
+    Header,
+    Master,
+    Verbose,
+    WorkDir,
+    check_chances,
+    edge_source,
+    here,
+    print_json,
+    say,
+    session,
+)
+from netmotif_spark.common.errors import InputError
+
+DEFAULT_CLUSTERS = 512
+SHARES_EXAMPLE = "control=0.5,a=0.25,b=0.25"
+
+
+class Partitioner(StrEnum):
+    auto = "auto"
+    metis = "metis"
+    multilevel = "multilevel"
+    propagation = "propagation"
+
+
+def _shares_of(text: str) -> dict[str, float]:
+    """With the control first: the arm of that name, or else the first that is listed."""
+    try:
+        pairs = [(label.strip(), float(share)) for label, share in (it.split("=") for it in text.split(","))]
+    except ValueError:
+        pairs = []
+    shares = dict(sorted(pairs, key=lambda pair: pair[0].casefold() != "control"))
+    if not 2 <= len(shares) == len(pairs) or not all(label and 0 < share < 1 for label, share in pairs):
+        raise InputError(
+            f"--shares cannot be {text!r}. Name each arm once, with a share between 0 and 1: "
+            f"{SHARES_EXAMPLE}."
+        )
+    total = sum(shares.values())
+    if not isclose(total, 1, abs_tol=1e-3):
+        raise InputError(f"--shares add up to {total:g}. Make them add up to 1, as in {SHARES_EXAMPLE}.")
+    return shares if isclose(total, 1) else {label: share / total for label, share in shares.items()}
+
+
+def _refuse_together(given: Mapping[str, Any], first: str, *others: str) -> None:
+    if given[first] is not None and (also := [name for name in others if given[name] is not None]):
+        raise InputError(f"--{first} cannot go with --{also[0]}. Leave one out.")
+
+
+def cluster(
+    out: Annotated[str, Option(help="A new folder or URI for Parquet with id, cluster, arm, bucket and z.")],
+    edges: Annotated[str | None, Option(help="An edge list: a file, folder, glob or URI.")] = None,
+    log: Annotated[
+        str | None, Option(help="Events between two users, in place of --edges. A tie weighs its events.")
+    ] = None,
+    spec: Annotated[
+        Path | None, Option(help="A spec to take the graph, the users and the arms from.")
+    ] = None,
+    from_clusters: Annotated[
+        str | None, Option(help="An earlier assignment, on whose clusters a new one is drawn.")
+    ] = None,
+    units: Annotated[
+        str | None, Option(help="The users to assign, friendless ones too. Default: those in the graph.")
+    ] = None,
+    id_column: Annotated[
+        str | None, Option("--id", help="Their column. Default: `id`, or the first.")
+    ] = None,
+    weight: Annotated[str | None, Option(help="The edge list's column with each tie's strength.")] = None,
+    clusters: Annotated[int | None, Option(help=f"Default: {DEFAULT_CLUSTERS}.")] = None,
+    p: Annotated[float | None, Option(help="Each cluster's chance of treatment. Default: 0.5.")] = None,
+    shares: Annotated[str | None, Option(help=f"The arms, in place of --p: {SHARES_EXAMPLE}.")] = None,
+    method: Annotated[
+        Partitioner, Option(help="auto is metis up to --task-edges, and multilevel beyond.")
+    ] = Partitioner.auto,
+    task_edges: Annotated[int, Option(min=100, help="The most edges that one task holds.")] = 20_000_000,
+    header: Header = None,
+    seed: Annotated[
+        int | None,
+        Option(min=0, max=2**62 - 1, help="Default: 0, or the next after that of --from-clusters."),
+    ] = None,
+    as_of: AsOf = None,
+    master: Master = None,
+    work_dir: WorkDir = None,
+    verbose: Verbose = False,
+) -> None:
+    """Make balanced graph clusters and assign them at random."""
+    from netmotif_spark.design import assignment
+    from netmotif_spark.design.before_launch import check_columns, distinct_users, load_unlaunched
+    from netmotif_spark.design.clustering import Clustering
+    from netmotif_spark.design.graph_sources import GraphSource, cluster_users
+    from netmotif_spark.runtime.job import temporary_job
+    from netmotif_spark.spec.data import Source
+    from netmotif_spark.spec.fields import parse_date
+    from netmotif_spark.spec.loading import validated
+
+    given: dict[str, Any] = {"edges": edges, "log": log, "spec": spec, "from-clusters": from_clusters}
+    if all(it is None for it in given.values()):
+        raise InputError("Give the graph as --edges, --log or --spec, or stored clusters as --from-clusters.")
+    given |= {"units": units, "weight": weight, "clusters": clusters, "p": p, "shares": shares}
+    _refuse_together(given, "log", "edges", "weight")
+    _refuse_together(given, "spec", "edges", "log", "units", "weight")
+    _refuse_together(given, "from-clusters", "edges", "log", "weight", "clusters")
+    _refuse_together(given, "shares", "p")
+
+    by_label = {"control": 0.5, "treated": 0.5}
+    listed = validated(Source, {"path": here(units)}, "--units") if units else None
+    graph = None
+    zone = "UTC"
+    if spec:
+        unlaunched = load_unlaunched(spec, parse_date(as_of))
+        graph = GraphSource(unlaunched.spec.edges, spec=unlaunched.spec)
+        listed = unlaunched.units
+        id_column = unlaunched.id_name
+        by_label = unlaunched.shares
+        zone = unlaunched.spec.time_zone
+    elif path := edges or log:
+        graph = GraphSource(edge_source(path, header, weight), is_log=log is not None)
+    if listed:
+        check_columns(listed, id_column, [], "The units")
+    if shares is not None:
+        by_label = _shares_of(shares)
+    elif p is not None:
+        check_chances(p)
+        by_label = {"control": 1 - p, "treated": p}
+
+    inputs = [it for it in (graph and graph.edges, listed) if it]
+    with temporary_job(
+        session(master, verbose, *inputs), "cluster", work_dir and here(work_dir), zone
+    ) as job:
+        assignment.require_empty(job, here(out))
+        users = distinct_users(job, listed, id_column) if listed else None
+        if from_clusters:
+            stored = assignment.stored_clusters(job, Source(path=here(from_clusters)))
+            seed = assignment.stored_seed(job, here(from_clusters)) + 1 if seed is None else seed
+            in_clusters = stored if users is None else assignment.for_everyone(users, stored)
+            quality: dict[str, Any] = {"method": "stored"}
+        else:
+            assert graph is not None
+            wanted = Clustering(
+                DEFAULT_CLUSTERS if clusters is None else clusters, seed or 0, method.value, task_edges
+            )
+            in_clusters, quality = cluster_users(job, graph, users, wanted)
+        lottery = assignment.Lottery(by_label, seed or 0)
+        summary = assignment.write_assignment(job, in_clusters, lottery, here(out))
+    print_json(summary | quality)
+    if empty := [label for label, count in summary["users_by_arm"].items() if not count]:
+        say(f"No cluster fell in the arm {empty[0]!r}. Draw again with more clusters, or another --seed.")
+    say("\n  ".join(["Analyse with:", *assignment.spec_lines(by_label, out)]))

@@ -1,0 +1,60 @@
+"""What `netmotif cluster` does: from its sources to each user's cluster."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from netmotif_spark.design.assignment import for_everyone
+from netmotif_spark.design.before_launch import cluster_those_with_friends, edges_of, graph_on
+from netmotif_spark.design.clustering import Clustering, make_clusters
+from netmotif_spark.inputs.edge_list import EdgeList, open_edges, units_of_edges
+from netmotif_spark.inputs.files.opening import blaming
+from netmotif_spark.inputs.files.table import report_faults
+from netmotif_spark.runtime.job import Job
+from netmotif_spark.spec.data import Edges
+from netmotif_spark.spec.experiment import Spec
+
+
+@dataclass(frozen=True)
+class GraphSource:
+    edges: Edges
+    is_log: bool = False  # Whether each row is an event, so that a tie weighs its rows
+    spec: Spec | None = None  # The one that the edges are from, if any
+
+    def open(self, job: Job) -> EdgeList:
+        """Its rows, before they are matched with any users."""
+        with job.progress.stage("inputs"), blaming(self.edges):
+            listed = edges_of(job, self.spec) if self.spec else open_edges(job.root.spark, self.edges)
+            return _weighed_by_rows(job, listed) if self.is_log else listed
+
+
+def _weighed_by_rows(job: Job, log: EdgeList) -> EdgeList:
+    rows = job.scratch.cut(log.ends)
+    job.ledger.notes += [*log.table.notes, *report_faults(rows, log.table.label)]
+    is_whole = F.col("src").isNotNull() & F.col("dst").isNotNull()
+    pairs = rows.groupBy(
+        F.least("src", "dst").alias("low"), F.when(is_whole, F.greatest("src", "dst")).alias("high")
+    )
+    options = Edges(path=log.table.label, src="low", dst="high", weight="count")
+    return open_edges(job.root.spark, options, job.scratch.cut(pairs.count()))
+
+
+def cluster_users(
+    job: Job, source: GraphSource, users: DataFrame | None, wanted: Clustering
+) -> tuple[DataFrame, dict[str, Any]]:
+    """(id, cluster), and how good the clusters are. Without `users`, they are everyone in the graph."""
+    edges = source.open(job)
+    with blaming(source.edges):
+        listed = units_of_edges(edges, job.scratch)[0] if users is None else users
+    graph = graph_on(job, edges, listed, source.spec.start if source.spec else None)
+    with job.progress.stage("clusters"):
+        if users is None:
+            made = make_clusters(graph.ids, graph.units, graph.ties, wanted, job.scratch)
+        else:
+            made = cluster_those_with_friends(job, graph, wanted)
+    summary = {"method": made.method, "edges_cut": made.edges_cut}
+    if made.weight_cut is not None:
+        summary["weight_cut"] = made.weight_cut
+    return for_everyone(listed, listed.join(made.labels, "key", "inner").select("id", "cluster")), summary

@@ -1,0 +1,66 @@
+"""How a metric's noise falls as an experiment runs longer.
+
+Over d days, a user's value beside the mean has a variance of  staying + fresh / d.  What is fresh each day
+averages out. What stays with the user does not, and only a pre-period takes some of it away.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import ceil
+
+from netmotif_spark.design.planner.past import Past, after_a_shorter_past, over_fewer_days
+from netmotif_spark.exposure.outcomes import Outcome
+from netmotif_spark.spec.method import Method
+from netmotif_spark.spec.metrics import Metric
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Each part is a share of the variance that the plan's own window showed."""
+
+    staying: float = 1.0
+    fresh: float = 0.0
+    least_days: int = 1  # Before which its `window` has not closed
+
+    @classmethod
+    def of(
+        cls, metric: Metric, method: Method, past: Past | None, outcomes: Mapping[str, Outcome]
+    ) -> "Noise":
+        """From the spread of its values, and of its copies' over other days."""
+        parts = [it for it in method.event_metrics if it.name in metric.parts]
+        if past is None or not parts:
+            return cls()
+
+        def variance(name: str) -> float | None:
+            own = outcomes.get(name)
+            if own is None or own.status != "ok" or not own.typical[0]:
+                return None
+            return _relative_variance(own) / _relative_variance(outcomes[metric.name])
+
+        shorter = variance(over_fewer_days(metric.name))
+        fresh = float(past.window)  # If the short window has no events at all
+        if shorter is not None:
+            fresh = min(max(shorter - 1, 0) / (1 / past.short_window - 1 / past.window), past.window)
+        staying = 1 - fresh / past.window
+
+        pre_days = max(it.pre_days or 0 for it in parts)
+        halved = variance(after_a_shorter_past(metric.name))
+        if pre_days > past.earlier > 1 and halved:  # The noise of the pre-period falls with its days too.
+            per_inverse_day = max(halved - 1, 0) / (1 / ceil(past.earlier / 2) - 1 / past.earlier)
+            staying = max(staying - per_inverse_day * (1 / past.earlier - 1 / pre_days), 0)
+        hours = max((it.window.spans[1].usual_hours for it in parts if it.window), default=1)
+        return cls(staying, fresh, ceil(hours / 24))
+
+    def after(self, days: int, beyond_coins: float = 0.0) -> float:
+        """The variance, where that of a coin per user over the plan's window is 1.
+
+        `beyond_coins` is what a design adds there. Few clusters cannot show whether that stays, so it is
+        taken not to fall with more days, and to grow with fewer.
+        """
+        by_coins = self.staying + self.fresh / days
+        return by_coins + beyond_coins * max(by_coins, 1)
+
+
+def _relative_variance(outcome: Outcome) -> float:
+    y, d = outcome.typical
+    return (outcome.spread * d / y) ** 2 / outcome.known

@@ -1,0 +1,111 @@
+"""`cluster_adjusted`: the difference between the arms, less what the clusters' past explains.
+
+It estimates what `ipw` does: the effect of treating a user's whole cluster. Two regressions take out the
+noise. That over users has many columns, and costs nothing. That over clusters has few, since each takes a
+degree of freedom.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from netmotif_spark.blocks.arrays import ratio
+from netmotif_spark.blocks.records import Added, Record
+from netmotif_spark.common.result_names import Estimand
+from netmotif_spark.estimators.cluster.regression import ClusterFit, equations_of, errors_of
+from netmotif_spark.estimators.cluster.totals import ClusterPasses, UserFit, add_up
+from netmotif_spark.estimators.core.estimate_maker import labelled_effect
+from netmotif_spark.estimators.core.interface import Errors, Estimator, Sources
+from netmotif_spark.estimators.core.targets import Setting, Target, View
+from netmotif_spark.estimators.naive import Naive
+from netmotif_spark.estimators.ramp.steady import SteadyUsers
+from netmotif_spark.inference.intervals import Comparison
+from netmotif_spark.metrics.coverage import Cover
+from netmotif_spark.results.evidence import OtherClusters
+from netmotif_spark.results.findings import first_problem
+from netmotif_spark.results.records import Estimate, Finding, Numbers
+
+LEAST_CLUSTERS = 2  # In each arm
+
+
+@dataclass(frozen=True)
+class FriendCounts(Record):
+    """Of the friends whom a launch would reach."""
+
+    everyone: Added  # []
+    in_other_clusters: Added  # []
+
+
+class ClusterAdjusted(Estimator):
+    support = Naive.support
+
+    @staticmethod
+    def applies(setting: Setting) -> bool:
+        return setting.contrast.design.clustered
+
+    @staticmethod
+    def sums(view: View) -> FriendCounts:
+        friends = view.block.friends
+        reaches_outside = view.setting.contrast.method.launch == "everyone"
+        outside = friends.draw.reachable.sum(dtype=float) * reaches_outside
+        return FriendCounts(
+            np.array(friends.draw.inside.sum() + outside), np.array(friends.free.sum() + outside)
+        )
+
+    def fit(self, sums: FriendCounts) -> None:
+        self.friends = sums
+
+    def owns(self, target: Target) -> bool:
+        """A sum over a ramp's phases is that of `WithinPhases`."""
+        return self.setting.cover(target) is not Cover.EVERY_PHASE
+
+    def visit(self, sources: Sources) -> None:
+        targets = [it for it in self.setting.targets if self.owns(it) and it.outcome.status == "ok"]
+        self.place = {target.number: at for at, target in enumerate(targets)}
+        steady = sources.earlier.get(SteadyUsers)
+        self.steady = steady if isinstance(steady, SteadyUsers) else None
+        if not targets:
+            return
+        passes = ClusterPasses(self.setting, targets, self.steady.weights if self.steady else None)
+        contrast = self.setting.contrast
+        egos = sources.egos
+        with sources.stage("clusters"):
+            over_users = [UserFit.of(it) for it in egos.reduce(passes.user_sums).targets]
+            buckets = egos.buckets_for(lambda count: 250.0 * contrast.layout.units * len(targets) / count)
+            sent = egos.exchange(partial(passes.send, over_users, buckets), add_up, buckets)
+            clusters = sent.checkpoint(f"clusters-{contrast.arm}", lambda block: block)
+            self.fits = [ClusterFit.of(it) for it in clusters.reduce(equations_of).targets]
+            self.errors = clusters.reduce(partial(errors_of, self.fits)).targets
+
+    def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
+        status = target.outcome.status
+        if self.steady and self.steady.owns(target):
+            status = self.steady.status(target)
+        on_side = None
+        if status == "ok":
+            fit = self.fits[self.place[target.number]]
+            on_side = fit.users
+            status = first_problem(
+                "too_few_units" if fit.clusters.min() < LEAST_CLUSTERS else "ok",
+                "ok" if np.isfinite(fit.means).all() else "zero_denominator",
+            )
+        withheld: dict[Estimand, Numbers] = {"tau": Numbers(status=status)}
+        effect = self._compared(target).effect() if status == "ok" else withheld
+        return labelled_effect(self.setting, target, "cluster_adjusted", effect, "cluster", on_side)
+
+    def of_all_metrics(self) -> Iterator[Finding]:
+        yield OtherClusters(share=float(ratio(self.friends.in_other_clusters, self.friends.everyone, 0.0)))
+
+    def _compared(self, target: Target) -> Comparison:
+        at = self.place[target.number]
+        fit = self.fits[at]
+        errors = self.errors[at]
+        return Comparison(
+            means=fit.means,
+            variance=lambda weights: max(float(weights @ errors.covariance @ weights), 0.0),
+            confidence=self.method.confidence,
+            magnitude=target.outcome.magnitude,
+            freedom=partial(errors.freedom, len(fit.columns)),
+        )

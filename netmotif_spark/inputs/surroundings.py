@@ -1,0 +1,56 @@
+"""Under clusters, gives each user the columns that `metrics/surroundings.py` describes."""
+
+from dataclasses import replace
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from netmotif_spark.blocks.layout import Layout
+from netmotif_spark.inputs.edges import Induced
+from netmotif_spark.metrics.surroundings import CLUSTER_LOG_FRIENDS, CLUSTER_SIZE, cluster_mean, friends_mean
+from netmotif_spark.runtime.joins import lookup
+from netmotif_spark.runtime.workspace import Workspace
+
+
+def friends_means(
+    units: DataFrame, layout: Layout, graph: Induced, averaged: list[str], scratch: Workspace
+) -> DataFrame:
+    """key, `friends`, and `of_friends0`, ... for the averaged columns. It has the users with a friend."""
+    edges = graph.simple().where("counts")
+    ends = (F.struct(F.col(a).alias("key"), F.col(b).alias("friend")) for a, b in ("ab", "ba"))
+    spokes = edges.select(F.inline(F.array(*ends)))
+    names = [f"of_friends{at}" for at in range(len(averaged))]
+    if averaged:
+        values = units.select("key", *_finite(layout, averaged)).toDF("friend", *names)
+        spokes = spokes.join(lookup(values, layout.units, 8 * len(names)), "friend", "inner")
+    means = (F.mean(name).alias(name) for name in names)
+    return scratch.cut(spokes.groupBy("key").agg(F.count("*").alias("friends"), *means))
+
+
+def with_surroundings(
+    units: DataFrame, layout: Layout, of_friends: DataFrame, averaged: list[str], scratch: Workspace
+) -> tuple[DataFrame, Layout]:
+    """`units` has key, rand_unit and values. `of_friends` is from `friends_means`."""
+    width = 8 * (2 + len(averaged))
+    joined = units.join(lookup(of_friends, layout.units, width), "key", "left")
+    of_cluster = {
+        CLUSTER_SIZE: F.count("*").cast("double"),
+        CLUSTER_LOG_FRIENDS: F.mean(F.log1p(F.coalesce("friends", F.lit(0)))),
+    }
+    for name, value in zip(averaged, _finite(layout, averaged), strict=True):
+        of_cluster[cluster_mean(name)] = F.mean(value)
+    clusters = joined.groupBy("rand_unit").agg(F.array(*of_cluster.values()).alias("of_cluster"))
+    joined = joined.join(lookup(clusters, layout.units, width), "rand_unit", "inner")
+
+    added = [F.col("of_cluster")[at] for at in range(len(of_cluster))]
+    added += [F.col(f"of_friends{at}") for at in range(len(averaged))]
+    values = F.concat(F.array(*(F.coalesce(it, F.lit(float("nan"))) for it in added)), "values")
+    numbers = (*of_cluster, *map(friends_mean, averaged), *layout.numbers)
+    frame = scratch.cut(joined.withColumn("values", values).select(*units.columns))
+    return frame, replace(layout, numbers=numbers)
+
+
+def _finite(layout: Layout, names: list[str]) -> list[Column]:
+    """Null in place of an empty or infinite value. Spark puts NaN above infinity."""
+    values = (F.col("values")[layout.numbers.index(name)] for name in names)
+    return [F.when(F.abs(value) < float("inf"), value) for value in values]
