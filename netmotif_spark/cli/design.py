@@ -58,7 +58,7 @@ def plan(
         float | None, Option(help="With a spec: the gain to detect, as a share of each goal, such as 0.02.")
     ] = None,
     redraws: Annotated[
-        int | None, Option(help="With a spec: how often to check the design. Default: 20 to 400, by size.")
+        int | None, Option(help="With a spec: how often to check the design. Default: 20 to 200, by size.")
     ] = None,
     as_of: AsOf = None,
     edges: Annotated[str | None, Option(help="Without a spec: an edge list.")] = None,

@@ -37,23 +37,35 @@ def multilevel_clusters(
     parts = 1
     if graph.edge_count > task_edges:
         parts = min(ceil(PARTS_PER_TASK * graph.edge_count / task_edges), clusters)
-    first_cluster = np.arange(parts + 1) * clusters // parts
+    counts = np.diff(np.arange(parts + 1) * clusters // parts)  # [part]: its clusters
     in_parts = graph.nodes.withColumn("label", F.lit(0).cast("long"))
     if parts > 1:
-        shares = np.diff(first_cluster) / clusters
+        shares = counts / clusters
         rough = _rough_parts(graph, units, shares, seed, task_edges, scratch)
         refining = Sweeps(shares * units * (1 + IMBALANCE), REFINING_SWEEPS, seed)
         in_parts = refining.run(graph, rough, task_edges, scratch).withColumn("weight", F.lit(1).cast("long"))
-    if parts == clusters:
+        sizes = np.zeros(parts)
+        for part, size in in_parts.groupBy("label").count().collect():
+            sizes[part] = size
+        counts = _apportioned(clusters, sizes)
+    if (counts == 1).all():
         return in_parts.select("key", F.col("label").alias("cluster"))
 
     inside = _labelled_ends(graph.edges, in_parts, units).where("of_a = of_b")
     edges = _heaviest(inside.select(F.col("of_a").alias("group"), "a", "b", "tie"), task_edges, seed)
     nodes = in_parts.select(F.col("label").alias("group"), "key", "weight")
-    shares_by_part = [np.full(count, 1 / count) for count in np.diff(first_cluster)]
+    shares_by_part = [np.ones(count) / count for count in counts]
     found = _by_metis(nodes, edges, shares_by_part, seed)
-    cluster = F.lit(first_cluster)[F.col("group").cast("int")] + F.col("label")
+    cluster = F.lit(np.cumsum(counts) - counts)[F.col("group").cast("int")] + F.col("label")
     return found.select("key", cluster.alias("cluster"))
+
+
+def _apportioned(clusters: int, sizes: np.ndarray) -> np.ndarray:
+    """`[part]`: by Webster's method, so that clusters are as equal as these parts allow."""
+    counts = np.maximum(np.floor(sizes / sizes.sum() * (clusters - len(sizes))), 1).astype(int) * (sizes > 0)
+    for _ in range(clusters - counts.sum()):
+        counts[np.argmax(sizes / (counts + 0.5))] += 1
+    return counts
 
 
 def _rough_parts(

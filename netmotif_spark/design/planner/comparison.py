@@ -27,9 +27,9 @@ MANY_USERS = 1_000_000  # From which the fewest clusters are not tried
 FEW_TRAPS = 0.25  # Of the designs that ship no more than this, the quickest is taken.
 WORTH_CLUSTERS = 0.15  # The least by which clusters must lower the share of traps that ship
 DRAWS_FOR_AN_OUTLOOK = (2, 16)  # The fewest and the most
-DRAWS_FOR_TRUST = (20, 400)
-WORK_FOR_AN_OUTLOOK = 4e6  # In users and edges, times metrics
-WORK_FOR_TRUST = 6e7
+DRAWS_FOR_TRUST = (20, 200)
+WORK_FOR_AN_OUTLOOK = 3e6  # In users and edges, times metrics
+WORK_FOR_TRUST = 3e7
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,6 +16,7 @@ from netmotif_spark.estimators.debiased.weights import Surroundings
 from netmotif_spark.estimators.estimation import estimate_effects
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.outcomes import Outcome
+from netmotif_spark.exposure.survey import places_of
 from netmotif_spark.kernels.bits import Stream, uniform
 from netmotif_spark.randomization.coins import Coins
 from netmotif_spark.results.findings import Findings
@@ -95,8 +96,14 @@ class Rehearsal:
     def _values(self, block: Egos) -> list[np.ndarray]:
         """Per metric, `[(y, d), ego]`: capped and filled, with NaN where it is empty."""
         units = self.contrast.units(block)
-        readings = (replace(it.outcome, slopes=None, quantiles=None).read(units) for it in self.metrics)
-        return [np.where(known, both.T, np.nan) for both, known in readings]
+        found = []
+        for planted in self.metrics:
+            # Each design has columns of its own, so the places differ.
+            top, bottom = places_of(self.contrast, self.contrast.coverage(planted.metric).columns)
+            plain = replace(planted.outcome, numerator=top, denominator=bottom, slopes=None, quantiles=None)
+            both, known = plain.read(units)
+            found.append(np.where(known, both.T, np.nan))
+        return found
 
     @cached_property
     def design(self) -> Coins:
