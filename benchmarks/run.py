@@ -25,6 +25,7 @@ FURTHER_EXPERIMENTS = 5
 LONG_NIGHT = 100
 HISTORY_EXPERIMENTS = 3
 YEAR = 365
+A_FIFTH_OF_WS2M = 2_000_000  # Edges
 Figures = dict[str, float]
 
 
@@ -69,14 +70,16 @@ class Bench:
             "neighbor_attributes": ["x"],
             "output": "out",
         } | case.changes
-        nights = {
+        other_commands = {
+            "multilevel": self._multilevel,
+            "plan": self._plan,
             "nightly": self._nightly,
             "long-night": self._long_night,
             "history": self._history,
             "growing": self._growing,
         }
         shutil.rmtree(folder / "out", ignore_errors=True)  # Nothing is reused.
-        nights.get(name, self._analyze)(spec, folder)
+        other_commands.get(name, self._analyze)(spec, folder)
         shutil.rmtree(folder / "out", ignore_errors=True)
 
     def _prepare_events(self, name: str, folder: Path) -> None:
@@ -103,6 +106,16 @@ class Bench:
                 f"{found.shuffle_mb.get(stage, 0):>9,} MB shuffled, {found.spill_mb.get(stage, 0):,} spilled"
             )
             print(f"  {stage:<12}{seconds:>7.1f} s{moved * self.events}", flush=True)
+
+    def _multilevel(self, spec: dict[str, Any], folder: Path) -> None:
+        flags = ["--edges", spec["edges"]["path"], "--out", folder / "out", "--task-edges", A_FIFTH_OF_WS2M]
+        command = [*NETMOTIF, "cluster", *map(str, flags), "--master", "local[2]"]
+        print(*re.findall(r'"edges_cut.*', self._record("multilevel", measure(command, HEAP, False)).output))
+
+    def _plan(self, spec: dict[str, Any], folder: Path) -> None:
+        self._analyze(spec | {"experiment": "planned analysis"}, folder)
+        command = [*NETMOTIF, "plan", str(folder / "spec.yaml"), "--lift", "0.02", "--master", "local[2]"]
+        print(self._record("plan", measure(command, HEAP, events=False)).output)
 
     def _night(self, name: str, file: Path, as_of: str = "2026-01-01") -> float:
         command = [*NETMOTIF, "nightly", str(file), "--as-of", as_of, "--master", "local[2]"]

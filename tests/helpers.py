@@ -37,6 +37,7 @@ from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.inputs.preflight import load_spec
 from netmotif_spark.kernels.bits import Stream, states
+from netmotif_spark.metrics.surroundings import surroundings
 from netmotif_spark.randomization.coins import Coins
 from netmotif_spark.randomization.supplied import SuppliedReplicates
 from netmotif_spark.results.records import Verdict
@@ -98,6 +99,14 @@ class Experiment:
         other.numbers, other.design = numbers or self.numbers, design or self.design
         other.members = self.members | (members or {})
         return other
+
+    def with_surroundings(self, *pre):
+        """With the columns that the readers add under clusters."""
+        friends = nx.to_scipy_sparse_array(self.graph, range(len(self.graph)), weight=None)
+        earlier, everyone = {name: self.numbers[name] for name in pre}, np.ones(len(self.graph), bool)
+        return self.changed(
+            **self.numbers, **surroundings(earlier, self.members["rand_unit"], friends, everyone)
+        )
 
     def method(self, **options):
         return Method.model_validate(

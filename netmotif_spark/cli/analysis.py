@@ -49,16 +49,32 @@ def demo(
 def example(
     out: Annotated[Path, Option(help="Where the data, tables and reports go.")] = Path("netmotif-example"),
     users: Annotated[int, Option(min=1000)] = 20_000,
+    before_launch: Annotated[
+        bool, Option("--before-launch", help="Write only the weeks before another experiment, to plan it.")
+    ] = False,
+    assignment: Annotated[
+        Path | None, Option(help="Run that experiment, under an assignment from `netmotif cluster`.")
+    ] = None,
     seed: Seed = 0,
     master: Master = None,
     verbose: Verbose = False,
 ) -> None:
     """Simulate two weeks of assignments and events, and decide on the last night. See docs/tutorial.md."""
+    from netmotif_spark.simulation import planned_example
     from netmotif_spark.simulation.example import END, write_example
 
-    write_example(out, users, seed)
+    if before_launch and assignment:
+        raise InputError("--before-launch cannot go with --assignment. Leave one out.")
+    if before_launch or assignment:
+        planned_example.write_planned_example(out, users, seed, assignment)
+    else:
+        write_example(out, users, seed)
+    if before_launch:
+        say(f"Next: netmotif plan {out / 'spec.yaml'} --lift {planned_example.LIFT}")
+        return
     say(f"Simulated two weeks of {users:,} users in {out}.")
-    analyze(out / "spec.yaml", as_of=END.isoformat(), master=master, verbose=verbose)
+    last_night = planned_example.END if assignment else END
+    analyze(out / "spec.yaml", as_of=last_night.isoformat(), master=master, verbose=verbose)
 
 
 def analyze(

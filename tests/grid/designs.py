@@ -135,6 +135,13 @@ def triggered(random):
     return replace(coins(random), exposed=exposed, time_key="exposed_at")
 
 
+def triggered_in_some_clusters(random):
+    is_listed = _luck(random, True) < 0.8
+    is_listed |= np.isin(world.users().community, world.users().community[world.heaviest()])
+    arms = coins(random, is_clustered=True)
+    return replace(triggered(random), declared=arms.declared, arms=arms.arms, is_listed=is_listed)
+
+
 def _phases(steps, splits):
     starts = (str(time).removesuffix(" 00:00:00") for time in clock(steps))
     return [{"start": start} | split for start, split in zip(starts, splits, strict=True)]
@@ -199,6 +206,7 @@ ROWS = {
     "three arms": lambda random: coins(random, (0.4, 0.3, 0.3)),
     "partial enrolment": partly_enrolled,
     "triggered": triggered,
+    "triggered, in some clusters": triggered_in_some_clusters,
     "graph from days in UTC": lambda random: replace(coins(random), by_day=True, graph="from the log"),
     "newcomers": newcomers,
     "newcomers, days in UTC": lambda random: replace(newcomers(random, by_day=True), graph="dated"),

@@ -70,9 +70,10 @@ class Holder:
 
     def _allowed(self, row):
         truth = self.truth
-        if row.estimator == "naive":
+        is_by_phase = row.variance_method == "phases"
+        if row.estimator == "naive" or (row.estimator == "cluster_adjusted" and is_by_phase):
             return Range.of([self._arms_as_they_fell(row, truth.launch)[row.estimand]])
-        if row.estimator == "ipw":
+        if row.estimator in ("ipw", "cluster_adjusted"):
             return Range.of([_estimands(*self._means(truth.launch, row, "as run"))[row.estimand]])
         if row.estimator == "adjusted":
             return self._adjusted(row)

@@ -94,11 +94,13 @@ def test_only_what_is_declared_is_withheld_and_the_verdict_says_so(run, row, is_
     truth, estimates = Holder(design_of(row), tables).truth, tables["estimates"]
     assert set(estimates.status) <= {"ok", *REASONS}
     assert estimates.query("status != 'ok'").estimate.isna().all()
+    is_clustered = truth.design.is_clustered
     whole = estimates.query("estimand == 'tau' and segment.isna()")
     statuses = whole.groupby(["metric", "variant", "estimator"]).status.agg(set)
     assert len(tables["verdicts"]) == len(columns.METRICS) * len(truth.design.variants)
     for verdict in tables["verdicts"].itertuples():
-        for estimator in ("naive", "debiased", *["pairs"] * columns.has_spillover(verdict.metric)):
+        others = ["pairs"] * columns.has_spillover(verdict.metric) + ["cluster_adjusted"] * is_clustered
+        for estimator in ("naive", "debiased", *others):
             expected = expected_reason(truth, verdict.metric, estimator, is_dressed)
             assert statuses[verdict.metric, verdict.variant, estimator] == {expected}, verdict.metric
         reason = expected_reason(truth, verdict.metric, "naive" if is_dressed else "debiased", is_dressed)

@@ -1,0 +1,79 @@
+"""The tutorial's planned experiment: the weeks before it, and then its own under a served assignment."""
+
+import json
+from datetime import date, timedelta
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from netmotif_spark.common.errors import InputError
+from netmotif_spark.simulation.communities import communities
+from netmotif_spark.simulation.folder import replacing
+
+START = date(2026, 3, 1)
+DAYS_BEFORE = 28
+DAYS = 14
+END = START + timedelta(DAYS - 1)
+LIFT = 0.03
+COMMUNITY = 50
+SPEC = f"""\
+experiment: quick_replies
+start: {START}
+edges: {{path: friends.parquet}}
+events:
+  messages: {{path: messages.parquet, id: user_id, time: ts}}
+metrics:
+  - {{name: messages, from: messages, pre_days: 14}}
+"""
+BEFORE_LAUNCH = "units: {path: users.parquet, id: user_id}\n"
+LAUNCHED = f"""\
+units: {{{{path: {{path}}, id: id, treatment: arm, control: control, treated: treated}}}}
+design: {{{{kind: cluster, cluster: cluster, p: 0.5}}}}
+end: {END}
+output: .
+"""
+
+
+def write_planned_example(folder: Path, users: int, seed: int, assignment: Path | None) -> None:
+    """Without an assignment, the experiment has not begun. With one, the earlier weeks are the same."""
+    graph = communities(users, 12, COMMUNITY, 0.25, seed)
+    random = np.random.default_rng([seed, 7])
+    of_community = random.gamma(8, 1 / 8, users // COMMUNITY + 1)[np.arange(users) // COMMUNITY]
+    daily = 0.3 * of_community * random.gamma(3, 1 / 3, users)
+
+    def messages(rate: np.ndarray, first: int, after: int) -> pd.DataFrame:
+        user = np.repeat(np.arange(users), random.poisson(rate * (after - first)))
+        seconds = random.integers(first * 86400, after * 86400, len(user))
+        return pd.DataFrame({"user_id": user, "ts": np.datetime64(START, "us") + seconds * 1_000_000})
+
+    sent = messages(daily, -DAYS_BEFORE, 0)
+    spec = SPEC + BEFORE_LAUNCH
+    if assignment:
+        sent = pd.concat([sent, messages(daily * (1 + LIFT * _treated(assignment, users)), 0, DAYS)])
+        spec = SPEC + LAUNCHED.format(path=json.dumps(str(assignment.absolute())))
+    tables = {
+        "friends.parquet": pd.DataFrame(graph.edges, columns=["src", "dst"]),
+        "users.parquet": pd.DataFrame({"user_id": range(users)}),
+        "messages.parquet": sent,
+    }
+    with replacing(folder, (*tables, "spec.yaml", "truth.json")):
+        for name, table in tables.items():
+            table.to_parquet(folder / name, index=False)
+        (folder / "spec.yaml").write_text(spec)
+        (folder / "truth.json").write_text(json.dumps({"lift": {"messages": LIFT}}) + "\n")
+
+
+def _treated(assignment: Path, users: int) -> np.ndarray:
+    """`[user]`"""
+    try:
+        arms = pd.read_parquet(assignment, columns=["id", "arm"]).set_index("id").arm
+        arms = arms.reindex(np.arange(users).astype(str))
+    except (OSError, ValueError):
+        arms = pd.Series([None])
+    if not arms.isin(["control", "treated"]).all():
+        raise InputError(
+            f"{assignment} does not put each of the example's {users:,} users in control or treated. "
+            "Make it with `netmotif cluster --spec`, on the spec that --before-launch wrote."
+        )
+    return (arms == "treated").to_numpy()
