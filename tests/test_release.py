@@ -49,6 +49,7 @@ def test_the_readme_examples_run(spark, tmp_path, monkeypatch, capsys):
 def test_the_tutorial_runs_as_written(spark, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     tutorial = (ROOT / "docs/tutorial.md").read_text()
+    tutorial, planning = tutorial.split("## 5.")
     last_night, second_night, _, ramp = (run_cli(capsys, *command)[1] for command in commands_in(tutorial))
     assert blocks("yaml", tutorial)[0] in Path("netmotif-example/spec.yaml").read_text()
     shown = [block.strip() for block in blocks("text", tutorial)]
@@ -63,6 +64,9 @@ def test_the_tutorial_runs_as_written(spark, tmp_path, monkeypatch, capsys):
         verdict["ci_lower"] < 2 < verdict["ci_upper"]
         and len(delta(tmp_path / "netmotif-ramp", "phases")) == 16
     )
+    _, planned, _, decided = (run_cli(capsys, *command)[1] for command in commands_in(planning))
+    *of_the_plan, decision = (block.strip() for block in blocks("text", planning))
+    assert all(block in planned for block in of_the_plan) and decision in decided
 
 
 def test_links_in_the_docs_lead_somewhere():

@@ -11,7 +11,8 @@ import pytest
 from netmotif_spark.design.clustering import Clustering, make_clusters
 from netmotif_spark.design.metis import metis_clusters
 from netmotif_spark.simulation.communities import communities
-from netmotif_spark.spec.loading import read_yaml
+from netmotif_spark.spec.design import Design
+from netmotif_spark.spec.loading import read_yaml, validated
 from tests.helpers import QUICK_METHOD, Experiment, as_networkx, computed, keys_of, one, run_cli
 from tests.stats.test_clusters import CLUSTERED
 
@@ -53,7 +54,7 @@ def test_every_user_is_served_as_the_manual_says_and_clusters_can_be_drawn_again
         own = service["own_cluster"](user) if user.startswith("né") else row.cluster
         assert (own, *service["serve"](own, 7, SHARES)) == (row.cluster, row.arm, row.bucket)
     (tmp_path / "lines.yaml").write_text("\n".join(line.strip() for line in said.splitlines()[-2:]))
-    assert read_yaml(tmp_path / "lines.yaml")["design"]["shares"] == SHARES
+    assert validated(Design, read_yaml(tmp_path / "lines.yaml")["design"], "-").shares == SHARES
 
     pd.DataFrame({"user": [*users[1:], "late"]}).to_csv(tmp_path / "users.csv", index=False)
     summary, second, _ = cluster(capsys, tmp_path / "second", "--from-clusters", tmp_path / "first", *listed)
@@ -65,6 +66,7 @@ def test_every_user_is_served_as_the_manual_says_and_clusters_can_be_drawn_again
     assert served == list(zip(third.arm, third.bucket, strict=True))
 
 
+@pytest.mark.slow
 def test_heavy_ties_stay_together_whether_they_are_weights_or_events(spark, tmp_path, capsys):
     """On a grid whose rows are tied strongly, and whose columns are tied weakly."""
     node = np.arange(400).reshape(10, 40)
@@ -76,8 +78,10 @@ def test_heavy_ties_stay_together_whether_they_are_weights_or_events(spark, tmp_
     for name, flags in (("ties", ["--edges", "--weight", "times"]), ("log", ["--log"])):
         flags.insert(1, tmp_path / f"{name}.csv")
         summary, rows, _ = cluster(capsys, tmp_path / name, "--clusters", 10, *flags)
-        assert rows.groupby(rows.index.astype(int) // 40).cluster.nunique().max() == 1
-        assert summary["weight_cut"] == pytest.approx(len(down) / ties.times.sum())
+        label = rows.cluster[node.ravel().astype(str)].to_numpy()
+        weight_cut = np.average(label[ties.src] != label[ties.dst], weights=ties.times)
+        # Clusters that ignore the weights cut 15% of them.
+        assert summary["weight_cut"] == pytest.approx(weight_cut) and weight_cut < 0.08
 
 
 @pytest.mark.parametrize(

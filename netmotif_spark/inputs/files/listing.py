@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 SAMPLE_BYTES = 1 << 18
 FOOTER_BYTES = 1 << 16
 STREAM_LOG = "_spark_metadata"
-MARKERS = re.compile(rf".*\.crc|\.DS_Store|_(SUCCESS|(common_)?metadata|(committed|started)_.*)|{STREAM_LOG}")
+MARKERS = re.compile(
+    rf".*\.crc|\.DS_Store|_(SUCCESS|assignment\.json|(common_)?metadata|(committed|started)_.*)|{STREAM_LOG}"
+)
 UNFINISHED = ("._COPYING_", ".inprogress", ".crdownload")
 COMPRESSIONS = {b"\x1f\x8b": ".gz"} | {b"BZh%d" % level: ".bz2" for level in range(1, 10)}
 UNREADABLE = {
