@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 from netmotif_spark.design.assignment import for_everyone
 from netmotif_spark.design.before_launch import cluster_those_with_friends, edges_of, graph_on
 from netmotif_spark.design.clustering import Clustering, make_clusters
-from netmotif_spark.inputs.edge_list import EdgeList, open_edges, units_of_edges
+from netmotif_spark.inputs.edge_list import EdgeList, open_edges, require_known_header, units_of_edges
 from netmotif_spark.inputs.files.opening import blaming
 from netmotif_spark.inputs.files.table import report_faults
 from netmotif_spark.runtime.job import Job
@@ -31,6 +31,7 @@ class GraphSource:
 
 
 def _weighed_by_rows(job: Job, log: EdgeList) -> EdgeList:
+    require_known_header(log)
     rows = job.scratch.cut(log.ends)
     job.ledger.notes += [*log.table.notes, *report_faults(rows, log.table.label)]
     is_whole = F.col("src").isNotNull() & F.col("dst").isNotNull()

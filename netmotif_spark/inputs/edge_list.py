@@ -58,12 +58,17 @@ def open_edges(spark: SparkSession, options: Edges, given: Any = None, like: Tab
     return EdgeList(table, named, _ends(table, list(map(table.identifier, names)), names, weight), weight)
 
 
-def units_of_edges(edges: EdgeList, scratch: Workspace) -> tuple[DataFrame, int]:
-    """(id, key) of everyone in an edge list, for commands that take no units table."""
+def require_known_header(edges: EdgeList) -> None:
+    """Where there is no units table to match its first line against."""
     if edges.table.uncertain_header:
         raise InputError(
             f"{edges.table.label}: its first line could be a header or an edge. Pass --header or --no-header."
         )
+
+
+def units_of_edges(edges: EdgeList, scratch: Workspace) -> tuple[DataFrame, int]:
+    """(id, key) of everyone in an edge list, for commands that take no units table."""
+    require_known_header(edges)
     ends = edges.ends.select(F.explode(F.array("src", "dst")).alias("id"))
     listed = scratch.cut(ends.dropna().distinct())
     ids = composed(listed, ["id"])

@@ -73,8 +73,6 @@ def compute(
         features = resolve_features(spec, layout)
         options = {name: getattr(spec, name) for name in Method.model_fields}
         method = Method.model_validate(options | {"replicates": assigned.replicates})
-        footprint = Footprint.of(method, layout, assigned.randomization, len(features))
-        summaries = summaries_at_the_driver(spark, footprint)
         graph = graph_among(job, spec, listed, population) if isinstance(listed, EdgeList) else listed
         checks = [
             *known,
@@ -87,6 +85,8 @@ def compute(
             averaged = averaged_columns(method)
             of_friends = friends_means(frame, layout, graph, averaged, job.scratch)
             frame, layout = with_surroundings(frame, layout, of_friends, averaged, job.scratch)
+        footprint = Footprint.of(method, layout, assigned.randomization, len(features))
+        summaries = summaries_at_the_driver(spark, footprint)
     with job.progress.stage("motifs"):
         shape = Shape(spec.hops, spec.sampling, spec.partitions)
         motifs = motif_stage(

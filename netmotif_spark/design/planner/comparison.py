@@ -77,7 +77,7 @@ def compare_designs(
         raise InputError(f"The days before `start` give no interval for {missing[0]!r}. Plan without it.")
     forecast = Forecast(planted, noise, of_coins, of_coins, spec.confidence, len(users.shares) - 1)
     tried = [(_outlook(forecast, None, 1.0), by_coins)]
-    for count in counts or _usual_counts(users.layout.units):
+    for count in counts or _usual_counts(users.of_friends.count()):
         with job.progress.stage(f"{count} clusters"):
             made = cluster_those_with_friends(job, users.graph, Clustering(count, spec.seed))
             staged = users.under(made.labels)
@@ -111,6 +111,7 @@ def choose(designs: Sequence[DesignOutlook]) -> DesignOutlook:
 
 
 def _usual_counts(users: int) -> list[int]:
+    """For so many users with a friend."""
     counts = CLUSTER_COUNTS[1:] if users >= MANY_USERS else CLUSTER_COUNTS[:-1]
     return [count for count in counts if count * LEAST_CLUSTER_SIZE <= users]
 
