@@ -79,12 +79,12 @@ def compute(
             *users.findings,
             *coverage_findings(job, spec, as_of, population, users.tables, graph),
         ]
-        pairs = pair_data(job, spec, layout, assigned, users.tables)
-        frame = assigned.frame
         if assigned.randomization.clustered:
             averaged = averaged_columns(method)
-            of_friends = friends_means(frame, layout, graph, averaged, job.scratch)
-            frame, layout = with_surroundings(frame, layout, of_friends, averaged, job.scratch)
+            of_friends = friends_means(assigned.frame, layout, graph, averaged, job.scratch)
+            frame, layout = with_surroundings(assigned.frame, layout, of_friends, averaged, job.scratch)
+            assigned = replace(assigned, frame=frame)
+        pairs = pair_data(job, spec, layout, assigned, users.tables)
         footprint = Footprint.of(method, layout, assigned.randomization, len(features))
         summaries = summaries_at_the_driver(spark, footprint)
     with job.progress.stage("motifs"):
@@ -107,7 +107,7 @@ def compute(
     with job.progress.stage("egos"), topology.in_even_tasks():
         egos = ego_blocks(
             topology,
-            frame,
+            assigned.frame,
             outside.counts if outside else None,
             layout,
             motifs.members * footprint.friend,
