@@ -62,6 +62,9 @@ def test_no_commit_of_the_last_night_is_one_that_loses_the_decision(spark, tmp_p
         night(capsys, file, LAST)
     assert len(states) == len(SCHEMAS)  # Every table but `phases`, and then the older census
     spec, statuses = json.loads(file.read_text()), []
+    # No reader looks at the other tables until `estimates` is committed, so one such state stands for
+    # several.
+    states = [*states[:-4:4], *states[-4:]]
     for state in states:
         spec["defaults"] |= {"output": str(state), "work_dir": str(out)}
         file.write_text(json.dumps(spec))

@@ -104,6 +104,7 @@ class Outcome:
     skewness: float = 0.0  # Its largest in an arm, by size
     twin: str | None = None  # A pre-period column or covariate that is the metric over again
     asinh_scales: tuple[AsinhScale, ...] = ()  # For the metric, then each pre-period column
+    scales_of_means: dict[int, AsinhScale] = field(default_factory=dict)  # By column
 
     def raw(self, units: UnitColumns) -> np.ndarray:
         """`[unit, (y, d)]`, before any cap or adjustment."""
@@ -142,6 +143,16 @@ class Outcome:
         for at, asinh_scales in enumerate(self.asinh_scales[1:]):
             columns[:, at] = asinh_scales(columns[:, at])
         return columns
+
+    def asinh_columns(self, units: UnitColumns, columns: tuple[int, ...]) -> np.ndarray:
+        """`[unit, column]`, of `friends_means` or `cluster_means`.
+
+        One huge user makes those huge for others, and a model of an arm without them would extrapolate.
+        """
+        values = self.covariates.standardised(units, columns)
+        for at, column in enumerate(columns):
+            values[:, at] = self.scales_of_means.get(column, np.asarray)(values[:, at])
+        return values
 
     def unscaled(self, units: UnitColumns) -> np.ndarray:
         """`[unit, (the metric with nothing partialled out, each pre-period column)]`"""
@@ -189,6 +200,9 @@ def _with_shape(outcome: Outcome, sample: UnitColumns, layout: Layout) -> Outcom
     asinh_scales = (AsinhScale.of(own, ROUNDING * outcome.magnitude), *map(AsinhScale.of, earlier))
     twin = _twin_of(outcome, sample.values[known])
     named = None if twin is None else layout.numbers[twin]
+    means = (*outcome.friends_means, *outcome.cluster_means)
+    of_means = map(AsinhScale.of, outcome.covariates.standardised(sample, means).T)
+    outcome = replace(outcome, scales_of_means=dict(zip(means, of_means, strict=True)))
     return replace(outcome, spread=spread, skewness=max(skewness), asinh_scales=asinh_scales, twin=named)
 
 

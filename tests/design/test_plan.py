@@ -13,7 +13,7 @@ from netmotif_spark import InputError, plan
 from netmotif_spark.design.planner import advice, stage
 from netmotif_spark.design.planner.comparison import Compared, DesignOutlook, choose
 from netmotif_spark.design.planner.past import Past
-from netmotif_spark.design.planner.trust import Tally
+from netmotif_spark.design.planner.trust import Scored
 from netmotif_spark.simulation.communities import communities
 from tests.helpers import run_cli
 
@@ -113,7 +113,7 @@ def design(clusters, days, trap):
 )
 def test_the_choice_and_its_sentence(clustered, chosen, said):
     designs = [design(None, 10, 0.7), *(design(*it) for it in clustered)]
-    past, tally = Past(date(2026, 2, 28), 14, 14), Tally(200, 3, 2, 200, 10)
+    past, tally = Past(date(2026, 2, 28), 14, 14), Scored(200, 3, 2, 200, 10)
     compared = Compared(0.02, past, designs, choose(designs), tally, tally, True, [])
     assert compared.checked.clusters == chosen and said in advice.recommendation(compared)
     assert "in line with the 5%" in "".join(advice.trust(compared, 0.95))

@@ -136,7 +136,7 @@ def triggered(random):
 
 
 def triggered_in_some_clusters(random):
-    is_listed = _luck(random, True) < 0.8
+    is_listed = _luck(random, True) < 0.93
     is_listed |= np.isin(world.users().community, world.users().community[world.heaviest()])
     arms = coins(random, is_clustered=True)
     return replace(triggered(random), declared=arms.declared, arms=arms.arms, is_listed=is_listed)

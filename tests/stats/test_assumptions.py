@@ -142,7 +142,7 @@ def test_statements_on_other_designs_and_on_a_ratio(base, world, noise, design):
     found = base.changed(randomization, members, **numbers).analyze(metrics=metrics, **CHEAP)
     plain, rate, harmed = (one(found.verdicts, metric=it["name"], variant="1") for it in metrics)
     assert (plain["spillover"], rate["spillover"], harmed["spillover"]) == ("none", "not_harmful", "any")
-    assert plain["estimator"] == ("ipw" if design == "unequal" else "naive")
+    assert plain["estimator"] == {"unequal": "ipw", "cluster": "cluster_adjusted"}.get(design, "naive")
     assert (
         not is_false(plain, 0.2) and not is_false(rate, 0.1) and min(plain["ci_lower"], rate["ci_lower"]) > 0
     )

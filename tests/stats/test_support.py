@@ -23,6 +23,7 @@ NAMES = {
     "TreeLeaves": ["tree"],
     "WithinPhases": [],  # These two give rows under the names of the first two.
     "SteadyUsers": ["naive"],
+    "ClusterAdjusted": ["cluster_adjusted"],
     "Pairs": ["pairs"],
 }
 

@@ -14,7 +14,7 @@ from netmotif_spark.design.planner.outlook import MOST_DAYS, Forecast, Sensitivi
 from netmotif_spark.design.planner.past import Past
 from netmotif_spark.design.planner.rehearsal import Planted, Rehearsal
 from netmotif_spark.design.planner.stage import Rehearsable, Staged
-from netmotif_spark.design.planner.trust import Tally, score_draw
+from netmotif_spark.design.planner.trust import Scored, score_draw
 from netmotif_spark.exposure.outcomes import prepare_outcomes
 from netmotif_spark.exposure.survey import survey_units
 from netmotif_spark.results.wording import REASONS
@@ -55,8 +55,8 @@ class Compared:
     past: Past | None
     designs: list[DesignOutlook]
     checked: DesignOutlook  # The recommended design, or else the nearest to being of use
-    with_nothing: Tally
-    with_the_lift: Tally
+    with_nothing: Scored
+    with_the_lift: Scored
     grows_with_days: bool  # Whether any metric is from events
     left_out: list[str]  # A sentence for each metric that could not be planned
 
@@ -92,7 +92,7 @@ def compare_designs(
     with job.progress.stage("redraws"):
         score = partial(score_draw, Rehearsal(staged.contrast, planted))
         scores = staged.each_draw(score, redraws or draws(WORK_FOR_TRUST, DRAWS_FOR_TRUST))
-    with_nothing, with_the_lift = map(Tally.total, zip(*scores, strict=True))
+    with_nothing, with_the_lift = map(Scored.total, zip(*scores, strict=True))
     designs = [replace(it, recommended=it is best and it.days is not None) for it, _ in tried]
     grows = any(it.fresh for it in noise.values())
     return Compared(lift, users.past, designs, best, with_nothing, with_the_lift, grows, left_out)

@@ -12,7 +12,7 @@ from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.records import Interval
 
 
-class Tally(NamedTuple):
+class Scored(NamedTuple):
     """Of experiments with one thing planted. Each variant of a draw is one."""
 
     experiments: int = 0
@@ -22,18 +22,18 @@ class Tally(NamedTuple):
     false_verdicts: int = 0
 
     @classmethod
-    def total(cls, tallies: Iterable["Tally"]) -> "Tally":
+    def total(cls, tallies: Iterable["Scored"]) -> "Scored":
         """Added up."""
         return cls(*map(sum, zip(*tallies, strict=True)))
 
 
-def score_draw(rehearsal: Rehearsal, blocks: Blocks[Egos], number: int) -> tuple[Tally, Tally]:
+def score_draw(rehearsal: Rehearsal, blocks: Blocks[Egos], number: int) -> tuple[Scored, Scored]:
     """With nothing planted, and with the lift."""
     findings = rehearsal.draw(blocks, ("nothing", "winner"), number)
     return _scored(rehearsal, findings, "nothing"), _scored(rehearsal, findings, "winner")
 
 
-def _scored(rehearsal: Rehearsal, findings: Findings, plant: Plant) -> Tally:
+def _scored(rehearsal: Rehearsal, findings: Findings, plant: Plant) -> Scored:
     contrast = rehearsal.contrast
     metrics = [it.as_metric(plant) for it in rehearsal.metrics]
     concluded = conclude(findings, metrics, contrast.layout.arms[1:], contrast.method.confidence, None)
@@ -48,7 +48,7 @@ def _scored(rehearsal: Rehearsal, findings: Findings, plant: Plant) -> Tally:
         claimed = asserted(verdict.claim, lift.times(sign) if lift else None)
         false_verdicts += not claimed.holds(sign * truths[str(verdict.metric)])
     actions = [it.decision for it in concluded.decisions]
-    return Tally(
+    return Scored(
         len(actions),
         actions.count("ship"),
         actions.count("roll_back"),

@@ -31,7 +31,7 @@ def read_metrics(view: View) -> Iterator[tuple[Regressors, np.ndarray, np.ndarra
         units = view.block.units
         pre = np.hstack([outcome.covariates.standardised(units, outcome.pre), outcome.asinh_pre(units)])
         of_others = (outcome.friends_means, outcome.cluster_means)
-        own = [pre, *(outcome.covariates.standardised(units, it) for it in of_others)]
+        own = [pre, *(outcome.asinh_columns(units, it) for it in of_others)]
         yield Regressors(common(tuple(it.shape[1] for it in own)), own), values, reading.population
 
 
