@@ -50,6 +50,11 @@ class Policy:
     # The p-value under which the direct effects rule out a kind of shock between the phases
     shock_level: float = 0.01
 
+    # With an audience: the p-value under which the treatment works differently off the graph, and the margin
+    # of error, as a share of the metric's level, from which an experiment cannot tell
+    new_ties_level: float = 0.02
+    hopeless_margin: float = 0.5
+
     # The level at which a spec's statements are dropped. They share it, since any one holds back a launch.
     refuting_level: float = 0.025
     # The weights of the tests of a statement, where the graph's test of `none` has 1: that of a harmful
@@ -81,6 +86,8 @@ class Policy:
     most_unseen_outside: float = 0.05
     most_off_graph: float = 0.1
     most_capped: float = 0.25
+    # And with an audience, of the traffic that follows no tie
+    most_new_ties: float = 0.5
 
     # These choose words only. Spillover up to this share of the effect is called small.
     small_spillover: float = 0.1

@@ -99,13 +99,15 @@ def plan_on(
     """In this session."""
     import pandas as pd
 
-    from netmotif_spark.design.planner import advice
+    from netmotif_spark.design.planner import advice, audience_advice
+    from netmotif_spark.design.planner.audience import compare_for_audience
     from netmotif_spark.design.planner.comparison import compare_designs
     from netmotif_spark.runtime.job import temporary_job
 
     spec = unlaunched.spec
     with temporary_job(spark, "plan", spec.work_dir, spec.time_zone) as job:
-        compared = compare_designs(job, unlaunched, lift, list(dict.fromkeys(clusters)), redraws)
+        compare = compare_for_audience if spec.audience else compare_designs
+        compared = compare(job, unlaunched, lift, list(dict.fromkeys(clusters)), redraws)
     checked = {
         "redraws": compared.with_nothing.experiments,
         "false_with_nothing": compared.with_nothing.false_verdicts / compared.with_nothing.verdicts,
@@ -115,15 +117,22 @@ def plan_on(
         vars(it) | (checked if it.clusters == compared.checked.clusters else {}) for it in compared.designs
     ]
     counts = ("clusters", "days", "days_for_goals", "days_for_guardrails", "redraws")
-    recommendation = advice.recommendation(compared)
+    if spec.audience:
+        recommendation = audience_advice.recommendation(compared, spec)
+        table = audience_advice.table(compared, spec)
+        trust = advice.trust(compared, spec.confidence, audience_advice.single_units(spec))
+    else:
+        recommendation = advice.recommendation(compared)
+        table = advice.table(compared)
+        trust = advice.trust(compared, spec.confidence)
     paragraphs = (
         [recommendation, *compared.left_out],
         advice.steps(compared, unlaunched),
-        advice.trust(compared, spec.confidence),
+        trust,
     )
     return Plan(
         pd.DataFrame(rows).astype(dict.fromkeys(counts, "Int64")),
         recommendation,
-        advice.table(compared),
+        table,
         "\n\n".join(filter(None, map("\n".join, paragraphs))),
     )

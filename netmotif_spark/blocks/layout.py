@@ -33,6 +33,10 @@ class Layout:
         """Among an ego's `values`, of those of these numbers that it has."""
         return tuple(self.numbers.index(name) for name in names if name in self.numbers)
 
+    def with_arms(self, arms: tuple[str, ...]) -> "Layout":
+        """For an audience, which is analysed by the arms of others."""
+        return replace(self, arms=arms)
+
     def category_column(self, name: str) -> int:
         """Its place among an ego's `values`."""
         return len(self.numbers) + list(self.categories).index(name)

@@ -75,6 +75,10 @@ def cluster(
     id_column: Annotated[
         str | None, Option("--id", help="Their column. Default: `id`, or the first.")
     ] = None,
+    two_sided: Annotated[
+        bool,
+        Option("--two-sided", help="The rows run from members to units, which are clustered by audience."),
+    ] = False,
     weight: Annotated[str | None, Option(help="The edge list's column with each tie's strength.")] = None,
     clusters: Annotated[int | None, Option(help=f"Default: {DEFAULT_CLUSTERS}.")] = None,
     p: Annotated[float | None, Option(help="Each cluster's chance of treatment. Default: 0.5.")] = None,
@@ -111,6 +115,7 @@ def cluster(
     _refuse_together(given, "spec", "edges", "log", "units", "weight")
     _refuse_together(given, "from-clusters", "edges", "log", "weight", "clusters")
     _refuse_together(given, "shares", "p")
+    _refuse_together(given | {"two-sided": two_sided or None}, "two-sided", "spec", "from-clusters", "weight")
 
     by_label = {"control": 0.5, "treated": 0.5}
     listed = validated(Source, {"path": here(units)}, "--units") if units else None
@@ -118,13 +123,15 @@ def cluster(
     zone = "UTC"
     if spec:
         unlaunched = load_unlaunched(spec, parse_date(as_of))
-        graph = GraphSource(unlaunched.spec.edges, spec=unlaunched.spec)
+        graph = GraphSource(
+            unlaunched.spec.edges, spec=unlaunched.spec, is_two_sided=bool(unlaunched.spec.audience)
+        )
         listed = unlaunched.units
         id_column = unlaunched.id_name
         by_label = unlaunched.shares
         zone = unlaunched.spec.time_zone
     elif path := edges or log:
-        graph = GraphSource(edge_source(path, header, weight), is_log=log is not None)
+        graph = GraphSource(edge_source(path, header, weight), is_log=log is not None, is_two_sided=two_sided)
     if listed:
         check_columns(listed, id_column, [], "The units")
     if shares is not None:

@@ -20,6 +20,7 @@ from netmotif_spark.cli.options import (
     say,
     session,
 )
+from netmotif_spark.cli.two_sided import GivenSides, Where, simulate_audience, study_audience
 from netmotif_spark.common.errors import InputError
 
 MODELS = "An outcome model, such as base, per-friend, contagion or activity. docs/commands.md lists them."
@@ -31,6 +32,10 @@ RealLog = Annotated[
     Option(help="A log of sender, recipient and time, to plant the effect in. Default: a generated one."),
 ]
 Cut = Annotated[float, Option(help="The quantile of the log's times at which the experiment starts.")]
+AUDIENCE = (
+    "Randomize creators or groups, and measure their audience. With --edges or --log, which then run from "
+    "members to units, it is any plural noun for those."
+)
 Until = Annotated[float, Option(help="The quantile at which it ends.")]
 
 
@@ -91,12 +96,30 @@ def simulate(
     novelty: Annotated[
         float, Option(help="The effect starts this share larger, which halves each phase.")
     ] = 0.0,
+    audience: Annotated[str | None, Option(help=AUDIENCE)] = None,
+    taken: Annotated[
+        float | None, Option(help="With --audience: the share of the gain that is taken from other units.")
+    ] = None,
     seed: Seed = 0,
     master: Master = None,
     work_dir: WorkDir = None,
     verbose: Verbose = False,
 ) -> None:
     """Write a simulated experiment, and print its true effect."""
+    if audience:
+        if model != "base" or phases:
+            raise InputError("--audience takes no --model and no --phases. Set --effect and --taken.")
+        keys = {"design": design, "p": p, "clusters": clusters, "variants": variants, "enrolled": enrolled}
+        keys |= {name: value for name, value in (("effect", effect), ("taken", taken)) if value is not None}
+        given = GivenSides(edges, log, header, cut, until)
+        print_json(
+            simulate_audience(out, audience, units, keys, given, seed, Where(master, work_dir, verbose))
+        )
+        say(f"Next: netmotif analyze {out / 'spec.yaml'}")
+        return
+    if taken is not None:
+        raise InputError("--taken needs --audience, as in --audience creators.")
+
     import numpy as np
 
     from netmotif_spark.simulation.logs import RATES, generate_log
@@ -169,7 +192,17 @@ def study(
     from netmotif_spark.spec.loading import read_yaml, validated
 
     overrides = {key: value for key, value in (("units", units), ("runs", runs)) if value is not None}
-    planned = validated(StudyFile, (read_yaml(file) if file else {}) | overrides, str(file or "study"))
+    raw = (read_yaml(file) if file else {}) | overrides
+    if "audience" in raw:
+        if out:
+            _check_writable(out)
+        given = GivenSides(edges, log, header, cut, until)
+        for table in study_audience(raw, str(file), enrolled, given, Where(master, work_dir, verbose)):
+            if out:
+                table.to_csv(out, index=False)
+        print_frame(table, shown)
+        return
+    planned = validated(StudyFile, raw, str(file or "study"))
     if enrolled is not None:
         keys = {name: it.model_dump(by_alias=True) for name, it in planned.scenarios.items()}
         scenarios = {

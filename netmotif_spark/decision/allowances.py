@@ -28,8 +28,14 @@ IN_WORDS: dict[Cause, str] = {
     "kind_of_shock": "The metric's level moved between the phases, which may have scaled the effect too.",
     "pooled_phases": "The phases may differ by chance alone, and would then be averaged in another way.",
     "off_graph": "Some events are between users who are not friends in the graph.",
+    "new_ties": "The treatment seems to work differently on new ties than on those in the graph.",
     "empty_values": "The metric is empty more often in one arm, so the arms hold different users.",
     "not_harmful": "Friends are stated to do no harm, so a launch is no worse than a user's own arm.",
+}
+
+# Where an audience needs other words
+FOR_AN_AUDIENCE: dict[Cause, str] = {
+    "not_harmful": "Nothing is stated to be taken from others, so a launch is no worse than the plain test.",
 }
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+from netmotif_spark.decision.audience import statement_in_words
 from netmotif_spark.decision.choice import remedy, why_not
 from netmotif_spark.decision.claims import Claim, direct_claim
 from netmotif_spark.decision.pairs import pairs_claim
@@ -78,9 +79,12 @@ def stated_claims(unassumed: Mapping[Metric, Claim]) -> dict[Metric, Claim]:
 
 
 def _stated(metric: Metric, unassumed: Claim, level: float) -> Claim:
-    if not unassumed.found.pick(unassumed.found.direct_estimator):
-        return unassumed
     statement = f"`spillover: {metric.spillover}`"
+    if not unassumed.found.pick(unassumed.found.direct_estimator):
+        if not unassumed.found.has_result:
+            return unassumed
+        unused = f"The statement {statement} cannot be used, because {why_not(unassumed.found, 'naive')}."
+        return replace(unassumed, remarks=(unused, *unassumed.remarks))
     if not is_usable(metric.spillover, unassumed.found):
         unused = f"The statement {statement} cannot be used, because {why_not(unassumed.found, 'pairs')}."
         return replace(unassumed, doubts=(unused, *remedy(unassumed.found, "pairs"), *unassumed.doubts))
@@ -132,7 +136,11 @@ def in_words(assumptions: Mapping[Metric, Assumption], found: MetricFindings) ->
     clauses = []
     for assumption, clause in CLAUSES.items():
         if names := [metric.name for metric, own in assumptions.items() if own == assumption]:
-            clauses.append(clause.format(friends=_friends(found), metrics=listed(names, "or")))
+            metrics = listed(names, "or")
+            if found.nouns:
+                clauses.append(statement_in_words(assumption, metrics, found.nouns))
+            else:
+                clauses.append(clause.format(friends=_friends(found), metrics=metrics))
     return ", and ".join(clauses)
 
 

@@ -6,8 +6,12 @@ bound that still holds, and `none` if the data do not even show which way friend
 
 from dataclasses import replace
 
+import numpy as np
+from scipy.special import ndtri
+
 from netmotif_spark.common.result_names import EstimatorName, Status
 from netmotif_spark.decision.allowances import Widening
+from netmotif_spark.decision.audience import audience_claim
 from netmotif_spark.decision.claims import Claim, no_events_claim
 from netmotif_spark.decision.departures import Unseen, curvature_bias, reach_bias
 from netmotif_spark.decision.pairs import allowing_for_events_off_the_graph
@@ -29,6 +33,8 @@ BOUND_BASES = {"debiased": "counts friends only", "hajek": "is for the users nea
 
 def claim_on(metric: Metric, found: MetricFindings) -> Claim:
     """The claim with nothing assumed about spillover."""
+    if found.nouns:
+        return no_events_claim(metric, found) or audience_claim(metric, found, found.nouns)
     claim = no_events_claim(metric, found) or allowing_for_events_off_the_graph(_along_the_graph(found))
     spillover = found.check("spillover")
     if metric.quantile and claim.kind == "about" and spillover and not spillover.passed:
@@ -162,6 +168,8 @@ def slope_statistics(found: MetricFindings) -> list[float]:
     elif tests := found.response_tests:
         terms = tests.slope, tests.slope_in_control, tests.slope_in_treated, tests.second_step
         slopes = [term.statistic for term in terms]
+    elif found.nouns and (spillover := found.pick("debiased", "spillover")) and spillover.p_value is not None:
+        slopes = [float(np.sign(spillover.interval.estimate) * -ndtri(spillover.p_value / 2))]
     for test in found.interference_tests:  # The control arm's gap is taken towards fewer treated friends.
         if test.status == "ok" and test.statistic is not None:
             slopes.append(test.statistic if test.arm == "treated" else -test.statistic)

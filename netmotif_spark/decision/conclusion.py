@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from netmotif_spark.decision.assumptions import in_words, is_usable, stated_claims
+from netmotif_spark.decision.audience import CANNOT_TELL, is_hopeless
 from netmotif_spark.decision.choice import claim_on
 from netmotif_spark.decision.claims import Claim, asserted, direct_claim, naive_claim, no_events_claim
 from netmotif_spark.decision.derivation import steps_of
@@ -78,7 +79,9 @@ def _conclude_variant(
         nights=look.nights if look else None,
     )
     differs = any(goal_differs(metric, verdicts[metric], claims[metric].found) for metric in judged)
-    yield replace(decision, headline=headline(decision, differs))
+    goals = [claim for metric, claim in judged.items() if metric.role == "goal"]
+    cannot_tell = bool(goals) and all(it.kind == "none" and is_hopeless(it.found) for it in goals)
+    yield replace(decision, headline=headline(decision, differs, cannot_tell))
 
 
 def _spec_changes(found: MetricFindings) -> list[str]:
@@ -94,12 +97,14 @@ def goal_differs(metric: Metric, verdict: Verdict, found: MetricFindings) -> boo
     )
 
 
-def headline(decision: Decision, a_goal_differs: bool) -> str:
+def headline(decision: Decision, a_goal_differs: bool, cannot_tell: bool = False) -> str:
     """What the report leads with: the decision, or the condition on which there would be one."""
     action = decision.decision_if_assumed or decision.decision
     words = action.replace("_", " ").capitalize()
     if decision.is_conditional:
         return f"{words}, if {decision.assumptions}"
+    if cannot_tell and action in ("no_difference", "keep_running"):
+        return "Cannot tell"
     return "Undecided" if action == "no_difference" and a_goal_differs else words
 
 
@@ -110,7 +115,15 @@ def _decision(
     action, reason = decide(claims, rates, is_over)
     naive_action, _ = decide({metric: naive_claim(it.found) for metric, it in claims.items()}, rates, is_over)
     sentences = [reason, *_statements(claims)]
-    if naive_action != action:
+    if hopeless := [metric for metric, it in claims.items() if it.kind == "none" and is_hopeless(it.found)]:
+        sentences.append(f"{CANNOT_TELL} to {names(hopeless)}.")
+    nouns = next((it.found.nouns for it in claims.values()), None)
+    if nouns and naive_action != action and all(it.found.pick("naive") for it in claims.values()):
+        sentences.append(
+            f"A plain test would have said {naive_action.replace('_', ' ')}. It counts what {nouns.units} take "
+            "from each other as a gain."
+        )
+    elif naive_action != action and not nouns:
         sentences.append(f"The naive figures would have said {naive_action.replace('_', ' ')}.")
         weighted_action, _ = decide(
             {metric: direct_claim(it.found) for metric, it in claims.items()}, rates, is_over
@@ -178,7 +191,10 @@ def _cautions(
     if action == "ship" and (
         unexplained := [it for it in directly if claims[it].assumption == "not_harmful"]
     ):
-        yield f"A user's own arm harms {names(unexplained)}, and friends are not shown to make up for it."
+        if claims[unexplained[0]].found.nouns:
+            yield f"The plain test shows harm to {names(unexplained)}, and nothing is shown to make up for it."
+        else:
+            yield f"A user's own arm harms {names(unexplained)}, and friends are not shown to make up for it."
     if unhit := [metric for metric, claim in claims.items() if no_events_claim(metric, claim.found)]:
         yield f"No user had an event of {names(unhit, 'or')}."
     if partial := [it for it in claims if AgainstThePhases(it, claims[it], rates.harmed).uncounted]:

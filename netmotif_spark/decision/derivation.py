@@ -1,7 +1,7 @@
 """The steps from an estimate's interval to its verdict's, as they are stored."""
 
 from netmotif_spark.common.result_names import Cause
-from netmotif_spark.decision.allowances import IN_WORDS, Widening, as_counted
+from netmotif_spark.decision.allowances import FOR_AN_AUDIENCE, IN_WORDS, Widening, as_counted
 from netmotif_spark.decision.claims import Claim
 from netmotif_spark.inference.confidence_sets import interval_at
 from netmotif_spark.results.records import Allowance, Interval
@@ -18,6 +18,7 @@ def steps_of(claim: Claim, error_rate: float, is_nightly: bool) -> list[Allowanc
     alone += claim.all_widenings
     if claim.assumption == "not_harmful":
         alone.append(_between("not_harmful", tonight.widened(*claim.widening), final))
+    words = IN_WORDS | FOR_AN_AUDIENCE if claim.found.nouns else IN_WORDS
     steps = [
         (own, counted)
         for own, counted in zip(alone, as_counted(alone), strict=True)
@@ -31,7 +32,7 @@ def steps_of(claim: Claim, error_rate: float, is_nightly: bool) -> list[Allowanc
             above=float(counted.above),
             alone_below=float(own.below),
             alone_above=float(own.above),
-            detail=IN_WORDS[own.cause],
+            detail=words[own.cause],
         )
         for step, (own, counted) in enumerate(steps, 1)
     ]

@@ -40,13 +40,17 @@ class PastEffect:
 
     @classmethod
     def of(cls, experiment: str, found: MetricFindings) -> "PastEffect | None":
-        """Under clusters, the direct effect holds some of the spillover, so the ratio is another one."""
+        """Under clusters, the direct effect holds some of the spillover, so the ratio is another one.
+
+        So it is with an audience.
+        """
         naive = found.pick("naive")
         direct = found.pick("debiased", "direct")
         spillover = found.pick("debiased", "spillover")
         if not (naive and direct and spillover and direct.std_error and spillover.std_error):
             return None
-        if naive.variance_method == "cluster" or any(it.decision == "unhealthy" for it in found.decisions):
+        is_unhealthy = any(it.decision == "unhealthy" for it in found.decisions)
+        if naive.variance_method in ("cluster", "audience") or is_unhealthy:
             return None
         estimates = (
             direct.interval.estimate,

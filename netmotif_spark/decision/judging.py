@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from netmotif_spark.common.result_names import CheckName
+from netmotif_spark.decision.audience import audience_checks
 from netmotif_spark.decision.departures import Unseen
 from netmotif_spark.inference.checks import check
 from netmotif_spark.inference.phases import phases_differ
@@ -23,6 +24,8 @@ def judged_checks(found: MetricFindings) -> Iterator[Check]:
     if found.ramp:
         yield from _of_the_ramp(found.ramp)
     yield from _of_pairs(found)
+    if found.nouns and found.along_the_graph:
+        yield from audience_checks(found, found.along_the_graph, found.nouns)
 
 
 def _finding(name: CheckName, p: float, if_found: str, if_not: str) -> Check:
@@ -126,7 +129,7 @@ def _of_pairs(found: MetricFindings) -> Iterator[Check]:
 
 def _of_row_losses(found: MetricFindings) -> Iterator[Check]:
     """Of the losses under each check, the gravest."""
-    lift = found.pick(found.direct_estimator, "lift")
+    lift = found.pick(found.direct_estimator, "lift") or found.pick("debiased", "lift")
     scale = max(abs(lift.interval.estimate), lift.interval.upper - lift.interval.estimate) if lift else 0.0
 
     def matters(loss: RowLoss, share: float) -> bool:

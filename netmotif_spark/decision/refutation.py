@@ -4,6 +4,7 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 from netmotif_spark.common.result_names import CheckName
+from netmotif_spark.decision.audience import others
 from netmotif_spark.decision.choice import slope_statistics
 from netmotif_spark.decision.claims import Claim, asserted, direct_claim
 from netmotif_spark.decision.verdict import interference_p
@@ -41,13 +42,18 @@ def sign_against(metric: Metric, assumption: Assumption, unassumed: Claim, level
     elif assumption == "none":
         objections = _against_none(found)
     elif _harm_found(metric, unassumed, level):
-        return f"treating others {'lowers' if metric.sign > 0 else 'raises'} {metric.name}"
+        way = "lowers" if metric.sign > 0 else "raises"
+        if found.nouns:
+            return f"treating {found.nouns.units} {way} {metric.name} for {others(found.nouns)}"
+        return f"treating others {way} {metric.name}"
     else:  # A curve with no slope on the whole must fall somewhere.
         objections = _by_a_curve(found) if unassumed.kind == "none" else []
     return next((it.clause for it in objections if it.p_value < level * it.weight), None)
 
 
 def _against_none(found: MetricFindings) -> list[Objection]:
+    if found.nouns:
+        return _by_check(found, "spillover", 1.0)
     p = interference_p(found)
     by_the_graph = [] if p is None else [Objection(p, 1.0, f"users affect their friends ({p_text(p)})")]
     return [
@@ -75,7 +81,7 @@ def _harm_found(metric: Metric, unassumed: Claim, level: float) -> bool:
     found = unassumed.found
     p_values = [NormalDist().cdf(metric.sign * slope) for slope in slope_statistics(found)]
     weights = [0.5, 0.5]  # For the paper's two tests, if there are no others
-    if found.ramp or found.response_tests:  # The slope over both arms comes first.
+    if found.ramp or found.response_tests or found.nouns:  # The slope over both arms comes first.
         weights = [policy().harm_test_weight, *[policy().side_test_weight] * len(p_values)]
     if any(p < level * weight for p, weight in zip(p_values, weights, strict=False)):
         return True

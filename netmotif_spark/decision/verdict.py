@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from netmotif_spark.common.result_names import EstimatorName
+from netmotif_spark.decision.audience import beside_the_plain_test
 from netmotif_spark.decision.claims import Claim, NoEventsClaim
 from netmotif_spark.decision.pairs import missed_by_the_graph, pair_spillover_p
 from netmotif_spark.policy import policy
@@ -47,7 +48,7 @@ def verdict_of(claim: Claim, error_rate: float) -> Verdict:
     direct = found.pick(found.direct_estimator)
     if isinstance(claim, NoEventsClaim):
         return _no_events(claim, error_rate)
-    if direct is None or not found.pick("naive"):
+    if not (found.pick("naive") or (found.nouns and found.pick("debiased"))):
         return Verdict(
             claim=claim.kind,
             confidence=1 - error_rate,
@@ -74,6 +75,9 @@ def verdict_of(claim: Claim, error_rate: float) -> Verdict:
         )
         if lift := claim.lift(error_rate):
             verdict = replace(verdict, lift=lift.estimate, lift_lower=lift.lower, lift_upper=lift.upper)
+    if found.nouns:
+        return replace(verdict, interference=beside_the_plain_test(found, found.nouns))
+    assert direct is not None
     return replace(verdict, interference=_interference(found, verdict, direct))
 
 
@@ -83,6 +87,10 @@ def _no_events(claim: Claim, error_rate: float) -> Verdict:
     # It takes nothing from the graph.
     trust, reason = _trust(replace(claim, estimator="naive", assumption="none"))
     said = f"No user in either arm had such an event, so at most {bound.upper:.2%} of treated users would."
+    if nouns := claim.found.nouns:
+        said = (
+            f"There was no such event, so at most {bound.upper:.2%} of treated {nouns.units} would cause one."
+        )
     return Verdict(
         claim=claim.kind,
         confidence=1 - error_rate,

@@ -32,7 +32,7 @@ from netmotif_spark.spec.loading import read_yaml, validated
 # Names that no user's column will have
 ID = "(id)"
 ARM = "(arm)"
-KEPT_OF_UNITS = ("treated", "control", "decimal", "na_values", "repeats", "on_invalid")
+KEPT_OF_UNITS = ("treated", "control", "decimal", "na_values", "repeats", "on_invalid", "noun")
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,8 @@ class Unlaunched:
     @property
     def columns(self) -> list[str]:
         """Those of the units table that it needs, beside the id."""
-        return [name for name in unit_columns(self.spec) if name not in (ID, ARM)]
+        spec = self.spec.of_the_units if self.spec.audience else self.spec
+        return [name for name in unit_columns(spec) if name not in (ID, ARM)]
 
     @property
     def shares(self) -> dict[str, float]:
@@ -147,7 +148,9 @@ def distinct_users(job: Job, source: Source, id_name: str | None) -> DataFrame:
 def edges_of(job: Job, spec: Spec) -> EdgeList:
     """The spec's own, from its table or from the events before `start`."""
     if spec.edges.events and spec.start:
-        return edges_from_events(job, spec.edges, spec.events[spec.edges.events], spec.start)
+        return edges_from_events(
+            job, spec.edges, spec.events[spec.edges.events], spec.start, bool(spec.audience)
+        )
     return open_edges(job.root.spark, spec.edges)
 
 

@@ -161,6 +161,7 @@ def _analyze(
     analysis = compute(
         job, spec, date.min, units=drawn.toDF(*BASELINE_COLUMNS, *baseline.columns), induced=graph
     )
+    assert analysis.checkpoints is not None
     analysis.checkpoints.discard_unless_shared()
     return analysis.findings.about(baseline.metric, "1")
 

@@ -13,9 +13,9 @@ from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.common.result_names import Status
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.quantiles import ArmQuantiles
-from netmotif_spark.exposure.survey import LARGEST, MetricSurvey, Survey, metric_values, places_of
+from netmotif_spark.exposure.survey import LARGEST, Columns, MetricSurvey, Survey, metric_values, places_of
 from netmotif_spark.metrics.surroundings import CLUSTER_LOG_FRIENDS, averaged_for, cluster_mean, friends_mean
-from netmotif_spark.spec.method import Metric
+from netmotif_spark.spec.method import Method, Metric
 
 ROUNDING = 1e-10  # Differences this small beside a metric's values are not real.
 SAME_COLUMN = 0.9999  # A correlation
@@ -173,7 +173,7 @@ class RegressionSums(Record):
 
 def prepare_outcomes(blocks: Blocks[Egos], contrast: Contrast, survey: Survey) -> list[Outcome]:
     """How to read each metric."""
-    covariates = _covariates(contrast, survey)
+    covariates = covariates_of(contrast.method, contrast.layout, survey.columns)
     outcomes = [
         _outcome(contrast, metric, covariates, found, survey)
         for metric, found in zip(contrast.method.metrics, survey.metrics, strict=True)
@@ -198,7 +198,7 @@ def _with_shape(outcome: Outcome, sample: UnitColumns, layout: Layout) -> Outcom
             skewness.append(abs(float((((arm - arm.mean()) / arm.std()) ** 3).mean())))
     own, *earlier = outcome.unscaled(sample)[known].T
     asinh_scales = (AsinhScale.of(own, ROUNDING * outcome.magnitude), *map(AsinhScale.of, earlier))
-    twin = _twin_of(outcome, sample.values[known])
+    twin = twin_of(outcome, sample.values[known])
     named = None if twin is None else layout.numbers[twin]
     means = (*outcome.friends_means, *outcome.cluster_means)
     of_means = map(AsinhScale.of, outcome.covariates.standardised(sample, means).T)
@@ -206,8 +206,11 @@ def _with_shape(outcome: Outcome, sample: UnitColumns, layout: Layout) -> Outcom
     return replace(outcome, spread=spread, skewness=max(skewness), asinh_scales=asinh_scales, twin=named)
 
 
-def _twin_of(outcome: Outcome, values: np.ndarray) -> int | None:
-    """On the asinh scale first, or one huge value that two columns share would make them look the same."""
+def twin_of(outcome: Outcome, values: np.ndarray) -> int | None:
+    """A column that is adjusted for, and is the metric over again.
+
+    On the asinh scale, or one huge value that two columns share would make them look the same.
+    """
     for column in (*outcome.pre, *outcome.covariates.numbers):
         pair = values[:, [outcome.numerator, column]]
         pair = pair[np.isfinite(pair).all(axis=1)].T
@@ -217,25 +220,25 @@ def _twin_of(outcome: Outcome, values: np.ndarray) -> int | None:
     return None
 
 
-def _covariates(contrast: Contrast, survey: Survey) -> Covariates:
-    layout = contrast.layout
+def covariates_of(method: Method, layout: Layout, columns: Columns) -> Covariates:
+    """Those that the spec lists, scaled by the survey's `columns`."""
     numbers: dict[str, int] = {}
     indicators: dict[str, tuple[int, float]] = {}
-    for name in contrast.method.covariates:
+    for name in method.covariates:
         if name in layout.numbers:
             column = numbers[name] = layout.numbers.index(name)
         else:
             column = layout.category_column(name)
             for level, label in list(enumerate(layout.categories[name]))[1:]:
                 indicators[f"{name}={label}"] = (column, level)
-        if survey.columns.count[column] < layout.units:
+        if columns.count[column] < layout.units:
             indicators[f"{name} is empty"] = (column, np.nan)
-    span = survey.columns.highest - survey.columns.lowest
+    span = columns.highest - columns.lowest
     return Covariates(
         names=(*numbers, *indicators),
         numbers=tuple(numbers.values()),
         indicators=tuple(indicators.values()),
-        mean=ratio(survey.columns.total, survey.columns.count, 0.0),
+        mean=ratio(columns.total, columns.count, 0.0),
         scale=np.where(span > 0, span, np.inf),  # A constant column becomes exactly zero.
     )
 
@@ -258,7 +261,7 @@ def _outcome(
     in_phases = [
         contrast.layout.numbers.index(it.name) for it in coverage.all_columns if it.phase is not None
     ]
-    bounds, cap = _capping(outcome.raw(sample)[:, 0], metric)
+    bounds, cap = capping(outcome.raw(sample)[:, 0], metric)
     highest, lowest = np.clip([found.finite.highest[0], found.finite.lowest[0]], *bounds)
     one_denominator = found.finite.highest[1] == found.finite.lowest[1]
     for status, applies in (
@@ -298,7 +301,7 @@ def _outcome(
     )
 
 
-def _capping(column: np.ndarray, metric: Metric) -> tuple[tuple[float, float], Cap | None]:
+def capping(column: np.ndarray, metric: Metric) -> tuple[tuple[float, float], Cap | None]:
     """The bounds that `winsorize` sets on a sample, and what they do to it."""
     column = column[np.isfinite(column)]
     if not (metric.winsorize and len(column)):
@@ -334,7 +337,7 @@ def outcomes_by_phase(contrast: Contrast, metric: Metric, whole: Outcome, survey
         if phase_arms is not None:
             sample = replace(survey.sample.units, side=contrast.side_of(phase_arms[:, phase]))
             sample = sample.take(phase_arms[:, phase] >= 0)
-            outcome = replace(outcome, bounds=_capping(outcome.raw(sample)[:, 0], metric)[0])
+            outcome = replace(outcome, bounds=capping(outcome.raw(sample)[:, 0], metric)[0])
             if metric.quantile:
                 outcome = _with_quantiles(outcome, metric.quantile, sample)
         found.append(outcome)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from netmotif_spark.health.mixed_units import mixed_in_events, mixed_in_units
-from netmotif_spark.health.own_events import account_for_own_events, own_losses
+from netmotif_spark.health.own_events import KindLoss, account_for_own_events, own_losses
 from netmotif_spark.health.unmatched_events import account_for_unmatched, unmatched_losses
 from netmotif_spark.health.users import dilutions, user_losses
 from netmotif_spark.inputs.design import Assigned
@@ -15,7 +15,7 @@ from netmotif_spark.inputs.events import TableRead
 from netmotif_spark.inputs.units import Population
 from netmotif_spark.metrics.aggregates import EventKind
 from netmotif_spark.metrics.plan import cell_of
-from netmotif_spark.results.records import Finding
+from netmotif_spark.results.records import Check, Finding
 from netmotif_spark.runtime.ledger import Ledger
 from netmotif_spark.spec.experiment import Spec
 
@@ -34,11 +34,26 @@ def findings_on_events(read: TableRead, spec: Spec, assigned: Assigned, ledger: 
     """From one event table. Each is for the metrics that take the kind of event that it is about."""
     account_for_own_events(read, ledger)
     account_for_unmatched(read, ledger)
-    own = [metric for metric in spec.event_metrics if metric.events == read.events.name]
-    kind_of = {metric.name: EventKind(metric.where, cell_of(metric)) for metric in own}
-    kinds = list(dict.fromkeys(kind_of.values()))
+    kinds = kinds_of(read, spec)
     losses = [*own_losses(read, kinds, assigned), *unmatched_losses(read, kinds, assigned, ledger)]
-    mixed = mixed_in_events(read, kinds, assigned)
+    yield from by_metric(read, spec, losses, mixed_in_events(read, kinds, assigned))
+
+
+def _kind_by_metric(read: TableRead, spec: Spec) -> dict[str, EventKind]:
+    own = [metric for metric in spec.event_metrics if metric.events == read.events.name]
+    return {metric.name: EventKind(metric.where, cell_of(metric)) for metric in own}
+
+
+def kinds_of(read: TableRead, spec: Spec) -> list[EventKind]:
+    """The kinds of event that the metrics take from a table."""
+    return list(dict.fromkeys(_kind_by_metric(read, spec).values()))
+
+
+def by_metric(
+    read: TableRead, spec: Spec, losses: list[KindLoss], mixed: dict[EventKind, Check]
+) -> Iterator[Finding]:
+    """Each finding, for each metric that takes its kind of event."""
+    kind_of = _kind_by_metric(read, spec)
     for metric in spec.metrics:
         taken = [kind_of[part] for part in metric.parts if part in kind_of]
         yield from (replace(loss, metric=metric.name) for kind, loss in losses if kind in taken)

@@ -73,7 +73,9 @@ def table_findings(read: TableRead, spec: Spec, ledger: Ledger) -> Iterator[Find
     own = {metric.name: metric for metric in spec.event_metrics if metric.events == events.name}
     of_table = list(matching(read))
     late = None if events.source.assume_complete else lateness(read)
-    repeated = None if events.source.event_id else repeats(read, spec.units.arms)
+    arms = events.user.population.layout.arms
+    # An audience has no arms, so its events' repeats are compared by those of their units.
+    repeated = None if events.source.event_id or len(arms) < 2 else repeats(read, arms)
     if events.source.event_id:
         of_table.append(conflicts(read))
     windows = {}

@@ -11,6 +11,7 @@ from netmotif_spark.inputs.events import TableRead
 from netmotif_spark.inputs.files.table import some_values
 from netmotif_spark.inputs.files.times import midnight
 from netmotif_spark.inputs.id_forms import some_ids, unlike
+from netmotif_spark.inputs.two_sided import spec_for_an_audience
 from netmotif_spark.metrics.aggregates import EventPlan
 from netmotif_spark.metrics.plan import cell_of
 from netmotif_spark.metrics.volume import STRANGERS, SUBSETS, UNITS
@@ -39,6 +40,13 @@ def matching(read: TableRead) -> Iterator[Check]:
     if counts[UNITS].any() or not count:
         return
     strangers, odd, units = strangers_of(read)
+    source = events.source
+    has_arms = len(events.user.population.layout.arms) > 1
+    if has_arms and source.other and not events.rows.where("other_key IS NOT NULL").isEmpty():
+        raise InputError(
+            f"{events.table.label}: no {events.user.name!r} in the window is a unit, but its "
+            f"{source.other!r} names them. {spec_for_an_audience(events.user.name, source.other)}"
+        )
     if 2 * len(odd) >= len(strangers):
         raise InputError(
             f"{events.table.label}: none of its {count:,} events in the window is a unit's. Its ids look "

@@ -104,11 +104,11 @@ def _mixed(
         for it, own in zip(compared, tallies, strict=True)
         for arm in range(1, len(arms))
     ]
-    share, value, variant = min(shares, key=lambda it: it[0].p_value)
-    p_value = min(share.p_value * len(shares), 1.0)
+    p_value = min([1.0, *(share.p_value * len(shares) for share, _, _ in shares)])
     detail = f"{subject} ({examples(values)}), as if they were one unit."
     differs = p_value < policy().alarm_level
     if differs:
+        share, value, variant = min(shares, key=lambda it: it[0].p_value)
         detail += (
             f" Their mix differs by arm: {value!r} has {share.variant:.1%} of the rows in {variant!r}, and "
             f"{share.control:.1%} in {arms[0]!r} ({p_text(p_value)})."

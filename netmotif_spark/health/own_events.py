@@ -110,7 +110,7 @@ def own_losses(read: TableRead, kinds: list[EventKind], assigned: Assigned) -> I
     for (kind, loss), own in tallies.items():
         for arm in variants:
             if loss not in LEAD_OF:
-                yield kind, _unusable(read, kind, loss, own, arm, tests)
+                yield kind, unusable_loss(read, kind, loss, own, arm, tests)
             elif not (loss == SINCE_THE_START and _acts_before_exposure(read, kind, own, arm)):
                 yield kind, _too_early(read, kind, LEAD_OF[loss], own, arm, tests)
 
@@ -181,9 +181,10 @@ def _too_early(
     )
 
 
-def _unusable(
+def unusable_loss(
     read: TableRead, kind: EventKind, loss: int, tallies: ArmTallies, arm: int, tests: int
 ) -> RowLoss:
+    """For events that have no time, or an empty number."""
     if loss == EMPTY and kind.cell:
         fault = f"have an empty {kind.cell.column!r}"
         advice = (

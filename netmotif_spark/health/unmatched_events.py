@@ -88,11 +88,7 @@ def unmatched_losses(
 ) -> Iterator[KindLoss]:
     """The evidence on each kind of event, for each variant."""
     for fate in UNMATCHED:
-        changes = {kind: _change(read, kind, fate) for kind in kinds if _lost_since(read, kind, fate)}
-        if (
-            fate == OF_STRANGER
-        ):  # Their share drifts in any table, and rightly falls where exposure is triggered.
-            changes = {kind: it for kind, it in changes.items() if it and it.since >= 2 * it.before}
+        changes = _changes(read, kinds, fate)
         suspects = [kind for kind, it in changes.items() if it is None or it.p_value < WORTH_A_LOOK]
         rows = _traced(read, fate) if suspects else None
         traced = _account_for_traced(read, rows, fate, assigned, ledger) if rows is not None else 0
@@ -102,6 +98,21 @@ def unmatched_losses(
         if traced < MOSTLY_TRACED * _lost_since(read, EventKind(), fate):
             for kind, change in changes.items():
                 yield from ((kind, it) for it in _by_period(read, kind, fate, change, shown, len(changes)))
+
+
+def losses_since_the_start(read: TableRead, kinds: list[EventKind]) -> Iterator[KindLoss]:
+    """The same where no event can be traced to an arm."""
+    for fate in UNMATCHED:
+        changes = _changes(read, kinds, fate)
+        for kind, change in changes.items():
+            yield from ((kind, it) for it in _by_period(read, kind, fate, change, "", len(changes)))
+
+
+def _changes(read: TableRead, kinds: list[EventKind], fate: int) -> dict[EventKind, ChangeAtStart | None]:
+    changes = {kind: _change(read, kind, fate) for kind in kinds if _lost_since(read, kind, fate)}
+    if fate == OF_STRANGER:  # Their share drifts in any table, and rightly falls where exposure is triggered.
+        return {kind: it for kind, it in changes.items() if it and it.since >= 2 * it.before}
+    return changes
 
 
 def _by_day(read: TableRead, kind: EventKind, fate: int) -> tuple[np.ndarray, np.ndarray]:
@@ -143,7 +154,10 @@ def _by_period(
         detail = f"{subject}, {shares} ({p_text(p_value)})."
     is_stark = change is not None and fate != OF_STRANGER and max(change[:2]) >= 2 * min(change[:2])
     kept = read.counts.left_out.kept[events.plan.kinds.index(kind)]
-    for variant, own in zip(events.user.population.layout.arms[1:], kept[1:], strict=True):
+    by_variant: dict[str | None, float] = dict(
+        zip(events.user.population.layout.arms[1:], kept[1:], strict=True)
+    )
+    for variant, own in (by_variant or {None: kept[0] / 2}).items():  # An audience has no arms.
         yield RowLoss(
             variant=variant,
             check="rows_left_out",

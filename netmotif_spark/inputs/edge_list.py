@@ -35,6 +35,10 @@ class EdgeList:
             return None
         return _ends(self.table, [self.table.raw(name).cast("long") for name in names], names, self.weight)
 
+    def ends_as(self, src: Column, dst: Column) -> DataFrame:
+        """`ends`, with these cells of the table as the two."""
+        return _ends(self.table, [src, dst], (str(self.options.src), str(self.options.dst)), self.weight)
+
 
 def _ends(table: Table, ids: list[Column], names: tuple[str, str], weight: NumberColumn | None) -> DataFrame:
     rest = [*table.faults(*names), *(weight.columns() if weight else [])]

@@ -16,6 +16,7 @@ from netmotif_spark.inputs.files.graph_files import AS_ADJACENCY
 from netmotif_spark.inputs.files.numbers import NumberColumn
 from netmotif_spark.inputs.files.table import report_faults, some_values
 from netmotif_spark.inputs.files.times import midnight, no_time
+from netmotif_spark.inputs.two_sided import spec_for_an_audience
 from netmotif_spark.runtime.joins import id_width, lookup
 from netmotif_spark.runtime.keys import fingerprint
 from netmotif_spark.runtime.ledger import Ledger
@@ -135,7 +136,7 @@ def induce(
         ledger.record("edges_without_time", tally["timeless"], "edge row(s) have no time, and count as old")
     rows = touching.where("inside")
     count = tally["inside"]
-    rows = rows.select("a", "b", "direction", *([_weights(rows, weight)] if weight else []))
+    rows = rows.select("a", "b", "direction", *([checked_weights(rows, weight)] if weight else []))
     content = rows.agg(fingerprint(*rows.columns)).collect()[0][0] if weight else tally["content"]
     usable = tally["rows"] - tally["empty"] - tally["loops"] - tally["too_new"]
     if tally["lists"] > MOST_LISTS * usable:
@@ -230,7 +231,8 @@ def restrict(induced: Induced, kept: DataFrame, unit_count: int, scratch: Worksp
     return Induced(rows, count, content, induced.options, Outside.of(counts, scratch))
 
 
-def _weights(rows: DataFrame, weight: NumberColumn) -> Column:
+def checked_weights(rows: DataFrame, weight: NumberColumn) -> Column:
+    """The rows' weights as numbers. An empty, negative or infinite one is refused."""
     profile: dict[str, Any] = rows.agg(*weight.profile()).collect()[0].asDict()
     value = weight.parsed(profile)
     bad = rows.where(value.isNull() | (value < 0) | (value == float("inf")))
@@ -270,6 +272,11 @@ def _refuse_mismatch(
     found = listed.dropna().distinct().count()
     if inside and found >= options.min_match * unit_count:
         return
+    otherwise = "If the overlap really is this small, lower `edges.min_match`." if inside else ""
+    if found >= options.min_match * unit_count and (found or inside):
+        sides = touching.agg(F.count_if(F.col("direction") == OUTGOING), F.count("*")).collect()[0]
+        if sides[0] in (0, sides[1]):  # The units are all at one end.
+            otherwise = spec_for_an_audience(str(options.src), str(options.dst), units_first=sides[0] > 0)
     raise InputError(
         f"{label}: only {inside:,} of {usable:,} edges join two units, and "
         f"{found:,} of {unit_count:,} units are in "
@@ -277,6 +284,5 @@ def _refuse_mismatch(
         f"{some_values(ends.limit(1000), F.col('dst'))}; "
         f"unit ids look like {some_values(units.limit(1000), F.col('id'))}. "
         "Write the ids the same way in both, or name the columns with "
-        "`edges.src`, `edges.dst` and `units.id`. "
-        "If the overlap really is this small, lower `edges.min_match`."
+        f"`edges.src`, `edges.dst` and `units.id`. {otherwise}"
     )

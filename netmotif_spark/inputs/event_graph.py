@@ -15,8 +15,13 @@ from netmotif_spark.runtime.job import Job
 from netmotif_spark.spec.data import Edges, Events
 
 
-def edges_from_events(job: Job, options: Edges, source: Events, start: date) -> EdgeList:
-    """An edge runs from an event's `id` to its `other`, and weighs their events in both directions."""
+def edges_from_events(
+    job: Job, options: Edges, source: Events, start: date, two_sided: bool = False
+) -> EdgeList:
+    """An edge runs from an event's `id` to its `other`, and weighs their events in both directions.
+
+    If the graph is `two_sided`, the two columns' ids have nothing to do with each other.
+    """
     assert source.id and source.other and options.days
     days = Days(start - timedelta(options.days), start)
     # A day more at each end, since a date at midnight in UTC may fall on another day here.
@@ -41,10 +46,13 @@ def edges_from_events(job: Job, options: Edges, source: Events, start: date) -> 
         )
         user = F.col("user")
         other = F.col("other")
-        counts = F.col("time").isNotNull() & (user != other)
-        pairs = rows.groupBy(F.least(user, other).alias("low"), F.greatest(user, other).alias("high")).agg(
-            F.count_if(counts & (user < other)).alias("up"),
-            F.count_if(counts & (user > other)).alias("down"),
+        is_timed = F.col("time").isNotNull()
+        low = user if two_sided else F.least(user, other)
+        high = other if two_sided else F.greatest(user, other)
+        is_upward = user.isNotNull() & other.isNotNull() if two_sided else user < other
+        pairs = rows.groupBy(low.alias("low"), high.alias("high")).agg(
+            F.count_if(is_timed & is_upward).alias("up"),
+            F.count_if(is_timed & ~is_upward & (user > other)).alias("down"),
             F.min("unreadable").alias("unreadable"),
             F.count("fault").alias("faults"),
         )
@@ -57,10 +65,9 @@ def edges_from_events(job: Job, options: Edges, source: Events, start: date) -> 
     if found["unreadable"] is not None:
         raise no_time(table, source.time, found["unreadable"])
     label = f"The graph of {options.events!r} from {days.first} to {start - timedelta(1)}"
+    between = "" if two_sided else " between two users"
     job.ledger.record(
-        "graph_events",
-        found["events"] or 0,
-        f"event(s) between two users make the graph of {options.events!r}",
+        "graph_events", found["events"] or 0, f"event(s){between} make the graph of {options.events!r}"
     )
     edges = pairs.where(weight > 0).select("low", "high", weight)
     if options.directed or options.mutual_only:

@@ -95,7 +95,13 @@ def as_event_rows(plan: EventPlan, lot: pa.Table) -> EventRows:
 
 
 def read_events(
-    job: Job, name: str, source: Events, metrics: list[Metric], plan: EventPlan, population: Population
+    job: Job,
+    name: str,
+    source: Events,
+    metrics: list[Metric],
+    plan: EventPlan,
+    population: Population,
+    others: Population | None = None,
 ) -> EventTable:
     """The table is scanned once. Rows that will be needed twice are kept in the scratch folder."""
     calendar = plan.calendar
@@ -114,7 +120,7 @@ def read_events(
         table = with_a_row_per_user(table, [user_name])
         table.require([user_name])
     user = IdColumn(table, user_name, population)
-    other = IdColumn(table, source.other, population) if source.other else None
+    other = IdColumn(table, source.other, others or population) if source.other else None
     numbers = {
         cell: NumberColumn(table, cell.column, f"cell{at}")
         for at, cell in enumerate(plan.cells)

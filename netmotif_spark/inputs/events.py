@@ -78,9 +78,12 @@ def earlier_days(spec: Spec, pre_days: int | None) -> int:
 
 
 def add_event_metrics(
-    job: Job, population: Population, spec: Spec, last_day: date
+    job: Job, population: Population, spec: Spec, last_day: date, others: Population | None = None
 ) -> tuple[Population, list[TableRead]]:
-    """The population with a value for each event metric, pre-period and phase."""
+    """The population with a value for each event metric, pre-period and phase.
+
+    `others` are those whom an event's `other` names, if they are not the population itself.
+    """
     units = population.frame
     layout = population.layout
     reads: list[TableRead] = []
@@ -103,7 +106,7 @@ def add_event_metrics(
             Calendar(spec.time_zone, start, -back - 1, days), tuple(aggregates), len(layout.arms)
         )
         with blaming(source), configured(job.root.spark, FLAT_ROWS):
-            events = read_events(job, name, source, metrics, plan, population)
+            events = read_events(job, name, source, metrics, plan, population, others)
             totals, read = _aggregate(job, events, population.frame, layout.units)
         reads.append(read)
         names += [it.name for it in aggregates]

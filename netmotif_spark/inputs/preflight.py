@@ -13,6 +13,7 @@ from netmotif_spark.inputs.columns import edge_columns, event_columns, unit_colu
 from netmotif_spark.inputs.files.listing import Listing
 from netmotif_spark.inputs.files.names import missing_columns, outer_column
 from netmotif_spark.inputs.files.sniff import sniff
+from netmotif_spark.inputs.two_sided import hint_from_a_spec
 from netmotif_spark.spec.data import Edges, Source
 from netmotif_spark.spec.experiment import Spec, anchored, dated, is_uri
 from netmotif_spark.spec.loading import mistakes, read_yaml
@@ -44,15 +45,21 @@ def load_spec(
             and (section or name == "edges")
         ):
             problems.append(f"`{name}` needs a `path` or a `table`.")
-    if spec := _sound_part(raw):
+    spec = _sound_part(raw)
+    if spec and bool(spec.audience) == bool(
+        raw.get("audience")
+    ):  # Else its columns are sought in the wrong table.
         problems += column_problems(spec.edges, edge_columns(spec.edges))
-        problems += column_problems(spec.units, unit_columns(spec))
+        for own in (spec.of_the_units, spec.of_the_audience) if spec.audience else (spec,):
+            problems += column_problems(own.units, unit_columns(own))
         for name, source in spec.events.items():
             metrics = [metric for metric in spec.event_metrics if metric.events == name]
             if metrics or name == spec.edges.events:
                 problems += column_problems(source, event_columns(source, metrics))
         if spec.start and as_of < spec.start:
             problems.append(f"The run is for {as_of}, before `start` ({spec.start}). Run a later date.")
+    if problems and not raw.get("audience") and (hint := hint_from_a_spec(raw)):
+        problems[-1] += f" {hint}"
     raise_all(problems, where)
     return Spec.model_validate(raw)
 

@@ -61,7 +61,8 @@ class UnitCells:
         table = self.table
         units = self.spec.units
         yield table.identifier(id_name).alias("id")
-        yield table.text(units.treatment, keep=NA_SPELLINGS).alias("label")
+        label = table.text(units.treatment, keep=NA_SPELLINGS) if units.treatment else F.lit(units.arms[0])
+        yield label.alias("label")
         for cell, name in self.groups.items():
             yield (table.identifier(name) if name else F.lit("")).alias(cell)
         for cell, name in {"exposed": units.time_column, "assigned": units.assigned_at}.items():
@@ -123,7 +124,9 @@ class UnitCells:
         return self.rows.select(
             "id",
             "label",
-            arm_of(self.rows, F.col("label"), spec.units).alias("arm"),
+            (arm_of(self.rows, F.col("label"), spec.units) if spec.units.treatment else F.lit(0)).alias(
+                "arm"
+            ),
             "cluster",
             "stratum",
             "exposed",
@@ -178,7 +181,9 @@ class UnitCells:
             return "were given their metric's `fill`"
         if name in regressor_names(self.spec):
             return "were imputed"
-        return "leave that metric's population but stay as neighbours"
+        return "leave that metric's population" + (
+            " but stay as neighbours" if self.spec.units.treatment else ""
+        )
 
     def _empty_in(self, cell: str) -> int:
         return self.profile["rows"] - self.profile[f"{cell}_known"]

@@ -51,7 +51,8 @@ def read_units(
     table.require([id_name])
     used = {"user": id_name, "arm": spec.units.treatment, "exposure": spec.units.time_column}
     ledger.notes.append(columns_used(table, used))
-    refuse_several_experiments(table, spec)
+    if spec.units.treatment:
+        refuse_several_experiments(table, spec)
     cells = UnitCells(table, id_name, spec, scratch, ledger)
     coded = cells.coded()
     moves = arms_by_phase(coded, ramp, spec, scratch, ledger) if ramp and ramp.moves else None

@@ -34,7 +34,12 @@ def derivation(verdict: Verdict, found: MetricFindings) -> list[DerivationLine]:
     estimate = found.pick(verdict.estimator)
     if estimate is None:
         return []
-    start = f"{WHAT_IT_IS.get(estimate.estimator, 'The estimate')}: {number(estimate.estimate)}"
+    words = dict(WHAT_IT_IS)
+    if nouns := found.nouns:
+        words["debiased"] = f"The effect on {nouns.members} of the {nouns.units} that they are tied to"
+        words["naive"] = f"The plain test on the totals of the {nouns.units}"
+        words["ipw"] = f"{words['naive']}, weighted by their chances"
+    start = f"{words.get(estimate.estimator, 'The estimate')}: {number(estimate.estimate)}"
     return [
         DerivationLine(start, number(estimate.ci_lower), number(estimate.ci_upper)),
         *map(_line_of, found.allowances),

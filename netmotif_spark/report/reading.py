@@ -6,8 +6,10 @@ from functools import cached_property
 from typing import Any
 
 from netmotif_spark.common.result_names import EstimatorName
+from netmotif_spark.decision.audience import is_hopeless, others
 from netmotif_spark.decision.conclusion import conclude, goal_differs, headline
 from netmotif_spark.decision.verdict import concerns, interferes
+from netmotif_spark.results.evidence import Nouns
 from netmotif_spark.results.findings import Findings, MetricFindings
 from netmotif_spark.results.records import Check, ClaimKind, Decision, Interval, Verdict
 from netmotif_spark.results.rows import TableRow, facts_from_row, from_tables
@@ -49,7 +51,7 @@ class Answer:
 
     @property
     def has_result(self) -> bool:
-        return self.found.pick("naive") is not None
+        return self.found.has_result
 
     @property
     def interferes(self) -> bool:
@@ -116,18 +118,46 @@ class Answer:
         verdict = self.verdict
         if not self.has_result:
             return verdict.reason
-        launch = "Treating every enrolled user" if self.spec.get("launch") == "enrolled" else "A full launch"
+        nouns = self.found.nouns
+        enrolled = f"the {nouns.units} of the experiment" if nouns else "every enrolled user"
+        launch = f"Treating {enrolled}" if self.spec.get("launch") == "enrolled" else "A full launch"
         if verdict.effect is None:
-            return f"The effect of {launch.lower()} cannot be estimated."
+            return f"The effect of {launch[0].lower()}{launch[1:]} cannot be estimated."
+        subject = f"{self.subject}, on average over the {nouns.members}," if nouns else self.subject
         if verdict.claim != "about":
-            return f"{launch} would change {self.subject} by {self.effect}."
+            return f"{launch} would change {subject} by {self.effect}."
         doubt = ", which could be chance" if verdict.effect.holds(0) else ""
-        return f"{launch} would change {self.subject} by about {self.effect}{doubt}."
+        return f"{launch} would change {subject} by about {self.effect}{doubt}."
 
     @property
     def figures(self) -> dict[str, str]:
         """The few numbers that go with the verdict, by their labels."""
         figures = {"relative lift": self.lift}
+        figures |= self._of_an_audience(self.found.nouns) if self.found.nouns else self._of_users()
+        if self.tipping_point:
+            figures["tipping point"] = (
+                f"spillover {self.tipping_point}; the data allow {self.spillover_allowed}"
+            )
+        return {label: shown for label, shown in figures.items() if shown != interval(None)}
+
+    def _of_an_audience(self, nouns: Nouns) -> dict[str, str]:
+        """The two tests side by side, and what lies between them."""
+        found = self.found
+        plain = found.direct_estimator
+        figures = {}
+        if self.verdict.spillover != "any" and not is_hopeless(found):
+            figures["lift with nothing assumed"] = self.lift_by("debiased")
+        figures[f"lift in a plain test on the {nouns.units}"] = self.lift_by(plain)
+        figures["change in that test"] = estimated(found.pick(plain))
+        taken = found.pick("debiased", "taken_share")
+        if taken and not is_hopeless(found):
+            figures[f"share of it taken from {others(nouns)}"] = "{:.0%} [{:.0%}, {:.0%}]".format(
+                *taken.interval
+            )
+        return figures
+
+    def _of_users(self) -> dict[str, str]:
+        figures = {}
         pick = self.found.pick
         clustered = self.spec["design"].get("cluster")
         if (self.verdict.claim, self.verdict.estimator) == ("about", "debiased"):
@@ -151,11 +181,7 @@ class Answer:
         )
         figures["weighted by chance"] = estimated(pick("ipw"))
         figures["between clusters, adjusted"] = estimated(pick("cluster_adjusted"))
-        if self.tipping_point:
-            figures["tipping point"] = (
-                f"spillover {self.tipping_point}; the data allow {self.spillover_allowed}"
-            )
-        return {label: shown for label, shown in figures.items() if shown != interval(None)}
+        return figures
 
     @property
     def is_over_phases(self) -> bool:
@@ -233,6 +259,14 @@ class RunResults:
             meaning = f"Verdicts hold at {level} over all the nights together; other intervals, for one look."
         when = f"Night {night} of {nights}" if night <= nights else f"Finished on night {nights}"
         return f"{when}. {meaning}"
+
+    @property
+    def size(self) -> str:
+        """Who took part, in a few words."""
+        counts = self.run.input_counts
+        if nouns := self.findings.nouns:
+            return f"{counts['units']:,} {nouns.units} · {counts['members']:,} {nouns.members} · {counts['edges']:,} ties"
+        return f"{counts['units']:,} users · {counts['edges']:,} friendships"
 
     @property
     def named_phase(self) -> str | None:

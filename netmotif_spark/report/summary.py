@@ -14,10 +14,10 @@ def summary(reading: RunResults, report: str | None) -> str:
     """What the terminal shows of a run."""
     run = reading.run
     counts = run.input_counts
-    lines = [
-        f"{run.experiment}, {run.as_of}: {counts['units']:,} units, {counts['edges']:,} edges.",
-        reading.intervals,
-    ]
+    size = f"{counts['units']:,} units, {counts['edges']:,} edges"
+    if reading.findings.nouns:
+        size = reading.size.replace(" · ", ", ")
+    lines = [f"{run.experiment}, {run.as_of}: {size}.", reading.intervals]
     for decision in reading.decisions:
         lines += ["", f"Decision: {reading.heading(decision)}", *_paragraph(explanation(decision))]
         if assumed := reading.assumed(decision):

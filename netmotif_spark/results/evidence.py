@@ -213,3 +213,30 @@ class OtherClusters(Evidence):
     SOURCE = "other_clusters"
 
     share: float  # Of all the friends whom a launch would reach
+
+
+@dataclass(frozen=True, kw_only=True)
+class Nouns(Evidence):
+    """Only an experiment with an audience has them: the team's words for its two sides, in the plural."""
+
+    SOURCE = "audience"
+
+    members: str
+    units: str
+    is_clustered: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class AlongTheGraph(Evidence):
+    """For a metric of an audience: how much of it the ties cover."""
+
+    SOURCE = "along_the_graph"
+
+    along: float  # The share of the traffic with the experiment's units that follows a tie
+    outside: float  # The share of the traffic, or else of the ties, that is with other units
+    is_for_everyone: bool  # Whether a launch reaches those
+    is_measured: bool  # Whether any events name their unit
+    borrowed_from: str | None  # The table whose events stand in, if the metric's own name none
+    level: float  # The mean size of the members' values
+    # What treated units gain off the graph, beyond what their gain along it implies, as a share of the level
+    off_graph: Coefficient

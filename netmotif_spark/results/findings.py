@@ -9,10 +9,12 @@ import numpy as np
 
 from netmotif_spark.common.result_names import CheckName, Estimand, EstimatorName, Status
 from netmotif_spark.results.evidence import (
+    AlongTheGraph,
     Evidence,
     FeedbackProfile,
     KnownShares,
     NoEvents,
+    Nouns,
     OffGraph,
     OtherClusters,
     PairPhases,
@@ -102,6 +104,11 @@ class Findings:
     def decisions(self) -> list[Decision]:
         return self.of_kind(Decision)
 
+    @property
+    def nouns(self) -> Nouns | None:
+        """None unless the experiment has an audience."""
+        return _only(self.of_kind(Nouns))
+
     def about(self, metric: str | None, variant: str | None) -> "MetricFindings":
         """The records on one metric and variant."""
         return MetricFindings(
@@ -170,6 +177,15 @@ class MetricFindings(Findings):
     @property
     def pair_phases(self) -> PairPhases | None:
         return _only(self.of_kind(PairPhases))
+
+    @property
+    def along_the_graph(self) -> AlongTheGraph | None:
+        return _only(self.of_kind(AlongTheGraph))
+
+    @property
+    def has_result(self) -> bool:
+        """Whether the metric could be read at all. An audience's need have no plain test."""
+        return self.pick("naive") is not None or self.along_the_graph is not None
 
     @property
     def direct_estimator(self) -> EstimatorName:

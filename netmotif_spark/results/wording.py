@@ -45,6 +45,12 @@ REASONS: dict[Status, str] = {
     "unequal_chances": "users' unequal chances would bias it",
     "quantile_segment": "a segment has a quantile of its own",
     "quantile_events": "a quantile is of users' totals, and not of single events",
+    "no_own_arm": "it starts from a user's own arm, and an audience has none",
+    "no_own_totals": "the metric is no sum of events that each name a unit of the experiment",
+    "no_ties": "none of these events runs along the graph",
+    "shared_audience": "a few units, or a few heavy members, make up too much of the audience",
+    "audience_quantile": "a quantile of an audience does not add up over its ties",
+    "no_plain_effect": "the plain test shows no clear effect to take a share of",
     "unsupported": "the estimator has not been shown to work with this design and kind of metric",
     "earlier_release": "an earlier release made this run",
 }
@@ -63,6 +69,8 @@ REMEDIES: dict[Status, str] = {
     "too_few_steady": WITHIN_PHASES,
     "coarse_times": "Give the events' times of day.",
     "unknown_joint_chances": "Declare the design itself in place of its replicates.",
+    "no_ties": "Check that the graph and the events write their ids alike, and that the graph is recent.",
+    "audience_quantile": "Compare the share above a fixed value instead.",
     "unsupported": "Use a plain sum or count, or a simpler design.",
 }
 

@@ -38,9 +38,9 @@ from netmotif_spark.version import __version__
 @dataclass(frozen=True)
 class Analysis:
     findings: Findings
-    census: DataFrame
+    census: DataFrame | None  # An audience has none.
     replicates: int
-    checkpoints: Workspace  # Kept if the run dies, so that the next one resumes.
+    checkpoints: Workspace | None  # Kept if the run dies, so that the next one resumes.
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,8 @@ class Unpublished:
                 with afterwards("older rows could not be deleted; the next run will do it"):
                     _remove_older_rows(store, spec, run, known)
             with afterwards("its intermediate data could not be removed"):
-                self.analysis.checkpoints.discard_unless_shared()
+                if self.analysis.checkpoints:
+                    self.analysis.checkpoints.discard_unless_shared()
             with progress.stage("report"):
                 with afterwards("the report is out of date until you run `netmotif report`"):
                     other_nights = any(row.as_of != run.as_of for row in known)

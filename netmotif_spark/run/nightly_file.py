@@ -13,7 +13,7 @@ from pydantic import Field
 from netmotif_spark.common.errors import InputError, examples
 from netmotif_spark.inputs.preflight import is_small, load_spec
 from netmotif_spark.runtime.stopping import Stopped, finishing
-from netmotif_spark.spec.experiment import Spec, anchored
+from netmotif_spark.spec.experiment import SOURCE_KEYS, Spec, anchored
 from netmotif_spark.spec.fields import Name, Section, as_list
 from netmotif_spark.spec.loading import read_yaml, validated
 from netmotif_spark.spec.metrics import Assumption
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 SHORT_NIGHT = 10  # Runs. Java's optimising compiler pays for itself after about so many.
-SOURCES = ("edges", "units", "assignments")
 # An experiment that gives one of a group's alternatives loses the defaults' others.
 RIVALS = ((("path",), ("table",), ("from", "days")), (("p",), ("shares",), ("p_column",)))
 KEYS_OF_ANY_GRAPH = ("directed", "mutual_only", "min_match")
@@ -55,7 +54,7 @@ def _merged(defaults: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, An
     merged = dict(defaults)
     for key, value in own.items():
         base = merged.get(key)
-        if key in SOURCES:
+        if key in SOURCE_KEYS:
             base, value = ({"path": part} if isinstance(part, str) else part for part in (base, value))
         if isinstance(value, Mapping) and isinstance(base, Mapping) and key not in ("output", "shares"):
             if key == "design" and value.get("kind", base.get("kind")) != base.get("kind"):

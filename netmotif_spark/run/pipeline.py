@@ -19,6 +19,7 @@ from netmotif_spark.inputs.edges import Induced
 from netmotif_spark.inputs.files.opening import blaming
 from netmotif_spark.inputs.interactions import pair_data
 from netmotif_spark.inputs.surroundings import friends_means, with_surroundings
+from netmotif_spark.inputs.two_sided import refuse_two_sides
 from netmotif_spark.metrics.surroundings import averaged_columns
 from netmotif_spark.motifs.census import census_of
 from netmotif_spark.motifs.egos import ego_blocks
@@ -27,6 +28,7 @@ from netmotif_spark.motifs.sizing import summaries_at_the_driver
 from netmotif_spark.motifs.stage import Shape, motif_stage
 from netmotif_spark.results.records import Finding
 from netmotif_spark.run.analysis import analyze_blocks
+from netmotif_spark.run.audience import compute_for_audience
 from netmotif_spark.run.delivery import Analysis, Published, Unpublished
 from netmotif_spark.run.earlier_nights import earlier_nights
 from netmotif_spark.run.pruning import Sweeper
@@ -61,11 +63,15 @@ def compute(
 
     `known` is what earlier nights have to say about this one.
     """
+    if spec.audience:
+        return compute_for_audience(job, spec, as_of, edges, units, edge_lists, known)
     spark = job.root.spark
     ledger = job.ledger
     with job.progress.stage("inputs"), blaming(spec.edges, spec.units):
         unit_table = open_units(job, spec, units)
         listed = induced or open_graph(job, spec, edges, unit_table, edge_lists)
+        if isinstance(listed, EdgeList):
+            refuse_two_sides(job, spec, listed, unit_table)
         users = read_users(job, spec, as_of, unit_table)
         population = users.population
         assigned = users.assigned

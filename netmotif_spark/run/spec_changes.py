@@ -59,6 +59,10 @@ def _between(before: Spec, now: Spec) -> Iterator[Change]:
     yield from _of_keys(before, now, ("time_zone",), "")
     for section, keys in INPUTS.items():
         yield from _of_keys(getattr(before, section), getattr(now, section), keys, f"{section}.")
+    if before.audience and now.audience:
+        yield from _of_keys(before.audience, now.audience, ("where", "on_invalid"), "audience.")
+    elif before.audience or now.audience:
+        yield Change(f"`audience` was {'added' if now.audience else 'removed'}", True)
     for name in sorted(before.events.keys() & now.events.keys()):
         yield from _of_keys(before.events[name], now.events[name], OF_EVENTS, f"events.{name}.")
     old = before.design.phases or ()

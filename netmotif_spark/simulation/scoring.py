@@ -12,7 +12,10 @@ from netmotif_spark.decision.history import PastEffect
 from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.records import Estimate, Finding, Verdict
 
-SCORED_CHECKS = ("spillover", "reach", "curvature", "pair_spillover", "third_parties", "friends_by_arm")
+SCORED_CHECKS = (
+    *("spillover", "reach", "curvature", "pair_spillover", "third_parties", "friends_by_arm"),
+    *("audience_by_arm", "new_ties"),
+)
 Truths = Mapping[tuple[str | None, str | None, str], float]  # By metric, variant and estimand
 LEVELS = (90, 95, 99)
 LABELS = ["metric", "variant", "estimand", "estimator", "k"]

@@ -1,6 +1,6 @@
 """Repeats simulated experiments over Spark tasks, and tabulates how each estimator did."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -56,7 +56,8 @@ def run_study(
             if (wanted := (shape, world.enrolled.tobytes())) not in topologies:
                 topologies[wanted] = _topology(job, whole, keys[world.enrolled], shape)
             with job.progress.stage(f"{scenario_name}, {name}"):
-                rows = _repeat(job, Trial(world, keys, topologies[wanted], method), study.seed, study.runs)
+                trial = Trial(world, keys, topologies[wanted], method)
+                rows = repeat(job, trial.run, study.seed, study.runs)
             labels = {
                 "scenario": scenario_name,
                 "analysis": name,
@@ -81,13 +82,14 @@ def _topology(job: Job, whole: WholeGraph, enrolled: np.ndarray, shape: Shape) -
         return [fetch(row.data) for row in motifs.topology.select("data").toLocalIterator()]
 
 
-def _repeat(job: Job, trial: Trial, seed: int, runs: int) -> list[Score]:
+def repeat(job: Job, run: Callable[[int, int], Iterable[Score]], seed: int, runs: int) -> list[Score]:
+    """The scores of `run(seed, number)` for each number, from Spark's tasks."""
     context = job.root.spark.sparkContext
-    shared = context.broadcast(trial)
+    shared = context.broadcast(run)
 
     def task(numbers: Any) -> Iterator[Score]:
         for number in numbers:
-            yield from shared.value.run(seed, number)
+            yield from shared.value(seed, number)
 
     try:
         return (

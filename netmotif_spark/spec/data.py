@@ -126,6 +126,7 @@ class Units(Source):
     repeats: Literal["error", "collapse"] = "error"
     on_invalid: Literal["error", "drop"] = "error"
     assume_one_unit: bool = False
+    noun: Name | None = None  # With an audience: what the team calls them, in the plural
 
     @model_validator(mode="after")
     def _both_labels(self) -> Self:
@@ -143,6 +144,36 @@ class Units(Source):
     def arms(self) -> tuple[str, ...]:
         """The control's label, then each variant's."""
         return (self.control or "0", *(self.treated or ("1",)))
+
+
+class Audience(Source):
+    """Who is measured, where that is not who is randomized."""
+
+    id: Name | None = None
+    repeats: Literal["error", "collapse"] = "error"
+    on_invalid: Literal["error", "drop"] = "error"
+    assume_one_unit: bool = False
+    noun: Name = "members"  # What the team calls them, in the plural
+
+    @model_validator(mode="after")
+    def _is_somewhere(self) -> Self:
+        if not (self.path or self.table):
+            raise ValueError("needs a `path` or a `table`")
+        return self
+
+
+class Unassigned(Units):
+    """A table of people who have no arm, for the reader of the units table. No spec has this section."""
+
+    @classmethod
+    def of(cls, audience: Audience) -> "Unassigned":
+        """With the audience's own keys."""
+        return cls.model_construct(treatment="", **dict(audience))
+
+    @property
+    def arms(self) -> tuple[str, ...]:
+        """All are in one."""
+        return ("all",)
 
 
 class Events(Source):

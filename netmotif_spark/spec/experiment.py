@@ -14,7 +14,7 @@ from zoneinfo import available_timezones
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from netmotif_spark.common.errors import suggest
-from netmotif_spark.spec.data import Edges, Events, Output, Source, Units
+from netmotif_spark.spec.data import Audience, Edges, Events, Output, Source, Unassigned, Units
 from netmotif_spark.spec.design import Design
 from netmotif_spark.spec.fields import TIME_OF_DAY, Day, EndDay, Name, Text, zone_named
 from netmotif_spark.spec.method import Method
@@ -22,11 +22,14 @@ from netmotif_spark.spec.metrics import Metric
 
 DATE_PARAMETER = re.compile(r"\{as_of(?::([%\w./=-]+))?\}")
 
+SOURCE_KEYS = ("edges", "units", "audience", "assignments")
+
 
 class Spec(Method):
     experiment: Name
     edges: Edges = Edges()
     units: Units
+    audience: Audience | None = None
     events: dict[Name, Events] = Field(default_factory=dict, max_length=100)
     start: Day | None = None
     end: EndDay | None = None
@@ -172,6 +175,32 @@ class Spec(Method):
                 )
         return self
 
+    @model_validator(mode="after")
+    def _fits_an_audience(self) -> Self:
+        if self.audience is None:
+            if self.units.noun:
+                raise ValueError(
+                    "`units.noun` is for an experiment with an `audience`. Add that, or remove it"
+                )
+            return self
+        problems = [f"`{key}` is withheld with an `audience`, {why}" for key, why in _withheld_keys(self)]
+        if problems:
+            raise ValueError(". ".join(problems))
+        return self
+
+    @property
+    def of_the_units(self) -> "Spec":
+        """With an audience: what is asked of the units table, which holds no metric."""
+        return self.model_copy(update={"metrics": (), "covariates": (), "segments": ()})
+
+    @property
+    def of_the_audience(self) -> "Spec":
+        """What is asked of the audience's table, as a spec whose units are the members."""
+        assert self.audience is not None
+        return self.model_copy(
+            update={"units": Unassigned.of(self.audience), "design": Design(kind="complete")}
+        )
+
     @property
     def pair_metrics(self) -> list[Metric]:
         """The sums and counts of events that name two users."""
@@ -182,7 +211,7 @@ class Spec(Method):
         """Those that a run reads, but for a design's."""
         graph = self.events[self.edges.events] if self.edges.events else self.edges
         events = (self.events[str(it.events)] for it in self.event_metrics)
-        return list(dict.fromkeys([graph, self.units, *events]))
+        return list(dict.fromkeys([graph, self.units, *filter(None, [self.audience]), *events]))
 
     @property
     def tie_features(self) -> tuple[str, ...]:
@@ -190,6 +219,40 @@ class Spec(Method):
         edges = self.edges
         weight = () if not edges.is_weighted else ("weighted",) if edges.strong_tie is None else ("strong",)
         return (*weight, *(("in", "out") if edges.directed else ()))
+
+
+def _withheld_keys(spec: Spec) -> list[tuple[str, str]]:
+    """The keys that have not been shown to work with an audience, each with a reason and a fix."""
+    one_period = "since each unit must keep one arm from `start` on. Analyse one period in which that holds"
+    of_ego = "since it describes a user's own arm or network, and members have neither. Remove it"
+    one_way = "since every tie runs from a member to a unit. Remove it"
+    keys = (
+        ("design.phases", spec.design.phases, one_period),
+        (
+            "units.exposed_at",
+            spec.units.exposed_at,
+            f"{one_period}, and list the units that had an arm by then",
+        ),
+        ("units.assigned_at", spec.units.assigned_at, one_period),
+        (
+            "design.assignments",
+            spec.design.assignments,
+            "since it needs the chances. Declare the design itself",
+        ),
+        (
+            "design.enrolled",
+            spec.design.enrolled,
+            "since the ties and events with other units show who is outside. List those too, and remove it",
+        ),
+        ("edges.directed", spec.edges.directed, one_way),
+        ("edges.mutual_only", spec.edges.mutual_only, one_way),
+        ("edges.strong_tie", spec.edges.strong_tie is not None, of_ego),
+        ("neighbor_attributes", spec.neighbor_attributes, of_ego),
+        ("hops", spec.hops > 1, of_ego),
+        ("near", spec.near, of_ego),
+        ("fractional_q", spec.fractional_q is not None, of_ego),
+    )
+    return [(key, why) for key, is_given, why in keys if is_given]
 
 
 def is_uri(path: str) -> bool:
@@ -215,7 +278,7 @@ def anchored(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             out[key] = {
                 name: anchored(it, folder) if isinstance(it, Mapping) else it for name, it in value.items()
             }
-        elif key in ("edges", "units", "assignments", "output", "work_dir", "path", "files", "design"):
+        elif key in (*SOURCE_KEYS, "output", "work_dir", "path", "files", "design"):
             if isinstance(value, Mapping):
                 out[key] = anchored(value, folder)
             elif key != "design" and isinstance(value, str | os.PathLike) and str(value).strip():
@@ -233,7 +296,7 @@ def dated(raw: Mapping[str, Any], as_of: date) -> dict[str, Any]:
             }
         elif key == "metrics" and isinstance(value, list):
             out[key] = [dated(it, as_of) if isinstance(it, Mapping) else it for it in value]
-        elif key in ("edges", "units", "assignments", "design", "path", "table", "where"):
+        elif key in (*SOURCE_KEYS, "design", "path", "table", "where"):
             if isinstance(value, Mapping):
                 out[key] = dated(value, as_of)
             elif isinstance(value, str):

@@ -17,16 +17,18 @@ FOLDER = "assignment"
 BEYOND_CHANCE = 0.01
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
+    """To three digits."""
     return f"{100 * share:.3g}%"
 
 
-def _days(count: int) -> str:
+def in_days(count: int) -> str:
+    """Such as "3 days"."""
     return f"{count} day" if count == 1 else f"{count} days"
 
 
-def _named(design: DesignOutlook) -> str:
-    return f"{design.clusters:,} clusters" if design.clusters else "a coin per user"
+def _named(design: DesignOutlook, coins: str = "a coin per user") -> str:
+    return f"{design.clusters:,} clusters" if design.clusters else coins
 
 
 def table(compared: Compared) -> str:
@@ -52,7 +54,7 @@ def table(compared: Compared) -> str:
     if compared.designs[0].days_for_guardrails == 0:
         rows = rows.drop(columns=["for the goals", "for the guardrails"])
     meaning = (
-        f"A winner improves each goal by {_percent(compared.lift)}. A trap gives treated users the same "
+        f"A winner improves each goal by {percent(compared.lift)}. A trap gives treated users the same "
         "gain, and takes it from their friends."
     )
     return f"{meaning}\n\n{rows.to_string(index=False)}"
@@ -63,7 +65,7 @@ def recommendation(compared: Compared) -> str:
     best = compared.checked
     if best.days is None:
         return _no_design(compared)
-    length = f" for {_days(best.days)}" if compared.grows_with_days else ""
+    length = f" for {in_days(best.days)}" if compared.grows_with_days else ""
     units = f"{best.clusters:,} clusters" if best.clusters else "single users"
     sentences = [
         f"Randomize {units}{length}: a winner then ships {best.ships_winner:.0%} of the time, "
@@ -107,7 +109,7 @@ def _no_design(compared: Compared) -> str:
         f"would ship {quickest.ships_winner:.0%} of the time, where a plan wants {POWER:.0%}."
     ]
     if quickest.days_for_goals is None and quickest.least_lift:
-        sentences.append(f"The least lift that would show is about {_percent(quickest.least_lift)}.")
+        sentences.append(f"The least lift that would show is about {percent(quickest.least_lift)}.")
     if quickest.days_for_guardrails is None:
         sentences.append("A wider margin would let a guardrail clear.")
     sentences.append(
@@ -125,7 +127,7 @@ def steps(compared: Compared, unlaunched: Unlaunched) -> Iterator[str]:
         return
     units_line, design_line = spec_lines(unlaunched.shares, FOLDER, best.clusters is not None)
     if best.clusters:
-        yield "Make the assignment, and serve each user their `arm`:"
+        yield f"Make the assignment, and serve each {'unit its' if spec.audience else 'user their'} `arm`:"
         seed = f" --seed {spec.seed}" if spec.seed else ""
         yield (
             f"  netmotif cluster --spec {shlex.quote(unlaunched.path)} --clusters {best.clusters}{seed} "
@@ -140,12 +142,13 @@ def steps(compared: Compared, unlaunched: Unlaunched) -> Iterator[str]:
         yield f"  start: {spec.start}"
         yield f"  end: {spec.start + timedelta(best.days - 1)}"
     names = listed(best.days_by_metric)
-    yield f'  # and on {names}: `spillover: not_harmful`, without which the headline is "Ship, if"'
+    if not spec.audience:
+        yield f'  # and on {names}: `spillover: not_harmful`, without which the headline is "Ship, if"'
     if best.clusters and not is_assignment_enough:
         yield "Add the assignment's `cluster` and `arm` to your units table, by `id`."
 
 
-def trust(compared: Compared, confidence: float) -> Iterator[str]:
+def trust(compared: Compared, confidence: float, coins: str = "a coin per user") -> Iterator[str]:
     """A few lines on how often a verdict was false."""
     nothing = compared.with_nothing
     planted = compared.with_the_lift
@@ -153,7 +156,7 @@ def trust(compared: Compared, confidence: float) -> Iterator[str]:
     days = f" from {past.first_day} to {past.last_day}" if past else ""
     yield (
         f"Can you trust it? Your own values{days} were randomized {nothing.experiments} times, by "
-        f"{_named(compared.checked)}."
+        f"{_named(compared.checked, coins)}."
     )
     decided = nothing.shipped + nothing.rolled_back
     yield (
@@ -168,11 +171,11 @@ def trust(compared: Compared, confidence: float) -> Iterator[str]:
     p_value = min(bdtrc(it.false_verdicts - 1, it.verdicts, promised) for it in (nothing, planted))
     if p_value < BEYOND_CHANCE:
         yield (
-            f"  That is more than the {_percent(promised)} that is promised, so take the intervals as too "
-            "narrow. Cap a metric that a few users dominate with `winsorize`, and plan again."
+            f"  That is more than the {percent(promised)} that is promised, so take the intervals as too "
+            "narrow. Cap a metric that a few people dominate with `winsorize`, and plan again."
         )
     else:
-        yield f"  That is in line with the {_percent(promised)} that is promised."
+        yield f"  That is in line with the {percent(promised)} that is promised."
 
 
 def _share(count: int, total: int) -> str:

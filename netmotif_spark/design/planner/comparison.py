@@ -59,6 +59,7 @@ class Compared:
     with_the_lift: Scored
     grows_with_days: bool  # Whether any metric is from events
     left_out: list[str]  # A sentence for each metric that could not be planned
+    plain_test: DesignOutlook | None = None  # With an audience: that on the units' own totals, under coins
 
 
 def compare_designs(
@@ -76,14 +77,14 @@ def compare_designs(
     if missing := [it.metric.name for it in planted if it.metric.name not in of_coins]:
         raise InputError(f"The days before `start` give no interval for {missing[0]!r}. Plan without it.")
     forecast = Forecast(planted, noise, of_coins, of_coins, spec.confidence, len(users.shares) - 1)
-    tried = [(_outlook(forecast, None, 1.0), by_coins)]
-    for count in counts or _usual_counts(users.of_friends.count()):
+    tried = [(outlook_of(forecast, None, 1.0), by_coins)]
+    for count in counts or usual_counts(users.of_friends.count()):
         with job.progress.stage(f"{count} clusters"):
             made = cluster_those_with_friends(job, users.graph, Clustering(count, spec.seed))
             staged = users.under(made.labels)
             own = _sensitivities(staged, planted, draws(WORK_FOR_AN_OUTLOOK, DRAWS_FOR_AN_OUTLOOK))
         if own.keys() == of_coins.keys():
-            tried.append((_outlook(replace(forecast, own=own), count, made.edges_cut), staged))
+            tried.append((outlook_of(replace(forecast, own=own), count, made.edges_cut), staged))
         else:
             left_out.append(f"{count:,} clusters are too few to give an interval.")
 
@@ -110,7 +111,7 @@ def choose(designs: Sequence[DesignOutlook]) -> DesignOutlook:
     return coins if coins.days and coins.ships_trap - safest.ships_trap < WORTH_CLUSTERS else safest
 
 
-def _usual_counts(users: int) -> list[int]:
+def usual_counts(users: int) -> list[int]:
     """For so many users with a friend."""
     counts = CLUSTER_COUNTS[1:] if users >= MANY_USERS else CLUSTER_COUNTS[:-1]
     return [count for count in counts if count * LEAST_CLUSTER_SIZE <= users]
@@ -159,7 +160,8 @@ def _sensitivities(staged: Staged, planted: list[Planted], draws: int) -> dict[s
     return {it.metric.name: own for it in planted if (own := Sensitivity.of(it, found, variant))}
 
 
-def _outlook(forecast: Forecast, clusters: int | None, edges_cut: float) -> DesignOutlook:
+def outlook_of(forecast: Forecast, clusters: int | None, edges_cut: float) -> DesignOutlook:
+    """One row of the plan."""
     days, by_metric = forecast.days_needed()
     chances = forecast.chances(days or MOST_DAYS)
 

@@ -27,15 +27,24 @@ class Noise:
         cls, metric: Metric, method: Method, past: Past | None, outcomes: Mapping[str, Outcome]
     ) -> "Noise":
         """From the spread of its values, and of its copies' over other days."""
+        variances = {
+            name: _relative_variance(it)
+            for name, it in outcomes.items()
+            if it.status == "ok" and it.typical[0]
+        }
+        return cls.from_variances(metric, method, past, variances)
+
+    @classmethod
+    def from_variances(
+        cls, metric: Metric, method: Method, past: Past | None, variances: Mapping[str, float]
+    ) -> "Noise":
+        """From those of its lift and of its copies', by name."""
         parts = [it for it in method.event_metrics if it.name in metric.parts]
         if past is None or not parts:
             return cls()
 
         def variance(name: str) -> float | None:
-            own = outcomes.get(name)
-            if own is None or own.status != "ok" or not own.typical[0]:
-                return None
-            return _relative_variance(own) / _relative_variance(outcomes[metric.name])
+            return variances[name] / variances[metric.name] if name in variances else None
 
         shorter = variance(over_fewer_days(metric.name))
         fresh = float(past.window)  # If the short window has no events at all

@@ -48,7 +48,7 @@ class Sensitivity(NamedTuple):
 
 
 class Chances(NamedTuple):
-    """Of `ship` on the last night, with every metric stating `not_harmful`."""
+    """Of `ship` on the last night."""
 
     winner: float
     trap: float
@@ -65,10 +65,11 @@ class Forecast:
     by_coins: Mapping[str, Sensitivity]
     confidence: float
     variants: int
+    is_stated: bool = True  # Whether every metric states `not_harmful`, which the data may then drop
 
     def chances(self, days: int, times_the_lift: float = 1.0) -> Chances:
         """The metrics are taken to be independent. A winner lifts every goal, and so does a trap."""
-        level = policy().refuting_level / len(self.metrics)
+        level = self.is_stated * policy().refuting_level / len(self.metrics)
         dropped_by_a_side_test = SIDE_TESTS * policy().side_test_weight * level
         harm_bar = ndtri(1 - level * policy().harm_test_weight)
         tonight = error_rate(self.confidence, Look(days, days))
@@ -80,7 +81,9 @@ class Forecast:
             name = planted.metric.name
             own = self.own[name]
             error = np.sqrt(self._variance(name, days))
-            rate = (rates.improved if planted.lift else rates.within) * (1 - policy().launch_share)
+            rate = (rates.improved if planted.lift else rates.within) * (
+                1 - self.is_stated * policy().launch_share
+            )
             bar = margin_of(1.0, 1 - rate, own.freedom)
             gain = abs(planted.lift) * times_the_lift or planted.metric.guardrail or 0.0
             kept = ndtr(harm_bar) * (1 - dropped_by_a_side_test) * (days >= self.noise[name].least_days)

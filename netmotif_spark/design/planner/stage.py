@@ -3,7 +3,7 @@
 import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from netmotif_spark.blocks.egos import Egos
 from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.blocks.topology import Topology
-from netmotif_spark.blocks.visiting import Blocks, LocalBlocks
+from netmotif_spark.blocks.visiting import Block, Blocks, LocalBlocks
 from netmotif_spark.design.before_launch import ARM, ID, Unlaunched, edges_of, listed_users
 from netmotif_spark.design.planner.past import Past
 from netmotif_spark.design.planner.rehearsal import quick_method
@@ -43,15 +43,14 @@ Score = TypeVar("Score")
 
 
 @dataclass(frozen=True)
-class Staged:
-    """The users under one design."""
+class Redrawable(Generic[Block]):
+    """Blocks on which many draws are run."""
 
     job: Job
-    contrast: Contrast
-    blocks: SparkBlocks[Egos]
+    blocks: SparkBlocks[Block]
     fits_a_task: bool
 
-    def each_draw(self, score: Callable[[Blocks[Egos], int], Score], draws: int) -> list[Score]:
+    def each_draw(self, score: Callable[[Blocks[Block], int], Score], draws: int) -> list[Score]:
         """In the order of their numbers."""
         if not self.fits_a_task:
             return [self._on_spark(score, number) for number in range(draws)]
@@ -68,12 +67,19 @@ class Staged:
         finally:
             shared.destroy()
 
-    def _on_spark(self, score: Callable[[Blocks[Egos], int], Score], number: int) -> Score:
+    def _on_spark(self, score: Callable[[Blocks[Block], int], Score], number: int) -> Score:
         workspace = self.job.scratch.at(uuid.uuid4().hex)
         with self.blocks.in_even_tasks():
             found = score(replace(self.blocks, workspace=workspace), number)
         workspace.discard()
         return found
+
+
+@dataclass(frozen=True)
+class Staged(Redrawable[Egos]):
+    """The users under one design."""
+
+    contrast: Contrast
 
 
 @dataclass(frozen=True)
@@ -98,7 +104,7 @@ class Rehearsable:
             past = Past.of(job, unlaunched.spec, today)
             spec = past.as_experiment(unlaunched.spec) if past else unlaunched.spec
             spec = spec.model_copy(update={"segments": (), "neighbor_attributes": ()})
-            table = open_units(job, spec, _with_arms(job, unlaunched))
+            table = open_units(job, spec, with_arms(job, unlaunched))
             population = read_units(table, spec, job.scratch, job.ledger)
             population = replace(population, id_name=unlaunched.id_name or _id_name(job, unlaunched))
             population, tables = add_event_metrics(job, population, spec, past.last_day if past else today)
@@ -123,9 +129,7 @@ class Rehearsable:
         frame = self.frame
         layout = self.layout
         if clusters is not None:
-            in_cluster = F.when(F.col("cluster").isNotNull(), F.xxhash64("cluster"))
-            frame = frame.join(lookup(clusters, layout.units), "key", "left")
-            frame = frame.withColumn("rand_unit", F.coalesce(in_cluster, "key")).drop("cluster")
+            frame = in_clusters(frame, clusters, layout.units)
             averaged = averaged_columns(self.method)
             frame, layout = with_surroundings(frame, layout, self.of_friends, averaged, job.scratch)
         design = Coins(self.shares, clusters is not None)
@@ -138,11 +142,18 @@ class Rehearsable:
             egos = ego_blocks(topology, frame, outside.counts if outside else None, layout, member_bytes)
         size = BYTES_PER_EDGE * self.graph.induced.count + 8 * layout.units * len(layout.numbers)
         return Staged(
-            job, Contrast(self.method, layout, design, features, 1), egos, size <= MOST_BYTES_IN_A_TASK
+            job, egos, size <= MOST_BYTES_IN_A_TASK, Contrast(self.method, layout, design, features, 1)
         )
 
 
-def _with_arms(job: Job, unlaunched: Unlaunched) -> DataFrame:
+def in_clusters(frame: DataFrame, clusters: DataFrame, count: int) -> DataFrame:
+    """With each user's `rand_unit` from (key, cluster), or from their own key if they are in none."""
+    in_cluster = F.when(F.col("cluster").isNotNull(), F.xxhash64("cluster"))
+    frame = frame.join(lookup(clusters, count), "key", "left")
+    return frame.withColumn("rand_unit", F.coalesce(in_cluster, "key")).drop("cluster")
+
+
+def with_arms(job: Job, unlaunched: Unlaunched) -> DataFrame:
     """The readers want arms, so the users get some. Each draw replaces them."""
     columns = unlaunched.columns
     users = listed_users(job, unlaunched.units, unlaunched.id_name, columns).distinct()

@@ -1,0 +1,259 @@
+"""Blocks of an audience: some members, their ties to the randomized units, and their events with those.
+
+A *lot* is what is drawn into an arm as one: a unit, or a cluster of units. A block names only the lots that
+its own members meet, so a unit with ten million followers is a row in each block, and no block's burden.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from netmotif_spark.blocks.arrays import groups_of, ratio
+from netmotif_spark.blocks.layout import Layout
+from netmotif_spark.blocks.records import Record, Stacked, drain
+from netmotif_spark.blocks.visiting import bucket_of
+from netmotif_spark.kernels.distinct import count_distinct
+
+# In place of an arm, or of a lot's place
+OUTSIDE = -1  # A unit that is not in the experiment
+UNNAMED = -2  # An event that names no unit
+
+
+class Amount(NamedTuple):
+    """A column of what passes between a member and a unit.
+
+    `value` and `before` are an event metric's, in the window and in its pre-period. The others count the rows
+    of a table: in the window, in the days before it, and those that share their member, unit and time.
+    """
+
+    kind: Literal["value", "before", "events", "earlier", "repeats"]
+    name: str
+
+
+@dataclass(frozen=True)
+class AudienceLayout:
+    """What every block shares. `members` has the audience's size and columns, and the units' arms."""
+
+    members: Layout
+    amounts: tuple[Amount, ...]
+    shares: tuple[float, ...]  # [arm]: the lots' mean chances
+    equal_chances: bool = True
+
+    @property
+    def variants(self) -> int:
+        return len(self.shares) - 1
+
+    def place(self, amount: Amount) -> int | None:
+        """Among the `amounts`, if it is one of them."""
+        return self.amounts.index(amount) if amount in self.amounts else None
+
+
+@dataclass(frozen=True)
+class Lots(Record):
+    key: Stacked  # [lot]
+    arm: Stacked  # [lot]
+    chances: Stacked | None = None  # [lot, arm], unless they are the layout's shares
+
+    def chances_in(self, layout: AudienceLayout) -> np.ndarray:
+        """`[lot, arm]`"""
+        return np.tile(layout.shares, (len(self.key), 1)) if self.chances is None else self.chances
+
+    def weights(self, layout: AudienceLayout) -> np.ndarray:
+        """`[lot, arm]`: 1 over its chance in the arm that it has, and 0 in the others."""
+        chances = self.chances_in(layout)
+        return ratio(self.arm[:, None] == np.arange(chances.shape[1]), chances, 0.0)
+
+    def contrasts(self, layout: AudienceLayout) -> np.ndarray:
+        """`[lot, variant]`: t, whose mean is zero. With two arms it is (z - p) / (p (1 - p))."""
+        weights = self.weights(layout)
+        return weights[:, 1:] - weights[:, :1]
+
+    def contrast_variances(self, layout: AudienceLayout) -> np.ndarray:
+        """`[lot, variant]`: the mean of t squared, by the design."""
+        inverse = ratio(1.0, self.chances_in(layout), 0.0)
+        return inverse[:, 1:] + inverse[:, :1]
+
+
+@dataclass(frozen=True)
+class Roster(Record):
+    """Lots, whether or not anyone meets them. Each is in one block."""
+
+    lots: Lots
+    units: Stacked  # [lot]: how many it holds
+
+
+@dataclass(frozen=True)
+class MemberRows(Record):
+    key: Stacked  # [member]
+    values: Stacked  # [member, column], as `Layout` describes
+
+
+@dataclass(frozen=True)
+class TieRows(Record):
+    """As they were listed, with any repeats."""
+
+    member: Stacked  # [row]: its key
+    unit: Stacked  # [row]: its key, or a hash of an outsider's id
+    lot: Lots  # A row each
+    weight: Stacked  # [row]
+
+
+@dataclass(frozen=True)
+class DealingRows(Record):
+    """The events of one table that can name a unit."""
+
+    member: Stacked  # [event]: its key
+    lot: Lots  # A row each
+    moment: Stacked  # [event]: a hash of its table, its unit and its time
+    amounts: Stacked  # [event, some of the layout's amounts]
+
+
+@dataclass(frozen=True)
+class TableDealings(Record):
+    rows: DealingRows
+    places: np.ndarray  # [column of `rows.amounts`]: its place among the layout's
+
+
+@dataclass(frozen=True)
+class Links(Record):
+    """Distinct pairs, by their places in the block."""
+
+    member: np.ndarray  # [pair]
+    lot: np.ndarray  # [pair]
+
+
+@dataclass(frozen=True)
+class AudienceBlock(Record):
+    members: MemberRows
+    lots: Lots  # Those that its members meet
+    ties: Links
+    tie_share: np.ndarray  # [tie]: its share of the weight of all its member's ties, those outside included
+    outside_share: np.ndarray  # [member]
+    dealings: Links  # Their `lot` may be OUTSIDE or UNNAMED.
+    is_tie: np.ndarray  # [dealing]
+    amounts: np.ndarray  # [dealing, amount]
+    roster: Roster
+
+    def tie_matrix(self, weighted: bool) -> sparse.csr_array:
+        """`[member, lot]`: each tie's share, or 1."""
+        entries = self.tie_share if weighted else np.ones(len(self.tie_share))
+        shape = len(self.members.key), len(self.lots.key)
+        return sparse.csr_array((entries, (self.ties.member, self.ties.lot)), shape)
+
+
+Rows = TypeVar("Rows", bound=Record)
+
+
+def routed(rows: Rows, keys: np.ndarray, buckets: int) -> Iterator[tuple[int, Rows]]:
+    """The rows of each bucket that has any."""
+    for bucket, own in groups_of(bucket_of(keys, buckets), buckets):
+        if len(own):
+            yield bucket, rows.take(own)
+
+
+def no_lots(layout: AudienceLayout) -> Lots:
+    """With no row."""
+    chances = None if layout.equal_chances else np.zeros((0, len(layout.shares)))
+    return Lots(np.zeros(0, np.int64), np.zeros(0, np.int8), chances)
+
+
+def gather_audience(layout: AudienceLayout, messages: list[Record], bucket: int) -> AudienceBlock:
+    """From one bucket's members, ties, events and part of the roster."""
+    nothing = np.zeros(0, np.int64)
+    columns = len(layout.members.numbers) + len(layout.members.categories)
+    members = _all_of(MemberRows(nothing, np.zeros((0, columns))), messages)
+    members = members.take(np.argsort(members.key))
+    listed = _all_of(TieRows(nothing, nothing, no_lots(layout), np.zeros(0)), messages)
+    tables = _by_table([it for it in messages if isinstance(it, TableDealings)])
+    lots = _distinct_lots([listed.lot, *(it.rows.lot for it in tables)])
+
+    member_places = pd.Index(members.key)
+    lot_places = pd.Index(lots.key)
+    width = len(lots.key) - UNNAMED
+
+    def pair_codes(member: np.ndarray, lot: Lots) -> np.ndarray:
+        place = np.where(lot.arm < 0, lot.arm, lot_places.get_indexer(lot.key))
+        return member_places.get_indexer(member) * width + place - UNNAMED
+
+    def links(codes: np.ndarray) -> Links:
+        return Links((codes // width).astype(np.int32), (codes % width + UNNAMED).astype(np.int32))
+
+    tie_codes, weight = _tie_weights(pair_codes(listed.member, listed.lot), listed)
+    del listed
+    ties = links(tie_codes)
+    share = ratio(weight, np.bincount(ties.member, weight, len(members.key))[ties.member], 0.0)
+    is_inside = ties.lot >= 0
+    codes = [pair_codes(it.rows.member, it.rows.lot) for it in tables]
+    dealing_codes, amounts = _dealing_amounts(layout, tables, codes)
+    inside_codes = np.append(tie_codes[is_inside], -1)
+    return AudienceBlock(
+        members=members,
+        lots=lots,
+        ties=ties.take(np.flatnonzero(is_inside)),
+        tie_share=share[is_inside],
+        outside_share=np.bincount(ties.member[~is_inside], share[~is_inside], len(members.key)),
+        dealings=links(dealing_codes),
+        is_tie=inside_codes[np.searchsorted(inside_codes[:-1], dealing_codes)] == dealing_codes,
+        amounts=amounts,
+        roster=_all_of(Roster(no_lots(layout), nothing), messages),
+    )
+
+
+def _all_of(empty: Rows, messages: list[Record]) -> Rows:
+    return drain([empty, *(it for it in messages if isinstance(it, type(empty)))])
+
+
+def _by_table(messages: list[TableDealings]) -> list[TableDealings]:
+    by_places: dict[tuple[int, ...], list[DealingRows]] = {}
+    for message in messages:
+        by_places.setdefault(tuple(message.places), []).append(message.rows)
+    return [TableDealings(drain(rows), np.array(places)) for places, rows in sorted(by_places.items())]
+
+
+def _distinct_lots(listings: list[Lots]) -> Lots:
+    """Those in the experiment, in the order of their keys."""
+
+    def once_each(lots: Lots) -> Lots:
+        inside = np.flatnonzero(lots.arm >= 0)
+        return lots.take(inside[~pd.Index(lots.key[inside]).duplicated()])
+
+    lots = once_each(drain([once_each(it) for it in listings]))
+    return lots.take(np.argsort(lots.key))
+
+
+def _tie_weights(codes: np.ndarray, listed: TieRows) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct codes, ascending, and their weights. A repeated tie counts once, at its heaviest."""
+    if not len(codes):
+        return codes, np.zeros(0)
+    order = np.argsort(codes, kind="stable")
+    codes = codes[order]
+    is_new_pair = np.diff(codes, prepend=-1) != 0
+    # Only the rows that share a pair need sorting by their unit.
+    shared = np.flatnonzero(~is_new_pair | ~np.append(is_new_pair[1:], True))
+    order[shared] = order[shared][np.lexsort((listed.unit[order[shared]], codes[shared]))]
+    unit = listed.unit[order]
+    new_ties = np.flatnonzero(is_new_pair | (unit != np.roll(unit, 1)))
+    weight = np.maximum.reduceat(listed.weight[order].astype(float), new_ties)
+    return codes[is_new_pair], np.add.reduceat(weight, np.flatnonzero(is_new_pair[new_ties]))
+
+
+def _dealing_amounts(
+    layout: AudienceLayout, tables: list[TableDealings], codes: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct codes, ascending, and `[dealing, amount]`."""
+    pair, distinct = pd.factorize(np.concatenate([np.zeros(0, np.int64), *codes]), sort=True)
+    amounts = np.zeros((len(distinct), len(layout.amounts)))
+    for table, own in zip(tables, np.split(pair, np.cumsum(list(map(len, codes)))), strict=False):
+        for place, column in zip(table.places, table.rows.amounts.T, strict=True):
+            amounts[:, place] = np.bincount(own, column, len(distinct))
+            amount = layout.amounts[place]
+            repeats = layout.place(Amount("repeats", amount.name))
+            if amount.kind == "events" and repeats is not None:
+                counted = column > 0
+                moments = count_distinct(own[counted], table.rows.moment[counted], len(distinct))
+                amounts[:, repeats] = amounts[:, place] - moments
+    return distinct, amounts

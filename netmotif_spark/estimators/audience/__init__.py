@@ -1,0 +1,1 @@
+"""Units are randomized, and their audience is measured. docs/audience.md has the equations."""

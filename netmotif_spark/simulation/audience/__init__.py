@@ -1,0 +1,1 @@
+"""Simulated experiments that randomize units and measure their audience."""
