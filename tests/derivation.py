@@ -33,6 +33,8 @@ JUDGED = (
     "third_parties",
 )
 
+JUDGED_FOR_AN_AUDIENCE = ("graph_coverage", "outside_units", "new_ties")
+
 
 def through_arrow(found):
     """The rows as the tables' types hold them."""
@@ -60,11 +62,13 @@ def assert_derivable(tables, metrics, confidence):
         for name, rows in tables.items()
         if name not in CONCLUDED
     }
-    given["checks"] = [row for row in given["checks"] if row["check"] not in JUDGED]
+    has_audience = any(row["source"] == "audience" for row in tables.get("evidence", ()))
+    judged = JUDGED + JUDGED_FOR_AN_AUDIENCE * has_audience
+    given["checks"] = [row for row in given["checks"] if row["check"] not in judged]
     variants = [row["variant"] for row in decisions]
     derived = to_tables(conclude(from_tables(given), metrics, variants, confidence, look))
 
-    stored = tables | {"checks": [row for row in tables["checks"] if row["check"] in JUDGED]}
+    stored = tables | {"checks": [row for row in tables["checks"] if row["check"] in judged]}
     for name, labels in (CONCLUDED | {"checks": ("check", "metric", "variant")}).items():
         again, rows = ({tuple(map(row.get, labels)): row for row in it[name]} for it in (derived, stored))
         assert again.keys() == rows.keys(), name

@@ -46,6 +46,7 @@ DRAWS_FOR_TRUST = (20, 200)
 WORK_FOR_AN_OUTLOOK = 3e7  # In ties and events, times metrics
 WORK_FOR_TRUST = 2e8
 BYTES_PER_ROW = 50
+DAYS_WORTH_CLUSTERS = 3
 NO_INTERVAL = 1e4  # The variance of a lift in a draw that gives none
 
 
@@ -197,7 +198,11 @@ def compare_for_audience(
 def _quickest(designs: list[DesignOutlook]) -> DesignOutlook:
     """No design ships many traps, so clusters must save days. Coins come first in the list."""
     in_time = [it for it in designs if it.days]
-    return min(in_time, key=lambda it: it.days or 0) if in_time else choose(designs)
+    if not in_time:
+        return choose(designs)
+    quickest = min(in_time, key=lambda it: it.days or 0)
+    coins = designs[0]
+    return coins if coins.days and coins.days - (quickest.days or 0) < DAYS_WORTH_CLUSTERS else quickest
 
 
 def _staged(

@@ -88,7 +88,7 @@ def write_experiment(world: PlantedWorld, noun: str, folder: Path) -> dict[str, 
     units = pd.DataFrame({"unit_id": np.arange(log.units), "arm": arm, "cluster": world.lot})
 
     def timed(events: SideEvents, first: date, days: int) -> pd.DataFrame:
-        seconds = random.integers(days * 86_400, size=len(events.member))
+        seconds = np.sort(random.integers(days * 86_400, size=len(events.member)))
         time = pd.Timestamp(first, tz="UTC") + pd.to_timedelta(seconds, "s")
         columns = {"member_id": events.member, "unit_id": events.unit, "time": time.as_unit("us")}
         return pd.DataFrame(columns | {METRIC: events.amount})

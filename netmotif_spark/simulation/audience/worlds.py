@@ -10,11 +10,13 @@ from netmotif_spark.blocks.arrays import row_of, starts
 ALONG_THE_GRAPH = {"creators": 0.7, "groups": 0.9}
 MEMBERS_PER_UNIT = 20
 UNITS_PER_TOPIC = 30
-EVENTS_PER_MEMBER = 12  # In each period
+EVENTS_PER_MEMBER = 12  # In each period. Two come before the start, and one after it.
 UNIT_SHOCK = 0.2  # The standard deviation of the log of how a unit's appeal changes between the periods
 
 
 class SideEvents(NamedTuple):
+    """In the order of their times."""
+
     member: np.ndarray  # [event]
     unit: np.ndarray  # [event]
     amount: np.ndarray  # [event]
@@ -79,8 +81,10 @@ def on_a_graph(ties: np.ndarray, members: int, units: int, seed: int, along: flo
         roaming = row_of(starts(random.poisson((1 - along) * activity)))
         found = _by_appeal(followers * shock, random.random(len(roaming)))
         minutes = np.round(random.gamma(2.0, 5.0, len(tied) + len(roaming)), 2)
+        order = random.permutation(len(minutes))
         return SideEvents(
-            np.concatenate([member[tied], roaming]), np.concatenate([unit[tied], found]), minutes
+            np.append(member[tied], roaming)[order], np.append(unit[tied], found)[order], minutes
         )
 
-    return TwoSidedLog(members, units, ties, period(), period())
+    earlier = SideEvents(*map(np.concatenate, zip(period(), period(), strict=True)))
+    return TwoSidedLog(members, units, ties, earlier, period())
