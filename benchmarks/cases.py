@@ -1,7 +1,7 @@
 """What can be measured, and the targets."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 REAL = {"slashdot": "soc-Slashdot0902.txt.gz", "facebook": "facebook_combined.txt.gz"}
 KEEP_32 = {"sampling": {"max_degree": 32, "neighbors": 32}}
@@ -22,9 +22,37 @@ TWENTY_METRICS: list[dict[str, Any]] = [
 ]
 
 
+class AudienceSize(NamedTuple):
+    members: int
+    units: int
+    ties_each: int
+    events: int
+    has_a_star: bool = False  # Whether everyone follows one creator
+
+
+AUDIENCES = {
+    "viewers2m": AudienceSize(2_000_000, 100_000, 10, 20_000_000),
+    "viewers10m": AudienceSize(10_000_000, 100_000, 2, 0, has_a_star=True),
+}
+TWO_SIDES: dict[str, Any] = {
+    "units": {"path": "units.parquet", "id": "creator_id", "treatment": "z"},
+    "audience": {"path": "viewers.parquet", "id": "viewer_id"},
+    "edges": {"path": "follows.parquet", "src": "viewer_id", "dst": "creator_id"},
+    "neighbor_attributes": [],
+}
+WATCHES = {
+    "start": START,
+    "end": "2026-03-14",
+    "events": {
+        "watches": {"path": "watches.parquet", "id": "viewer_id", "other": "creator_id", "time": "ts"}
+    },
+    "metrics": [{"name": "minutes", "from": "watches", "column": "minutes", "pre_days": DAYS}],
+}
+
+
 @dataclass(frozen=True)
 class Case:
-    graph: str  # In `REAL`, or in `generate.SIZES`
+    graph: str  # In `REAL`, in `AUDIENCES`, or in `generate.SIZES`
     changes: dict[str, Any] = field(default_factory=dict)  # To the spec
     baseline: bool = False  # Whether to time the triangle count on its graph too, and the sums of its events
     tables: dict[str, int] = field(default_factory=dict)  # Of events, with their rows
@@ -97,6 +125,9 @@ CASES = {
     "pairs": pairs_case(other="other_id"),
     "one-phase": ramp_case({0: 0.5}, "day(assigned_at) = 7"),
     "four-phases": ramp_case(RAMP, "true"),
+    "audience": Case("viewers2m", TWO_SIDES),
+    "audience-events": Case("viewers2m", TWO_SIDES | WATCHES),
+    "star": Case("viewers10m", TWO_SIDES),
     "multilevel": Case("ws2m", baseline=True),
     "plan": Case("ws200k", with_events({"few": 2_000_000}, TWENTY_METRICS[:3]), tables={"few": 2_000_000}),
     "nightly": Case("ws100k", baseline=True),
@@ -124,6 +155,10 @@ TARGETS: list[tuple[str, str | None, float]] = [
     ("pairs", "without-other", 1.5),
     ("pairs GB", None, 8),
     ("four-phases", "one-phase", 1.8),
+    ("audience", "ws2m", 0.8),
+    ("audience GB", None, 6),
+    ("audience-events", "ws2m", 0.8),
+    ("audience-events GB", None, 6),
     ("multilevel", "baseline ws2m", 4),
     ("multilevel GB", None, 8),
     ("plan", "planned analysis", 4),

@@ -15,7 +15,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from benchmarks.cases import CASES, REAL, TARGETS
+from benchmarks.cases import AUDIENCES, CASES, REAL, TARGETS
 from benchmarks.history import add_earlier_nights
 from benchmarks.measure import Measurement, measure
 
@@ -54,9 +54,8 @@ class Bench:
             self.graphs / REAL[case.graph] if self.graphs and case.graph in REAL else folder / "edges.parquet"
         )
         if not (folder / "units.parquet" / "_SUCCESS").exists():
-            subprocess.run(
-                module("generate", folder, case.graph, *[edges] * (case.graph in REAL)), check=True
-            )
+            generator = "generate_audience" if case.graph in AUDIENCES else "generate"
+            subprocess.run(module(generator, folder, case.graph, *[edges] * (case.graph in REAL)), check=True)
         if case.baseline and f"baseline {case.graph}" not in self.figures:
             self._record(f"baseline {case.graph}", measure(module("triangles", edges), events=False))
         self._prepare_events(name, folder)

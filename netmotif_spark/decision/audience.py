@@ -104,7 +104,10 @@ def _spillover_found(nouns: Nouns) -> str:
 def _graph_coverage(graph: AlongTheGraph, nouns: Nouns) -> Check:
     if not graph.is_measured:
         detail = f"No event names any of the {nouns.units}, so the figure counts the ties in the graph alone."
-        advice = f"It misses any effect on {nouns.members} who have no tie yet. Name the unit as an event's `other`."
+        advice = (
+            f"It misses any effect on {nouns.members} who have no tie yet. "
+            "Name the unit as an event's `other`."
+        )
         return check("graph_coverage", False, None, detail, advice, bears_on=("launch",))
     traffic = f"the events of {graph.borrowed_from!r}" if graph.borrowed_from else "this metric's activity"
     detail = f"Of {traffic}, {graph.along:.0%} runs along the graph."
@@ -141,7 +144,10 @@ def beside_the_plain_test(found: MetricFindings, nouns: Nouns) -> str:
             f"There is no plain test to compare, since the {nouns.units} have no totals of their own for it."
         )
     if not found.pick("debiased") or is_hopeless(found):
-        return f"The plain test on the totals of the {nouns.units} holds only if they take nothing from each other."
+        return (
+            f"The plain test on the totals of the {nouns.units} holds only if they take nothing "
+            "from each other."
+        )
     taken = found.pick("debiased", "taken_share")
     if taken is None:
         return f"The plain test on the totals of the {nouns.units} shows no clear change."

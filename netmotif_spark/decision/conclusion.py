@@ -120,7 +120,8 @@ def _decision(
     nouns = next((it.found.nouns for it in claims.values()), None)
     if nouns and naive_action != action and all(it.found.pick("naive") for it in claims.values()):
         sentences.append(
-            f"A plain test would have said {naive_action.replace('_', ' ')}. It counts what {nouns.units} take "
+            f"A plain test would have said {naive_action.replace('_', ' ')}. "
+            f"It counts what {nouns.units} take "
             "from each other as a gain."
         )
     elif naive_action != action and not nouns:
@@ -192,7 +193,9 @@ def _cautions(
         unexplained := [it for it in directly if claims[it].assumption == "not_harmful"]
     ):
         if claims[unexplained[0]].found.nouns:
-            yield f"The plain test shows harm to {names(unexplained)}, and nothing is shown to make up for it."
+            yield (
+                f"The plain test shows harm to {names(unexplained)}, and nothing is shown to make up for it."
+            )
         else:
             yield f"A user's own arm harms {names(unexplained)}, and friends are not shown to make up for it."
     if unhit := [metric for metric, claim in claims.items() if no_events_claim(metric, claim.found)]:

@@ -86,7 +86,8 @@ def _cluster_units(
     ties = rows.join(units.select(F.col("id").alias("dst"), "key"), "dst", "inner")
     if ties.isEmpty():
         raise InputError(
-            f"{edges.table.label}: no id in {edges.options.dst!r} is a unit's. The ties must run from members "
+            f"{edges.table.label}: no id in {edges.options.dst!r} is a unit's. "
+            "The ties must run from members "
             "to units, with the ids written as in the units table."
         )
     with job.progress.stage("clusters"):

@@ -151,7 +151,8 @@ def refuse_other_ids(events: EventTable, units: Population, nouns: Nouns) -> Non
         written = some_ids(named.select(F.col("other_id").alias("id")))
         raise InputError(
             f"{events.table.label}: no {events.source.other!r} is one of the {nouns.units}. They look like "
-            f"{examples(written)}, and the {nouns.units} like {examples(units.id_form.sample)}. Write them the "
+            f"{examples(written)}, and the {nouns.units} like {examples(units.id_form.sample)}. "
+            "Write them the "
             f"same way, or name the right column as `events.{events.name}.other`."
         )
 
@@ -174,5 +175,8 @@ def graph_age(edges: EdgeList, start: date | None) -> Iterator[Check]:
         return
     new, rows = table.frame.agg(F.count_if(is_new), F.count("*")).collect()[0]
     detail = f"Of the graph's {rows:,} ties, {new:,} have a {names[0]!r} from `start` on."
-    advice = f"The treatment may have made some of them. If that is when a tie began, set `edges.time: {names[0]}`."
+    advice = (
+        "The treatment may have made some of them. If that is when a tie began, set `edges.time: "
+        f"{names[0]}`."
+    )
     yield check("graph_age", not new, new, detail, advice, bears_on=("launch",))

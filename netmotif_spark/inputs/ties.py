@@ -108,7 +108,8 @@ def _record(ledger: Ledger, tally: dict[str, int], usable: int, nouns: Nouns, is
 
 def _the_other_way(edges: EdgeList, nouns: Nouns) -> InputError:
     return InputError(
-        f"{edges.table.label}: the ties must run from {nouns.members} to {nouns.units}, and these seem to run "
+        f"{edges.table.label}: the ties must run from {nouns.members} to {nouns.units}, "
+        "and these seem to run "
         f"the other way. Set `edges.src: {edges.options.dst}` and `edges.dst: {edges.options.src}`."
     )
 
@@ -147,7 +148,8 @@ def _refuse_mismatch(
         return some_values(frame.limit(1000), F.col(column))
 
     raise InputError(
-        f"{table.label}: only {inside:,} of {usable:,} ties join listed {nouns.members} to listed {nouns.units}. "
+        f"{table.label}: only {inside:,} of {usable:,} ties join listed {nouns.members} to listed "
+        f"{nouns.units}. "
         f"They run from ids like {looks(edges.ends, 'src')} to ids like {looks(edges.ends, 'dst')}. The "
         f"{nouns.members} look like {looks(members.frame, 'id')}, and the {nouns.units} like "
         f"{looks(units.frame, 'id')}. Write the ids the same way, or name the columns with `edges.src`, "

@@ -76,10 +76,14 @@ def refuse_two_sides(job: Job, spec: Spec, edges: EdgeList, units: Table) -> Non
         counts.append((distinct.join(ids, "id", "semi").count(), distinct.count()))
     by_matches = [matched / max(count, 1) for matched, count in counts]
     by_size = [count for _, count in counts]
-    doubt = f"{edges.table.label}: {sides[0]!r} and {sides[1]!r} seem to be two kinds of thing, and not two users."
+    doubt = (
+        f"{edges.table.label}: {sides[0]!r} and {sides[1]!r} seem to be two kinds of thing, "
+        "and not two users."
+    )
     if max(by_matches) > 0 and any(max(it) >= LOPSIDED * min(it) for it in (by_matches, by_size)):
         raise InputError(
-            f"{doubt} If they do share one set of ids, set `edges.min_match: 0`. {spec_for_an_audience(*sides)}"
+            f"{doubt} If they do share one set of ids, set `edges.min_match: 0`. "
+            f"{spec_for_an_audience(*sides)}"
         )
     job.ledger.notes.append(
         f"{doubt} They were read as one set of ids. If they are not, see docs/audience.md."

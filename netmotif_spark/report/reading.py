@@ -265,7 +265,10 @@ class RunResults:
         """Who took part, in a few words."""
         counts = self.run.input_counts
         if nouns := self.findings.nouns:
-            return f"{counts['units']:,} {nouns.units} · {counts['members']:,} {nouns.members} · {counts['edges']:,} ties"
+            return (
+                f"{counts['units']:,} {nouns.units} · {counts['members']:,} {nouns.members} · "
+                f"{counts['edges']:,} ties"
+            )
         return f"{counts['units']:,} users · {counts['edges']:,} friendships"
 
     @property

@@ -246,7 +246,7 @@ def _forecast(
     draws: Sequence[Findings],
     estimator: EstimatorName,
 ) -> Forecast:
-    """From the median error over the draws. A trap shows in full in the plain test, and not in the verdict."""
+    """From the draws' median error. A trap shows in full in the plain test, and not in the verdict."""
     own = {}
     for metric in spec.metrics:
         errors = [_error_of(draw, metric.name, variant, estimator) for draw in draws]

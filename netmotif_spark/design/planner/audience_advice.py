@@ -35,7 +35,8 @@ def table(compared: Compared, spec: Spec) -> str:
     if compared.plain_test:
         rows.append(row("(a plain test)", compared.plain_test))
     meaning = (
-        f"A winner improves each goal by {percent(compared.lift)}. A trap gives treated {units} the same gain, "
+        f"A winner improves each goal by {percent(compared.lift)}. "
+        f"A trap gives treated {units} the same gain, "
         f"and takes it all from other {units}."
     )
     return f"{meaning}\n\n{pd.DataFrame(rows).to_string(index=False)}"
@@ -64,7 +65,8 @@ def recommendation(compared: Compared, spec: Spec) -> str:
         sentences.append("A wider margin would let a guardrail clear.")
     if compared.plain_test and compared.plain_test.days:
         sentences.append(
-            f"A plain test on the totals of the {units} would show it, and would ship a trap as well. Rely on "
+            f"A plain test on the totals of the {units} would show it, "
+            "and would ship a trap as well. Rely on "
             f"that only if you know that the change takes nothing from other {units}."
         )
     return " ".join(sentences)

@@ -124,7 +124,10 @@ def _repeated_events(table: str, balance: Balance, layout: AudienceLayout, nouns
     each = ", ".join(
         f"{share:.1%} in {arm!r}" for arm, share in zip(layout.members.arms, shares, strict=True)
     )
-    detail = f"By the arm of their {nouns.units}, the events in {table!r} that repeat another are {each} ({p_text(p)})."
+    detail = (
+        f"By the arm of their {nouns.units}, the events in {table!r} that repeat another are {each} "
+        f"({p_text(p)})."
+    )
     advice = (
         "The treatment seems to change how events are logged. "
         f"Name the column that identifies an event as `events.{table}.event_id`, and repeats are removed."

@@ -135,5 +135,5 @@ class LaunchFit:
 
     @cached_property
     def metric_residual_of(self) -> np.ndarray:
-        """`[response]`: what takes a lot's sums, or a member's, to a residual that moves as the metric does."""
+        """`[response]`: what takes a lot's sums, or a member's, to the metric's own residual."""
         return self.residual_of @ (self.means[1][0] * self.to_a_launch)

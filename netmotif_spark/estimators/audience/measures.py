@@ -60,7 +60,7 @@ class Measure:
         return ratio(self.outcome.read(columns)[0], np.nan_to_num(self.outcome.raw(columns)), 1.0)
 
     def regressors(self, members: MemberRows, ties: np.ndarray) -> np.ndarray:
-        """`[member, column]`. None depends on any arm. `ties` is `[member]`, the lots that each is tied to."""
+        """`[member, column]`. None depends on any arm. `ties` is `[member]`, the lots of each."""
         columns = [np.ones(len(ties)), np.log1p(ties)]
         if not self.is_placebo:
             covariates = self.outcome.covariates

@@ -74,7 +74,7 @@ class PlantedWorld:
         return arm[self.lot]
 
     def amounts(self, arm: np.ndarray) -> np.ndarray:
-        """`[event]`. Each member then gives back the share `taken` of their gain, from all their events alike."""
+        """`[event]`. Each member gives back the share `taken` of their gain, from all events alike."""
         member, unit, amount = self.log.window
         grown = amount * (1 + self.gains * (arm[unit] == 1))
         before, after = (np.bincount(member, it, self.log.members) for it in (amount, grown))

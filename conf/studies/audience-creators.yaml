@@ -1,0 +1,9 @@
+# Creators are randomized and viewers measured. Treated creators draw a fifth more, and take none, half or all of it
+# from other creators. docs/audience.md has the results, and the commands for groups and for a real log.
+audience: creators
+units: 60000
+runs: 400
+scenarios:
+  none taken: {taken: 0, statements: [not_harmful]}
+  half taken: {taken: 0.5, statements: [not_harmful]}
+  all taken: {taken: 1, statements: [not_harmful]}
