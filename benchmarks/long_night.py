@@ -36,8 +36,9 @@ def main(file: str) -> None:
     spark = get_session("local[2]")
     tens = []
     began = time.perf_counter()
-    with closing(Night(spark, print)) as night:
-        for done, entry in enumerate(read_nightly(Path(file)), 1):
+    entries = read_nightly(Path(file))
+    with closing(Night(spark, print, [entry.raw for entry in entries])) as night:
+        for done, entry in enumerate(entries, 1):
             night.run(entry.name, entry.raw, DAY, entry.unreadable)
             if done % 10 == 0:
                 tens.append({"seconds": round(time.perf_counter() - began, 1), **live_megabytes(spark)})

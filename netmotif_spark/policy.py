@@ -55,6 +55,14 @@ class Policy:
     new_ties_level: float = 0.02
     hopeless_margin: float = 0.5
 
+    # The p-value under which a lift changes with time. It has faded if it ends under this share of where it
+    # began, and grown if it began under this share of where it ends.
+    fading_level: float = 0.01
+    faded_share: float = 0.8
+    # The level for a metric's segments to differ, and that for any overlap between a night's experiments
+    segments_level: float = 0.05
+    overlap_level: float = 0.05
+
     # The level at which a spec's statements are dropped. They share it, since any one holds back a launch.
     refuting_level: float = 0.025
     # The weights of the tests of a statement, where the graph's test of `none` has 1: that of a harmful
@@ -105,6 +113,7 @@ THRESHOLDS = tuple(field.name for field in fields(Policy))
 BEFORE_THE_VERDICT = (
     *("reach_level", "misfit_level", "slopes_level", "phases_level", "shock_level", "alarm_level"),
     *("most_outside", "most_unseen_outside", "most_off_graph", "most_capped", "useful_lift", "useful_pairs"),
+    "overlap_level",
 )
 STANDARD = Policy()
 _in_force = ContextVar("policy", default=STANDARD)

@@ -31,6 +31,8 @@ JUDGED = (
     "exposure_timing",
     "pair_spillover",
     "third_parties",
+    "fading",
+    "segments_differ",
 )
 
 JUDGED_FOR_AN_AUDIENCE = ("graph_coverage", "outside_units", "new_ties")

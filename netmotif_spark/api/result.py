@@ -91,6 +91,25 @@ class Result:
         return self._tables["phases"].to_pandas()
 
     @property
+    def periods(self) -> pd.DataFrame:
+        """Each event metric's effect and lift between the arms, period by period. Here there are no events.
+
+        >>> result.periods[["metric", "period", "lift"]].values.tolist()
+        []
+        """
+        return self._tables["periods"].to_pandas()
+
+    def summary(self) -> str:
+        """The decision and the main figures, as at most 15 lines of Markdown for a chat message.
+
+        >>> result.summary().splitlines()[1][:9]
+        '**Ship.**'
+        """
+        from netmotif_spark.report.markdown import run_in_markdown
+
+        return run_in_markdown(self._reading, self.report)
+
+    @property
     def allowances(self) -> pd.DataFrame:
         """The steps from each estimate's interval to its verdict's. Here there are none.
 

@@ -12,8 +12,10 @@ from netmotif_spark.cli.options import (
     AsOf,
     Format,
     Master,
+    NightSummarised,
     Seed,
     Shown,
+    Summarised,
     Verbose,
     here,
     print_json,
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
     from netmotif_spark.tables.store import Store
 
 MAX_BACKFILL_DAYS = 1000
+FORMAT_HELP = "How results are printed. markdown is at most 15 lines, for a chat message."
 
 
 def demo(
@@ -88,7 +91,7 @@ def analyze(
     p: Annotated[float | None, Option(help="Each unit's independent chance of treatment.")] = None,
     out: Annotated[str | None, Option(help="The folder or URI for the tables.")] = None,
     as_of: AsOf = None,
-    shown: Shown = Format.table,
+    shown: Annotated[Summarised, Option("--format", help=FORMAT_HELP)] = Summarised.table,
     master: Master = None,
     verbose: Verbose = False,
 ) -> None:
@@ -127,6 +130,7 @@ def analyze(
         pool.submit(import_module, "netmotif_spark.run.analysis")
         spark = session(master, verbose, *loaded.sources)
 
+    from netmotif_spark.report.markdown import run_in_markdown
     from netmotif_spark.report.reading import RunResults
     from netmotif_spark.report.summary import summary
     from netmotif_spark.run.pipeline import run_experiment
@@ -134,8 +138,9 @@ def analyze(
 
     warm_up(spark, delta=True)
     published = run_experiment(spark, loaded, day)
-    text = summary(RunResults.of(published.tables), published.report)
-    if shown is Format.json:
+    in_words = run_in_markdown if shown is Summarised.markdown else summary
+    text = in_words(RunResults.of(published.tables), published.report)
+    if shown is Summarised.json:
         say(text)
         print_json(published.tables["estimates"].to_pylist())
     else:
@@ -147,10 +152,12 @@ def nightly(
     as_of: AsOf = None,
     since: Annotated[str | None, Option(help="Backfill every date from this one to --as-of.")] = None,
     again: Annotated[bool, Option("--again", help="Also analyse the experiments that are finished.")] = False,
+    shown: Annotated[NightSummarised, Option("--format", help=FORMAT_HELP)] = NightSummarised.json,
     master: Master = None,
     verbose: Verbose = False,
 ) -> None:
-    """Analyse many experiments in one Spark application, and print a JSON summary."""
+    """Analyse many experiments in one Spark application, and print a summary."""
+    from netmotif_spark.report.markdown import night_in_markdown
     from netmotif_spark.run.nightly_file import is_short, read_nightly, run_nightly
     from netmotif_spark.runtime import progress
     from netmotif_spark.runtime.session import get_session
@@ -168,7 +175,10 @@ def nightly(
     spark = get_session(master, verbose, small_job=is_short(entries, days))
     warm_up(spark, delta=False)  # Its first commits overlap the second experiment anyway.
     summary = run_nightly(spark, entries, days, progress.say, again)
-    print_json(summary)
+    if shown is NightSummarised.markdown:
+        print(night_in_markdown(summary))
+    else:
+        print_json(summary)
     if failed := [run for run in summary["runs"] if run["status"] == "failed"]:
         raise Exit(2 if all(run["bad_input"] for run in failed) else 1)
 

@@ -19,6 +19,17 @@ class Format(StrEnum):
     json = "json"
 
 
+class Summarised(StrEnum):
+    table = "table"
+    json = "json"
+    markdown = "markdown"
+
+
+class NightSummarised(StrEnum):
+    json = "json"
+    markdown = "markdown"
+
+
 Master = Annotated[str | None, Option(help="A Spark master. By default Spark runs here, on every core.")]
 Verbose = Annotated[bool, Option("--verbose", help="Show Spark's own log, and full traces.")]
 AsOf = Annotated[str | None, Option(help="The date that the results are for. Default: today, in UTC.")]

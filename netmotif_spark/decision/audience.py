@@ -154,9 +154,9 @@ def beside_the_plain_test(found: MetricFindings, nouns: Nouns) -> str:
     share, lower, upper = taken.interval
     change = "rise" if plain.interval.estimate > 0 else "fall"
     fate = "was taken from" if change == "rise" else "went to"
-    figure = (
-        f"Of the {change} in the plain test, {share:.0%} [{lower:.0%}, {upper:.0%}] {fate} {others(nouns)}"
-    )
+    taking = f"of the {change} in the plain test {fate} {others(nouns)}"
     if upper < 0:
-        return f"{figure}. So they moved the same way, and the plain test misses a part of the effect."
-    return f"{figure}, which could be none of it." if lower <= 0 else f"{figure}."
+        return f"The plain test misses a part of the effect, since {others(nouns)} moved the same way."
+    if lower <= 0:
+        return f"Anything from none to {upper:.0%} {taking}."
+    return f"About {share:.0%} {taking}, and most likely {lower:.0%} to {upper:.0%}."

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
+from netmotif_spark.common.result_names import CheckName
 from netmotif_spark.decision.assumptions import in_words, is_usable, stated_claims
 from netmotif_spark.decision.audience import CANNOT_TELL, is_hopeless
 from netmotif_spark.decision.choice import claim_on
@@ -13,12 +14,18 @@ from netmotif_spark.decision.judging import judged_checks
 from netmotif_spark.decision.looks import Look, error_rate
 from netmotif_spark.decision.pairs import missed_by_the_graph
 from netmotif_spark.decision.phases import AgainstThePhases, with_what_phases_show
-from netmotif_spark.decision.rule import ErrorRates, decide, dilution, names, slack
+from netmotif_spark.decision.rule import ErrorRates, decide, dilution, names, slack, standing
 from netmotif_spark.decision.verdict import interferes, invalidating, verdict_of
 from netmotif_spark.policy import policy
+from netmotif_spark.results.evidence import Unadjusted
 from netmotif_spark.results.findings import Findings, MetricFindings, for_metric, for_variant
 from netmotif_spark.results.records import Action, Decision, Finding, Verdict
 from netmotif_spark.spec.metrics import Metric
+
+WARNINGS: dict[CheckName, str] = {
+    "fading": "The effect on {} changes as the days pass.",
+    "overlap": "Another experiment bears on {}.",
+}
 
 
 def conclude(
@@ -65,7 +72,18 @@ def _conclude_variant(
         further = decide_if_assumed(judged, unassumed, rates, look is not None and look.is_over)
     for metric, verdict in verdicts.items():
         verdict = with_tipping_point(verdict, metric, unassumed[metric], rates)
-        yield replace(verdict, metric=metric.name, spillover_if_assumed=further.assumptions.get(metric))
+        found = claims[metric].found
+        naive = found.pick("naive", "lift")
+        yield replace(
+            verdict,
+            metric=metric.name,
+            spillover_if_assumed=further.assumptions.get(metric),
+            role=metric.role,
+            margin=metric.guardrail,
+            standing="unclear" if invalid else standing(metric, claims[metric], rates),
+            naive_lift=naive.estimate if naive else None,
+            plain_lift=next((it.lift for it in found.of_kind(Unadjusted)), None),
+        )
         if verdict.estimator:
             is_nightly = look is not None and look.nights > 1
             yield from for_metric(metric.name, steps_of(claims[metric], rates.tonight, is_nightly))
@@ -125,7 +143,7 @@ def _decision(
             "from each other as a gain."
         )
     elif naive_action != action and not nouns:
-        sentences.append(f"The naive figures would have said {naive_action.replace('_', ' ')}.")
+        sentences.append(f"An ordinary A/B test would have said {naive_action.replace('_', ' ')}.")
         weighted_action, _ = decide(
             {metric: direct_claim(it.found) for metric, it in claims.items()}, rates, is_over
         )
@@ -137,7 +155,7 @@ def _decision(
 def _statements(claims: Mapping[Metric, Claim]) -> Iterator[str]:
     assumed = {metric: claim.assumption for metric, claim in claims.items()}
     if claims and (kept := in_words(assumed, next(iter(claims.values())).found)):
-        yield f"This rests on the spec's word that {kept}."
+        yield f"This assumes, as your team stated, that {kept}."
     dropped = [
         metric
         for metric, it in claims.items()
@@ -146,7 +164,7 @@ def _statements(claims: Mapping[Metric, Claim]) -> Iterator[str]:
         and is_usable(metric.spillover, it.found)
     ]
     if dropped:
-        yield f"The data contradict the statement on {names(dropped)}, so it was dropped."
+        yield f"The data contradict what your team stated about {names(dropped)}, so that was not assumed."
 
 
 def _why_naive_differs(
@@ -156,20 +174,25 @@ def _why_naive_differs(
     findings = [claim.found for claim in claims.values()]
     verdicts = [by_metric[metric] for metric in claims]
     if by_weights and any((empty := it.check("empty_by_arm")) and not empty.passed for it in findings):
-        return "They ignore that a metric is empty more often in one arm."
+        return "It ignores that a metric is empty more often in one arm."
     if by_weights and any(dilution(claim) for claim in claims.values()):
-        return "They ignore that users who were in two arms hide a part of the effect."
+        return "It ignores that users who were in two arms hide a part of the effect."
     if by_weights and any(it.direct_estimator == "cluster_adjusted" for it in findings):
-        return "They do not allow for how the clusters differed before the experiment."
+        return "It does not allow for how the clusters differed before the experiment."
     if by_weights:
         return (
-            "They ignore that users had unequal chances of treatment, so that the arms hold different users."
+            "It ignores that users had unequal chances of treatment, so that the arms hold different users."
         )
     if any(map(interferes, verdicts)) or any(missed_by_the_graph(found, None) for found in findings):
-        return "They leave out what friends do."
+        return "It leaves out what friends do."
     if any(verdict.interference_p is None for verdict in verdicts):
-        return "They assume no spillover, which could not be tested."
-    return "They assume no spillover, and none was found, so the two may differ only in precision."
+        return "It assumes that friends do not matter, which could not be tested."
+    return "It assumes that friends do not matter, which makes it more precise."
+
+
+def _calls_for_care(found: MetricFindings, name: CheckName) -> bool:
+    own = found.check(name)
+    return own is not None and not own.passed and own.severity == "caution"
 
 
 def _cautions(
@@ -202,11 +225,14 @@ def _cautions(
         yield f"No user had an event of {names(unhit, 'or')}."
     if partial := [it for it in claims if AgainstThePhases(it, claims[it], rates.harmed).uncounted]:
         yield f"The figure for {names(partial)} is for some of the days, which its verdict names."
+    for check_name, words in WARNINGS.items():
+        if warned := [it for it, claim in claims.items() if _calls_for_care(claim.found, check_name)]:
+            yield words.format(names(warned))
     doubtful = [metric for metric in claims if verdicts[metric].trust != "yes"]
     if doubtful and action in ("ship", "roll_back"):
         yield f"Read the cautions on {names(doubtful)} first."
     if look is None and action != "keep_running":
-        yield "This holds for one look; set `start` and `end` to read it every night."
+        yield "This holds for one look. Reading it every night needs a planned end date."
     if look and look.night > look.nights:
         yield f"The experiment ended on night {look.nights}, and no later event or exposure counts."
         dated = {metric.name for metric in verdicts if metric.events}

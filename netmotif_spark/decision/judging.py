@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from netmotif_spark.common.result_names import CheckName
 from netmotif_spark.decision.audience import audience_checks
+from netmotif_spark.decision.changes import fading, segments_differ
 from netmotif_spark.decision.departures import Unseen
 from netmotif_spark.inference.checks import check
 from netmotif_spark.inference.phases import phases_differ
@@ -24,6 +25,8 @@ def judged_checks(found: MetricFindings) -> Iterator[Check]:
     if found.ramp:
         yield from _of_the_ramp(found.ramp)
     yield from _of_pairs(found)
+    yield from fading(found)
+    yield from segments_differ(found)
     if found.nouns and found.along_the_graph:
         yield from audience_checks(found, found.along_the_graph, found.nouns)
 

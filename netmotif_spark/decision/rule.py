@@ -8,7 +8,7 @@ import numpy as np
 from netmotif_spark.decision.claims import Claim, asserted, naive_claim, no_events_claim
 from netmotif_spark.decision.phases import AgainstThePhases
 from netmotif_spark.results.evidence import Dilution
-from netmotif_spark.results.records import Action, Interval
+from netmotif_spark.results.records import Action, Interval, Standing
 from netmotif_spark.results.wording import listed
 from netmotif_spark.spec.metrics import Metric
 
@@ -67,7 +67,33 @@ def decide(claims: Mapping[Metric, Claim], rates: ErrorRates, is_over: bool) -> 
         return action, f"A full launch would improve {names(improved)}, but {open_question}."
     if not goals:
         return action, f"No metric is a goal, and no guardrail is{yet} shown to be broken."
-    return action, f"No goal is{yet} shown to improve or to worsen under a full launch."
+    unclear = f"No goal is{yet} shown to improve or to worsen under a full launch."
+    if promising := [
+        it for it in goals if slack(it, replace(claims[it], error_share=1.0), rates.tonight).lower > 0
+    ]:
+        unclear += (
+            f" The gain in {names(promising)} falls short of the higher bar that applies when several things "
+            "are tested at once."
+        )
+    return action, unclear
+
+
+def standing(metric: Metric, claim: Claim, rates: ErrorRates) -> Standing:
+    """What `decide` makes of one metric, by the same tests."""
+    if metric.role == "neither":
+        return "unclear" if asserted(claim.kind, claim.effect(rates.tonight)).holds(0) else "changed"
+    phases = AgainstThePhases(metric, claim, rates.harmed)
+    if metric.role == "guardrail":
+        if _where_broken(phases) is not None:
+            return "beyond_margin"
+        return (
+            "within_margin"
+            if slack(metric, claim, rates.within).lower > 0 and not phases.harm()
+            else "unclear"
+        )
+    if slack(metric, claim, rates.harmed).upper < 0 and not phases.benefit():
+        return "worse"
+    return "better" if slack(metric, claim, rates.improved).lower > 0 and not phases.harm() else "unclear"
 
 
 def _where_broken(phases: AgainstThePhases) -> str | None:

@@ -149,6 +149,9 @@ def _interference(found: MetricFindings, verdict: Verdict, direct: Estimate) -> 
         whom = "each other" if verdict.spillover == "pairs" else "their friends"
         affected = f"Users affect {whom} ({p_text(p)})" + (f", and {name} {fault}." if fault else ".")
         return f"{affected} The graph's own test missed it." if missed else affected
+    reach = found.check("reach")
+    if reach and not reach.passed:
+        return f"Users' own friends show no clear effect ({p_text(p)}), but those further away do."
     said = f"No interference was detected ({p_text(p)})"
     spillover = found.pick("debiased", "spillover")
     if spillover is None or effect is None or (verdict.estimator, verdict.spillover) != ("debiased", "any"):

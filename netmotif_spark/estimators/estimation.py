@@ -1,6 +1,6 @@
 """From blocks of egos to estimates and checks. It decides nothing."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
 from itertools import product
@@ -22,7 +22,7 @@ from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.exposure.mapping import build_mapping
 from netmotif_spark.exposure.nearest import learn_balls
-from netmotif_spark.exposure.outcomes import outcomes_by_phase, prepare_outcomes
+from netmotif_spark.exposure.outcomes import Outcome, outcomes_by_phase, prepare_outcomes
 from netmotif_spark.exposure.replicates import replicate
 from netmotif_spark.exposure.survey import survey_units
 from netmotif_spark.exposure.tree import grow_tree
@@ -33,6 +33,8 @@ from netmotif_spark.results.findings import Findings, for_variant
 from netmotif_spark.results.records import Estimate, Finding
 from netmotif_spark.spec.method import Method
 
+FurtherChecks = Callable[[Sequence[Outcome]], Iterable[Finding]]
+
 
 def estimate_effects(
     blocks: Blocks[Egos],
@@ -41,8 +43,9 @@ def estimate_effects(
     design: Randomization,
     stage: Stage = nullcontext,
     pairs: PairData | None = None,
+    further: FurtherChecks | None = None,
 ) -> Findings:
-    """Each variant against the control."""
+    """Each variant against the control. `further` is given the metrics as the first variant reads them."""
     features = resolve_features(method, layout)
     scopes = {arm: blocks.within(f"arm-{arm}") for arm in range(1, len(layout.arms))}
     settings = [
@@ -50,7 +53,7 @@ def estimate_effects(
         for arm, own in scopes.items()
     ]
     shared: dict[type, Any] = {}
-    found: list[Finding] = []
+    found: list[Finding] = [*further(settings[0].outcomes)] if further else []
     for own, setting in zip(scopes.values(), settings, strict=True):
         sources = Sources(blocks, _replicates(own, setting, stage), pairs, settings, stage, shared)
         found += for_variant(setting.contrast.variant, _of_contrast(sources, setting))

@@ -16,6 +16,7 @@ from netmotif_spark.estimators.core.targets import Target
 from netmotif_spark.inference import checks
 from netmotif_spark.inference.intervals import TAU, studentised, two_sided
 from netmotif_spark.metrics.coverage import Cover
+from netmotif_spark.results.evidence import Unadjusted
 from netmotif_spark.results.findings import first_problem
 from netmotif_spark.results.records import (
     Estimate,
@@ -43,7 +44,17 @@ class Naive(Estimator):
             names[at]: _p_value(self.means.arms, errors.arms, ArmColumn("pre", at)) for at in outcome.pre
         }
         found = [*checks.winsorize(outcome), *checks.pre_period(outcome, p_values)]
-        return [*found, *self._emptiness(errors, target)]
+        return [*found, *self._emptiness(errors, target), *self._unadjusted(target)]
+
+    def _unadjusted(self, target: Target) -> Iterator[Unadjusted]:
+        """Where users move between arms, or their chances change, the arms as they fell mean nothing."""
+        if self.owns(target) and target.outcome.status == "ok":
+            is_adjusted = target.outcome.slopes is not None
+            control, treated = self.means.arms.mean(
+                ArmColumn("unadjusted" if is_adjusted else "naive", target.number)
+            )
+            if control and np.isfinite(treated / control):
+                yield Unadjusted(lift=float(treated / control - 1))
 
     def _emptiness(self, errors: Errors, target: Target) -> Iterator[Finding]:
         outcome = target.outcome

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from netmotif_spark.blocks.arrays import ratio
+from netmotif_spark.blocks.cells import CellSums
 from netmotif_spark.common.result_names import Estimand
 from netmotif_spark.results.records import Estimate, Interval, Numbers
 
@@ -111,6 +112,18 @@ class Comparison:
             "tau": self.linear(treated - control),
             "lift": self.lift(control, treated),
         }
+
+
+def of_cells(sums: CellSums, arm: int, weights: np.ndarray, confidence: float) -> Comparison:
+    """The control's and a variant's weighted sums of their cells' means."""
+    used = np.flatnonzero(weights)
+    means = np.array([sums.means(it)[used] @ weights[used] for it in (0, arm)])
+    variances = np.array([max(weights @ sums.covariance(it) @ weights, 0) for it in (0, arm)])
+    freedom = sums.freedom(arm, used)
+    magnitude = float(np.abs(means).max())
+    return Comparison(
+        means, lambda sides: float(sides**2 @ variances), confidence, magnitude, lambda _: freedom
+    )
 
 
 def with_adjusted_p_values(estimates: list[Estimate]) -> list[Estimate]:

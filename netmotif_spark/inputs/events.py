@@ -5,15 +5,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.arrays import groups_of
+from netmotif_spark.blocks.cells import CellRows, CellSums, DrawnRows, SumsBySeries, added_up
 from netmotif_spark.blocks.records import Added, Record, drain, merge
 from netmotif_spark.blocks.visiting import bucket_of, unchanged
+from netmotif_spark.inputs.chances import DRAWN_COLUMNS, as_drawn_rows, whole_arms_status, with_weights
 from netmotif_spark.inputs.event_rows import EventTable, as_event_rows, read_events
 from netmotif_spark.inputs.files.opening import blaming
 from netmotif_spark.inputs.units import Population
@@ -26,6 +30,7 @@ from netmotif_spark.metrics.aggregates import (
     UserTotals,
 )
 from netmotif_spark.metrics.calendar import Calendar, Grain
+from netmotif_spark.metrics.periods import PeriodPlan
 from netmotif_spark.metrics.plan import aggregates_of
 from netmotif_spark.metrics.volume import FATES, OF_UNIT, TIMELESS, EventVolume, Timing
 from netmotif_spark.runtime.job import Job
@@ -33,6 +38,7 @@ from netmotif_spark.runtime.joins import lookup
 from netmotif_spark.runtime.partitions import SparkBlocks, as_array, bucket_count, deliver, post, tables_in
 from netmotif_spark.runtime.settings import FLAT_ROWS, configured
 from netmotif_spark.runtime.shelf import Batches, blocks_in
+from netmotif_spark.spec.design import Design
 from netmotif_spark.spec.experiment import Spec
 
 DAYS_COMPARED = 7  # Before the start, to tell whether the first nights are complete
@@ -51,12 +57,28 @@ class RowTally(Record):
 class EventSummary(Record):
     counts: EventCounts
     tally: RowTally | None  # Bucket 0 has it, unless the table has no row in these days.
+    periods: SumsBySeries | None
 
 
 @dataclass(frozen=True)
 class BucketTotals(Record):
     totals: UserTotals
     tally: RowTally | None
+    periods: SumsBySeries | None  # If each user was randomized alone
+    of_clusters: CellRows | None  # Otherwise, for the clusters' parts to meet
+
+
+@dataclass(frozen=True)
+class UsersSent(Record):
+    users: Enrolled
+    drawn: DrawnRows
+
+
+class ByPeriod(NamedTuple):
+    """What is asked of a table beside each user's totals."""
+
+    plan: PeriodPlan
+    is_clustered: bool
 
 
 @dataclass(frozen=True)
@@ -66,6 +88,7 @@ class TableRead:
     events: EventTable
     counts: EventCounts
     tally: RowTally
+    periods: tuple[PeriodPlan, SumsBySeries] | None = None
 
     @property
     def grain(self) -> Grain:
@@ -78,7 +101,12 @@ def earlier_days(spec: Spec, pre_days: int | None) -> int:
 
 
 def add_event_metrics(
-    job: Job, population: Population, spec: Spec, last_day: date, others: Population | None = None
+    job: Job,
+    population: Population,
+    spec: Spec,
+    last_day: date,
+    others: Population | None = None,
+    with_periods: bool = False,
 ) -> tuple[Population, list[TableRead]]:
     """The population with a value for each event metric, pre-period and phase.
 
@@ -107,7 +135,11 @@ def add_event_metrics(
         )
         with blaming(source), configured(job.root.spark, FLAT_ROWS):
             events = read_events(job, name, source, metrics, plan, population, others)
-            totals, read = _aggregate(job, events, population.frame, layout.units)
+            periods = PeriodPlan.of(name, plan, spec, bool(spec.units.exposed_at))
+            is_wanted = with_periods and periods.series and whole_arms_status(spec.design) == "ok"
+            by_period = ByPeriod(periods, bool(spec.design.cluster)) if is_wanted else None
+            users = with_weights(population.frame, spec.design if is_wanted else Design(kind="complete"))
+            totals, read = _aggregate(job, events, users, layout.units, by_period)
         reads.append(read)
         names += [it.name for it in aggregates]
         totals = lookup(totals.toDF("key", f"totals{number}"), layout.units, 16 + 8 * len(aggregates))
@@ -119,32 +151,47 @@ def add_event_metrics(
     return replace(population, frame=job.scratch.cut(units), layout=layout), reads
 
 
-def _aggregate(job: Job, events: EventTable, units: DataFrame, count: int) -> tuple[DataFrame, TableRead]:
+def _aggregate(
+    job: Job, events: EventTable, units: DataFrame, count: int, by_period: ByPeriod | None
+) -> tuple[DataFrame, TableRead]:
     """(key, values), for every unit. Events and users meet in buckets, where array code adds them up."""
     plan = events.plan
     workspace = job.scratch.at(uuid.uuid4().hex)
     row_bytes = 4 * (16 + 8 * len(plan.cells) + len(plan.filters))  # With the work on them
     held = events.size * row_bytes + 24 * count * len(plan.aggregates)
+    held += 80 * count * by_period.plan.count if by_period else 0
     buckets = bucket_count(job.root.spark, lambda buckets: held / buckets)
     troubled = F.col("fault").isNotNull() | F.coalesce("unreadable", "several_users").isNotNull()
     rows = events.rows.select(*events.plain_columns, "fate", troubled.alias("troubled"))
     users = units.select(
-        "key", "arm", F.coalesce(F.unix_micros("exposed"), F.lit(BEFORE_ALL_TIME)).alias("exposed")
+        "key", *DRAWN_COLUMNS, F.coalesce(F.unix_micros("exposed"), F.lit(BEFORE_ALL_TIME)).alias("exposed")
     )
     posts = [
         post(rows, tables_in, partial(_send_events, plan, buckets), workspace),
         post(users, tables_in, partial(_send_users, buckets), workspace),
     ]
-    received = deliver(posts, partial(_add_up, plan), buckets, workspace)
+    received = deliver(posts, partial(_add_up, plan, by_period), buckets, workspace)
     totals: SparkBlocks[BucketTotals] = received.checkpoint("totals", unchanged)
     workspace.at("messages").discard()
-    summary = totals.reduce(lambda it: EventSummary(it.totals.counts, it.tally))
+    summary = totals.reduce(lambda it: EventSummary(it.totals.counts, it.tally, it.periods))
+    periods = summary.periods
+    if by_period and by_period.is_clustered:
+        send = partial(_send_clusters, buckets)
+        periods = totals.exchange(send, lambda parts, _: drain(parts).sums(plan.arms), buckets).reduce(
+            unchanged
+        )
     tally = summary.tally or RowTally(
         np.zeros(len(FATES), int), np.array(0), EventVolume.none(plan.calendar, len(plan.subsets))
     )
-    return totals.frame.mapInArrow(_as_rows, "key long, values array<double>"), TableRead(
-        events, summary.counts, tally
+    read = TableRead(
+        events, summary.counts, tally, (by_period.plan, periods) if by_period and periods else None
     )
+    return totals.frame.mapInArrow(_as_rows, "key long, values array<double>"), read
+
+
+def _send_clusters(buckets: int, block: BucketTotals) -> Iterator[tuple[int, CellRows]]:
+    assert block.of_clusters is not None
+    return block.of_clusters.routed(buckets)
 
 
 def _send_events(plan: EventPlan, buckets: int, lot: pa.Table) -> Iterator[tuple[int, Record]]:
@@ -170,10 +217,12 @@ def _send_events(plan: EventPlan, buckets: int, lot: pa.Table) -> Iterator[tuple
             yield bucket, aside.take(rows)
 
 
-def _send_users(buckets: int, lot: pa.Table) -> Iterator[tuple[int, Enrolled]]:
-    users = Enrolled(*(as_array(lot[name]) for name in ("key", "arm", "exposed")))
-    for bucket, rows in groups_of(bucket_of(users.key, buckets), buckets):
-        yield bucket, users.take(rows)
+def _send_users(buckets: int, lot: pa.Table) -> Iterator[tuple[int, UsersSent]]:
+    sent = UsersSent(
+        Enrolled(*(as_array(lot[name]) for name in ("key", "arm", "exposed"))), as_drawn_rows(lot)
+    )
+    for bucket, rows in groups_of(bucket_of(sent.users.key, buckets), buckets):
+        yield bucket, sent.take(rows)
 
 
 def _no_events(plan: EventPlan) -> EventRows:
@@ -183,11 +232,12 @@ def _no_events(plan: EventPlan) -> EventRows:
     return EventRows(nothing, nothing, cells, [nothing.astype(bool)] * len(plan.filters))
 
 
-def _add_up(plan: EventPlan, messages: list[Record], bucket: int) -> BucketTotals:
+def _add_up(plan: EventPlan, by_period: ByPeriod | None, messages: list[Record], bucket: int) -> BucketTotals:
     events = drain([_no_events(plan), *(it for it in messages if isinstance(it, EventRows))])
     none_aside = RowsSetAside(_no_events(plan), np.zeros(0, bool))
     aside = drain([none_aside, *(it for it in messages if isinstance(it, RowsSetAside))])
-    users = drain([it for it in messages if isinstance(it, Enrolled)])
+    sent = drain([it for it in messages if isinstance(it, UsersSent)])
+    users = sent.users
     timing = merge(
         [
             EventVolume.none(plan.calendar, 0).timing,
@@ -195,7 +245,18 @@ def _add_up(plan: EventPlan, messages: list[Record], bucket: int) -> BucketTotal
         ]
     )
     tallies = [it for it in messages if isinstance(it, RowTally)]
-    return BucketTotals(plan.totals(users, events, aside, timing.grain), merge(tallies) if tallies else None)
+    totals = plan.totals(users, events, aside, timing.grain)
+    tally = merge(tallies) if tallies else None
+    if by_period is None:
+        return BucketTotals(totals, tally, None, None)
+    by_place = replace(events, key=pd.Index(users.key).get_indexer(events.key))
+    series = by_period.plan.values(users.exposed, by_place, timing.grain)
+    if by_period.is_clustered:
+        clusters, adding = sent.drawn.merged()
+        return BucketTotals(totals, tally, None, CellRows(clusters, [added_up(adding, it) for it in series]))
+    return BucketTotals(
+        totals, tally, SumsBySeries([CellSums.of(sent.drawn, it, plan.arms) for it in series]), None
+    )
 
 
 def _as_rows(batches: Batches) -> Batches:

@@ -158,7 +158,7 @@ class EventPlan:
             is_open = bounds.closes > calendar.moment(period.in_steps(grain.step)[1])
             for at, aggregate in enumerate(self.aggregates):
                 if aggregate.period == period:
-                    found = self._aggregated(aggregate, own, count) * aggregate.scale(grain.step)
+                    found = self.aggregated(aggregate, own, count) * aggregate.scale(grain.step)
                     values[:, at] = np.where(is_open, np.nan, found)
                     open_windows[at] = is_open.sum()
                     first_close[at] = bounds.closes.min(initial=NEVER)
@@ -211,7 +211,7 @@ class EventPlan:
         passes = self.qualifies(EventKind(kind.where), events)
         return is_empty if passes is None else is_empty & passes
 
-    def _aggregated(self, aggregate: Aggregate, events: EventRows, users: int) -> np.ndarray:
+    def aggregated(self, aggregate: Aggregate, events: EventRows, users: int) -> np.ndarray:
         """`[user]`. Here an event's `key` is its user's place. Empty cells are passed over."""
         passes = self.qualifies(aggregate, events)
         rows = slice(None) if passes is None or passes.all() else np.flatnonzero(passes)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from matplotlib.dates import DateFormatter, DayLocator
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from netmotif_spark.common.result_names import Estimand
 from netmotif_spark.report.nights import NightlyEffect
@@ -143,14 +143,48 @@ def against_k(answer: Answer, estimand: Estimand) -> str:
     return _uri(figure)
 
 
-def night_by_night(history: list[NightlyEffect]) -> str:
-    """The verdict and the naive figure, by date."""
+def _lift_canvas() -> tuple[Figure, Any]:
     figure, axes = _canvas(5)
-    for series, line in (("naive", "--"), ("verdict", "-")):
+    axes.axhline(0, color="#1c2430", linewidth=0.8)
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    return figure, axes
+
+
+def period_by_period(answer: Answer) -> str | None:
+    """The lift between the arms in each period alone. None unless there are two."""
+    figure, axes = _lift_canvas()
+    drawn = 0
+    for basis, label, colour, shift in (
+        ("date", "since the start", "#1f6fb2", 0.0),
+        ("exposure", "since a user's exposure", "#c2571a", 0.15),
+    ):
+        rows = [it for it in answer.found.periods if it.basis == basis]
+        last_days = np.cumsum([it.days or 0 for it in rows])
+        points = [
+            (day + shift, *lift)
+            for day, it in zip(last_days, rows, strict=True)
+            if (lift := it.relative_effect)
+        ]
+        if len(points) > 1:
+            days, estimates, lower, upper = np.transpose(points)
+            axes.plot(days, estimates, "o-", color=colour, markersize=4, label=label)
+            axes.vlines(days, lower, upper, color=colour, alpha=0.5)
+            drawn += 1
+    if drawn > 1:
+        axes.legend(frameon=False)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set_xlabel("Day")
+    return _uri(figure) if drawn else None
+
+
+def night_by_night(history: list[NightlyEffect]) -> str:
+    """The lift so far, by date: the verdict's, and that between the arms."""
+    figure, axes = _lift_canvas()
+    for series, line, label in (("naive", "--", "between the arms"), ("verdict", "-", "a full launch")):
         rows = sorted((row for row in history if row.series == series), key=lambda row: row.as_of)
         days = [row.as_of for row in rows]
         estimates, lower, upper = np.array([row.effect for row in rows]).reshape(-1, 3).T
-        axes.plot(days, estimates, linestyle=line, color=COLOURS[series], label=series)
+        axes.plot(days, estimates, linestyle=line, color=COLOURS[series], label=label)
         axes.vlines(days, lower, upper, color=COLOURS[series], alpha=0.6)
         for claim, marker in MARKERS.items():
             marked = [row for row in rows if row.claim == claim]

@@ -16,7 +16,6 @@ class LiftBar:
     low: float
     high: float
     margin: float | None  # The worst that a guardrail allows
-    tone: str  # good, bad or plain
 
 
 def lift_bar(answer: Answer) -> LiftBar | None:
@@ -30,12 +29,8 @@ def lift_bar(answer: Answer) -> LiftBar | None:
     margin = None if metric.guardrail is None else -good * metric.guardrail
     scale = HALF_WIDTH / (max(abs(lift.lower), abs(lift.upper), abs(margin or 0)) or 1)
     _, low, high = asserted(verdict.claim, lift)
-    worst, best = sorted(good * (end - (margin or 0)) for end in (low, high))
-    tone = "plain" if metric.role == "neither" else "good" if worst > 0 else "bad" if best < 0 else "plain"
 
     def place(value: float) -> float:
         return round(min(max(50 + value * scale, 0), 100), 1)
 
-    return LiftBar(
-        place(lift.estimate), place(low), place(high), None if margin is None else place(margin), tone
-    )
+    return LiftBar(place(lift.estimate), place(low), place(high), None if margin is None else place(margin))

@@ -17,7 +17,7 @@ class NightlyEffect:
     metric: str
     variant: str
     claim: ClaimKind
-    effect: Interval
+    effect: Interval  # As a lift, with the sign of the change
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,8 @@ from netmotif_spark.report.derivation import derivation
 from netmotif_spark.report.lift_bars import lift_bar
 from netmotif_spark.report.nights import NightlyEffect
 from netmotif_spark.report.reading import RunResults
+from netmotif_spark.report.steps import lift_steps
+from netmotif_spark.report.story import Story, without_p_values
 from netmotif_spark.results.wording import estimated, explanation, number
 from netmotif_spark.spec.method import MOTIF_SIZES
 
@@ -45,11 +47,14 @@ def _environment() -> Environment:
     environment.filters |= {
         "estimated": estimated,
         "explanation": explanation,
+        "plainly": without_p_values,
         "number": number,
         "glyph": glyph,
         "lift_bar": lift_bar,
+        "lift_steps": lift_steps,
         "pretty": lambda value: json.dumps(value, indent=2, ensure_ascii=False),
     }
+    environment.globals["story_of"] = Story.of
     return environment
 
 
@@ -63,7 +68,8 @@ def report_page(reading: RunResults, history: list[NightlyEffect], index: str = 
     from netmotif_spark.report import figures
 
     details: list[dict[str, Any]] = []
-    for answer in [answer for answer in reading.answers if answer.has_result][:CHARTED_METRICS]:
+    by_variant = [it for variant in reading.variants for it in reading.of_variant(variant) if it.has_result]
+    for answer in by_variant[:CHARTED_METRICS]:
         nights = [
             row for row in history if (row.metric, row.variant) == (answer.metric, answer.verdict.variant)
         ]
@@ -81,7 +87,10 @@ def report_page(reading: RunResults, history: list[NightlyEffect], index: str = 
                     for estimand in ("mu1", "mu0", "tau")
                     if len(details) < METRICS_CHARTED_BY_K
                 },
+                "periods": figures.period_by_period(answer),
                 "nights": figures.night_by_night(nights) if len({row.as_of for row in nights}) > 1 else None,
             }
         )
-    return render("report.html", run=reading, details=details, index=index)
+    return render(
+        "report.html", run=reading, details=details, uncharted=by_variant[CHARTED_METRICS:], index=index
+    )

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from math import isclose
 from typing import Any
 
 from netmotif_spark.common.result_names import EstimatorName
@@ -71,12 +72,24 @@ class Answer:
     def lift(self) -> str:
         return claimed_lift(self.verdict)
 
-    def lift_by(self, estimator: EstimatorName) -> str:
+    @property
+    def plain_lift(self) -> str:
+        """As a dashboard has it. Over a ramp, or from an earlier release, it is `naive`'s."""
+        lift = self._lift("naive", None)
+        control = self.found.pick("naive", "mu0")
+        if self.verdict.plain_lift is None or control is None:
+            return percent(lift.estimate) if lift else interval(None)
+        return percent(self.verdict.plain_lift * (-1 if control.interval.estimate < 0 else 1))
+
+    def lift_by(self, estimator: EstimatorName, segment: tuple[str, str] | None = None) -> str:
         """With the sign of the change, whatever that of the control's mean."""
-        lift = self.found.pick(estimator, "lift")
-        control = self.found.pick(estimator, "mu0")
+        return interval(self._lift(estimator, segment), as_percent=True)
+
+    def _lift(self, estimator: EstimatorName | None, segment: tuple[str, str] | None) -> Interval | None:
+        lift = self.found.pick(estimator, "lift", segment)
+        control = self.found.pick(estimator, "mu0", segment)
         sign = -1 if control and control.interval.estimate < 0 else 1
-        return interval(lift.interval.times(sign) if lift else None, as_percent=True)
+        return lift.interval.times(sign) if lift else None
 
     @property
     def spillover_allowed(self) -> str:
@@ -100,60 +113,65 @@ class Answer:
         return self.verdict.spillover_if_assumed and f"spillover: {self.verdict.spillover_if_assumed}"
 
     def in_segment(self, segment: tuple[str, str]) -> str:
-        """Feedback has no segments, and those of `debiased` then leave out what travels further."""
-        if self.verdict.estimator == "feedback":
-            return f"{estimated(self.found.pick('debiased', segment=segment))} (friends only)"
-        estimate = self.found.pick(self.verdict.estimator, segment=segment)
-        shown = claimed(self.verdict.claim, estimate.interval if estimate else None)
+        """Its lift under a launch to everyone. `feedback` has no segments, and `debiased` stands in."""
+        verdict = self.verdict
+        if verdict.estimator == "feedback":
+            return f"{self.lift_by('debiased', segment)} (friends only)"
+        lift = self._lift(verdict.estimator, segment)
+        shown = claimed(verdict.claim, lift, as_percent=True)
         power = self.found.check("power")
         is_widened = (
-            power
-            and not power.passed
-            and (self.verdict.claim, self.verdict.estimator) == ("about", "debiased")
+            power and not power.passed and (verdict.claim, verdict.estimator) == ("about", "debiased")
         )
-        return f"{shown} (if straight, friends only)" if estimate and is_widened else shown
+        return f"{shown} (friends only)" if lift and is_widened else shown
 
     @property
-    def sentence(self) -> str:
-        verdict = self.verdict
-        if not self.has_result:
-            return verdict.reason
+    def on_the_segments(self) -> str:
+        """Whether they differ, in a sentence."""
+        tested = self.found.check("segments_differ")
+        if tested is None:
+            return "These segments are too small to compare."
+        if tested.passed:
+            return "The gaps between the segments could be chance."
+        return f"{tested.detail.rpartition(' (')[0]}, by more than chance would explain."
+
+    @property
+    def launch(self) -> str:
+        """The subject of a sentence on its verdict."""
         nouns = self.found.nouns
         enrolled = f"the {nouns.units} of the experiment" if nouns else "every enrolled user"
-        launch = f"Treating {enrolled}" if self.spec.get("launch") == "enrolled" else "A full launch"
-        if verdict.effect is None:
-            return f"The effect of {launch[0].lower()}{launch[1:]} cannot be estimated."
-        subject = f"{self.subject}, on average over the {nouns.members}," if nouns else self.subject
-        if verdict.claim != "about":
-            return f"{launch} would change {subject} by {self.effect}."
-        doubt = ", which could be chance" if verdict.effect.holds(0) else ""
-        return f"{launch} would change {subject} by about {self.effect}{doubt}."
+        return f"Treating {enrolled}" if self.spec.get("launch") == "enrolled" else "A full launch"
+
+    @property
+    def is_adjusted(self) -> bool:
+        """Whether a pre-period or covariates are taken out of its `naive` figure."""
+        plain = self.verdict.plain_lift
+        naive = self.verdict.naive_lift
+        return plain is not None and naive is not None and not isclose(plain, naive, abs_tol=1e-9)
 
     @property
     def figures(self) -> dict[str, str]:
-        """The few numbers that go with the verdict, by their labels."""
-        figures = {"relative lift": self.lift}
+        """The numbers behind the verdict, by their labels, for a data scientist."""
+        nouns = self.found.nouns
+        figures = {f"change, on average over the {nouns.members if nouns else 'users'}": self.effect}
         figures |= self._of_an_audience(self.found.nouns) if self.found.nouns else self._of_users()
         if self.tipping_point:
-            figures["tipping point"] = (
-                f"spillover {self.tipping_point}; the data allow {self.spillover_allowed}"
-            )
+            figures["spillover that would undo the direct effect"] = self.tipping_point
+            figures["spillover that the data allow"] = self.spillover_allowed
         return {label: shown for label, shown in figures.items() if shown != interval(None)}
 
     def _of_an_audience(self, nouns: Nouns) -> dict[str, str]:
-        """The two tests side by side, and what lies between them."""
+        """The plain test, and what lies between it and a launch."""
         found = self.found
-        plain = found.direct_estimator
-        figures = {}
-        if self.verdict.spillover != "any" and not is_hopeless(found):
-            figures["lift with nothing assumed"] = self.lift_by("debiased")
-        figures[f"lift in a plain test on the {nouns.units}"] = self.lift_by(plain)
-        figures["change in that test"] = estimated(found.pick(plain))
-        taken = found.pick("debiased", "taken_share")
-        if taken and not is_hopeless(found):
+        figures = {"change in the plain test": estimated(found.pick(found.direct_estimator))}
+        if is_hopeless(found):
+            return figures
+        if taken := found.pick("debiased", "taken_share"):
             figures[f"share of it taken from {others(nouns)}"] = "{:.0%} [{:.0%}, {:.0%}]".format(
                 *taken.interval
             )
+        if self.verdict.spillover != "any":
+            figures["lift with nothing assumed"] = self.lift_by("debiased")
         return figures
 
     def _of_users(self) -> dict[str, str]:
@@ -276,6 +294,10 @@ class RunResults:
         """In a ramp, what the paper's estimators ran on."""
         named = next((it for it in self.findings.phases if it.is_named), None)
         return f"phase {named.phase} (from {named.start})" if named else None
+
+    def of_variant(self, variant: str | None) -> list[Answer]:
+        """In the order of the spec's metrics."""
+        return [it for it in self.answers if it.verdict.variant == variant]
 
     def title(self, answer: Answer) -> str:
         """The metric, and its variant if there are several."""

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from datetime import date
 from typing import Any
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.decision.history import LEAST_EXPERIMENTS, PastEffect, UsualSpillover, usual_spillover
@@ -53,20 +53,34 @@ def _latest(store: Store, key: str | None = None) -> list[RunResults]:
 
 
 def _history(store: Store, key: str) -> tuple[list[NightlyEffect], date]:
-    """The effects by date, and the newest date."""
-    columns = ("run_id", "as_of", "metric", "variant", "estimate", "ci_lower", "ci_upper")
-    naive = store.read("estimates").where("estimator = 'naive' AND estimand = 'tau' AND segment IS NULL")
-    series = naive.select(PARTITION, *columns, F.lit("about").alias("claim"), F.lit("naive").alias("series"))
+    """The lifts by date, and the newest date."""
+    labels = ("run_id", "as_of", "metric", "variant")
+    own = F.col(PARTITION) == key
+    naive = store.read("estimates").where(own).where("estimator = 'naive' AND segment IS NULL")
+
+    def of(estimand: str, column: str) -> Column:
+        return F.max(F.when(F.col("estimand") == estimand, F.col(column)))
+
+    series = naive.groupBy(*labels).agg(
+        of("tau", "estimate").alias("estimate"),
+        of("lift", "estimate").alias("lift"),
+        of("lift", "ci_lower").alias("lift_lower"),
+        of("lift", "ci_upper").alias("lift_upper"),
+    )
+    series = series.withColumns({"claim": F.lit("about"), "series": F.lit("naive")})
     if store.exists("verdicts"):
-        series = series.union(store.read("verdicts").select(PARTITION, *columns, "claim", F.lit("verdict")))
-    rows = _rows(series.where(F.col(PARTITION) == key))
+        series = series.union(
+            store.read("verdicts").where(own).select(*series.columns[:-1], F.lit("verdict"))
+        )
     current = {run.run_id: run.as_of for run in current_runs(store, key)}
-    effects = [
-        NightlyEffect(row["series"], row["as_of"], row["metric"], row["variant"], row["claim"], effect)
-        for row in rows
-        if row["run_id"] in current
-        and (effect := Interval.of(row["estimate"], row["ci_lower"], row["ci_upper"]))
-    ]
+    effects = []
+    for row in _rows(series):
+        lift = Interval.of(row["lift"], row["lift_lower"], row["lift_upper"])
+        if row["run_id"] in current and lift:
+            lift = lift.times(-1) if lift.estimate * row["estimate"] < 0 else lift
+            effects.append(
+                NightlyEffect(row["series"], row["as_of"], row["metric"], row["variant"], row["claim"], lift)
+            )
     return effects, max(current.values(), default=date.min)
 
 

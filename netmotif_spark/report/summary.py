@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from textwrap import wrap
 
 from netmotif_spark.decision.history import UsualSpillover
-from netmotif_spark.report.reading import Answer, RunResults
+from netmotif_spark.report.reading import RunResults
+from netmotif_spark.report.steps import lift_steps
+from netmotif_spark.report.story import Story
 from netmotif_spark.results.wording import estimated, explanation
 
 WIDTH = 100
@@ -24,8 +26,8 @@ def summary(reading: RunResults, report: str | None) -> str:
             lines.append("  If you know that to be so, add to each metric in the spec:")
             width = max(len(answer.metric) for answer in assumed)
             lines += [f"    {answer.metric:<{width}}  {answer.spec_line}" for answer in assumed]
-    for answer in reading.answers:
-        lines += ["", reading.title(answer), *_answer(answer)]
+    for answer in (it for variant in reading.variants for it in reading.of_variant(variant)):
+        lines += ["", reading.title(answer), *_answer(Story.of(reading, answer))]
     failed = dict.fromkeys(row.check for answer in reading.answers for row in answer.warnings)
     lines += ["", f"Failed checks: {', '.join(failed)}"] if failed else []
     lines += ["", "Notes on the input", *(f"  - {note}" for note in run.notes)] if run.notes else []
@@ -55,13 +57,17 @@ def _paragraph(text: str) -> list[str]:
     )
 
 
-def _answer(answer: Answer) -> Iterator[str]:
-    yield f"  {answer.sentence}"
+def _answer(story: Story) -> Iterator[str]:
+    """The terminal's reader runs the analysis, so the stored reasons follow the plain words."""
+    answer = story.answer
+    yield f"  {story.lead}"
     if not answer.has_result:
         return
     yield from _paragraph(answer.verdict.interference or "")
     yield from _paragraph(answer.verdict.reason)
-    figures = answer.figures | {"=".join(segment): answer.in_segment(segment) for segment in answer.segments}
+    steps = {f"{it.label[0].lower()}{it.label[1:]}": it.lift for it in lift_steps(answer)}
+    figures = steps | answer.figures
+    figures |= {"=".join(segment): answer.in_segment(segment) for segment in answer.segments}
     for row in answer.found.estimates:  # Those that the spec asked for by name.
         if row.selected and row.estimator == "near":
             figures[f"mean near {row.estimand}"] = estimated(row)

@@ -240,3 +240,26 @@ class AlongTheGraph(Evidence):
     level: float  # The mean size of the members' values
     # What treated units gain off the graph, beyond what their gain along it implies, as a share of the level
     off_graph: Coefficient
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trend(Evidence):
+    """For a metric of events: whether the lift between the arms changes with time."""
+
+    SOURCE = "trend"
+
+    basis: str  # As in `periods`
+    p_value: float
+    # The lift in so many days at each end, with the sign of the change
+    days: int
+    early: Interval
+    late: Interval
+
+
+@dataclass(frozen=True, kw_only=True)
+class Unadjusted(Evidence):
+    """The lift between the arms with no pre-period or covariate taken out."""
+
+    SOURCE = "unadjusted"
+
+    lift: float

@@ -29,6 +29,7 @@ from netmotif_spark.results.records import (
     Finding,
     InterferenceTest,
     MotifWeight,
+    PeriodEstimate,
     PhaseEstimate,
     ResponsePoint,
     TreeNode,
@@ -87,6 +88,10 @@ class Findings:
     @property
     def phases(self) -> list[PhaseEstimate]:
         return self.of_kind(PhaseEstimate)
+
+    @property
+    def periods(self) -> list[PeriodEstimate]:
+        return sorted(self.of_kind(PeriodEstimate), key=lambda it: (it.basis, it.period or 0))
 
     @property
     def verdicts(self) -> list[Verdict]:

@@ -11,6 +11,8 @@ UNSTORED = {"stored": False}
 ClaimKind = Literal["about", "at_least", "at_most", "none"]
 Trust = Literal["yes", "care", "no"]
 Action = Literal["ship", "roll_back", "keep_running", "no_difference", "unhealthy"]
+# What the rule makes of one metric. `changed` is for one that decides nothing.
+Standing = Literal["better", "worse", "within_margin", "beyond_margin", "changed", "unclear"]
 # What it means when a check fails: no decision at all; a caution; another kind of claim; something that
 # the interval already shows; or just a fact.
 Severity = Literal["invalidates", "caution", "shape", "remark", "finding"]
@@ -181,6 +183,27 @@ class PhaseEstimate(Finding, Numbers):
 
 
 @dataclass(frozen=True, kw_only=True)
+class PeriodEstimate(Finding, Numbers):
+    """The difference between the arms in some days alone. With no `period`, the metric has none at all."""
+
+    TABLE = "periods"
+    basis: Literal["date", "exposure"]  # What the days are counted from: the start, or a user's exposure
+    period: int | None = None
+    start: date | None = None
+    days: int | None = None
+    control_mean: float | None = None
+    lift: float | None = None
+    lift_lower: float | None = None
+    lift_upper: float | None = None
+
+    @property
+    def relative_effect(self) -> Interval | None:
+        """With the sign of the change."""
+        lift = Interval.of(self.lift, self.lift_lower, self.lift_upper)
+        return lift.times(-1) if lift and (self.control_mean or 0) < 0 else lift
+
+
+@dataclass(frozen=True, kw_only=True)
 class Verdict(Finding):
     TABLE = "verdicts"
     claim: ClaimKind
@@ -201,6 +224,11 @@ class Verdict(Finding):
     tipping_point: float | None = None  # The spillover that would undo what the direct effect shows
     spillover_lower: float | None = None  # What the data allow, with nothing assumed; None is unbounded
     spillover_upper: float | None = None
+    role: Literal["goal", "guardrail", "neither"] | None = None
+    margin: float | None = None  # The share by which a guardrail may worsen
+    standing: Standing | None = None
+    naive_lift: float | None = None  # Between the arms, after the pre-period
+    plain_lift: float | None = None  # The same before it, as a dashboard has it
 
     @property
     def effect(self) -> Interval | None:

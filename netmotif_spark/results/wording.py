@@ -45,6 +45,9 @@ REASONS: dict[Status, str] = {
     "unequal_chances": "users' unequal chances would bias it",
     "quantile_segment": "a segment has a quantile of its own",
     "quantile_events": "a quantile is of users' totals, and not of single events",
+    "own_window": "the metric has a `window` of its own",
+    "several_tables": "the metric's two parts are from different tables",
+    "unknown_chances": "the design is known by its replicates alone",
     "no_own_arm": "it starts from a user's own arm, and an audience has none",
     "no_own_totals": "the metric is no sum of events that each name a unit of the experiment",
     "no_ties": "none of these events runs along the graph",
@@ -114,15 +117,18 @@ def leaving_out(phases: str, cause: str) -> list[str]:
     return [f"It leaves out {phases}, {cause}, and the other days stand for those."] if phases else []
 
 
-def interval(found: Interval | None, as_percent: bool = False) -> str:
-    """With as many digits as it takes to tell the ends from the estimate."""
-    if found is None:
-        return "n/a"
+def in_digits(found: Interval, as_percent: bool = False) -> list[str]:
+    """The estimate and the ends, with as many digits as it takes to tell them apart."""
     for digits in range(3, 9):
         shown = [percent(value, digits - 2) if as_percent else number(value, digits) for value in found]
         if len(set(shown)) == len(set(found)):
             break
-    return "{} [{}, {}]".format(*shown)
+    return shown
+
+
+def interval(found: Interval | None, as_percent: bool = False) -> str:
+    """Such as "4.20 [4.19, 4.22]"."""
+    return "n/a" if found is None else "{} [{}, {}]".format(*in_digits(found, as_percent))
 
 
 def ends(found: Interval, as_percent: bool = False) -> str:

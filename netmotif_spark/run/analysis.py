@@ -10,7 +10,7 @@ from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.decision.conclusion import conclude
 from netmotif_spark.decision.looks import Look
 from netmotif_spark.estimators.core.interface import Stage
-from netmotif_spark.estimators.estimation import estimate_effects
+from netmotif_spark.estimators.estimation import FurtherChecks, estimate_effects
 from netmotif_spark.randomization.interface import Randomization
 from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.records import Finding
@@ -26,7 +26,10 @@ def analyze_blocks(
     look: Look | None = None,
     stage: Stage = nullcontext,
     pairs: PairData | None = None,
+    further: FurtherChecks | None = None,
 ) -> Findings:
     """`input_checks` were made while the inputs were read, and bear on the verdicts too."""
-    found = Findings([*input_checks, *estimate_effects(blocks, method, layout, design, stage, pairs)])
+    found = Findings(
+        [*input_checks, *estimate_effects(blocks, method, layout, design, stage, pairs, further)]
+    )
     return Findings([*found, *conclude(found, method.metrics, layout.arms[1:], method.confidence, look)])

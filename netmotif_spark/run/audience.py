@@ -23,6 +23,7 @@ from netmotif_spark.health.audience import (
 from netmotif_spark.health.event_tables import account_for_rows, table_findings
 from netmotif_spark.health.matching import refuse_lists_in_a_cell
 from netmotif_spark.health.mixed_units import mixed_in_units
+from netmotif_spark.health.over_time import findings_over_time
 from netmotif_spark.health.users import user_losses
 from netmotif_spark.inference.checks import sample_ratio
 from netmotif_spark.inputs.audience_blocks import NamingTable, TwoSides
@@ -33,6 +34,7 @@ from netmotif_spark.inputs.events import TableRead, add_event_metrics, earlier_d
 from netmotif_spark.inputs.files.opening import blaming
 from netmotif_spark.inputs.files.times import holds_utc_days
 from netmotif_spark.inputs.ties import read_ties
+from netmotif_spark.inputs.unit_periods import unit_periods
 from netmotif_spark.inputs.units import Population, read_units
 from netmotif_spark.metrics.aggregates import EventPlan
 from netmotif_spark.metrics.calendar import DAY, Calendar, Grain
@@ -55,6 +57,7 @@ class AudienceRead:
     sides: TwoSides
     assigned: Assigned
     findings: list[Finding]
+    tables: list[TableRead]
 
 
 def nouns_of(spec: Spec) -> Nouns:
@@ -77,13 +80,15 @@ def compute_for_audience(
     """As `pipeline.compute`. No motif is counted, and no assignment is drawn again."""
     with job.progress.stage("inputs"):
         read = read_both_sides(job, spec, spec.last_day(as_of), edges, units, edge_lists)
+        by_period = (unit_periods(job, it, spec, read.sides.units) for it in read.tables)
+        over_time = list(findings_over_time(spec, list(filter(None, by_period))))
     assigned = read.assigned
     with job.progress.stage("ties"):
         blocks, layout = read.sides.blocks(job, assigned.frame, assigned.randomization, _shares(assigned))
     give_back_heap(job.root.spark)
     with blocks.in_even_tasks():
         estimated = estimate_for_audience(blocks, spec, layout, nouns_of(spec), job.progress.stage)
-    found = Findings([*known, *read.findings, *estimated])
+    found = Findings([*known, *read.findings, *over_time, *estimated])
     look = Look.on(as_of, spec.start, spec.final_day)
     concluded = conclude(found, spec.metrics, spec.units.arms[1:], spec.confidence, look)
     return Analysis(Findings([*found, *concluded]), None, spec.replicates, None)
@@ -134,7 +139,7 @@ def read_both_sides(
     for table in tables:
         refuse_other_ids(table.events, randomized, nouns)
     tables.sort(key=lambda it: (it.events.name != spec.edges.events, it.events.name))
-    return AudienceRead(TwoSides(spec, members, randomized, ties, tables), assigned, findings)
+    return AudienceRead(TwoSides(spec, members, randomized, ties, tables), assigned, findings, reads)
 
 
 def _read_members(job: Job, spec: Spec) -> Population:

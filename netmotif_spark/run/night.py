@@ -1,7 +1,7 @@
 """Runs experiments one after another. Each is published while the next is analysed."""
 
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from datetime import date
@@ -18,13 +18,14 @@ from netmotif_spark.report.reading import RunResults
 from netmotif_spark.results.rows import to_row
 from netmotif_spark.run.delivery import Published, Unpublished, complete_delivery, refresh_index
 from netmotif_spark.run.earlier_nights import final_night
+from netmotif_spark.run.overlaps import NightArms
 from netmotif_spark.run.pipeline import analyze_unpublished
 from netmotif_spark.run.pruning import Sweeper
 from netmotif_spark.runtime.settings import own_session
 from netmotif_spark.runtime.stopping import finishing, is_requested, raise_if_requested
 from netmotif_spark.spec.data import Output
-from netmotif_spark.spec.experiment import Spec
-from netmotif_spark.spec.loading import mistakes
+from netmotif_spark.spec.experiment import Spec, dated
+from netmotif_spark.spec.loading import mistakes, validated
 from netmotif_spark.tables.migration import prepare_output
 from netmotif_spark.tables.publish import Run, Superseded, record_no_result
 from netmotif_spark.tables.store import Store
@@ -35,7 +36,15 @@ RunSummary = dict[str, Any]  # As the JSON summary lists it
 class Night:
     """Commits mostly wait, so they run in a thread of their own: one run at a time, in the order given."""
 
-    def __init__(self, spark: SparkSession, say: Callable[[str], None], again: bool = False) -> None:
+    def __init__(
+        self,
+        spark: SparkSession,
+        say: Callable[[str], None],
+        listed: Sequence[Mapping[str, Any]],
+        again: bool = False,
+    ) -> None:
+        self.listed = listed  # The specs of all the experiments
+        self.arms: NightArms | None = None
         self.again = again  # Whether to analyse the experiments that are finished
         self.spark = spark
         self.say = say
@@ -53,6 +62,7 @@ class Night:
         if day != self.day:  # Each day may have its own graph.
             self.edge_lists.discard()
             self.day = day
+            self._meet_on(day)
         try:
             if unreadable:
                 raise unreadable
@@ -80,8 +90,22 @@ class Night:
         """Waits for the last run to be published, and removes old work."""
         self.publisher.shutdown()
         self.edge_lists.discard()
+        if self.arms:
+            self.arms.discard()
         if not is_requested():
             self.sweeper.sweep()
+
+    def _meet_on(self, day: date) -> None:
+        """Finds the experiments that are running on users that day, if there are several."""
+        if self.arms:
+            self.arms.discard()
+        running = []
+        for raw in self.listed:
+            with suppress(InputError):  # Its own run will say what is wrong.
+                spec = validated(Spec, dated(raw, day), "")
+                if not spec.audience and (spec.start or day) <= day <= (spec.final_day or day):
+                    running.append(spec)
+        self.arms = NightArms(day, running) if len(running) > 1 else None
 
     def _prepare(self, store: Store, output: Output) -> None:
         if output not in self.prepared:
@@ -141,7 +165,7 @@ class Night:
         store = Store(own_session(self.spark, spec.time_zone), spec.output)
         self.sweeper.add(store, spec)
         self._prepare(store, spec.output)
-        return analyze_unpublished(store, spec, day, edge_lists=self.edge_lists)
+        return analyze_unpublished(store, spec, day, edge_lists=self.edge_lists, night=self.arms)
 
     def _deliver(self, name: str, raw: Mapping[str, Any], day: date, unpublished: Unpublished) -> RunSummary:
         try:

@@ -107,7 +107,7 @@ def read_nightly(path: Path) -> list[ListedSpec]:
         name = listed if isinstance(listed, str) else f"experiment {position}"
         try:
             if not isinstance(listed, str | dict):
-                raise InputError(f"ListedSpec {position} of `experiments` must be a spec or the path of one.")
+                raise InputError(f"Entry {position} of `experiments` must be a spec or the path of one.")
             own = (
                 anchored(read_yaml(folder / listed), (folder / listed).parent)
                 if isinstance(listed, str)
@@ -160,7 +160,8 @@ def run_nightly(
     from netmotif_spark.run.night import Night
 
     planned = [(entry, day) for day in days for entry in entries]
-    with closing(Night(spark, say, again)) as night:
+    readable = [entry.raw for entry in entries if not entry.unreadable]
+    with closing(Night(spark, say, readable, again)) as night:
         with suppress(Stopped):
             for entry, day in planned:
                 night.run(entry.name, entry.raw, day, entry.unreadable)

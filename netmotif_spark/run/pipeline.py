@@ -1,7 +1,7 @@
 """One experiment, from its inputs to its tables."""
 
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
 from datetime import UTC, date, datetime
@@ -12,6 +12,7 @@ from pyspark.sql import SparkSession
 from netmotif_spark.blocks.topology import Topology
 from netmotif_spark.decision.looks import Look
 from netmotif_spark.exposure.features import resolve_features
+from netmotif_spark.exposure.outcomes import Outcome
 from netmotif_spark.health.design import design_findings
 from netmotif_spark.health.graph_coverage import coverage_findings
 from netmotif_spark.inputs.edge_list import EdgeList, SharedEdgeLists
@@ -26,11 +27,12 @@ from netmotif_spark.motifs.egos import ego_blocks
 from netmotif_spark.motifs.footprint import Footprint
 from netmotif_spark.motifs.sizing import summaries_at_the_driver
 from netmotif_spark.motifs.stage import Shape, motif_stage
-from netmotif_spark.results.records import Finding
+from netmotif_spark.results.records import Check, Finding
 from netmotif_spark.run.analysis import analyze_blocks
 from netmotif_spark.run.audience import compute_for_audience
 from netmotif_spark.run.delivery import Analysis, Published, Unpublished
 from netmotif_spark.run.earlier_nights import earlier_nights
+from netmotif_spark.run.overlaps import NightArms
 from netmotif_spark.run.pruning import Sweeper
 from netmotif_spark.run.reading import graph_among, open_graph, open_units, read_users
 from netmotif_spark.run.spec_changes import spec_changes
@@ -58,10 +60,11 @@ def compute(
     induced: Induced | None = None,
     edge_lists: SharedEdgeLists | None = None,
     known: Iterable[Finding] = (),
+    night: NightArms | None = None,
 ) -> Analysis:
     """`edges` and `units` are frames, in place of the spec's. The next two spare reading the edges again.
 
-    `known` is what earlier nights have to say about this one.
+    `known` is what earlier nights have to say about this one, and `night` has tonight's other experiments.
     """
     if spec.audience:
         return compute_for_audience(job, spec, as_of, edges, units, edge_lists, known)
@@ -123,11 +126,17 @@ def compute(
         give_back_heap(spark)  # Before each, since Spark drops its old broadcasts only a while later.
         return job.progress.stage(name)
 
+    def overlaps(outcomes: Sequence[Outcome]) -> list[Check]:
+        if night is None:
+            return []
+        with job.progress.stage("overlap"):
+            return night.checks(job, spec, population, outcomes)
+
     blocks = replace(egos, summaries=summaries)
     look = Look.on(as_of, spec.start, spec.final_day)
     with blocks.in_even_tasks():
         findings = analyze_blocks(
-            blocks, method, layout, assigned.randomization, checks, look, array_stage, pairs
+            blocks, method, layout, assigned.randomization, checks, look, array_stage, pairs, overlaps
         )
     ids = lookup(population.frame.select("key", "id"), layout.units, id_width(population.frame, layout.units))
     return Analysis(
@@ -142,6 +151,7 @@ def analyze_unpublished(
     edges: Any = None,
     units: Any = None,
     edge_lists: SharedEdgeLists | None = None,
+    night: NightArms | None = None,
 ) -> Unpublished:
     """`store` is prepared, and its session is the one to work in."""
     started = datetime.now(UTC)
@@ -152,9 +162,11 @@ def analyze_unpublished(
             job.ledger.notes.append(
                 f"The schema {store.label} is in no lasting metastore, and ends with this session."
             )
-        earlier = [(night.as_of, night.spec) for night in earlier_nights(store, spec.experiment, as_of)]
+        earlier = [(it.as_of, it.spec) for it in earlier_nights(store, spec.experiment, as_of)]
         changes = spec_changes([*earlier, (as_of, spec)])
-        analysis = compute(job, spec, as_of, edges, units, None, edge_lists, [changes] if changes else [])
+        analysis = compute(
+            job, spec, as_of, edges, units, None, edge_lists, [changes] if changes else [], night
+        )
         return Unpublished(spec, run, started, analysis, store, job, cleanup.pop_all())
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from netmotif_spark.health.account import findings_on_events, findings_on_users
 from netmotif_spark.health.event_tables import account_for_rows, table_findings
+from netmotif_spark.health.over_time import findings_over_time
 from netmotif_spark.inputs.columns import unit_columns
 from netmotif_spark.inputs.design import Assigned, apply_design
 from netmotif_spark.inputs.edge_list import EdgeList, SharedEdgeLists, open_edges
@@ -62,7 +63,7 @@ def read_users(job: Job, spec: Spec, as_of: date, listed: Table) -> UsersRead:
     population = read_units(exposed, spec, scratch, ledger, ramp_of(spec, last_day))
     if any(ledger.counts.get(name) for name in LEFT_OUT):
         population = replace(population, unreached=unreached(listed, exposed, population.id_name, scratch))
-    population, tables = add_event_metrics(job, population, spec, last_day)
+    population, tables = add_event_metrics(job, population, spec, last_day, with_periods=True)
     findings: list[Finding] = []
     for read in tables:
         with blaming(read.events.source):
@@ -73,6 +74,7 @@ def read_users(job: Job, spec: Spec, as_of: date, listed: Table) -> UsersRead:
     for read in tables:
         with blaming(read.events.source):
             findings += findings_on_events(read, spec, assigned, ledger)
+    findings += findings_over_time(spec, [read.periods for read in tables if read.periods])
     return UsersRead(population, assigned, tables, findings)
 
 

@@ -70,9 +70,9 @@ def publish(
     place = tables["runs"].column_names.index("turn")
     tables = {**tables, "runs": tables["runs"].set_column(place, "turn", pa.array([turn]))}
     frames = {name: store.spark.createDataFrame(table).coalesce(1) for name, table in tables.items()}
-    # A commit takes a second. So `phases` waits for the first ramp, and no rows are no reason to append.
-    for name in ("phases", "allowances"):
-        if name in tables and not len(tables[name]) and (name == "phases" or store.exists(name)):
+    # A commit takes a second. So two tables wait for their first rows, and no rows are no reason to append.
+    for name in ("phases", "periods", "allowances"):
+        if name in tables and not len(tables[name]) and (name != "allowances" or store.exists(name)):
             del frames[name]
     frames |= {} if census is None else {"census": run.labelled("census", census)}
 

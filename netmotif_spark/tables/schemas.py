@@ -99,6 +99,13 @@ ADDED_IN_FORMAT_3 = {
     "runs": [("policy", TEXT), ("row_account", TEXT)],
     "estimates": [("freedom", REAL)],
     "phases": [("freedom", REAL)],
+    "verdicts": [
+        ("role", TEXT),
+        ("margin", REAL),
+        ("standing", TEXT),
+        ("naive_lift", REAL),
+        ("plain_lift", REAL),
+    ],
 }
 NEW_IN_FORMAT_3 = {
     "allowances": _table(
@@ -107,6 +114,17 @@ NEW_IN_FORMAT_3 = {
         ("cause", TEXT),
         ("below above alone_below alone_above", REAL),
         ("detail", TEXT),
+    ),
+    "periods": _table(
+        ("metric variant basis", TEXT),
+        ("period", COUNT),
+        ("start", pa.date32()),
+        ("days", COUNT),
+        (
+            "estimate std_error ci_lower ci_upper p_value freedom control_mean lift lift_lower lift_upper",
+            REAL,
+        ),
+        ("status", TEXT),
     ),
     "evidence": _table(
         ("metric variant source", TEXT),

@@ -19,7 +19,7 @@ from tests.grid.holding import Holder
 from tests.grid.world import CRASHES
 
 TABLES = ("estimates", "verdicts", "decisions", "checks", "phases")
-QUICK = {("newcomers", True), ("sticky ramp", False)}
+QUICK = {("sticky ramp", False)}
 RUNS = [
     pytest.param(
         row,

@@ -100,12 +100,22 @@ class PlainFit:
         growth = np.clip(ratio(self.totals.values[:, INSIDE], units * self.per_unit[0], 1.0), *GROWTH)
         return units * (1 + growth * ratio(traffic[:, BEYOND], traffic[:, INSIDE], 0.0))
 
+    @property
+    def untouched(self) -> np.ndarray:
+        """`[part]`: what a launch would not touch, which counts alike in every arm."""
+        values = self.totals.values
+        return self.totals.parts - values[:, INSIDE] - self.to_everyone * values[:, BEYOND]
+
     @cached_property
     def means(self) -> tuple[np.ndarray, np.ndarray]:
-        """As `means_of`. Events that a launch would not touch count alike in every arm."""
-        values = self.totals.values
-        untouched = self.totals.parts - values[:, INSIDE] - self.to_everyone * values[:, BEYOND]
-        return means_of(untouched + self.per_unit * self.to_the_audience, float(self.totals.members))
+        """As `means_of`."""
+        return means_of(self.untouched + self.per_unit * self.to_the_audience, float(self.totals.members))
+
+    @property
+    def unadjusted_means(self) -> np.ndarray:
+        """`[arm]`: as if there were no earlier totals."""
+        per_unit = self.per_unit + self.slope * self.imbalance
+        return means_of(self.untouched + per_unit * self.to_the_audience, float(self.totals.members))[0]
 
     def terms(self, roster: Roster, columns: LotColumns, layout: AudienceLayout) -> np.ndarray:
         """`[lot, arm]`: each lot's part in the error of the metric's mean.

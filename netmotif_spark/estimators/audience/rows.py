@@ -13,7 +13,7 @@ from netmotif_spark.estimators.audience.measures import Measure
 from netmotif_spark.estimators.audience.member_sums import ALONG, BEYOND, INSIDE
 from netmotif_spark.estimators.core.support import LEAST_GROUPS
 from netmotif_spark.inference.intervals import TAU, Comparison, margin_of, studentised
-from netmotif_spark.results.evidence import AlongTheGraph, Coefficient
+from netmotif_spark.results.evidence import AlongTheGraph, Coefficient, Evidence, Unadjusted
 from netmotif_spark.results.findings import first_problem
 from netmotif_spark.results.records import Estimate, Numbers
 
@@ -98,10 +98,13 @@ class RowMaker:
             effective_units=errors.effective_lots if errors and name == "debiased" else None,
         )
 
-    def evidence(self) -> Iterator[AlongTheGraph]:
-        """What the step from the ties to a launch rests on."""
+    def evidence(self) -> Iterator[Evidence]:
+        """The plain lift, and what the step from the ties to a launch rests on."""
         if self.errors is None:
             return
+        control, treated = self.errors.fits.as_they_fell.unadjusted_means[[0, self.errors.arm]]
+        if self.plain_status == "ok" and control:
+            yield Unadjusted(lift=float(treated / control - 1))
         launch = self.errors.fits.launch
         totals = launch.totals
         along, inside, beyond = totals.traffic[0, [ALONG, INSIDE, BEYOND]]

@@ -1,7 +1,7 @@
 """Means of whole arms, which ignore the graph, with errors at the level of the randomization unit."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Literal, NamedTuple, get_args
 
@@ -21,10 +21,11 @@ Weighting = Literal["naive", "weighted", "honest"]
 
 class ArmColumn(NamedTuple):
     """Something averaged in each arm: a target under a weighting, a covariate, a pre-period column, whether
-    a metric is known, or the number of friends, plain (0) or on the log scale (1).
+    a metric is known, a metric with nothing taken out of it, or the number of friends, plain (0) or on the
+    log scale (1).
     """
 
-    kind: Weighting | Literal["covariate", "pre", "friends", "known"]
+    kind: Weighting | Literal["covariate", "pre", "friends", "known", "unadjusted"]
     number: int
 
 
@@ -68,7 +69,9 @@ def list_columns(setting: Setting) -> list[ArmColumn]:
     before = dict.fromkeys(ArmColumn("pre", column) for outcome in setting.outcomes for column in outcome.pre)
     covariates = [ArmColumn("covariate", at) for at in range(len(setting.covariates.names))]
     known = [ArmColumn("known", target.number) for target in setting.whole_targets]
-    return [*targets, *before, *covariates, *known, FRIENDS, LOG_FRIENDS]
+    adjusted = [it for it in setting.whole_targets if it.outcome.slopes is not None]
+    unadjusted = [ArmColumn("unadjusted", target.number) for target in adjusted]
+    return [*targets, *before, *covariates, *known, *unadjusted, FRIENDS, LOG_FRIENDS]
 
 
 def _plain_values(column: ArmColumn, view: View) -> np.ndarray:
@@ -87,6 +90,11 @@ def _read(column: ArmColumn, view: View) -> tuple[np.ndarray, np.ndarray]:
     """Each unit's weight, and its `[unit, (y, d)]`."""
     compared = view.block.units.side != OTHER
     chance = view.block.rand_units.chance
+    if column.kind == "unadjusted":
+        outcome = view.setting.outcomes[column.number]
+        quantiles = outcome.unweighted_quantiles or outcome.quantiles
+        both, known = replace(outcome, slopes=None, quantiles=quantiles).read(view.block.units)
+        return (compared & known).astype(float), both
     if column.kind not in get_args(Weighting):
         return ratio(compared, chance, 0.0), np.column_stack(
             [_plain_values(column, view), np.ones(len(compared))]

@@ -12,6 +12,8 @@ from netmotif_spark.results.records import (
 )
 from netmotif_spark.results.wording import number
 
+WORTHWHILE = 0.8  # A remedy must narrow the interval to this share of its width.
+
 
 @dataclass(frozen=True)
 class Allocation:
@@ -55,17 +57,22 @@ def precision(effect: Interval, naive: float, control_mean: float, allocation: A
             "precision", True, margin, f"The margin of error is {number(margin)}.", bears_on=("launch",)
         )
     users = float(f"{allocation.units * (margin / useful) ** 2:.2g}")
-    remedies = [f"About {users:,.0f} users would narrow it to ±{number(useful, 2)}."]
+    is_worth_saying = useful < WORTHWHILE * margin
+    remedies = [f"About {users:,.0f} users would narrow it to ±{number(useful, 2)}."] * is_worth_saying
     now = allocation.variance(allocation.shares, allocation.enrolled)
     even = np.full(2, allocation.shares.sum() / 2)
-    if (narrowed := margin * np.sqrt(allocation.variance(even, allocation.enrolled) / now)) < 0.8 * margin:
+    if (
+        narrowed := margin * np.sqrt(allocation.variance(even, allocation.enrolled) / now)
+    ) < WORTHWHILE * margin:
         remedies.append(
             f"With {even[0]:.0%} of these users in each arm it would be about ±{number(narrowed, 2)}."
         )
     if allocation.enrolled < 0.8:
         whole = margin * np.sqrt(allocation.variance(allocation.shares, 1.0) / now * allocation.enrolled)
         remedies.append(f"With everyone enrolled it would be about ±{number(whole, 2)}.")
-    detail = f"The margin of error, ±{number(margin, 2)}, is too wide to be of use."
+    detail = (
+        f"Chance alone leaves ±{number(margin, 2)} open, before any allowance, which is wide for this metric."
+    )
     return check(
         "precision", False, margin, detail, " ".join(remedies), severity="remark", bears_on=("launch",)
     )

@@ -1,0 +1,86 @@
+"""The checks of whether one lift holds throughout: over time, and across segments."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import chdtrc
+
+from netmotif_spark.inference.checks import check
+from netmotif_spark.policy import policy
+from netmotif_spark.results.evidence import Trend
+from netmotif_spark.results.findings import MetricFindings
+from netmotif_spark.results.records import Check, Estimate, Severity, Subject
+from netmotif_spark.results.wording import p_text, percent
+
+LEAST_IN_A_SEGMENT = 200  # Users, for its error to be known well enough
+
+
+def fading(found: MetricFindings) -> Iterator[Check]:
+    """Of the trends by date and by time since exposure, the clearer. They share the level."""
+    trends = found.of_kind(Trend)
+    if not trends:
+        return
+    trend = min(trends, key=lambda it: (it.p_value, it.basis))
+    p = min(trend.p_value * len(trends), 1.0)
+    days = "day" if trend.days == 1 else f"{trend.days} days"
+    when = " after a user's exposure" if trend.basis == "exposure" else ""
+    early = trend.early.estimate
+    late = trend.late.estimate
+    figures = (
+        f"between the arms it was {percent(early)} in the first {days}{when}, and {percent(late)} in the last"
+    )
+    severity: Severity = "finding"
+    advice = ""
+    if not p < policy().fading_level:
+        detail = f"No trend in the lift was found: {figures}"
+    elif late * np.sign(early) < policy().faded_share * abs(early):
+        how = "turning" if late * early < 0 and not trend.late.holds(0) else "fading"
+        detail = f"The effect is {how}: {figures}"
+        advice = "The figure is for all the days together, so do not expect it to last."
+        severity = "caution"
+    elif abs(early) < policy().faded_share * abs(late):
+        detail = f"The effect is growing: {figures}"
+        advice = "The figure is for all the days together, so the lasting effect may be larger."
+        severity = "caution"
+    else:
+        detail = f"The lift changes a little with time: {figures}"
+    passed = not p < policy().fading_level
+    bears_on: tuple[Subject, ...] = ("values",) if severity == "caution" else ()
+    yield check("fading", passed, p, f"{detail} ({p_text(p)}).", advice, severity=severity, bears_on=bears_on)
+
+
+def segments_differ(found: MetricFindings) -> Iterator[Check]:
+    """Cochran's Q on the lifts of the comparison of whole arms, which is the most precise.
+
+    It takes the segments' errors to be independent. Where clusters or units span segments their errors mostly
+    move together, and the test then fires too seldom.
+    """
+    estimator = found.direct_estimator if found.pick(found.direct_estimator) else "debiased"
+    by_segment: dict[str, list[Estimate]] = {}
+    for it in found.estimates:
+        is_a_lift = (it.estimator, it.estimand) == (estimator, "lift") and it.selected and it.std_error
+        if is_a_lift and it.segment and (it.units or LEAST_IN_A_SEGMENT) >= LEAST_IN_A_SEGMENT:
+            by_segment.setdefault(it.segment, []).append(it)
+    tested = sorted((_p_alike(lifts), name) for name, lifts in by_segment.items() if len(lifts) > 1)
+    if not tested:
+        return
+    least, name = tested[0]
+    p = min(least * len(tested), 1.0)
+    differs = p < policy().segments_level
+    detail = (
+        f"The lift differs by {name}" if differs else "No segment's lift clearly differs from the others'"
+    )
+    yield check(
+        "segments_differ", not differs, p, f"{detail} ({p_text(p)}).", severity="finding", bears_on=()
+    )
+
+
+def _p_alike(lifts: list[Estimate]) -> float:
+    ordered = sorted(lifts, key=lambda it: str(it.segment_value))
+    values = np.array([it.interval.estimate for it in ordered])
+    errors = np.array([it.std_error for it in ordered], float)
+    if (values > -1).all():  # On the log scale an error does not grow with its estimate.
+        errors /= 1 + values
+        values = np.log1p(values)
+    centre = np.average(values, weights=errors**-2)
+    return float(chdtrc(len(values) - 1, (((values - centre) / errors) ** 2).sum()))

@@ -1,0 +1,141 @@
+"""Does another experiment of the night matter? Its arms are cells, in which this one's arms are compared."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from netmotif_spark.blocks.cells import CellSums, DrawnRows, SumsBySeries, added_up
+from netmotif_spark.blocks.records import Record, Stacked
+from netmotif_spark.inference.checks import check
+from netmotif_spark.inference.intervals import TAU, of_cells, studentised, two_sided
+from netmotif_spark.policy import policy
+from netmotif_spark.results.records import Check
+from netmotif_spark.results.wording import p_text, percent
+
+LEAST_GROUPS = 20  # In each of the four cells that a test compares
+NOT_IN_IT = -1
+
+
+class OtherExperiment(NamedTuple):
+    name: str
+    arms: tuple[str, ...]
+    # Whether its users had the same chances. If not, its arms hold different users, whose lifts may differ.
+    is_even: bool
+    # What its own analysis tests in just the same way: the arms (None), and these metrics
+    mirrors: frozenset[str | None] = frozenset()
+
+
+@dataclass(frozen=True)
+class OverlapRows(Record):
+    rows: DrawnRows
+    values: Stacked  # [row, metric, (y, d)]
+    other_arms: Stacked  # [row, other experiment]
+
+    def sums(self, others: Sequence[OtherExperiment], arms: int) -> SumsBySeries:
+        """For each other experiment: its arms' shares of the users, and then each metric in each arm."""
+        series = []
+        for other, column in zip(others, self.other_arms.T, strict=True):
+            shared = np.flatnonzero(column != NOT_IN_IT)
+            groups, adding = self.rows.take(shared).merged()
+            in_arm = (column[shared, None] == np.arange(len(other.arms)))[:, :, None]
+            shares = np.concatenate([in_arm, np.ones_like(in_arm)], axis=2).astype(float)
+            metrics = (in_arm * self.values[shared, at, None] for at in range(self.values.shape[1]))
+            series += [CellSums.of(groups, added_up(adding, it), arms) for it in (shares, *metrics)]
+        return SumsBySeries(series)
+
+
+class OverlapTest(NamedTuple):
+    metric: str | None  # None for the test of the arms
+    variant: str
+    p_value: float
+    share: float  # Of one test's worth of the error rate. One that both experiments make counts half in each.
+    detail: str
+
+
+def overlap_checks(
+    found: SumsBySeries,
+    others: Sequence[OtherExperiment],
+    metrics: Sequence[str],
+    arms: Sequence[str],
+    experiments: int,
+) -> Iterator[Check]:
+    """One for each metric and variant, if any users are shared.
+
+    Each of the night's `experiments` gets an equal part of the error rate, and shares it between its tests.
+    """
+    series = iter(found.series)
+    tests = [
+        test
+        for other in others
+        for metric in (None, *metrics)
+        for test in _tests(next(series), other, metric, arms)
+    ]
+    in_all = experiments * sum(it.share for it in tests)
+    for metric, variant in product(metrics, arms[1:]):
+        own = [it for it in tests if it.variant == variant and it.metric in (None, metric)]
+        if not own:
+            continue
+        clearest = min(own, key=lambda it: it.p_value)
+        p = min(clearest.p_value * in_all, 1.0)
+        passed = not p < policy().overlap_level
+        detail = "No other experiment of the night was found to matter" if passed else clearest.detail
+        advice = (
+            "Their effects are then mixed up. Draw the arms of each afresh, with a hash of its own."
+            if clearest.metric is None
+            else "The figure is a mix of the two, so decide on both experiments together."
+        )
+        made = check("overlap", passed, p, f"{detail} ({p_text(p)}).", advice, bears_on=("values",))
+        yield replace(made, metric=metric, variant=variant)
+
+
+def _tests(
+    sums: CellSums, other: OtherExperiment, metric: str | None, arms: Sequence[str]
+) -> Iterator[OverlapTest]:
+    if metric is not None and not other.is_even:
+        return
+    share = 0.5 if metric in other.mirrors else 1.0
+    for arm, cell in product(range(1, len(arms)), range(1, len(other.arms))):
+        compared = sums.groups[np.ix_([0, arm], [0, cell])]
+        if compared.min() < LEAST_GROUPS or not np.isfinite(sums.products).all():
+            continue
+        test = _of_the_arms if metric is None else _of_the_effects
+        p_value, detail = test(sums, arm, cell, other)
+        yield OverlapTest(metric, arms[arm], p_value, share, detail)
+
+
+def _of_the_arms(sums: CellSums, arm: int, cell: int, other: OtherExperiment) -> tuple[float, str]:
+    comparison = of_cells(sums, arm, np.eye(len(other.arms))[cell], 0.95)
+    control, treated = comparison.means
+    detail = (
+        f"The arms are tied to those of the experiment {other.name!r}: its {other.arms[cell]!r} has "
+        f"{treated:.0%} of this variant's users, and {control:.0%} of the control's"
+    )
+    return _p_value(TAU @ comparison.means, comparison.variance(TAU), 1.0, comparison.freedom(TAU)), detail
+
+
+def _of_the_effects(sums: CellSums, arm: int, cell: int, other: OtherExperiment) -> tuple[float, str]:
+    """Two effects that multiply do not interact, so the lifts are compared, where the metric has any."""
+    cells = [0, cell]
+    means = np.array([sums.means(it)[cells] for it in (0, arm)])  # [side, cell]
+    has_lifts = (means > 0).all() or (means < 0).all()
+    gradients = TAU / means if has_lifts else np.array([TAU, TAU])
+    gap = TAU @ (np.log(np.abs(means)) if has_lifts else means) @ TAU
+    covariances = (sums.covariance(it)[np.ix_(cells, cells)] for it in (0, arm))
+    variance = sum(gradient @ it @ gradient for gradient, it in zip(gradients, covariances, strict=True))
+    changes = TAU @ means
+    alone, beside = (
+        map(percent, changes / np.abs(means[0])) if has_lifts else (f"{it:+.3g}" for it in changes)
+    )
+    detail = (
+        f"The effect depends on the experiment {other.name!r}: between the arms it is {alone} for users in "
+        f"its {other.arms[0]!r}, and {beside} for those in its {other.arms[cell]!r}"
+    )
+    magnitude = 1.0 if has_lifts else float(np.abs(means).max())
+    return _p_value(gap, variance, magnitude, sums.freedom(arm, cells)), detail
+
+
+def _p_value(gap: float, variance: float, magnitude: float, freedom: float) -> float:
+    return two_sided(studentised(gap, variance, magnitude), freedom)

@@ -1,0 +1,40 @@
+"""Why a dashboard shows another figure: the steps from the plain difference to the verdict."""
+
+from typing import NamedTuple
+
+from netmotif_spark.report.reading import Answer
+from netmotif_spark.results.wording import interval
+
+
+class LiftStep(NamedTuple):
+    label: str
+    lift: str
+
+
+def lift_steps(answer: Answer) -> list[LiftStep]:
+    """Those that apply to this metric. Each allows for one thing more."""
+    found = answer.found
+    verdict = answer.verdict
+    nouns = found.nouns
+    plain = (
+        f"Plain difference in the totals of the {nouns.units}"
+        if nouns
+        else "Plain difference between the arms"
+    )
+    steps = []
+    if answer.is_over_phases:
+        steps.append(LiftStep("Difference between the arms, phase by phase", answer.lift_by("naive")))
+    elif answer.is_adjusted:
+        steps.append(LiftStep(plain, answer.plain_lift))
+        steps.append(LiftStep("After allowing for how the arms differed before", answer.lift_by("naive")))
+    else:
+        steps.append(LiftStep(plain, answer.lift_by("naive")))
+    steps.append(LiftStep("After allowing for unequal chances of treatment", answer.lift_by("ipw")))
+    steps.append(LiftStep("After allowing for how the clusters differed", answer.lift_by("cluster_adjusted")))
+    others = (
+        f"With what {nouns.units} take from each other" if nouns else "With what friends do to each other"
+    )
+    steps.append(
+        LiftStep("A full launch, as your team stated" if verdict.spillover == "none" else others, answer.lift)
+    )
+    return [it for it in steps if it.lift != interval(None)]

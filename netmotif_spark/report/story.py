@@ -1,0 +1,222 @@
+"""One metric for a product manager: what a launch would do, what that rests on, and what to do next.
+
+Every figure here is the stored verdict's, or a check's own. P-values and allowances are left to the details.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from netmotif_spark.common.result_names import CheckName
+from netmotif_spark.decision.assumptions import in_words
+from netmotif_spark.decision.audience import is_hopeless
+from netmotif_spark.decision.claims import asserted
+from netmotif_spark.report.reading import Answer, RunResults
+from netmotif_spark.results.records import Check, Decision, Interval, Standing
+from netmotif_spark.results.wording import in_digits
+
+Tone = Literal["good", "bad", "doubtful", "open"]
+MOST_CAUTIONS = 2
+P_VALUE = re.compile(r" \(p [=<] [\d.e-]+\)|; (adjusted )?p = [\d.e-]+")
+LABELS: dict[Standing, str] = {
+    "better": "better",
+    "worse": "worse",
+    "within_margin": "within its margin",
+    "beyond_margin": "beyond its margin",
+    "changed": "changes",
+    "unclear": "unclear",
+}
+# These checks' own words suit any reader. The others' are for whoever runs the analysis.
+PLAINLY_WORDED: tuple[CheckName, ...] = ("overlap", "fading", "new_ties", "open_windows", "phases_used")
+IN_PLAIN_WORDS: dict[CheckName, str] = {
+    "spec_changes": "The experiment's rules were changed after it began.",
+    "sample_ratio": "The arms are not the sizes that they should be.",
+    "late_events": "Some of the events have not arrived yet.",
+    "repeated_events": "One arm logs some events twice.",
+    "rows_left_out": "One arm has lost more of its data than the other.",
+    "exposure_timing": "The arms log the start of the experience at different moments.",
+    "mixed_units": "It adds up amounts in different currencies or units.",
+    "graph_coverage": "Much of the activity is off the graph, so the figure leans on an assumption.",
+    "graph_age": "The graph holds ties from after the start.",
+    "outside_friends": "Many friends are outside the experiment, and are assumed to respond alike.",
+    "outside_units": "Much of the activity is outside the experiment, and is assumed to respond alike.",
+    "extrapolation": "The experiment was far from a full launch, so part of the figure is extrapolated.",
+    "empty_by_arm": "The arms differ in how many users have this metric at all.",
+    "curvature": "The effect does not grow evenly as more users get the change.",
+    "reach": "The effect spreads beyond users' own friends.",
+    "precision": "There are too few users to say more.",
+    "winsorize": "A cap on large values takes away much of this metric.",
+}
+ANY_OTHER = "A check of the data failed."
+ASK = "Ask whoever runs the analysis to look at the details."
+
+
+@dataclass(frozen=True)
+class Story:
+    answer: Answer
+    decision: Decision
+
+    @classmethod
+    def of(cls, reading: RunResults, answer: Answer) -> "Story":
+        """With its variant's decision."""
+        return cls(answer, next(it for it in reading.decisions if it.variant == answer.verdict.variant))
+
+    @property
+    def is_invalid(self) -> bool:
+        return self.decision.decision == "unhealthy" or any(
+            it.severity == "invalidates" for it in self.answer.warnings
+        )
+
+    @property
+    def standing(self) -> Standing:
+        """An earlier release stored none, and then only the interval speaks."""
+        verdict = self.answer.verdict
+        if self.is_invalid:
+            return "unclear"
+        return verdict.standing or (
+            "unclear" if asserted(verdict.claim, verdict.effect).holds(0) else "changed"
+        )
+
+    @property
+    def label(self) -> str:
+        if self.is_invalid:
+            return "do not use"
+        return LABELS[self.standing] + (", with care" if self.answer.verdict.trust == "care" else "")
+
+    @property
+    def tone(self) -> Tone:
+        """Only a gain, or a guardrail that holds, with nothing to call for care, is `good`."""
+        if self.is_invalid or self.standing in ("worse", "beyond_margin"):
+            return "bad"
+        if self.answer.verdict.trust == "care":
+            return "doubtful"
+        return "good" if self.standing in ("better", "within_margin") else "open"
+
+    @property
+    def lead(self) -> str:
+        """What a launch would do, in percent wherever the metric has a lift."""
+        answer = self.answer
+        verdict = answer.verdict
+        if not answer.has_result:
+            return verdict.reason
+        launch = answer.launch
+        figure = verdict.relative_effect or verdict.effect
+        if figure is None:
+            return (
+                f"This experiment cannot tell what {launch[0].lower()}{launch[1:]} would do to "
+                f"{answer.subject}."
+            )
+        estimate, lower, upper = in_digits(figure, as_percent=verdict.relative_effect is not None)
+        start = f"{launch} would change {answer.subject} by"
+        if verdict.claim == "about" and figure.holds(0):
+            return f"{start} anywhere from {lower} to {upper}, which includes no change."
+        if verdict.claim == "about":
+            return f"{start} about {estimate}, and most likely by {lower} to {upper}."
+        return f"{start} at least {lower}." if verdict.claim == "at_least" else f"{start} at most {upper}."
+
+    @property
+    def body(self) -> list[str]:
+        """A few short sentences, to follow the `lead`."""
+        if not self.answer.has_result:
+            return []
+        if self.is_invalid:
+            return ["Do not decide from this figure.", *self._cautions(), ASK]
+        return [*self._against_the_bar(), *self._rests_on(), *self._cautions(), *self._next()]
+
+    def _against_the_bar(self) -> Iterator[str]:
+        answer = self.answer
+        metric = answer.options
+        figure: Interval | None = answer.verdict.effect
+        if figure is None or answer.verdict.standing is None:
+            return
+        if metric.guardrail is not None:
+            limit = (
+                f"the {'rise' if metric.better == 'lower' else 'fall'} of {100 * metric.guardrail:g}% "
+                "that is allowed"
+            )
+            words = {"within_margin": "That is within", "beyond_margin": "That goes beyond"}
+            yield f"{words.get(self.standing, 'It is not shown to stay within')} {limit}."
+        elif self.standing == "unclear" and not asserted(answer.verdict.claim, figure).holds(0):
+            yield "That is not enough to decide on: the bar is higher when several things are tested at once."
+
+    def _rests_on(self) -> Iterator[str]:
+        answer = self.answer
+        verdict = answer.verdict
+        found = answer.found
+        graph = found.along_the_graph
+        if verdict.spillover and verdict.spillover != "any":
+            yield (
+                "This assumes, as your team stated, that "
+                f"{in_words({answer.options: verdict.spillover}, found)}."
+            )
+        elif found.nouns:
+            if found.pick(found.direct_estimator) and verdict.interference:
+                yield verdict.interference
+            if verdict.effect and graph and graph.along < 1:
+                yield (
+                    f"It assumes that new ties, which carry {1 - graph.along:.0%} of the activity, "
+                    "matter as old ones do."
+                )
+        elif verdict.claim in ("at_least", "at_most") and verdict.estimator:
+            way = "raises" if verdict.claim == "at_least" else "lowers"
+            yield f"The full size cannot be told, and this assumes that treating friends only ever {way} it."
+        elif verdict.effect and verdict.estimator:
+            yield (
+                "Much of that is what users do to their friends."
+                if self._is_mostly_friends
+                else ("This counts what users do to their friends, as well as their own response.")
+            )
+
+    @property
+    def _is_mostly_friends(self) -> bool:
+        effect = self.answer.verdict.effect
+        direct = self.answer.found.pick(self.answer.found.direct_estimator)
+        if not (effect and direct and self.answer.interferes) or effect.holds(0):
+            return False
+        return direct.interval.estimate / effect.estimate < 0.75 and not effect.holds(
+            direct.interval.estimate
+        )
+
+    def _cautions(self) -> list[str]:
+        """The gravest first."""
+        answer = self.answer
+        warnings = answer.warnings
+        if self.is_invalid:
+            warnings = [it for it in warnings if it.severity == "invalidates"]
+        elif answer.verdict.trust == "yes":
+            return []
+        sentences = list(
+            dict.fromkeys(map(_plainly, sorted(warnings, key=lambda it: it.check not in PLAINLY_WORDED)))
+        )
+        stated = answer.options.spillover
+        if stated != "any" and answer.verdict.spillover == "any" and not self.is_invalid:
+            sentences.insert(0, "What your team stated about this metric could not be assumed.")
+        if not sentences and answer.verdict.trust == "care" and answer.verdict.claim == "about":
+            return ["It also leans on an assumption that the data do not confirm, which the details give."]
+        return sentences[:MOST_CAUTIONS]
+
+    def _next(self) -> Iterator[str]:
+        if (
+            self.standing != "unclear"
+            or self.answer.options.role == "neither"
+            or self.decision.is_conditional
+        ):
+            return
+        if is_hopeless(self.answer.found):
+            yield "More days are unlikely to help. Plan another design."
+        elif self.decision.decision == "keep_running":
+            yield "Let the experiment run on."
+        elif self.decision.decision == "no_difference":
+            yield "To learn more, plan a larger experiment."
+
+
+def _plainly(check: Check) -> str:
+    if check.check in PLAINLY_WORDED:
+        return without_p_values(check.detail)
+    return IN_PLAIN_WORDS.get(check.check, ANY_OTHER)
+
+
+def without_p_values(text: str) -> str:
+    """A stored sentence, for a reader who has no use for them."""
+    return P_VALUE.sub("", text)

@@ -1,0 +1,168 @@
+"""The arms that users have in a night's other experiments.
+
+Every units table is read once beforehand, into one table by user. Each experiment then joins that once,
+however many others there are.
+"""
+
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from datetime import date, timedelta
+from functools import partial, reduce
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from netmotif_spark.blocks.arrays import groups_of
+from netmotif_spark.blocks.egos import UnitColumns
+from netmotif_spark.blocks.records import drain
+from netmotif_spark.blocks.visiting import bucket_of, unchanged
+from netmotif_spark.common.errors import examples
+from netmotif_spark.exposure.outcomes import Outcome
+from netmotif_spark.inference.overlap import NOT_IN_IT, OtherExperiment, OverlapRows, overlap_checks
+from netmotif_spark.inputs.arms import arm_of
+from netmotif_spark.inputs.chances import DRAWN_COLUMNS, as_drawn_rows, whole_arms_status, with_weights
+from netmotif_spark.inputs.files.accents import composed
+from netmotif_spark.inputs.files.names import id_column
+from netmotif_spark.inputs.files.opening import open_table
+from netmotif_spark.inputs.files.table import NA_SPELLINGS
+from netmotif_spark.inputs.files.times import midnight, time_of
+from netmotif_spark.inputs.units import Population
+from netmotif_spark.results.records import Check
+from netmotif_spark.runtime.job import Job
+from netmotif_spark.runtime.partitions import as_array, bucket_count, deliver, post, tables_in
+from netmotif_spark.runtime.settings import adopted, own_session
+from netmotif_spark.runtime.stopping import raise_if_requested
+from netmotif_spark.runtime.workspace import Workspace
+from netmotif_spark.spec.experiment import Spec
+
+ARMS_PER_CODE = 32  # A code is an experiment's place and an arm.
+
+
+@dataclass
+class NightArms:
+    """`specs` are those that run on this day. An audience's units are no users, so it takes no part."""
+
+    day: date
+    specs: Sequence[Spec]
+    folder: Workspace | None = None
+    by_user: DataFrame | None = None  # id, codes
+    unread: list[str] = field(default_factory=list)
+
+    def checks(
+        self, job: Job, spec: Spec, population: Population, outcomes: Sequence[Outcome]
+    ) -> list[Check]:
+        """For one experiment's goals and guardrails, as its own analysis reads them."""
+        places = [
+            at
+            for at, it in enumerate(self.specs)
+            if (it.experiment, it.output) != (spec.experiment, spec.output)
+        ]
+        judged = [
+            own
+            for own, it in zip(outcomes, spec.metrics, strict=True)
+            if it.role != "neither" and own.status == "ok" and not it.quantile
+        ]
+        if not (places and judged) or whole_arms_status(spec.design) != "ok":
+            return []
+        by_user = self._read(job)
+        if by_user is None:
+            return []
+        if self.unread:
+            job.ledger.notes.append(
+                f"No overlap was tested with {examples(self.unread)}, whose users could not be read."
+            )
+        others = [_seen_from(spec, self.specs[at]) for at in places]
+        spark = job.root.spark
+        users = with_weights(population.frame, spec.design).join(adopted(by_user, spark), "id", "left")
+        users = users.withColumn("codes", F.coalesce("codes", F.array().cast("array<int>")))
+        held = population.layout.units * (100 + 48 * len(judged) + len(others))
+        buckets = bucket_count(spark, lambda buckets: held / buckets)
+        workspace = job.scratch.at(uuid.uuid4().hex)
+        send = partial(_send, judged, len(self.specs), places, buckets)
+        sent = post(users.select("key", *DRAWN_COLUMNS, "values", "codes"), tables_in, send, workspace)
+        arms = spec.units.arms
+        found = deliver(
+            [sent], lambda parts, _: drain(parts).sums(others, len(arms)), buckets, workspace
+        ).reduce(unchanged)
+        return list(overlap_checks(found, others, [it.name for it in judged], arms, len(self.specs)))
+
+    def _read(self, job: Job) -> DataFrame | None:
+        """The first experiment that asks has it built."""
+        if self.folder is None:
+            self.folder = job.root.hold("scratch", uuid.uuid4().hex)
+            listed = []
+            for at, spec in enumerate(self.specs):
+                self.unread.append(spec.experiment)
+                with suppress(Exception):  # Its own run will say what is wrong.
+                    listed.append(adopted(_arms_of(self.folder, spec, at, self.day), job.root.spark))
+                    self.unread.pop()
+                raise_if_requested()
+            if listed:
+                users = reduce(DataFrame.union, listed).groupBy("id")
+                self.by_user = self.folder.cut(users.agg(F.collect_list("code").alias("codes")))
+        return self.by_user
+
+    def discard(self) -> None:
+        """Removes its files."""
+        if self.folder:
+            self.folder.discard()
+
+
+def _arms_of(folder: Workspace, spec: Spec, place: int, day: date) -> DataFrame:
+    """(id, code), for the users who have had just one arm by that night."""
+    units = spec.units
+    spark = own_session(folder.spark, spec.time_zone)
+    table = open_table(spark, units, [*filter(None, (units.id, units.treatment, units.time_column))])
+    rows = table.frame
+    if units.time_column:
+        rows = rows.where(time_of(table, units.time_column) < midnight(spec.last_day(day) + timedelta(1)))
+    id_name = id_column(units.id, table.columns)
+    labels = rows.select(
+        table.identifier(id_name).alias("id"), table.text(units.treatment, keep=NA_SPELLINGS).alias("label")
+    )
+    labels = composed(replace(folder, spark=spark).cut(labels.dropna()), ["id"])
+    arm = arm_of(labels, F.col("label"), units)
+    by_user = labels.groupBy("id").agg(F.min(arm).alias("arm"), F.max(arm).alias("last"))
+    return by_user.where("arm = last").select("id", (F.col("arm") + place * ARMS_PER_CODE).alias("code"))
+
+
+def _is_even(spec: Spec) -> bool:
+    design = spec.design
+    return whole_arms_status(design) == "ok" and not (design.p_column or design.strata)
+
+
+def _seen_from(spec: Spec, other: Spec) -> OtherExperiment:
+    are_simple = all(
+        _is_even(it) and not it.design.cluster and len(it.units.arms) == 2 for it in (spec, other)
+    )
+    mirrors: set[str | None] = {None} if are_simple else set()
+    # A column of each one's own units table need not hold the same values.
+    has_the_same_events = (spec.start, spec.events) == (other.start, other.events) and not any(
+        it.units.time_column for it in (spec, other)
+    )
+    if are_simple and has_the_same_events:
+        mirrors |= {it.name for it in spec.event_metrics if it in other.metrics}
+    return OtherExperiment(other.experiment, other.units.arms, _is_even(other), frozenset(mirrors))
+
+
+def _send(
+    outcomes: Sequence[Outcome], experiments: int, places: list[int], buckets: int, rows: pa.Table
+) -> Iterator[tuple[int, OverlapRows]]:
+    codes = rows["codes"].combine_chunks()
+    place, arm = np.divmod(codes.flatten().to_numpy(), ARMS_PER_CODE)
+    arms = np.full((len(rows), experiments), NOT_IN_IT, np.int8)
+    arms[codes.value_parent_indices().to_numpy(), place] = arm
+    none = np.zeros(len(rows), np.int8)
+    units = UnitColumns(as_array(rows["key"]), none, none, as_array(rows["values"]), np.zeros((len(rows), 0)))
+    # What `partial_out` takes away needs the motifs, which are not at hand.
+    plain = [replace(it, slopes=None, partial_out=False) if it.partial_out else it for it in outcomes]
+    found = OverlapRows(
+        as_drawn_rows(rows), np.stack([it.read(units)[0] for it in plain], axis=1), arms[:, places]
+    )
+    return (
+        (bucket, found.take(own)) for bucket, own in groups_of(bucket_of(found.rows.group, buckets), buckets)
+    )
