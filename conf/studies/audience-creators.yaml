@@ -2,7 +2,7 @@
 # from other creators. docs/audience.md has the results, and the commands for groups and for a real log.
 audience: creators
 units: 60000
-runs: 400
+runs: 200
 scenarios:
   none taken: {taken: 0, statements: [not_harmful]}
   half taken: {taken: 0.5, statements: [not_harmful]}

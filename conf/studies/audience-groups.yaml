@@ -2,7 +2,7 @@
 # it from other groups. docs/audience.md has the results.
 audience: groups
 units: 60000
-runs: 400
+runs: 200
 scenarios:
   none taken: {taken: 0, statements: [not_harmful]}
   half taken: {taken: 0.5, statements: [not_harmful]}

@@ -1,7 +1,7 @@
 # Harder cases for an audience, on a smaller world. docs/audience.md has the results.
 audience: creators
 units: 20000
-runs: 300
+runs: 200
 scenarios:
   no effect: {effect: 0, statements: [none]}
   a tenth treated: {p: 0.1, taken: 0.5}

@@ -23,7 +23,7 @@ from netmotif_spark.cli.options import (
 from netmotif_spark.cli.two_sided import GivenSides, Where, simulate_audience, study_audience
 from netmotif_spark.common.errors import InputError
 
-MODELS = "An outcome model, such as base, per-friend, contagion or activity. docs/commands.md lists them."
+MODELS = "An outcome model, such as base, per-friend, contagion or activity. docs/simulation.md has them."
 DESIGNS = "bernoulli, unequal, cluster, complete, stratified, complete-cluster or replicates."
 STUDY_HEADER = b"scenario,analysis,motifs,distance,"
 RealGraph = Annotated[str | None, Option(help="An edge list to use in place of a Watts-Strogatz graph.")]

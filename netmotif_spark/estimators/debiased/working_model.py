@@ -19,6 +19,7 @@ from netmotif_spark.exposure.outcomes import Outcome
 
 RIDGE = 1e-7  # Enough to solve with redundant columns, and too little to shrink the others.
 LEAST_GAIN = 1e-4
+LEAST_NORM = 1e-6  # Of a column in one arm, over that in both
 Y, D, ASINH = range(3)  # What is predicted
 
 
@@ -102,7 +103,10 @@ def _forward_selection(moments: Moments, side: int, judged: np.ndarray) -> Itera
     """Yields the coefficients each time that a group lowers the held-out error of `outputs @ judged`."""
     gram = moments.gram[side]
     products = moments.products[side]
-    scale = ratio(1.0, np.sqrt(np.diag(gram.sum(axis=0))), 0.0)
+    norms = np.sqrt(np.diag(gram.sum(axis=0)))
+    # A column that is only rounding noise in this arm would be fitted, and then extrapolated to the other.
+    is_real = norms > LEAST_NORM * np.sqrt(np.diag(moments.gram.sum(axis=(0, 1))))
+    scale = ratio(is_real, norms, 0.0)
     gram = gram * np.outer(scale, scale)
     products = products * scale[:, None]
     total = judged @ moments.squares[side].sum(axis=0) @ judged
