@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from netmotif_spark.decision.allowances import Widening
 from netmotif_spark.decision.claims import Claim
 from netmotif_spark.inference.checks import check
-from netmotif_spark.inference.intervals import two_sided
+from netmotif_spark.inference.intervals import studentised, two_sided
 from netmotif_spark.policy import policy
 from netmotif_spark.results.evidence import AlongTheGraph, Nouns
 from netmotif_spark.results.findings import MetricFindings
@@ -14,6 +14,7 @@ from netmotif_spark.results.wording import REASONS, REMEDIES, p_text
 from netmotif_spark.spec.metrics import Assumption, Metric
 
 CANNOT_TELL = "This experiment cannot tell what a launch would do"
+MOST_OWN_SHARE = 0.8
 
 
 def others(nouns: Nouns) -> str:
@@ -83,7 +84,7 @@ def audience_checks(found: MetricFindings, graph: AlongTheGraph, nouns: Nouns) -
     yield _graph_coverage(graph, nouns)
     yield _outside_units(graph, nouns)
     if graph.is_measured and 0 < graph.along < 1:
-        p = two_sided(graph.off_graph.statistic)
+        p = _p_new_ties_alike(found, graph)
         is_alike = not p < policy().new_ties_level
         how = "much as" if is_alike else "more than" if graph.off_graph.value > 0 else "less than"
         detail = f"Treated {nouns.units} draw {nouns.members} off the graph {how} along it ({p_text(p)})."
@@ -95,6 +96,24 @@ def audience_checks(found: MetricFindings, graph: AlongTheGraph, nouns: Nouns) -
         detail = _spillover_found(nouns) if is_found else f"No effect on {others(nouns)} was found"
         detail = f"{detail} ({p_text(spillover.p_value)})."
         yield check("spillover", not is_found, spillover.p_value, detail, severity="finding", bears_on=())
+
+
+def _p_new_ties_alike(found: MetricFindings, graph: AlongTheGraph) -> float:
+    """Where units take from each other, a member's favourite also takes from itself, and a stranger does not.
+
+    With s for a tie's own share, strangers then gain more by up to s / (1 - s) times what was taken.
+    """
+    excess = graph.off_graph
+    spillover = found.pick("debiased", "spillover")
+    plain = found.pick(found.direct_estimator)
+    explained = 0.0
+    if spillover and plain and spillover.interval.estimate * plain.interval.estimate < 0:
+        taken = abs(spillover.interval.estimate) / graph.level
+        own_share = min(graph.own_share, MOST_OWN_SHARE)
+        explained = (1 - graph.along) * taken * own_share / (1 - own_share)
+        if excess.value * plain.interval.estimate < 0:
+            explained = 0.0
+    return two_sided(studentised(max(abs(excess.value) - explained, 0), excess.error**2, 1.0))
 
 
 def _spillover_found(nouns: Nouns) -> str:

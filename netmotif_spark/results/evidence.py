@@ -234,6 +234,7 @@ class AlongTheGraph(Evidence):
 
     along: float  # The share of the traffic with the experiment's units that follows a tie
     outside: float  # The share of the traffic, or else of the ties, that is with other units
+    own_share: float  # The share of a member's traffic that the usual tie has
     is_for_everyone: bool  # Whether a launch reaches those
     is_measured: bool  # Whether any events name their unit
     borrowed_from: str | None  # The table whose events stand in, if the metric's own name none

@@ -8,6 +8,7 @@ import pytest
 from netmotif_spark import InputError
 from netmotif_spark.inputs.preflight import load_spec
 from netmotif_spark.run.nightly_file import overlay
+from netmotif_spark.simulation.audience.study import AudienceStudyFile
 from netmotif_spark.simulation.study_file import StudyFile
 from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.spec.fields import parse_date
@@ -150,6 +151,9 @@ def test_the_shipped_files_are_valid_and_the_reference_names_every_key():
     for path in (ROOT / "conf").glob("example*.yaml"):
         assert validated(Spec, read_yaml(path), path.name).experiment
     for path in (ROOT / "conf/studies").glob("*.yaml"):
+        if "audience" in read_yaml(path):
+            assert validated(AudienceStudyFile, read_yaml(path), path.name).scenarios
+            continue
         study = validated(StudyFile, read_yaml(path), path.name)
         assert all(list(study.methods(scenario)) for scenario in study.scenarios.values())
     schema = Spec.model_json_schema()

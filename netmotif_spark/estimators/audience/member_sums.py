@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from netmotif_spark.blocks.arrays import solve_gram
+from netmotif_spark.blocks.arrays import ratio, solve_gram
 from netmotif_spark.blocks.audience import OUTSIDE, AudienceBlock, AudienceLayout
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.estimators.audience.lot_sums import LotColumns, LotSums, messages_of
@@ -28,6 +28,7 @@ class MeasureTotals(Record):
     treated: Added  # [variant]: g times the share that have the variant
     traffic: Added  # [part, destination]: the sizes of the amounts
     values: Added  # [part, destination]: with their signs
+    own_traffic: Added  # []: that along each tie, times its share of all its member's
 
     @property
     def slopes(self) -> np.ndarray:
@@ -114,9 +115,15 @@ def measure_totals(
                 treated=sizes @ view.treated_share[own],
                 traffic=np.array([_by_destination(view, it) for it in traffic]),
                 values=np.array([_by_destination(view, it) for it in view.values(measure, own)]),
+                own_traffic=_own_traffic(block, traffic[0]),
             )
         )
     return TotalsByMeasure(found)
+
+
+def _own_traffic(block: AudienceBlock, traffic: np.ndarray) -> np.ndarray:
+    member = block.dealings.member
+    return ratio(traffic**2, np.bincount(member, traffic)[member], 0.0).sum(where=block.is_tie)
 
 
 def _by_destination(view: BlockView, amounts: np.ndarray) -> list[float]:

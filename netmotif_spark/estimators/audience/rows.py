@@ -117,6 +117,7 @@ class RowMaker:
             outside=float(
                 ratio(beyond, inside + beyond) if counted else ratio(totals.reach[1], totals.reach.sum(), 0.0)
             ),
+            own_share=float(ratio(totals.own_traffic, along, 0.0)),
             is_for_everyone=launch.to_everyone,
             is_measured=counted is not None,
             borrowed_from=counted.name if counted and counted.kind == "events" else None,

@@ -1,10 +1,11 @@
 """One simulated experiment on an audience, through the pipeline's own array code, and its scores."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from netmotif_spark.blocks.audience import (
     Amount,
@@ -54,15 +55,45 @@ class AudienceTrial:
         members = Layout(self.world.log.members, scenario.arms, (METRIC, METHOD.metrics[0].before))
         return AudienceLayout(members, AMOUNTS, scenario.shares)
 
-    @cached_property
-    def graph(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.world.log.graph
-
     def block(self, arm: np.ndarray) -> AudienceBlock:
-        """The whole experiment under these arms of the units."""
+        """The whole experiment under these arms of the units. Nothing else differs by draw."""
+        block = self._untreated
+        amounts = self.world.amounts(arm)
+        member, dealing, first_unit = self._places
+        values = block.members.values.copy()
+        values[:, 0] = np.bincount(member, amounts, len(values))
+        by_dealing = block.amounts.copy()
+        by_dealing[:, AMOUNTS.index(Amount("value", METRIC))] = np.bincount(dealing, amounts, len(by_dealing))
+
+        def drawn(lots: Lots) -> Lots:
+            return replace(lots, arm=arm[first_unit[lots.key].to_numpy()].astype(np.int8))
+
+        return replace(
+            block,
+            members=replace(block.members, values=values),
+            lots=drawn(block.lots),
+            amounts=by_dealing,
+            roster=replace(block.roster, lots=drawn(block.roster.lots)),
+        )
+
+    @cached_property
+    def _places(self) -> tuple[np.ndarray, np.ndarray, pd.Series]:
+        """Each event's member and dealing in the block, and one unit of each lot, by its key."""
+        block = self._untreated
+        lot_keys = self.world.lot * SCATTER
+        events = self.world.log.window
+        member = pd.Index(block.members.key).get_indexer(events.member * SCATTER)
+        lot = pd.Index(block.lots.key).get_indexer(lot_keys[events.unit])  # -1 is OUTSIDE.
+        dealings = pd.MultiIndex.from_arrays([block.dealings.member, block.dealings.lot])
+        first_unit = pd.Series(np.arange(len(lot_keys))).groupby(lot_keys).min()
+        return member, dealings.get_indexer(pd.MultiIndex.from_arrays([member, lot])), first_unit
+
+    @cached_property
+    def _untreated(self) -> AudienceBlock:
         world = self.world
         log = world.log
-        amounts = world.amounts(arm)
+        arm = np.where(world.is_enrolled[world.lot], 0, NOT_ENROLLED)
+        amounts = log.window.amount
 
         def lots_of(unit: np.ndarray) -> Lots:
             return Lots(world.lot[unit] * SCATTER, arm[unit].astype(np.int8))
@@ -75,7 +106,7 @@ class AudienceTrial:
 
         totals = [np.bincount(log.window.member, amounts, log.members)]
         totals.append(np.bincount(log.earlier.member, log.earlier.amount, log.members))
-        ties, weights = self.graph
+        ties, weights = log.graph
         _, first_unit, units = np.unique(world.lot, return_index=True, return_counts=True)
         roster = Roster(lots_of(first_unit), units).take(np.flatnonzero(arm[first_unit] != NOT_ENROLLED))
         messages = [
