@@ -11,7 +11,7 @@ from netmotif_spark.inputs.events import TableRead
 from netmotif_spark.inputs.files.table import some_values
 from netmotif_spark.inputs.files.times import midnight
 from netmotif_spark.inputs.id_forms import some_ids, unlike
-from netmotif_spark.inputs.two_sided import spec_for_an_audience
+from netmotif_spark.inputs.side_names import spec_for_an_audience
 from netmotif_spark.metrics.aggregates import EventPlan
 from netmotif_spark.metrics.plan import cell_of
 from netmotif_spark.metrics.volume import STRANGERS, SUBSETS, UNITS

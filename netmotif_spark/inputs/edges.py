@@ -16,7 +16,7 @@ from netmotif_spark.inputs.files.graph_files import AS_ADJACENCY
 from netmotif_spark.inputs.files.numbers import NumberColumn
 from netmotif_spark.inputs.files.table import report_faults, some_values
 from netmotif_spark.inputs.files.times import midnight, no_time
-from netmotif_spark.inputs.two_sided import spec_for_an_audience
+from netmotif_spark.inputs.side_names import spec_for_an_audience
 from netmotif_spark.runtime.joins import id_width, lookup
 from netmotif_spark.runtime.keys import fingerprint
 from netmotif_spark.runtime.ledger import Ledger

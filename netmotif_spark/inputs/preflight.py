@@ -13,7 +13,7 @@ from netmotif_spark.inputs.columns import edge_columns, event_columns, unit_colu
 from netmotif_spark.inputs.files.listing import Listing
 from netmotif_spark.inputs.files.names import missing_columns, outer_column
 from netmotif_spark.inputs.files.sniff import sniff
-from netmotif_spark.inputs.two_sided import hint_from_a_spec
+from netmotif_spark.inputs.side_names import hint_from_a_spec
 from netmotif_spark.spec.data import Edges, Source
 from netmotif_spark.spec.experiment import Spec, anchored, dated, is_uri
 from netmotif_spark.spec.loading import mistakes, read_yaml

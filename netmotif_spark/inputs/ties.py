@@ -15,9 +15,9 @@ from netmotif_spark.inputs.files.table import report_faults, some_values
 from netmotif_spark.inputs.files.times import midnight, no_time
 from netmotif_spark.inputs.matching import IdColumn
 from netmotif_spark.inputs.units import Population
-from netmotif_spark.results.evidence import Nouns
 from netmotif_spark.runtime.job import Job
 from netmotif_spark.runtime.ledger import Ledger
+from netmotif_spark.spec.data import SideNouns
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class MemberTies:
 
 
 def read_ties(
-    job: Job, edges: EdgeList, members: Population, units: Population, nouns: Nouns, start: date | None
+    job: Job, edges: EdgeList, members: Population, units: Population, nouns: SideNouns, start: date | None
 ) -> MemberTies:
     """Ties with a time count if it is before `start`."""
     table = edges.table
@@ -93,7 +93,7 @@ def read_ties(
     return MemberTies(rows.select("member", "unit", "is_inside", weight), tally["kept"])
 
 
-def _record(ledger: Ledger, tally: dict[str, int], usable: int, nouns: Nouns, is_timed: bool) -> None:
+def _record(ledger: Ledger, tally: dict[str, int], usable: int, nouns: SideNouns, is_timed: bool) -> None:
     ledger.counts["edge_rows"] = tally["rows"]
     ledger.counts["edges"] = tally["inside"]
     ledger.record("empty_edge_rows", tally["empty"], "tie(s) with an empty end were dropped")
@@ -106,7 +106,7 @@ def _record(ledger: Ledger, tally: dict[str, int], usable: int, nouns: Nouns, is
     ledger.record("outside_edge_rows", outside, f"tie(s) lead to {nouns.units} outside the experiment")
 
 
-def _the_other_way(edges: EdgeList, nouns: Nouns) -> InputError:
+def _the_other_way(edges: EdgeList, nouns: SideNouns) -> InputError:
     return InputError(
         f"{edges.table.label}: the ties must run from {nouns.members} to {nouns.units}, "
         "and these seem to run "
@@ -114,7 +114,7 @@ def _the_other_way(edges: EdgeList, nouns: Nouns) -> InputError:
     )
 
 
-def _refuse_reversed_names(edges: EdgeList, members: Population, units: Population, nouns: Nouns) -> None:
+def _refuse_reversed_names(edges: EdgeList, members: Population, units: Population, nouns: SideNouns) -> None:
     """Where both sides count from 1, a reversed list would still match."""
     src, dst, member, unit = map(
         plain, (str(edges.options.src), str(edges.options.dst), members.id_name, units.id_name)
@@ -128,7 +128,7 @@ def _refuse_mismatch(
     rows: DataFrame,
     members: Population,
     units: Population,
-    nouns: Nouns,
+    nouns: SideNouns,
     inside: int,
     usable: int,
 ) -> None:

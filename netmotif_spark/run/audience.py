@@ -46,6 +46,7 @@ from netmotif_spark.run.reading import open_graph, open_units
 from netmotif_spark.runtime.job import Job
 from netmotif_spark.runtime.ledger import USERS, Ledger
 from netmotif_spark.runtime.session import give_back_heap
+from netmotif_spark.spec.data import SideNouns
 from netmotif_spark.spec.experiment import Spec
 
 # As the readers of any table of users write them. Quoted text is the team's own, and stays.
@@ -132,7 +133,7 @@ def read_both_sides(
                 findings += _of_a_table(read, spec, randomized, assigned, ledger)
     with blaming(spec.edges):
         listed = open_graph(job, spec, edges, randomized.table, edge_lists)
-        ties = read_ties(job, listed, members, randomized, nouns, spec.start)
+        ties = read_ties(job, listed, members, randomized, SideNouns(nouns.members, nouns.units), spec.start)
         findings += graph_age(listed, spec.start)
     tables = [NamingTable(read.events, read.grain) for read in reads if read.events.source.other]
     tables = tables or list(_for_traffic_alone(job, spec, last_day, members, randomized))

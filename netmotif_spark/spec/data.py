@@ -1,7 +1,7 @@
 """The part of a spec that says where the data is."""
 
 import codecs
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -160,6 +160,13 @@ class Audience(Source):
         if not (self.path or self.table):
             raise ValueError("needs a `path` or a `table`")
         return self
+
+
+class SideNouns(NamedTuple):
+    """The team's words for the two sides, in the plural."""
+
+    members: str
+    units: str
 
 
 class Unassigned(Units):

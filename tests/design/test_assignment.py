@@ -35,6 +35,7 @@ def documented():
     return names
 
 
+@pytest.mark.slow
 def test_every_user_is_served_as_the_manual_says_and_clusters_can_be_drawn_again(spark, tmp_path, capsys):
     EDGES.to_csv(tmp_path / "edges.csv", index=False)
     users = [*map(str, range(1950)), *(f"né {number}" for number in range(300))]

@@ -30,6 +30,7 @@ def rows(published):
 
 def test_every_view_shows_the_stored_verdict(rows):
     rows["verdicts"][0] |= {"claim": "at_most", "estimate": 77.0, "ci_lower": 76.0, "ci_upper": 78.0}
+    rows["verdicts"][0] |= {"lift": 0.77, "lift_lower": 0.76, "lift_upper": 0.78}
     rows["verdicts"][0] |= {"trust": "care", "reason": "Because the table says so."}
     reading = RunResults.from_rows(rows)
     for text in (
@@ -37,7 +38,7 @@ def test_every_view_shows_the_stored_verdict(rows):
         report_page(reading, []),
         render("notebook.html", run=reading, report=""),
     ):
-        assert "by at most 78.0." in text and "Because the table says so." in text
+        assert "by at most +78.0%." in text and "Because the table says so." in text
 
 
 def test_every_view_leads_with_the_condition(rows):

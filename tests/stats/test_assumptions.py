@@ -45,7 +45,7 @@ def test_with_nothing_stated_the_headline_gives_the_weakest_condition():
     stated = wide("revenue", spillover="not_harmful"), wide("spare", 0), crashes(spillover="not_harmful")
     decision, _ = outcome(*stated)
     assert (decision["headline"], decision["assumptions"]) == ("Ship", None)
-    assert "rests on the spec's word that friends do no harm to revenue or crashes" in decision["reason"]
+    assert "as your team stated, that friends do no harm to revenue or crashes" in decision["reason"]
 
 
 @pytest.mark.parametrize(
@@ -91,7 +91,7 @@ def test_a_refuted_statement_leaves_the_verdict_of_any(spillover, slope):
         differing == {"reason"}
         and f"`spillover: {spillover}` was dropped, because" in stated["goal"]["reason"]
     )
-    assert "contradict the statement on goal" in decision["reason"]
+    assert "contradict what your team stated about goal" in decision["reason"]
 
 
 def test_the_tests_of_none_together_drop_a_true_statement_no_more_often_than_promised():

@@ -87,14 +87,14 @@ def test_a_lower_bound_on_harm_cannot_clear_a_guardrail():
 
 
 @pytest.mark.parametrize(
-    ("p", "cause"), [(0.001, "what friends do"), (0.5, "only in precision"), (None, "could not be tested")]
+    ("p", "cause"), [(0.001, "what friends do"), (0.5, "more precise"), (None, "could not be tested")]
 )
 def test_the_reason_says_when_the_naive_figures_disagree(p, cause):
     each = [measured(GOAL, 9), measured(GUARD, 9, naive=0, push=norm.isf((p or 1) / 2))]
     if p is None:
         each[0] = GOAL, measured(GOAL, 9, estimator="hajek")[1][1:]  # With no test of spillover
     reason = decide(*each)["reason"]
-    assert "The naive figures would have said ship." in reason and cause in reason
+    assert "An ordinary A/B test would have said ship." in reason and cause in reason
 
 
 def test_an_invalidating_check_overrules_any_effect():

@@ -68,7 +68,7 @@ def test_a_gain_on_a_negative_mean_is_shown_as_one_and_stored_as_before(experime
     y = -10 + 5 * experiment.members["arm"] + np.random.default_rng(3).normal(size=USERS)
     found = analyzed(experiment, y).findings.about("y", "1")
     answer = Answer(found.verdicts[0], found, {}, Metric(name="y"))
-    assert answer.verdict.lift == pytest.approx(-0.5, abs=0.02) and lift_bar(answer).tone == "good"
+    assert answer.verdict.lift == pytest.approx(-0.5, abs=0.02) and lift_bar(answer).low > 50
     assert answer.lift[:2] in ("+4", "+5") and answer.lift_by("naive")[:2] in ("+4", "+5")
 
 

@@ -89,7 +89,7 @@ def test_a_small_share_says_what_would_do_and_a_tiny_one_falls_back(base, world,
     small, tiny = verdict(0.03), verdict(0.004)
     assert (small["claim"], small["trust"]) == ("about", "care") and not is_false(small, 2.2)
     for words in (
-        "too wide to be of use",
+        "wide for this metric",
         "users would narrow it",
         "With 50% of these users in each arm",
         "extrapolated",
