@@ -99,6 +99,9 @@ def test_mistakes_are_named_in_the_teams_nouns(job, spec):
     events.assign(unit_id="g" + events.unit_id.astype(str)).to_parquet("events.parquet")
     with pytest.raises(InputError, match="no 'unit_id' is one of the groups"):
         computed(job, spec)
+    pd.DataFrame({"member_id": [*map(str, range(4000)), "Total"]}).to_parquet("audience.parquet")
+    with pytest.raises(InputError, match="'Total' seems to be a total"):
+        computed(job, spec)
     pd.DataFrame({"member_id": [*range(4000), 7], "age": range(4001)}).to_parquet("audience.parquet")
     with pytest.raises(
         InputError, match="1 members in 'member_id' have rows that differ.*`audience.on_invalid"

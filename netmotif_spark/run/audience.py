@@ -32,6 +32,7 @@ from netmotif_spark.inputs.edge_list import SharedEdgeLists
 from netmotif_spark.inputs.event_rows import read_events
 from netmotif_spark.inputs.events import TableRead, add_event_metrics, earlier_days
 from netmotif_spark.inputs.files.opening import blaming
+from netmotif_spark.inputs.files.table import some_values
 from netmotif_spark.inputs.files.times import holds_utc_days
 from netmotif_spark.inputs.ties import read_ties
 from netmotif_spark.inputs.unit_periods import unit_periods
@@ -51,6 +52,7 @@ from netmotif_spark.spec.experiment import Spec
 
 # As the readers of any table of users write them. Quoted text is the team's own, and stays.
 PEOPLE = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`|(?<= )(unit\(s\)|user\(s\)|users)(?=[ .,])""")
+NO_MEMBER = r"(?i)^(((grand|sub) ?)?totals?|sum|average|`{3}.*):?$"
 
 
 @dataclass(frozen=True)
@@ -147,11 +149,22 @@ def _read_members(job: Job, spec: Spec) -> Population:
     """Their counts go under names of their own, since the units have taken the usual ones."""
     own = Ledger()
     members = read_units(open_units(job, spec, None), spec, job.scratch, own)
+    _refuse_rows_of_no_one(members)
     job.ledger.notes += own.notes
     job.ledger.account += [replace(line, name=f"audience:{line.name}") for line in own.account]
     job.ledger.counts |= {f"audience:{name}": count for name, count in own.counts.items()}
     job.ledger.counts["members"] = members.layout.units
     return members
+
+
+def _refuse_rows_of_no_one(members: Population) -> None:
+    """In a units table such a row has no arm, and is refused for that."""
+    suspects = members.frame.where(F.col("id").rlike(NO_MEMBER))
+    if not suspects.isEmpty() and not (odd := suspects.where(members.id_form.is_odd(F.col("id")))).isEmpty():
+        raise InputError(
+            f"{members.table.label}: the row with the id {some_values(odd, F.col('id'))} seems to be a total, "
+            "or no data at all. Remove it, or leave it out with `audience.where`."
+        )
 
 
 def _of_a_table(
