@@ -171,7 +171,8 @@ def period_by_period(answer: Answer) -> str | None:
             axes.vlines(days, lower, upper, color=colour, alpha=0.5)
             drawn += 1
     if drawn > 1:
-        axes.legend(frameon=False)
+        figure.subplots_adjust(top=0.88)
+        axes.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set_xlabel("Day")
     return _uri(figure) if drawn else None
