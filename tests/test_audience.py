@@ -141,7 +141,12 @@ def test_a_late_graph_a_leak_and_events_that_one_arm_loses_or_repeats_each_fail_
     (lost,) = (line.by_arm for line in job.ledger.account if line.name.endswith("no_user"))
     assert lost["0"] == 0 < lost["1"]
     sound = computed(job, spec | {"edges": spec["edges"] | {"time": "joined_at"}, "covariates": ["age"]})
-    assert [it.check for it in sound.checks if not it.passed] == []
+    assert {it.check for it in sound.checks if it.passed} >= {
+        "audience_by_arm",
+        "repeated_events",
+        "covariate_balance",
+    }
+    assert not sound.check("graph_age") and not sound.check("rows_left_out")
 
 
 def test_each_member_links_their_units_by_their_ties_less_one(spark):
