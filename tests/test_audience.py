@@ -77,6 +77,7 @@ def test_a_two_sided_table_is_recognised_where_the_ids_overlap_and_in_a_faulty_s
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_two_sided_table_is_recognised_by_its_ids_alone(job, spec):
     spec = without_an_audience(spec, "a", "b")
     for name in ("ties", "events"):

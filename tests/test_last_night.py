@@ -73,7 +73,11 @@ def test_no_commit_of_the_last_night_is_one_that_loses_the_decision(spark, tmp_p
     assert statuses == ["ok"] * (len(states) - 2) + ["finished"] * 2
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM], ids=["kill", "terminate"])
+@pytest.mark.parametrize(
+    "number",
+    [signal.SIGKILL, pytest.param(signal.SIGTERM, marks=pytest.mark.exhaustive)],
+    ids=["kill", "terminate"],
+)
 def test_a_signal_to_the_group_on_a_new_output_loses_nothing(spark, tmp_path, capsys, number):
     file, out = nightly_file(tmp_path), tmp_path / "out"
     command = [sys.executable, "-m", "netmotif_spark", "nightly", file, "--as-of", LAST]

@@ -10,6 +10,7 @@ from netmotif_spark.run import delivery
 from tests.helpers import SPEC, assert_same_estimates, delta, run_cli, write_experiment
 
 
+@pytest.mark.slow
 def test_a_backfill_from_catalog_tables_into_a_schema_survives_a_bad_experiment(
     spark, sample, tmp_path, capsys
 ):

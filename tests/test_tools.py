@@ -82,6 +82,7 @@ def test_clusters_are_balanced_and_cut_few_edges(files, sample, method, most_cut
     assert run_cli(capsys, *command)[0] == 2
 
 
+@pytest.mark.slow
 def test_plan_reads_the_edges_once_and_recommends_a_design(files, sample, capsys, monkeypatch):
     random, opened, real = np.random.default_rng(0), [], opening._open
     before = random.normal(size=1500)

@@ -20,12 +20,19 @@ from tests.grid.world import CRASHES
 
 TABLES = ("estimates", "verdicts", "decisions", "checks", "phases")
 QUICK = {("sticky ramp", False)}
+BARE_IN_CI = ("sticky ramp", "ramp of clusters, three arms", "evening steps, then everyone")
+
+
+def marks_of(row, is_dressed):
+    """CI runs every design dressed."""
+    if (row, is_dressed) in QUICK:
+        return []
+    return [pytest.mark.slow] + [pytest.mark.exhaustive] * (not is_dressed and row not in BARE_IN_CI)
+
+
 RUNS = [
     pytest.param(
-        row,
-        is_dressed,
-        id=f"{row}: {'dressed' if is_dressed else 'bare'}",
-        marks=() if (row, is_dressed) in QUICK else pytest.mark.slow,
+        row, is_dressed, id=f"{row}: {'dressed' if is_dressed else 'bare'}", marks=marks_of(row, is_dressed)
     )
     for row in ROWS
     for is_dressed in (True, False)
@@ -122,6 +129,7 @@ def test_an_error_of_six_percent_would_show(run, row, is_dressed):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_nearly_every_metric_gets_an_answer(run):
     """Withholding all would pass the other tests. Run it with `-n 0 -s` for the manual's figures."""
     runs = [run(*it.values) for it in RUNS]
@@ -147,7 +155,7 @@ def assert_same(first, second, scaled=()):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("row", ["newcomers", "sticky ramp"])
+@pytest.mark.parametrize("row", [pytest.param("newcomers", marks=pytest.mark.exhaustive), "sticky ramp"])
 def test_no_metric_depends_on_the_others_that_are_listed(run, row, tmp_path):
     files.write(tmp_path, design_of(row))
     spec = files.spec_of(design_of(row), is_dressed=False)
@@ -162,7 +170,10 @@ def test_no_metric_depends_on_the_others_that_are_listed(run, row, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("row", ["evening steps, then everyone", "newcomers, days in UTC"])
+@pytest.mark.parametrize(
+    "row",
+    [pytest.param("evening steps, then everyone", marks=pytest.mark.exhaustive), "newcomers, days in UTC"],
+)
 def test_files_weeks_and_units_of_measure_do_not_matter(run, row, tmp_path):
     files.write(tmp_path, design_of(row), weeks_later=1)
     spec = files.a_week_later(files.spec_of(design_of(row), is_dressed=True))

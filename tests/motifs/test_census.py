@@ -95,7 +95,14 @@ def test_only_hubs_and_cliques_are_sampled_and_what_they_keep_is_exact(job):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * name.endswith(".gz")) for name in TOTALS]
+    "name",
+    [
+        pytest.param(
+            name,
+            marks=[pytest.mark.slow] * name.endswith(".gz") + [pytest.mark.exhaustive] * ("Slashdot" in name),
+        )
+        for name in TOTALS
+    ],
 )
 def test_census_totals_on_real_graphs(spark, real_data, name, tmp_path, capsys):
     status, out, _ = run_cli(capsys, "census", "--edges", real_data / "graphs" / name, "--out", tmp_path)

@@ -99,6 +99,7 @@ def pruned(spark, tmp_path, capsys):
     return prune
 
 
+@pytest.mark.slow
 def test_prune_keeps_the_live_files_of_a_cached_table(spark, pruned):
     status, _, nights = pruned(then=lambda table: spark.table(table).cache().count())
     assert (status, nights) == (0, {3})
