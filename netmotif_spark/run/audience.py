@@ -162,8 +162,8 @@ def _refuse_rows_of_no_one(members: Population) -> None:
     suspects = members.frame.where(F.col("id").rlike(NO_MEMBER))
     if not suspects.isEmpty() and not (odd := suspects.where(members.id_form.is_odd(F.col("id")))).isEmpty():
         raise InputError(
-            f"{members.table.label}: the row with the id {some_values(odd, F.col('id'))} seems to be a total, "
-            "or no data at all. Remove it, or leave it out with `audience.where`."
+            f"{members.table.label}: the row with the id {some_values(odd, F.col('id'))} seems to be a "
+            "total, or no data at all. Remove it, or leave it out with `audience.where`."
         )
 
 
