@@ -7,4 +7,6 @@ defaults:
   output: ../out
 experiments:
   - example.yaml
-  - {experiment: sessions, metrics: [sessions]}
+  - experiment: sessions
+    metrics: [sessions, {name: y, guardrail: 0.02}]
+    motif_metrics: [sessions]  # The guardrail keeps its verdict, and is spared the paper's estimators.

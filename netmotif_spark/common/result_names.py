@@ -94,6 +94,7 @@ Status = Literal[
     "shared_audience",
     "audience_quantile",
     "no_plain_effect",
+    "not_a_motif_metric",
     "unsupported",
     "earlier_release",
 ]

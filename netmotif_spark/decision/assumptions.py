@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from netmotif_spark.decision.audience import statement_in_words
-from netmotif_spark.decision.choice import remedy, why_not
+from netmotif_spark.decision.choice import LOST_BOUND, remedy, why_not
 from netmotif_spark.decision.claims import Claim, direct_claim
 from netmotif_spark.decision.pairs import pairs_claim
 from netmotif_spark.decision.refutation import refutation, sign_against
@@ -123,7 +123,7 @@ def assuming(metric: Metric, assumption: Assumption, unassumed: Claim) -> Claim:
         kind="about" if has_better_end else _worse_end_only(metric.sign),
         doubts=basis.doubts,
         estimator=basis.estimator,
-        remarks=unassumed.remarks if has_better_end else (),
+        remarks=tuple(it for it in unassumed.remarks if has_better_end or it == LOST_BOUND),
         widenings=basis.widenings,
         assumption=assumption,
         unassumed=unassumed,

@@ -28,6 +28,10 @@ WIDENED = "The departure is slight, and the interval is widened for it."
 EITHER_WAY = "Extrapolating it could err either way."
 LEVELLING_OFF = "The response may level off, so the interval reaches back to the effect of friends alone."
 SHIFTED = "The estimate assumes that friends shift the users near the quantile alike."
+LOST_BOUND = (
+    "To save time, the users nearest to a launch were not compared, which might have given a tighter bound. "
+    "To compare them, add this metric to `motif_metrics`."
+)
 BOUND_BASES = {"debiased": "counts friends only", "hajek": "is for the users nearest to a launch"}
 
 
@@ -137,8 +141,10 @@ def _falls_short(fed_back: Estimate, friends_only: Estimate, by_reach: float) ->
 def _bound(found: MetricFindings, why: list[str], straight: bool) -> Claim:
     """An estimate that stops short of a launch bounds it, if treating a friend only ever works one way."""
     direction = _direction(found)
+    remarks = (LOST_BOUND,) if found.lacks_motif_estimates else ()
     if not direction:
-        return Claim(found, "none", (*why, NO_BOUND) if slope_statistics(found) else tuple(why))
+        doubts = (*why, NO_BOUND) if slope_statistics(found) else tuple(why)
+        return Claim(found, "none", doubts, remarks=remarks)
     usable = [found.direct_estimator]
     if all(test.status == "ok" for test in found.interference_tests):
         usable.append("hajek")
@@ -149,9 +155,8 @@ def _bound(found: MetricFindings, why: list[str], straight: bool) -> Claim:
         tightest = max(effects, key=lambda name: effects[name].lower)
     else:
         tightest = min(effects, key=lambda name: effects[name].upper)
-    return Claim(
-        found, "at_least" if direction > 0 else "at_most", (*why, _as_a_bound(tightest, direction)), tightest
-    )
+    doubts = (*why, _as_a_bound(tightest, direction))
+    return Claim(found, "at_least" if direction > 0 else "at_most", doubts, tightest, remarks)
 
 
 def _as_a_bound(estimator: EstimatorName, direction: int) -> str:

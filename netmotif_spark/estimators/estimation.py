@@ -29,6 +29,7 @@ from netmotif_spark.exposure.tree import grow_tree
 from netmotif_spark.inference.checks import assignment_clustering, covariate_balance, friends_by_arm
 from netmotif_spark.inference.intervals import with_adjusted_p_values
 from netmotif_spark.randomization.interface import Randomization
+from netmotif_spark.results.evidence import RampEvidence, ResponseEvidence
 from netmotif_spark.results.findings import Findings, for_variant
 from netmotif_spark.results.records import Estimate, Finding
 from netmotif_spark.spec.method import Method
@@ -58,7 +59,20 @@ def estimate_effects(
         sources = Sources(blocks, _replicates(own, setting, stage), pairs, settings, stage, shared)
         found += for_variant(setting.contrast.variant, _of_contrast(sources, setting))
     estimates = with_adjusted_p_values(Findings(found).estimates)
-    return Findings([*estimates, *(it for it in found if not isinstance(it, Estimate))])
+    findings = Findings([*estimates, *(it for it in found if not isinstance(it, Estimate))])
+    if untested := _without_any_test(findings):
+        # Or a statement about their spillover would stand with nothing to refute it.
+        named = (*(method.motif_metrics or ()), *untested)
+        wider = method.model_copy(update={"motif_metrics": named})
+        return estimate_effects(blocks.within("wider"), wider, layout, design, stage, pairs, further)
+    return findings
+
+
+def _without_any_test(findings: Findings) -> list[str]:
+    """The metrics that `motif_metrics` leaves out, where the design allows no test but the paper's."""
+    tested = {(it.metric, it.variant) for it in findings if isinstance(it, ResponseEvidence | RampEvidence)}
+    left_out = ((it.metric, it.variant) for it in findings.estimates if it.status == "not_a_motif_metric")
+    return sorted({str(metric) for metric, variant in left_out if (metric, variant) not in tested})
 
 
 def learn_setting(blocks: Blocks[Egos], contrast: Contrast, stage: Stage = nullcontext) -> Setting:

@@ -69,12 +69,16 @@ def build_mapping(
     for tree in trees:
         ancestry += tree.ancestry(len(ancestry))
     conditions = boxes([node for tree in trees for node in tree.nodes], len(contrast.features))._replace(
+        box_split=np.array(ancestry, np.int64).reshape(-1, 2),
+        q=-1.0 if method.fractional_q is None else float(method.fractional_q),
+    )
+    if not balls:
+        return ExposureMapping(balls, trees, conditions)
+    conditions = conditions._replace(
         ball_side=np.array([ball.side for ball in balls]),
         ball_centre=np.array([ball.centre for ball in balls]),
         ball_weights=np.array([ball.weights for ball in balls]),
         ball_radii=np.array([ball.radii for ball in balls]),
-        box_split=np.array(ancestry, np.int64).reshape(-1, 2),
-        q=-1.0 if method.fractional_q is None else float(method.fractional_q),
     )
     if method.adjusted == "spline":
         curved = [ball for ball in balls if ball.name is None]

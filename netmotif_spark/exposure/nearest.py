@@ -1,10 +1,9 @@
 """Nearest-neighbour conditions: the learned distance metric and the radius of each K."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from netmotif_spark.blocks.arrays import ratio, solve_gram
 from netmotif_spark.blocks.egos import Egos, Observed
 from netmotif_spark.blocks.layout import OTHER, SIDE_NAMES, SIDES
 from netmotif_spark.blocks.records import Added, Record, Stacked
-from netmotif_spark.blocks.visiting import Blocks, Made
+from netmotif_spark.blocks.visiting import Blocks, LocalBlocks
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.features import gaps
 from netmotif_spark.exposure.outcomes import Outcome
@@ -52,22 +51,34 @@ class Histograms(Record):
 class Candidates(Record):
     """The units in the bins that hold a K-th distance."""
 
-    places: list[Stacked]  # Per ball, [unit]: as `Binned.place`
+    places: list[Stacked]  # Per ball, [unit]: as `Distances.places`
     distances: list[Stacked]  # Per ball, [unit]
 
 
-class Binned(NamedTuple):
-    distance: np.ndarray  # [unit of the ball's arm]
-    place: np.ndarray  # [the same]: fold and bin, as one index into a flattened histogram
-    population: np.ndarray  # [fold]
+@dataclass(frozen=True)
+class Distances(Record):
+    """Of one block's units, under the real assignment."""
+
+    distances: list[np.ndarray]  # Per ball, [unit of its arm that has its metric]
+    folds: list[np.ndarray]  # The same
+    population: np.ndarray  # [ball, fold]
+
+    def places(self) -> Iterator[np.ndarray]:
+        """Per ball, `[unit]`: its fold and bin, as one index into a flattened histogram."""
+        for distances, folds in zip(self.distances, self.folds, strict=True):
+            bins = np.minimum((distances * DISTANCE_BINS).astype(np.int64), DISTANCE_BINS - 1)
+            yield folds.astype(np.int64) * DISTANCE_BINS + bins
 
 
 def learn_balls(
     blocks: Blocks[Egos], contrast: Contrast, sample: Observed, outcomes: list[Outcome]
 ) -> list[Ball]:
     """Those around full exposure come first, then the named points."""
+    chosen = {at: it for at, it in enumerate(outcomes) if contrast.method.is_motif_metric(it.name)}
+    if not chosen:
+        return []
     balls = []
-    for index, outcome in enumerate(outcomes):
+    for index, outcome in chosen.items():
         learned = [_learn_weights(contrast, sample, outcome, fold) for fold in (1, 0)]
         weights = np.array(learned if contrast.method.splitting == "cross" else [learned[1]] * 2, np.float32)
         balls += [Ball(index, side, contrast.centres[side], weights) for side in SIDES]
@@ -75,7 +86,7 @@ def learn_balls(
         centre = np.array([point.features.get(f.name, 0) for f in contrast.features], np.float32)
         named = np.array([[f.name in point.features for f in contrast.features]] * 2) / len(point.features)
         side = SIDE_NAMES.index(point.arm)
-        balls += [Ball(m, side, centre, named.astype(np.float32), point.name) for m in range(len(outcomes))]
+        balls += [Ball(m, side, centre, named.astype(np.float32), point.name) for m in chosen]
     return _with_radii(blocks, contrast, sample, outcomes, balls)
 
 
@@ -115,36 +126,34 @@ def _learn_weights(contrast: Contrast, sample: Observed, outcome: Outcome, fold:
     return weights / weights.sum() if weights.sum() > 1e-9 else identical
 
 
-def _on_observed(contrast: Contrast, summarise: Callable[[Observed], Made], block: Egos) -> Made:
-    return summarise(contrast.observed(block, np.arange(len(block.values))))
-
-
-def _binned(outcomes: list[Outcome], balls: list[Ball], observed: Observed) -> Iterator[Binned]:
+def _measure(outcomes: list[Outcome], balls: list[Ball], observed: Observed) -> Distances:
     units = observed.units
-    known = [outcome.read(units)[1] for outcome in outcomes]
+    known = {metric: outcomes[metric].read(units)[1] for metric in {ball.metric for ball in balls}}
+    folds = []
+    distances = []
     for ball in balls:
         rows = known[ball.metric] & (units.side == ball.side)
-        fold = units.fold[rows].astype(np.int64)
-        distances = ball.distances(observed.features[rows], fold)
-        bins = np.minimum((distances * DISTANCE_BINS).astype(np.int64), DISTANCE_BINS - 1)
-        population = np.bincount(units.fold[known[ball.metric]], minlength=2)
-        yield Binned(distances, fold * DISTANCE_BINS + bins, population)
+        folds.append(units.fold[rows])
+        distances.append(ball.distances(observed.features[rows], folds[-1]))
+    population = [np.bincount(units.fold[known[ball.metric]], minlength=2) for ball in balls]
+    return Distances(distances, folds, np.array(population))
 
 
-def _histograms(outcomes: list[Outcome], balls: list[Ball], observed: Observed) -> Histograms:
-    binned = list(_binned(outcomes, balls, observed))
-    counts = [np.bincount(it.place, minlength=2 * DISTANCE_BINS).reshape(2, -1) for it in binned]
-    return Histograms(np.array(counts), np.array([it.population for it in binned]))
+def _measure_block(contrast: Contrast, outcomes: list[Outcome], balls: list[Ball], block: Egos) -> Distances:
+    return _measure(outcomes, balls, contrast.observed(block, np.arange(len(block.values))))
 
 
-def _in_bins(
-    outcomes: list[Outcome], balls: list[Ball], wanted: np.ndarray, observed: Observed
-) -> Candidates:
+def _histograms(measured: Distances) -> Histograms:
+    counts = [np.bincount(it, minlength=2 * DISTANCE_BINS).reshape(2, -1) for it in measured.places()]
+    return Histograms(np.array(counts), measured.population)
+
+
+def _in_bins(wanted: np.ndarray, measured: Distances) -> Candidates:
     found = Candidates([], [])
-    for binned, places in zip(_binned(outcomes, balls, observed), wanted, strict=True):
-        chosen = np.isin(binned.place, places)
-        found.places.append(binned.place[chosen])
-        found.distances.append(binned.distance[chosen])
+    for distances, places, own in zip(measured.distances, measured.places(), wanted, strict=True):
+        chosen = np.isin(places, own)
+        found.places.append(places[chosen])
+        found.distances.append(distances[chosen])
     return found
 
 
@@ -152,13 +161,12 @@ def _with_radii(
     blocks: Blocks[Egos], contrast: Contrast, sample: Observed, outcomes: list[Outcome], balls: list[Ball]
 ) -> list[Ball]:
     """The exact K-th smallest distance: one pass finds its bin, and a second reads only that bin."""
-
-    def over_everyone(summarise: Callable[[Observed], Made], name: str) -> Made:
-        if len(sample.units) == contrast.layout.units:
-            return summarise(sample)
-        return blocks.reduce(partial(_on_observed, contrast, summarise), name)
-
-    found = over_everyone(partial(_histograms, outcomes, balls), "distance-bins")
+    measured: Blocks[Distances]
+    if len(sample.units) == contrast.layout.units:
+        measured = LocalBlocks([_measure(outcomes, balls, sample)])
+    else:
+        measured = blocks.checkpoint("distances", partial(_measure_block, contrast, outcomes, balls))
+    found = measured.reduce(_histograms, "distance-bins")
     below = np.cumsum(found.counts, axis=2)
     ks = np.floor(found.population[:, :, None] * np.array(contrast.method.k_fractions) + 1e-9).astype(int)
     ks[:, : contrast.first_estimation_fold] = 0
@@ -166,7 +174,7 @@ def _with_radii(
     ks[too_large] = 0
     bins = np.array([[np.searchsorted(below[b, f], ks[b, f]) for f in FOLDS] for b in range(len(balls))])
     wanted = np.where(ks > 0, bins + np.array([[0], [DISTANCE_BINS]]), -1)
-    candidates = over_everyone(partial(_in_bins, outcomes, balls, wanted), "distance-values")
+    candidates = measured.reduce(partial(_in_bins, wanted), "distance-values")
     radii = np.full(ks.shape, -1, np.float32)
     for b, fold, k in np.argwhere(ks > 0):
         in_bin = candidates.distances[b][candidates.places[b] == wanted[b, fold, k]]

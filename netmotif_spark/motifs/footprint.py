@@ -31,6 +31,7 @@ class Footprint:
 
 
 def _balls(method: Method) -> int:
+    """Whatever `motif_metrics` says, since the design may yet call for every metric's."""
     return len(method.metrics) * (2 + len(method.near))
 
 

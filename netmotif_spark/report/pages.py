@@ -69,6 +69,7 @@ def report_page(reading: RunResults, history: list[NightlyEffect], index: str = 
 
     details: list[dict[str, Any]] = []
     by_variant = [it for variant in reading.variants for it in reading.of_variant(variant) if it.has_result]
+    by_k = [it for it in by_variant if not it.found.lacks_motif_estimates][:METRICS_CHARTED_BY_K]
     for answer in by_variant[:CHARTED_METRICS]:
         nights = [
             row for row in history if (row.metric, row.variant) == (answer.metric, answer.verdict.variant)
@@ -85,7 +86,7 @@ def report_page(reading: RunResults, history: list[NightlyEffect], index: str = 
                 "panels": {
                     estimand: figures.against_k(answer, estimand)
                     for estimand in ("mu1", "mu0", "tau")
-                    if len(details) < METRICS_CHARTED_BY_K
+                    if any(answer is it for it in by_k)
                 },
                 "periods": figures.period_by_period(answer),
                 "nights": figures.night_by_night(nights) if len({row.as_of for row in nights}) > 1 else None,

@@ -193,6 +193,11 @@ class MetricFindings(Findings):
         return self.pick("naive") is not None or self.along_the_graph is not None
 
     @property
+    def lacks_motif_estimates(self) -> bool:
+        """Whether `motif_metrics` left the metric out."""
+        return any(it.status == "not_a_motif_metric" for it in self.estimates)
+
+    @property
     def direct_estimator(self) -> EstimatorName:
         """The comparison of whole arms that is right when users do not affect each other."""
         return next((name for name in DIRECT_ESTIMATORS if self.pick(name)), "naive")

@@ -54,6 +54,7 @@ REASONS: dict[Status, str] = {
     "shared_audience": "a few units, or a few heavy members, make up too much of the audience",
     "audience_quantile": "a quantile of an audience does not add up over its ties",
     "no_plain_effect": "the plain test shows no clear effect to take a share of",
+    "not_a_motif_metric": "`motif_metrics` leaves the metric out",
     "unsupported": "the estimator has not been shown to work with this design and kind of metric",
     "earlier_release": "an earlier release made this run",
 }

@@ -69,7 +69,6 @@ def compute(
     if spec.audience:
         return compute_for_audience(job, spec, as_of, edges, units, edge_lists, known)
     spark = job.root.spark
-    ledger = job.ledger
     with job.progress.stage("inputs"), blaming(spec.edges, spec.units):
         unit_table = open_units(job, spec, units)
         listed = induced or open_graph(job, spec, edges, unit_table, edge_lists)
@@ -101,7 +100,7 @@ def compute(
         motifs = motif_stage(
             job, graph, assigned.frame, layout.units, assigned.population_key, shape, footprint
         )
-    checks += design_findings(spec, assigned, graph, ledger)
+    checks += design_findings(spec, assigned, graph, job)
     outside = graph.outside
     inputs = (
         motifs.key,

@@ -60,6 +60,7 @@ class Method(Section):
     segments: Names = Field(default=(), max_length=5)
     neighbor_attributes: Names = Field(default=(), max_length=10)
     motifs: Names = Field(("square-full",), min_length=1, max_length=MAX_FEATURES)
+    motif_metrics: Names | None = None  # Those that get the paper's estimators. None stands for all.
     launch: Literal["everyone", "enrolled"] = "everyone"
     hops: int = Field(default=1, ge=1, le=2)
     distance: Literal["identical", "regression", "regression_cov", "lasso_cv", "lasso_cv_cov"] = "regression"
@@ -115,10 +116,18 @@ class Method(Section):
         for kind, listed in (("metrics", names), ("near", [point.name for point in self.near])):
             if len(set(listed)) < len(listed):
                 raise ValueError(f"`{kind}` uses a name twice. Give each its own `name`")
+        for key, chosen in (("motif_metrics", self.motif_metrics), ("tree.metrics", self.tree_metrics)):
+            for name in chosen or ():
+                if name not in names:
+                    raise ValueError(f"`{key}` names {name!r}, which is no metric. {suggest(name, names)}")
         for name in self.tree_metrics:
-            if name not in names:
-                raise ValueError(f"`tree.metrics` names {name!r}, which is no metric. {suggest(name, names)}")
+            if not self.is_motif_metric(name):
+                raise ValueError(f"`tree.metrics` names {name!r}, so add it to `motif_metrics`")
         return self
+
+    def is_motif_metric(self, name: str) -> bool:
+        """Whether a metric gets exposure conditions, and so the paper's estimators."""
+        return self.motif_metrics is None or name in self.motif_metrics
 
     @property
     def event_metrics(self) -> list[Metric]:
@@ -131,7 +140,10 @@ class Method(Section):
 
     @property
     def tree_metrics(self) -> tuple[str, ...]:
-        return () if self.tree is None else self.tree.metrics or (self.metrics[0].name,)
+        if self.tree is None:
+            return ()
+        first = (self.metrics[0].name,) if self.motif_metrics is None else self.motif_metrics[:1]
+        return self.tree.metrics or first
 
 
 def _switch(value: Any) -> bool | None:

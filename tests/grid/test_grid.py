@@ -38,6 +38,7 @@ RUNS = [
     for is_dressed in (True, False)
 ]
 INFINITE = ("rating", "length")
+OF_THE_PAPER = ["hajek", "ht", "adjusted", "tree", "fractional_q", "fractional_q_ht", "near"]
 KEY = ["metric", "variant", "segment_value", "estimator", "estimand", "k_fraction"]
 
 
@@ -167,6 +168,23 @@ def test_no_metric_depends_on_the_others_that_are_listed(run, row, tmp_path):
     other = analysed(tmp_path, spec | {"metrics": added + kept})
     other["estimates"] = other["estimates"].query("metric not in ('p90', 'chats')")
     assert_same(run(row, False), other)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "row",
+    [it if it == "sticky ramp" else pytest.param(it, marks=pytest.mark.exhaustive) for it in ROWS],
+)
+def test_choosing_the_motif_metrics_moves_no_estimate_and_no_decision(run, row, tmp_path):
+    files.write(tmp_path, design_of(row))
+    spec = files.spec_of(design_of(row), is_dressed=True) | {"motif_metrics": ["revenue"]}
+    whole, chosen = run(row, True), analysed(tmp_path, spec)
+    assert Holder(design_of(row), chosen).faults() == []
+    assert_derivable_from_disk(chosen["output"])
+    assert list(chosen["decisions"].decision) == list(whole["decisions"].decision)
+    kept = f"metric == 'revenue' or estimator not in {OF_THE_PAPER}"
+    assert_same(*({"estimates": it["estimates"].query(kept)} for it in (whole, chosen)))
+    assert set(chosen["estimates"].query(f"not ({kept})").status) <= set(REASONS)
 
 
 @pytest.mark.slow

@@ -88,6 +88,8 @@ def test_every_mistake_is_named_at_once_before_spark_is_imported(spec_file):
         ({"confidence": "95%"}, "Write 0.95.$"),
         ({"replicates": 10**7}, "65535"),
         ({"tree": {"max_depth": 50}}, "less than or equal to 8"),
+        ({"motif_metrics": ["yy"]}, "`motif_metrics` names 'yy', which is no metric"),
+        ({"motif_metrics": [], "tree": {"metrics": ["y"]}}, "add it to `motif_metrics`"),
         ({"motifs": "square_full"}, "Did you mean 'square-full'"),
         ({"motifs": ["2-1(strong)"]}, "needs `edges.strong_tie`"),
         ({"metrics": ["y", "y"]}, "uses a name twice"),

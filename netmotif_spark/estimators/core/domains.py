@@ -1,12 +1,12 @@
 """Horvitz-Thompson and Hajek means of exposure conditions. A domain is one condition for one target."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
 
-from netmotif_spark.blocks.arrays import ratio, starts
+from netmotif_spark.blocks.arrays import ratio, row_of, starts
 from netmotif_spark.blocks.records import Added, Largest, Record
 from netmotif_spark.estimators.core.targets import Setting, View
 from netmotif_spark.inference.terms import Domains, Entries
@@ -27,16 +27,17 @@ class Families:
 
     def __init__(self, families: Iterable[Family]) -> None:
         listed = list(dict.fromkeys(families))
-        sizes = np.array([len(family.conditions) for family in listed])
+        sizes = np.array([len(family.conditions) for family in listed], int)
         first = starts(sizes)
+        family_of = row_of(first)
         self.domains_of = {family: range(first[at], first[at + 1]) for at, family in enumerate(listed)}
-        self.target = np.repeat([family.target for family in listed], sizes)  # [domain]
-        self.condition = np.concatenate([family.conditions for family in listed])  # [domain]
-        self.held_out = np.repeat([family.held_out for family in listed], sizes)  # [domain]
+        self.target = np.array([family.target for family in listed], int)[family_of]  # [domain]
+        self.condition = np.array([it for family in listed for it in family.conditions], int)  # [domain]
+        self.held_out = np.array([family.held_out for family in listed], bool)[family_of]  # [domain]
         self.domains = Domains(
-            family=np.repeat(np.arange(len(listed)), sizes),
-            slot=np.concatenate([np.arange(size) for size in sizes]),
-            paired=np.repeat([family.paired for family in listed], sizes),
+            family=family_of,
+            slot=np.arange(len(family_of)) - first[family_of],
+            paired=np.array([family.paired for family in listed], bool)[family_of],
         )
 
     def population(self, domain: int, view: View) -> np.ndarray:
@@ -91,7 +92,7 @@ def domain_sums(families: Families, view: View) -> DomainSums:
                 "largest_weight": weight.max(initial=0),
             }
         )
-    return DomainSums(**{name: np.array([domain[name] for domain in sums], float) for name in sums[0]})
+    return DomainSums(*(np.array([domain[it.name] for domain in sums], float) for it in fields(DomainSums)))
 
 
 class DomainMeans:
@@ -121,6 +122,8 @@ class DomainMeans:
 
     def entries(self, domains: range, view: View) -> Entries:
         """The terms of this block's units in these domains."""
+        if not domains:
+            return Entries(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros((0, 3)))
         families = self.families
         sums = self.sums
         membership = view.block.membership
@@ -132,9 +135,9 @@ class DomainMeans:
         condition = families.condition[domain]
         probability = membership.hits[unit, condition] / float(view.setting.contrast.lanes)
         weight = ratio(membership.inside[unit, condition], probability, 0.0)
-        metrics = range(self.metric[domains].min(), self.metric[domains].max() + 1)
+        metrics, place = np.unique(self.metric[domains], return_inverse=True)
         by_metric = np.array([view.readings[metric].both for metric in metrics])
-        y, d = by_metric[self.metric[domain] - metrics.start, unit].T
+        y, d = by_metric[place[domain - domains.start], unit].T
         y = y + self.shift[domain]
         hajek = weight * (y - self.hajek[domain] * d) / sums.d[domain]
         ht = np.where(self.is_ratio[domain], hajek, weight * y / sums.population[domain])

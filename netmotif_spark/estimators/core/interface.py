@@ -76,6 +76,8 @@ class Estimator(ABC):
     """One way to estimate, for one variant against the control."""
 
     support: ClassVar[Supported] = PLAIN
+    # The names of its rows, if they need a metric's exposure conditions. Without those they are withheld.
+    needing_conditions: ClassVar[tuple[EstimatorName, ...]] = ()
 
     def __init__(self, means: Means, sums: Any) -> None:
         self.means = means

@@ -60,4 +60,6 @@ class Means:
 
     def candidates(self, target: Target) -> list[int]:
         """The sizes that can be chosen, ascending."""
+        if not self.setting.has_conditions(target):
+            return []
         return [k for k in self.setting.ks if not self.nearest_shortfall(target, k)]

@@ -19,8 +19,8 @@ from netmotif_spark.inference.division import Volume
 from netmotif_spark.inference.intervals import TAU
 from netmotif_spark.inference.terms import HAJEK, Contributions
 from netmotif_spark.inference.variance import RandUnitSketch, Variances, choose_method, compute_variances
-from netmotif_spark.results.findings import for_metric
-from netmotif_spark.results.records import Finding
+from netmotif_spark.results.findings import first_problem, for_metric
+from netmotif_spark.results.records import Estimate, Finding
 
 
 @dataclass(frozen=True)
@@ -81,9 +81,16 @@ class Fitted:
             yield from estimator.of_all_metrics()
 
     def _of_target(self, errors: Errors, target: Target) -> Iterator[Finding]:
+        setting = self.means.setting
         owners: dict[EstimatorName, Estimator] = {}
         for estimator in self.estimators:
-            status = estimator.support.status(self.means.setting, target)
+            status = estimator.support.status(setting, target)
+            if estimator.needing_conditions and not setting.has_conditions(target):
+                reason = first_problem(target.outcome.status, status, "not_a_motif_metric")
+                if target.segment is None:
+                    for name in estimator.needing_conditions:
+                        yield Estimate(estimator=name, estimand="tau").withheld(reason)
+                continue
             for estimate in estimator.estimates(errors, target) if estimator.owns(target) else ():
                 if owners.setdefault(estimate.estimator, estimator) is not estimator:
                     raise ValueError(

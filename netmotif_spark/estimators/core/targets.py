@@ -66,6 +66,14 @@ class Setting:
     def whole_targets(self) -> list[Target]:
         return self.targets[: len(self.outcomes)]
 
+    def has_conditions(self, target: Target) -> bool:
+        """Whether its metric has exposure conditions, which the paper's estimators compare."""
+        return self.contrast.method.is_motif_metric(target.outcome.name)
+
+    @cached_property
+    def motif_targets(self) -> list[Target]:
+        return list(filter(self.has_conditions, self.targets))
+
     def coverage(self, target: Target) -> Coverage:
         """Which days and arms its metric's values are from."""
         return self.contrast.coverage(self.contrast.method.metrics[target.metric])

@@ -89,7 +89,7 @@ class FitSums(Record):
 
 @dataclass(frozen=True)
 class AdjustedSums(Record):
-    arms: list[list[FitSums]]  # By target, then side
+    arms: list[list[FitSums]]  # By motif target, then side
     hidden: Added  # []: summed over units, the share of their friends that sampling hides
 
 
@@ -118,11 +118,12 @@ class Arm:
 
 
 def read_arms(view: View) -> Iterator[list[Arm]]:
-    """Each target's two arms. Targets share their regressors, unless each metric has its own spline."""
+    """Each motif target's two arms. They share their regressors, unless each metric has its own spline."""
     setting = view.setting
     membership = view.block.membership
     built: dict[int, GapRegressors] = {}
-    for target, reading in zip(setting.targets, view.readings, strict=True):
+    for target in setting.motif_targets:
+        reading = view.readings[target.number]
         arms = []
         for side in SIDES:
             ball = setting.mapping.ball_at(target.metric, side)
@@ -203,6 +204,7 @@ class Adjusted(Estimator):
             ("several variants", "no motif that counts friends in control"): "other_variants",
         }
     )
+    needing_conditions = ("adjusted",)
 
     @staticmethod
     def applies(setting: Setting) -> bool:
@@ -218,18 +220,19 @@ class Adjusted(Estimator):
         self.status: Status = (
             "sampled_friends" if sums.hidden > MOST_HIDDEN * self.setting.contrast.layout.units else "ok"
         )
-        self.fits = [
-            [ArmFit(arm, target) for arm in sums.arms[target.number]] for target in self.setting.targets
-        ]
+        self.fits = {
+            target.number: [ArmFit(arm, target) for arm in arms]
+            for target, arms in zip(self.setting.motif_targets, sums.arms, strict=True)
+        }
 
     def quantities(self) -> Iterator[Quantity]:
-        for target in self.setting.targets:
+        for target in self.setting.motif_targets:
             yield from (_quantity(target, "mean", k) for k in self._reported_ks(target))
             if self._has_parts(target):
                 yield from (_quantity(target, name) for name in (*PARTS, "misfit"))
 
     def influence(self, view: View, out: Mapping[Quantity, np.ndarray]) -> None:
-        for target, arms in zip(self.setting.targets, read_arms(view), strict=True):
+        for target, arms in zip(self.setting.motif_targets, read_arms(view), strict=True):
             chosen = self.means.chosen[target.number] or 0
             naive = self.means.arms.influence(ArmColumn("naive", target.number), view)
             for arm, fit in zip(arms, self.fits[target.number], strict=True):

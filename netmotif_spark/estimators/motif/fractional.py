@@ -19,8 +19,13 @@ from netmotif_spark.results.records import (
 WEIGHTINGS: dict[EstimatorName, int] = {"fractional_q": HAJEK, "fractional_q_ht": HT}
 
 
+def _family(setting: Setting, target: Target) -> Family:
+    return Family(target.number, tuple(setting.mapping.fractional))
+
+
 class FractionalQ(Estimator):
     support = ONE_ARM_EACH
+    needing_conditions = tuple(WEIGHTINGS)
 
     @staticmethod
     def applies(setting: Setting) -> bool:
@@ -28,13 +33,13 @@ class FractionalQ(Estimator):
 
     @staticmethod
     def families(setting: Setting) -> list[Family]:
-        return [Family(target.number, tuple(setting.mapping.fractional)) for target in setting.whole_targets]
+        return [_family(setting, target) for target in setting.motif_targets if target.segment is None]
 
     def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
         if target.segment:
             return
         maker = EstimateMaker(self.means, errors, target)
-        domains = self.means.domains_of(self.families(self.setting)[target.number])
+        domains = self.means.domains_of(_family(self.setting, target))
         slot = FRACTIONAL_Q.index
         alone = np.eye(len(domains))
         # Each condition's mean, and its difference from each earlier one.

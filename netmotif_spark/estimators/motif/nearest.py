@@ -33,10 +33,11 @@ UNITS_PER_SKEWNESS = 25  # Cochran's rule: a mean is near normal from this many 
 
 class NearestNeighbors(Estimator):
     support = ONE_ARM_EACH
+    needing_conditions = tuple(WEIGHTINGS)
 
     @staticmethod
     def families(setting: Setting) -> list[Family]:
-        return [nearest_family(setting, target, k) for target in setting.targets for k in setting.ks]
+        return [nearest_family(setting, target, k) for target in setting.motif_targets for k in setting.ks]
 
     def quantities(self) -> list[Quantity]:
         """The interference test's gap: the mean near full exposure, less that of the whole arm."""
