@@ -4,7 +4,6 @@ A *lot* is what is drawn into an arm as one: a unit, or a cluster of units. A bl
 its own members meet, so a unit with ten million followers is a row in each block, and no block's burden.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeVar
 
@@ -12,10 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from netmotif_spark.blocks.arrays import groups_of, ratio
+from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.blocks.records import Record, Stacked, drain
-from netmotif_spark.blocks.visiting import bucket_of
 from netmotif_spark.kernels.distinct import count_distinct
 
 # In place of an arm, or of a lot's place
@@ -146,13 +144,6 @@ class AudienceBlock(Record):
 
 
 Rows = TypeVar("Rows", bound=Record)
-
-
-def routed(rows: Rows, keys: np.ndarray, buckets: int) -> Iterator[tuple[int, Rows]]:
-    """The rows of each bucket that has any."""
-    for bucket, own in groups_of(bucket_of(keys, buckets), buckets):
-        if len(own):
-            yield bucket, rows.take(own)
 
 
 def no_lots(layout: AudienceLayout) -> Lots:

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from netmotif_spark.blocks.arrays import groups_of, ratio
 from netmotif_spark.blocks.records import Added, Record, Stacked
-from netmotif_spark.blocks.visiting import bucket_of
+from netmotif_spark.blocks.visiting import routed
 
 
 @dataclass(frozen=True)
@@ -98,10 +98,7 @@ class CellRows(Record):
 
     def routed(self, buckets: int) -> Iterator[tuple[int, "CellRows"]]:
         """So that each group's rows meet."""
-        return (
-            (bucket, self.take(own))
-            for bucket, own in groups_of(bucket_of(self.rows.group, buckets), buckets)
-        )
+        return routed(self, self.rows.group, buckets)
 
     def sums(self, arms: int) -> SumsBySeries:
         """Once no group has rows elsewhere."""

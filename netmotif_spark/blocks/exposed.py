@@ -1,12 +1,14 @@
 """A block after the replicate pass: all that the estimators read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from netmotif_spark.blocks.egos import UnitColumns
 from netmotif_spark.blocks.friends import Friends
 from netmotif_spark.blocks.records import Added, Record
+from netmotif_spark.blocks.visiting import Bulk, Bulky
 
 OVER_ALL_LANES = 2  # Beside the two sides, in `Shares.expected`.
 
@@ -51,10 +53,18 @@ class Ties(Record):
 
 
 @dataclass(frozen=True)
-class Exposed(Record):
+class Exposed(Bulky):
     units: UnitColumns
     membership: Membership
     shares: Shares
     rand_units: RandUnits
     ties: Ties
     friends: Friends
+
+    def apart(self) -> tuple[Self, Bulk]:
+        """The lanes are most of a block, and only the sum over dependent pairs reads them."""
+        bits = self.membership.bits
+        return self.joined(Bulk(bits[:, :0])), Bulk(bits)
+
+    def joined(self, bulk: Bulk) -> Self:
+        return replace(self, membership=replace(self.membership, bits=bulk.array))

@@ -1,17 +1,36 @@
 """The three ways in which the statistics visit blocks: reduce, checkpoint and exchange."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 
+from netmotif_spark.blocks.arrays import groups_of
 from netmotif_spark.blocks.records import Record, merge
 
 Block = TypeVar("Block", bound=Record, covariant=True)
 Made = TypeVar("Made", bound=Record)
 Message = TypeVar("Message", bound=Record)
+
+
+@dataclass(frozen=True)
+class Bulk(Record):
+    array: np.ndarray
+
+
+@dataclass(frozen=True)
+class Bulky(Record, ABC):
+    """A block with one large array that few passes read. A checkpoint may keep that apart."""
+
+    @abstractmethod
+    def apart(self) -> tuple[Self, Bulk]:
+        """The block without the array, and the array."""
+
+    @abstractmethod
+    def joined(self, bulk: Bulk) -> Self:
+        """The whole block again."""
 
 
 class Blocks(ABC, Generic[Block]):
@@ -28,6 +47,10 @@ class Blocks(ABC, Generic[Block]):
     @abstractmethod
     def checkpoint(self, name: str, transform: Callable[[Block], Made]) -> "Blocks[Made]":
         """Transform every block once, and keep the result."""
+
+    def with_bulk(self) -> "Blocks[Block]":
+        """For a pass that reads all of a checkpoint's `Bulky` blocks."""
+        return self
 
     @abstractmethod
     def buckets_for(self, bucket_bytes: Callable[[int], float]) -> int:
@@ -51,6 +74,17 @@ def bucket_of(keys: np.ndarray, buckets: int) -> np.ndarray:
     shifted = keys >> 20
     shifted %= buckets
     return shifted
+
+
+def routed(rows: Message, keys: np.ndarray, buckets: int) -> Iterator[tuple[int, Message]]:
+    """Each bucket with the rows whose keys it owns, even if it has none."""
+    return ((bucket, rows.take(own)) for bucket, own in groups_of(bucket_of(keys, buckets), buckets))
+
+
+def routed_if_any(rows: Message, keys: np.ndarray, buckets: int) -> Iterator[tuple[int, Message]]:
+    """The same, less the buckets that have none."""
+    groups = groups_of(bucket_of(keys, buckets), buckets)
+    return ((bucket, rows.take(own)) for bucket, own in groups if len(own))
 
 
 def unchanged(block: Made) -> Made:

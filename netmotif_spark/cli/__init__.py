@@ -1,5 +1,7 @@
 """The `netmotif` command. Spark is imported late, so that help and a bad spec answer at once."""
 
+import atexit
+import gc
 import io
 import signal
 import sys
@@ -47,6 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A name outside the locale must not fail a published run.
         sys.stdout.reconfigure(errors="backslashreplace")
+    atexit.register(gc.freeze)  # Or Python spends half a second collecting what the system frees anyway.
     with stoppable(signal.SIGINT, signal.SIGTERM) as stop:
         try:
             app(arguments, prog_name="netmotif")

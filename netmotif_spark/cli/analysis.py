@@ -126,8 +126,9 @@ def analyze(
     day = parse_date(as_of)
     loaded = load_spec(spec or from_flags, day)
 
-    with ThreadPoolExecutor(1) as pool:  # NumPy, SciPy and Numba load while Java starts.
-        pool.submit(import_module, "netmotif_spark.run.analysis")
+    import_module("netmotif_spark.runtime.session")  # First, so that two threads never import Spark at once.
+    with ThreadPoolExecutor(1) as pool:  # NumPy, SciPy, Numba and Matplotlib load while Java starts.
+        pool.map(import_module, ("netmotif_spark.run.pipeline", "netmotif_spark.report.figures"))
         spark = session(master, verbose, *loaded.sources)
 
     from netmotif_spark.report.markdown import run_in_markdown

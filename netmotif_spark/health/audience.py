@@ -23,6 +23,7 @@ from netmotif_spark.health.own_events import (
 from netmotif_spark.health.tallies import tallies_by_arm
 from netmotif_spark.health.unmatched_events import WORDS, account_for_unmatched, losses_since_the_start
 from netmotif_spark.inference.checks import check
+from netmotif_spark.inputs.arms import NO_ARM
 from netmotif_spark.inputs.design import Assigned
 from netmotif_spark.inputs.edge_list import EdgeList
 from netmotif_spark.inputs.event_rows import EventTable
@@ -115,7 +116,7 @@ def _account_by_arm(
     layout = read.events.user.population.layout
     rows = with_leads(read).join(lookup(assigned.by_user.select("key", "arm"), layout.units), "key", "left")
     found = rows.groupBy("arm").agg(*(F.count_if(is_lost) for _, is_lost in lines.values())).collect()
-    labels: dict[int | None, str] = {**dict(enumerate(layout.arms)), None: "(no arm)"}
+    labels: dict[int | None, str] = {**dict(enumerate(layout.arms)), None: NO_ARM}
     for at, (name, (what, _)) in enumerate(lines.items(), 1):
         by_arm = dict.fromkeys(layout.arms, 0) | {labels[row.arm]: row[at] for row in found if row[at]}
         ledger.by_arm(f"events:{read.events.name}:{name}", read.events.name, what, by_arm)

@@ -7,12 +7,13 @@ from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.layout import Ramp
 from netmotif_spark.health import design_checks
+from netmotif_spark.health.outsiders import friends_inside
 from netmotif_spark.inference.checks import outside_friends, sample_ratio
 from netmotif_spark.inputs.design import Assigned
-from netmotif_spark.inputs.edges import Induced, friends_inside
+from netmotif_spark.inputs.edges import Induced
 from netmotif_spark.inputs.phases import hours_into
 from netmotif_spark.results.records import Check
-from netmotif_spark.runtime.ledger import Ledger
+from netmotif_spark.runtime.job import Job
 from netmotif_spark.spec.experiment import Spec
 
 NOTABLE_OUTSIDE = 0.05  # Of the friends
@@ -20,8 +21,9 @@ HOURS_AROUND = 24  # On each side of a ramp's step
 UNEVEN = 0.02  # A difference between the arms' shares
 
 
-def design_findings(spec: Spec, assigned: Assigned, graph: Induced, ledger: Ledger) -> Iterator[Check]:
+def design_findings(spec: Spec, assigned: Assigned, graph: Induced, job: Job) -> Iterator[Check]:
     """The checks of the arms' sizes, and of who is outside the experiment."""
+    ledger = job.ledger
     arms = spec.units.arms
     design = assigned.randomization
     if assigned.sizes:
@@ -51,7 +53,7 @@ def design_findings(spec: Spec, assigned: Assigned, graph: Induced, ledger: Ledg
     if (
         is_assumed
         and (outside.value or 0) > NOTABLE_OUTSIDE
-        and (moments := friends_inside(graph)) is not None
+        and (moments := friends_inside(graph, job.scratch)) is not None
     ):
         yield design_checks.outsiders_alike(moments)
 

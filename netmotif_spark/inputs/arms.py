@@ -1,12 +1,13 @@
 """Turns treatment labels into arm numbers: 0 for the control, then each variant."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.inputs.files.names import DEFAULT_LABELS, plain_label
+from netmotif_spark.inputs.spellings import count_spellings
 from netmotif_spark.spec.data import Units
 
 MAX_LABELS = 1000
@@ -14,8 +15,13 @@ NO_ARM = "(no arm)"
 
 
 def arm_of(frame: DataFrame, label: Column, units: Units) -> Column:
+    """As `arm_among`, of the labels that the frame holds."""
+    found = count_spellings(frame.select(label.alias("label")), {"label": MAX_LABELS + 1})
+    return arm_among(found["label"], label, units)
+
+
+def arm_among(found: Collection[str], label: Column, units: Units) -> Column:
     """Null for an empty or unknown label. Case and spelling (1, 1.0, true) only matter between arms."""
-    found = frame.select(label).where(label.isNotNull()).distinct().limit(MAX_LABELS + 1).collect()
     if len(found) > MAX_LABELS:
         raise InputError(
             f"{units.label}: column {units.treatment!r} has over {MAX_LABELS} labels. Is it the treatment?"
@@ -25,7 +31,7 @@ def arm_of(frame: DataFrame, label: Column, units: Units) -> Column:
             f"`units.control` {units.control!r} is also listed as treated. Give each arm its own label."
         )
     arm = F.lit(None).cast("int")
-    for (text,) in found:
+    for text in sorted(found):  # In order, so that Spark can reuse the code that it compiled.
         if (number := arm_number(text, units)) is not None:
             arm = F.when(label == text, number).otherwise(arm)
     return arm

@@ -23,11 +23,10 @@ from netmotif_spark.blocks.audience import (
     TableDealings,
     TieRows,
     gather_audience,
-    routed,
 )
 from netmotif_spark.blocks.egos import Members
 from netmotif_spark.blocks.records import Record
-from netmotif_spark.blocks.visiting import unchanged
+from netmotif_spark.blocks.visiting import routed_if_any, unchanged
 from netmotif_spark.inputs.event_rows import EventTable, as_event_rows
 from netmotif_spark.inputs.events import BEFORE_ALL_TIME, earlier_days
 from netmotif_spark.inputs.ties import MemberTies
@@ -191,17 +190,17 @@ class EventAmounts:
 
 def _send_members(buckets: int, rows: pa.Table) -> Iterator[tuple[int, Record]]:
     members = MemberRows(as_array(rows["key"]), as_array(rows["values"]))
-    return routed(members, members.key, buckets)
+    return routed_if_any(members, members.key, buckets)
 
 
 def _send_roster(reader: LotReader, buckets: int, rows: pa.Table) -> Iterator[tuple[int, Record]]:
     roster = Roster(reader(rows), as_array(rows["units"]))
-    return routed(roster, roster.lots.key, buckets)
+    return routed_if_any(roster, roster.lots.key, buckets)
 
 
 def _send_ties(reader: LotReader, buckets: int, rows: pa.Table) -> Iterator[tuple[int, Record]]:
     ties = TieRows(as_array(rows["member"]), as_array(rows["unit"]), reader(rows), as_array(rows["weight"]))
-    return routed(ties, ties.member, buckets)
+    return routed_if_any(ties, ties.member, buckets)
 
 
 def _send_events(
@@ -211,5 +210,6 @@ def _send_events(
     dealings = dealings.take(np.flatnonzero(dealings.amounts.any(axis=1)))
     places = np.array(list(amounts.aggregates))
     return (
-        (bucket, TableDealings(own, places)) for bucket, own in routed(dealings, dealings.member, buckets)
+        (bucket, TableDealings(own, places))
+        for bucket, own in routed_if_any(dealings, dealings.member, buckets)
     )

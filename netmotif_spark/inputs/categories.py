@@ -4,12 +4,15 @@ import re
 import unicodedata
 from dataclasses import dataclass
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError, examples
 from netmotif_spark.inputs.files.names import TRUTH
 from netmotif_spark.inputs.files.table import Table
+from netmotif_spark.inputs.spellings import Spellings
+
+SPELLINGS_PER_LEVEL = 10  # No more are read.
 
 
 @dataclass(frozen=True)
@@ -25,15 +28,14 @@ def category_cell(table: Table, name: str, is_segment: bool) -> Column:
     return F.when(F.lower(text).isin("true", "false"), F.lower(text)).otherwise(text)
 
 
-def find_levels(rows: DataFrame, cell: str, most: int, where: str) -> Levels:
+def find_levels(found: Spellings, cell: str, most: int, where: str) -> Levels:
     """Spellings that differ only in letter case, Unicode form or a closing full stop are one level."""
-    found = rows.select(cell).dropna().groupBy(cell).count().limit(10 * most).collect()
     spellings: dict[str, list[str]] = {}
-    for text, _ in sorted(found, key=lambda row: (-row[1], row[0])):
+    for text, _ in sorted(found.items(), key=lambda row: (-row[1], row[0])):
         spellings.setdefault(unicodedata.normalize("NFKC", text).casefold().rstrip("."), []).append(text)
-    if len(spellings) > most or len(found) == 10 * most:
+    if len(spellings) > most or len(found) >= SPELLINGS_PER_LEVEL * most:
         raise InputError(
-            f"{where} has more than {most} different values ({examples(row[0] for row in found)}), "
+            f"{where} has more than {most} different values ({examples(found)}), "
             "which is the limit. Group them into a few levels."
         )
     groups = [spellings[level] for level in sorted(spellings, key=_order)]

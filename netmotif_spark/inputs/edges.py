@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any
 
-import numpy as np
 from pyspark.sql import Column, DataFrame, Observation
 from pyspark.sql import functions as F
 
@@ -24,7 +23,6 @@ from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.data import Edges
 
 LIST_OF_IDS = r"^(\[.*\]|\{(|.*[,:].*)\}|\w*\d([ ,;|]+\w*\d)+)$"
-SAMPLED_EDGE_ENDS = 2_000_000
 MOST_LISTS = 0.05  # Of the rows
 
 
@@ -36,7 +34,8 @@ class Outside:
     total: int
     reachable: int  # Those whom a launch would reach
     content_key: str
-    edges: DataFrame | None = None  # key, b: to each friend whom it would, by a hash of their id
+    # key, b: to each friend whom it would, by a hash of their id. An edge may have several rows.
+    edges: DataFrame | None = None
 
     @classmethod
     def of(cls, counts: DataFrame, scratch: Workspace) -> "Outside":
@@ -167,7 +166,9 @@ def induce(
             hashed = F.xxhash64(name if integers is None else name.try_cast("long"))
             out_of_reach = unreached.select(hashed.alias("b"), F.lit(0).alias("reachable")).distinct()
             boundary = boundary.drop("reachable").join(out_of_reach, "b", "left").fillna(1, ["reachable"])
-        outside = replace(Outside.of(boundary, scratch), edges=boundary.where("reachable = 1"))
+        # One shuffle serves the sum by unit too.
+        once_each = boundary.repartition("key").dropDuplicates(["key", "b"])
+        outside = replace(Outside.of(once_each, scratch), edges=boundary.where("reachable = 1"))
     return Induced(rows, count, content, options, outside)
 
 
@@ -184,29 +185,6 @@ def _matched(ends: DataFrame, units: DataFrame, unit_count: int) -> DataFrame:
     for end, key in (("src", "s"), ("dst", "d")):
         ends = ends.join(lookup(ids.toDF(end, key), unit_count, width), end, "left")
     return ends
-
-
-def friends_inside(induced: Induced) -> np.ndarray | None:
-    """For `outsiders_alike`. On a large graph it is taken on a sample of the friends."""
-    if induced.outside is None or induced.outside.edges is None:
-        return None
-    one_in = F.lit(max(1, (2 * induced.count + induced.outside.reachable) // SAMPLED_EDGE_ENDS))
-    edges = induced.simple().where("counts") if induced.options.mutual_only else induced.rows
-    ends = edges.select(
-        F.inline(
-            F.array(*(F.struct(F.col(a).alias("friend"), F.col(b).alias("key")) for a, b in ("ab", "ba")))
-        )
-    )
-    strangers = induced.outside.edges.select("b", "key", F.lit(1))
-    ends = ends.withColumn("is_outside", F.lit(0)).union(strangers).where(F.pmod("friend", one_in) == 0)
-    by_friend = ends.repartition("friend").distinct().groupBy("friend", "is_outside")
-    x = F.log("count")
-    moments = np.zeros((2, 3))
-    for is_outside, *sums in (
-        by_friend.count().groupBy("is_outside").agg(F.count("*"), F.sum(x), F.sum(x * x)).collect()
-    ):
-        moments[is_outside] = sums
-    return moments
 
 
 def restrict(induced: Induced, kept: DataFrame, unit_count: int, scratch: Workspace) -> Induced:
@@ -246,10 +224,11 @@ def checked_weights(rows: DataFrame, weight: NumberColumn) -> Column:
 
 
 def _boundary(touching: DataFrame, options: Edges) -> DataFrame:
-    """A row for each edge from a unit to someone outside."""
-    leaving = touching.where(~F.col("inside")).repartition("a")  # One shuffle serves the sum by unit too.
-    edges = leaving.groupBy("a", "b").agg(F.bit_or("direction").alias("direction"))
-    edges = edges.where(F.col("direction") == OUTGOING + INCOMING) if options.mutual_only else edges
+    """The edges from a unit to someone outside. One may have several rows."""
+    edges = touching.where(~F.col("inside"))
+    if options.mutual_only:
+        edges = edges.groupBy("a", "b").agg(F.bit_or("direction").alias("direction"))
+        edges = edges.where(F.col("direction") == OUTGOING + INCOMING)
     return edges.select(F.col("a").alias("key"), "b", *_one_friend())
 
 

@@ -16,7 +16,7 @@ from pyspark.sql import functions as F
 from netmotif_spark.blocks.arrays import groups_of
 from netmotif_spark.blocks.cells import CellRows, CellSums, DrawnRows, SumsBySeries, added_up
 from netmotif_spark.blocks.records import Added, Record, drain, merge
-from netmotif_spark.blocks.visiting import bucket_of, unchanged
+from netmotif_spark.blocks.visiting import bucket_of, routed, routed_if_any, unchanged
 from netmotif_spark.inputs.chances import DRAWN_COLUMNS, as_drawn_rows, whole_arms_status, with_weights
 from netmotif_spark.inputs.event_rows import EventTable, as_event_rows, read_events
 from netmotif_spark.inputs.files.opening import blaming
@@ -43,6 +43,9 @@ from netmotif_spark.spec.experiment import Spec
 
 DAYS_COMPARED = 7  # Before the start, to tell whether the first nights are complete
 EARLIER_DAYS = 28  # In which `pairs` looks for earlier partners, unless the spec names a period
+# Buckets this small reuse their working memory. Many more would make each message too small.
+QUICK_BUCKET_EVENTS = 800_000
+QUICK_BUCKETS = 32
 BEFORE_ALL_TIME = -(2**62)
 
 
@@ -161,6 +164,7 @@ def _aggregate(
     held = events.size * row_bytes + 24 * count * len(plan.aggregates)
     held += 80 * count * by_period.plan.count if by_period else 0
     buckets = bucket_count(job.root.spark, lambda buckets: held / buckets)
+    buckets *= max(min(events.size // QUICK_BUCKET_EVENTS, QUICK_BUCKETS) // buckets, 1)
     troubled = F.col("fault").isNotNull() | F.coalesce("unreadable", "several_users").isNotNull()
     rows = events.rows.select(*events.plain_columns, "fate", troubled.alias("troubled"))
     users = units.select(
@@ -212,17 +216,14 @@ def _send_events(plan: EventPlan, buckets: int, lot: pa.Table) -> Iterator[tuple
     aside = RowsSetAside(events, fate == TIMELESS).take(
         np.flatnonzero((fate >= TIMELESS) & (events.key != 0))
     )
-    for bucket, rows in groups_of(bucket_of(aside.rows.key, buckets), buckets):
-        if len(rows):
-            yield bucket, aside.take(rows)
+    yield from routed_if_any(aside, aside.rows.key, buckets)
 
 
 def _send_users(buckets: int, lot: pa.Table) -> Iterator[tuple[int, UsersSent]]:
     sent = UsersSent(
         Enrolled(*(as_array(lot[name]) for name in ("key", "arm", "exposed"))), as_drawn_rows(lot)
     )
-    for bucket, rows in groups_of(bucket_of(sent.users.key, buckets), buckets):
-        yield bucket, sent.take(rows)
+    return routed(sent, sent.users.key, buckets)
 
 
 def _no_events(plan: EventPlan) -> EventRows:

@@ -1,25 +1,23 @@
 """The cells of the units table that the spec uses: read as written, counted, and coded as numbers."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError, examples, raise_all
-from netmotif_spark.inputs.arms import arm_of
-from netmotif_spark.inputs.categories import Levels, category_cell, find_levels
+from netmotif_spark.inputs.arms import MAX_LABELS, arm_among
+from netmotif_spark.inputs.categories import SPELLINGS_PER_LEVEL, Levels, category_cell, find_levels
 from netmotif_spark.inputs.columns import metric_columns
 from netmotif_spark.inputs.files.accents import beyond_ascii, normalised
 from netmotif_spark.inputs.files.numbers import NumberColumn
 from netmotif_spark.inputs.files.table import NA_SPELLINGS, Table, report_faults
 from netmotif_spark.inputs.files.times import time_of
+from netmotif_spark.inputs.spellings import Spellings, count_spellings
 from netmotif_spark.runtime.ledger import Ledger
 from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.spec.method import MAX_ATTRIBUTE_LEVELS, MAX_CATEGORY_LEVELS, MAX_COVARIATE_COLUMNS
-
-Profile = dict[str, Any]  # Totals over all the rows, by which a column's type is settled
 
 
 class UnitCells:
@@ -38,8 +36,9 @@ class UnitCells:
         self.label_cells = {name: f"t{at}" for at, name in enumerate(labelled)}
         self.groups = {"cluster": spec.design.cluster, "stratum": spec.design.strata}
 
-        rows = scratch.cut(table.frame.select(*self._as_written(id_name)))
-        self.profile = self._profile(rows)
+        rows, self.profile = scratch.cut_totalling(
+            table.frame.select(*self._as_written(id_name)), self._totals()
+        )
         ledger.notes += [*table.notes, *(report_faults(rows, table.label) if self.profile["faults"] else [])]
         ledger.counts["unit_rows"] = self.profile["rows"]
         self.rows = rows if self.are_ids_plain else normalised(rows, ["id", *self.groups])
@@ -50,6 +49,7 @@ class UnitCells:
             if self.numbers[name].is_category(self.profile) and name not in metric_columns(spec)
         ]
         self.parsed = self._parsed()
+        self.spellings = self._spellings()
         self.levels = self._levels()
 
     @property
@@ -73,15 +73,15 @@ class UnitCells:
             yield category_cell(table, name, name in self.spec.segments).alias(cell)
         yield from table.faults(id_name, *filter(None, self.groups.values()))
 
-    def _profile(self, rows: DataFrame) -> Profile:
-        totals = [
+    def _totals(self) -> list[Column]:
+        """Those over all the rows, by which a column's type is settled."""
+        return [
             F.count("*").alias("rows"),
             F.count("fault").alias("faults"),
             F.count_if(beyond_ascii(["id", *self.groups])).alias("accented"),
             *(F.count(cell).alias(f"{cell}_known") for cell in self.label_cells.values()),
             *(part for number in self.numbers.values() for part in number.profile()),
         ]
-        return rows.agg(*totals).collect()[0].asDict()
 
     def _parsed(self) -> dict[str, Column]:
         """Each column of numbers. All that hold something else are refused together."""
@@ -97,14 +97,29 @@ class UnitCells:
         raise_all(problems, self.table.label)
         return parsed
 
-    def _levels(self) -> dict[str, Levels]:
+    @property
+    def _most_levels(self) -> dict[str, int]:
+        """By each column of categories."""
         spec = self.spec
+        return {
+            name: MAX_ATTRIBUTE_LEVELS if name in spec.neighbor_attributes else MAX_CATEGORY_LEVELS
+            for name in (*spec.neighbor_attributes, *spec.segments, *self.text_covariates)
+        }
+
+    def _spellings(self) -> dict[str, Spellings]:
+        """By cell: those of the categories, and of the arms."""
+        limits = {
+            self.label_cells[name]: SPELLINGS_PER_LEVEL * most for name, most in self._most_levels.items()
+        }
+        if self.spec.units.treatment:
+            limits["label"] = MAX_LABELS + 1
+        return count_spellings(self.rows, limits)
+
+    def _levels(self) -> dict[str, Levels]:
         levels = {}
-        for name in dict.fromkeys([*spec.neighbor_attributes, *spec.segments, *self.text_covariates]):
-            most = MAX_ATTRIBUTE_LEVELS if name in spec.neighbor_attributes else MAX_CATEGORY_LEVELS
-            found = find_levels(
-                self.rows, self.label_cells[name], most, f"{self.table.label}: column {name!r}"
-            )
+        for name, most in self._most_levels.items():
+            cell = self.label_cells[name]
+            found = find_levels(self.spellings[cell], cell, most, f"{self.table.label}: column {name!r}")
             note = f"spelling(s) in {name!r} ({examples(found.merged)}) were merged with a more common one"
             self.ledger.record(f"respelled:{name}", len(found.merged), note)
             levels[name] = found
@@ -124,9 +139,7 @@ class UnitCells:
         return self.rows.select(
             "id",
             "label",
-            (arm_of(self.rows, F.col("label"), spec.units) if spec.units.treatment else F.lit(0)).alias(
-                "arm"
-            ),
+            self._arm().alias("arm"),
             "cluster",
             "stratum",
             "exposed",
@@ -137,6 +150,10 @@ class UnitCells:
             F.array(*attributes).cast("array<tinyint>").alias("levels"),
             F.array(*values).cast("array<double>").alias("values"),
         )
+
+    def _arm(self) -> Column:
+        units = self.spec.units
+        return arm_among(self.spellings["label"], F.col("label"), units) if units.treatment else F.lit(0)
 
     def _hash_of_outcomes(self) -> Column:
         """It tells whether two rows of one user differ in a metric's own column."""

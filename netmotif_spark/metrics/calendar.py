@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from netmotif_spark.blocks.layout import on_the_clock
+from netmotif_spark.kernels.days import places_among
 from netmotif_spark.spec.fields import zone_named
 from netmotif_spark.spec.metrics import Span
 
@@ -102,7 +103,7 @@ class Calendar:
 
     def place_of(self, times: np.ndarray) -> np.ndarray:
         """Each time's day, counted from `first`."""
-        return np.searchsorted(self.midnights, times, side="right") - 1
+        return places_among(self.midnights, np.ascontiguousarray(times, np.int64))
 
     def as_meant(self, times: np.ndarray, grain: Grain) -> np.ndarray:
         """A date that was stored as its midnight in UTC means that day here."""

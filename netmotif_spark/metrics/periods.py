@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from netmotif_spark.common.result_names import Status
+from netmotif_spark.kernels.days import places_among
 from netmotif_spark.metrics.aggregates import EventPlan, EventRows
 from netmotif_spark.metrics.calendar import DAY, Grain
 from netmotif_spark.metrics.plan import Aggregate, Period, aggregate_of
@@ -90,9 +91,7 @@ class PeriodPlan:
         edges = calendar.midnights[self.bounds - calendar.first]
         in_window = np.flatnonzero((time >= since) & (time < edges[-1]))
         events = replace(events, time=time).take(in_window)
-        for_basis = {
-            "date": (np.searchsorted(edges, events.time, side="right") - 1, counted_from[:, None] < edges[1:])
-        }
+        for_basis = {"date": (places_among(edges, events.time), counted_from[:, None] < edges[1:])}
         if any(it.basis == "exposure" for it in self.series):
             elapsed = self._days_between(since[in_window], events.time, grain)
             had = self._days_between(counted_from, np.full(len(exposed), edges[-1]), grain)

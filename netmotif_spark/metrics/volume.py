@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from netmotif_spark.blocks.records import Added, CommonFactor, Largest, Record
+from netmotif_spark.kernels.days import count_where
 from netmotif_spark.metrics.calendar import DAY, HOUR, Calendar, Grain
 
 # A row's fate. The first four have a time, and are no repeats: it is a unit's; another user's; no one's; or
@@ -92,9 +93,7 @@ def _by_hour(
     cell = place * 24 + np.minimum(since_midnight // HOUR, 23)
     size = (calendar.days + 1) * 24  # A date in UTC may mean the day after the last.
     everyone = np.bincount(cell, minlength=size)
-    units, *others = (
-        everyone if it.all() else np.bincount(cell[it], minlength=size) for it in (is_unit, *subsets)
-    )
+    units, *others = (everyone if it.all() else count_where(cell, it, size) for it in (is_unit, *subsets))
     return np.reshape([everyone - units, units, *others], (-1, calendar.days + 1, 24))[:, :-1]
 
 

@@ -32,7 +32,7 @@ def main() -> None:
         import numpy as np
         import pyspark.worker  # noqa: F401
 
-        import netmotif_spark.run.analysis  # noqa: F401
+        import netmotif_spark.run.pipeline  # noqa: F401
         from netmotif_spark.kernels.bits import Stream, states
 
         states(np.zeros(1, np.int64), 0, Stream.FOLD)  # Numba sets itself up at its first call.

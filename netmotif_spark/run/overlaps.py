@@ -16,16 +16,15 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from netmotif_spark.blocks.arrays import groups_of
 from netmotif_spark.blocks.egos import UnitColumns
 from netmotif_spark.blocks.records import drain
-from netmotif_spark.blocks.visiting import bucket_of, unchanged
+from netmotif_spark.blocks.visiting import routed, unchanged
 from netmotif_spark.common.errors import examples
 from netmotif_spark.exposure.outcomes import Outcome
 from netmotif_spark.inference.overlap import NOT_IN_IT, OtherExperiment, OverlapRows, overlap_checks
 from netmotif_spark.inputs.arms import arm_of
 from netmotif_spark.inputs.chances import DRAWN_COLUMNS, as_drawn_rows, whole_arms_status, with_weights
-from netmotif_spark.inputs.files.accents import composed
+from netmotif_spark.inputs.files.accents import beyond_ascii, normalised
 from netmotif_spark.inputs.files.names import id_column
 from netmotif_spark.inputs.files.opening import open_table
 from netmotif_spark.inputs.files.table import NA_SPELLINGS
@@ -34,7 +33,7 @@ from netmotif_spark.inputs.units import Population
 from netmotif_spark.results.records import Check
 from netmotif_spark.runtime.job import Job
 from netmotif_spark.runtime.partitions import as_array, bucket_count, deliver, post, tables_in
-from netmotif_spark.runtime.settings import adopted, own_session
+from netmotif_spark.runtime.settings import FLAT_ROWS, adopted, configured, own_session
 from netmotif_spark.runtime.stopping import raise_if_requested
 from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.experiment import Spec
@@ -85,9 +84,9 @@ class NightArms:
         send = partial(_send, judged, len(self.specs), places, buckets)
         sent = post(users.select("key", *DRAWN_COLUMNS, "values", "codes"), tables_in, send, workspace)
         arms = spec.units.arms
-        found = deliver(
-            [sent], lambda parts, _: drain(parts).sums(others, len(arms)), buckets, workspace
-        ).reduce(unchanged)
+        received = deliver([sent], lambda parts, _: drain(parts).sums(others, len(arms)), buckets, workspace)
+        with configured(spark, FLAT_ROWS):
+            found = received.reduce(unchanged)
         return list(overlap_checks(found, others, [it.name for it in judged], arms, len(self.specs)))
 
     def _read(self, job: Job) -> DataFrame | None:
@@ -124,8 +123,11 @@ def _arms_of(folder: Workspace, spec: Spec, place: int, day: date) -> DataFrame:
     labels = rows.select(
         table.identifier(id_name).alias("id"), table.text(units.treatment, keep=NA_SPELLINGS).alias("label")
     )
-    labels = composed(replace(folder, spark=spark).cut(labels.dropna()), ["id"])
+    labels, found = replace(folder, spark=spark).cut_counting(
+        labels.dropna(), accented=F.count_if(beyond_ascii(["id"]))
+    )
     arm = arm_of(labels, F.col("label"), units)
+    labels = normalised(labels, ["id"]) if found["accented"] else labels
     by_user = labels.groupBy("id").agg(F.min(arm).alias("arm"), F.max(arm).alias("last"))
     return by_user.where("arm = last").select("id", (F.col("arm") + place * ARMS_PER_CODE).alias("code"))
 
@@ -163,6 +165,4 @@ def _send(
     found = OverlapRows(
         as_drawn_rows(rows), np.stack([it.read(units)[0] for it in plain], axis=1), arms[:, places]
     )
-    return (
-        (bucket, found.take(own)) for bucket, own in groups_of(bucket_of(found.rows.group, buckets), buckets)
-    )
+    return routed(found, found.rows.group, buckets)

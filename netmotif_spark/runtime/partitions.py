@@ -1,10 +1,12 @@
 """Blocks on Spark: one binary value per block, so that a pass costs a copy and not a conversion."""
 
+import gc
+import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from itertools import chain
 from math import ceil
 from typing import Any
@@ -17,7 +19,14 @@ from pyspark.sql import functions as F
 from netmotif_spark.blocks.records import Record, merge, pack, unpack
 from netmotif_spark.blocks.visiting import Block, Blocks, Made, Message
 from netmotif_spark.runtime import settings
-from netmotif_spark.runtime.shelf import Batches, Shelf, as_batch, blocks_in
+from netmotif_spark.runtime.shelf import (
+    Batches,
+    Shelf,
+    as_batch,
+    as_checkpoint_row,
+    blocks_in,
+    whole_blocks_in,
+)
 from netmotif_spark.runtime.workspace import Workspace
 
 SUMMARIES_AT_THE_DRIVER = 64
@@ -29,6 +38,22 @@ _HASHING_TO: dict[int, list[int]] = {}
 Read = Callable[[Batches], Iterator[Any]]
 LAZILY: Read = partial(blocks_in, lazily=True)  # Most passes read only some of a block's arrays.
 Send = Callable[[Any], Iterable[tuple[int, Record]]]
+
+
+def in_python(frame: DataFrame, work: Callable[[Batches], Batches], schema: str) -> DataFrame:
+    """As `mapInArrow`, with less to do between one task and the next."""
+
+    def task(batches: Batches) -> Batches:
+        _settle(len(sys.modules))
+        return work(batches)
+
+    return frame.mapInArrow(task, schema)
+
+
+@cache
+def _settle(modules_loaded: int) -> None:
+    """Spark's worker collects garbage after every task, and would walk all that it has imported each time."""
+    gc.freeze()
 
 
 def into_partitions(frame: DataFrame, count: int, number: Column) -> DataFrame:
@@ -107,7 +132,7 @@ def post(frame: DataFrame, read: Read, send: Send, workspace: Workspace) -> Data
         if waiting:
             yield batch_of(waiting)
 
-    return frame.mapInArrow(sending, "data binary, bucket int")
+    return in_python(frame, sending, "data binary, bucket int")
 
 
 def deliver(
@@ -140,6 +165,7 @@ class SparkBlocks(Blocks[Block]):
     count: int
     read: Read = LAZILY  # From a partition's rows to its blocks
     summaries: int = SUMMARIES_AT_THE_DRIVER  # Any more are first merged on the executors.
+    whole: DataFrame | None = None  # Of a checkpoint: `frame`, with the blocks' bulk
 
     def within(self, scope: str) -> "SparkBlocks[Block]":
         return replace(self, workspace=self.workspace.at(scope))
@@ -155,13 +181,13 @@ class SparkBlocks(Blocks[Block]):
             return unpack(saved)
         read = self.read
         left = self.count
-        summaries = self.frame.mapInArrow(
-            lambda batches: _merged(map(summarise, read(batches))), "data binary"
+        summaries = in_python(
+            self.frame, lambda batches: _merged(map(summarise, read(batches))), "data binary"
         )
         while left > self.summaries:
             left = ceil(left / MERGED_PER_TASK)
             fewer = summaries.repartition(left)
-            summaries = fewer.mapInArrow(lambda batches: _merged(blocks_in(batches)), "data binary")
+            summaries = in_python(fewer, lambda batches: _merged(blocks_in(batches)), "data binary")
         total = merge(blocks_in(summaries.toArrow().to_batches()))
         if remember_as:
             self.workspace.remember(remember_as, pack(total))
@@ -171,13 +197,19 @@ class SparkBlocks(Blocks[Block]):
         read = self.read
 
         def build(shelf: Shelf) -> DataFrame:
-            return self.frame.mapInArrow(
-                lambda batches: (as_batch(shelf.put(transform(block))) for block in read(batches)),
-                "data binary",
+            return in_python(
+                self.frame,
+                lambda batches: (as_checkpoint_row(shelf, transform(block)) for block in read(batches)),
+                "data binary, bulk binary",
             )
 
-        frame = self.workspace.checkpoint(name, build)
-        return SparkBlocks(frame, self.workspace.at(name), self.count, summaries=self.summaries)
+        whole = self.workspace.checkpoint(name, build)
+        return SparkBlocks(
+            whole.select("data"), self.workspace.at(name), self.count, summaries=self.summaries, whole=whole
+        )
+
+    def with_bulk(self) -> "SparkBlocks[Block]":
+        return self if self.whole is None else replace(self, frame=self.whole, read=whole_blocks_in)
 
     def buckets_for(self, bucket_bytes: Callable[[int], float]) -> int:
         return bucket_count(self.frame.sparkSession, bucket_bytes, self.count)

@@ -130,7 +130,6 @@ def _embedded(master: str | None, verbose: bool, small_job: bool) -> SparkSessio
         "spark.driver.memory": users_heap(users) or f"{heap_mb}m",
         "spark.driver.extraJavaOptions": java_options(small_job, users),
         "spark.ui.enabled": "false",
-        "spark.sql.ui.explainMode": "simple",  # Plans are rendered for the UI even when it is off.
         "spark.sql.maxPlanStringLength": "1000",
         "spark.sql.codegen.cache.maxEntries": "1000",
         "spark.ui.showConsoleProgress": "false",

@@ -26,7 +26,9 @@ PREFERRED = {
     "spark.sql.execution.arrow.pyspark.enabled": "true",
     "spark.sql.execution.arrow.maxBytesPerBatch": "64m",
     "spark.sql.codegen.aggregate.map.twolevel.enabled": "false",  # Its first level is for few groups.
+    "spark.sql.ui.explainMode": "simple",  # Plans are rendered for the UI even when it is off.
     "spark.databricks.delta.stats.collect": "false",
+    "spark.databricks.delta.allFilesInCrc.enabled": "false",  # Listing them can cost a commit a job.
 }
 PREFERRED_LOCALLY = {"spark.databricks.delta.snapshotPartitions": "1"}
 # Spark measures an Arrow batch after every row, unless its size limit is exactly this.
@@ -42,11 +44,10 @@ DEFAULT_BUCKET_BYTES = 600e6
 
 def own_session(callers: SparkSession, time_zone: str = "UTC") -> SparkSession:
     """It shares the caller's cluster, and starts with their settings, views and functions."""
-    given = callers.conf.getAll
     spark = SparkSession(callers.sparkContext, callers._jsparkSession.cloneSession())
     preferred = PREFERRED | (PREFERRED_LOCALLY if is_local(spark) else {})
-    wanted = {key: value for key, value in preferred.items() if key not in given} | REQUIRED
-    for key, value in wanted.items():
+    wanted = {key: value for key, value in preferred.items() if callers.conf.get(key, None) is None}
+    for key, value in (wanted | REQUIRED).items():
         spark.conf.set(key, value)
     try:
         spark.conf.set("spark.sql.session.timeZone", time_zone)

@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from netmotif_spark.blocks.records import Record, packed_parts, unpack
+from netmotif_spark.blocks.visiting import Bulky
 from netmotif_spark.common.errors import TOO_LARGE, InputError
 
 LEAST_SHELVED_BYTES = 1 << 17
@@ -77,7 +78,25 @@ def blocks_in(batches: Iterable[pa.RecordBatch], lazily: bool = False) -> Iterat
 
 def as_batch(value: bytes, /, **columns: pa.Array) -> pa.RecordBatch:
     """One row, whose `data` is not copied."""
+    return pa.record_batch({"data": _as_column(value), **columns})
+
+
+def _as_column(value: bytes) -> pa.Array:
     offsets = pa.py_buffer(np.array([0, len(value)], np.int32))
-    return pa.record_batch(
-        {"data": pa.Array.from_buffers(pa.binary(), 1, [None, offsets, pa.py_buffer(value)]), **columns}
-    )
+    return pa.Array.from_buffers(pa.binary(), 1, [None, offsets, pa.py_buffer(value)])
+
+
+def as_checkpoint_row(shelf: Shelf, block: Record) -> pa.RecordBatch:
+    """(data, bulk). Parquet then leaves the bulk unread, unless a pass selects it."""
+    if not isinstance(block, Bulky):
+        return as_batch(shelf.put(block), bulk=_as_column(b""))
+    rest, bulk = block.apart()
+    return as_batch(shelf.put(rest), bulk=_as_column(shelf.put(bulk)))
+
+
+def whole_blocks_in(batches: Batches) -> Iterator[Any]:
+    """From rows of `as_checkpoint_row`."""
+    for batch in batches:
+        for block, value in zip(blocks_in([batch], lazily=True), batch.column("bulk"), strict=True):
+            bulk = memoryview(value.as_buffer())
+            yield block.joined(fetch(bulk, lazily=True)) if len(bulk) else block

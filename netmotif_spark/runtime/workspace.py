@@ -20,7 +20,7 @@ from netmotif_spark.runtime.settings import is_local
 from netmotif_spark.runtime.shelf import Shelf
 
 # Raise it whenever the content of a stored checkpoint changes.
-CHECKPOINT_FORMAT = 7
+CHECKPOINT_FORMAT = 8
 Counted = tuple[DataFrame, dict[str, int]]
 PARQUET = {
     "compression": "none",
@@ -85,8 +85,12 @@ class Workspace:
 
     def cut_counting(self, frame: DataFrame, **aggregates: Column) -> tuple[DataFrame, dict[str, Any]]:
         """With plain numbers or text about its rows, taken as they are written, which spares a job."""
+        return self.cut_totalling(frame, [value.alias(name) for name, value in aggregates.items()])
+
+    def cut_totalling(self, frame: DataFrame, aggregates: list[Column]) -> tuple[DataFrame, dict[str, Any]]:
+        """The same, for aggregates that have their names."""
         seen = Observation()
-        stored = self.cut(frame.observe(seen, *(value.alias(name) for name, value in aggregates.items())))
+        stored = self.cut(frame.observe(seen, *aggregates))
         return stored, seen.get
 
     def checkpoint(self, name: str, build: Callable[[Shelf], DataFrame]) -> DataFrame:

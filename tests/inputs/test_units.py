@@ -1,14 +1,17 @@
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
 from pyspark.sql import functions as F
 
 from netmotif_spark import InputError
+from netmotif_spark.health.outsiders import friends_inside
 from netmotif_spark.inputs.columns import unit_columns
 from netmotif_spark.inputs.edge_list import open_edges, units_of_edges
 from netmotif_spark.inputs.edges import induce
 from netmotif_spark.inputs.files.opening import open_table
 from netmotif_spark.inputs.preflight import load_spec
+from netmotif_spark.inputs.spellings import count_spellings
 from netmotif_spark.inputs.units import read_units
 from netmotif_spark.runtime import keys
 from netmotif_spark.spec.data import Edges
@@ -177,3 +180,26 @@ def test_an_integer_end_matches_only_the_id_that_spells_it(job):
         "outside_edge_rows": 2,
         "empty_edge_rows": 1,
     }.items() <= job.ledger.counts.items()
+
+
+def test_a_column_of_many_spellings_hides_none_of_another(spark):
+    rows = spark.range(300).selectExpr("string(id) many", "if(id % 3 = 0, null, string(id % 3)) few")
+    crowded, roomy = (count_spellings(rows, {"many": limit, "few": 5}) for limit in (20, 400))
+    assert crowded["few"] == roomy["few"] == {"1": 100, "2": 100}
+    assert (len(crowded["many"]), len(roomy["many"])) == (20, 300)
+
+
+def test_the_units_that_each_friend_knows_are_counted_once(job, sample):
+    edges, units = sample
+    users = population(job, units[::2])
+    repeated = pd.concat([edges, edges[::3].rename(columns={"src": "dst", "dst": "src"})])
+    listed = open_edges(job.root.spark, Edges(), repeated)
+    induced = induce(listed, users.frame, users.layout.units, job.scratch, job.ledger)
+    graph = nx.Graph(edges.values.tolist())
+    expected = []
+    for is_outside in (0, 1):
+        known = [sum(it % 2 == 0 for it in graph[friend]) for friend in graph if friend % 2 == is_outside]
+        x = np.log([it for it in known if it])
+        expected.append([len(x), x.sum(), x @ x])
+    np.testing.assert_allclose(friends_inside(induced, job.scratch), expected)
+    assert induced.outside.total == sum((a + b) % 2 for a, b in graph.edges)

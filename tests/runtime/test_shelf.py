@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from pyspark.errors import PythonException
 
-from netmotif_spark.blocks.exposed import Ties
+from netmotif_spark.blocks.exposed import Exposed, Membership, Ties
 from netmotif_spark.common.errors import describe
 from netmotif_spark.runtime.partitions import SparkBlocks
 from netmotif_spark.runtime.shelf import Shelf, as_batch, fetch
@@ -30,6 +30,19 @@ def test_large_blocks_go_to_files_and_a_lost_one_is_built_again(job, tmp_path):
     assert len(files) == 4
     files[0].unlink()
     assert (total() == 6).all() and job.root.reused == []
+
+
+def test_only_a_pass_that_asks_for_the_lanes_is_given_them(job):
+    def block(number):
+        lanes = np.full((3, 2), number + 1, np.uint64)
+        return Exposed(None, Membership(np.ones(1), np.ones(1), lanes), None, None, None, None)
+
+    def words(it):
+        return Ties(it.membership.bits.sum(), np.array(it.membership.bits.size), it.membership.hits.sum())
+
+    kept = numbered_blocks(job, block).checkpoint("kept", lambda it: it)
+    assert list(vars(kept.reduce(words)).values()) == [0, 0, 4]
+    assert list(vars(kept.with_bulk().reduce(words)).values()) == [60, 24, 4]
 
 
 def test_a_block_that_outgrows_its_estimate_fails_with_the_fix(job):

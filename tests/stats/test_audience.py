@@ -15,10 +15,9 @@ from netmotif_spark.blocks.audience import (
     Roster,
     TieRows,
     gather_audience,
-    routed,
 )
 from netmotif_spark.blocks.layout import Layout
-from netmotif_spark.blocks.visiting import LocalBlocks
+from netmotif_spark.blocks.visiting import LocalBlocks, routed_if_any
 from netmotif_spark.decision.conclusion import conclude
 from netmotif_spark.estimators.audience.estimation import estimate_for_audience
 from netmotif_spark.estimators.audience.rows import taken_share
@@ -46,7 +45,7 @@ def analysed(ties, weights, arm, y, p=0.5, buckets=1):
     roster = Roster(lots(np.arange(len(arm))), np.ones(len(arm), int))
     inbox = {bucket: [] for bucket in range(buckets)}
     for rows, keys in ((members, members.key), (listed, listed.member), (roster, roster.lots.key)):
-        for bucket, message in routed(rows, keys, buckets):
+        for bucket, message in routed_if_any(rows, keys, buckets):
             inbox[bucket].append(message)
     blocks = LocalBlocks([gather_audience(layout, it, bucket) for bucket, it in inbox.items()], buckets)
     return estimate_for_audience(blocks, OF_A_COLUMN, layout, NOUNS).about("y", "1")

@@ -137,7 +137,7 @@ def _use_by_values(table: Table, name: str, is_ordered: bool) -> Use:
     if plain(name) == plain(table.source.time_column or ""):
         return "time"
     profile = _profile(table, name)
-    others = profile[f"value_{NEITHER}"][0]
+    others = profile[f"value_{NEITHER}"]
     if is_ordered and 2 * others < profile["value_known"]:
         return "number"
     if not (others or profile["padded"] or profile["most_digits"] > 2 * LONG_DIGITS):

@@ -90,9 +90,9 @@ class NumberColumn:
         aggregates = [F.count(self.cell).alias(f"{self.cell}_known")]
         for kind in KINDS if self.is_text else ():
             value = F.when(F.col(f"{self.cell}_kind") == kind, F.col(self.cell))
-            aggregates.append(
-                F.struct(F.count(value), F.min(value), F.max(value)).alias(f"{self.cell}_{kind}")
-            )
+            aggregates.append(F.count(value).alias(f"{self.cell}_{kind}"))
+            aggregates.append(F.min(value).alias(f"{self.cell}_{kind}_first"))
+            aggregates.append(F.max(value).alias(f"{self.cell}_{kind}_last"))
         if self.is_text:
             grouped = (F.col(f"{self.cell}_kind") == BY_BOTH) & F.col(self.cell).contains(",")
             aggregates.append(F.count_if(grouped).alias(f"{self.cell}_commas"))
@@ -102,7 +102,7 @@ class NumberColumn:
         """Whether most of its cells are words."""
         return (
             self.is_text
-            and sum(profile[f"{self.cell}_{kind}"][0] for kind in (NEITHER, LETTER))
+            and sum(profile[f"{self.cell}_{kind}"] for kind in (NEITHER, LETTER))
             > profile[f"{self.cell}_known"] / 2
         )
 
@@ -111,7 +111,7 @@ class NumberColumn:
         text = F.col(self.cell)
         if not self.is_text:
             return text
-        if profile[f"{self.cell}_{NEITHER}"][0]:
+        if profile[f"{self.cell}_{NEITHER}"]:
             advice = "Remove units and symbols, or list them under `na_values`."
             raise self._refusal(profile, NEITHER, f"that are not numbers. {advice}")
         return self._by_mark(text, self._mark(profile))
@@ -128,12 +128,13 @@ class NumberColumn:
         return F.when(text.isin(*words), text.isin(*truths).cast("double")).otherwise(bare.try_cast("double"))
 
     def _refusal(self, profile: Mapping[str, Any], kind: int, problem: str) -> InputError:
-        count, *shown = profile[f"{self.cell}_{kind}"]
+        count = profile[f"{self.cell}_{kind}"]
+        shown = [profile[f"{self.cell}_{kind}_{end}"] for end in ("first", "last")]
         values = f"{count:,} value(s) such as {examples(shown)}"
         return InputError(f"{self.table.label}: column {self.name!r} has {values} {problem}")
 
     def _mark(self, profile: Mapping[str, Any]) -> str:
-        point, comma, both = (profile[f"{self.cell}_{kind}"][0] for kind in (BY_POINT, BY_COMMA, BY_BOTH))
+        point, comma, both = (profile[f"{self.cell}_{kind}"] for kind in (BY_POINT, BY_COMMA, BY_BOTH))
         mark = self.table.source.decimal or ("," if comma > point else ".")
         if point if mark == "," else comma:
             raise self._refusal(
