@@ -20,7 +20,7 @@ ENDED_AFTER = timedelta(days=2)
 
 def runs_after_compacting(store: Store, key: str) -> list[ListedRun]:
     """One experiment's runs. Its files are counted from the log, and merged before any of them is read."""
-    if not store.exists("runs"):
+    if not store.may_hold("runs", key):
         return []
     own = f"{PARTITION} = '{key}'"
     listed = store.listed_runs(own)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
+from functools import partial
 from typing import Literal
 
 import pyarrow as pa
@@ -65,7 +66,8 @@ def publish(
     by turn and then by id, with no clock and no lock, and the last in that order stands.
     Returns the experiment's runs, for `remove_replaced`. If it raises, this run is not current.
     """
-    known = runs_after_compacting(store, experiment_key(run.experiment))
+    key = experiment_key(run.experiment)
+    known = runs_after_compacting(store, key)
     turn = 1 + max((row.turn or 0 for row in known if row.as_of == run.as_of), default=0)
     place = tables["runs"].column_names.index("turn")
     tables = {**tables, "runs": tables["runs"].set_column(place, "turn", pa.array([turn]))}
@@ -76,8 +78,12 @@ def publish(
             del frames[name]
     frames |= {} if census is None else {"census": run.labelled("census", census)}
 
+    count_new_files = partial(store.count_other_files, "runs", key, [row.file for row in known])
+    new_at_first = count_new_files()
+
     def still_the_last() -> None:
-        if store.has_one_commit("runs"):
+        # A file is written before it is committed. So if this run's is the only new one, it has no new rival.
+        if new_at_first == 0 and count_new_files() == 1:
             return
         known[:] = store.runs(run.partition)
         rivals = ((row.turn or 0, row.run_id) for row in known if row.as_of == run.as_of)

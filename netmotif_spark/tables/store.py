@@ -159,6 +159,14 @@ class Store:
         first, second = (f"{self.root}/{table}/_delta_log/{version:020}.json" for version in (0, 1))
         return not self.schema and self.files.exists(first) and not self.files.exists(second)
 
+    def count_other_files(self, table: str, key: str, known: Collection[str]) -> int | None:
+        """An experiment's data files but the known ones, committed or not. None if it cannot be told."""
+        if self.schema:
+            return None
+        names = {url.rpartition("/")[2] for url in known}
+        listed = self.files.children(f"{self.root}/{table}/{PARTITION}={key}")
+        return sum(not it.name.startswith((".", "_")) and it.name not in names for it in listed)
+
     def runs(self, predicate: str = "true") -> list[ListedRun]:
         """The short rows of `runs` that match."""
         return as_runs(self.listed_runs(predicate)) if self.exists("runs") else []

@@ -9,6 +9,7 @@ from threading import Barrier, Lock
 
 import pytest
 from deltalake import DeltaTable
+from pyspark.sql import functions as F
 
 from netmotif_spark import InputError
 from netmotif_spark.runtime.settings import own_session
@@ -104,6 +105,22 @@ def test_of_two_runs_of_one_date_the_later_stands_whole(spark, out):
     with pytest.raises(Superseded):
         publish_tiny(store_at(spark, out, Overtaken), "e", "earlier")
     assert current_run(out) == "later" and run_ids(out) == {"later"}
+
+
+@pytest.mark.slow
+def test_a_first_night_sees_a_rival_that_came_while_it_was_publishing(spark, out):
+    """It has no earlier rows, so it knows of a rival only by the files of `runs`."""
+
+    class Overtaken(Store):
+        def write(self, table, rows, *arguments, **options):
+            if table == "estimates":
+                rival = self.read("runs").where("run_id = 'a'").withColumn("run_id", F.lit("b"))
+                super().write("runs", rival)
+            super().write(table, rows, *arguments, **options)
+
+    with pytest.raises(Superseded):
+        publish_tiny(store_at(spark, out, Overtaken), "another", "a")
+    assert set(delta(out, "estimates").run_id) == {"old"}
 
 
 def test_of_two_runs_that_start_together_one_wins(spark, out):
