@@ -1,6 +1,6 @@
 """What can be measured, and the targets."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 REAL = {"slashdot": "soc-Slashdot0902.txt.gz", "facebook": "facebook_combined.txt.gz"}
@@ -56,6 +56,12 @@ class Case:
     changes: dict[str, Any] = field(default_factory=dict)  # To the spec
     baseline: bool = False  # Whether to time the triangle count on its graph too, and the sums of its events
     tables: dict[str, int] = field(default_factory=dict)  # Of events, with their rows
+    executors: int = 0  # Of a standalone cluster, in place of local mode
+
+    @property
+    def events_baseline(self) -> str:
+        """The cases on the same graph and tables share it."""
+        return f"baseline {' + '.join([self.graph, *self.tables])}"
 
 
 def with_events(tables: dict[str, int], metrics: list[dict[str, Any]], **source: str) -> dict[str, Any]:
@@ -135,6 +141,11 @@ CASES = {
     "long-night": Case("ws2k"),
     "history": Case("ws2k"),
 }
+for name in ("events", "events-1m"):
+    CASES[f"{name}-one-named"] = replace(CASES[name], changes=CASES[name].changes | {"motif_metrics": ["m0"]})
+for name in ("ws1m", "events"):
+    for executors in (1, 2):
+        CASES[f"{name}-on-{executors}"] = replace(CASES[name], executors=executors, baseline=False)
 
 # (figure, the figure that it is divided by, the most that the result may be)
 TARGETS: list[tuple[str, str | None, float]] = [
@@ -148,9 +159,17 @@ TARGETS: list[tuple[str, str | None, float]] = [
     ("friends100-kept32", "ws1m", 0.8),
     ("friends200-kept32", "friends100-kept32", 5),
     ("friends200-kept32 GB", None, 10),
-    ("events", "baseline events", 2.5),
-    ("events-1m", "baseline events-1m", 2.5),
+    ("events", CASES["events"].events_baseline, 2.5),
+    ("events-1m", CASES["events-1m"].events_baseline, 2.5),
     ("events-1m GB", None, 8),
+    ("events-one-named", CASES["events"].events_baseline, 1.7),
+    ("events-one-named GB", None, 6),
+    ("events-1m-one-named", CASES["events-1m"].events_baseline, 1.7),
+    ("events-1m-one-named GB", None, 6),
+    ("ws1m-on-2", "ws1m-on-1", 0.65),
+    ("ws1m-on-2", "ws1m", 1.4),
+    ("events-on-2", "events-on-1", 0.65),
+    ("events-on-2", "events", 1.4),
     ("events inputs", "events-tenth inputs", 10),
     ("pairs", "without-other", 1.5),
     ("pairs GB", None, 8),

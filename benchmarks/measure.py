@@ -7,6 +7,7 @@ import subprocess
 import tempfile
 import time
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -22,13 +23,19 @@ class Measurement:
     stolen: float = 0.0  # The share of processor time that a virtual machine's host gave to others
     output: str = field(default="", repr=False)
     stage_seconds: dict[str, float] = field(default_factory=dict)
+    jobs: int = 0
+    plans: int = 0  # The queries that Spark planned and ran, less those inside another
     shuffle_mb: dict[str, float] = field(default_factory=dict)
     spill_mb: dict[str, float] = field(default_factory=dict)
 
 
 def measure(
-    command: list[str], environment: dict[str, str] | None = None, events: bool = True
+    command: list[str],
+    environment: dict[str, str] | None = None,
+    events: bool = True,
+    workers: Sequence[psutil.Process] = (),
 ) -> Measurement:
+    """`events` has Spark log its jobs and tasks. What a cluster's `workers` start counts in the memory."""
     result = Measurement()
     os.sync()  # Or this run would pay for writing out the last one's files.
     with tempfile.TemporaryDirectory() as folder:
@@ -44,7 +51,7 @@ def measure(
         with output.open("w") as log:
             variables = os.environ | ({"SPARK_CONF_DIR": folder} if events else {}) | (environment or {})
             process = psutil.Popen(command, env=variables, stdout=log, stderr=subprocess.STDOUT)
-            tree = _watch(process, result)
+            tree = _watch(process, workers, result)
         result.seconds = round(time.perf_counter() - began, 1)
         result.stolen = round((_stolen_seconds() - stolen_before) / result.seconds / (os.cpu_count() or 1), 2)
         psutil.wait_procs(tree, timeout=30)
@@ -62,17 +69,20 @@ def _stolen_seconds() -> float:
     return getattr(psutil.cpu_times(), "steal", 0.0)
 
 
-def _watch(process: psutil.Popen, result: Measurement) -> list[psutil.Process]:
+def _watch(
+    process: psutil.Popen, workers: Sequence[psutil.Process], result: Measurement
+) -> list[psutil.Process]:
     """Resident sizes are summed, which counts pages that forked workers share more than once."""
     tree: list[psutil.Process] = []
     while process.poll() is None:
         with suppress(psutil.Error):
             tree = process.children(recursive=True) or tree
+            executors = [child for worker in workers for child in worker.children(recursive=True)]
             # A child that the JVM has forked but not yet replaced shows the whole heap again.
             sizes = {
                 child.pid: child.memory_info().rss
-                for child in tree
-                if child.parent().name() != "java" or "python" in child.name()
+                for child in (*tree, *executors)
+                if child.parent() in workers or child.parent().name() != "java" or "python" in child.name()
             }
             own = process.memory_info().rss
             result.driver_python_gb = max(result.driver_python_gb, round(own / 1e9, 2))
@@ -90,6 +100,11 @@ def _add_events(file: Path, result: Measurement) -> None:
             event = json.loads(line)
             found = re.search(r"netmotif (\w+)", event["Properties"].get("spark.job.description", ""))
             names[event["Stage Info"]["Stage ID"]] = found[1] if found else "other"
+        elif line.startswith('{"Event":"SparkListenerJobStart"'):
+            result.jobs += 1
+        elif "SparkListenerSQLExecutionStart" in line[:100]:
+            event = json.loads(line)
+            result.plans += event["executionId"] == event["rootExecutionId"]
         elif line.startswith('{"Event":"SparkListenerTaskEnd"'):
             event = json.loads(line)
             metrics = event["Task Metrics"]

@@ -18,6 +18,7 @@ from typing import Any
 from benchmarks.cases import AUDIENCES, CASES, REAL, TARGETS
 from benchmarks.history import add_earlier_nights
 from benchmarks.measure import Measurement, measure
+from benchmarks.standalone import ENVIRONMENT, standalone
 
 HEAP = {"NETMOTIF_MEMORY": "4g"}  # The default on two cores, held fixed on larger machines.
 NETMOTIF = [sys.executable, "-m", "netmotif_spark"]
@@ -87,24 +88,32 @@ class Bench:
         for table, rows in case.tables.items():
             if not (paths[table] / "_SUCCESS").exists():
                 subprocess.run(module("generate_events", folder, case.graph, table, rows), check=True)
-        if case.baseline and paths:
+        if case.baseline and paths and case.events_baseline not in self.figures:
             sums = self._record(f"sums {name}", measure(module("event_sums", *paths.values()), events=False))
-            self.figures[f"baseline {name}"] = self.figures[f"baseline {case.graph}"] + sums.seconds
+            self.figures[case.events_baseline] = self.figures[f"baseline {case.graph}"] + sums.seconds
 
     def _analyze(self, spec: dict[str, Any], folder: Path) -> None:
         name = spec["experiment"]
         (folder / "spec.yaml").write_text(json.dumps(spec))
-        command = ["demo", "--out", folder / "out"] if name == "demo" else ["analyze", folder / "spec.yaml"]
-        found = self._record(
-            name, measure([*NETMOTIF, *map(str, command), "--master", "local[2]"], HEAP, self.events)
-        )
+        found = self._record(name, self._measure_analysis(name, folder))
         self.figures |= {f"{name} {stage}": seconds for stage, seconds in found.stage_seconds.items()}
         print(*re.findall(r"Counting motifs .*", found.output))
         for stage, seconds in found.stage_seconds.items():
             moved = (
                 f"{found.shuffle_mb.get(stage, 0):>9,} MB shuffled, {found.spill_mb.get(stage, 0):,} spilled"
             )
-            print(f"  {stage:<12}{seconds:>7.1f} s{moved * self.events}", flush=True)
+            print(f"  {stage:<12}{seconds:>7.1f} s{moved * bool(found.jobs)}", flush=True)
+        if found.jobs:
+            print(
+                f"  {found.jobs} jobs in {found.plans} plans shuffled {sum(found.shuffle_mb.values()):,} MB"
+            )
+
+    def _measure_analysis(self, name: str, folder: Path) -> Measurement:
+        if name in CASES and CASES[name].executors:
+            with standalone(CASES[name].executors) as cluster:
+                return measure(cluster.submit(folder / "spec.yaml"), ENVIRONMENT, True, cluster.workers)
+        command = ["demo", "--out", folder / "out"] if name == "demo" else ["analyze", folder / "spec.yaml"]
+        return measure([*NETMOTIF, *map(str, command), "--master", "local[2]"], HEAP, self.events)
 
     def _multilevel(self, spec: dict[str, Any], folder: Path) -> None:
         flags = ["--edges", spec["edges"]["path"], "--out", folder / "out", "--task-edges", A_FIFTH_OF_WS2M]
@@ -165,7 +174,7 @@ class Bench:
         }
         print(
             f"\n{name}: {found.seconds} s, {found.peak_gb} GB in all, {found.driver_python_gb} GB in the "
-            f"driver's Python, {found.stolen:.0%} of the processor stolen",
+            f"driver's first process, {found.stolen:.0%} of the processor stolen",
             flush=True,
         )
         return found
@@ -180,7 +189,7 @@ class Bench:
             if top in self.figures and (bottom is None or bottom in self.figures):
                 value = self.figures[top] / (self.figures[bottom] if bottom else 1)
                 name = f"{top} / {bottom}" if bottom else top
-                print(f"{name:<44}{value:>7.2f}  target {most:<5g}{'met' if value <= most else 'MISSED'}")
+                print(f"{name:<72}{value:>7.2f}  target {most:<5g}{'met' if value <= most else 'MISSED'}")
 
 
 def nightly_file(spec: dict[str, Any], folder: Path, count: int) -> Path:
@@ -199,7 +208,9 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(known))
     parser.add_argument("--graphs", type=Path)
     parser.add_argument("--data", type=Path, default=Path("benchmark-data"))
-    parser.add_argument("--shuffle", action="store_true", help="also measure each stage's shuffle and spill")
+    parser.add_argument(
+        "--shuffle", action="store_true", help="also count the jobs, the shuffle and the spill"
+    )
     options = parser.parse_args()
     cases = options.cases or [case for case in known if options.graphs or case not in REAL]
     if any(case not in known or (case in REAL and not options.graphs) for case in cases):
