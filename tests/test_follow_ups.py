@@ -6,11 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from scipy import stats
 
+from netmotif_spark.inference.overlap import NOT_IN_IT
 from netmotif_spark.inputs.preflight import load_spec
 from netmotif_spark.results.findings import Findings
+from netmotif_spark.run.overlaps import ARMS_PER_CODE, arms_by_experiment
 from netmotif_spark.run.reading import open_units, read_users
 from tests.helpers import delta, run_cli
 
@@ -166,3 +169,12 @@ def test_a_night_answers_the_questions_that_follow(spark, tmp_path, capsys):
     page = next(output.glob("reports/checkout*")).read_text()
     assert "The effect is fading" in page and 'class="periods"' in page and "Who gains most?" in page
     assert not list(output.glob("_netmotif/work/scratch/*"))
+
+
+def test_a_user_with_several_arms_of_another_experiment_is_left_out_of_that_one_alone():
+    random = np.random.default_rng(0)
+    had = random.random((300, 4, 3)) < 0.3  # User, experiment, arm
+    codes = [random.permutation(np.argwhere(user) @ [ARMS_PER_CODE, 1]).tolist() for user in had]
+    found = arms_by_experiment(pa.array(codes, pa.list_(pa.int32())), 4)
+    assert set(had.sum(axis=2).ravel()) == {0, 1, 2, 3}
+    np.testing.assert_array_equal(found, np.where(had.sum(axis=2) == 1, had.argmax(axis=2), NOT_IN_IT))

@@ -13,6 +13,7 @@ from functools import partial, reduce
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -102,7 +103,7 @@ class NightArms:
                 raise_if_requested()
             if listed:
                 users = reduce(DataFrame.union, listed).groupBy("id")
-                self.by_user = self.folder.cut(users.agg(F.collect_list("code").alias("codes")))
+                self.by_user = self.folder.cut(users.agg(F.collect_set("code").alias("codes")))
         return self.by_user
 
     def discard(self) -> None:
@@ -112,7 +113,7 @@ class NightArms:
 
 
 def _arms_of(folder: Workspace, spec: Spec, place: int, day: date) -> DataFrame:
-    """(id, code), for the users who have had just one arm by that night."""
+    """(id, code) of each row up to that night. A label that is no arm's has a null code."""
     units = spec.units
     spark = own_session(folder.spark, spec.time_zone)
     table = open_table(spark, units, [*filter(None, (units.id, units.treatment, units.time_column))])
@@ -128,8 +129,18 @@ def _arms_of(folder: Workspace, spec: Spec, place: int, day: date) -> DataFrame:
     )
     arm = arm_of(labels, F.col("label"), units)
     labels = normalised(labels, ["id"]) if found["accented"] else labels
-    by_user = labels.groupBy("id").agg(F.min(arm).alias("arm"), F.max(arm).alias("last"))
-    return by_user.where("arm = last").select("id", (F.col("arm") + place * ARMS_PER_CODE).alias("code"))
+    return labels.select("id", (arm + place * ARMS_PER_CODE).alias("code"))
+
+
+def arms_by_experiment(codes: pa.ListArray, experiments: int) -> NDArray[np.int8]:
+    """(users, experiments), from each user's distinct codes. One with several arms counts as not in it."""
+    place, arm = np.divmod(codes.flatten().to_numpy(), ARMS_PER_CODE)
+    user = codes.value_parent_indices().to_numpy()
+    arms = np.full((len(codes), experiments), NOT_IN_IT, np.int8)
+    arms[user, place] = arm
+    overwritten = arms[user, place] != arm
+    arms[user[overwritten], place[overwritten]] = NOT_IN_IT
+    return arms
 
 
 def _is_even(spec: Spec) -> bool:
@@ -154,10 +165,7 @@ def _seen_from(spec: Spec, other: Spec) -> OtherExperiment:
 def _send(
     outcomes: Sequence[Outcome], experiments: int, places: list[int], buckets: int, rows: pa.Table
 ) -> Iterator[tuple[int, OverlapRows]]:
-    codes = rows["codes"].combine_chunks()
-    place, arm = np.divmod(codes.flatten().to_numpy(), ARMS_PER_CODE)
-    arms = np.full((len(rows), experiments), NOT_IN_IT, np.int8)
-    arms[codes.value_parent_indices().to_numpy(), place] = arm
+    arms = arms_by_experiment(rows["codes"].combine_chunks(), experiments)
     none = np.zeros(len(rows), np.int8)
     units = UnitColumns(as_array(rows["key"]), none, none, as_array(rows["values"]), np.zeros((len(rows), 0)))
     # What `partial_out` takes away needs the motifs, which are not at hand.
