@@ -58,8 +58,11 @@ class Standalone:
 
 
 @contextmanager
-def standalone(executors: int) -> Iterator[Standalone]:
-    """Each worker is held to its own core. Otherwise a lone executor would compile and collect on another."""
+def standalone(executors: int, pinned: bool = True) -> Iterator[Standalone]:
+    """`pinned` holds each worker to its own core, or a lone executor would compile and collect on another."""
+    cores = sorted(os.sched_getaffinity(0)) if pinned else [None] * executors
+    if len(cores) < executors:
+        raise RuntimeError(f"{executors} executors need as many cores, and this machine has {len(cores)}.")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -74,15 +77,17 @@ def standalone(executors: int) -> Iterator[Standalone]:
                 *("--host", "127.0.0.1", "--webui-port", "0", *arguments),
             ]
             with log.open("a") as file:
-                process = psutil.Popen(command, env=os.environ | ENVIRONMENT, stdout=file, stderr=file)
+                process = psutil.Popen(
+                    command, env=os.environ | ENVIRONMENT, stdout=file, stderr=file, cwd=folder
+                )
             running.callback(_end, process)
             return process
 
         start("master.Master", "--port", str(port))
         _wait_for(log, "ALIVE", 1)
         workers = [
-            start("worker.Worker", "-c", "1", "-m", "4g", "-d", f"{folder}/{core}", url, core=core)
-            for core in sorted(os.sched_getaffinity(0))[:executors]
+            start("worker.Worker", "-c", "1", "-m", "4g", "-d", f"{folder}/{at}", url, core=cores[at])
+            for at in range(executors)
         ]
         _wait_for(log, "Successfully registered", executors)
         yield Standalone(url, workers)

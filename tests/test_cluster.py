@@ -3,75 +3,40 @@
 import json
 import os
 import shutil
-import socket
-import sys
 import time
 from pathlib import Path
 
 import psutil
-import pyspark
 import pytest
 
 import netmotif_spark
+from benchmarks.standalone import ENVIRONMENT, SPARK_HOME, standalone
 from netmotif_spark.runtime.jars import ensure_jars
 from tests.helpers import assert_same_estimates, delta, stop, wait_for, write_experiment
 
 pytestmark = pytest.mark.slow
-SPARK_HOME, JOBS = Path(pyspark.__file__).parent, Path(__file__).parents[1] / "jobs"
-ENVIRONMENT = {
-    "SPARK_HOME": str(SPARK_HOME),
-    "SPARK_LOCAL_IP": "127.0.0.1",
-    "SPARK_SCALA_VERSION": "2.13",
-    "PYSPARK_PYTHON": sys.executable,
-    "JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC",
-}
+JOBS = Path(__file__).parents[1] / "jobs"
+QUICK_JAVA = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC"
 
 
 @pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("cluster")
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    url, log, started = f"spark://127.0.0.1:{port}", folder / "log", []
-    environment = os.environ | ENVIRONMENT | {"SPARK_MASTER_OPTS": "-Dspark.master.rest.enabled=false"}
+def cluster():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAVA_TOOL_OPTIONS", QUICK_JAVA)
+        with standalone(2, pinned=False) as running:
+            yield running
 
-    def start(role, *arguments):
-        command = [
-            SPARK_HOME / "bin/spark-class",
-            f"org.apache.spark.deploy.{role}",
-            "--host",
-            "127.0.0.1",
-            "--webui-port",
-            "0",
-        ]
-        with log.open("a") as file:
-            started.append(
-                psutil.Popen(
-                    [*command, *map(str, arguments)], env=environment, stdout=file, stderr=file, cwd=folder
-                )
-            )
 
-    try:
-        start("master.Master", "--port", port)
-        wait_for(lambda: "ALIVE" in log.read_text())
-        for worker in "ab":
-            start("worker.Worker", "-c", 1, "-m", "2g", "-d", folder / worker, url)
-        wait_for(lambda: log.read_text().count("Successfully registered") == 2)
-        package = Path(netmotif_spark.__file__).parent
-        yield (
-            url,
-            started[1:],
-            shutil.make_archive(str(folder / "package"), "zip", package.parent, package.name),
-        )
-    finally:
-        for process in started:
-            stop(process)
+@pytest.fixture(scope="module")
+def package(tmp_path_factory):
+    source = Path(netmotif_spark.__file__).parent
+    return shutil.make_archive(
+        str(tmp_path_factory.mktemp("zip") / "package"), "zip", source.parent, source.name
+    )
 
 
 @pytest.fixture
-def submit(cluster, tmp_path):
-    url, _, package = cluster
+def submit(cluster, package, tmp_path):
     (tmp_path / "events").mkdir()
     settings = {
         "spark.ui.enabled": "false",
@@ -83,7 +48,7 @@ def submit(cluster, tmp_path):
         "spark.eventLog.compress": "false",
         "spark.eventLog.rolling.enabled": "false",
     }
-    options = ["--master", url, "--jars", ",".join(map(str, ensure_jars())), "--py-files", package]
+    options = ["--master", cluster.url, "--jars", ",".join(map(str, ensure_jars())), "--py-files", package]
     # As docs/cluster.md has it. The event log is set in the cluster's own defaults, which must be read too.
     (tmp_path / "spark-defaults.conf").write_text(
         "".join(f"{key} {value}\n" for key, value in settings.items())
@@ -135,7 +100,7 @@ def test_losing_an_executor_mid_job_changes_nothing(cluster, submit, sample, pub
     job = submit("analyze.py", write_experiment(tmp_path, *sample, partitions=4))
     wait_for(lambda: "[sample] motifs" in (tmp_path / "log").read_text() or job.poll() is not None)
     time.sleep(1)
-    (executor,) = [child for child in cluster[1][0].children() if child.name() == "java"]
+    (executor,) = [child for child in cluster.workers[0].children() if child.name() == "java"]
     stop(executor)
     assert job.wait(480) == 0, (tmp_path / "log").read_text()[-3000:]
     assert len(events(tmp_path, "ExecutorAdded")) == 3

@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import psutil
 import pytest
@@ -12,7 +13,7 @@ from netmotif_spark.common.home import CLASS_ARCHIVE_MAGIC, remove_class_archive
 from netmotif_spark.kernels.bits import Stream, uniform
 from netmotif_spark.runtime import claims, jars
 from netmotif_spark.runtime.capabilities import check_session
-from netmotif_spark.runtime.java_options import java_options
+from netmotif_spark.runtime.java_options import LATE_OPTIMISING, java_options
 from netmotif_spark.runtime.settings import own_session
 from tests.helpers import run_cli
 
@@ -106,6 +107,12 @@ def test_a_jar_that_was_cut_short_is_fetched_again(tmp_path, monkeypatch):
     shutil.copytree(sound[0].parent, jars.jar_folder())
     jars.cached_jars()[0].write_bytes(b"PK")
     assert jars.ensure_jars()[0].read_bytes() == sound[0].read_bytes()
+
+
+def test_a_cluster_is_advised_to_optimise_as_late_as_one_machine_does():
+    lines = (Path(__file__).parents[2] / "conf/spark-cluster.conf").read_text().splitlines()
+    driver, executors = (set(line.split()) for line in lines if "extraJavaOptions" in line)
+    assert set(LATE_OPTIMISING) <= driver & executors
 
 
 def test_the_users_java_options_win():
