@@ -18,8 +18,7 @@ from netmotif_spark.metrics.volume import CONFLICT, REPEAT, STRANGERS, TIMELESS
 from netmotif_spark.results.records import Check, Finding
 from netmotif_spark.runtime.ledger import Ledger
 from netmotif_spark.spec.experiment import Spec
-
-COUNTS_REPEATS = ("sum", "count", "mean")
+from netmotif_spark.spec.metrics import COUNTS_REPEATS
 
 
 def account_for_rows(read: TableRead, ledger: Ledger) -> None:

@@ -25,8 +25,7 @@ from netmotif_spark.runtime.job import Job
 from netmotif_spark.runtime.joins import lookup
 from netmotif_spark.runtime.partitions import as_array, bucket_count, deliver, post, tables_in
 from netmotif_spark.spec.experiment import Spec
-
-ADDING_UP = ("sum", "count")
+from netmotif_spark.spec.metrics import ADDING_UP
 
 
 def unit_periods(

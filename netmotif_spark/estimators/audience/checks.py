@@ -18,9 +18,9 @@ from netmotif_spark.results.evidence import Nouns
 from netmotif_spark.results.records import Check
 from netmotif_spark.results.wording import p_text
 from netmotif_spark.spec.method import Method
+from netmotif_spark.spec.metrics import COUNTS_REPEATS
 
 LEAST_REPEATS = 0.001  # The arms' difference, as a share of the events
-COUNTS_REPEATS = ("sum", "count", "mean")
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,8 @@ from netmotif_spark.exposure.outcomes import Covariates, Outcome, capping, covar
 from netmotif_spark.exposure.survey import LARGEST, SAMPLE_UNITS, Columns, MetricSurvey, metric_values
 from netmotif_spark.kernels.bits import Stream, uniform
 from netmotif_spark.spec.method import Method
-from netmotif_spark.spec.metrics import Metric
+from netmotif_spark.spec.metrics import ADDING_UP, Metric
 
-ADDING_UP = ("sum", "count")
 EVEN_PART = 0.25  # Of the working model's effect. The rest is in proportion to the member's pre-period.
 
 
