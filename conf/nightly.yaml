@@ -1,4 +1,5 @@
 # Runs on the demo's data: `netmotif demo`, then `netmotif nightly conf/nightly.yaml --as-of 2026-03-01`.
+# The demo has one assignment, which both experiments read here, so their reports warn that the arms are tied.
 defaults:
   edges: {path: ../netmotif-demo/edges.parquet}
   units: {path: ../netmotif-demo/units.parquet, treatment: z}
