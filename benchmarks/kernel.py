@@ -50,7 +50,7 @@ def example_block() -> Egos:
     return Egos(
         build_topology(MotifRows(*rows)),
         members,
-        np.column_stack([random.normal(size=UNITS), x]),
+        np.column_stack([x, random.normal(size=UNITS)]),
         np.zeros(UNITS, int),
     )
 

@@ -121,7 +121,7 @@ class Experiment:
         )
 
     def blocks(self, method):
-        values = np.column_stack([*self.numbers.values(), *self.categories.values()]).astype(float)
+        values = np.column_stack([*self.categories.values(), *self.numbers.values()]).astype(float)
         levels = (
             np.array([self.categories[name] for name in method.neighbor_attributes])
             .reshape(-1, len(values))

@@ -1,6 +1,7 @@
 """Imports run one way, as the data does."""
 
 import ast
+import re
 from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
@@ -46,6 +47,12 @@ def test_no_import_runs_against_the_flow():
 def test_the_statistics_never_reach_spark():
     spark = ("pyspark", *(f"netmotif_spark.{layer}." for layer in ("runtime", "inputs", "motifs")))
     assert [found for found in imports() if found[0] in ARRAY_CODE and found[2].startswith(spark)] == []
+
+
+def test_only_a_layout_knows_where_a_column_of_values_is():
+    moving_or_counting = re.compile(r'numbers\.index|replace\(.*\bnumbers=|withColumn\("values"')
+    found = {file.name for file in PACKAGE.rglob("*.py") if moving_or_counting.search(file.read_text())}
+    assert found == {"layout.py", "values.py"}
 
 
 def test_no_modules_import_each_other_in_a_circle():

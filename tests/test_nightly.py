@@ -1,13 +1,16 @@
 import json
+import re
 import shutil
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from netmotif_spark import analyze
 from netmotif_spark.inputs import edge_list
 from netmotif_spark.run import delivery
-from tests.helpers import SPEC, assert_same_estimates, delta, run_cli, write_experiment
+from tests.helpers import QUICK_METHOD, SPEC, assert_same_estimates, delta, one, run_cli, write_experiment
 
 
 @pytest.mark.slow
@@ -85,6 +88,34 @@ def test_inputs_and_output_at_a_uri_that_is_no_local_path(
     shutil.rmtree(page.parent)
     assert run_cli(capsys, "report", f"{root}/out")[0] == 0
     assert page.read_text() == written and not list(elsewhere.iterdir())
+
+
+@pytest.mark.slow
+def test_the_test_for_overlaps_reads_a_cluster_experiments_own_metric(spark, tmp_path, capsys):
+    """A launch that is +30% alone and -10% beside another, among columns that neither of them moves."""
+    random, count = np.random.default_rng(51), 4000
+    users = pd.DataFrame({"id": range(count), "town": np.arange(count) // 40})
+    users["z"], users["coin"] = random.integers(2, size=100)[users.town], random.integers(2, size=count)
+    users[["y", "a", "b", "before"]] = random.normal(10, 1, (count, 4))
+    users["y"] += users.z * np.where(users.coin, -1, 3)
+    edges = pd.DataFrame({"src": users.id, "dst": users.id.shift(fill_value=count - 1)})
+    defaults = json.loads(write_experiment(tmp_path, edges, users, **QUICK_METHOD, tree=False).read_text())
+    experiments = [
+        {
+            "experiment": "by_town",
+            "design": {"kind": "cluster", "cluster": "town", "p": 0.5},
+            "metrics": [{"name": "y", "pre": "before"}, "a", "b"],
+        },
+        {"experiment": "by_coin", "units": {"treatment": "coin"}, "metrics": ["a"]},
+    ]
+    (tmp_path / "nightly.yaml").write_text(json.dumps({"defaults": defaults, "experiments": experiments}))
+    assert run_cli(capsys, "nightly", tmp_path / "nightly.yaml")[0] == 0
+    overlaps = delta(tmp_path / "out", "checks").query("check == 'overlap'")
+    found = one(overlaps, passed=False)
+    assert (found["experiment"], found["metric"], len(overlaps)) == ("by_town", "y", 4)
+    means = users.groupby(["coin", "z"]).y.mean().unstack()
+    lifts = [float(it) for it in re.findall(r"([-+][\d.]+)%", found["detail"])]
+    assert lifts == pytest.approx(100 * (means[1] / means[0] - 1), abs=0.2)
 
 
 def test_a_night_shares_its_text_edges_and_survives_a_failed_commit(

@@ -72,7 +72,7 @@ class Warehouse:
         found = read_users(job, spec, as_of, open_units(job, spec, None))
         layout = found.population.layout
         rows = {int(row.id): [row.arm, *row["values"]] for row in found.population.frame.collect()}
-        values = pd.DataFrame.from_dict(rows, "index", columns=["arm", *layout.numbers, *layout.categories])
+        values = pd.DataFrame.from_dict(rows, "index", columns=["arm", *layout.categories, *layout.numbers])
         checks = [it for it in found.findings if isinstance(it, Check)]
         for metric, variant in product(spec.metrics, spec.units.arms[1:]):
             lift = Estimate(estimator="naive", estimand="lift", estimate=0.1, ci_lower=0.05, ci_upper=0.15)

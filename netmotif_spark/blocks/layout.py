@@ -1,11 +1,12 @@
 """What the arrays of a block mean: facts about the whole experiment that every block shares."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime, time, timedelta
 
 import numpy as np
 
+from netmotif_spark.common.errors import InputError, examples
 from netmotif_spark.spec.fields import moment_text
 
 # A unit's side, when one variant is set against the control
@@ -18,7 +19,10 @@ SIDE_NAMES = ("control", "treated")
 
 @dataclass(frozen=True)
 class Layout:
-    """An ego's `values` are the numbers, then the categories as indices into their levels. NaN is empty."""
+    """An ego's `values` are the categories, as indices into their levels, and then the numbers. NaN is empty.
+
+    Columns are only ever added at the end, so a place that one stage has looked up holds in every other.
+    """
 
     units: int
     arms: tuple[str, ...]
@@ -29,9 +33,26 @@ class Layout:
     # For each event table that is timed by the minute or more coarsely, that step, in days
     time_steps: dict[str, float] = field(default_factory=dict)
 
+    def place(self, name: str) -> int:
+        """A number's place among an ego's `values`."""
+        return len(self.categories) + self.numbers.index(name)
+
+    def name_at(self, place: int) -> str:
+        """The name of a column of an ego's `values`."""
+        return (*self.categories, *self.numbers)[place]
+
+    def with_numbers(self, names: Sequence[str]) -> "Layout":
+        """With further columns, after all the others."""
+        if taken := set(names) & set(self.numbers):
+            raise InputError(
+                f"{examples(taken)} names both a column of the units table and one that is made from the "
+                "events or the graph. Rename the metric, or that column."
+            )
+        return replace(self, numbers=(*self.numbers, *names))
+
     def places(self, names: Iterable[str]) -> tuple[int, ...]:
         """Among an ego's `values`, of those of these numbers that it has."""
-        return tuple(self.numbers.index(name) for name in names if name in self.numbers)
+        return tuple(self.place(name) for name in names if name in self.numbers)
 
     def with_arms(self, arms: tuple[str, ...]) -> "Layout":
         """For an audience, which is analysed by the arms of others."""
@@ -39,7 +60,7 @@ class Layout:
 
     def category_column(self, name: str) -> int:
         """Its place among an ego's `values`."""
-        return len(self.numbers) + list(self.categories).index(name)
+        return list(self.categories).index(name)
 
 
 @dataclass(frozen=True)

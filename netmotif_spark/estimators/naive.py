@@ -38,10 +38,10 @@ class Naive(Estimator):
 
     def details(self, errors: Errors, target: Target) -> list[Finding]:
         """The checks of the metric's own options."""
-        names = self.setting.contrast.layout.numbers
+        name_at = self.setting.contrast.layout.name_at
         outcome = target.outcome
         p_values = {
-            names[at]: _p_value(self.means.arms, errors.arms, ArmColumn("pre", at)) for at in outcome.pre
+            name_at(at): _p_value(self.means.arms, errors.arms, ArmColumn("pre", at)) for at in outcome.pre
         }
         found = [*checks.winsorize(outcome), *checks.pre_period(outcome, p_values)]
         return [*found, *self._emptiness(errors, target), *self._unadjusted(target)]

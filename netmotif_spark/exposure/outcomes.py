@@ -199,7 +199,7 @@ def _with_shape(outcome: Outcome, sample: UnitColumns, layout: Layout) -> Outcom
     own, *earlier = outcome.unscaled(sample)[known].T
     asinh_scales = (AsinhScale.of(own, ROUNDING * outcome.magnitude), *map(AsinhScale.of, earlier))
     twin = twin_of(outcome, sample.values[known])
-    named = None if twin is None else layout.numbers[twin]
+    named = None if twin is None else layout.name_at(twin)
     means = (*outcome.friends_means, *outcome.cluster_means)
     of_means = map(AsinhScale.of, outcome.covariates.standardised(sample, means).T)
     outcome = replace(outcome, scales_of_means=dict(zip(means, of_means, strict=True)))
@@ -226,7 +226,7 @@ def covariates_of(method: Method, layout: Layout, columns: Columns) -> Covariate
     indicators: dict[str, tuple[int, float]] = {}
     for name in method.covariates:
         if name in layout.numbers:
-            column = numbers[name] = layout.numbers.index(name)
+            column = numbers[name] = layout.place(name)
         else:
             column = layout.category_column(name)
             for level, label in list(enumerate(layout.categories[name]))[1:]:
@@ -256,11 +256,9 @@ def _outcome(
     sum_y, sum_d = found.finite.total
     is_zero = bool(finite) and found.finite.highest[0] == found.finite.lowest[0] == 0
     outcome = replace(outcome, known=int(known), is_zero=is_zero)
-    pre = tuple(contrast.layout.numbers.index(name) for name in contrast.method.pre_columns(metric))
+    pre = tuple(contrast.layout.place(name) for name in contrast.method.pre_columns(metric))
     # In any phase that it is read in, and not only the named one
-    in_phases = [
-        contrast.layout.numbers.index(it.name) for it in coverage.all_columns if it.phase is not None
-    ]
+    in_phases = [contrast.layout.place(it.name) for it in coverage.all_columns if it.phase is not None]
     bounds, cap = capping(outcome.raw(sample)[:, 0], metric)
     highest, lowest = np.clip([found.finite.highest[0], found.finite.lowest[0]], *bounds)
     one_denominator = found.finite.highest[1] == found.finite.lowest[1]

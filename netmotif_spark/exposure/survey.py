@@ -74,7 +74,7 @@ def survey_units(blocks: Blocks[Egos], contrast: Contrast) -> Survey:
 
 def places_of(contrast: Contrast, columns: list[ValueColumn]) -> tuple[int, int | None]:
     """Where a numerator and any denominator are among the values."""
-    numerator, *denominator = (contrast.layout.numbers.index(column.name) for column in columns)
+    numerator, *denominator = (contrast.layout.place(column.name) for column in columns)
     return numerator, next(iter(denominator), None)
 
 

@@ -8,6 +8,7 @@ from pyspark.sql import functions as F
 from netmotif_spark.inference.losses import ArmTallies
 from netmotif_spark.inputs.design import Assigned
 from netmotif_spark.inputs.units import Population
+from netmotif_spark.inputs.values import number_named
 from netmotif_spark.metrics.coverage import Coverage
 from netmotif_spark.results.evidence import Dilution, RowLoss
 from netmotif_spark.results.wording import p_text
@@ -70,8 +71,8 @@ def dilutions(spec: Spec, population: Population) -> Iterator[Dilution]:
     if not guardrails:
         return
     layout = population.layout
-    places = [layout.numbers.index(Coverage(it, spec, population.ramp).columns[0].name) for it in guardrails]
-    amounts = [F.lit(1.0), *(F.nanvl(F.abs(F.col("values")[at]), F.lit(0.0)) for at in places)]
+    names = [Coverage(it, spec, population.ramp).columns[0].name for it in guardrails]
+    amounts = [F.lit(1.0), *(F.nanvl(F.abs(number_named(layout, name)), F.lit(0.0)) for name in names)]
     shares = (F.try_divide(F.sum(F.when(F.col("two_arms"), it)), F.sum(it)) for it in amounts)
     by_arm = np.zeros((len(layout.arms), len(amounts)))
     for arm, *own in population.frame.groupBy("arm").agg(*shares).collect():

@@ -21,6 +21,7 @@ from netmotif_spark.inputs.chances import DRAWN_COLUMNS, as_drawn_rows, whole_ar
 from netmotif_spark.inputs.event_rows import EventTable, as_event_rows, read_events
 from netmotif_spark.inputs.files.opening import blaming
 from netmotif_spark.inputs.units import Population
+from netmotif_spark.inputs.values import with_numbers
 from netmotif_spark.metrics.aggregates import (
     Enrolled,
     EventCounts,
@@ -147,11 +148,11 @@ def add_event_metrics(
         names += [it.name for it in aggregates]
         totals = lookup(totals.toDF("key", f"totals{number}"), layout.units, 16 + 8 * len(aggregates))
         units = units.join(totals, "key", "inner")
-    values = F.concat(*(f"totals{number}" for number in range(len(reads))), "values")
-    units = units.withColumn("values", values).select(*population.frame.columns)
+    of_all_tables = F.concat(*(f"totals{number}" for number in range(len(reads))))
+    units, layout = with_numbers(units, layout, names, of_all_tables)
+    frame = job.scratch.cut(units.select(*population.frame.columns))
     steps = {read.events.name: read.grain.step for read in reads if read.grain.step}
-    layout = replace(layout, numbers=(*names, *layout.numbers), time_steps=steps)
-    return replace(population, frame=job.scratch.cut(units), layout=layout), reads
+    return replace(population, frame=frame, layout=replace(layout, time_steps=steps)), reads
 
 
 def _aggregate(

@@ -1,12 +1,11 @@
 """Under clusters, gives each user the columns that `metrics/surroundings.py` describes."""
 
-from dataclasses import replace
-
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.inputs.edges import Induced
+from netmotif_spark.inputs.values import number_named, with_numbers
 from netmotif_spark.metrics.surroundings import CLUSTER_LOG_FRIENDS, CLUSTER_SIZE, cluster_mean, friends_mean
 from netmotif_spark.runtime.joins import lookup
 from netmotif_spark.runtime.workspace import Workspace
@@ -44,13 +43,12 @@ def with_surroundings(
 
     added = [F.col("of_cluster")[at] for at in range(len(of_cluster))]
     added += [F.col(f"of_friends{at}") for at in range(len(averaged))]
-    values = F.concat(F.array(*(F.coalesce(it, F.lit(float("nan"))) for it in added)), "values")
-    numbers = (*of_cluster, *map(friends_mean, averaged), *layout.numbers)
-    frame = scratch.cut(joined.withColumn("values", values).select(*units.columns))
-    return frame, replace(layout, numbers=numbers)
+    numbers = F.array(*(F.coalesce(it, F.lit(float("nan"))) for it in added))
+    joined, layout = with_numbers(joined, layout, [*of_cluster, *map(friends_mean, averaged)], numbers)
+    return scratch.cut(joined.select(*units.columns)), layout
 
 
 def _finite(layout: Layout, names: list[str]) -> list[Column]:
     """Null in place of an empty or infinite value. Spark puts NaN above infinity."""
-    values = (F.col("values")[layout.numbers.index(name)] for name in names)
+    values = (number_named(layout, name) for name in names)
     return [F.when(F.abs(value) < float("inf"), value) for value in values]

@@ -126,7 +126,7 @@ class UnitCells:
         return levels
 
     def coded(self) -> DataFrame:
-        """The rows with their arm. `values` has the numbers and then the levels, in the layout's order."""
+        """The rows with their arm. `values` has the levels and then the numbers, in the layout's order."""
         spec = self.spec
         codes = {name: levels.code for name, levels in self.levels.items()}
         chance = self.parsed[spec.design.p_column] if spec.design.p_column else F.lit(0.5)
@@ -134,7 +134,7 @@ class UnitCells:
         attributes = [F.coalesce(codes[name], F.lit(-1)) for name in spec.neighbor_attributes]
         values = [
             F.coalesce(value.cast("double"), F.lit(float("nan")))
-            for value in (*self.parsed.values(), *codes.values())
+            for value in (*codes.values(), *self.parsed.values())
         ]
         return self.rows.select(
             "id",

@@ -162,7 +162,7 @@ class Trial:
         if design.clustered:
             pre = {name: numbers[name] for name in averaged_columns(self.method)}
             numbers = numbers | surroundings(pre, world.cluster, world.graph.adjacency, enrolled)
-        values = np.column_stack([*numbers.values(), world.x])
+        values = np.column_stack([world.x, *numbers.values()])
         outside = (world.graph.adjacency @ ~enrolled).astype(np.int64)
         blocks = []
         for topology in self.topology:

@@ -1,6 +1,7 @@
 """Every design beside every kind of metric, from files through `analyze`. See CONTRIBUTING.md."""
 
 import ast
+import json
 import re
 from functools import cache
 from pathlib import Path
@@ -17,6 +18,7 @@ from tests.grid.designs import ROWS, clock, design_of
 from tests.grid.faults import FAULTS, ROOT
 from tests.grid.holding import Holder
 from tests.grid.world import CRASHES
+from tests.helpers import delta, run_cli
 
 TABLES = ("estimates", "verdicts", "decisions", "checks", "phases")
 QUICK = {("sticky ramp", False)}
@@ -141,18 +143,20 @@ def test_nearly_every_metric_gets_an_answer(run):
     assert (~unanswered.isin(INFINITE)).sum() < 0.05 * len(verdicts)
 
 
-def assert_same(first, second, scaled=()):
+def assert_same(first, second, scaled=(), least=300, tolerance=1e-5):
     """`scaled` are metrics whose effects are four times as large in the second."""
     first, second = (it["estimates"].set_index(KEY).sort_index() for it in (first, second))
     first = first.query("estimator != 'tree'").loc[
         second.index.unique("metric")
     ]  # It is for the first metric.
     second = second.query("estimator != 'tree'")
-    assert first.index.equals(second.index) and first.status.equals(second.status) and len(first) > 300
+    assert first.index.equals(second.index) and first.status.equals(second.status) and len(first) > least
     has_units = ~first.index.isin(["lift", "missed_share", "rho"], "estimand")
     factor = np.where(first.index.isin(scaled, "metric") & has_units, 4, 1)
     for column in ("estimate", "std_error"):
-        pd.testing.assert_series_equal(first[column] * factor, second[column], rtol=1e-5, atol=1e-6)
+        pd.testing.assert_series_equal(
+            first[column] * factor, second[column], rtol=tolerance, atol=tolerance / 10
+        )
 
 
 @pytest.mark.slow
@@ -207,6 +211,42 @@ def test_files_weeks_and_units_of_measure_do_not_matter(run, row, tmp_path):
     spec["events"]["messages"]["path"] = "messages.csv"
     spec["units"]["path"] = "units.jsonl"
     assert_same(run(row, True), analysed(tmp_path, spec), scaled=("mood", "mood/received"))
+
+
+OF_EACH_KIND = ("revenue", "orders", "revenue/orders", "p80", "spend", "received")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "metrics",
+    [
+        pytest.param(OF_EACH_KIND, id="six metrics"),
+        pytest.param(columns.METRICS, id="all metrics", marks=pytest.mark.exhaustive),
+    ],
+)
+def test_in_one_night_each_design_gets_the_numbers_that_it_gets_alone(run, metrics, tmp_path, capsys):
+    listed = []
+    for row in ROWS:
+        spec = files.spec_of(design_of(row), is_dressed=True)
+        spec["metrics"] = [it for it in spec["metrics"] if it["name"] in metrics]
+        spec |= {"experiment": row, "output": str(tmp_path / "out")}
+        listed.append(run(row, True)["output"].with_name("in the night.yaml"))
+        listed[-1].write_text(json.dumps(spec))
+    (tmp_path / "nightly.yaml").write_text(json.dumps({"experiments": listed}, default=str))
+    status, out, said = run_cli(capsys, "nightly", tmp_path / "nightly.yaml", "--as-of", spec["end"])
+    assert (status, json.loads(out)["succeeded"]) == (0, len(ROWS)), said
+
+    night = {name: delta(tmp_path / "out", name) for name in ("estimates", "checks", "decisions")}
+    for row in ROWS:
+        design, alone = design_of(row), run(row, True)
+        own = {name: table[table.experiment == row] for name, table in night.items()}
+        assert set(own["estimates"].metric) == set(metrics)
+        assert_same(alone, own, least=100, tolerance=1e-9)
+        assert list(own["decisions"].decision) == list(alone["decisions"].decision), row
+        # The arms are independent, and each experiment has events of its own.
+        overlaps = own["checks"].query("check == 'overlap'")
+        is_tested = not design.steps and design.replicates is None
+        assert overlaps.passed.all() and overlaps.empty != is_tested, row
 
 
 @pytest.mark.parametrize("name", FAULTS)

@@ -190,7 +190,7 @@ def partners(experiment, columns, owner, other, amounts):
     users = Users(np.arange(UNITS), Members(levels=levels, **experiment.members))
     role = np.full(len(owner), AS_OWNER)
     events = [it for _, it in route_events(1, users.take(owner), users.take(other), role, amounts)]
-    values = np.column_stack([*experiment.numbers.values(), levels]).astype(float)
+    values = np.column_stack([levels, *experiment.numbers.values()]).astype(float)
     return PairData(
         columns, LocalBlocks([gather_partners(len(columns), [replace(users, values=values), *events], 0)])
     )

@@ -9,14 +9,12 @@ import numpy as np
 
 from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.egos import Egos
-from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.estimators.debiased.weights import Surroundings
 from netmotif_spark.estimators.estimation import estimate_effects
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.outcomes import Outcome
-from netmotif_spark.exposure.survey import places_of
 from netmotif_spark.kernels.bits import Stream, uniform
 from netmotif_spark.randomization.coins import Coins
 from netmotif_spark.results.findings import Findings
@@ -98,9 +96,7 @@ class Rehearsal:
         units = self.contrast.units(block)
         found = []
         for planted in self.metrics:
-            # Each design has columns of its own, so the places differ.
-            top, bottom = places_of(self.contrast, self.contrast.coverage(planted.metric).columns)
-            plain = replace(planted.outcome, numerator=top, denominator=bottom, slopes=None, quantiles=None)
+            plain = replace(planted.outcome, slopes=None, quantiles=None)
             both, known = plain.read(units)
             found.append(np.where(known, both.T, np.nan))
         return found
@@ -114,8 +110,7 @@ class Rehearsal:
         """The estimates and the evidence of one experiment, with a copy of each goal for each plant."""
         copies = {it.name(plant): it.as_metric(plant) for it in self.metrics for plant in plants}
         added = [*copies, *dict.fromkeys(it.denominator for it in copies.values() if it.denominator)]
-        read = self.contrast.layout
-        layout: Layout = replace(read, numbers=(*added, *read.numbers))
+        layout = self.contrast.layout.with_numbers(added)
         seed = (self.contrast.method.seed + 1 + number) % 2**62
         method = quick_method(self.contrast.method, list(copies.values())).model_copy(update={"seed": seed})
         own = blocks.within(f"draw-{number}-{'-'.join(plants)}")
@@ -135,5 +130,5 @@ class Rehearsal:
             gains = {"nothing": 0, "winner": treated, "trap": treated - planted.cancelling * friends_treated}
             columns |= {planted.name(it): y * (1 + planted.lift * gains[it]) for it in plants}
             columns[f"{planted.metric.name} (denominator)"] = d
-        values = np.column_stack([*(columns[name] for name in added), block.values])
+        values = np.column_stack([block.values, *(columns[name] for name in added)])
         return replace(block, members=replace(block.members, arm=arm), values=values)

@@ -108,7 +108,7 @@ def measures_of(blocks: Blocks[AudienceBlock], method: Method, layout: AudienceL
 
 
 def _places(metric: Metric, layout: AudienceLayout) -> tuple[int, int | None]:
-    numerator, *denominator = map(layout.members.numbers.index, metric.parts)
+    numerator, *denominator = map(layout.members.place, metric.parts)
     return numerator, next(iter(denominator), None)
 
 
@@ -136,13 +136,12 @@ def _measure(
     method: Method,
     layout: AudienceLayout,
 ) -> Measure:
-    names = layout.members.numbers
     outcome = Outcome(metric.name, covariates, *_places(metric, layout), metric.fill)
     bounds, cap = capping(outcome.raw(as_columns(survey.sample))[:, 0], metric)
     highest, lowest = np.clip([found.finite.highest[0], found.finite.lowest[0]], *bounds)
     outcome = replace(
         outcome,
-        pre=tuple(map(names.index, method.pre_columns(metric))),
+        pre=tuple(map(layout.members.place, method.pre_columns(metric))),
         bounds=bounds,
         cap=cap,
         known=int(found.known),
@@ -153,7 +152,8 @@ def _measure(
         twin = twin_of(outcome, survey.sample.values)
         mean_denominator = found.finite.total[1] / found.known
         magnitude = max(abs(highest), abs(lowest)) / abs(mean_denominator)
-        outcome = replace(outcome, twin=None if twin is None else names[twin], magnitude=magnitude)
+        named = None if twin is None else layout.members.name_at(twin)
+        outcome = replace(outcome, twin=named, magnitude=magnitude)
     parts = [_part(name, method, layout) for name in metric.parts]
     if (
         outcome.known < layout.members.units
@@ -194,11 +194,11 @@ def _placebos(
     survey: AudienceSurvey, covariates: Covariates, method: Method, layout: AudienceLayout
 ) -> list[Measure]:
     """The audience table's own columns that are adjusted for. Those made from events end at the start."""
-    names = layout.members.numbers
+    name_at = layout.members.name_at
     listed = dict.fromkeys([*(name for it in method.metrics for name in it.pre), *method.covariates])
     columns = survey.columns
     return [
-        Measure(Outcome(names[at], covariates, at, None, covariates.mean[at]), (Part(),), is_placebo=True)
+        Measure(Outcome(name_at(at), covariates, at, None, covariates.mean[at]), (Part(),), is_placebo=True)
         for at in layout.members.places(listed)
         if columns.highest[at] > columns.lowest[at] and not survey.infinite[at]
     ]

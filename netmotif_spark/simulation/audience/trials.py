@@ -61,7 +61,7 @@ class AudienceTrial:
         amounts = self.world.amounts(arm)
         member, dealing, first_unit = self._places
         values = block.members.values.copy()
-        values[:, 0] = np.bincount(member, amounts, len(values))
+        values[:, self.layout.members.place(METRIC)] = np.bincount(member, amounts, len(values))
         by_dealing = block.amounts.copy()
         by_dealing[:, AMOUNTS.index(Amount("value", METRIC))] = np.bincount(dealing, amounts, len(by_dealing))
 
