@@ -16,6 +16,8 @@ from ruamel.yaml import YAML
 
 COMPOSE = Path(__file__).absolute().parents[1] / "docker/compose.yaml"
 FEW_TESTS = "-n 0 tests/test_layers.py tests/runtime/test_setup.py"
+# With no passwd entry, as on Kubernetes. The build itself runs the demo as the image's own user.
+USERS = {"demo": "54321:54321"}
 # The keys of a service that are followed without an engine. Any other must be taught here first.
 FOLLOWED = {"build", "image", "command", "entrypoint", "working_dir", "network_mode", "volumes"}
 CERTIFICATES = "/usr/local/share/ca-certificates"
@@ -43,7 +45,8 @@ def with_docker(services: dict[str, Any]) -> None:
     try:
         run(*compose, "build", next(iter(services)))
         for name in services:
-            run(*compose, "run", "--rm", "--env", f"PYTEST_ADDOPTS={FEW_TESTS}", name)
+            user = ["--user", USERS[name]] if name in USERS else []
+            run(*compose, "run", "--rm", *user, "--env", f"PYTEST_ADDOPTS={FEW_TESTS}", name)
     finally:
         run(*compose, "down", "--volumes")
 
@@ -83,17 +86,16 @@ class Buildah:
         config = json.loads(ask(*self.command, "inspect", "--type", "image", image))["OCIv1"]["config"]
         return ask(*self.command, "from", "--pull-never", image), config
 
-    def run_service(self, service: dict[str, Any], container: str, config: dict[str, Any]) -> None:
+    def run_service(self, name: str, service: dict[str, Any], container: str, config: dict[str, Any]) -> None:
         if unknown := set(service) - FOLLOWED:
             raise SystemExit(f"{__file__} does not follow the keys {sorted(unknown)} of compose.yaml.")
-        user, group = map(int, config["User"].split(":"))
-        options = [f"--env=PYTEST_ADDOPTS={FEW_TESTS}"]
+        options = [f"--env=PYTEST_ADDOPTS={FEW_TESTS}", f"--user={USERS.get(name, config['User'])}"]
         options.append(f"--workingdir={service.get('working_dir', config['WorkingDir'])}")
         for volume in service.get("volumes", ()):
-            name, target = volume.split(":")
-            (self.folder / name).mkdir()
-            os.chown(self.folder / name, user, group)  # As Docker gives a new volume the image's owner
-            options.append(f"--volume={self.folder / name}:{target}")
+            source, target = volume.split(":")
+            # As Docker does, a new volume starts as a copy of the image's folder, with its owner and mode.
+            run("cp", "--archive", ask(*self.command, "mount", container) + target, self.folder / source)
+            options.append(f"--volume={self.folder / source}:{target}")
         # buildah runs no entrypoint of its own accord.
         command = [*service.get("entrypoint", config["Entrypoint"]), *service["command"]]
         isolated = WITHOUT_NETWORK if service.get("network_mode") == "none" else []
@@ -106,8 +108,8 @@ def with_buildah(services: dict[str, Any]) -> None:
         buildah, first = Buildah(Path(folder)), next(iter(services.values()))
         buildah.build(first, buildah.make_base())
         container, config = buildah.start(first["image"])
-        for service in services.values():
-            buildah.run_service(service, container, config)
+        for name, service in services.items():
+            buildah.run_service(name, service, container, config)
 
 
 if __name__ == "__main__":

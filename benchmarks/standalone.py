@@ -14,6 +14,7 @@ import psutil
 import pyspark
 
 from netmotif_spark.runtime.jars import ensure_jars
+from netmotif_spark.runtime.java_options import LATE_OPTIMISING
 
 ROOT = Path(__file__).parents[1]
 SPARK_HOME = Path(pyspark.__file__).parent
@@ -24,9 +25,15 @@ ENVIRONMENT = {
     "SPARK_MASTER_OPTS": "-Dspark.master.rest.enabled=false",
     "PYSPARK_PYTHON": sys.executable,
 }
+# conf/spark-cluster.conf leaves Java's options to the cluster, and these are this one's.
+JAVA_OPTIONS = " ".join(
+    ["-XX:+UseParallelGC", "-XX:+UseTransparentHugePages", "-XX:MetaspaceSize=400m", *LATE_OPTIMISING]
+)
 # What differs from conf/spark-cluster.conf, on a machine this small
 SMALL_CLUSTER = {
     "spark.driver.memory": "4g",
+    "spark.driver.defaultJavaOptions": JAVA_OPTIONS,
+    "spark.executor.defaultJavaOptions": JAVA_OPTIONS,
     "spark.executor.memory": "3g",
     "spark.executor.cores": "1",
     "spark.sql.shuffle.partitions": "16",

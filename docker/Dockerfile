@@ -3,10 +3,11 @@ ARG BASE=python:3.11-slim-bookworm
 FROM $BASE
 
 RUN apt-get update \
-    && apt-get install -y --no-install-recommends openjdk-17-jre-headless procps git tini \
+    && apt-get install -y --no-install-recommends openjdk-17-jre-headless procps git tini libnss-wrapper \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --create-home --uid 1000 --user-group netmotif \
-    && install -d -o netmotif /opt/netmotif /data
+    && install -d -o netmotif /opt/netmotif \
+    && install -d -o netmotif -m 1777 /data
 
 # By number, so that Kubernetes can tell that it is not root
 USER 1000:1000

@@ -2,6 +2,14 @@
 # Spark on Kubernetes starts an image with `driver` or `executor`. Anything else is a netmotif command.
 set -euo pipefail
 
+# Kubernetes may run it under any user id, and Hadoop does not start for one that has no name.
+if ! getent passwd "$(id -u)" >/dev/null; then
+    HOME=$(mktemp -d)
+    echo "user$(id -u):x:$(id -u):$(id -g)::$HOME:/bin/false" | cat /etc/passwd - >"$HOME/passwd"
+    export HOME NSS_WRAPPER_PASSWD=$HOME/passwd NSS_WRAPPER_GROUP=/etc/group
+    export LD_PRELOAD=libnss_wrapper.so${LD_PRELOAD:+:$LD_PRELOAD}
+fi
+
 case "${1:-}" in
 driver | executor) ;;
 *) exec netmotif "$@" ;;

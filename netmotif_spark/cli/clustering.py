@@ -99,6 +99,7 @@ def cluster(
 ) -> None:
     """Make balanced graph clusters and assign them at random."""
     from netmotif_spark.design import assignment
+    from netmotif_spark.design.assignment_folder import AssignmentFolder
     from netmotif_spark.design.before_launch import check_columns, distinct_users, load_unlaunched
     from netmotif_spark.design.clustering import Clustering
     from netmotif_spark.design.graph_sources import GraphSource, cluster_users
@@ -144,21 +145,23 @@ def cluster(
     with temporary_job(
         session(master, verbose, *inputs), "cluster", work_dir and here(work_dir), zone
     ) as job:
-        assignment.require_empty(job, here(out))
+        if seed is None:
+            seed = assignment.stored_seed(job, here(from_clusters)) + 1 if from_clusters else 0
+        lottery = assignment.Lottery(by_label, seed)
+        folder = AssignmentFolder(job, here(out))
+        folder.require_room(lottery.record)
         users = distinct_users(job, listed, id_column) if listed else None
         if from_clusters:
             stored = assignment.stored_clusters(job, Source(path=here(from_clusters)))
-            seed = assignment.stored_seed(job, here(from_clusters)) + 1 if seed is None else seed
             in_clusters = stored if users is None else assignment.for_everyone(users, stored)
             quality: dict[str, Any] = {"method": "stored"}
         else:
             assert graph is not None
             wanted = Clustering(
-                DEFAULT_CLUSTERS if clusters is None else clusters, seed or 0, method.value, task_edges
+                DEFAULT_CLUSTERS if clusters is None else clusters, seed, method.value, task_edges
             )
             in_clusters, quality = cluster_users(job, graph, users, wanted)
-        lottery = assignment.Lottery(by_label, seed or 0)
-        summary = assignment.write_assignment(job, in_clusters, lottery, here(out))
+        summary = assignment.write_assignment(job, in_clusters, lottery, folder)
     print_json(summary | quality)
     if empty := [label for label, count in summary["users_by_arm"].items() if not count]:
         say(f"No cluster fell in the arm {empty[0]!r}. Draw again with more clusters, or another --seed.")

@@ -21,6 +21,7 @@ from netmotif_spark.cli.options import (
     session,
 )
 from netmotif_spark.cli.two_sided import GivenSides, Where, simulate_audience, study_audience
+from netmotif_spark.common.drafts import write_whole
 from netmotif_spark.common.errors import InputError
 
 MODELS = "An outcome model, such as base, per-friend, contagion or activity. docs/simulation.md has them."
@@ -199,7 +200,7 @@ def study(
         given = GivenSides(edges, log, header, cut, until)
         for table in study_audience(raw, str(file), enrolled, given, Where(master, work_dir, verbose)):
             if out:
-                table.to_csv(out, index=False)
+                write_whole(out, table.to_csv(index=False))
         print_frame(table, shown)
         return
     planned = validated(StudyFile, raw, str(file or "study"))
@@ -224,5 +225,5 @@ def study(
     with temporary_job(session(master, verbose), "study", work_dir and here(work_dir)) as job:
         for table in run_study(job, planned, source, read_log(job, real)[0] if real else None):
             if out:
-                table.to_csv(out, index=False)
+                write_whole(out, table.to_csv(index=False))
     print_frame(table, shown)

@@ -1,5 +1,6 @@
 """The errors that a user can mend."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -50,6 +51,12 @@ def suggest(word: str, valid: Iterable[str]) -> str:
     return f"Did you mean {lowered[close[0]]!r}?" if close else f"Choose from {examples(options, 30)}."
 
 
+def refusal_by_a_worker(trace: str) -> str | None:
+    """The message of an `InputError` that an executor raised, from Spark's account of the failure."""
+    found = re.search(rf"{InputError.__module__}\.InputError: (.*)", trace)
+    return found[1].strip() if found else None
+
+
 def describe(error: BaseException) -> str:
     """One readable cause for any failure, without a Java trace."""
     if isinstance(error, InputError | SetupError):
@@ -57,8 +64,8 @@ def describe(error: BaseException) -> str:
     lines = [line.strip() for line in str(error).splitlines() if line.strip()]
     if any("OutOfMemoryError" in line for line in lines):
         return "Spark ran out of memory. Raise NETMOTIF_MEMORY (such as 12g) or the executors' memory."
-    if said := next((line for line in lines if f"InputError: {TOO_LARGE}" in line), None):
-        return said.partition("InputError: ")[2]
+    if refusal := refusal_by_a_worker(str(error)):
+        return refusal
     causes = [line for line in lines if line.startswith((": ", "Caused by: ")) or "Error: " in line]
     cause = causes[-1] if causes else lines[0] if lines else ""
     return f"{type(error).__name__}: {cause.removeprefix(': ').removeprefix('Caused by: ')[:500]}"

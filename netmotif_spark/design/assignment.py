@@ -13,17 +13,15 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.design.assignment_folder import AssignmentFolder
 from netmotif_spark.inputs.files.accents import composed
 from netmotif_spark.inputs.files.opening import blaming, open_table
 from netmotif_spark.inputs.files.table import report_faults, some_values
 from netmotif_spark.runtime.job import Job
 from netmotif_spark.runtime.keys import uniform_by_hash
-from netmotif_spark.runtime.shared_storage import require_shared_folder
 from netmotif_spark.spec.data import Source
-from netmotif_spark.spec.experiment import as_uri
 
 BUCKETS = 10_000
-RECORD = "_assignment.json"  # Readers of Parquet pass over a name that starts so.
 
 
 @dataclass(frozen=True)
@@ -36,6 +34,11 @@ class Lottery:
     @property
     def variants(self) -> list[str]:
         return list(self.shares)[1:]
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """What a service needs to draw the same arms."""
+        return {"seed": self.seed, "shares": dict(self.shares), "buckets": BUCKETS}
 
     def assigned(self, clusters: DataFrame) -> DataFrame:
         """From (id, cluster), with z, arm and bucket. The variants take the lowest draws, in their order."""
@@ -72,13 +75,6 @@ def for_everyone(users: DataFrame, clustered: DataFrame) -> DataFrame:
     return joined.select("id", F.coalesce("cluster", own_cluster()).alias("cluster"))
 
 
-def require_empty(job: Job, out: str) -> None:
-    """Before any work is done."""
-    if job.root.files.children(as_uri(out)):
-        raise InputError(f"{out} is not empty, and may hold an assignment in use. Choose another --out.")
-    require_shared_folder(job.root.spark, job.root.files, as_uri(out), "output")
-
-
 def stored_clusters(job: Job, stored: Source) -> DataFrame:
     """(id, cluster), as an earlier assignment has them."""
     with job.progress.stage("inputs"), blaming(stored):
@@ -105,19 +101,16 @@ def stored_clusters(job: Job, stored: Source) -> DataFrame:
 
 def stored_seed(job: Job, folder: str) -> int:
     """The seed of the assignment in a folder. One with no record is taken to have had the default."""
-    path = f"{as_uri(folder)}/{RECORD}"
-    try:
-        return int(json.loads(job.root.files.read(path))["seed"]) if job.root.files.exists(path) else 0
-    except (ValueError, LookupError, TypeError):
-        raise InputError(f"{path} is damaged. Pass a --seed that no earlier experiment had.") from None
+    record = AssignmentFolder(job, folder).record()
+    return record["seed"] if record else 0
 
 
-def write_assignment(job: Job, clusters: DataFrame, lottery: Lottery, out: str) -> dict[str, Any]:
+def write_assignment(
+    job: Job, clusters: DataFrame, lottery: Lottery, out: AssignmentFolder
+) -> dict[str, Any]:
     """Writes it to a folder, with a record of how it was drawn. Returns a summary."""
     assigned = job.scratch.cut(lottery.assigned(clusters))
-    assigned.write.mode("append").parquet(as_uri(out))
-    record = {"seed": lottery.seed, "shares": dict(lottery.shares), "buckets": BUCKETS}
-    job.root.files.write(f"{as_uri(out)}/{RECORD}", json.dumps(record, indent=1).encode())
+    out.write(assigned, lottery.record)
     sizes = assigned.groupBy("cluster", "arm").count()
     of_graph = F.when(F.col("cluster") >= 0, F.col("count"))
     summary = sizes.agg(

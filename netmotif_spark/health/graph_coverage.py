@@ -8,6 +8,7 @@ from netmotif_spark.inference.checks import graph_coverage
 from netmotif_spark.inputs.edges import Induced
 from netmotif_spark.inputs.event_rows import read_events
 from netmotif_spark.inputs.events import TableRead
+from netmotif_spark.inputs.files.zones import session_zone
 from netmotif_spark.inputs.interactions import account_for_partners
 from netmotif_spark.inputs.units import Population
 from netmotif_spark.metrics.aggregates import EventPlan
@@ -26,7 +27,8 @@ def coverage_findings(
     if spec.edges.events and spec.start and spec.edges.events not in tables:  # No metric has read it.
         name = spec.edges.events
         days = (spec.last_day(as_of) - spec.start).days + 1
-        plan = EventPlan(Calendar(spec.time_zone, spec.start, -1, days), (), len(spec.units.arms))
+        zone = session_zone(job.root.spark, spec.start, spec.last_day(as_of))
+        plan = EventPlan(Calendar(zone, spec.start, -1, days), (), len(spec.units.arms))
         tables[name] = read_events(job, name, spec.events[name], [], plan, population)
         refuse_lists_in_a_cell(tables[name])
     for name, events in tables.items():

@@ -48,9 +48,9 @@ def _ends(table: Table, ids: list[Column], names: tuple[str, str], weight: Numbe
     return table.frame.select(ids[0].alias("src"), ids[1].alias("dst"), *rest)
 
 
-def open_edges(spark: SparkSession, options: Edges, given: Any = None, like: Table | None = None) -> EdgeList:
-    """`given` is a frame in place of the path, and `like` a table from the same export."""
-    table = open_table(spark, options, edge_columns(options), given, like)
+def open_edges(spark: SparkSession, options: Edges, given: Any = None) -> EdgeList:
+    """`given` is a frame in place of the path."""
+    table = open_table(spark, options, edge_columns(options), given)
     if options.time:
         table = with_days_as_meant(table, options.time)
     chosen = choose_ends(table, options)
@@ -90,12 +90,12 @@ class SharedEdgeLists:
     seen: dict[tuple[object, ...], EdgeList | None] = field(default_factory=dict)
     folders: list[Workspace] = field(default_factory=list)
 
-    def open(self, root: Workspace, options: Edges, like: Table) -> EdgeList:
+    def open(self, root: Workspace, options: Edges) -> EdgeList:
         """An edge list that the night has already read, if it has."""
-        key = options, like.code_page, root.spark.conf.get("spark.sql.session.timeZone")
+        key = options, root.spark.conf.get("spark.sql.session.timeZone")
         if kept := self.seen.get(key):
             return replace(kept, ends=adopted(kept.ends, root.spark))
-        edges = open_edges(root.spark, options, like=like)
+        edges = open_edges(root.spark, options)
         if key in self.seen and edges.table.from_text:
             self.folders.append(root.hold("scratch", uuid.uuid4().hex))
             edges = self.seen[key] = replace(edges, ends=self.folders[-1].cut(edges.ends))

@@ -20,6 +20,7 @@ from netmotif_spark.blocks.visiting import bucket_of, routed, routed_if_any, unc
 from netmotif_spark.inputs.chances import DRAWN_COLUMNS, as_drawn_rows, whole_arms_status, with_weights
 from netmotif_spark.inputs.event_rows import EventTable, as_event_rows, read_events
 from netmotif_spark.inputs.files.opening import blaming
+from netmotif_spark.inputs.files.zones import session_zone
 from netmotif_spark.inputs.units import Population
 from netmotif_spark.inputs.values import with_numbers
 from netmotif_spark.metrics.aggregates import (
@@ -123,6 +124,7 @@ def add_event_metrics(
         return population, reads
     start = spec.start or units.agg(F.min(F.to_date("exposed"))).collect()[0][0]
     days = (last_day - start).days + 1
+    zone = session_zone(job.root.spark, start, last_day)
     names = []
     for number, name in enumerate(dict.fromkeys(str(metric.events) for metric in spec.event_metrics)):
         source = spec.events[name]
@@ -134,9 +136,7 @@ def add_event_metrics(
             *(it.pre_days or 0 for it in metrics),
         )
         # A day more, since a date at midnight in UTC may fall on the evening before.
-        plan = EventPlan(
-            Calendar(spec.time_zone, start, -back - 1, days), tuple(aggregates), len(layout.arms)
-        )
+        plan = EventPlan(Calendar(zone, start, -back - 1, days), tuple(aggregates), len(layout.arms))
         with blaming(source), configured(job.root.spark, FLAT_ROWS):
             events = read_events(job, name, source, metrics, plan, population, others)
             periods = PeriodPlan.of(name, plan, spec, bool(spec.units.exposed_at))

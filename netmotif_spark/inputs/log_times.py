@@ -1,6 +1,6 @@
 """The times of a log of exposures or assignments, where it holds only dates."""
 
-from datetime import UTC, datetime, time
+from datetime import datetime, time
 from itertools import pairwise
 
 from pyspark.sql import functions as F
@@ -8,15 +8,18 @@ from pyspark.sql import functions as F
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.inputs.files.table import Table
 from netmotif_spark.inputs.files.times import midnight, on_the_clock, time_of, with_days_as_meant, with_times
+from netmotif_spark.inputs.files.zones import session_zone
+from netmotif_spark.metrics.calendar import DAY
 from netmotif_spark.spec.experiment import Spec
-from netmotif_spark.spec.fields import moment_text, zone_named
+from netmotif_spark.spec.fields import moment_text
 
 
 def with_log_times_as_meant(table: Table, spec: Spec) -> Table:
     """A midnight in UTC is a date, and a row that is dated on the day of a step is of that step."""
     steps = [phase.start for phase in spec.design.phases or () if phase.start.time() != time()]
-    zone = zone_named(spec.time_zone)
-    steps_at_midnight_in_utc = any(it.replace(tzinfo=zone).astimezone(UTC).time() == time() for it in steps)
+    steps_at_midnight_in_utc = any(
+        session_zone(table.frame.sparkSession, step, step).instant_of(step) % DAY == 0 for step in steps
+    )
     for name in dict.fromkeys(filter(None, (spec.units.exposed_at, spec.units.assigned_at))):
         if not steps_at_midnight_in_utc:
             table = with_days_as_meant(table, name)

@@ -3,13 +3,14 @@
 from datetime import date, datetime, time, timedelta
 
 import numpy as np
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.layout import Ramp
 from netmotif_spark.common.errors import InputError, raise_all
 from netmotif_spark.inputs.files.table import some_values
 from netmotif_spark.inputs.files.times import on_the_clock
+from netmotif_spark.inputs.files.zones import session_zone
 from netmotif_spark.runtime.ledger import Ledger
 from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.experiment import Spec
@@ -21,6 +22,17 @@ LEAST_MOVES = 10  # To tell the hour of a step from
 STRAYS = 0.02  # Of a step's moves, before it
 HARMLESS_DELAY = 0.02  # Of a phase's time
 FIX = "Declare each change of the allocation in `design.phases`, with the day and hour at which it was made."
+
+
+def with_settled_phases(spark: SparkSession, spec: Spec) -> Spec:
+    """With the phases that were written with an offset put on Spark's clock, as the tables' times are."""
+    if not spec.design.phases:
+        return spec
+    phases = tuple(
+        phase.settled(lambda instant: session_zone(spark, instant, instant).on_the_clock(instant))
+        for phase in spec.design.phases
+    )
+    return spec.model_copy(update={"design": spec.design.model_copy(update={"phases": phases})})
 
 
 def ramp_of(spec: Spec, last_day: date) -> Ramp | None:

@@ -73,16 +73,17 @@ def _last_day(raw: Mapping[str, Any], as_of: date) -> date:
 def _sound_part(raw: Mapping[str, Any]) -> Spec | None:
     """The spec without its faulty keys, so that one mistake does not hide those in the columns."""
     stand_ins = {"experiment": "-", "output": "-", "design": {"kind": "complete"}}
+    kept: dict[Any, Any] = {key: dict(it) if isinstance(it, Mapping) else it for key, it in raw.items()}
     for _ in range(3):
         try:
-            return Spec.model_validate(stand_ins | dict(raw))
+            return Spec.model_validate(stand_ins | kept)
         except ValidationError as failure:
             for error in failure.errors():
                 key, *inner = error["loc"] or ("",)
-                if key in ("edges", "units") and len(inner) == 1 and isinstance(raw.get(key), Mapping):
-                    raw = {**raw, key: {name: value for name, value in raw[key].items() if name != inner[0]}}
+                if key in ("edges", "units") and len(inner) == 1 and isinstance(kept.get(key), dict):
+                    kept[key].pop(inner[0], None)
                 else:
-                    raw = {name: value for name, value in raw.items() if name != key}
+                    kept.pop(key, None)
     return None
 
 

@@ -1,16 +1,15 @@
 """The days of a run, in its time zone. A time is a count of microseconds from 1970, and day 0 is `start`."""
 
 from dataclasses import dataclass
-from datetime import date, datetime, timedelta, tzinfo
+from datetime import date, timedelta
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from netmotif_spark.blocks.layout import on_the_clock
 from netmotif_spark.kernels.days import places_among
-from netmotif_spark.spec.fields import zone_named
+from netmotif_spark.metrics.zone import Zone
 from netmotif_spark.spec.metrics import Span
 
 SECOND = 1_000_000
@@ -67,14 +66,10 @@ def rounded_up(days: np.ndarray | float, step: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Calendar:
-    zone_name: str
+    zone: Zone
     start: date
     first: int  # The first day that is read
     after: int  # The day after the window
-
-    @cached_property
-    def zone(self) -> tzinfo:
-        return zone_named(self.zone_name)
 
     @property
     def days(self) -> int:
@@ -87,11 +82,8 @@ class Calendar:
     @cached_property
     def midnights(self) -> np.ndarray:
         """When each day from `first` through `after` begins."""
-        dates = map(self.date_of, range(self.first, self.after + 1))
-        return (
-            np.array([round(datetime(*it.timetuple()[:3], tzinfo=self.zone).timestamp()) for it in dates])
-            * 10**6
-        )
+        first = (self.date_of(self.first) - date(1970, 1, 1)).days
+        return self.zone.instants((first + np.arange(self.days + 1)) * DAY)
 
     def midnight(self, day: int) -> int:
         """When a day begins."""
@@ -99,7 +91,7 @@ class Calendar:
 
     def moment(self, days: float) -> int:
         """By the clock, so that three quarters of a day is always 18:00."""
-        return round(on_the_clock(self.start, days).replace(tzinfo=self.zone).timestamp()) * 10**6
+        return self.zone.instant_of(on_the_clock(self.start, days))
 
     def place_of(self, times: np.ndarray) -> np.ndarray:
         """Each time's day, counted from `first`."""
@@ -138,22 +130,11 @@ class Calendar:
         return times
 
     def later(self, times: np.ndarray, span: Span) -> np.ndarray:
-        """Days keep the time on the clock.
-
-        One that the clocks skip moves on, and one that repeats is the first.
-        """
+        """Days keep the time on the clock."""
         if span.days:
-            clock = (
-                pd.DatetimeIndex(times.astype("datetime64[us]"), tz="UTC")
-                .tz_convert(self.zone)
-                .tz_localize(None)
-            )
-            moved = (clock + np.timedelta64(span.days, "D")).tz_localize(
-                self.zone, ambiguous=np.ones(len(times), bool), nonexistent="shift_forward"
-            )
-            times = moved.as_unit("us").asi8
+            times = self.zone.instants(self.zone.clocks(times) + span.days * DAY)
         return times + span.hours * HOUR
 
     def shown(self, time: int) -> str:
         """A time for a message, to the minute."""
-        return datetime.fromtimestamp(time // 10**6, self.zone).strftime("%Y-%m-%d %H:%M")
+        return self.zone.clock_at(time).strftime("%Y-%m-%d %H:%M")

@@ -34,6 +34,7 @@ from netmotif_spark.inputs.events import TableRead, add_event_metrics, earlier_d
 from netmotif_spark.inputs.files.opening import blaming
 from netmotif_spark.inputs.files.table import some_values
 from netmotif_spark.inputs.files.times import holds_utc_days
+from netmotif_spark.inputs.files.zones import session_zone
 from netmotif_spark.inputs.ties import read_ties
 from netmotif_spark.inputs.unit_periods import unit_periods
 from netmotif_spark.inputs.units import Population, read_units
@@ -134,7 +135,7 @@ def read_both_sides(
             with blaming(read.events.source):
                 findings += _of_a_table(read, spec, randomized, assigned, ledger)
     with blaming(spec.edges):
-        listed = open_graph(job, spec, edges, randomized.table, edge_lists)
+        listed = open_graph(job, spec, edges, edge_lists)
         ties = read_ties(job, listed, members, randomized, SideNouns(nouns.members, nouns.units), spec.start)
         findings += graph_age(listed, spec.start)
     tables = [NamingTable(read.events, read.grain) for read in reads if read.events.source.other]
@@ -186,9 +187,8 @@ def _for_traffic_alone(
     if not (naming and spec.start):
         return
     name = spec.edges.events or naming[0]
-    calendar = Calendar(
-        spec.time_zone, spec.start, -earlier_days(spec, None) - 1, (last_day - spec.start).days + 1
-    )
+    zone = session_zone(job.root.spark, spec.start, last_day)
+    calendar = Calendar(zone, spec.start, -earlier_days(spec, None) - 1, (last_day - spec.start).days + 1)
     with blaming(spec.events[name]):
         events = read_events(job, name, spec.events[name], [], EventPlan(calendar, (), 1), members, units)
         refuse_lists_in_a_cell(events)

@@ -19,6 +19,7 @@ from netmotif_spark.inputs.edge_list import EdgeList, SharedEdgeLists
 from netmotif_spark.inputs.edges import Induced
 from netmotif_spark.inputs.files.opening import blaming
 from netmotif_spark.inputs.interactions import pair_data
+from netmotif_spark.inputs.phases import with_settled_phases
 from netmotif_spark.inputs.surroundings import friends_means, with_surroundings
 from netmotif_spark.inputs.two_sided import refuse_two_sides
 from netmotif_spark.metrics.surroundings import averaged_columns
@@ -71,7 +72,7 @@ def compute(
     spark = job.root.spark
     with job.progress.stage("inputs"), blaming(spec.edges, spec.units):
         unit_table = open_units(job, spec, units)
-        listed = induced or open_graph(job, spec, edges, unit_table, edge_lists)
+        listed = induced or open_graph(job, spec, edges, edge_lists)
         if isinstance(listed, EdgeList):
             refuse_two_sides(job, spec, listed, unit_table)
         users = read_users(job, spec, as_of, unit_table)
@@ -154,6 +155,7 @@ def analyze_unpublished(
 ) -> Unpublished:
     """`store` is prepared, and its session is the one to work in."""
     started = datetime.now(UTC)
+    spec = with_settled_phases(store.spark, spec)
     run = Run(spec.experiment, as_of, uuid.uuid4().hex)
     with ExitStack() as cleanup:
         job = cleanup.enter_context(job_in(store.spark, store.work_dir(spec.work_dir), spec.experiment))

@@ -42,15 +42,15 @@ def open_units(job: Job, spec: Spec, given: Any) -> Table:
     return table
 
 
-def open_graph(job: Job, spec: Spec, given: Any, like: Table, shared: SharedEdgeLists | None) -> EdgeList:
+def open_graph(job: Job, spec: Spec, given: Any, shared: SharedEdgeLists | None) -> EdgeList:
     """From the events, from a list that the night's experiments share, or from this one's own."""
     if spec.edges.events and spec.start:
         return edges_from_events(
             job, spec.edges, spec.events[spec.edges.events], spec.start, bool(spec.audience)
         )
     if shared:
-        return shared.open(job.root, spec.edges, like)
-    return open_edges(job.root.spark, spec.edges, given, like=like)
+        return shared.open(job.root, spec.edges)
+    return open_edges(job.root.spark, spec.edges, given)
 
 
 def read_users(job: Job, spec: Spec, as_of: date, listed: Table) -> UsersRead:

@@ -3,29 +3,24 @@
 import json
 import os
 import re
+import shutil
 import socket
 import time
+from contextlib import suppress
 from typing import Literal, get_args
 
 import psutil
 
 from netmotif_spark.runtime.entries import Entry
-from netmotif_spark.runtime.files import Files, literal
+from netmotif_spark.runtime.files import Files, literal, local_path
 
 Kind = Literal["graphs", "runs", "scratch"]
 KINDS = get_args(Kind)
-SHELF = "_shelf"  # Spark's reader passes over a name that starts this way.
 USED = "used"
 HOLDER = "held-"
 MARK = b"netmotif-spark\n"  # Earlier releases left `used` empty.
 IN_USE_SECONDS = 86400
 KEY = "[0-9a-f]{32}"
-OUR_FILES = re.compile(
-    rf"{USED}|({HOLDER})?{KEY}|\..+\.{KEY}|\.?part-\d+-[0-9a-f-]{{36}}[-.]c\d+\.parquet(\.crc)?|\.?_SUCCESS(\.crc)?"
-)
-OUR_FOLDERS = re.compile(rf"{KEY}|arm-\d+|egos|replicates-[0-9a-f]+|{SHELF}")
-IN_FLIGHT = ("_temporary", "messages")  # Spark's and a running pass's, with too many files to look through
-REMEMBERED = re.compile(rb"[0-9a-f]{64}\n")
 
 
 def this_process() -> bytes:
@@ -68,7 +63,7 @@ def sweep(files: Files, work_dir: str, keep_days: float, kinds: tuple[str, ...] 
                 held_by = holders(files.children(folder))
                 abandoned = bool(held_by) or marker.modified < oldest
                 if abandoned and not any(is_alive(files, holder, kept_seconds) for holder in held_by):
-                    remove_ours(files, folder)
+                    remove_whole(files, folder)
 
 
 def _is_our_marker(files: Files, marker: Entry) -> bool:
@@ -79,18 +74,20 @@ def _is_our_marker(files: Files, marker: Entry) -> bool:
     return files.read(marker.path, len(MARK) + 1) == MARK
 
 
-def remove_ours(files: Files, folder: str) -> bool:
-    """Someone may have put a file of their own here in the meantime. Returns whether the folder is gone."""
-    emptied = True
-    for entry in sorted(files.children(folder), key=lambda entry: entry.name == USED):  # The mark goes last.
-        if entry.is_folder and entry.name not in IN_FLIGHT:
-            emptied &= bool(OUR_FOLDERS.fullmatch(entry.name)) and remove_ours(files, entry.path)
-        elif (
-            entry.is_folder or OUR_FILES.fullmatch(entry.name) or REMEMBERED.match(files.read(entry.path, 65))
-        ):
-            files.delete(entry.path)
-        else:
-            emptied = False
-    if emptied:
+def remove_whole(files: Files, folder: str) -> None:
+    """Any mark goes last, so that a sweep takes up a removal that was cut short."""
+    local = local_path(folder)
+    if local is None:
+        for entry in files.children(folder):
+            if entry.name != USED:
+                files.delete(entry.path)
         files.delete(folder)
-    return emptied
+        return
+    # Without Java, since the signal that stops a run may have ended Java too
+    with suppress(FileNotFoundError):
+        for child in sorted(os.scandir(local.encode()), key=lambda child: child.name == USED.encode()):
+            if child.is_dir(follow_symlinks=False):
+                shutil.rmtree(child.path, ignore_errors=True)
+            else:
+                os.unlink(child.path)
+    shutil.rmtree(local.encode(), ignore_errors=True)

@@ -2,6 +2,7 @@
 
 import re
 import uuid
+from contextlib import suppress
 from typing import Any
 from urllib.parse import unquote
 
@@ -101,14 +102,23 @@ class Files:
             return
         folder, name = path.rsplit("/", 1)
         draft = f"{folder}/.{name}.{uuid.uuid4().hex}"
-        self._create(draft, data)
-        for _ in range(REPLACE_ATTEMPTS):  # Another writer may put its own file there in between.
-            if self._renamed(draft, path):
-                return
-            system, located = self._open(path)
-            system.delete(located, False)
-        self.delete(draft)
-        raise OSError(f"Could not write {path}")
+        try:
+            self._create(draft, data)
+            for _ in range(REPLACE_ATTEMPTS):  # Another writer may put its own file there in between.
+                if self._renamed(draft, path):
+                    return
+                system, located = self._open(path)
+                system.delete(located, False)
+            raise OSError(f"Could not write {path}")
+        except Exception:
+            with suppress(Exception):
+                self.delete(draft)
+            raise
+
+    def move(self, source: str, target: str) -> None:
+        """A file, to a name that is free."""
+        if not self._renamed(source, target):
+            raise OSError(f"Could not write {target}")
 
     def _create(self, path: str, data: bytes) -> None:
         system, located = self._open(path)

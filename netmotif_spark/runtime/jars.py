@@ -10,6 +10,7 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from zipfile import is_zipfile
 
+import javaproperties
 from filelock import FileLock
 
 from netmotif_spark.common.errors import SetupError
@@ -82,8 +83,8 @@ def conf_folder() -> Path:
 def spark_defaults() -> dict[str, str]:
     """The user's own spark-defaults.conf."""
     file = conf_folder() / "spark-defaults.conf"
-    text = file.read_text() if file.is_file() else ""
-    return {key: value.strip() for key, value in re.findall(r"(?m)^[ \t]*([\w.]+)[ \t=]+(.*)$", text)}
+    listed = javaproperties.loads(file.read_text("utf-8", "replace") if file.is_file() else "")
+    return {key: value.strip() for key, value in listed.items()}
 
 
 def jar_folder() -> Path:

@@ -4,6 +4,7 @@ import os
 import re
 import sys
 from collections.abc import Mapping
+from pathlib import Path
 
 # Without this, a collection that we ask for leaves the heap at its size.
 RESIZE_ON_REQUEST = "-XX:+UseAdaptiveSizePolicyWithSystemGC"
@@ -23,6 +24,13 @@ def users_options(spark_defaults: Mapping[str, str]) -> list[str]:
     given = [os.environ.get(name, "") for name in USERS_VARIABLES]
     given.append(spark_defaults.get("spark.driver.defaultJavaOptions", ""))
     return [option.strip("'\"") for option in " ".join(given).split()]
+
+
+def launcher_collectors(conf_folder: Path) -> list[str]:
+    """Any that the files of Spark's own launcher name."""
+    files = (conf_folder / name for name in ("spark-env.sh", "java-opts"))
+    texts = (file.read_text("utf-8", "replace") for file in files if file.is_file())
+    return [found[0] for text in texts for found in COLLECTOR.finditer(text)]
 
 
 def users_heap(users: list[str]) -> str | None:

@@ -25,7 +25,13 @@ from netmotif_spark.runtime.capabilities import (
     refuse_spark_connect,
 )
 from netmotif_spark.runtime.jars import conf_folder, ensure_jars, find_java, spark_defaults
-from netmotif_spark.runtime.java_options import RESIZE_ON_REQUEST, java_options, users_heap, users_options
+from netmotif_spark.runtime.java_options import (
+    RESIZE_ON_REQUEST,
+    java_options,
+    launcher_collectors,
+    users_heap,
+    users_options,
+)
 from netmotif_spark.runtime.java_signals import forward_signals_to_python
 from netmotif_spark.runtime.logs import children_write_to, new_log
 from netmotif_spark.runtime.settings import BUCKET_SETTING
@@ -124,7 +130,7 @@ def _embedded(master: str | None, verbose: bool, small_job: bool) -> SparkSessio
     master = master or own.get("spark.master") or f"local[{cores}]"
     # The Python workers live outside the heap, and need about as much again.
     heap_mb = max(min(memory // 4, max(2 * cores, 4) << 30), 1 << 30) >> 20
-    users = users_options(own)
+    users = [*users_options(own), *launcher_collectors(conf_folder())]
     settings = DELTA | {
         "spark.app.name": "netmotif",
         "spark.driver.memory": users_heap(users) or f"{heap_mb}m",

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import shutil
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,13 +13,13 @@ from pyspark.sql import Column, DataFrame, Observation, SparkSession
 from pyspark.sql.types import StructType
 
 from netmotif_spark.runtime import claims
-from netmotif_spark.runtime.claims import SHELF
 from netmotif_spark.runtime.files import Files, literal, local_path
 from netmotif_spark.runtime.settings import is_local
 from netmotif_spark.runtime.shelf import Shelf
 
 # Raise it whenever the content of a stored checkpoint changes.
 CHECKPOINT_FORMAT = 8
+SHELF = "_shelf"  # Spark's reader passes over a name that starts this way.
 Counted = tuple[DataFrame, dict[str, int]]
 PARQUET = {
     "compression": "none",
@@ -112,7 +111,7 @@ class Workspace:
             if self._parts(marker["data"]) == marker["parts"]:
                 self.reused.append(name.split("-")[0])
                 return self._read(marker["data"], StructType.fromJson(marker["schema"])), marker["counts"]
-            claims.remove_ours(self.files, f"{self.folder}/{marker['data']}")
+            self.at(marker["data"]).discard()
         # Every writer has its own folder, so two processes can build the same checkpoint at once.
         data = uuid.uuid4().hex
         try:
@@ -146,12 +145,15 @@ class Workspace:
 
     def let_go(self) -> None:
         """Stops holding the folder, so that it can be swept."""
-        if self.holder:
-            self._delete(self.holder)
+        if self.holder and (local := local_path(self.holder)):  # A signal may have ended Java.
+            with suppress(FileNotFoundError):
+                os.unlink(local.encode())
+        elif self.holder:
+            self.files.delete(self.holder)
 
     def discard(self) -> None:
         """For a folder that only this run knows of."""
-        self._delete(self.folder)
+        claims.remove_whole(self.files, self.folder)
 
     def discard_unless_shared(self) -> None:
         """A twin of this run has the same folder, and the last to finish removes it."""
@@ -159,17 +161,7 @@ class Workspace:
         if not any(
             claims.is_alive(self.files, it) for it in claims.holders(self.files.children(self.folder))
         ):
-            claims.remove_ours(self.files, self.folder)
-
-    def _delete(self, path: str) -> None:
-        """Without Java where it can be, since the signal that stops a run may have ended Java too."""
-        if (local := local_path(path)) is None:
-            self.files.delete(path)
-        elif os.path.isdir(local.encode()):
-            shutil.rmtree(local.encode(), ignore_errors=True)
-        else:
-            with suppress(FileNotFoundError):
-                os.unlink(local.encode())
+            self.discard()
 
     def _parts(self, name: str) -> dict[str, list[float]]:
         """Each file's size and time, so that one that is lost, cut short, rewritten or added shows.

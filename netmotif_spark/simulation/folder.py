@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from hashlib import file_digest, sha256
 from pathlib import Path
 
+from netmotif_spark.common.drafts import write_whole
 from netmotif_spark.common.errors import InputError
 
 MANIFEST = ".netmotif-simulation.json"  # Each file's digest, or null while it is being written
@@ -31,7 +32,7 @@ def replacing(folder: Path, names: Sequence[str]) -> Iterator[None]:
                     f"{path} exists and is not from a simulation, or has been edited since. "
                     "Move it, or choose another --out."
                 )
-        manifest.write_text(json.dumps(listed | dict.fromkeys(names)))
+        write_whole(manifest, json.dumps(listed | dict.fromkeys(names)))
         for path in present:
             shutil.rmtree(path) if path.is_dir() else path.unlink()
     except OSError as error:
@@ -41,7 +42,7 @@ def replacing(folder: Path, names: Sequence[str]) -> Iterator[None]:
     finally:
         others = {name: digest for name, digest in listed.items() if name not in names}
         written = {name: _digest(folder / name) for name in names if (folder / name).exists()}
-        manifest.write_text(json.dumps(others | written))
+        write_whole(manifest, json.dumps(others | written))
 
 
 def _unlisted(folder: Path, names: Sequence[str]) -> dict[str, str | None]:

@@ -1,5 +1,6 @@
 """The part of a spec that says how the users were randomized."""
 
+from collections.abc import Callable
 from datetime import date, datetime, time, tzinfo
 from typing import Annotated, Literal, Self
 
@@ -42,6 +43,7 @@ class Phase(Split):
     start: Moment
     p: float | None = Field(default=None, ge=0, le=1)
     shares: dict[Name, Annotated[float, Field(ge=0, le=1)]] | None = None
+    _instant: datetime | None = None  # `start` as it was written, until it is `settled`
 
     @model_validator(mode="after")
     def _one_chance(self) -> Self:
@@ -56,12 +58,22 @@ class Phase(Split):
         """Whether it puts everyone in one arm."""
         return self.p in (0, 1) or 1 in (self.shares or {}).values()
 
-    def on_the_clock_of(self, zone: tzinfo) -> "Phase":
-        """With no offset. As in a table, a midnight in UTC stands for its date."""
+    def before_spark(self, zone: tzinfo) -> "Phase":
+        """With no offset, for the spec's own checks. As in a table, a midnight in UTC stands for its date."""
         start = self.start
-        if start.tzinfo and (start.utcoffset() or start.time() != time()):
-            start = start.astimezone(zone)
-        return self.model_copy(update={"start": start.replace(tzinfo=None)})
+        is_instant = start.tzinfo and (start.utcoffset() or start.time() != time())
+        on_the_clock = start.astimezone(zone) if is_instant else start
+        phase = self.model_copy(update={"start": on_the_clock.replace(tzinfo=None)})
+        phase._instant = start if is_instant else self._instant
+        return phase
+
+    def settled(self, on_the_clock: Callable[[datetime], datetime]) -> "Phase":
+        """If it was written with an offset, on the clock by which the tables are read."""
+        if self._instant is None:
+            return self
+        phase = self.model_copy(update={"start": on_the_clock(self._instant)})
+        phase._instant = None
+        return phase
 
 
 class Design(Split):

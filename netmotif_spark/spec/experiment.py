@@ -62,7 +62,7 @@ class Spec(Method):
         if not design.phases:
             return design
         zone = zone_named(info.data.get("time_zone", "UTC"))
-        phases = tuple(phase.on_the_clock_of(zone) for phase in design.phases)
+        phases = tuple(phase.before_spark(zone) for phase in design.phases)
         if any(earlier.start >= later.start for earlier, later in pairwise(phases)):
             raise ValueError("has `phases` out of order. Give each a later `start` than the one before")
         return design.model_copy(update={"phases": phases})

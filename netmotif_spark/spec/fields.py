@@ -11,6 +11,7 @@ from netmotif_spark.common.errors import InputError
 
 YEAR_FIRST = ("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y%m%d")
 NAMED_MONTH = ("%d %B %Y", "%d %b %Y", "%B %d %Y", "%b %d %Y", "%d-%b-%Y", "%d.%m.%Y")
+MAX_NAMES = 1000  # In a list that has no lower limit of its own
 FIRST_YEAR = 1900
 LAST_YEAR = 2200
 TIME_OF_DAY = re.compile(r"(?:T|,?\s+)(\d\d?:\d\d.*)$")
@@ -41,6 +42,8 @@ def as_list(value: Any) -> Any:
 
 
 def _distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    if len(values) > MAX_NAMES:
+        raise ValueError(f"has {len(values):,} entries, and can have at most {MAX_NAMES} items. List fewer")
     if len(set(values)) < len(values):
         raise ValueError("lists the same entry twice. Remove one")
     return values

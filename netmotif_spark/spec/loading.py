@@ -1,40 +1,24 @@
 """Reads YAML as its author meant it, and turns validation failures into plain sentences."""
 
-import codecs
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 from ruamel.yaml import YAML, YAMLError
-from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
+from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 
+from netmotif_spark.common.decoding import decoded, encoding_of
 from netmotif_spark.common.errors import InputError, raise_all, suggest
 
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 20
 MAX_VALUES = 200_000
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
-
-
-def marked_encoding(data: bytes) -> str | None:
-    """The Unicode encoding that a file's first bytes give away."""
-    for mark, encoding in BYTE_ORDER_MARKS:
-        if data.startswith(mark):
-            return encoding
-    even = data[0:400:2].count(0)
-    odd = data[1:400:2].count(0)
-    if max(even, odd) > len(data[:400]) / 5 and min(even, odd) <= len(data[:400]) / 50:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+MAX_CHARACTERS = 20_000_000
+MAX_KEYS = 1000  # Of one section
+MISTAKES_SHOWN = 50
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
@@ -46,13 +30,10 @@ def read_yaml(path: Path) -> dict[str, Any]:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     if len(data) > MAX_BYTES:
         raise InputError(f"{path} is over the limit of {MAX_BYTES:,} bytes for a spec. Split it into files.")
+    text = decoded(path, data, encoding_of(data), "Save the file as UTF-8.")
     try:
-        text = data.decode(marked_encoding(data) or "utf-8").lstrip("\ufeff").rstrip("\x1a")
         root = YAML(typ="safe", pure=True).compose(text.replace("\u00a0", " "))
-        content = None if root is None else _plain(root, 0, iter(range(MAX_VALUES)))
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: the text is not UTF-8. Save the file as UTF-8.") from None
+        content = None if root is None else _plain(root, 0, Expansion())
     except RecursionError:
         raise InputError(f"{path} nests deeper than the limit of {MAX_DEPTH}. Flatten it.") from None
     except YAMLError as error:
@@ -69,30 +50,55 @@ def read_yaml(path: Path) -> dict[str, Any]:
     return content
 
 
-def _plain(node: Node, depth: int, budget: Iterator[int]) -> Any:
-    line = f"line {node.start_mark.line + 1}"
-    if depth > MAX_DEPTH or next(budget, None) is None:
-        raise InputError(
-            f"{line}: past the limit of {MAX_DEPTH} levels or {MAX_VALUES:,} values. Flatten it."
-        )
+@dataclass
+class Expansion:
+    """How much a file has come to so far. An alias counts each time that it is used."""
+
+    values: int = 0
+    characters: int = 0
+
+    def add(self, node: Node, depth: int) -> None:
+        """Refuses the node that passes a limit."""
+        self.values += 1
+        self.characters += len(node.value) if isinstance(node, ScalarNode) else 0
+        if depth > MAX_DEPTH or self.values > MAX_VALUES or self.characters > MAX_CHARACTERS:
+            raise InputError(
+                f"{_line_of(node)}: past the limit of {MAX_DEPTH} levels, {MAX_VALUES:,} values or "
+                f"{MAX_CHARACTERS:,} characters. Flatten it."
+            )
+
+
+def _line_of(node: Node) -> str:
+    return f"line {node.start_mark.line + 1}"
+
+
+def _plain(node: Node, depth: int, expansion: Expansion) -> Any:
+    expansion.add(node, depth)
     if isinstance(node, SequenceNode):
-        return [_plain(child, depth + 1, budget) for child in node.value]
+        return [_plain(child, depth + 1, expansion) for child in node.value]
     if not isinstance(node, MappingNode):
         return None if str(node.tag).endswith(":null") else node.value
     own: dict[str, Any] = {}
-    merged: dict[str, Any] = {}
+    inherited: list[dict[str, Any]] = []
     for key, child in node.value:
-        name = str(key.value)
-        value = _plain(child, depth + 1, budget)
+        if not isinstance(key, ScalarNode):
+            raise InputError(f"{_line_of(key)}: a key is a list or a section. Give it a plain name.")
+        expansion.characters += len(key.value)
+        value = _plain(child, depth + 1, expansion)
         parents = value if isinstance(value, list) else [value]
-        if name == "<<" and all(isinstance(parent, dict) for parent in parents):
-            for parent in parents:
-                merged = parent | merged
-        elif name in own:
-            raise InputError(f"line {key.start_mark.line + 1}: the key {name!r} is given twice. Keep one.")
+        if key.value == "<<" and all(isinstance(parent, dict) for parent in parents):
+            inherited += parents
+        elif key.value in own:
+            raise InputError(f"{_line_of(key)}: the key {key.value!r:.60} is given twice. Keep one.")
         else:
-            own[name] = value
-    return merged | own
+            own[key.value] = value
+    section = {name: value for part in (*reversed(inherited), own) for name, value in part.items()}
+    if len(section) > MAX_KEYS:
+        raise InputError(
+            f"{_line_of(node)}: a section has {len(section):,} keys, and the limit is {MAX_KEYS:,}. "
+            "Check that this file is a spec."
+        )
+    return section
 
 
 def mistakes(model: type[BaseModel], raw: Mapping[str, Any]) -> list[str]:
@@ -101,14 +107,12 @@ def mistakes(model: type[BaseModel], raw: Mapping[str, Any]) -> list[str]:
         model.model_validate(raw)
     except ValidationError as failure:
         errors = failure.errors()
-        places = [error["loc"] for error in errors]
         # A list whose entries all failed is also reported as too short, which only misleads.
-        return [
-            _sentence(model, error)
-            for error in errors
-            if error["type"] != "too_short"
-            or not any(place[: len(error["loc"])] == error["loc"] != place for place in places)
-        ]
+        outer = {error["loc"][:depth] for error in errors for depth in range(len(error["loc"]))}
+        errors = [error for error in errors if error["type"] != "too_short" or error["loc"] not in outer]
+        sentences = [_sentence(model, error) for error in errors[:MISTAKES_SHOWN]]
+        more = len(errors) - len(sentences)
+        return [*sentences, f"There are {more:,} more."] if more else sentences
     return []
 
 

@@ -1,34 +1,39 @@
 """The `time_format` key: a unit for counts from 1970, a strftime layout, or one of Spark's patterns."""
 
 import re
+from typing import NamedTuple
 
 MICROSECONDS_IN = {"seconds": 10**6, "milliseconds": 10**3, "microseconds": 1, "nanoseconds": 1e-3}
 ZONE_NAME = " z"  # At a pattern's end. Java would guess what BST means, so the reader looks it up itself.
+ONE_OR_TWO_DIGITS = r"(\d\d?)"
+# For each code: what strftime writes, and Spark's letters for it
 STRFTIME = {
-    "Y": "yyyy",
-    "y": "yy",
-    "m": "M",
-    "d": "d",
-    "e": "d",
-    "j": "DDD",
-    "b": "MMM",
-    "B": "MMMM",
-    "H": "H",
-    "I": "h",
-    "M": "mm",
-    "S": "ss",
-    "f": "SSSSSSSSS",
-    "p": "a",
-    "z": "[XXX][XX][X]",
-    "Z": "z",
-    "%": "%",
+    "Y": (r"(\d{4})", "yyyy"),
+    "y": (r"(\d\d)", "yy"),
+    "m": (ONE_OR_TWO_DIGITS, "M"),
+    "d": (ONE_OR_TWO_DIGITS, "d"),
+    "e": (f" ?{ONE_OR_TWO_DIGITS}", "d"),
+    "j": (r"(\d{3})", "DDD"),
+    "b": (r"([a-z]+)", "MMM"),
+    "B": (r"([a-z]+)", "MMMM"),
+    "a": (r"[a-z]{3}", ""),
+    "A": (r"[a-z]+day", ""),
+    "H": (ONE_OR_TWO_DIGITS, "H"),
+    "I": (ONE_OR_TWO_DIGITS, "h"),
+    "M": (r"(\d\d)", "mm"),
+    "S": (r"(\d\d)", "ss"),
+    "f": (r"(\d{1,9})", "SSSSSSSSS"),
+    "p": (r"([ap]m)", "a"),
+    "z": (r"(Z|[+-][\d:]+|)", "[XXX][XX][X]"),
+    "Z": (r"(\S+)", "z"),
+    "%": ("%", ""),
 }
 EXAMPLE = "such as '%d/%m/%Y %H:%M', or a unit such as milliseconds"
 
 
 def spark_pattern(time_format: str) -> str:
     """Raises `ValueError` for a layout that would be read as another time than its author meant."""
-    pattern = _from_strftime(time_format) if "%" in time_format else time_format
+    pattern = strftime_layout(time_format).pattern if "%" in time_format else time_format
     letters = set(re.sub(r"'[^']*'", "", pattern.removesuffix(ZONE_NAME)))
     has_day = "D" in letters if "M" not in letters else "d" in letters
     if "y" not in letters or not has_day:
@@ -40,18 +45,32 @@ def spark_pattern(time_format: str) -> str:
     return pattern
 
 
-def _from_strftime(layout: str) -> str:
-    pieces = re.findall(r"%-?.|[^%]+", layout.replace("%F", "%Y-%m-%d").replace("%T", "%H:%M:%S"))
+class StrftimeLayout(NamedTuple):
+    """Spark's patterns cannot say all that strftime's can, so a time's fields are first set apart."""
+
+    regex: str  # With a group for each field
+    fields: str  # The replacement that lists them
+    pattern: str  # Spark's, for that list
+
+
+def strftime_layout(layout: str) -> StrftimeLayout:
+    """Raises `ValueError` for a code that it does not know."""
+    layout = layout.replace("%F", "%Y-%m-%d").replace("%T", "%H:%M:%S")
     # With no mark between two numbers, only their widths tell them apart.
-    packed = re.search(r"%[YymdHI]%[YymdHIM]", layout) is not None
-    translated = []
-    for piece in pieces:
+    is_packed = re.search(r"%[YymdeHI]%[YymdeHIM]", layout) is not None
+    regex = ""
+    letters: list[str] = []
+    for piece in re.findall(r"%-?.|[^%]+", layout):
         if not piece.startswith("%"):
-            translated.append(piece if piece.isspace() else "'" + piece.replace("'", "''") + "'")
-        elif piece[-1] not in STRFTIME:
+            regex += re.escape(piece)
+            continue
+        if piece[-1] not in STRFTIME:
             raise ValueError(f"cannot use {piece}. Use {', '.join(f'%{code}' for code in STRFTIME)}")
-        elif packed and piece[-1] in "mdHI":
-            translated.append(STRFTIME[piece[-1]] * 2)
-        else:
-            translated.append(STRFTIME[piece[-1]])
-    return "".join(translated)
+        written, own_letters = STRFTIME[piece[-1]]
+        regex += r"(\d\d)" if is_packed and written == ONE_OR_TWO_DIGITS else written
+        letters += filter(None, [own_letters])
+    if re.fullmatch(r"(%[YymdjHMS])+", layout):
+        regex += r"(?:\.0+)?"  # A column with gaps may have made floats of its digits.
+    groups = [f"${number}" for number in range(1, len(letters) + 1)]
+    # The # keeps text that does not fit the layout from passing for a list of fields.
+    return StrftimeLayout(f"(?i)^{regex}$", f"#{' '.join(groups)}", f"'#'{' '.join(letters)}")

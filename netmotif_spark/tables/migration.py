@@ -6,14 +6,17 @@ as null, so the output is whole after any of those commits, and the next run doe
 
 from pyspark.sql.pandas.types import from_arrow_type
 
-from netmotif_spark.tables.schemas import FORMAT_PROPERTY, FORMAT_VERSION, SCHEMAS
+from netmotif_spark.tables.schemas import SCHEMAS, properties_of
 from netmotif_spark.tables.store import Store
 
 
 def prepare_output(store: Store) -> None:
     """Whatever can fail about the output fails here, before the work."""
-    versions = store.prepare()
-    outdated = [name for name, version in versions.items() if version < FORMAT_VERSION or store.lacking(name)]
+    outdated = [
+        table
+        for table, properties in store.prepare().items()
+        if not properties_of(table).items() <= properties.items() or store.lacking(table)
+    ]
     if outdated:
         store.for_each(outdated, lambda name: _upgrade(store, name))
 
@@ -24,9 +27,5 @@ def _upgrade(store: Store, table: str) -> None:
         if columns := ", ".join(f"`{name}` {kind.simpleString()}" for name, kind in kinds.items()):
             store.spark.sql(f"ALTER TABLE {store.name(table)} ADD COLUMNS ({columns})")
 
-    def raise_version() -> None:
-        version = f"'{FORMAT_PROPERTY}' = '{FORMAT_VERSION}'"
-        store.spark.sql(f"ALTER TABLE {store.name(table)} SET TBLPROPERTIES ({version})")
-
     store.commit(table, add_columns)
-    store.commit(table, raise_version)
+    store.commit(table, lambda: store.set_properties(table))

@@ -147,6 +147,13 @@ FORMAT_2 = NEW_IN_FORMAT_2 | _extended(FORMAT_1, ADDED_IN_FORMAT_2)
 SCHEMAS = NEW_IN_FORMAT_3 | _extended(FORMAT_2, ADDED_IN_FORMAT_3)
 
 
+def properties_of(table: str) -> dict[str, str]:
+    """The Delta properties that we set. All others are the platform's."""
+    # The log outlasts `census_nights`, so it must not hold each file's first and last user.
+    no_ranges = {"delta.dataSkippingNumIndexedCols": "0"} if table == "census" else {}
+    return {FORMAT_PROPERTY: str(FORMAT_VERSION)} | no_ranges
+
+
 def experiment_key(experiment: str) -> str:
     """A name that is safe in a path, a URL and a predicate, and distinct for distinct experiments."""
     readable = re.sub(r"[^a-z0-9]+", "-", experiment.lower())[:40].strip("-") or "experiment"

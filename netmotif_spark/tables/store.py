@@ -20,11 +20,12 @@ from pyspark.sql.pandas.types import from_arrow_type
 
 from netmotif_spark.common.errors import InputError, describe
 from netmotif_spark.results.runs import ListedRun
+from netmotif_spark.runtime.entries import Entry
 from netmotif_spark.runtime.files import Files, local_path
 from netmotif_spark.runtime.shared_storage import require_shared_folder
 from netmotif_spark.spec.data import Output
 from netmotif_spark.spec.experiment import as_uri
-from netmotif_spark.tables.schemas import FORMAT_PROPERTY, FORMAT_VERSION, PARTITION, SCHEMAS
+from netmotif_spark.tables.schemas import FORMAT_PROPERTY, FORMAT_VERSION, PARTITION, SCHEMAS, properties_of
 
 ATTEMPTS = 8
 SESSION_CATALOG = "spark_catalog"  # Where Delta's paths resolve, whatever the default catalog is
@@ -33,6 +34,7 @@ LASTING_FIX = (
     "Use a folder or URI as the output, or connect Spark to a metastore."
 )
 FILES_FIX = "Name a folder or URI for them as `output.files`."
+DATA_FOLDER = re.compile(rf"{PARTITION}=|[A-Za-z0-9]{{2}}$")  # Under column mapping, its name is random.
 LOST_A_RACE = re.compile(
     r"Concurrent|CONCURRENT|ALREADY_EXISTS|ProtocolChanged|MetadataChanged|NON_EMPTY_LOCATION"
 )
@@ -119,11 +121,10 @@ class Store:
 
     def name(self, table: str) -> str:
         """As SQL names the table."""
-        return (
-            f"{self.schema}.{table}"
-            if self.schema
-            else f"{SESSION_CATALOG}.delta.{_quoted(f'{self.root}/{table}')}"
-        )
+        return f"{self.schema}.{table}" if self.schema else self._name_by_path(table)
+
+    def _name_by_path(self, table: str) -> str:
+        return f"{SESSION_CATALOG}.delta.{_quoted(f'{self.root}/{table}')}"
 
     def exists(self, table: str) -> bool:
         """Whether it has been created, which is known without a query."""
@@ -156,8 +157,11 @@ class Store:
 
     def has_one_commit(self, table: str) -> bool:
         """Known from two files of its log, so a new output need not be read. False if it cannot be told."""
+        return not self.schema and self._logs_one_commit(table)
+
+    def _logs_one_commit(self, table: str) -> bool:
         first, second = (f"{self.root}/{table}/_delta_log/{version:020}.json" for version in (0, 1))
-        return not self.schema and self.files.exists(first) and not self.files.exists(second)
+        return self.files.exists(first) and not self.files.exists(second)
 
     def count_other_files(self, table: str, key: str, known: Collection[str]) -> int | None:
         """An experiment's data files but the known ones, committed or not. None if it cannot be told."""
@@ -176,24 +180,33 @@ class Store:
         columns = [field.name for field in fields(ListedRun) if field.name != "file"]
         return self.read("runs").where(predicate).select(*columns, F.col("_metadata.file_path").alias("file"))
 
-    def check(self) -> dict[str, int]:
-        """Each table's format version. Refuses those that a newer release wrote, or that are not ours."""
-        versions = {}
+    def check(self) -> dict[str, dict[str, str]]:
+        """Each table's properties. Refuses tables that a newer release wrote, or that are not ours."""
+        found = {}
         for table in filter(self.exists, SCHEMAS):
-            properties = self.spark.sql(f"SHOW TBLPROPERTIES {self.name(table)}").collect()
-            found = next((row.value for row in properties if row.key == FORMAT_PROPERTY), "")
-            if not found.isdigit():
+            found[table] = self._properties(self.name(table))
+            version = found[table].get(FORMAT_PROPERTY, "")
+            if not version.isdigit():
+                # One that was made over leftovers gets its properties in a second commit.
+                if self.spark.read.table(self.name(table)).columns != SCHEMAS[table].names:
+                    raise InputError(
+                        f"{self.label} has a table {table!r} that netmotif did not write. "
+                        "Choose another output."
+                    )
+            elif int(version) > FORMAT_VERSION:
                 raise InputError(
-                    f"{self.label} has a table {table!r} that netmotif did not write. Choose another output."
+                    f"The table {table!r} in {self.label} has format version {version}; this release knows "
+                    f"up to {FORMAT_VERSION}. Upgrade netmotif-spark, or choose another output."
                 )
-            if int(found) > FORMAT_VERSION:
-                raise InputError(
-                    f"The table {table!r} in {self.label} has format version {found}; "
-                    "this release knows up to "
-                    f"{FORMAT_VERSION}. Upgrade netmotif-spark, or choose another output."
-                )
-            versions[table] = int(found)
-        return versions
+        return found
+
+    def _properties(self, name: str) -> dict[str, str]:
+        return {row.key: row.value for row in self.spark.sql(f"SHOW TBLPROPERTIES {name}").collect()}
+
+    def set_properties(self, table: str) -> None:
+        """Today's, in one commit. Call it within `commit`."""
+        listed = ", ".join(f"'{key}' = '{value}'" for key, value in properties_of(table).items())
+        self.spark.sql(f"ALTER TABLE {self.name(table)} SET TBLPROPERTIES ({listed})")
 
     def require_results(self) -> None:
         """Refuses an output that holds no runs, or that a newer release wrote."""
@@ -203,8 +216,8 @@ class Store:
             )
         self.check()
 
-    def prepare(self) -> dict[str, int]:
-        """Checks that the output can be written, and returns the versions of the tables that it had."""
+    def prepare(self) -> dict[str, dict[str, str]]:
+        """Checks that the output can be written, and returns the properties of the tables that it had."""
         # Any other schema there was made in this very session, by a caller who can read it while it lasts.
         if self.is_fleeting and self.database.name == "default":
             raise InputError(f"The output {self.label} is a catalog schema. {LASTING_FIX}")
@@ -220,15 +233,15 @@ class Store:
             raise InputError(f"Cannot write to the output {self.label} ({describe(error)}). {fix}") from None
         for folder in filter(None, {self.root, self.files_root}):
             require_shared_folder(self.spark, self.files, folder, "output")
-        versions = self.check()
+        properties = self.check()
         for table in SCHEMAS:
             if not self.exists(table):
                 self._prepare_new(table)
-        return versions
+        return properties
 
     def _prepare_new(self, table: str) -> None:
-        for entry in self.files.children(f"{self.root}/{table}") if self.root else ():
-            if not entry.name.startswith(("_", ".", f"{PARTITION}=")):
+        for entry in self._leftovers(table):
+            if not (entry.name.startswith(("_", ".")) or (entry.is_folder and DATA_FOLDER.match(entry.name))):
                 raise InputError(
                     f"{entry.path} is in the way of the table {table!r}. Move it, or choose another output."
                 )
@@ -256,15 +269,45 @@ class Store:
 
         def attempt() -> None:
             before()
-            if not self.exists(table):
-                creating = rows.writeTo(self.name(table)).using("delta").partitionedBy(F.col(PARTITION))
-                creating.tableProperty(FORMAT_PROPERTY, str(FORMAT_VERSION)).create()
-                return
-            writer = rows.write.format("delta").mode("overwrite" if replacing else "append")
-            writer = writer.option("replaceWhere", replacing) if replacing else writer
-            writer.saveAsTable(self.name(table)) if self.schema else writer.save(f"{self.root}/{table}")
+            if self.exists(table):
+                self._save(table, rows, replacing)
+            else:
+                self._create(table, rows)
 
         self.commit(table, attempt)
+
+    def _save(self, table: str, rows: DataFrame, replacing: str | None) -> None:
+        writer = rows.write.format("delta").mode("overwrite" if replacing else "append")
+        writer = writer.option("replaceWhere", replacing) if replacing else writer
+        writer.saveAsTable(self.name(table)) if self.schema else writer.save(f"{self.root}/{table}")
+
+    def _leftovers(self, table: str) -> list[Entry]:
+        """What lies in the folder of a table that does not exist."""
+        return self.files.children(f"{self.root}/{table}") if self.root else []
+
+    def _create(self, table: str, rows: DataFrame) -> None:
+        """Whatever an interrupted try left. None of that is deleted; `prune` takes the data files."""
+        folder = f"{self.root}/{table}"
+        if not self.schema and self._leftovers(table):  # CREATE refuses a folder that holds anything.
+            settings = {key: it for key, it in properties_of(table).items() if key.startswith("delta.")}
+            rows.write.format("delta").mode("append").partitionBy(PARTITION).options(**settings).save(folder)
+            self.set_properties(table)
+        elif self.schema and self._is_unregistered(table):
+            self.spark.catalog.createTable(self.name(table), folder, "delta")
+            self._save(table, rows, None)
+        else:
+            creating = rows.writeTo(self.name(table)).using("delta").partitionedBy(F.col(PARTITION))
+            for key, value in properties_of(table).items():
+                creating = creating.tableProperty(key, value)
+            creating.create()
+
+    def _is_unregistered(self, table: str) -> bool:
+        """Whether a try of ours died between a table's first commit and its entry in the catalog."""
+        return (
+            bool(self.root)
+            and self._logs_one_commit(table)
+            and FORMAT_PROPERTY in self._properties(self._name_by_path(table))
+        )
 
     def delete(self, table: str, predicate: str) -> None:
         """One commit."""

@@ -19,9 +19,8 @@ from netmotif_spark.inputs.edge_list import open_edges
 from netmotif_spark.inputs.edges import induce
 from netmotif_spark.inputs.files.listing import Listing
 from netmotif_spark.inputs.files.opening import blaming, open_table
-from netmotif_spark.inputs.files.sniff import sniff
 from netmotif_spark.inputs.preflight import column_problems
-from netmotif_spark.spec.data import Edges, Source, Units
+from netmotif_spark.spec.data import Edges, Source
 from tests.inputs.test_files import edges_in, units_in, written
 
 GRAPH = nx.gnm_random_graph(60, 300, seed=0)
@@ -274,39 +273,13 @@ def test_backslash_escapes_as_spark_and_r_write_them(job, spark, tmp_path):
     assert units_in(job, str(tmp_path / "csv")) == rows
 
 
-LABELS = [
-    ("cp1251", "Москва Казань Самара"),
-    ("cp1251", "Север Юг"),
-    ("gbk", "北京 上海 广州"),
-    ("gbk", "华东 华北 华南"),
-    ("cp932", "東京 大阪 名古屋"),
-    ("cp932", "男性 女性"),
-    ("cp932", "テスト コントロール"),
-    ("cp949", "서울 부산 대구"),
-    ("cp949", "남성 여성"),
-    ("big5", "台北 高雄 台中"),
-    ("cp1253", "Αθήνα Πάτρα"),
-    ("cp1252", "São_Paulo Åre Größe Conceição €"),
-]
-
-
-@pytest.mark.parametrize(("page", "labels"), LABELS)
-def test_code_pages_are_detected(tmp_path, page, labels):
-    rows = (f"{n},{n % 2},{n / 7},{labels.split()[n % len(labels.split())]}" for n in range(500))
-    source = Source(path=written(tmp_path, lines(["id,z,y,city", *rows]).encode(page)))
-    found = sniff(source.path, Listing(source).sample(source.path), source, ["id"], False).encoding
-    assert labels.encode(page).decode(found) == labels
-
-
-def test_the_specs_own_labels_settle_a_code_page_and_the_run_names_it(job, tmp_path):
-    source = Units(
-        path=written(tmp_path, "id,z\n1,男\n2,女\n".encode("gbk")), treatment="z", treated="男", control="女"
-    )
-    table = open_table(job.root.spark, source, ["id", "z"])
-    assert [row[0] for row in table.frame.select(table.text("z")).collect()] == [
-        "男",
-        "女",
-    ] and "read as gbk" in table.notes[0]
+@pytest.mark.parametrize(("page", "city"), [("cp1252", "Tromsø €"), ("cp1250", "Łódź"), ("gbk", "北京")])
+def test_a_code_page_is_read_once_it_is_named_and_never_guessed(job, tmp_path, page, city):
+    (tmp_path / "parts").mkdir()
+    path = written(tmp_path / "parts", f"id,city,spend\n1,{city},1\n".encode(page))
+    assert "set `encoding`" in column_problems(Source(path=path), ["id"])[0]
+    written(tmp_path / "parts", f"id,city,spend\n2,{city},1\n".encode("utf-8-sig"), "marked.csv")
+    assert units_in(job, str(tmp_path / "parts"), encoding=page) == [("1", city, 1), ("2", city, 1)]
 
 
 def test_an_error_names_its_own_cause(job, tmp_path):

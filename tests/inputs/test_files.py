@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import json
 
 import pytest
 
@@ -38,7 +39,9 @@ UNIT_FILES = {
     "bom and crlf": "\ufeff" + UNITS.replace("\n", "\r\n"),
     "old mac": UNITS.replace("\n", "\r"),
     "utf-16 without a mark": UNITS.encode("utf-16-be"),
-    "cp1252": UNITS.encode("cp1252"),
+    "utf-32": UNITS.encode("utf-32"),
+    "dollars": 'id,city,spend\n1,Zürich,$1.50\n2,Köln,"$1,200.25"\n3,Bern,\n',
+    "euros": "id;city;spend\n1;Zürich;1,50\u00a0€\n2;Köln;1.200,25 €\n3;Bern;-\n",
     "bzip2": bz2.compress(UNITS.encode()),
     "quick bzip2": bz2.compress(UNITS.encode(), 1),
     "german excel": "sep=;\nid;city;spend\n1;Zürich;1,5\n2;Köln;1.200,25\n3;Bern;#N/A\n;;\n",
@@ -144,6 +147,11 @@ def test_a_json_key_that_the_first_part_lacks(job, tmp_path):
         ),
         ("id;city;spend\n1;a;1,5\n2;a;2.5\n3;a;3,5\n", "such as '2.5' that do not use ','"),
         ("id,city,spend\n1,a,12 EUR\n", "such as '12 eur' that are not numbers"),
+        ("id,city,spend\n1,a,$12\n2,a,€12\n", r"sign '€', and others with '\$'"),
+        ("id,city,spend\n1,a,R$12\n2,a,12\n", r"sign 'R\$', and others with none"),
+        (UNITS.encode("cp1252"), "line 2: the text is not UTF-8. Save it as UTF-8, or set `encoding`"),
+        ('{"id": 9007199254740993.0, "city": "a", "spend": 1}\n', "rounded as a floating-point number"),
+        ('{"id": 1.23457e+08, "city": "a", "spend": 1}\n', "rounded as a floating-point number"),
         ("id,city,spend\n1,a,1\n2,a,1,5\n", "more cells than the header, such as '2,a,1,5'"),
         ("id,city,spend\n1.23457E+17,a,1\n", "rounded as a floating-point number"),
         ("id,city,spend\n1.4E+02,a,1\n", "rounded as a floating-point number"),
@@ -152,10 +160,10 @@ def test_a_json_key_that_the_first_part_lacks(job, tmp_path):
         ("id,city,City,spend,Spend.\n1,a,a,1,1\n".replace("city", "CITY"), "2 columns could be 'city'"),
         (b"id,city,spend\n" + b"1,a,1\n" * 50_000 + b"2,K\xf6ln,1\n", "not in the file's encoding"),
         ('{"id": 1, "city": "a", "spend": 1}\n{"id": 2, "ci\n', "not one JSON object"),
-        ("id,city,spend\n1,Köln,1\n2,Köln,1\n".encode() + b"3,\xe9,1\n", "not in the file's encoding"),
+        ("id,city,spend\n1,Köln,1\n2,Köln,1\n".encode() + b"3,\xe9,1\n", "line 4: the text is not UTF-8"),
         (b"PK\x03\x04\x14\x00", "Excel workbook"),
     ],
-    ids=range(13),
+    ids=range(18),
 )
 def test_what_could_be_misread_is_refused(job, tmp_path, content, message):
     with pytest.raises(InputError, match=message):
@@ -165,6 +173,28 @@ def test_what_could_be_misread_is_refused(job, tmp_path, content, message):
 def test_options_settle_what_is_ambiguous(job, tmp_path):
     path = written(tmp_path, "id;city;spend\n1;Москва;1,200\n".encode("cp1251"))
     assert units_in(job, path, encoding="cp1251", decimal=",") == [("1", "Москва", 1.2)]
+
+
+def test_a_currency_sign_goes_on_either_side_of_a_minus_and_a_filter_sees_the_number(job, tmp_path):
+    path = written(tmp_path, "id,city,spend\n1,a,-$5\n2,a,$-2.5\n3,a,$ 30\n4,a,$4\n")
+    assert [it[2] for it in units_in(job, path, where="spend < 10")] == [-5, -2.5, 4]
+
+
+def test_json_lines_as_python_writes_them(job, tmp_path):
+    """A gap makes floats of a column's ids, and is itself written as NaN."""
+    text = 'say "NaN": 12345678.0 \\'
+    rows = [
+        {"id": 12340000.0, "city": text, "spend": float("nan"), "more": {"id": 2.0**53 - 1}},
+        {"id": 12340001.0, "city": float("nan"), "spend": -float("inf"), "more": {"id": float("nan")}},
+        {"id": 7.0, "city": "Bern", "spend": 123456789.25, "more": {"id": 10**7 * 1.0}},
+    ]
+    path = written(tmp_path, "".join(json.dumps(row) + "\n" for row in rows), "units.jsonl")
+    expected = [("12340000", text, None), ("12340001", None, -float("inf")), ("7", "Bern", 123456789.25)]
+    assert units_in(job, path) == expected
+    assert units_in(job, path, where="city IS NULL") == expected[1:2]
+    table = open_table(job.root.spark, Source(path=path), ["more.id"])
+    nested = table.frame.select(table.identifier("more.id")).collect()
+    assert [it[0] for it in nested] == [str(2**53 - 1), None, "10000000"]
 
 
 def test_a_delta_version_and_a_filter(job, spark, tmp_path):

@@ -120,6 +120,28 @@ def test_years_of_two_digits(spark, drawn):
         assert read_times(spark, list(expected), time_format=layout) == expected
 
 
+@pytest.mark.parametrize(
+    "layout",
+    [
+        "%Y-%m-%dT%H:%M:%S.%f",
+        "%Y%m%d%H%M%S%f",
+        "%a %b %e %T.%f %Y",
+        "%e/%m/%Y %I:%M:%S,%f %p %z",
+        "%Y%m%e_%H%M%S.%f",
+        "%A, %j of %y, 100%% (%H.%M.%S.%f)",
+    ],
+)
+def test_a_layout_reads_what_strftime_writes(spark, layout):
+    random = np.random.default_rng(0)
+    days = [datetime(2026, 1 + it % 12, 1 + it % 28, 7 + it % 17, it, 59 - it) for it in range(60)]
+    times = [
+        it.replace(microsecond=random.choice([0, 1000, 120_000, 999_999]), tzinfo=ZoneInfo(ZONE))
+        for it in days
+    ]
+    expected = {it.strftime(layout): micros(it, 1) for it in times}
+    assert read_times(spark, list(expected), time_format=layout) == expected
+
+
 words = st.text(
     st.characters(exclude_categories=["C", "Zl", "Zp"], exclude_characters="\ufffd"), min_size=1, max_size=12
 )

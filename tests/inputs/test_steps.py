@@ -8,8 +8,9 @@ import pytest
 
 from netmotif_spark import InputError, analyze
 from netmotif_spark.health.design_checks import phase_hours
-from netmotif_spark.inputs.phases import hour_of_the_step, ramp_of
+from netmotif_spark.inputs.phases import hour_of_the_step, ramp_of, with_settled_phases
 from netmotif_spark.run.spec_changes import spec_changes
+from netmotif_spark.runtime.settings import own_session
 from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.spec.loading import read_yaml
 from tests.helpers import SPEC
@@ -38,8 +39,9 @@ def ramp_spec(*later, **keys):
         (datetime(2026, 3, 4, 18), 18),
     ],
 )
-def test_a_phase_begins_on_the_clock_of_the_run(written, hour):
+def test_a_phase_begins_on_the_clock_of_the_run(spark, written, hour):
     spec = ramp_spec({"start": written, "p": 0.5}, time_zone="Europe/Berlin")
+    spec = with_settled_phases(own_session(spark, spec.time_zone), spec)
     assert ramp_of(spec, date(2026, 3, 6)).bounds == (0, 3 + hour / 24, 6)
     assert (
         Spec.model_validate_json(spec.model_dump_json(by_alias=True, exclude_unset=True)).design

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -33,6 +34,9 @@ def test_foreign_files_in_every_folder_outlast_every_command(spark, sample, tmp_
     (tmp_path / "nightly.yaml").write_text('{"experiments": ["spec.yaml"]}')
     assert run_cli(capsys, "analyze", spec, "--as-of", "2026-03-01")[0] == 0
     folders = [it for top in ("out", "work") for it in (tmp_path / top).glob("**") if it.is_dir()]
+    folders = [
+        it for it in folders if not re.search("/work/.*[0-9a-f]{32}", str(it))
+    ]  # Those are ours, whole.
     foreign = [plant(folder / "notes.txt") for folder in folders]
     foreign += [plant(tmp_path / name) for name in ("out/reports/index.html", "work/graphs/cars/used")]
     foreign += [plant(folder / "part-0.csv") for folder in folders if "experiment_key=" in folder.name]
@@ -57,12 +61,16 @@ def test_foreign_files_in_every_folder_outlast_every_command(spark, sample, tmp_
 def test_the_sweep_takes_our_old_folders_and_those_of_dead_runs(job, tmp_path):
     work = tmp_path / "work"
     kept = [plant(work / "graphs/cars/used", ""), plant(work / f"runs/{KEY}/used", "mileage")]
-    kept += [plant(work / f"graphs/{KEY}/notes.txt"), Path(job.scratch.holder.removeprefix("file:"))]
+    kept += [plant(work / "graphs/notes.txt"), Path(job.scratch.holder.removeprefix("file:"))]
     earlier_release = [plant(work / f"graphs/{KEY}/{name}", "") for name in ("used", f"{KEY}/_shelf/{KEY}")]
     says_who = "from netmotif_spark.runtime.claims import *; print(this_process().decode())"
     dead = subprocess.run([sys.executable, "-c", says_who], capture_output=True, text=True).stdout
     killed = Path(job.root.claim("scratch", KEY).folder.removeprefix("file:"))
     (killed / f"{claims.HOLDER}{KEY}").write_text(dead)
+    for name in ("_started_7", "_committed_7", "part-00000-tid-7-0b5f2c1e-1-1-c000.parquet"):  # Databricks'
+        plant(killed / KEY / name)
+    kept.append(plant(tmp_path / "linked/notes.txt"))
+    (killed / "link").symlink_to(tmp_path / "linked")
     elsewhere = work / "scratch" / KEY[::-1]  # A run on another machine, in its third day
     kept += [plant(elsewhere / "used", ""), plant(elsewhere / f"{claims.HOLDER}{KEY}", '["far", 1, 0]')]
     for path in kept[-2:]:

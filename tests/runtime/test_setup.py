@@ -5,6 +5,7 @@ import sys
 import time
 from pathlib import Path
 
+import javaproperties
 import psutil
 import pytest
 
@@ -13,7 +14,7 @@ from netmotif_spark.common.home import CLASS_ARCHIVE_MAGIC, remove_class_archive
 from netmotif_spark.kernels.bits import Stream, uniform
 from netmotif_spark.runtime import claims, jars
 from netmotif_spark.runtime.capabilities import check_session
-from netmotif_spark.runtime.java_options import LATE_OPTIMISING, java_options
+from netmotif_spark.runtime.java_options import java_options
 from netmotif_spark.runtime.settings import own_session
 from tests.helpers import run_cli
 
@@ -109,10 +110,24 @@ def test_a_jar_that_was_cut_short_is_fetched_again(tmp_path, monkeypatch):
     assert jars.ensure_jars()[0].read_bytes() == sound[0].read_bytes()
 
 
-def test_a_cluster_is_advised_to_optimise_as_late_as_one_machine_does():
-    lines = (Path(__file__).parents[2] / "conf/spark-cluster.conf").read_text().splitlines()
-    driver, executors = (set(line.split()) for line in lines if "extraJavaOptions" in line)
-    assert set(LATE_OPTIMISING) <= driver & executors
+@pytest.mark.parametrize("name", ["spark-cluster.conf", "spark-local.conf"])
+def test_our_settings_leave_javas_options_to_the_platform(name):
+    settings = javaproperties.loads((Path(__file__).parents[2] / "conf" / name).read_text())
+    assert "spark.driver.memory" in settings and [key for key in settings if "JavaOptions" in key] == []
+
+
+def test_spark_defaults_are_read_as_spark_reads_them(spark, tmp_path, monkeypatch):
+    file = tmp_path / "spark-defaults.conf"
+    file.write_text(
+        "spark.a:1\nspark.b = 2 \n  spark.c\tC:\\\\dir é\n# spark.d 4\n! spark.e 5\nspark.f-g x\r\n"
+        "spark.driver.defaultJavaOptions -Da=b \\\n    -XX:+UseG1GC\n",
+        "utf-8",
+    )
+    monkeypatch.setenv("SPARK_CONF_DIR", str(tmp_path))
+    java = spark._jvm
+    expected = java.org.apache.spark.util.Utils.getPropertiesFromFile(str(file))
+    assert jars.spark_defaults() == dict(java.scala.jdk.javaapi.CollectionConverters.asJava(expected))
+    assert len(jars.spark_defaults()) == 5
 
 
 def test_the_users_java_options_win():
@@ -123,12 +138,24 @@ def test_the_users_java_options_win():
 
 
 @pytest.mark.slow
-def test_spark_starts_with_the_users_collector_and_heap():
+@pytest.mark.parametrize(
+    "files",
+    [
+        {},
+        {"spark-defaults.conf": "spark.driver.defaultJavaOptions:-Da=b \\\n  -XX:+UseG1GC\n"},
+        {"spark-env.sh": 'export SPARK_SUBMIT_OPTS="-XX:+UseG1GC"\n'},
+    ],
+    ids=["in the environment", "in spark-defaults.conf", "in spark-env.sh"],
+)
+def test_spark_starts_with_the_users_collector_and_heap(tmp_path, files):
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
     code = (
         "from netmotif_spark.runtime.session import get_session;"
         "print(get_session('local[1]')._jvm.java.lang.Runtime.getRuntime().maxMemory() >> 20)"
     )
-    environment = os.environ | {"JAVA_TOOL_OPTIONS": "-XX:+UseG1GC -Xmx1200m"}
+    options = "-Xmx1200m" if files else "-XX:+UseG1GC -Xmx1200m"
+    environment = os.environ | {"JAVA_TOOL_OPTIONS": options, "SPARK_CONF_DIR": str(tmp_path)}
     printed = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
     assert printed == "1200\n"  # The other collectors hold a part back.
 

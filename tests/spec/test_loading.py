@@ -111,14 +111,39 @@ def test_bad_values_are_refused_with_the_fix(change, message):
             "200,000 values",
         ),
         ("# " + "x" * 1_000_001, "over the limit"),
+        (
+            "? - &a0 [x,x]\n" + "".join(f"  - &a{n} [{f'*a{n - 1},' * 9}]\n" for n in range(1, 12)) + ": 1\n",
+            "line 1: a key is a list",
+        ),
+        (f"a: &a {'x' * 100_000}\nb: [{'*a,' * 300}]", "20,000,000 characters"),
+        (GOOD + "".join(f"k{n}: 1\n" for n in range(1001)), "the limit is 1,000"),
         ("a:\n\tb: 1\n", "line 2: not valid YAML"),
         ("", "holds no `key: value` lines"),
     ],
-    ids=range(6),
+    ids=range(9),
 )
 def test_bad_files_are_refused_at_once(spec_file, text, message):
     with pytest.raises(InputError, match=message):
         load_spec(spec_file(text), DAY)
+
+
+def test_of_very_many_mistakes_the_first_are_told():
+    unknown = {f"key{number}": 1 for number in range(75_000)}
+    with pytest.raises(
+        InputError, match=r"`units.key0` is not a key(.|\n)*There are 149,9\d\d more"
+    ) as refused:
+        load_spec(
+            SPEC | unknown | {"edges": "e.csv", "units": unknown | {"treatment": "z"}},
+            DAY,
+            ["edges", "units"],
+        )
+    assert len(str(refused.value)) < 30_000
+
+
+@pytest.mark.parametrize(("key", "limit"), [("segments", 5), ("motif_metrics", 1000)])
+def test_a_list_of_names_has_a_limit(key, limit):
+    with pytest.raises(InputError, match=f"`{key}` .* at most {limit} items"):
+        load_spec(SPEC | {key: [f"name{it}" for it in range(limit + 1)]}, DAY, ["edges", "units"])
 
 
 def test_dates():

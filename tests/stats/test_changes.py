@@ -16,13 +16,14 @@ from netmotif_spark.inference.trend import OverTime
 from netmotif_spark.metrics.aggregates import EventPlan
 from netmotif_spark.metrics.calendar import Calendar
 from netmotif_spark.metrics.periods import PeriodPlan, period_days
+from netmotif_spark.metrics.zone import Zone
 from netmotif_spark.results.findings import MetricFindings
 from netmotif_spark.results.records import Estimate
 from netmotif_spark.spec.method import Method
 
 USERS, DAYS = 6000, 14
 METHOD = Method.model_validate({"metrics": [{"name": "y", "from": "orders"}]})
-PLAN = PeriodPlan.of("orders", EventPlan(Calendar("UTC", date(2026, 3, 2), -1, DAYS), (), 2), METHOD, False)
+PLAN = PeriodPlan.of("orders", EventPlan(Calendar(Zone(), date(2026, 3, 2), -1, DAYS), (), 2), METHOD, False)
 WEEKLY = np.tile([1, 1, 1, 1, 1.2, 1.6, 1.5], 2)
 
 

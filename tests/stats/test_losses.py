@@ -7,6 +7,7 @@ from scipy.stats import ttest_ind
 from netmotif_spark.inference.losses import ArmTallies, change_at_start, p_uneven_loss
 from netmotif_spark.metrics.calendar import DAY, HOUR, MINUTE, SECOND, Calendar, Grain
 from netmotif_spark.metrics.volume import EventVolume
+from netmotif_spark.metrics.zone import Zone
 from netmotif_spark.results.evidence import Dilution, RowLoss
 from tests.helpers import DAY as START
 from tests.helpers import one
@@ -113,7 +114,7 @@ def test_dilution_never_clears_a_guardrail(hidden, harm, ships):
 
 
 @pytest.mark.parametrize("step", [1, 1000, SECOND, 10 * SECOND, MINUTE, 15 * MINUTE, HOUR, 6 * HOUR, DAY])
-@pytest.mark.parametrize("zone", ["UTC", "Asia/Kolkata"])
+@pytest.mark.parametrize("zone", [Zone(), Zone((), (330 * MINUTE,))], ids=["UTC", "Kolkata"])
 def test_no_event_after_an_exposure_is_lost_at_any_grain(step, zone):
     calendar, random = Calendar(zone, START, -1, 14), np.random.default_rng(4)
     exposed = random.integers(calendar.midnight(1), calendar.midnight(12), 3000)
@@ -127,7 +128,7 @@ def test_no_event_after_an_exposure_is_lost_at_any_grain(step, zone):
 
 
 def test_an_event_timed_by_the_second_among_finer_ones_keeps_its_exposure():
-    calendar = Calendar("UTC", START, -1, 14)
+    calendar = Calendar(Zone(), START, -1, 14)
     second = calendar.midnight(2)
     times = second + np.array([0, 1000, -SECOND])
     since = np.full(3, second + 400_000)

@@ -1,15 +1,25 @@
 """Which files a path stands for, their format and their first bytes. Local paths need no Spark."""
 
 import bz2
-import json
+import gzip
+import io
 import re
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
+from netmotif_spark.common.decoding import encoding_of
 from netmotif_spark.common.errors import InputError, examples
+from netmotif_spark.inputs.files.commits import ASSIGNMENT_DRAFT, STREAM_LOG, uncommitted
+from netmotif_spark.inputs.files.line_limit import (
+    MAX_LINE_BYTES,
+    after_last_line,
+    line_too_long,
+    refuse_long_lines,
+)
 from netmotif_spark.inputs.files.storage import LocalStorage, Storage, expand, is_hidden
 from netmotif_spark.runtime.entries import Entry
 from netmotif_spark.spec.data import Source
@@ -20,8 +30,9 @@ if TYPE_CHECKING:
     from netmotif_spark.runtime.files import Files
 
 SAMPLE_BYTES = 1 << 18
+COMPRESSED_BLOCK_BYTES = 1 << 20  # bzip2 yields nothing of a block until it has all of it.
 FOOTER_BYTES = 1 << 16
-STREAM_LOG = "_spark_metadata"
+FILES_AT_ONCE = 16
 MARKERS = re.compile(
     rf".*\.crc|\.DS_Store|_(SUCCESS|assignment\.json|(common_)?metadata|(committed|started)_.*)|{STREAM_LOG}"
 )
@@ -41,6 +52,15 @@ UNREADABLE = {
 def compression_of(data: bytes) -> str | None:
     """The usual suffix of a file that starts with these bytes, if it is compressed."""
     return next((suffix for mark, suffix in COMPRESSIONS.items() if data.startswith(mark)), None)
+
+
+def decompressed(data: bytes) -> io.BytesIO | gzip.GzipFile | bz2.BZ2File:
+    """A file's content, from its bytes."""
+    compression = compression_of(data)
+    stored = io.BytesIO(data)
+    if compression is None:
+        return stored
+    return gzip.GzipFile(fileobj=stored) if compression == ".gz" else bz2.BZ2File(stored)
 
 
 @dataclass(frozen=True)
@@ -63,6 +83,8 @@ class Listing:
         if not self.sizes and not self.is_delta:
             raise InputError(f"{self.path}: there is no such file, or it is empty. Check the path.")
         self.format = "delta" if self.is_delta else source.format or self._detect()
+        if self.format not in ("delta", "parquet"):
+            self._refuse_long_lines()
 
     @cached_property
     def partitions(self) -> dict[str, set[str]]:
@@ -75,21 +97,43 @@ class Listing:
                     found.setdefault(name, set()).add(value)
         return found
 
-    def sample(self, path: str, most: int = SAMPLE_BYTES) -> Sample:
-        """A file's first bytes, decompressed."""
+    def sample(self, path: str) -> Sample:
+        """A text file's first bytes, decompressed. There are more if a long line would take most of them."""
+        most = SAMPLE_BYTES
+        while True:
+            sample = self._first_bytes(path, most)
+            unfinished = len(sample.data) - after_last_line(sample.data)
+            if unfinished > MAX_LINE_BYTES:
+                raise line_too_long(path)
+            if sample.whole or unfinished <= most // 2:
+                return sample
+            most *= 2
+
+    def _first_bytes(self, path: str, most: int) -> Sample:
+        data = bytearray()
         try:
-            data = self.storage.read(path, most * 4)
-            compression = compression_of(data)
-            whole = len(data) < most * 4
-            if compression:
-                inflater = zlib.decompressobj(31) if compression == ".gz" else bz2.BZ2Decompressor()
-                data = inflater.decompress(data, most + 1)
-                whole = inflater.eof and not inflater.unused_data
+            stored = self.storage.read(path, most + COMPRESSED_BLOCK_BYTES)
+            with decompressed(stored) as file:
+                while len(data) <= most and (piece := file.read1(most + 1 - len(data))):
+                    data += piece
+            is_whole = len(data) <= most and len(stored) == self.sizes[path]
+        except EOFError:  # Only its start was read. If that is all there is, the executors will say so.
+            is_whole = False
         except (OSError, zlib.error) as error:
             raise InputError(
                 f"{path}: cannot be read ({error}). Check that it is whole and readable."
             ) from None
-        return Sample(data[:most], whole and len(data) <= most, compression)
+        return Sample(bytes(data[:most]), is_whole, compression_of(stored))
+
+    def _refuse_long_lines(self) -> None:
+        """In plain files. Compressed ones are left to the executors."""
+
+        def refuse(path: str) -> None:
+            if not compression_of(self.storage.read(path, 4)):
+                refuse_long_lines(self.storage, path, self.sizes[path])
+
+        with ThreadPoolExecutor(FILES_AT_ONCE) as pool:
+            list(pool.map(refuse, [path for path, size in self.sizes.items() if size > MAX_LINE_BYTES]))
 
     def footer(self, path: str) -> "Footer":
         """A Parquet file's columns, read from its last bytes."""
@@ -144,18 +188,21 @@ class Listing:
                 f"{self.path}: skipped {examples(skipped)}, since a name that starts with _ or a dot is "
                 "hidden."
             )
-        committed = self._committed(root) if any(entry.name == STREAM_LOG for entry in hidden) else None
-        return root, {
-            path: size
-            for path, size in sorted(sizes.items())
-            if committed is None or path.rpartition("/")[2] in committed
-        }
-
-    def _committed(self, root: str) -> set[str] | None:
-        """The files in the log of a streaming sink. Any others are leftovers of failed batches."""
-        logs = [entry for entry in self.storage.children(f"{root}/{STREAM_LOG}") if not is_hidden(entry.name)]
-        lines = (line for log in logs for line in self.storage.read(log.path, log.size).splitlines()[1:])
-        return {unquote(json.loads(line)["path"]).rpartition("/")[2] for line in lines} if logs else None
+        if any(entry.name.startswith(ASSIGNMENT_DRAFT) for entry in hidden):
+            raise InputError(f"{self.path} is an unfinished assignment. Run its `netmotif cluster` again.")
+        is_lone_file = named and not named.is_folder
+        left_out = set() if is_lone_file else uncommitted(self.storage, root, sizes)
+        if left_out and left_out == set(sizes):
+            raise InputError(
+                f"{self.path}: none of its files was committed by the job that wrote them. "
+                "Wait for the export, or make it again."
+            )
+        if left_out:
+            self.notes.append(
+                f"{self.path}: skipped {len(left_out):,} file(s) of a job that failed or was replaced, such "
+                f"as {min(left_out).rpartition('/')[2]}."
+            )
+        return root, {path: size for path, size in sorted(sizes.items()) if path not in left_out}
 
     def _refuse_inside_table(self, folder: str) -> None:
         """Only a table's log says which of its files still count. The rest hold deleted and replaced rows."""
@@ -199,13 +246,13 @@ class Listing:
         return formats.pop()
 
     def _format_of(self, path: str) -> str:
-        data = self.sample(path).data
+        data = self._first_bytes(path, 400).data
         if data.startswith(b"PAR1"):
             return "parquet"
         for mark, kind in UNREADABLE.items():
             if data.startswith(mark) and not data[:64].decode("latin-1").replace("\n", "").isprintable():
                 raise InputError(f"{path} is {kind}. Save it as CSV (plain or gzip), JSON Lines or Parquet.")
-        start = data[:400].translate(None, b"\x00\xef\xbb\xbf\xff\xfe \t\r\n")
-        if start.startswith(b"[{"):
+        start = "".join(data.decode(encoding_of(data), "ignore").split())
+        if start.startswith("[{"):
             raise InputError(f"{path} is one JSON array. Save it as JSON Lines, one object a line.")
-        return "jsonl" if start.startswith(b'{"') else "csv"
+        return "jsonl" if start.startswith('{"') else "csv"

@@ -12,6 +12,9 @@ from netmotif_spark.inputs.files.names import find_column, outer_column, plain
 from netmotif_spark.inputs.files.table import Table, trimmed
 
 JSON_OBJECT = "map<string,string>"  # A value that is itself an object stays JSON text.
+IN_A_STRING = r'(?:[^"\\]++|\\.)*+'
+STRING_OR_LARGE_FLOAT = rf'"({IN_A_STRING})"|(?<![\w.+-])(-?\d{{8,}}+\.\d++|-?Infinity)(?![\w.])'
+UP_TO_A_NAN = rf'\G((?:[^"N]++|"{IN_A_STRING}")*+)NaN'
 
 
 def with_fields(table: Table, names: Iterable[str]) -> Table:
@@ -52,11 +55,18 @@ def _field(table: Table, name: str, cell: Column, kind: T.DataType, path: str) -
             return _field(table, name, F.try_element_at(cell, F.lit(head)), kind.valueType, rest)
         return F.try_element_at(cell, F.lit(path)), isinstance(kind.valueType, T.StringType)
     if isinstance(kind, T.StringType | T.VariantType):
-        return json_value(F.from_json(cell.cast("string"), JSON_OBJECT), path), True
+        return json_value(F.from_json(with_numbers_as_written(cell.cast("string")), JSON_OBJECT), path), True
     raise InputError(
         f"{table.label}: {name!r} cannot be read, since {kind.simpleString():.60} has no field {path!r}. "
         "Name a field of a struct, a map or JSON text."
     )
+
+
+def with_numbers_as_written(json: Column) -> Column:
+    """Quotes large floats, or Spark would turn the id 12340000.0 into 1.234E7. Python's NaN becomes null."""
+    quoted = F.regexp_replace(json, STRING_OR_LARGE_FLOAT, '"$1$2"')
+    may_have_any = json.rlike(r"\d{8}\.|NaN|Infinity")
+    return F.when(may_have_any, F.regexp_replace(quoted, UP_TO_A_NAN, "$1null")).otherwise(json)
 
 
 def json_value(keys: Column, path: str) -> Column:

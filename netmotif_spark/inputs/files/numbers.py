@@ -29,12 +29,17 @@ EMPTY_CELLS = (
     "\u2013",
     "\u2014",
 )
+CURRENCY = r"[a-z]{0,3}\p{Sc}"  # Such as $, € or r$, in lower case
 BY_POINT, BY_COMMA, BY_BOTH, NEITHER, LETTER = KINDS = range(5)
 
 
 def _pattern(mark: str, grouping: str) -> str:
     whole = rf"(\d+|[1-9]\d{{0,2}}([{grouping}{GAPS}]\d{{3}})+)"
-    return rf"^[-+\u2212]?(({whole}([{mark}]\d*)?|[{mark}]\d+)(e[-+]?\d+)?|inf|infinity|{'|'.join(TRUTH)})$"
+    digits = rf"({whole}([{mark}]\d*)?|[{mark}]\d+)(e[-+]?\d+)?"
+    sign = r"[-+\u2212]?"
+    gap = f"[{GAPS}]*"
+    before = f"({sign}{CURRENCY}{gap}|{CURRENCY}{gap}{sign})"
+    return rf"^({sign}({digits}({gap}\p{{Sc}})?|inf|infinity|{'|'.join(TRUTH)})|{before}{digits})$"
 
 
 def is_numeric(kind: T.DataType) -> bool:
@@ -96,6 +101,10 @@ class NumberColumn:
         if self.is_text:
             grouped = (F.col(f"{self.cell}_kind") == BY_BOTH) & F.col(self.cell).contains(",")
             aggregates.append(F.count_if(grouped).alias(f"{self.cell}_commas"))
+            is_number = ~F.col(f"{self.cell}_kind").eqNullSafe(NEITHER)
+            currency = F.when(is_number, F.regexp_extract(self.cell, CURRENCY, 0))
+            aggregates.append(F.min(currency).alias(f"{self.cell}_currency_first"))
+            aggregates.append(F.max(currency).alias(f"{self.cell}_currency_last"))
         return aggregates
 
     def is_category(self, profile: Mapping[str, Any]) -> bool:
@@ -114,14 +123,16 @@ class NumberColumn:
         if profile[f"{self.cell}_{NEITHER}"]:
             advice = "Remove units and symbols, or list them under `na_values`."
             raise self._refusal(profile, NEITHER, f"that are not numbers. {advice}")
-        return self._by_mark(text, self._mark(profile))
+        return self._read(text, profile)
 
     def parsed_or_null(self, text: Column, profile: Mapping[str, Any]) -> Column:
         """`text` is a `number_cell`. What is no number is null."""
-        return F.when(~spelling(text).eqNullSafe(NEITHER), self._by_mark(text, self._mark(profile)))
+        return F.when(~spelling(text).eqNullSafe(NEITHER), self._read(text, profile))
 
-    @staticmethod
-    def _by_mark(text: Column, mark: str) -> Column:
+    def _read(self, text: Column, profile: Mapping[str, Any]) -> Column:
+        mark = self._mark(profile)
+        if self._currency(profile):
+            text = F.regexp_replace(text, CURRENCY, "")
         bare = F.translate(text, f"\u2212{mark}{'.' if mark == ',' else ','}{GAPS}", "-.")
         words = TRUTH | TRUTH_LETTERS
         truths = [word for word, value in words.items() if value == "1"]
@@ -132,6 +143,18 @@ class NumberColumn:
         shown = [profile[f"{self.cell}_{kind}_{end}"] for end in ("first", "last")]
         values = f"{count:,} value(s) such as {examples(shown)}"
         return InputError(f"{self.table.label}: column {self.name!r} has {values} {problem}")
+
+    def _currency(self, profile: Mapping[str, Any]) -> str | None:
+        """The sign that all of its numbers have, if any."""
+        first, last = (profile[f"{self.cell}_currency_{end}"] for end in ("first", "last"))
+        if first != last:
+            others = repr(first.upper()) if first else "none"
+            raise InputError(
+                f"{self.table.label}: column {self.name!r} has numbers with the currency sign "
+                f"{last.upper()!r}, and others with {others}. Convert them to one currency, and write them "
+                "alike."
+            )
+        return first
 
     def _mark(self, profile: Mapping[str, Any]) -> str:
         point, comma, both = (profile[f"{self.cell}_{kind}"] for kind in (BY_POINT, BY_COMMA, BY_BOTH))

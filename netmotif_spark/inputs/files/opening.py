@@ -12,7 +12,7 @@ from py4j.protocol import Py4JJavaError
 from pyspark.errors import AnalysisException, PySparkException
 from pyspark.sql import DataFrame, SparkSession
 
-from netmotif_spark.common.errors import InputError, describe, raise_all
+from netmotif_spark.common.errors import InputError, describe, raise_all, refusal_by_a_worker
 from netmotif_spark.inputs.files.filters import filtered
 from netmotif_spark.inputs.files.frames import read_pandas
 from netmotif_spark.inputs.files.listing import Listing
@@ -58,6 +58,8 @@ def blaming(*sources: Source) -> Iterator[None]:
         yield
     except (PySparkException, Py4JJavaError) as error:
         text = str(error)
+        if refusal := refusal_by_a_worker(text):
+            raise InputError(refusal) from None
         if advice := next((advice for code, advice in CAUSES.items() if code in text), None):
             file = re.search(r"(?:reading|footer for) file:? (\S+?)\.?\s", text)
             where = unquote(file[1]) if file else " or ".join(source.label for source in sources)
@@ -70,14 +72,10 @@ def open_table(
     source: Source,
     wanted: Sequence[str],
     given: Any = None,
-    like: Table | None = None,
     days: Days | None = None,
 ) -> Table:
-    """`given` is a frame, in place of the source's path. `like` is a table from the same export.
-
-    `days` are those that the caller will take from it.
-    """
-    read = partial(_open, spark, source, wanted, given, like.code_page if like else None, days)
+    """`given` is a frame, in place of the source's path. `days` are those that the caller will take."""
+    read = partial(_open, spark, source, wanted, given, days)
     try:
         table = read(nanoseconds_as_times=True)
     except AnalysisException as error:
@@ -117,7 +115,6 @@ def _open(
     source: Source,
     wanted: Sequence[str],
     given: Any,
-    likely_page: str | None,
     days: Days | None,
     nanoseconds_as_times: bool,
 ) -> Table:
@@ -138,5 +135,5 @@ def _open(
         table = read_parquet(spark, listing, source, wanted, nanoseconds_as_times, days)
     else:
         read_text = read_json_lines if listing.format == "jsonl" else read_delimited
-        table = read_text(spark, listing, source, wanted, likely_page)
+        table = read_text(spark, listing, source, wanted)
     return replace(table, notes=(*listing.notes, *table.notes))

@@ -17,7 +17,7 @@ from pyspark.sql.pandas.types import from_arrow_type
 
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.inputs.files.footers import Footer
-from netmotif_spark.inputs.files.listing import Listing
+from netmotif_spark.inputs.files.listing import FILES_AT_ONCE, Listing
 from netmotif_spark.inputs.files.names import plain
 from netmotif_spark.inputs.files.needs import needed_columns
 from netmotif_spark.inputs.files.partitioned import FILE, partition_columns, reader_for
@@ -33,7 +33,6 @@ UNSIGNED = {
     pa.uint64(): T.DecimalType(20),
 }
 MAX_PRECISION = 38
-FOOTERS_AT_ONCE = 16
 WHOLE_FILE_BYTES = 1 << 30
 
 
@@ -46,7 +45,7 @@ def read_parquet(
     days: Days | None = None,
 ) -> Table:
     """With `times`, nanoseconds are timestamps, unless the spec uses them as an id or a number."""
-    with ThreadPoolExecutor(FOOTERS_AT_ONCE) as pool:
+    with ThreadPoolExecutor(FILES_AT_ONCE) as pool:
         footers = list(pool.map(listing.footer, listing.sizes))
     groups: dict[Footer, list[str]] = {}
     for path, footer in zip(listing.sizes, footers, strict=True):

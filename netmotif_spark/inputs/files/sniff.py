@@ -1,31 +1,36 @@
-"""Works out a text file's encoding, delimiter and header from its first bytes."""
+"""Works out a text file's delimiter and header from its first bytes."""
 
-import codecs
 import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from netmotif_spark.common.decoding import decoded, encoding_of
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.inputs.files.graph_files import refuse_other_formats, refuse_uneven
+from netmotif_spark.inputs.files.line_limit import MAX_LINE_BYTES
 from netmotif_spark.inputs.files.listing import Sample
 from netmotif_spark.inputs.files.names import plain
 from netmotif_spark.spec.data import Source
-from netmotif_spark.spec.loading import marked_encoding
 
 DELIMITERS = ("\x01", "\t", ";", ",", "|", " ")  # Hive's own comes first.
 SNIFFED_RECORDS = 300  # For the delimiter
 SPLIT_RECORDS = 5000  # For the header
-PARTS_FOR_CODE_PAGE = 20
+MAX_MULTILINE_ROW = 1 << 17  # Characters. A longer row with line breaks is taken for an unclosed quote.
+SET_THE_ENCODING = "Save it as UTF-8, or set `encoding`, such as cp1252 for Excel in Western languages."
 COMMENT = re.compile(r"\s*[#%]")
 NUMBER = re.compile(r"[-+]?(\d[\d.,]*|\.\d+)([eE][-+]?\d+)?")
 HEADER_WORDS = re.compile(
     r"(src|dst|source|target|dest|destination|from|to|id|uid|node|vertex|user|friend|member|ego|alter|"
     r"follower|followee|following|sender|receiver|recipient|neighbou?r|person|start|end|left|right|head|tail|name)+[12ab]?"
 )
+
+
+# The module's one limit is 128 KB a cell, and a line is one cell under any delimiter but its own.
+csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE_BYTES))
 
 
 class NoRows(InputError):
@@ -54,36 +59,20 @@ class Dialect:
     width: int = 0  # Of its longest sampled row
 
 
-def encoding_of(sample: Sample, source: Source) -> str | None:
-    """None for a code page that must be detected."""
-    if known := marked_encoding(sample.data) or source.encoding:
-        return "utf-8" if known in ("utf-8-sig", "ascii") else known
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(sample.data, final=sample.whole)
-    except UnicodeDecodeError:
-        # A few stray bytes in UTF-8 are a fault to report, and no sign of a code page.
-        text = sample.data.decode("utf-8", errors="replace")
-        if sum(not character.isascii() for character in text) <= 2 * text.count("\ufffd"):
-            return None
-    return "utf-8"
+def text_of(path: str, sample: Sample, source: Source) -> tuple[str, str]:
+    """A sample's encoding, and its text."""
+    encoding = encoding_of(sample.data, source.encoding)
+    text = decoded(path, sample.data, encoding, SET_THE_ENCODING, sample.whole)
+    if "\x00" in text:
+        raise InputError(
+            f"{path} is not a text file. Give CSV, JSON Lines, Parquet or Delta, or set `encoding`."
+        )
+    return encoding, text
 
 
-def code_page_of(
-    samples: Iterable[Sample], source: Source, wanted: Sequence[str], likely: str | None = None
-) -> str | None:
-    """One for all the files that are not Unicode, if any."""
-    legacy = [
-        sample.data[: sample.data.rfind(b"\n") + 1] or sample.data
-        for sample in samples
-        if not encoding_of(sample, source)
-    ]
-    if not legacy:
-        return None
-    from netmotif_spark.inputs.files.code_pages import detect
-
-    return detect(
-        b"\n".join(legacy[:PARTS_FOR_CODE_PAGE]) + b"\n", [*wanted, *getattr(source, "arms", ())], likely
-    )
+def cannot_be_split(path: str, error: csv.Error) -> InputError:
+    """The refusal of a file that Python's parser gave up on."""
+    return InputError(f"{path}: cannot be split into columns ({error}). Look for an unclosed quote.")
 
 
 def well_quoted(delimiter: str) -> str:
@@ -105,7 +94,13 @@ def records(lines: Iterator[str], delimiter: str) -> Iterator[str]:
     taken: list[str] = []
 
     def watched() -> Iterator[str]:
+        length = 0
         for line in lines:
+            length = length + len(line) if taken else 0
+            if length > MAX_MULTILINE_ROW:
+                raise csv.Error(
+                    f"a row with line breaks passes the limit of {MAX_MULTILINE_ROW:,} characters"
+                )
             taken.append(line)
             yield "\n" if len(taken) == 1 and line.startswith(("# ", "% ")) else unescaped(line, delimiter)
 
@@ -121,17 +116,9 @@ def split(record: str, delimiter: str) -> list[str]:
     return [cell.strip().strip("\ufeff\u200b") for cell in cells]
 
 
-def sniff(
-    path: str,
-    sample: Sample,
-    source: Source,
-    wanted: Sequence[str],
-    is_edge_list: bool,
-    code_page: str | None = None,
-) -> Dialect:
+def sniff(path: str, sample: Sample, source: Source, wanted: Sequence[str], is_edge_list: bool) -> Dialect:
     """How to read a delimited file. `wanted` are the columns that the spec names, which reveal the header."""
-    encoding = encoding_of(sample, source) or code_page or str(code_page_of([sample], source, wanted))
-    text = _text_of(path, sample, encoding)
+    encoding, text = text_of(path, sample, source)
     if is_edge_list:
         refuse_other_formats(path, text)
     try:
@@ -141,8 +128,13 @@ def sniff(
         if _is_commented_header(first_record, delimiter, wanted):
             first_cells = split(first_record.lstrip("#% \t"), delimiter)
     except csv.Error as error:
+        raise cannot_be_split(path, error) from None
+    except NoRows:
+        if sample.whole:
+            raise
         raise InputError(
-            f"{path}: cannot be split into columns ({error}). Look for an unclosed quote."
+            f"{path} has no row in its first {len(sample.data):,} bytes. Check that it is whole, and remove "
+            "the blank lines or comments at its top."
         ) from None
     below = rows[top + 1 :]
     body = [cells for record, cells in below if record != first_record and not COMMENT.match(record)]
@@ -170,16 +162,6 @@ def sniff(
         uncertain=is_header is None,
         width=width if is_edge_list else 0,
     )
-
-
-def _text_of(path: str, sample: Sample, encoding: str) -> str:
-    """Without a byte order mark, or the mark with which DOS ends a file."""
-    text = sample.data.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
-    if "\x00" in text:
-        raise InputError(
-            f"{path} is not a text file. Give CSV, JSON Lines, Parquet or Delta, or set `encoding`."
-        )
-    return text
 
 
 def _split_text(

@@ -65,7 +65,6 @@ class Table:
     unread: frozenset[str] = frozenset()  # Unused columns that stand empty, since Spark cannot read them
     wall_clock_nanoseconds: frozenset[str] = frozenset()  # Times with no zone, left as numbers
     near_window: DataFrame | None = None  # As `frame`, less row groups that lie outside the days asked for
-    code_page: str | None = None  # If it had to be detected
     json_fields: frozenset[str] = frozenset()  # Columns of text from JSON, which has a null of its own
     profiles: dict[str, Any] = field(default_factory=dict, compare=False)  # What filters learned of columns
 

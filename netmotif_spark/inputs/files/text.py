@@ -1,34 +1,23 @@
 """Reads delimited text and JSON Lines on the executors, every cell as text."""
 
-import bz2
-import gzip
 import io
 import json
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache, partial, reduce
-from itertools import islice
+from functools import reduce
 
-import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError
-from netmotif_spark.inputs.files.listing import Listing, Sample, compression_of
+from netmotif_spark.inputs.files.lines import lines_of
+from netmotif_spark.inputs.files.listing import Listing
 from netmotif_spark.inputs.files.names import outer_column, plain
-from netmotif_spark.inputs.files.nested import json_value
-from netmotif_spark.inputs.files.partitioned import FILE, partition_columns, reader_for
-from netmotif_spark.inputs.files.sniff import (
-    Dialect,
-    NoRows,
-    code_page_of,
-    encoding_of,
-    records,
-    sniff,
-    well_quoted,
-)
+from netmotif_spark.inputs.files.nested import JSON_OBJECT, json_value, with_numbers_as_written
+from netmotif_spark.inputs.files.partitioned import partition_columns
+from netmotif_spark.inputs.files.sniff import Dialect, NoRows, sniff, text_of, well_quoted
 from netmotif_spark.inputs.files.table import (
     BAD_ENCODING,
     BAD_JSON,
@@ -41,23 +30,18 @@ from netmotif_spark.inputs.files.table import (
 )
 from netmotif_spark.spec.data import Edges, Source
 
-WHOLE_FILE_BYTES = 1 << 30
-SPLIT_AFTER_BYTES = 1 << 20
 SAMPLED_PARTS = 20
 
 
-def read_delimited(
-    spark: SparkSession, listing: Listing, source: Source, wanted: Sequence[str], likely_page: str | None
-) -> Table:
+def read_delimited(spark: SparkSession, listing: Listing, source: Source, wanted: Sequence[str]) -> Table:
     """One table from all the parts, each in its own dialect."""
     is_edge_list = isinstance(source, Edges)
     groups = dict[Dialect, list[str]]()
-    sample = lru_cache(SAMPLED_PARTS)(listing.sample)
-    page = code_page_of(map(sample, islice(listing.sizes, SAMPLED_PARTS)), source, wanted, likely_page)
     for path in listing.sizes:
-        page = page or code_page_of([sample(path)], source, wanted, likely_page)
         with suppress(NoRows):
-            groups.setdefault(sniff(path, sample(path), source, wanted, is_edge_list, page), []).append(path)
+            groups.setdefault(sniff(path, listing.sample(path), source, wanted, is_edge_list), []).append(
+                path
+            )
     if not groups:
         raise NoRows(source.label)
     # A part file with a header names the columns of those without.
@@ -65,40 +49,38 @@ def read_delimited(
     columns = ("user", "friend") if listing.format == "adjacency" else lead.columns
     parts = []
     for dialect, paths in groups.items():
-        lines = _lines(spark, listing, paths, dialect)
+        lines = lines_of(spark, listing, paths, dialect)
         if listing.format == "adjacency":
             parts.append(_adjacent(lines, dialect))
         else:
             parts.append(_cells(lines, dialect, _column_order(lead, dialect, paths[0]), is_edge_list))
     return replace(
-        _table(reduce(DataFrame.union, parts), columns, listing, source, list(groups), page),
+        _table(reduce(DataFrame.union, parts), columns, listing, source, list(groups)),
         comma_may_be_decimal=any(dialect.delimiter == ";" for dialect in groups),
         uncertain_header=any(dialect.uncertain for dialect in groups) and listing.format != "adjacency",
     )
 
 
-def read_json_lines(
-    spark: SparkSession, listing: Listing, source: Source, wanted: Sequence[str], likely_page: str | None
-) -> Table:
+def read_json_lines(spark: SparkSession, listing: Listing, source: Source, wanted: Sequence[str]) -> Table:
     """A column for each key that the samples show or the spec names."""
     paths = list(listing.sizes)
-    samples = [listing.sample(path) for path in paths[:SAMPLED_PARTS]]
-    page = code_page_of(samples, source, wanted, likely_page)
-    encoding = page or str(encoding_of(samples[0], source))
-    keys = dict.fromkeys(key for sample in samples for key in _json_keys(sample, encoding))
-    if len(samples) < len(paths) or not all(sample.whole for sample in samples):
+    samples = {path: listing.sample(path) for path in paths[:SAMPLED_PARTS]}
+    encodings, texts = zip(*(text_of(*sampled, source) for sampled in samples.items()), strict=True)
+    keys = dict.fromkeys(key for text in texts for key in _json_keys(text))
+    if len(samples) < len(paths) or not all(sample.whole for sample in samples.values()):
         # Writers leave out null values, so a sparse key may first appear after the samples.
         known = set(map(plain, [*keys, *listing.partitions]))
         unseen = (name for name in wanted if plain(name) not in known and not outer_column(name, list(keys)))
         keys |= dict.fromkeys(unseen)
-    dialect = Dialect(encoding, samples[0].compression, "", tuple(keys), None, (), False, False)
-    lines = _lines(spark, listing, paths, dialect).where(trimmed(F.col("line")) != "")
-    parsed = lines.withColumn("cells", F.from_json(trimmed(F.col("line")), "map<string,string>"))
-    one_object = F.col("cells").isNotNull() & F.try_parse_json(trimmed(F.col("line"))).isNotNull()
+    dialect = Dialect(encodings[0], samples[paths[0]].compression, "", tuple(keys), None, (), False, False)
+    lines = lines_of(spark, listing, paths, dialect).where(trimmed(F.col("line")) != "")
+    lines = lines.withColumn("json", with_numbers_as_written(trimmed(F.col("line"))))
+    parsed = lines.withColumn("cells", F.from_json("json", JSON_OBJECT))
+    one_object = F.col("cells").isNotNull() & F.try_parse_json("json").isNotNull()
     fault = F.when(_undecodable(), BAD_ENCODING).when(~one_object, BAD_JSON)
     cells = [(json_value(F.col("cells"), key)).alias(f"c{at}") for at, key in enumerate(keys)]
     rows = parsed.select(*cells, *_fault_columns(fault))
-    return replace(_table(rows, tuple(keys), listing, source, [dialect], page), json_fields=frozenset(keys))
+    return replace(_table(rows, tuple(keys), listing, source, [dialect]), json_fields=frozenset(keys))
 
 
 def _table(
@@ -107,36 +89,26 @@ def _table(
     listing: Listing,
     source: Source,
     dialects: list[Dialect],
-    page: str | None,
 ) -> Table:
     """Adds the partitions' columns, unless the files have their own."""
     folders = partition_columns(listing, F.col("file"), typed=False)
     folders = {name: value for name, value in folders.items() if plain(name) not in map(plain, columns)}
     added = (value.alias(f"c{at}") for at, value in enumerate(folders.values(), len(columns)))
     frame = frame.select(*frame.columns[: len(columns)], *added, "fault", "faulty_line")
-    return Table(
-        frame,
-        (*columns, *folders),
-        source,
-        from_text=True,
-        notes=_notes(source, dialects, page),
-        code_page=page,
-    )
+    return Table(frame, (*columns, *folders), source, from_text=True, notes=_notes(source, dialects))
 
 
-def _json_keys(sample: Sample, encoding: str) -> Iterator[str]:
-    for line in sample.data.decode(encoding, errors="replace").lstrip("\ufeff").splitlines():
+def _json_keys(text: str) -> Iterator[str]:
+    for line in io.StringIO(text, newline=None):
         with suppress(ValueError, AttributeError, RecursionError):  # The executors report it.
             yield from json.loads(line).keys()
 
 
-def _notes(source: Source, dialects: list[Dialect], page: str | None) -> tuple[str, ...]:
-    notes = []
-    if page:
-        notes.append(f"{source.label} is not UTF-8, and was read as {page}. Set `encoding` if that is wrong.")
-    if titles := [line for d in dialects for line in d.skipped if not line.lstrip().startswith(("#", "%"))]:
-        notes.append(f"{source.label}: skipped {len(titles)} title line(s), such as {titles[0][:60]!r}.")
-    return tuple(notes)
+def _notes(source: Source, dialects: list[Dialect]) -> tuple[str, ...]:
+    titles = [line for it in dialects for line in it.skipped if not line.lstrip().startswith(("#", "%"))]
+    if not titles:
+        return ()
+    return (f"{source.label}: skipped {len(titles)} title line(s), such as {titles[0][:60]!r}.",)
 
 
 def _column_order(lead: Dialect, part: Dialect, path: str) -> list[int]:
@@ -149,47 +121,6 @@ def _column_order(lead: Dialect, part: Dialect, path: str) -> list[int]:
             "Give every part the same header, or pick the right files with a glob."
         )
     return [names.index(plain(name)) for name in lead.columns]
-
-
-def _lines(spark: SparkSession, listing: Listing, paths: list[str], dialect: Dialect) -> DataFrame:
-    """`line`, and the URL of its `file`."""
-    reader, uris = reader_for(spark, paths)
-    misnamed = any(path.endswith((".gz", ".bz2")) != bool(dialect.compression) for path in paths)
-    if dialect.encoding in ("utf-8", "cp1252") and not (dialect.multiline or misnamed):
-        lines = reader.text(uris).select("value", FILE).toDF("line", "file")
-        if dialect.encoding == "cp1252":
-            lines = lines.withColumn("line", F.decode(F.col("line").cast("binary"), "windows-1252"))
-    else:
-        if max(listing.sizes[path] for path in paths) > WHOLE_FILE_BYTES:
-            raise InputError(
-                f"{paths[0]} must be read whole, and is over 1 GB. Split it, or save it as UTF-8 or Parquet."
-            )
-        whole = reader.format("binaryFile").load(uris).select("content", FILE)
-        lines = whole.mapInArrow(partial(_decode, dialect), "line string, file string")
-    lines = lines if listing.partitions else lines.withColumn("file", F.lit(""))
-    # One task reads a compressed file, but all can parse it.
-    if dialect.compression and len(paths) == 1 and listing.sizes[paths[0]] > SPLIT_AFTER_BYTES:
-        lines = lines.repartition(spark.sparkContext.defaultParallelism)
-    return lines
-
-
-def _decode(dialect: Dialect, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    for batch in batches:
-        for content, url in zip(*batch.to_pydict().values(), strict=True):
-            opener = {".gz": gzip.open, ".bz2": bz2.open}.get(compression_of(content) or "")
-            binary = opener(io.BytesIO(content)) if opener else io.BytesIO(content)  # type: ignore[operator]
-            text = (
-                line.lstrip("\ufeff") for line in io.TextIOWrapper(binary, dialect.encoding, "replace", "")
-            )
-            lines = (
-                records(text, dialect.delimiter)
-                if dialect.multiline
-                else (line.rstrip("\r\n") for line in text)
-            )
-            while chunk := list(islice(lines, 50_000)):
-                yield pa.record_batch(
-                    {"line": pa.array(chunk, pa.string()), "file": pa.repeat(url, len(chunk))}
-                )
 
 
 def _undecodable() -> Column:
@@ -220,9 +151,10 @@ def _adjacent(lines: DataFrame, dialect: Dialect) -> DataFrame:
     """A row for each id on a line after its first, whatever brackets, quotes and commas stand between."""
     listed = _data_lines(lines, replace(dialect, skipped=()), is_edge_list=True)  # A short line is no title.
     ids = F.array_remove(F.split(trimmed(F.col("line")), r"""(:\s|:$|[\s,;|"'\[\]{}()\x01\x02])+"""), "")
-    friends = F.explode(F.slice("ids", 2, F.size("ids"))).alias("c1")
-    fault = F.when(_undecodable(), BAD_ENCODING)
-    return listed.withColumn("ids", ids).select(F.get("ids", 0).alias("c0"), friends, *_fault_columns(fault))
+    # Before the rows multiply, or each of a hub's would look through its whole line.
+    listed = listed.select(ids.alias("ids"), *_fault_columns(F.when(_undecodable(), BAD_ENCODING)))
+    listed = listed.withColumns({"c0": F.get("ids", 0), "friends": F.slice("ids", 2, F.size("ids"))})
+    return listed.select("c0", F.explode("friends").alias("c1"), "fault", "faulty_line", "file")
 
 
 def _cells(lines: DataFrame, dialect: Dialect, order: list[int], is_edge_list: bool) -> DataFrame:
@@ -247,7 +179,7 @@ def _cells(lines: DataFrame, dialect: Dialect, order: list[int], is_edge_list: b
     }
     unquoted = F.from_csv(text, F.lit(", ".join(f"{name} string" for name in fields)), options)
     has_quote = line.contains('"')
-    split = F.split(text, delimiter if delimiter in ",;\t " else re.escape(delimiter))
+    split = F.split(text, delimiter if delimiter in ",;\t " else re.escape(delimiter), width + 3)
     parsed = lines.select(
         "line", "file", F.when(has_quote, unquoted).alias("quoted"), F.when(~has_quote, split).alias("bare")
     )

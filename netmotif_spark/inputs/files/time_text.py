@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from netmotif_spark.spec.time_formats import MICROSECONDS_IN, ZONE_NAME, spark_pattern
+from netmotif_spark.spec.time_formats import MICROSECONDS_IN, ZONE_NAME, spark_pattern, strftime_layout
 
 # What Spark's own cast reads rightly, and quickly
 ISO = r"^\d{4}-\d\d?(-\d\d?([ T]\d\d?(:\d\d?(:\d\d?(\.\d*)? ?(Z|UTC|[+-]\d\d?(:?\d\d)?)?)?)?)?)?$"
@@ -104,7 +104,10 @@ def _by_format(text: Column, time_format: str, zone: str) -> Column:
         return _from_count(text.try_cast("decimal(28,6)"), time_format)
     pattern = spark_pattern(time_format)
     letters = re.sub(r"'[^']*'", "", pattern)
-    if letters.isalpha():  # It is all digits, so a column with gaps may have made floats of them.
+    if "%" in time_format:
+        layout = strftime_layout(time_format)
+        text = F.regexp_replace(text, layout.regex, layout.fields)
+    elif pattern.isalpha():  # It is all digits, so a column with gaps may have made floats of them.
         text = F.regexp_replace(text, r"\.0+$", "")
     if pattern.endswith(ZONE_NAME):
         text = _with_offset(F.regexp_replace(text, r" (\S+)$", "@$1"), zone)

@@ -1,0 +1,10 @@
+"""Writes a local file so that a kill or a full disk leaves the old one whole."""
+
+from pathlib import Path
+
+
+def write_whole(path: Path, text: str) -> None:
+    """By way of a draft beside it, which the next write uses again."""
+    draft = path.with_name(f".{path.name}.netmotif-draft")
+    draft.write_text(text, "utf-8")
+    draft.replace(path)
