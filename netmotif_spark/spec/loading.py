@@ -8,6 +8,7 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml.composer import Composer
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 
 from netmotif_spark.common.decoding import decoded, encoding_of
@@ -17,7 +18,7 @@ MAX_BYTES = 1_000_000
 MAX_DEPTH = 20
 MAX_VALUES = 200_000
 MAX_CHARACTERS = 20_000_000
-MAX_KEYS = 1000  # Of one section
+MAX_ENTRIES = 2000  # Of one section or list
 MISTAKES_SHOWN = 50
 
 
@@ -32,7 +33,9 @@ def read_yaml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is over the limit of {MAX_BYTES:,} bytes for a spec. Split it into files.")
     text = decoded(path, data, encoding_of(data), "Save the file as UTF-8.")
     try:
-        root = YAML(typ="safe", pure=True).compose(text.replace("\u00a0", " "))
+        yaml = YAML(typ="safe", pure=True)
+        yaml.Composer = LimitedComposer
+        root = yaml.compose(text.replace("\u00a0", " "))
         content = None if root is None else _plain(root, 0, Expansion())
     except RecursionError:
         raise InputError(f"{path} nests deeper than the limit of {MAX_DEPTH}. Flatten it.") from None
@@ -48,6 +51,19 @@ def read_yaml(path: Path) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise InputError(f"{path} holds no `key: value` lines. See docs/spec.md for an example.")
     return content
+
+
+class LimitedComposer(Composer):
+    """Parsing a megabyte takes seconds, so it stops at the first section or list that is too long."""
+
+    def compose_node(self, parent: Node | None, index: Any) -> Any:
+        """The library calls it for each key, value and entry."""
+        if parent is not None and len(parent.value) >= MAX_ENTRIES:
+            raise InputError(
+                f"{_line_of(parent)}: a section or a list is past the limit of {MAX_ENTRIES:,} entries. "
+                "Check that this file is a spec, or split it."
+            )
+        return super().compose_node(parent, index)
 
 
 @dataclass
@@ -92,13 +108,7 @@ def _plain(node: Node, depth: int, expansion: Expansion) -> Any:
             raise InputError(f"{_line_of(key)}: the key {key.value!r:.60} is given twice. Keep one.")
         else:
             own[key.value] = value
-    section = {name: value for part in (*reversed(inherited), own) for name, value in part.items()}
-    if len(section) > MAX_KEYS:
-        raise InputError(
-            f"{_line_of(node)}: a section has {len(section):,} keys, and the limit is {MAX_KEYS:,}. "
-            "Check that this file is a spec."
-        )
-    return section
+    return {name: value for part in (*reversed(inherited), own) for name, value in part.items()}
 
 
 def mistakes(model: type[BaseModel], raw: Mapping[str, Any]) -> list[str]:

@@ -116,7 +116,7 @@ def test_bad_values_are_refused_with_the_fix(change, message):
             "line 1: a key is a list",
         ),
         (f"a: &a {'x' * 100_000}\nb: [{'*a,' * 300}]", "20,000,000 characters"),
-        (GOOD + "".join(f"k{n}: 1\n" for n in range(1001)), "the limit is 1,000"),
+        (GOOD + "".join(f"k{n}: 1\n" for n in range(75_000)), "limit of 2,000 entries"),
         ("a:\n\tb: 1\n", "line 2: not valid YAML"),
         ("", "holds no `key: value` lines"),
     ],

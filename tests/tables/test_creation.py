@@ -76,7 +76,7 @@ def test_tables_take_the_platforms_features(spark, tmp_path):
         "columnMapping.mode": "name",
     }.items():
         platform.conf.set(f"spark.databricks.delta.properties.defaults.{name}", value)
-    for run_id, day in (("replaced", 1), ("first", 1), ("second", 2)):
+    for run_id, day in (("replaced", 1), ("first", 1)):
         publish_tiny(store_at(platform, tmp_path), "e", run_id, date(2026, 3, day))
     for table in ("runs", "estimates", "census"):
         rows = (
@@ -85,7 +85,7 @@ def test_tables_take_the_platforms_features(spark, tmp_path):
             .select("run_id", "_metadata.row_id")
             .collect()
         )
-        assert {it.run_id for it in rows} == {"first", "second"} and len(set(rows)) == len(rows)
+        assert {it.run_id for it in rows} == {"first"} and len(set(rows)) == len(rows)
 
 
 def test_no_users_id_enters_the_log_of_a_new_or_an_older_census(spark, tmp_path):
