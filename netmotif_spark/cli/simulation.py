@@ -59,7 +59,7 @@ def _check_writable(path: Path) -> None:
             start = file.read(len(STUDY_HEADER))
     except OSError as error:
         raise InputError(f"Cannot write to {path}: {error.strerror}. Choose another --out.") from None
-    if start not in (b"", STUDY_HEADER):
+    if start not in (b"", STUDY_HEADER) or not path.is_file():
         raise InputError(f"{path} exists and is not a study's table. Move it, or choose another --out.")
 
 
