@@ -58,7 +58,7 @@ def restore(copy, folder):
 
 
 def left_by_kills(run, folder, copies):
-    """A copy of the folder before each step and after the last, wherever it has changed."""
+    """A copy of the folder before each step, wherever it has changed."""
     states = {}
 
     def keep(step):
@@ -70,7 +70,6 @@ def left_by_kills(run, folder, copies):
         dead = claims.this_process().replace(b", %d," % os.getpid(), b", %d," % 2**30)
         patch.setattr(claims, "this_process", lambda: dead)
         assert run() == 0
-    keep(10**6)
     return list(states.values())
 
 

@@ -145,11 +145,11 @@ def cluster(
     with temporary_job(
         session(master, verbose, *inputs), "cluster", work_dir and here(work_dir), zone
     ) as job:
+        folder = AssignmentFolder(job, here(out))
+        folder.require_room()
         if seed is None:
             seed = assignment.stored_seed(job, here(from_clusters)) + 1 if from_clusters else 0
         lottery = assignment.Lottery(by_label, seed)
-        folder = AssignmentFolder(job, here(out))
-        folder.require_room(lottery.record)
         users = distinct_users(job, listed, id_column) if listed else None
         if from_clusters:
             stored = assignment.stored_clusters(job, Source(path=here(from_clusters)))
@@ -166,3 +166,4 @@ def cluster(
     if empty := [label for label, count in summary["users_by_arm"].items() if not count]:
         say(f"No cluster fell in the arm {empty[0]!r}. Draw again with more clusters, or another --seed.")
     say("\n  ".join(["Analyse with:", *assignment.spec_lines(by_label, out)]))
+    folder.finish()

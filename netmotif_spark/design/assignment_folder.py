@@ -14,9 +14,7 @@ from pyspark.sql import DataFrame
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.inputs.files.commits import ASSIGNMENT_DRAFT
 from netmotif_spark.runtime.entries import Entry
-from netmotif_spark.runtime.files import literal
 from netmotif_spark.runtime.job import Job
-from netmotif_spark.runtime.keys import fingerprint
 from netmotif_spark.runtime.shared_storage import require_shared_folder
 from netmotif_spark.spec.experiment import as_uri
 
@@ -42,33 +40,35 @@ class AssignmentFolder:
         except (ValueError, LookupError, TypeError):
             raise InputError(f"{path} is damaged. Pass a --seed that no earlier experiment had.") from None
 
-    def require_room(self, record: dict[str, Any]) -> None:
-        """Refuses, before any work, a folder that holds anything but an earlier try at this assignment."""
+    def require_room(self) -> None:
+        """Refuses a folder that holds anything but an unfinished assignment."""
         contents = self._contents()
         is_ours = all(it.name == RECORD or PART.fullmatch(it.name) for it in contents)
-        if contents and not (is_ours and (self._drafts() or self.record() == record)):
-            raise self._in_use()
+        if contents and not (is_ours and self._drafts()):
+            raise InputError(
+                f"{self.path} is not empty, and may hold an assignment in use. Choose another --out."
+            )
         require_shared_folder(self.spark, self.files, self.uri, "output")
 
     def write(self, assigned: DataFrame, record: dict[str, Any]) -> None:
-        """Does nothing if it already holds these very rows, as after a kill at the last moment."""
-        self.require_room(record)
-        if self._contents() and not self._drafts():
-            stored = self.spark.read.schema(assigned.schema).parquet(literal(self.uri))
-            if _fingerprint(stored) != _fingerprint(assigned):
-                raise self._in_use()
-            return
+        """All but `finish`."""
+        self.require_room()
         # In this order, so that a full disk is freed first, and no part ever stands without a draft.
         for entry in (*self._contents(), *self._drafts()):
             self.files.delete(entry.path)
         draft = f"{self.uri}/{ASSIGNMENT_DRAFT}{uuid.uuid4().hex}"
         assigned.write.parquet(draft)
+        self.files.write(f"{draft}/{RECORD}", b"")  # An object store keeps no empty folder.
         self.files.write(f"{self.uri}/{RECORD}", json.dumps(record, indent=1).encode())
         for entry in self.files.children(draft):
             if PART.fullmatch(entry.name):
                 self.files.move(entry.path, f"{self.uri}/{entry.name}")
         self.files.write(f"{self.uri}/_SUCCESS", b"")
-        self.files.delete(draft)
+
+    def finish(self) -> None:
+        """A command's very last step, since from here on its rerun is refused."""
+        for draft in self._drafts():
+            self.files.delete(draft.path)
 
     def _contents(self) -> list[Entry]:
         """The record, and all that a reader would take for rows."""
@@ -77,12 +77,3 @@ class AssignmentFolder:
 
     def _drafts(self) -> list[Entry]:
         return [it for it in self.files.children(self.uri) if it.name.startswith(ASSIGNMENT_DRAFT)]
-
-    def _in_use(self) -> InputError:
-        return InputError(
-            f"{self.path} is not empty, and may hold an assignment in use. Choose another --out."
-        )
-
-
-def _fingerprint(rows: DataFrame) -> str:
-    return str(rows.agg(fingerprint(*rows.columns)).collect()[0][0])

@@ -115,8 +115,9 @@ def test_text_covariates_are_encoded_and_too_many_levels_refused(job, units):
     found = population(job, frame, covariates=["city"])
     assert job.ledger.counts["respelled:city"] == 2
     assert found.layout.categories["city"] == ("Lima", "Oslo") and job.ledger.counts["empty:city"] == 33
+    city = found.layout.category_column("city")
     np.testing.assert_equal(
-        [found.frame.where(f"id = '{n}'").first()["values"][0] for n in range(3)], [1, 0, np.nan]
+        [found.frame.where(f"id = '{n}'").first()["values"][city] for n in range(3)], [1, 0, np.nan]
     )
     with pytest.raises(InputError, match="'y' has more than 20 different values"):
         population(job, units, neighbor_attributes=["y"])
