@@ -46,6 +46,25 @@ def test_the_clusters_past_narrows_every_interval_but_naives(graph):
     assert tau(found, "debiased")["std_error"] < 0.8 * tau(without, "debiased")["std_error"]
 
 
+def test_a_giant_cluster_is_no_sign_of_a_late_graph_and_new_friendships_still_are(graph):
+    def friends_by_arm(friendships, cluster, z):
+        y = np.random.default_rng(0).normal(10, 1, USERS)
+        drawn = Experiment(friendships, z, {"y": y}, CLUSTERED, {"rand_unit": keys_of(cluster)})
+        return one(drawn.analyze(**QUICK_METHOD).checks, check="friends_by_arm")["passed"]
+
+    def with_friendships_among(users):
+        friendships = as_networkx(graph)
+        friendships.add_edges_from(zip(users, np.roll(users, 7), strict=True))
+        return friendships
+
+    cluster = np.arange(USERS) // 40
+    z = cluster % 2 == 0
+    assert not friends_by_arm(with_friendships_among(np.flatnonzero(z)), cluster, z.astype(int))
+    one_is_half = np.where(cluster < 50, 0, cluster)  # Its users had more friends all along.
+    z = one_is_half % 2 == 0
+    assert friends_by_arm(with_friendships_among(np.arange(USERS // 2)), one_is_half, z.astype(int))
+
+
 def test_it_does_not_depend_on_the_blocks(graph):
     whole, split = (experiment(graph, parts=parts)[0].with_surroundings("before") for parts in (1, 3))
     expected = tau(whole.analyze(**WITH_PRE), "cluster_adjusted")

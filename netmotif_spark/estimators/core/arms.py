@@ -29,6 +29,7 @@ class ArmColumn(NamedTuple):
     number: int
 
 
+FROM_BEFORE = ("covariate", "pre", "friends")
 FRIENDS = ArmColumn("friends", 0)
 LOG_FRIENDS = ArmColumn("friends", 1)
 
@@ -154,7 +155,11 @@ class ArmMeans:
     def _influence(self, column: ArmColumn, weight: np.ndarray, both: np.ndarray, view: View) -> np.ndarray:
         y, d = self.sums.totals[self.place[column]].T
         side = np.maximum(view.block.units.side, 0)
-        return weight * (both[:, 0] - ratio(y, d, 0.0)[side] * both[:, 1]) * ratio(1.0, d, 0.0)[side]
+        means = ratio(y, d, 0.0)
+        if column.kind in FROM_BEFORE and self.setting.contrast.design.clustered:
+            # These are tested for no difference. About its own arm's mean, a giant cluster has no residual.
+            means = np.full(2, ratio(y.sum(), d.sum(), 0.0))
+        return weight * (both[:, 0] - means[side] * both[:, 1]) * ratio(1.0, d, 0.0)[side]
 
 
 @dataclass(frozen=True)
