@@ -111,6 +111,16 @@ def test_mistakes_are_named_in_the_teams_nouns(job, spec):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
+def test_an_orders_further_lines_are_no_repeats(job, spec):
+    events, units = (pd.read_parquet(f"{name}.parquet") for name in ("events", "units"))
+    is_exposed = events.unit_id.isin(units.query("arm == 1").unit_id) & (events.time >= "2026-03-01")
+    further = events[is_exposed].sample(frac=0.2, random_state=0)
+    pd.concat([events, further.assign(amount=further.amount + 1)]).to_parquet("events.parquet", index=False)
+    assert computed(job, spec).check("repeated_events").passed
+
+
+@pytest.mark.slow
 def test_a_late_graph_a_leak_and_events_that_one_arm_loses_or_repeats_each_fail_their_check(job, spec):
     names = ("graph_age", "audience_by_arm", "rows_left_out", "repeated_events", "covariate_balance")
     ties, events, units = (pd.read_parquet(f"{name}.parquet") for name in ("ties", "events", "units"))

@@ -25,7 +25,7 @@ class Amount(NamedTuple):
     """A column of what passes between a member and a unit.
 
     `value` and `before` are an event metric's, in the window and in its pre-period. The others count the rows
-    of a table: in the window, in the days before it, and those that share their member, unit and time.
+    of a table: in the window, in the days before it, and those that repeat another in all that is used.
     """
 
     kind: Literal["value", "before", "events", "earlier", "repeats"]
@@ -106,7 +106,7 @@ class DealingRows(Record):
 
     member: Stacked  # [event]: its key
     lot: Lots  # A row each
-    moment: Stacked  # [event]: a hash of its table, its unit and its time
+    moment: Stacked  # [event]: a hash of its unit, its time and all that the metrics use of it
     amounts: Stacked  # [event, some of the layout's amounts]
 
 

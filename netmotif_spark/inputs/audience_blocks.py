@@ -125,7 +125,7 @@ class TwoSides:
                 events.rows.where(F.col("fate") == OF_UNIT).withColumn("unit", F.col("other_key")),
                 F.when(F.col("other_id").isNull(), UNNAMED).otherwise(OUTSIDE),
                 *events.plain_columns,
-                F.xxhash64("other_id", "time").alias("moment"),
+                F.xxhash64("other_id", *events.content).alias("moment"),
             )
             counted = {layout.amounts.index(amount): it for amount, it in own.items() if it}
             send = partial(_send_events, reader, EventAmounts(events.plan, counted, table.grain), buckets)

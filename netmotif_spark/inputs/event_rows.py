@@ -74,6 +74,12 @@ class EventTable:
             *(self._match_bits(word) for word in range(ceil(len(self.plan.filters) / MATCH_BITS))),
         ]
 
+    @property
+    def content(self) -> list[str]:
+        """The columns that the metrics use. Rows of one time that differ in these are different events."""
+        cells = (f"cell{at}" for at in range(len(self.plan.cells)))
+        return ["time", *cells, *(f"match{at}" for at in range(len(self.plan.filters)))]
+
     def _match_bits(self, word: int) -> Column:
         """Each column costs a step per row on its way to Python, so the filters' results share a few."""
         filters = range(len(self.plan.filters))[word * MATCH_BITS :][:MATCH_BITS]
