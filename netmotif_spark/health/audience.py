@@ -55,8 +55,8 @@ def findings_without_arms(
     account_for_unmatched(read, ledger)
     kinds = kinds_of(read, spec)
     members = read.events.user.population.frame
-    as_one_arm = replace(assigned, by_user=members.select("key", "arm", F.col("key").alias("rand_unit")))
-    as_one_arm = replace(as_one_arm, by_day=as_one_arm.by_user)
+    each_alone = F.col("key").alias("rand_unit"), F.lit(1.0).alias("own_chance")
+    as_one_arm = replace(assigned, by_user=members.select("key", "arm", *each_alone))
     mixed = mixed_in_events(read, kinds, as_one_arm)
     return by_metric(read, spec, list(losses_since_the_start(read, kinds)), mixed)
 

@@ -28,10 +28,7 @@ def tallies_by_arm(
     users = assigned.by_user.join(
         lookup(by_key, population.layout.units, 8 * len(names)), "key", "left"
     ).fillna(0, names)
-    chance = F.lit(1.0)
-    if assigned.has_expected_arms:
-        chance = F.when(F.col("arm") == 0, 1 - F.col("expected")).otherwise(F.col("expected"))
-    weight = 1 / F.greatest(chance.cast("double"), F.lit(LEAST_CHANCE))
+    weight = 1 / F.greatest("own_chance", F.lit(LEAST_CHANCE))
     groups = users.select(
         "rand_unit", "arm", weight.alias("users"), *((weight * F.col(it)).alias(it) for it in names)
     )

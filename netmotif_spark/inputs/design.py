@@ -30,7 +30,7 @@ class Assigned:
     content_key: str
     # A row per randomization unit: arm, exposed, the columns of a ramp, and `expected`, if it is known
     by_day: DataFrame
-    by_user: DataFrame  # key, rand_unit and arm, and `expected` likewise
+    by_user: DataFrame  # key, rand_unit, arm, and `own_chance` of that arm, up to a factor for each arm
 
     @property
     def has_expected_arms(self) -> bool:
@@ -58,6 +58,7 @@ def apply_design(population: Population, spec: Spec, scratch: Workspace) -> Assi
     noun = "clusters" if units.design.clustered else "units"
     observed = np.array(totals["counts"], float)
     _refuse_empty_arms(observed, noun, spec)
+    own_chance = F.lit(1.0) if units.own_chance is None else units.own_chance
     return Assigned(
         frame=frame.select("id", "exposed", *kept),
         randomization=units.design,
@@ -66,7 +67,7 @@ def apply_design(population: Population, spec: Spec, scratch: Workspace) -> Assi
         population_key=totals["population_key"],
         content_key=totals["content_key"],
         by_day=_by_day(frame, units),
-        by_user=frame.select("key", "rand_unit", "arm", *_expected(units)),
+        by_user=frame.select("key", "rand_unit", "arm", own_chance.cast("double").alias("own_chance")),
     )
 
 

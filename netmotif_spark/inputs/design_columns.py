@@ -28,6 +28,7 @@ class UnitsInDesign:
     columns: list[str]  # Those of `frame` that the design added
     # A unit's chance of any variant. None if it has no single one, or the design does not say.
     expected: Column | None
+    own_chance: Column | None  # Of the arm that it has. None if that is unknown, or the same for a whole arm.
     replicates: int
     are_counts_fixed: bool = False
 
@@ -39,7 +40,12 @@ def _coins(frame: DataFrame, spec: Spec, ramp: Ramp | None, scratch: Workspace) 
     shares = declared.arm_shares(spec.units.arms)
     design = Coins(shares, declared.cluster is not None, declared.p_column is None, declared.enrolled)
     expected = F.lit(1 - shares[0]) if shares else F.col("chance")
-    return UnitsInDesign(design, frame, [], expected, spec.replicates)
+    return UnitsInDesign(design, frame, [], expected, None if shares else _of_two_arms(), spec.replicates)
+
+
+def _of_two_arms() -> Column:
+    """A unit's chance of its own arm, where `chance` is that of the only variant."""
+    return F.when(F.col("arm") == 0, 1 - F.col("chance")).otherwise(F.col("chance"))
 
 
 def _ramped_coins(frame: DataFrame, spec: Spec, ramp: Ramp) -> UnitsInDesign:
@@ -48,10 +54,11 @@ def _ramped_coins(frame: DataFrame, spec: Spec, ramp: Ramp) -> UnitsInDesign:
     design = RampedCoins.of(ramp, declared.cluster is not None, latest.enrolled)
     frame = with_entries(frame, ramp, declared.cluster, spec.units.label)
     if ramp.moves:
-        return UnitsInDesign(design, frame, ["entry", "joined", "phase_arms"], None, spec.replicates)
-    by_phase = F.array(*(F.lit(1 - shares[0]) for shares in ramp.shares))
-    expected = by_phase[F.col("entry").cast("int")]
-    return UnitsInDesign(design, frame, ["entry", "joined"], expected, spec.replicates)
+        return UnitsInDesign(design, frame, ["entry", "joined", "phase_arms"], None, None, spec.replicates)
+    by_phase = F.array(*(F.array(*map(F.lit, shares)) for shares in ramp.shares))
+    chances = by_phase[F.col("entry").cast("int")]
+    own_chance = chances[F.col("arm")]
+    return UnitsInDesign(design, frame, ["entry", "joined"], 1 - chances[0], own_chance, spec.replicates)
 
 
 def _fixed_counts(frame: DataFrame, spec: Spec, ramp: Ramp | None, scratch: Workspace) -> UnitsInDesign:
@@ -66,9 +73,9 @@ def _fixed_counts(frame: DataFrame, spec: Spec, ramp: Ramp | None, scratch: Work
     frame = frame.drop("stratum").join(_ranks(rand_units, len(arms)), "rand_unit", "inner")
     size = F.aggregate("arm_counts", F.lit(0), lambda total, count: total + count)
     expected = 1 - F.col("arm_counts")[0] / size
-    return UnitsInDesign(
-        design, frame, ["stratum", "rank", "arm_counts"], expected, spec.replicates, are_counts_fixed=True
-    )
+    own_chance = F.col("arm_counts")[F.col("arm")] / size
+    columns = ["stratum", "rank", "arm_counts"]
+    return UnitsInDesign(design, frame, columns, expected, own_chance, spec.replicates, are_counts_fixed=True)
 
 
 def _ranks(rand_units: DataFrame, arms: int) -> DataFrame:
@@ -83,8 +90,9 @@ def _ranks(rand_units: DataFrame, arms: int) -> DataFrame:
 def _supplied(frame: DataFrame, spec: Spec, ramp: Ramp | None, scratch: Workspace) -> UnitsInDesign:
     design = SuppliedReplicates(None, spec.design.cluster is not None, False, spec.design.enrolled)
     frame, replicates = supplied_lanes(frame, spec, scratch)
-    expected = F.col("chance") if len(spec.units.arms) == 2 else None  # `chance` is the first variant's.
-    return UnitsInDesign(design, frame, ["supplied"], expected, replicates)
+    if len(spec.units.arms) > 2:  # `chance` is the first variant's alone.
+        return UnitsInDesign(design, frame, ["supplied"], None, None, replicates)
+    return UnitsInDesign(design, frame, ["supplied"], F.col("chance"), _of_two_arms(), replicates)
 
 
 BY_KIND: dict[str, Callable[[DataFrame, Spec, Ramp | None, Workspace], UnitsInDesign]] = {

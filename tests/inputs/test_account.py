@@ -286,3 +286,17 @@ def test_users_in_two_arms_do_not_clear_a_guardrail_and_the_report_has_the_accou
         and "Events with no time" in page
         and "From the estimate to the verdict" in page
     )
+
+
+def test_an_arm_that_is_cut_back_has_earlier_users_and_that_is_no_fault_of_the_log(job, tmp_path):
+    shop = Warehouse(tmp_path, enrol_days=13.5, users=3000)
+    shares = [{"0": 0.4, "a": 0.2, "b": 0.4}, {"0": 0.4, "a": 0.55, "b": 0.05}]
+    early, late = (shop.random.choice(list(it), 3000, p=list(it.values())) for it in shares)
+    shop.units["z"] = np.where(shop.units.seen < "2026-03-08", early, late)
+    shop.tables = {"orders": shop.events(1.5, -7)}
+    phases = [
+        {"start": day, "shares": it} for day, it in zip(("2026-03-01", "2026-03-08"), shares, strict=True)
+    ]
+    design = {"kind": "bernoulli", "phases": phases}
+    _, checks = shop.read(job, units={"control": "0", "treated": ["a", "b"]}, design=design)
+    assert outcomes(checks, "exposure_timing") == {"orders": "passed"}
