@@ -22,14 +22,13 @@ from tests.helpers import delta, run_cli
 
 TABLES = ("estimates", "verdicts", "decisions", "checks", "phases")
 QUICK = {("sticky ramp", False)}
-BARE_IN_CI = ("sticky ramp", "ramp of clusters, three arms", "evening steps, then everyone")
 
 
 def marks_of(row, is_dressed):
     """CI runs every design dressed."""
     if (row, is_dressed) in QUICK:
         return []
-    return [pytest.mark.slow] + [pytest.mark.exhaustive] * (not is_dressed and row not in BARE_IN_CI)
+    return [pytest.mark.slow] + [pytest.mark.exhaustive] * (not is_dressed)
 
 
 RUNS = [
@@ -160,7 +159,8 @@ def assert_same(first, second, scaled=(), least=300, tolerance=1e-5):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("row", [pytest.param("newcomers", marks=pytest.mark.exhaustive), "sticky ramp"])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("row", ["newcomers", "sticky ramp"])
 def test_no_metric_depends_on_the_others_that_are_listed(run, row, tmp_path):
     files.write(tmp_path, design_of(row))
     spec = files.spec_of(design_of(row), is_dressed=False)
