@@ -79,8 +79,11 @@ class Policy:
     # The share of the error rate that is spent before the last night
     early_nights_share: float = 0.2
 
-    # The p-value under which a health check fails
-    alarm_level: float = 0.001
+    # The p-value under which a health check fails. Some six checks are read on each of many nights, and a
+    # false alarm on any of them stops a sound experiment.
+    alarm_level: float = 0.0005
+    # The p-value under which the arms differ in a segment. It is looser, since a false alarm costs little.
+    segment_balance_level: float = 0.01
     # The p-value under which a metric is empty more often in one arm
     empty_level: float = 0.01
     # An uneven loss of rows calls for care, or invalidates the run, if it could move the lift by this share
@@ -113,7 +116,7 @@ THRESHOLDS = tuple(field.name for field in fields(Policy))
 BEFORE_THE_VERDICT = (
     *("reach_level", "misfit_level", "slopes_level", "phases_level", "shock_level", "alarm_level"),
     *("most_outside", "most_unseen_outside", "most_off_graph", "most_capped", "useful_lift", "useful_pairs"),
-    "overlap_level",
+    *("overlap_level", "segment_balance_level"),
 )
 STANDARD = Policy()
 _in_force = ContextVar("policy", default=STANDARD)

@@ -33,6 +33,7 @@ JUDGED = (
     "third_parties",
     "fading",
     "segments_differ",
+    "segment_balance",
 )
 
 JUDGED_FOR_AN_AUDIENCE = ("graph_coverage", "outside_units", "new_ties")
@@ -65,7 +66,7 @@ def assert_derivable(tables, metrics, confidence):
         if name not in CONCLUDED
     }
     has_audience = any(row["source"] == "audience" for row in tables.get("evidence", ()))
-    judged = JUDGED + JUDGED_FOR_AN_AUDIENCE * has_audience
+    judged = JUDGED + (JUDGED_FOR_AN_AUDIENCE if has_audience else ("repeated_events",))
     given["checks"] = [row for row in given["checks"] if row["check"] not in judged]
     variants = [row["variant"] for row in decisions]
     derived = to_tables(conclude(from_tables(given), metrics, variants, confidence, look))

@@ -22,6 +22,15 @@ def on_day(days):
     return (START + pd.to_timedelta(np.floor(np.asarray(days) * 86400), "s")).as_unit("us")
 
 
+def each_table(shop, **keys):
+    return [{"name": name, "from": name} | keys for name in shop.tables]
+
+
+def outcomes(checks, name):
+    found = {metric: it for (check, metric), it in checks.items() if check == name}
+    return {metric: "passed" if it.passed else it.severity for metric, it in found.items()}
+
+
 class Warehouse:
     """Its tables are frames, which a test may change before they are written."""
 
@@ -39,6 +48,11 @@ class Warehouse:
         count = self.random.poisson(np.broadcast_to(daily, len(self.z)) * (after - first))
         user = np.repeat(np.arange(1, len(self.z) + 1), count)
         return pd.DataFrame({"user_id": user, "ts": on_day(self.random.uniform(first, after, len(user)))})
+
+    def in_treatment(self, rows, share):
+        """A random share of the treated users' rows since the start."""
+        is_theirs = (self.z[rows.user_id - 1] == 1) & (rows.ts >= "2026-03-01")
+        return is_theirs & (self.random.random(len(rows)) < share)
 
     def raw_spec(self, units=(), events=(), **keys):
         for name, frame in (self.tables | {"units": self.units, "edges": self.edges}).items():
@@ -76,7 +90,7 @@ class Warehouse:
         checks = [it for it in found.findings if isinstance(it, Check)]
         for metric, variant in product(spec.metrics, spec.units.arms[1:]):
             lift = Estimate(estimator="naive", estimand="lift", estimate=0.1, ci_lower=0.05, ci_upper=0.15)
-            judged = judged_checks(Findings([*found.findings, lift]).about(metric.name, variant))
+            judged = judged_checks(metric, Findings([*found.findings, lift]).about(metric.name, variant))
             checks += for_metric(metric.name, judged)
         # Of several variants' checks, one that failed stands.
         return values.sort_index(), {

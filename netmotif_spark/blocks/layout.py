@@ -65,7 +65,10 @@ class Layout:
 
 @dataclass(frozen=True)
 class Ramp:
-    """The phases that have begun, and that compare arms. Times are in days from `start`, by the clock."""
+    """The phases that have begun, up to the last that compares arms.
+
+    Times are in days from `start`, by the clock.
+    """
 
     start: date
     bounds: tuple[float, ...]  # When each phase begins, and then when the last one ends
@@ -83,6 +86,16 @@ class Ramp:
     def days(self) -> np.ndarray:
         """`[phase]`"""
         return np.diff(self.bounds)
+
+    @property
+    def is_paused(self) -> np.ndarray:
+        """`[phase]`: whether everyone is in one arm."""
+        return np.max(self.shares, axis=1) == 1
+
+    @property
+    def pauses(self) -> tuple[tuple[float, float], ...]:
+        """When each begins and ends."""
+        return tuple((self.bounds[at], self.bounds[at + 1]) for at in np.flatnonzero(self.is_paused))
 
     def moment(self, days: float) -> datetime:
         """That many days from the start, on the clock."""
@@ -112,8 +125,12 @@ class Ramp:
 
     def naming(self, last_entry: int) -> "Ramp":
         """Names the phase that tells most, of those in which all the users have an arm."""
-        information = self.days * np.min(self.shares, axis=1)
-        best = last_entry + int(np.argmax(information[last_entry:]))
+
+        def information(phase: int) -> tuple[int, float]:
+            open_arms = [share for share in self.shares[phase] if share]
+            return len(open_arms), self.days[phase] * min(open_arms)
+
+        best = max(self.phases[last_entry:], key=information)
         return replace(self, named=best if self.moves else self.phases[-1])
 
 

@@ -30,6 +30,9 @@ IN_WORDS: dict[Cause, str] = {
     "off_graph": "Some events are between users who are not friends in the graph.",
     "new_ties": "The treatment seems to work differently on new ties than on those in the graph.",
     "empty_values": "The metric is empty more often in one arm, so the arms hold different users.",
+    "rows_left_out": "One arm may have lost more rows than the other, or logged more of them twice.",
+    "tied_values": "Many users have the quantile's very value, so it moves in steps.",
+    "unlike_outsiders": "Friends outside the experiment are unlike those inside, so a launch may miss them.",
     "not_harmful": "Friends are stated to do no harm, so a launch is no worse than a user's own arm.",
 }
 

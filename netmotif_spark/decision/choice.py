@@ -40,10 +40,22 @@ def claim_on(metric: Metric, found: MetricFindings) -> Claim:
     if found.nouns:
         return no_events_claim(metric, found) or audience_claim(metric, found, found.nouns)
     claim = no_events_claim(metric, found) or allowing_for_events_off_the_graph(_along_the_graph(found))
+    claim = _allowing_for_unlike_outsiders(claim)
     spillover = found.check("spillover")
     if metric.quantile and claim.kind == "about" and spillover and not spillover.passed:
         return replace(claim, doubts=(*claim.doubts, SHIFTED))
     return claim
+
+
+def _allowing_for_unlike_outsiders(claim: Claim) -> Claim:
+    """If users were not enrolled at random, the interval takes in a launch that misses those outside."""
+    alike = claim.found.check("outsiders_alike")
+    everyone = claim.found.pick("debiased")
+    enrolled = claim.found.pick("debiased", "tau_enrolled")
+    if alike is None or alike.passed or claim.estimator != "debiased" or not (everyone and enrolled):
+        return claim
+    widening = Widening("unlike_outsiders", *everyone.interval.way_to(enrolled.interval))
+    return replace(claim, widenings=(*claim.widenings, widening))
 
 
 def _along_the_graph(found: MetricFindings) -> Claim:
@@ -146,7 +158,8 @@ def _bound(found: MetricFindings, why: list[str], straight: bool) -> Claim:
         doubts = (*why, NO_BOUND) if slope_statistics(found) else tuple(why)
         return Claim(found, "none", doubts, remarks=remarks)
     usable = [found.direct_estimator]
-    if all(test.status == "ok" for test in found.interference_tests):
+    has_even_weights = all(it.passed for it in found.checks if "hajek" in it.bears_on)
+    if has_even_weights and all(test.status == "ok" for test in found.interference_tests):
         usable.append("hajek")
     if straight:
         usable.append("debiased")

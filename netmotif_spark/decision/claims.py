@@ -7,6 +7,7 @@ import numpy as np
 
 from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.decision.allowances import Widening, in_all
+from netmotif_spark.decision.doubts import blocking, bounds_on_doubts
 from netmotif_spark.inference.confidence_sets import interval_at
 from netmotif_spark.inference.phases import differs
 from netmotif_spark.policy import policy
@@ -47,7 +48,12 @@ class Claim:
     @cached_property
     def all_widenings(self) -> tuple[Widening, ...]:
         """With those that any estimator of this metric needs."""
-        return self.widenings if self.is_naive else (*self.widenings, *_for_empty_values(self.found))
+        return self.widenings if self.is_naive else (*self.widenings, *bounds_on_doubts(self.found))
+
+    @cached_property
+    def is_blocked(self) -> bool:
+        """Whether a check found that the data cannot settle this metric."""
+        return not self.is_naive and bool(blocking(self.found.checks))
 
     @cached_property
     def widening(self) -> tuple[float, float]:
@@ -67,16 +73,6 @@ class Claim:
     def control_mean(self) -> float | None:
         mean = self.found.pick(self.estimator, "mu0")
         return mean.estimate if mean else None
-
-
-def _for_empty_values(found: MetricFindings) -> tuple[Widening, ...]:
-    """Leaving out a share q of any values moves their mean by at most sd x sqrt(q / (1 - q))."""
-    known = found.known_shares
-    if known is None or not known.p_value < policy().empty_level:
-        return ()
-    odds = abs(known.treated - known.control) / max(min(known.control, known.treated), 1e-9)
-    bias = float(known.spread * np.sqrt(odds))
-    return (Widening("empty_values", bias, bias),)
 
 
 def for_pooled_phases(effect: PooledOrByDays) -> tuple[Widening, ...]:

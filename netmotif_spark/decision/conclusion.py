@@ -9,19 +9,21 @@ from netmotif_spark.decision.audience import CANNOT_TELL, is_hopeless
 from netmotif_spark.decision.choice import claim_on
 from netmotif_spark.decision.claims import Claim, asserted, direct_claim, naive_claim, no_events_claim
 from netmotif_spark.decision.derivation import steps_of
+from netmotif_spark.decision.doubts import blocking, bounded_doubts, invalidating, without_doubts
 from netmotif_spark.decision.if_assumed import IfAssumed, decide_if_assumed, with_tipping_point
 from netmotif_spark.decision.judging import judged_checks
 from netmotif_spark.decision.looks import Look, error_rate
 from netmotif_spark.decision.pairs import missed_by_the_graph
 from netmotif_spark.decision.phases import AgainstThePhases, with_what_phases_show
 from netmotif_spark.decision.rule import ErrorRates, decide, dilution, names, slack, standing
-from netmotif_spark.decision.verdict import interferes, invalidating, verdict_of
+from netmotif_spark.decision.verdict import interferes, verdict_of
 from netmotif_spark.policy import policy
 from netmotif_spark.results.evidence import Unadjusted
 from netmotif_spark.results.findings import Findings, MetricFindings, for_metric, for_variant
 from netmotif_spark.results.records import Action, Decision, Finding, Verdict
 from netmotif_spark.spec.metrics import Metric
 
+DECISIVE: tuple[Action, ...] = ("ship", "roll_back")
 WARNINGS: dict[CheckName, str] = {
     "fading": "The effect on {} changes as the days pass.",
     "overlap": "Another experiment bears on {}.",
@@ -45,7 +47,7 @@ def conclude(
         unassumed = {}
         for metric in metrics:
             found = findings.about(metric.name, variant)
-            checks = for_variant(variant, for_metric(metric.name, judged_checks(found)))
+            checks = for_variant(variant, for_metric(metric.name, judged_checks(metric, found)))
             concluded += checks
             unassumed[metric] = claim_on(metric, found.with_checks(checks))
         concluded += for_variant(variant, _conclude_variant(unassumed, rates, look))
@@ -69,7 +71,12 @@ def _conclude_variant(
         further = IfAssumed("unhealthy", {})
     else:
         decision = _decision(judged, verdicts, rates, look)
-        further = decide_if_assumed(judged, unassumed, rates, look is not None and look.is_over)
+        is_over = look is not None and look.is_over
+        further = decide_if_assumed(judged, unassumed, rates, is_over)
+        if decision.decision not in DECISIVE:
+            decision = _naming_doubts(decision, unassumed, rates, is_over)
+        if not further.assumptions:
+            further = IfAssumed(decision.decision, {})
     for metric, verdict in verdicts.items():
         verdict = with_tipping_point(verdict, metric, unassumed[metric], rates)
         found = claims[metric].found
@@ -100,6 +107,24 @@ def _conclude_variant(
     goals = [claim for metric, claim in judged.items() if metric.role == "goal"]
     cannot_tell = bool(goals) and all(it.kind == "none" and is_hopeless(it.found) for it in goals)
     yield replace(decision, headline=headline(decision, differs, cannot_tell))
+
+
+def _naming_doubts(
+    undecided: Decision, unassumed: Mapping[Metric, Claim], rates: ErrorRates, is_over: bool
+) -> Decision:
+    """Adds what was seen and what to do, where doubts about the data stand in the way of a decision."""
+    judged = [claim.found for metric, claim in unassumed.items() if metric.role != "neither"]
+    blocks = blocking(check for found in judged for check in found.checks)
+    bounded = list(dict.fromkeys(doubt for found in judged for doubt in bounded_doubts(found)))
+    if not (blocks or bounded):
+        return undecided
+    trusting = stated_claims({it: claim_on(it, without_doubts(own.found)) for it, own in unassumed.items()})
+    otherwise, _ = decide({it: own for it, own in trusting.items() if it.role != "neither"}, rates, is_over)
+    first = []
+    if otherwise in DECISIVE:
+        first = [f"A doubt about the data withholds the decision to {otherwise.replace('_', ' ')}."]
+        undecided = replace(undecided, decision="inconclusive" if is_over else undecided.decision)
+    return replace(undecided, reason=" ".join([*first, *blocks, *bounded, undecided.reason]))
 
 
 def _spec_changes(found: MetricFindings) -> list[str]:
@@ -136,7 +161,8 @@ def _decision(
     if hopeless := [metric for metric, it in claims.items() if it.kind == "none" and is_hopeless(it.found)]:
         sentences.append(f"{CANNOT_TELL} to {names(hopeless)}.")
     nouns = next((it.found.nouns for it in claims.values()), None)
-    if nouns and naive_action != action and all(it.found.pick("naive") for it in claims.values()):
+    has_a_plain_test = all(it.found.pick("naive") and not it.is_blocked for it in claims.values())
+    if nouns and naive_action != action and has_a_plain_test:
         sentences.append(
             f"A plain test would have said {naive_action.replace('_', ' ')}. "
             f"It counts what {nouns.units} take "
@@ -175,6 +201,8 @@ def _why_naive_differs(
     verdicts = [by_metric[metric] for metric in claims]
     if by_weights and any((empty := it.check("empty_by_arm")) and not empty.passed for it in findings):
         return "It ignores that a metric is empty more often in one arm."
+    if by_weights and any(claim.is_blocked or bounded_doubts(claim.found) for claim in claims.values()):
+        return "It ignores the doubts about the data."
     if by_weights and any(dilution(claim) for claim in claims.values()):
         return "It ignores that users who were in two arms hide a part of the effect."
     if by_weights and any(it.direct_estimator == "cluster_adjusted" for it in findings):
@@ -229,7 +257,7 @@ def _cautions(
         if warned := [it for it, claim in claims.items() if _calls_for_care(claim.found, check_name)]:
             yield words.format(names(warned))
     doubtful = [metric for metric in claims if verdicts[metric].trust != "yes"]
-    if doubtful and action in ("ship", "roll_back"):
+    if doubtful and action in DECISIVE:
         yield f"Read the cautions on {names(doubtful)} first."
     if look is None and action != "keep_running":
         yield "This holds for one look. Reading it every night needs a planned end date."

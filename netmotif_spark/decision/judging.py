@@ -9,23 +9,31 @@ from netmotif_spark.decision.departures import Unseen
 from netmotif_spark.inference.checks import check
 from netmotif_spark.inference.phases import phases_differ
 from netmotif_spark.policy import policy
-from netmotif_spark.results.evidence import KnownShares, RampEvidence, ResponseEvidence, RowLoss
+from netmotif_spark.results.evidence import (
+    KnownShares,
+    RampEvidence,
+    ResponseEvidence,
+    RowLoss,
+    SegmentBalance,
+)
 from netmotif_spark.results.findings import MetricFindings
 from netmotif_spark.results.records import Check, Severity
-from netmotif_spark.results.wording import p_text
+from netmotif_spark.results.wording import listed, p_text
+from netmotif_spark.spec.metrics import Metric
 
 
-def judged_checks(found: MetricFindings) -> Iterator[Check]:
+def judged_checks(metric: Metric, found: MetricFindings) -> Iterator[Check]:
     """Those that follow from the estimates and the evidence alone."""
     if found.known_shares:
         yield _empty_by_arm(found.known_shares)
     yield from _of_row_losses(found)
+    yield from _segment_balance(found.of_kind(SegmentBalance))
     if found.response_tests:
         yield from _of_the_response(found, found.response_tests)
     if found.ramp:
         yield from _of_the_ramp(found.ramp)
     yield from _of_pairs(found)
-    yield from fading(found)
+    yield from fading(metric, found)
     yield from segments_differ(found)
     if found.nouns and found.along_the_graph:
         yield from audience_checks(found, found.along_the_graph, found.nouns)
@@ -156,6 +164,27 @@ def _of_row_losses(found: MetricFindings) -> Iterator[Check]:
             severity=severity,
             bears_on=("values",),
         )
+
+
+def _segment_balance(segments: list[SegmentBalance]) -> Iterator[Check]:
+    if not segments:
+        return
+    p = min(it.p_value for it in segments)
+    changed = sorted(repr(it.segment) for it in segments if it.p_value < policy().segment_balance_level)
+    detail = f"The arms differ in {listed(changed)}" if changed else "The arms are alike in every segment"
+    advice = (
+        "The treatment may have changed that, so the total is not adjusted for it, and its segments are "
+        "withheld. To see them, give its value from before the experiment."
+    )
+    yield check(
+        "segment_balance",
+        not changed,
+        p,
+        f"{detail} ({p_text(p)}).",
+        advice,
+        severity="remark",
+        bears_on=("values",),
+    )
 
 
 def _empty_by_arm(known: KnownShares) -> Check:

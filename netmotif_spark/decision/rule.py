@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from netmotif_spark.decision.claims import Claim, asserted, naive_claim, no_events_claim
+from netmotif_spark.decision.doubts import share_for_changed_rules
 from netmotif_spark.decision.phases import AgainstThePhases
 from netmotif_spark.results.evidence import Dilution
 from netmotif_spark.results.records import Action, Interval, Standing
@@ -50,11 +51,14 @@ def decide(claims: Mapping[Metric, Claim], rates: ErrorRates, is_over: bool) -> 
         harms.append(f"break the guardrail on {listed(f'{it.name}{where}' for it, where in broken.items())}")
     if harms:
         return "roll_back", f"A full launch would {' and '.join(harms)}."
-    if improved and not (unproven or harmed or disputed):
+    is_blocked = any(claim.is_blocked for claim in claims.values())
+    if improved and not (unproven or harmed or disputed or is_blocked):
         safe = ", and keep every guardrail within its margin" if guardrails else ""
         return "ship", f"A full launch would improve {names(improved)}{safe}."
     action: Action = "no_difference" if is_over else "keep_running"
     yet = "" if is_over else " yet"
+    if is_blocked:
+        return action, f"The data cannot settle {names([it for it in claims if claims[it].is_blocked])}."
     if harmed or disputed:
         objections = [f"{it.name} is harmed in {phase.label}" for it, phase in harmed.items()]
         objections += [
@@ -102,15 +106,17 @@ def _where_broken(phases: AgainstThePhases) -> str | None:
         phases = replace(phases, error_rate=phases.error_rate / 2)
     if slack(phases.metric, phases.claim, phases.error_rate).upper < 0:
         return ""
-    breach = phases.breach()
+    breach = None if phases.claim.is_blocked else phases.breach()
     return f", as in {breach.label}" if breach else None
 
 
 def slack(metric: Metric, claim: Claim, error_rate: float) -> Interval:
     """How much better the metric would be than the worst allowed, on the sides that the claim asserts."""
+    if claim.is_blocked:
+        return Interval(0.0, -np.inf, np.inf)
     if metric.role == "guardrail" and no_events_claim(metric, claim.found):
         return Interval(np.inf, np.inf, np.inf)  # Nothing has got worse, and a share of zero sets no margin.
-    error_rate *= claim.error_share
+    error_rate *= claim.error_share * (1.0 if claim.is_naive else share_for_changed_rules(claim.found))
     change = claim.effect(error_rate)
     allowed = 0.0
     if change and metric.guardrail:

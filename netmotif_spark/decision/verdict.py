@@ -6,6 +6,7 @@ from dataclasses import replace
 from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.decision.audience import beside_the_plain_test
 from netmotif_spark.decision.claims import Claim, NoEventsClaim
+from netmotif_spark.decision.doubts import blocking, invalidating
 from netmotif_spark.decision.pairs import missed_by_the_graph, pair_spillover_p
 from netmotif_spark.policy import policy
 from netmotif_spark.results.findings import DIRECT_ESTIMATORS, MetricFindings
@@ -30,11 +31,6 @@ def concerns(
     if assumption in (None, "any") or estimator not in (*DIRECT_ESTIMATORS, "pairs"):
         subjects.add("launch")
     return [check for check in checks if not check.passed and subjects.intersection(check.bears_on)]
-
-
-def invalidating(checks: Iterable[Check]) -> list[str]:
-    """What the failed checks that rule out any decision say, once each."""
-    return list(dict.fromkeys(it.detail for it in checks if it.severity == "invalidates" and not it.passed))
 
 
 def interferes(verdict: Verdict) -> bool:
@@ -106,7 +102,11 @@ def _no_events(claim: Claim, error_rate: float) -> Verdict:
 def _trust(claim: Claim) -> tuple[Trust, str]:
     failed = concerns(claim.found.checks, claim.estimator, claim.assumption)
     invalid = invalidating(failed)
-    doubts = [*claim.doubts, *(check.detail for check in failed if check.severity == "caution")]
+    doubts = [
+        *blocking(failed),
+        *claim.doubts,
+        *(check.detail for check in failed if check.severity == "caution"),
+    ]
     trust: Trust = "no" if invalid or claim.kind == "none" else "care" if doubts else "yes"
     sentences = [ADVICE[trust], *invalid, *doubts, *claim.remarks]
     if trust == "yes" and (failed or claim.remarks):

@@ -11,13 +11,14 @@ from netmotif_spark.blocks.exposed import Exposed
 from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.blocks.partners import PairData
 from netmotif_spark.blocks.visiting import Blocks
-from netmotif_spark.common.result_names import EstimatorName
+from netmotif_spark.common.result_names import EstimatorName, Status
 from netmotif_spark.estimators import ESTIMATORS
 from netmotif_spark.estimators.core.interface import Sources, Stage
 from netmotif_spark.estimators.core.passes import add_errors, fit_estimators
 from netmotif_spark.estimators.core.targets import Setting
 from netmotif_spark.estimators.debiased.weights import read_friends
-from netmotif_spark.estimators.naive import covariate_p_values, friends_difference
+from netmotif_spark.estimators.naive import baseline_p_values, friends_difference
+from netmotif_spark.exposure.baseline import BaselineColumns
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.exposure.mapping import build_mapping
@@ -26,10 +27,12 @@ from netmotif_spark.exposure.outcomes import Outcome, outcomes_by_phase, prepare
 from netmotif_spark.exposure.replicates import replicate
 from netmotif_spark.exposure.survey import survey_units
 from netmotif_spark.exposure.tree import grow_tree
-from netmotif_spark.inference.checks import assignment_clustering, covariate_balance, friends_by_arm
+from netmotif_spark.inference.balance import balance_findings
+from netmotif_spark.inference.checks import assignment_clustering, friends_by_arm
 from netmotif_spark.inference.intervals import with_adjusted_p_values
+from netmotif_spark.policy import policy
 from netmotif_spark.randomization.interface import Randomization
-from netmotif_spark.results.evidence import RampEvidence, ResponseEvidence
+from netmotif_spark.results.evidence import RampEvidence, ResponseEvidence, SegmentBalance
 from netmotif_spark.results.findings import Findings, for_variant
 from netmotif_spark.results.records import Estimate, Finding
 from netmotif_spark.spec.method import Method
@@ -46,7 +49,39 @@ def estimate_effects(
     pairs: PairData | None = None,
     further: FurtherChecks | None = None,
 ) -> Findings:
-    """Each variant against the control. `further` is given the metrics as the first variant reads them."""
+    """Each variant against the control. `further` is given the metrics as the first variant reads them.
+
+    Two findings call for another method, with which everything is then estimated again.
+    """
+    metrics = [metric.name for metric in method.metrics]
+    withheld: list[Finding] = []
+    while True:
+        findings = _estimated(blocks, method, layout, design, stage, pairs, further)
+        balances = findings.of_kind(SegmentBalance)
+        if changed := {it.segment for it in balances if it.p_value < policy().segment_balance_level}:
+            # Adjusting for what the treatment changed would take away a part of its effect.
+            rows = list(_withheld_segments(metrics, sorted(changed), layout, "changed_segment"))
+            withheld += [row for variant in layout.arms[1:] for row in for_variant(variant, rows)]
+            withheld += [it for it in balances if it.segment in changed]
+            revised = {"segments": tuple(it for it in method.segments if it not in changed)}
+        elif untested := _without_any_test(findings):
+            # Or a statement about their spillover would stand with nothing to refute it.
+            revised = {"motif_metrics": (*(method.motif_metrics or ()), *untested)}
+        else:
+            return Findings([*findings, *withheld])
+        method = method.model_copy(update=revised)
+        blocks = blocks.within("again")
+
+
+def _estimated(
+    blocks: Blocks[Egos],
+    method: Method,
+    layout: Layout,
+    design: Randomization,
+    stage: Stage,
+    pairs: PairData | None,
+    further: FurtherChecks | None,
+) -> Findings:
     features = resolve_features(method, layout)
     scopes = {arm: blocks.within(f"arm-{arm}") for arm in range(1, len(layout.arms))}
     settings = [
@@ -59,13 +94,7 @@ def estimate_effects(
         sources = Sources(blocks, _replicates(own, setting, stage), pairs, settings, stage, shared)
         found += for_variant(setting.contrast.variant, _of_contrast(sources, setting))
     estimates = with_adjusted_p_values(Findings(found).estimates)
-    findings = Findings([*estimates, *(it for it in found if not isinstance(it, Estimate))])
-    if untested := _without_any_test(findings):
-        # Or a statement about their spillover would stand with nothing to refute it.
-        named = (*(method.motif_metrics or ()), *untested)
-        wider = method.model_copy(update={"motif_metrics": named})
-        return estimate_effects(blocks.within("wider"), wider, layout, design, stage, pairs, further)
-    return findings
+    return Findings([*estimates, *(it for it in found if not isinstance(it, Estimate))])
 
 
 def _without_any_test(findings: Findings) -> list[str]:
@@ -90,7 +119,10 @@ def learn_setting(blocks: Blocks[Egos], contrast: Contrast, stage: Stage = nullc
     by_phase = [
         outcomes_by_phase(contrast, *own, survey) for own in zip(method.metrics, outcomes, strict=True)
     ]
-    return Setting(contrast, build_mapping(contrast, balls, trees, survey.sample), outcomes, by_phase)
+    mapping = build_mapping(contrast, balls, trees, survey.sample)
+    return Setting(
+        contrast, mapping, outcomes, BaselineColumns.of(contrast, outcomes, survey.sample.units), by_phase
+    )
 
 
 def _replicates(blocks: Blocks[Egos], setting: Setting, stage: Stage) -> Blocks[Exposed]:
@@ -108,21 +140,24 @@ def _of_contrast(sources: Sources, setting: Setting) -> Iterator[Finding]:
         fitted, errors = add_errors(sources.exposed, fitted, sums)
     fitted.visit(sources)
     yield assignment_clustering(sums.ties)
-    if p_values := covariate_p_values(fitted.means.arms, errors.arms):
-        yield covariate_balance(p_values)
+    contrast = setting.contrast
+    p_values = baseline_p_values(fitted.means.arms, errors.arms)
+    yield from balance_findings(p_values, contrast.method, len(contrast.layout.arms) - 1)
     yield friends_by_arm(*friends_difference(fitted.means.arms, errors.arms))
     yield from fitted.findings(errors)
     yield from fitted.of_all_metrics()
-    yield from _segments_of_quantiles(setting.contrast)
-
-
-def _segments_of_quantiles(contrast: Contrast) -> Iterator[Estimate]:
-    """A segment has a quantile of its own, so it is no target. Its rows say so."""
+    # A segment has a quantile of its own, so it is no target.
     quantiles = [metric.name for metric in contrast.method.metrics if metric.quantile]
+    yield from _withheld_segments(quantiles, contrast.method.segments, contrast.layout, "quantile_segment")
+
+
+def _withheld_segments(
+    metrics: Sequence[str], segments: Sequence[str], layout: Layout, reason: Status
+) -> Iterator[Estimate]:
     estimators: tuple[EstimatorName, ...] = ("naive", "debiased")
-    for metric, segment, estimator in product(quantiles, contrast.method.segments, estimators):
-        for level in contrast.layout.categories[segment]:
+    for metric, segment, estimator in product(metrics, segments, estimators):
+        for level in layout.categories[segment]:
             row = Estimate(
                 metric=metric, estimator=estimator, estimand="tau", segment=segment, segment_value=level
             )
-            yield row.withheld("quantile_segment")
+            yield row.withheld(reason)

@@ -13,10 +13,11 @@ from netmotif_spark.estimators.core.estimate_maker import EstimateMaker, sides_i
 from netmotif_spark.estimators.core.interface import Errors, Estimator
 from netmotif_spark.estimators.core.support import Supported
 from netmotif_spark.estimators.core.targets import Target
+from netmotif_spark.exposure.baseline import BaselineColumn
 from netmotif_spark.inference import checks
 from netmotif_spark.inference.intervals import TAU, studentised, two_sided
 from netmotif_spark.metrics.coverage import Cover
-from netmotif_spark.results.evidence import Unadjusted
+from netmotif_spark.results.evidence import TiedValues, Unadjusted
 from netmotif_spark.results.findings import first_problem
 from netmotif_spark.results.records import (
     Estimate,
@@ -38,12 +39,10 @@ class Naive(Estimator):
 
     def details(self, errors: Errors, target: Target) -> list[Finding]:
         """The checks of the metric's own options."""
-        name_at = self.setting.contrast.layout.name_at
         outcome = target.outcome
-        p_values = {
-            name_at(at): _p_value(self.means.arms, errors.arms, ArmColumn("pre", at)) for at in outcome.pre
-        }
-        found = [*checks.winsorize(outcome), *checks.pre_period(outcome, p_values)]
+        found: list[Finding] = [*checks.winsorize(outcome), *checks.leaked_metric(outcome)]
+        if outcome.quantiles and outcome.quantiles.are_tied:
+            found.append(TiedValues(**outcome.quantiles.to_the_stored._asdict()))
         return [*found, *self._emptiness(errors, target), *self._unadjusted(target)]
 
     def _unadjusted(self, target: Target) -> Iterator[Unadjusted]:
@@ -86,10 +85,23 @@ class Naive(Estimator):
             )
 
 
-def covariate_p_values(arms: ArmMeans, errors: ArmErrors) -> dict[str, float]:
-    """The same difference, taken in each covariate column."""
-    names = arms.setting.covariates.names
-    return {name: _p_value(arms, errors, ArmColumn("covariate", number)) for number, name in enumerate(names)}
+def baseline_p_values(arms: ArmMeans, errors: ArmErrors) -> dict[BaselineColumn, float]:
+    """The same difference, taken in each column of the baseline.
+
+    A small arm that has missed the largest values has a low mean and a low variance together. So the test
+    takes the larger of Welch's variance and the pooled one, (n_0^2 v_0 + n_1^2 v_1) / (n_0 n_1).
+    """
+    p_values = {}
+    for at, name in enumerate(arms.setting.baseline.columns):
+        column = ArmColumn("baseline", at)
+        groups = errors.groups(column)
+        if groups.min() < 2:
+            continue
+        variances = errors.variances(column)
+        variance = max(variances.sum(), groups**2 @ variances / groups.prod())
+        statistic = studentised(TAU @ arms.mean(column), variance, 1.0)
+        p_values[name] = two_sided(statistic, errors.degrees_of_freedom(column, TAU))
+    return p_values
 
 
 def friends_difference(arms: ArmMeans, errors: ArmErrors) -> tuple[np.ndarray, float]:

@@ -60,13 +60,28 @@ class Contrast:
         """CONTROL, TREATED or OTHER, for each arm's number."""
         return np.where(arms == 0, CONTROL, np.where(arms == self.arm, TREATED, OTHER)).astype(np.int8)
 
+    @property
+    def traits(self) -> set[str]:
+        """Those of the design, as it is for this variant."""
+        return {*self.design.traits, *["a closed arm"] * self.design.has_closed_arm(self.arm)}
+
+    def could_have_either(self, block: Egos) -> np.ndarray:
+        """`[ego]`: whether it could have had the control, and this variant. The estimates are for those."""
+        could = self.design.could_have_either(block.members, self.arm)
+        return np.broadcast_to(could, len(block.members.arm))[block.topology.own]
+
+    def own_sides(self, block: Egos) -> np.ndarray:
+        """`[ego]`. One who could not have had both arms is on neither side."""
+        arms = block.members.arm[block.topology.own]
+        return self.side_of(np.where(self.could_have_either(block), arms, OTHER))
+
     def units(self, block: Egos) -> UnitColumns:
         """A block's egos, without their networks."""
         own = block.topology.own
         state = states(block.members.rand_unit[own], self.method.seed, Stream.FOLD)
         return UnitColumns(
             key=block.topology.key,
-            side=self.side_of(block.members.arm[own]),
+            side=self.own_sides(block),
             fold=(state >> np.uint64(63)).astype(np.int8),
             values=block.values,
             log_census=np.log1p(block.topology.full_census()),

@@ -351,9 +351,11 @@ def _regression_sums(contrast: Contrast, outcomes: list[Outcome], block: Egos) -
     units = contrast.units(block)
     sums = RegressionSums([], [])
     is_compared = units.side != OTHER
-    groups = [np.ones(len(units), bool)]  # Other variants' users too, so that every contrast keeps one mean
+    everyone = contrast.could_have_either(block)  # Other variants' users too, so that contrasts keep one mean
+    groups = [everyone]
     groups += [
-        units.values[:, contrast.layout.category_column(name)] == at for name, at in _segments(contrast)
+        everyone & (units.values[:, contrast.layout.category_column(name)] == at)
+        for name, at in _segments(contrast)
     ]
     for outcome in outcomes:
         both, known = outcome.read(units)

@@ -86,7 +86,7 @@ def metric_values(values: np.ndarray, top: int, bottom: int | None, fill: float 
 
 def _survey(contrast: Contrast, block: Egos) -> Survey:
     values = block.values
-    compared = contrast.side_of(block.members.arm[block.topology.own]) != OTHER
+    compared = contrast.own_sides(block) != OTHER
     metrics = []
     for metric in contrast.method.metrics:
         both = metric_values(values, *places_of(contrast, contrast.coverage(metric).columns), metric.fill)

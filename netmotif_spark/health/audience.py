@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 from netmotif_spark.common.errors import InputError, examples
 from netmotif_spark.health.account import by_metric, kinds_of
 from netmotif_spark.health.mixed_units import mixed_in_events
+from netmotif_spark.health.null_filters import null_filters
 from netmotif_spark.health.own_events import (
     KindLoss,
     account_for_own_events,
@@ -20,6 +21,7 @@ from netmotif_spark.health.own_events import (
     unusable_loss,
     with_leads,
 )
+from netmotif_spark.health.repeats import conflicting_rows
 from netmotif_spark.health.tallies import tallies_by_arm
 from netmotif_spark.health.unmatched_events import WORDS, account_for_unmatched, losses_since_the_start
 from netmotif_spark.inference.checks import check
@@ -58,7 +60,9 @@ def findings_without_arms(
     each_alone = F.col("key").alias("rand_unit"), F.lit(1.0).alias("own_chance")
     as_one_arm = replace(assigned, by_user=members.select("key", "arm", *each_alone))
     mixed = mixed_in_events(read, kinds, as_one_arm)
-    return by_metric(read, spec, list(losses_since_the_start(read, kinds)), mixed)
+    return by_metric(
+        read, spec, [*losses_since_the_start(read, kinds), *conflicting_rows(read, kinds)], mixed
+    )
 
 
 def findings_by_unit(
@@ -74,7 +78,12 @@ def findings_by_unit(
     by_unit = replace(read, events=as_the_units)
     kinds = kinds_of(read, spec)
     _account_by_arm(by_unit, kinds, assigned, nouns, ledger)
-    losses = list(_losses(by_unit, kinds, assigned, nouns))
+    assert events.other is not None
+    losses = [
+        *_losses(by_unit, kinds, assigned, nouns),
+        *null_filters(by_unit, kinds, events.other, assigned, ledger),
+        *conflicting_rows(read, kinds),
+    ]
     return by_metric(read, spec, losses, mixed_in_events(by_unit, kinds, assigned))
 
 
@@ -178,6 +187,7 @@ def graph_age(edges: EdgeList, start: date | None) -> Iterator[Check]:
     detail = f"Of the graph's {rows:,} ties, {new:,} have a {names[0]!r} from `start` on."
     advice = (
         "The treatment may have made some of them. If that is when a tie began, set `edges.time: "
-        f"{names[0]}`."
+        f"{names[0]}`. If it is not, export the graph without that column."
     )
-    yield check("graph_age", not new, new, detail, advice, bears_on=("launch",))
+    is_a_snapshot = new == rows  # The column is then the day of the export.
+    yield check("graph_age", not new or is_a_snapshot, new, detail, advice, severity="blocks")

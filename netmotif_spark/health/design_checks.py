@@ -17,6 +17,7 @@ from netmotif_spark.spec.fields import moment_text
 LEAST_VARIANCE = 5  # On each side of a split, for the statistic to be near normal
 NOTABLE_SWITCHERS = 0.01  # Of the users
 HARMLESS_DROPPED = 0.001  # Of the users
+STRAYS = 0.002  # The share of users that a stale cache may still put in a closed arm
 UNLIKE = 0.05  # A difference in the logarithm of the friends' own number of friends
 
 
@@ -24,8 +25,10 @@ def sample_ratio_by_phase(arms: tuple[str, ...], ramp: Ramp, counts: np.ndarray,
     """`counts` is `[phase, arm]`, of those that each phase drew. An arm may be tiny, so the test is exact."""
     shares = np.array(ramp.shares)
     drawn = counts.sum(axis=1, keepdims=True)
-    tails = np.minimum(bdtr(counts, drawn, shares), np.where(counts, bdtrc(counts - 1, drawn, shares), 1.0))
+    too_many = np.where(counts, bdtrc(counts - 1, drawn, np.maximum(shares, STRAYS * (shares == 0))), 1.0)
+    tails = np.minimum(bdtr(counts, drawn, shares), too_many)
     by_phase = 2 * tails.min(axis=1) * (len(arms) if len(arms) > 2 else 1)
+    by_phase[ramp.is_paused] = 1.0  # Nothing from then counts, and a flag that is off may log nothing.
     worst = int(np.argmin(by_phase))
     p = min(1.0, by_phase[worst] * len(by_phase))
     listed = zip(arms, counts[worst], shares[worst] * drawn[worst], strict=True)
@@ -41,7 +44,7 @@ def phase_hours(ramp: Ramp, counts: np.ndarray) -> Check:
     `counts` is `[step, hour, arm]`, over the hours on both sides of each step. Going out from a step, the
     likelihood ratio of the other phase's shares is a martingale, so it passes 1 / p with a chance of p.
     """
-    log_shares = np.log(ramp.shares)
+    log_shares = np.log(np.where(np.array(ramp.shares) > 0, ramp.shares, STRAYS))
     half = counts.shape[1] // 2
     evidence = 0.0
     phase = 1

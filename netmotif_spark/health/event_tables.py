@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 
 from netmotif_spark.health.lateness import lateness, lateness_of_parts
 from netmotif_spark.health.matching import matching, never_matched, refuse_lists_in_a_cell
-from netmotif_spark.health.repeats import conflicts, repeats
+from netmotif_spark.health.repeats import conflicts
 from netmotif_spark.inference.checks import check
 from netmotif_spark.inputs.events import TableRead
 from netmotif_spark.inputs.files.table import report_faults
@@ -18,7 +18,6 @@ from netmotif_spark.metrics.volume import CONFLICT, REPEAT, STRANGERS, TIMELESS
 from netmotif_spark.results.records import Check, Finding
 from netmotif_spark.runtime.ledger import Ledger
 from netmotif_spark.spec.experiment import Spec
-from netmotif_spark.spec.metrics import COUNTS_REPEATS
 
 
 def account_for_rows(read: TableRead, ledger: Ledger) -> None:
@@ -72,9 +71,6 @@ def table_findings(read: TableRead, spec: Spec, ledger: Ledger) -> Iterator[Find
     own = {metric.name: metric for metric in spec.event_metrics if metric.events == events.name}
     of_table = list(matching(read))
     late = None if events.source.assume_complete else lateness(read)
-    arms = events.user.population.layout.arms
-    # An audience has no arms, so its events' repeats are compared by those of their units.
-    repeated = None if events.source.event_id or len(arms) < 2 else repeats(read, arms)
     if events.source.event_id:
         of_table.append(conflicts(read))
     windows = {}
@@ -92,8 +88,6 @@ def table_findings(read: TableRead, spec: Spec, ledger: Ledger) -> Iterator[Find
         checks += never_matched(parts, read)
         if parts and late:
             checks.append(lateness_of_parts(parts, read) if late.passed else late)
-        if repeated and any(part.aggregation in COUNTS_REPEATS for part in parts):
-            checks.append(repeated)
         yield from (replace(check, metric=metric.name) for check in checks)
 
 

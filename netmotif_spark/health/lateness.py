@@ -8,16 +8,20 @@ from scipy.special import bdtr, pdtr
 
 from netmotif_spark.common.errors import examples
 from netmotif_spark.health.matching import strangers_of, subsets_of
+from netmotif_spark.health.row_table import RowTable
+from netmotif_spark.health.short_days import missing_days
 from netmotif_spark.inference.checks import check
+from netmotif_spark.inference.daily_rows import WEEK
 from netmotif_spark.inputs.event_rows import EventTable
 from netmotif_spark.inputs.events import TableRead
 from netmotif_spark.inputs.files.times import midnight, time_of
+from netmotif_spark.metrics.aggregates import EventKind
+from netmotif_spark.metrics.plan import cell_of
 from netmotif_spark.metrics.volume import STRANGERS, SUBSETS, UNITS
 from netmotif_spark.policy import policy
 from netmotif_spark.results.records import Check
 from netmotif_spark.spec.metrics import Metric
 
-WEEK = 7
 SHORT_STRETCH = 3  # Days
 # The share of the usual volume under which a table is late. Real traffic falls too, so the bar is lower for
 # a long stretch, and lower still where no earlier week shows the weekends.
@@ -43,7 +47,7 @@ def lateness(read: TableRead) -> Check:
         now = counts[STRANGERS, -1].sum()
         if now > 2 * before and (odd := strangers_of(read, days=1)[1]):
             short = f"{of_units}, of the units. Its newest ids look like {examples(sorted(odd))}"
-    return _late_events(read.events.name, latest, short)
+    return _late_events(read.events.name, latest, short or missing_days(RowTable(read, EventKind())))
 
 
 def lateness_of_parts(parts: list[Metric], read: TableRead) -> Check:
@@ -53,7 +57,13 @@ def lateness_of_parts(parts: list[Metric], read: TableRead) -> Check:
     own = subsets_of(parts, plan)
     last_day = plan.calendar.date_of(plan.calendar.after - 1)
     shortfalls = ((plan.subsets[at], shortfall(volume.counts[SUBSETS + at], last_day)) for at in own)
-    short = next((f"{short}, {subset}" for subset, short in shortfalls if short), None)
+    kinds = (EventKind(it.where, cell_of(it)) for it in parts)
+    holes = (
+        (plan.subsets[at], missing_days(RowTable(read, it)))
+        for it in kinds
+        if (at := plan.subset_of(it)) is not None
+    )
+    short = next((f"{short}, {subset}" for subset, short in (*shortfalls, *holes) if short), None)
     latest = plan.calendar.shown(int(volume.latest)) if volume.counts.any() else "before the window"
     return _late_events(read.events.name, latest, short)
 
@@ -119,7 +129,7 @@ def shortfall(hourly: np.ndarray, last_day: date) -> str | None:
 def _late_events(table: str, latest: str, short: str | None) -> Check:
     detail = f"The table {table!r} {short}." if short else f"The events of {table!r} run to {latest}."
     advice = (
-        "It seems to be late, so run again once it is complete. If it already is, set "
+        "Events seem to be late or lost, so run again once they are loaded. If the table is complete, set "
         f"`events.{table}.assume_complete: true`."
     )
     return check("late_events", not short, None, detail, advice, severity="invalidates", bears_on=("values",))

@@ -8,6 +8,7 @@ from netmotif_spark.common.errors import InputError, examples
 from netmotif_spark.inference.checks import check
 from netmotif_spark.inputs.event_rows import EventTable
 from netmotif_spark.inputs.events import TableRead
+from netmotif_spark.inputs.files.filters import with_match
 from netmotif_spark.inputs.files.table import some_values
 from netmotif_spark.inputs.files.times import midnight
 from netmotif_spark.inputs.id_forms import some_ids, unlike
@@ -54,7 +55,7 @@ def matching(read: TableRead) -> Iterator[Check]:
             f"{examples(sorted(units))}. "
             f"Write them the same way, or name the column with `events.{events.name}.id`."
         )
-    yield _matching_ids(events.name, count, count >= MANY_STRANGERS)
+    yield _matching_ids(events.name, count, count >= MANY_STRANGERS and not source.assume_complete)
 
 
 def subsets_of(parts: list[Metric], plan: EventPlan) -> list[int]:
@@ -69,22 +70,39 @@ def never_matched(parts: list[Metric], read: TableRead) -> list[Check]:
     plan = read.events.plan
     counts = read.tally.volume.counts
     events = int(counts[[STRANGERS, UNITS]].sum())
-    unmet = [plan.subsets[at] for at in subsets_of(parts, plan) if not counts[SUBSETS + at].any()]
-    return [_matching_events(read.events.name, events, unmet[0])] if events and unmet else []
+    if read.events.source.assume_complete or not events:
+        return []
+    unmet = (at for at in subsets_of(parts, plan) if not counts[SUBSETS + at].any())
+    never = next((at for at in unmet if not _was_ever_met(read.events, at)), None)
+    return [] if never is None else [_matching_events(read.events.name, events, plan.subsets[never])]
+
+
+def _was_ever_met(events: EventTable, subset: int) -> bool:
+    """A filter that some older row passes is spelt rightly."""
+    if subset >= len(events.plan.filters):
+        return False
+    rows = with_match(events.table, events.table.frame, events.plan.filters[subset], "passes")
+    return not rows.where("passes").isEmpty()
 
 
 def _matching_ids(table: str, strangers: int, is_doubtful: bool) -> Check:
     detail = f"None of the {strangers:,} events in {table!r} is a unit's, though its ids look like theirs."
-    advice = f"If they are ids of another kind, name the right column as `events.{table}.id`."
-    return check("matching_ids", not is_doubtful, strangers, detail, advice, bears_on=("values",))
+    advice = f"If they are ids of another kind, name the right column as `events.{table}.id`. {_if_so(table)}"
+    return check(
+        "matching_ids", not is_doubtful, strangers, detail, advice, severity="blocks", bears_on=("values",)
+    )
 
 
 def _matching_events(table: str, events: int, subset: str) -> Check:
     detail = (
         f"None of the {events:,} events in {table!r} is one {subset}, in the window or the days before it."
     )
-    advice = "If there should be some, check the spelling, and the table's own values for case and spaces."
-    return check("matching_events", False, events, detail, advice, bears_on=("values",))
+    advice = f"Check the spelling, and the table's own values for case and spaces. {_if_so(table)}"
+    return check("matching_events", False, events, detail, advice, severity="blocks", bears_on=("values",))
+
+
+def _if_so(table: str) -> str:
+    return f"If there truly are none, set `events.{table}.assume_complete: true`."
 
 
 def refuse_lists_in_a_cell(events: EventTable) -> None:

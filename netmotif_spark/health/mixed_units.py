@@ -1,6 +1,5 @@
 """Numbers that are added up across currencies, or other units."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -14,7 +13,7 @@ from netmotif_spark.inference.checks import check
 from netmotif_spark.inputs.design import Assigned
 from netmotif_spark.inputs.events import TableRead
 from netmotif_spark.inputs.files.nested import with_fields
-from netmotif_spark.inputs.side_columns import unit_column
+from netmotif_spark.inputs.side_columns import MONEY, unit_column
 from netmotif_spark.inputs.units import Population
 from netmotif_spark.metrics.aggregates import EventKind
 from netmotif_spark.policy import policy
@@ -23,10 +22,6 @@ from netmotif_spark.results.wording import p_text
 from netmotif_spark.spec.experiment import Spec
 
 MOST_COMPARED = 8  # The commonest units, whose shares are compared between the arms
-# A user's row holds many kinds of metric, so only those with such a name are taken for money.
-MONEY = re.compile(
-    "revenue|spend|spent|amount|price|sales|gmv|value|paid|payment|cost|profit|income|arpu|ltv", re.I
-)
 
 
 def mixed_in_events(read: TableRead, kinds: list[EventKind], assigned: Assigned) -> dict[EventKind, Check]:
@@ -58,7 +53,8 @@ def mixed_in_units(spec: Spec, population: Population, assigned: Assigned) -> It
     ids = [population.id_name, spec.design.cluster]
     for metric in spec.metrics:
         column = None if metric.numerator in made else unit_column(population.table, metric.numerator, ids)
-        if column is None or spec.units.assume_one_unit or not MONEY.search(metric.numerator):
+        # A user's row holds many kinds of metric, so only those with such a name are taken for money.
+        if column is None or spec.units.assume_one_unit or not MONEY.fullmatch(metric.numerator):
             continue
         table = with_fields(population.table, [column])
         has_amount = ~table.text(metric.numerator).try_cast("double").eqNullSafe(0)
@@ -117,5 +113,5 @@ def _mixed(
         f"Convert it, or keep one with a `where`. If it already is in one unit, set `{key}.assume_one_unit: "
         "true`."
     )
-    severity: Severity = "invalidates" if differs else "caution"
+    severity: Severity = "invalidates" if differs else "blocks"
     return check("mixed_units", False, p_value, detail, advice, severity=severity, bears_on=("values",))

@@ -175,6 +175,7 @@ def _too_early(
         check="exposure_timing",
         p_value=p_value,
         size=abs(per_user.gap) / kept if kept else float("inf"),
+        direction=float(np.sign(per_user.gap)),
         is_stark=True,  # Nothing but a fault makes the arms differ before the exposure.
         detail=detail,
         advice=LATE_EXPOSURE,
@@ -214,11 +215,13 @@ def uneven_loss(
     if has_kept:
         amounts = f"{share.variant:.1%} in {arms[arm]!r} and {share.control:.1%} in {arms[0]!r}"
     least, most = sorted(share[:2]) if has_kept else (0.0, 0.0)
+    change = float(ratio(share.gap, 1 - share.variant, np.inf)) if most > least else 0.0
     return RowLoss(
         variant=arms[arm],
         check="rows_left_out",
         p_value=p_value,
-        size=(most - least) / (1 - least) if least < 1 else 0.0,
+        size=abs(change),
+        direction=float(np.sign(change)),
         is_stark=most >= 2 * least,
         detail=f"{of_the_events(read, kind)}, {amounts} {fault} ({p_text(p_value)}).",
         advice=advice,

@@ -1,107 +1,113 @@
 """Events that are logged twice, and rows that share an `event_id` and yet differ."""
 
-import numpy as np
-from pyspark.sql import functions as F
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import reduce
+from operator import or_
 
-from netmotif_spark.blocks.arrays import ratio
+import numpy as np
+from pyspark.sql import Column, Window
+from pyspark.sql import functions as F
+from pyspark.sql.types import NumericType, StringType
+
+from netmotif_spark.health.own_events import WORTH_A_LOOK, KindLoss, uneven_loss
+from netmotif_spark.health.row_table import RowTable
+from netmotif_spark.health.tallies import tallies_by_arm
 from netmotif_spark.inference.checks import check
-from netmotif_spark.inference.intervals import two_sided
-from netmotif_spark.inputs.event_rows import EventTable
+from netmotif_spark.inference.losses import ArmTallies
+from netmotif_spark.inputs.design import Assigned
 from netmotif_spark.inputs.events import TableRead
-from netmotif_spark.inputs.files.names import data_columns, plain
-from netmotif_spark.inputs.files.times import midnight, time_of
+from netmotif_spark.inputs.files.names import data_columns, find_column
+from netmotif_spark.inputs.second_reading import rows_again
+from netmotif_spark.inputs.side_columns import EVENT_ID, ITEM, MONEY, RECORD_ID, VERSION, named_like
+from netmotif_spark.metrics.aggregates import EventKind
 from netmotif_spark.metrics.volume import CONFLICT
-from netmotif_spark.policy import policy
+from netmotif_spark.results.evidence import RowLoss
 from netmotif_spark.results.records import Check, Severity
 from netmotif_spark.results.wording import listed
 
-EVENT_ID_NAMES = ("eventid", "insertid", "messageid", "uuid")
-LEAST_REPEATS = 0.001  # The arms' difference, as a share of the events
-MOST_CONFLICTS = 0.001  # Of the events, for a caution to be enough
+AN_AMOUNT = r"^\W*[0.,]*[1-9]"  # A number other than zero
+MOST_CONFLICTS = 0.001  # Of the events, for a wider interval to be enough
 
 
-def repeats(read: TableRead, arms: tuple[str, ...]) -> Check:
+def repeated_rows(read: TableRead, kinds: list[EventKind], assigned: Assigned) -> Iterator[KindLoss]:
     """Events at one user's same instant raise the question. Only then are the table's other columns read."""
-    name = read.events.name
-    p, _ = repeats_differ(read.counts.repeats)
-    if p >= policy().alarm_level:
-        return _repeated_events(name, arms, p, None)
-    p, shares = repeats_differ(_exact_repeats(read.events, len(arms)))
-    # In a table that is timed coarsely, equal rows are natural, and a busier arm has more of them.
-    if read.grain.is_coarse and shares.min() > shares.max() / 10:
-        return _repeated_events(name, arms, 1.0, None)
-    return _repeated_events(name, arms, p, shares)
-
-
-def _exact_repeats(events: EventTable, arms: int) -> np.ndarray:
-    """As `EventCounts.repeats`, for rows that agree in an event's id and all that is used, or throughout."""
-    table = events.table
-    calendar = events.plan.calendar
-    names = data_columns(table.columns)
-    whole_row = F.xxhash64(*(table.cell_hash(at) for at, name in enumerate(table.columns) if name in names))
-    ids = [
-        F.when(table.text(name).isNotNull(), F.xxhash64(table.text(name)))
-        for name in names
-        if plain(name) in EVENT_ID_NAMES
-    ]
-    used = [
-        table.text(name) for name in (events.source.other, *(it.column for it in events.plan.cells)) if name
-    ]
-    time = time_of(table, events.source.time)
-    in_window = (time >= midnight(calendar.start)) & (time < midnight(calendar.date_of(calendar.after)))
-    rows = table.frame.where(in_window).select(
-        events.user.cell.alias("id"), F.xxhash64(F.coalesce(*ids[:1], whole_row), *used).alias("row")
+    events = read.events
+    arms = events.user.population.layout.arms
+    at_one_instant = ArmTallies.of_products(read.counts.repeats)
+    p_value = min(at_one_instant.share_lost(arm).p_value for arm in range(1, len(arms))) * (len(arms) - 1)
+    if events.source.event_id or not kinds:
+        return
+    if p_value >= WORTH_A_LOOK:
+        yield from ((kind, _no_repeats(events.name, min(p_value, 1.0))) for kind in kinds)
+        return
+    rows = rows_again(
+        events, events.user, *(_identity(read, it).alias(f"event{at}") for at, it in enumerate(kinds))
     )
-    by_user = (
-        events.user.matched(rows, "id", "key")
-        .dropna()
-        .groupBy("key")
-        .agg(F.count("*").alias("events"), (F.count("*") - F.count_distinct("row")).alias("repeats"))
-    )
-    users = events.user.population.frame.select("key", "arm").join(by_user, "key", "left").fillna(0)
-    columns = [F.lit(1.0), F.col("events").cast("double"), F.col("repeats").cast("double")]
-    products = np.zeros((arms, 3, 3))
-    for arm, *sums in users.groupBy("arm").agg(*(F.sum(a * b) for a in columns for b in columns)).collect():
-        products[arm] = np.reshape(sums, (3, 3))
-    return products
+    conditions = []
+    for at, kind in enumerate(kinds):
+        passes = events.is_of(EventKind(kind.where))
+        one_event = Window.partitionBy("key", f"event{at}", passes).orderBy("key")
+        rows = rows.withColumn(f"is_repeat{at}", F.row_number().over(one_event) > 1)
+        conditions.append((passes & F.col(f"is_repeat{at}"), passes & ~F.col(f"is_repeat{at}")))
+    for kind, tallies in zip(
+        kinds, tallies_by_arm(rows, conditions, events.user.population, assigned), strict=True
+    ):
+        for arm in range(1, len(arms)):
+            yield kind, _uneven_repeats(read, kind, tallies, arm)
 
 
-def repeats_differ(products: np.ndarray) -> tuple[float, np.ndarray]:
-    """A p-value, and each arm's share of repeats. `products` is as `EventCounts.repeats`.
+def _identity(read: TableRead, kind: EventKind) -> Column:
+    """A hash of all in which two of a user's rows must agree to be one event.
 
-    Under no difference, Var(an arm's share) = sum over all users of (repeats - share x events)^2
-    / (users x its users x (events per user)^2).
+    The same amount at the same instant is one event, unless the rows name different items. With no amount to
+    go by, they must agree in an event's id, or else in all but what a later version of a row would change.
     """
-    users, events, repeats = products[:, 0].T
-    shares = ratio(repeats, events, 0.0)
-    p_values = [1.0]
-    for arm in range(1, len(products)):
-        both = products[0] + products[arm]
-        if min(events[0], events[arm]) and abs(shares[arm] - shares[0]) > LEAST_REPEATS:
-            residual = np.array([0, -both[0, 2] / both[0, 1], 1])
-            spread = residual @ both @ residual * both[0, 0] / both[0, 1] ** 2
-            error = np.sqrt(max(spread, 0) * (1 / users[0] + 1 / users[arm]))
-            p_values.append(two_sided(float(ratio(shares[arm] - shares[0], error, np.inf))))
-    return min(1.0, min(p_values) * (len(products) - 1)), shares
+    table = read.events.table
+    source = read.events.source
+    used = [name for name in (source.time, source.other, kind.cell and kind.cell.column) if name]
+    versions = [] if read.grain.is_coarse else named_like(table, VERSION)
+
+    def hashed(names: list[str]) -> Column:
+        telling = [*used, *(name for name in names if name not in versions)]
+        return F.xxhash64(*(table.cell_hash(find_column(name, table.columns)) for name in telling))
+
+    otherwise = hashed(named_like(table, EVENT_ID)[:1] or data_columns(table.columns))
+    measured = [kind.cell.column] if kind.cell and kind.cell.kind == "number" else []
+    amounts = [
+        it for it in named_like(table, MONEY) if isinstance(table.type_of(it), NumericType | StringType)
+    ]
+    if read.grain.is_coarse or not (measured or amounts):
+        return otherwise
+    has_amount = reduce(or_, (table.text(it).rlike(AN_AMOUNT) for it in measured or amounts))
+    return F.when(has_amount, hashed([*(measured or amounts), *named_like(table, ITEM)])).otherwise(otherwise)
 
 
-def _repeated_events(table: str, arms: tuple[str, ...], p: float, shares: np.ndarray | None) -> Check:
+def _no_repeats(table: str, p_value: float) -> RowLoss:
     detail = f"No arm repeats its events in {table!r} more than another."
-    if shares is not None:
-        each = ", ".join(f"{share:.1%} in {arm!r}" for arm, share in zip(arms, shares, strict=True))
-        detail = f"Of the events in {table!r}, those that repeat another are {each}; p = {p:.2g}."
-    advice = (
-        "The treatment seems to change how events are logged. "
-        f"Name the column that identifies an event as `events.{table}.event_id`, and repeats are removed."
+    return RowLoss(
+        check="repeated_events", p_value=p_value, size=0.0, is_stark=False, detail=detail, advice=""
     )
-    return check(
-        "repeated_events",
-        p >= policy().alarm_level,
-        p,
-        detail,
-        advice,
-        severity="invalidates",
-        bears_on=("values",),
+
+
+def _uneven_repeats(read: TableRead, kind: EventKind, tallies: ArmTallies, arm: int) -> RowLoss:
+    events = read.events
+    arms = events.user.population.layout.arms
+    control, variant, p_value = tallies.share_lost(arm)
+    # In a table that is timed coarsely, equal rows are natural, and a busier arm has more of them.
+    if control == variant or (read.grain.is_coarse and min(control, variant) > max(control, variant) / 10):
+        return replace(_no_repeats(events.name, 1.0), variant=arms[arm])
+    candidates = [*named_like(events.table, EVENT_ID), *named_like(events.table, RECORD_ID)]
+    perhaps = f", perhaps {candidates[0]!r}," if candidates else ""
+    advice = (
+        f"One arm seems to log an event more often. Name the column that identifies an event{perhaps} as "
+        f"`events.{events.name}.event_id`, and repeats are removed."
+    )
+    fault = "repeat another of their user's, at the same time"
+    loss = uneven_loss(read, kind, fault, advice, tallies, arm, len(arms) - 1)
+    change = (1 - variant) / (1 - control) - 1
+    return replace(
+        loss, check="repeated_events", size=abs(change), direction=float(np.sign(change)), is_stark=True
     )
 
 
@@ -113,16 +119,37 @@ def conflicts(read: TableRead) -> Check:
         detail = f"In {events.name!r}, rows under one `event_id` agree in all that the metrics use."
         return check("conflicting_events", True, 0, detail, bears_on=("values",))
     differing = events.rows.where(F.col("fate") == CONFLICT).select("differs_in").distinct().collect()
-    detail = (
-        f"In {events.name!r}, {count:,} row(s) share an `event_id` with an earlier one, but differ from it "
-        f"in {listed(sorted(row.differs_in for row in differing))}."
-    )
-    advice = (
-        "They may be other events, as a refund is under its order's id, and they were left out. Add a column "
-        "that "
-        f"tells them apart to `events.{events.name}.event_id`. If they are corrections, keep one with a "
-        "`where`."
-    )
+    detail = f"{_conflicting(read)} in {listed(sorted(row.differs_in for row in differing))}."
     is_grave = count > MOST_CONFLICTS * read.tally.fates.sum()
     severity: Severity = "invalidates" if is_grave else "caution"
+    advice = _tell_them_apart(events.name)
     return check("conflicting_events", False, count, detail, advice, severity=severity, bears_on=("values",))
+
+
+def conflicting_rows(read: TableRead, kinds: list[EventKind]) -> Iterator[KindLoss]:
+    """All of them may be other events, of the smallest arm."""
+    count = int(read.tally.fates[CONFLICT])
+    loss = RowLoss(
+        check="rows_left_out",
+        p_value=0.0,
+        size=count / min(RowTable(read, EventKind()).smaller_arms.values()),
+        is_stark=False,
+        detail=f"{_conflicting(read)}.",
+        advice=_tell_them_apart(read.events.name),
+    )
+    return ((kind, loss) for kind in kinds if count)
+
+
+def _conflicting(read: TableRead) -> str:
+    return (
+        f"In {read.events.name!r}, {read.tally.fates[CONFLICT]:,} row(s) share an `event_id` with an earlier "
+        "one, but differ from it"
+    )
+
+
+def _tell_them_apart(table: str) -> str:
+    return (
+        "They may be other events, as a refund is under its order's id, and they were left out. Add a column "
+        f"that tells them apart to `events.{table}.event_id`. If they are corrections, keep one with a "
+        "`where`."
+    )

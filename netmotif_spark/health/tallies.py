@@ -25,9 +25,11 @@ def tallies_by_arm(
         .groupBy("key")
         .agg(*(it.alias(name) for it, name in zip(counts, names, strict=True)))
     )
-    users = assigned.by_user.join(
-        lookup(by_key, population.layout.units, 8 * len(names)), "key", "left"
-    ).fillna(0, names)
+    users = (
+        assigned.by_user.dropna(subset="own_chance")
+        .join(lookup(by_key, population.layout.units, 8 * len(names)), "key", "left")
+        .fillna(0, names)
+    )
     weight = 1 / F.greatest("own_chance", F.lit(LEAST_CHANCE))
     groups = users.select(
         "rand_unit", "arm", weight.alias("users"), *((weight * F.col(it)).alias(it) for it in names)

@@ -1,7 +1,8 @@
 """Events that are no unit's, so that their arm is unknown. They may be units' events that lost their id.
 
-They are held before against after the start. If they change, they are traced where that is possible, by
-another spelling of the id or by a second id, and are then counted by arm.
+They are held before against after the start, and strangers' events against each arm's too. If they change,
+they are traced where that is possible, by another spelling of the id or by a second id, and are then counted
+by arm.
 """
 
 from collections.abc import Iterator
@@ -20,8 +21,10 @@ from netmotif_spark.health.own_events import (
     uneven_loss,
     with_leads,
 )
+from netmotif_spark.health.row_table import RowTable
+from netmotif_spark.health.strays import OTHER_IDS, strays
 from netmotif_spark.health.tallies import tallies_by_arm
-from netmotif_spark.inference.losses import ChangeAtStart, change_at_start
+from netmotif_spark.inference.losses import change_at_start
 from netmotif_spark.inputs.design import Assigned
 from netmotif_spark.inputs.events import TableRead
 from netmotif_spark.inputs.files.nested import with_fields
@@ -47,8 +50,7 @@ WORDS = {
     OF_STRANGER: Words(
         "outside_experiment",
         "are of users outside the experiment",
-        "If one arm logs its users under other ids, it is short of those events. If they are only new users, "
-        "leave them out with the table's `where`.",
+        OTHER_IDS,
     ),
     OF_NO_ONE: Words(
         "no_user",
@@ -88,60 +90,41 @@ def unmatched_losses(
 ) -> Iterator[KindLoss]:
     """The evidence on each kind of event, for each variant."""
     for fate in UNMATCHED:
-        changes = _changes(read, kinds, fate)
-        suspects = [kind for kind, it in changes.items() if it is None or it.p_value < WORTH_A_LOOK]
+        untraced = _untraced(read, kinds, fate)
+        suspects = list(dict.fromkeys(kind for kind, it in untraced if it.p_value < WORTH_A_LOOK))
         rows = _traced(read, fate) if suspects else None
         traced = _account_for_traced(read, rows, fate, assigned, ledger) if rows is not None else 0
         shown = _some_odd_ids(read) if suspects and fate == ODD_ID else ""
         if rows is not None and traced:
             yield from _by_arm(read, rows, fate, suspects, shown, assigned)
-        if traced < MOSTLY_TRACED * _lost_since(read, EventKind(), fate):
-            for kind, change in changes.items():
-                yield from ((kind, it) for it in _by_period(read, kind, fate, change, shown, len(changes)))
+        table = RowTable(read, EventKind())
+        if traced < MOSTLY_TRACED * table.unmatched(fate)[table.start :].sum():
+            yield from _untraced(read, kinds, fate, shown)
 
 
 def losses_since_the_start(read: TableRead, kinds: list[EventKind]) -> Iterator[KindLoss]:
     """The same where no event can be traced to an arm."""
     for fate in UNMATCHED:
-        changes = _changes(read, kinds, fate)
-        for kind, change in changes.items():
-            yield from ((kind, it) for it in _by_period(read, kind, fate, change, "", len(changes)))
+        yield from _untraced(read, kinds, fate)
 
 
-def _changes(read: TableRead, kinds: list[EventKind], fate: int) -> dict[EventKind, ChangeAtStart | None]:
-    changes = {kind: _change(read, kind, fate) for kind in kinds if _lost_since(read, kind, fate)}
-    if fate == OF_STRANGER:  # Their share drifts in any table, and rightly falls where exposure is triggered.
-        return {kind: it for kind, it in changes.items() if it and it.since >= 2 * it.before}
-    return changes
+def _untraced(read: TableRead, kinds: list[EventKind], fate: int, shown: str = "") -> list[KindLoss]:
+    tables = [RowTable(read, kind) for kind in kinds]
+    tables = [it for it in tables if it.unmatched(fate)[it.start :].any()]
+    if fate == OF_STRANGER:
+        return [(it.kind, loss) for it in tables for loss in strays(it, len(tables))]
+    return [(it.kind, loss) for it in tables for loss in _by_period(it, fate, shown, len(tables))]
 
 
-def _by_day(read: TableRead, kind: EventKind, fate: int) -> tuple[np.ndarray, np.ndarray]:
-    """`[day]` each: the events of that fate, and the others that they are held against."""
-    subset = read.events.plan.subset_of(kind)
-    at = 0 if subset is None else 1 + subset
-    volume = read.tally.volume
-    lost = volume.unmatched[at, UNMATCHED.index(fate)]
-    return lost, np.maximum(volume.daily[at] - lost, 0)
-
-
-def _lost_since(read: TableRead, kind: EventKind, fate: int) -> int:
-    return int(_by_day(read, kind, fate)[0][_is_since(read)].sum())
-
-
-def _change(read: TableRead, kind: EventKind, fate: int) -> ChangeAtStart | None:
-    return change_at_start(*_by_day(read, kind, fate), _is_since(read))
-
-
-def _by_period(
-    read: TableRead, kind: EventKind, fate: int, change: ChangeAtStart | None, shown: str, tests: int
-) -> Iterator[RowLoss]:
+def _by_period(table: RowTable, fate: int, shown: str, tests: int) -> Iterator[RowLoss]:
     """All of the change may be one arm's, so it is set against the events of the smaller."""
-    events = read.events
     words = WORDS[fate]
-    subject = of_the_events(read, kind)
+    subject = of_the_events(table.read, table.kind)
+    lost = table.unmatched(fate)
+    change = change_at_start(lost, np.maximum(table.everyones - lost, 0), _is_since(table.read))
     if change is None:
         p_value = 0.0
-        excess = float(_lost_since(read, kind, fate))
+        excess = float(lost[table.start :].sum())
         detail = (
             f"{subject}, {excess:,.0f} {words.fault}{shown}, and no earlier days show whether that is new."
         )
@@ -152,18 +135,13 @@ def _by_period(
             f"{change.since:.1%} {words.fault} since the start{shown}, and {change.before:.1%} did before"
         )
         detail = f"{subject}, {shares} ({p_text(p_value)})."
-    is_stark = change is not None and fate != OF_STRANGER and max(change[:2]) >= 2 * min(change[:2])
-    kept = read.counts.left_out.kept[events.plan.kinds.index(kind)]
-    by_variant: dict[str | None, float] = dict(
-        zip(events.user.population.layout.arms[1:], kept[1:], strict=True)
-    )
-    for variant, own in (by_variant or {None: kept[0] / 2}).items():  # An audience has no arms.
+    for variant, smaller in table.smaller_arms.items():
         yield RowLoss(
             variant=variant,
             check="rows_left_out",
             p_value=p_value,
-            size=excess / max(min(kept[0], own), 1),
-            is_stark=is_stark,
+            size=excess / smaller,
+            is_stark=change is not None and max(change[:2]) >= 2 * min(change[:2]),
             detail=detail,
             advice=words.advice,
         )

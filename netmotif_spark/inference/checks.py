@@ -136,15 +136,6 @@ def graph_coverage(table: str, share: float) -> Check:
     )
 
 
-def covariate_balance(p_values: dict[str, float]) -> Check:
-    """`p_values` compare each covariate column's means between the arms."""
-    worst = min(p_values, key=lambda name: p_values[name])
-    p = min(p_values[worst] * len(p_values), 1.0)
-    detail = f"The least balanced of {len(p_values)} covariate columns is {worst!r}; adjusted p = {p:.2g}."
-    advice = "The arms differ in it. Check the assignment, and that it was measured before the launch."
-    return check("covariate_balance", p >= policy().alarm_level, p, detail, advice)
-
-
 def winsorize(outcome: Outcome) -> list[Check]:
     """A cap is meant for a few outliers. On a metric that is mostly zero it can take the signal instead."""
     if outcome.cap is None:
@@ -158,26 +149,16 @@ def winsorize(outcome: Outcome) -> list[Check]:
         f"It is so low because only {cap.nonzero:.2%} of units have a value other than 0. "
         f"Raise `winsorize` to {1 - cap.nonzero / 20:.4g}, or remove it."
     )
-    return [check("winsorize", passed, cap.changed, detail, advice, bears_on=("values",))]
+    return [check("winsorize", passed, cap.changed, detail, advice, severity="blocks", bears_on=("values",))]
 
 
-def pre_period(outcome: Outcome, p_values: dict[str, float]) -> list[Check]:
-    """`p_values` compare each of its `pre` columns between the arms. What the launch moved is taken out."""
-    if outcome.twin:
-        detail = f"The column {outcome.twin!r} is the metric itself, so adjusting for it removes the effect."
-        advice = "Use values from before the launch."
-        return [check("leaked_metric", False, None, detail, advice, severity="invalidates")]
-    if not p_values:
+def leaked_metric(outcome: Outcome) -> list[Check]:
+    """If a column that the metric is adjusted for is the metric over again."""
+    if not outcome.twin:
         return []
-    advice = "If it was measured after the launch began, adjusting for it removes part of the effect."
-    worst = min(p_values, key=lambda name: p_values[name])
-    p = min(p_values[worst] * len(p_values), 1.0)
+    detail = f"The column {outcome.twin!r} is the metric itself, so adjusting for it removes the effect."
     return [
         check(
-            "pre_period",
-            p >= policy().alarm_level,
-            p,
-            f"The arms' difference in {worst!r} has p = {p:.2g}.",
-            advice,
+            "leaked_metric", False, None, detail, "Use values from before the launch.", severity="invalidates"
         )
     ]

@@ -37,6 +37,13 @@ class ArmTallies:
         products = np.array([[users, lost, zeros], [lost, squares, zeros], [zeros] * 3]).transpose(2, 0, 1)
         return cls(users, np.column_stack([users, lost, zeros]), products)
 
+    @classmethod
+    def of_products(cls, products: np.ndarray) -> "ArmTallies":
+        """From `[arm, 3, 3]` products of each user's (1, rows, rows lost), as if all had the same chances."""
+        to_parts = np.array([USERS, KEPT, LOST - KEPT])
+        products = to_parts.T @ products @ to_parts
+        return cls(products[:, 0, 0], products[:, 0], products)
+
     def lost_per_user(self, arm: int) -> ArmDifference:
         """In that variant, and in the control."""
         return self._compare(arm, USERS)

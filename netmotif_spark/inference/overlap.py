@@ -7,13 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.cells import CellSums, DrawnRows, SumsBySeries, added_up
 from netmotif_spark.blocks.records import Record, Stacked
 from netmotif_spark.inference.checks import check
 from netmotif_spark.inference.intervals import TAU, of_cells, studentised, two_sided
 from netmotif_spark.policy import policy
-from netmotif_spark.results.records import Check
+from netmotif_spark.results.records import Check, Severity
 from netmotif_spark.results.wording import p_text, percent
+from netmotif_spark.spec.metrics import Metric
 
 LEAST_GROUPS = 20  # In each of the four cells that a test compares
 NOT_IN_IT = -1
@@ -26,6 +28,8 @@ class OtherExperiment(NamedTuple):
     is_even: bool
     # What its own analysis tests in just the same way: the arms (None), and these metrics
     mirrors: frozenset[str | None] = frozenset()
+    # Whether it reads the very same assignment. Its treatment is then a part of this one's.
+    is_same_draw: bool = False
 
 
 @dataclass(frozen=True)
@@ -53,16 +57,19 @@ class OverlapTest(NamedTuple):
     p_value: float
     share: float  # Of one test's worth of the error rate. One that both experiments make counts half in each.
     detail: str
+    lifts: tuple[float, ...] = ()  # In the other's two arms, with the sign of the change
+    is_same_draw: bool = False
 
 
 def overlap_checks(
     found: SumsBySeries,
     others: Sequence[OtherExperiment],
-    metrics: Sequence[str],
+    metrics: Sequence[Metric],
+    compared: Sequence[str],
     arms: Sequence[str],
     experiments: int,
 ) -> Iterator[Check]:
-    """One for each metric and variant, if any users are shared.
+    """One for each metric and variant, if any users are shared. `found` has sums of those in `compared`.
 
     Each of the night's `experiments` gets an equal part of the error rate, and shares it between its tests.
     """
@@ -70,25 +77,44 @@ def overlap_checks(
     tests = [
         test
         for other in others
-        for metric in (None, *metrics)
+        for metric in (None, *compared)
         for test in _tests(next(series), other, metric, arms)
     ]
     in_all = experiments * sum(it.share for it in tests)
+    adjusted = [it._replace(p_value=min(it.p_value * in_all, 1.0)) for it in tests]
     for metric, variant in product(metrics, arms[1:]):
-        own = [it for it in tests if it.variant == variant and it.metric in (None, metric)]
-        if not own:
-            continue
-        clearest = min(own, key=lambda it: it.p_value)
-        p = min(clearest.p_value * in_all, 1.0)
-        passed = not p < policy().overlap_level
-        detail = "No other experiment of the night was found to matter" if passed else clearest.detail
-        advice = (
-            "Their effects are then mixed up. Draw the arms of each afresh, with a hash of its own."
-            if clearest.metric is None
-            else "The figure is a mix of the two, so decide on both experiments together."
-        )
-        made = check("overlap", passed, p, f"{detail} ({p_text(p)}).", advice, bears_on=("values",))
-        yield replace(made, metric=metric, variant=variant)
+        if own := [it for it in adjusted if it.variant == variant and it.metric in (None, metric.name)]:
+            yield replace(_gravest(own, metric), metric=metric.name, variant=variant)
+
+
+def _gravest(tests: list[OverlapTest], metric: Metric) -> Check:
+    """Arms that differ a little do so by chance, and the interval allows for that. Tied arms are a fault."""
+    tests = sorted(tests, key=lambda it: it.p_value)
+    tied = [it for it in tests if it.metric is None and it.p_value < policy().alarm_level]
+    interacting = [it for it in tests if it.metric and it.p_value < policy().overlap_level]
+    bar = -(metric.guardrail or 0)
+    deciding = [it for it in interacting if len({metric.sign * lift > bar for lift in it.lifts}) > 1]
+    together = "The figure is a mix of the two, so decide on both experiments together."
+    by_gravity: tuple[tuple[list[OverlapTest], Severity, str], ...] = (
+        (
+            [it for it in tied if not it.is_same_draw],
+            "invalidates",
+            "Their effects are then mixed up, so draw each afresh, with a hash of its own.",
+        ),
+        (deciding, "blocks", "Those call for different decisions, so settle the other experiment first."),
+        (interacting, "caution", together),
+        (tied, "caution", "They read one assignment, so the figure is for all that this arm changes."),
+    )
+    for failed, severity, advice in by_gravity:
+        if failed:
+            test = failed[0]
+            detail = f"{test.detail} ({p_text(test.p_value)})."
+            return check(
+                "overlap", False, test.p_value, detail, advice, severity=severity, bears_on=("values",)
+            )
+    p_value = tests[0].p_value
+    detail = f"No other experiment of the night was found to matter ({p_text(p_value)})."
+    return check("overlap", True, p_value, detail, bears_on=("values",))
 
 
 def _tests(
@@ -101,9 +127,12 @@ def _tests(
         compared = sums.groups[np.ix_([0, arm], [0, cell])]
         if compared.min() < LEAST_GROUPS or not np.isfinite(sums.products).all():
             continue
-        test = _of_the_arms if metric is None else _of_the_effects
-        p_value, detail = test(sums, arm, cell, other)
-        yield OverlapTest(metric, arms[arm], p_value, share, detail)
+        if metric is None:
+            p_value, detail = _of_the_arms(sums, arm, cell, other)
+            yield OverlapTest(None, arms[arm], p_value, share, detail, is_same_draw=other.is_same_draw)
+        else:
+            p_value, detail, lifts = _of_the_effects(sums, arm, cell, other)
+            yield OverlapTest(metric, arms[arm], p_value, share, detail, lifts)
 
 
 def _of_the_arms(sums: CellSums, arm: int, cell: int, other: OtherExperiment) -> tuple[float, str]:
@@ -116,7 +145,9 @@ def _of_the_arms(sums: CellSums, arm: int, cell: int, other: OtherExperiment) ->
     return _p_value(TAU @ comparison.means, comparison.variance(TAU), 1.0, comparison.freedom(TAU)), detail
 
 
-def _of_the_effects(sums: CellSums, arm: int, cell: int, other: OtherExperiment) -> tuple[float, str]:
+def _of_the_effects(
+    sums: CellSums, arm: int, cell: int, other: OtherExperiment
+) -> tuple[float, str, tuple[float, ...]]:
     """Two effects that multiply do not interact, so the lifts are compared, where the metric has any."""
     cells = [0, cell]
     means = np.array([sums.means(it)[cells] for it in (0, arm)])  # [side, cell]
@@ -126,15 +157,14 @@ def _of_the_effects(sums: CellSums, arm: int, cell: int, other: OtherExperiment)
     covariances = (sums.covariance(it)[np.ix_(cells, cells)] for it in (0, arm))
     variance = sum(gradient @ it @ gradient for gradient, it in zip(gradients, covariances, strict=True))
     changes = TAU @ means
-    alone, beside = (
-        map(percent, changes / np.abs(means[0])) if has_lifts else (f"{it:+.3g}" for it in changes)
-    )
+    lifts = ratio(changes, np.abs(means[0]), 0.0)
+    alone, beside = map(percent, lifts) if has_lifts else (f"{it:+.3g}" for it in changes)
     detail = (
         f"The effect depends on the experiment {other.name!r}: between the arms it is {alone} for users in "
         f"its {other.arms[0]!r}, and {beside} for those in its {other.arms[cell]!r}"
     )
     magnitude = 1.0 if has_lifts else float(np.abs(means).max())
-    return _p_value(gap, variance, magnitude, sums.freedom(arm, cells)), detail
+    return _p_value(gap, variance, magnitude, sums.freedom(arm, cells)), detail, tuple(lifts)
 
 
 def _p_value(gap: float, variance: float, magnitude: float, freedom: float) -> float:

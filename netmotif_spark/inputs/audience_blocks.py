@@ -28,11 +28,11 @@ from netmotif_spark.blocks.egos import Members
 from netmotif_spark.blocks.records import Record
 from netmotif_spark.blocks.visiting import routed_if_any, unchanged
 from netmotif_spark.inputs.event_rows import EventTable, as_event_rows
-from netmotif_spark.inputs.events import BEFORE_ALL_TIME, earlier_days
+from netmotif_spark.inputs.events import earlier_days
 from netmotif_spark.inputs.ties import MemberTies
 from netmotif_spark.inputs.units import Population
 from netmotif_spark.metrics.aggregates import EventPlan
-from netmotif_spark.metrics.calendar import Grain
+from netmotif_spark.metrics.calendar import BEFORE_ALL_TIME, Grain
 from netmotif_spark.metrics.plan import Aggregate, Period, pre_period
 from netmotif_spark.metrics.volume import OF_UNIT
 from netmotif_spark.randomization.interface import Comparing, Randomization
@@ -175,11 +175,13 @@ class EventAmounts:
     def __call__(self, rows: pa.Table) -> np.ndarray:
         plan = self.plan
         events = as_event_rows(plan, rows)
-        counted_from = plan.calendar.counted_from(np.array([BEFORE_ALL_TIME]), self.grain)
-        time = plan.calendar.event_times(events.time, np.broadcast_to(counted_from, len(rows)), self.grain)
+        exposure = plan.exposure(np.array([BEFORE_ALL_TIME]), self.grain)
+        time = plan.calendar.event_times(
+            events.time, np.broadcast_to(exposure.counted_from, len(rows)), self.grain
+        )
         amounts = []
         for aggregate in self.aggregates.values():
-            opens, closes = plan.bounds(aggregate.period, counted_from, self.grain)
+            opens, closes = plan.bounds(aggregate.period, exposure, self.grain)
             passes = plan.qualifies(aggregate, events)
             amount = (time >= opens) & (time < closes) & (True if passes is None else passes)
             if aggregate.how == "sum" and aggregate.cell:

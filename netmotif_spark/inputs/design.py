@@ -7,7 +7,7 @@ import numpy as np
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from netmotif_spark.blocks.layout import ArmSizes
+from netmotif_spark.blocks.layout import ArmSizes, Ramp
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.inputs.design_columns import BY_KIND, UnitsInDesign
 from netmotif_spark.inputs.files.table import some_values
@@ -30,7 +30,9 @@ class Assigned:
     content_key: str
     # A row per randomization unit: arm, exposed, the columns of a ramp, and `expected`, if it is known
     by_day: DataFrame
-    by_user: DataFrame  # key, rand_unit, arm, and `own_chance` of that arm, up to a factor for each arm
+    # id, key, rand_unit, arm, values, and `own_chance` of that arm, up to a factor for each arm. That is null
+    # for a user who could not have had every arm.
+    by_user: DataFrame
 
     @property
     def has_expected_arms(self) -> bool:
@@ -57,7 +59,7 @@ def apply_design(population: Population, spec: Spec, scratch: Workspace) -> Assi
     totals = _totals(frame, units.design, len(spec.units.arms), kept)
     noun = "clusters" if units.design.clustered else "units"
     observed = np.array(totals["counts"], float)
-    _refuse_empty_arms(observed, noun, spec)
+    _refuse_empty_arms(observed, units.design.ramp, noun, spec)
     own_chance = F.lit(1.0) if units.own_chance is None else units.own_chance
     return Assigned(
         frame=frame.select("id", "exposed", *kept),
@@ -67,7 +69,9 @@ def apply_design(population: Population, spec: Spec, scratch: Workspace) -> Assi
         population_key=totals["population_key"],
         content_key=totals["content_key"],
         by_day=_by_day(frame, units),
-        by_user=frame.select("key", "rand_unit", "arm", own_chance.cast("double").alias("own_chance")),
+        by_user=frame.select(
+            "id", "key", "rand_unit", "arm", "values", own_chance.cast("double").alias("own_chance")
+        ),
     )
 
 
@@ -86,9 +90,10 @@ def _totals(frame: DataFrame, design: Randomization, arms: int, kept: list[str])
     return clusters.agg(*of_arms).collect()[0].asDict() | frame.agg(*keys).collect()[0].asDict()
 
 
-def _refuse_empty_arms(observed: np.ndarray, noun: str, spec: Spec) -> None:
-    for arm, count in zip(spec.units.arms, observed, strict=True):
-        if count < 2:
+def _refuse_empty_arms(observed: np.ndarray, ramp: Ramp | None, noun: str, spec: Spec) -> None:
+    for at, (arm, count) in enumerate(zip(spec.units.arms, observed, strict=True)):
+        is_closed = ramp is not None and not ramp.shares[ramp.named][at]
+        if count < 2 and not is_closed:
             raise InputError(
                 f"{spec.units.label}: the arm {arm!r} of {spec.units.treatment!r} has {count:.0f} of "
                 f"{observed.sum():,.0f} {noun}. Each arm needs at least 2; "

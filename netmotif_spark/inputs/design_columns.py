@@ -57,7 +57,7 @@ def _ramped_coins(frame: DataFrame, spec: Spec, ramp: Ramp) -> UnitsInDesign:
         return UnitsInDesign(design, frame, ["entry", "joined", "phase_arms"], None, None, spec.replicates)
     by_phase = F.array(*(F.array(*map(F.lit, shares)) for shares in ramp.shares))
     chances = by_phase[F.col("entry").cast("int")]
-    own_chance = chances[F.col("arm")]
+    own_chance = F.when(F.array_min(chances) > 0, chances[F.col("arm")])
     return UnitsInDesign(design, frame, ["entry", "joined"], 1 - chances[0], own_chance, spec.replicates)
 
 

@@ -97,6 +97,9 @@ def exposed_by(
         ledger.record("exposures_before_start", early, f"{said}, so they were left out")
         account_for("exposures_before_start", "early", "Exposures from before the users were randomized")
         is_kept &= ~is_early
+    elif early and not units.assigned_at:
+        said = f"exposure(s) are from before `start` ({start}), so any pre-period ends sooner for their users"
+        ledger.record("earlier_exposures", early, said)
     return replace(table, frame=table.frame.where(is_kept | F.col("fault").isNotNull()))
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from math import ceil
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Observation, Window
 from pyspark.sql import functions as F
@@ -37,7 +38,8 @@ COUNTED_ABOVE = 100_000_000  # Rows. The window may hold few of a larger table's
 
 @dataclass(frozen=True)
 class EventTable:
-    """`rows` has id, key, time, fate, is_repeat, and the plan's cells and matches.
+    """`rows` has id, key, time, fate, is_repeat, and the plan's cells and matches. It has undecided0, ...
+    too, where a filter is null, and so does not match.
 
     For messages it has unreadable, several_users, differs_in, fault and faulty_line. With `other` it also has
     other_id, other_key and other_unreached. Where the table has such columns, it has second_id and unit0, ...
@@ -52,6 +54,7 @@ class EventTable:
     total: int  # Rows of the whole table
     size: int  # At most so many of `rows`
 
+    other: IdColumn | None = None
     second_id: str | None = None  # The units' column that holds the same ids as `second_id`
     units_of_cells: dict[int, str] = field(default_factory=dict)  # By a cell's place: the column of its unit
 
@@ -71,7 +74,7 @@ class EventTable:
             F.coalesce("key", F.lit(0)).alias("key"),
             F.coalesce(F.unix_micros("time"), F.lit(0)).alias("time"),
             *(F.col(f"cell{at}") for at in range(len(self.plan.cells))),
-            *(self._match_bits(word) for word in range(ceil(len(self.plan.filters) / MATCH_BITS))),
+            *(self._match_bits(word) for word in range(ceil(len(self._flags) / MATCH_BITS))),
         ]
 
     @property
@@ -80,11 +83,27 @@ class EventTable:
         cells = (f"cell{at}" for at in range(len(self.plan.cells)))
         return ["time", *cells, *(f"match{at}" for at in range(len(self.plan.filters)))]
 
+    @property
+    def _flags(self) -> list[Column]:
+        """Each filter's result, and then whether each is null."""
+        filters = range(len(self.plan.filters))
+        return [F.col(f"{flag}{at}") for flag in ("match", "undecided") for at in filters]
+
     def _match_bits(self, word: int) -> Column:
-        """Each column costs a step per row on its way to Python, so the filters' results share a few."""
-        filters = range(len(self.plan.filters))[word * MATCH_BITS :][:MATCH_BITS]
-        bits = (F.col(f"match{at}").cast("int") * (1 << at % MATCH_BITS) for at in filters)
+        """Each column costs a step per row on its way to Python, so the flags share a few."""
+        flags = self._flags[word * MATCH_BITS :][:MATCH_BITS]
+        bits = (flag.cast("int") * (1 << at) for at, flag in enumerate(flags))
         return sum(bits, F.lit(0)).cast("short").alias(f"matches{word}")
+
+
+def _flag(lot: pa.Table, at: int) -> np.ndarray:
+    return as_array(lot[f"matches{at // MATCH_BITS}"]) & (1 << at % MATCH_BITS) > 0
+
+
+def count_undecided(plan: EventPlan, lot: pa.Table) -> np.ndarray:
+    """`[filter]`: those of some rows of `plain_columns` for which it is null."""
+    filters = len(plan.filters)
+    return np.array([np.count_nonzero(_flag(lot, filters + at)) for at in range(filters)], int)
 
 
 def as_event_rows(plan: EventPlan, lot: pa.Table) -> EventRows:
@@ -93,10 +112,7 @@ def as_event_rows(plan: EventPlan, lot: pa.Table) -> EventRows:
         key=as_array(lot["key"]),
         time=as_array(lot["time"]),
         cells=[as_array(lot[f"cell{at}"]) for at in range(len(plan.cells))],
-        matches=[
-            as_array(lot[f"matches{at // MATCH_BITS}"]) & (1 << at % MATCH_BITS) > 0
-            for at in range(len(plan.filters))
-        ],
+        matches=[_flag(lot, at) for at in range(len(plan.filters))],
     )
 
 
@@ -147,6 +163,7 @@ def read_events(
         F.when(is_unreadable(table, source.time), table.text(source.time)).alias("unreadable"),
         *(column for at, cell in enumerate(plan.cells) for column in _read_cell(table, cell, at, numbers)),
         *(F.coalesce(f"match{at}", F.lit(False)).alias(f"match{at}") for at in range(len(plan.filters))),
+        *(F.col(f"match{at}").isNull().alias(f"undecided{at}") for at in range(len(plan.filters))),
         *(table.identifier(column).alias(f"event_id{at}") for at, column in enumerate(source.event_id)),
         *([table.identifier(second_id[0]).alias("second_id")] if second_id else []),
         *(F.upper(table.text(column)).alias(f"unit{at}") for at, column in units_of_cells.items()),
@@ -167,7 +184,7 @@ def read_events(
     parsed = {it.cell: F.coalesce(it.parsed(profile), F.lit(float("nan"))) for it in numbers.values()}
     rows = rows.withColumns(parsed)
     return EventTable(
-        name, source, table, user, plan, rows, total, size, second_id and second_id[1], units_of_cells
+        name, source, table, user, plan, rows, total, size, other, second_id and second_id[1], units_of_cells
     )
 
 

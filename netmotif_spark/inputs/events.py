@@ -18,7 +18,7 @@ from netmotif_spark.blocks.cells import CellRows, CellSums, DrawnRows, SumsBySer
 from netmotif_spark.blocks.records import Added, Record, drain, merge
 from netmotif_spark.blocks.visiting import bucket_of, routed, routed_if_any, unchanged
 from netmotif_spark.inputs.chances import DRAWN_COLUMNS, as_drawn_rows, whole_arms_status, with_weights
-from netmotif_spark.inputs.event_rows import EventTable, as_event_rows, read_events
+from netmotif_spark.inputs.event_rows import EventTable, as_event_rows, count_undecided, read_events
 from netmotif_spark.inputs.files.opening import blaming
 from netmotif_spark.inputs.files.zones import session_zone
 from netmotif_spark.inputs.units import Population
@@ -31,9 +31,9 @@ from netmotif_spark.metrics.aggregates import (
     RowsSetAside,
     UserTotals,
 )
-from netmotif_spark.metrics.calendar import Calendar, Grain
+from netmotif_spark.metrics.calendar import BEFORE_ALL_TIME, Calendar, Grain
 from netmotif_spark.metrics.periods import PeriodPlan
-from netmotif_spark.metrics.plan import aggregates_of
+from netmotif_spark.metrics.plan import DAYS_COMPARED, aggregates_of, histories_of
 from netmotif_spark.metrics.volume import FATES, OF_UNIT, TIMELESS, EventVolume, Timing
 from netmotif_spark.runtime.job import Job
 from netmotif_spark.runtime.joins import lookup
@@ -43,18 +43,17 @@ from netmotif_spark.runtime.shelf import Batches, blocks_in
 from netmotif_spark.spec.design import Design
 from netmotif_spark.spec.experiment import Spec
 
-DAYS_COMPARED = 7  # Before the start, to tell whether the first nights are complete
 EARLIER_DAYS = 28  # In which `pairs` looks for earlier partners, unless the spec names a period
 # Buckets this small reuse their working memory. Many more would make each message too small.
 QUICK_BUCKET_EVENTS = 800_000
 QUICK_BUCKETS = 32
-BEFORE_ALL_TIME = -(2**62)
 
 
 @dataclass(frozen=True)
 class RowTally(Record):
     fates: Added  # [fate]
     troubled: Added  # []: rows with a fault, a time that cannot be read, or several users in one cell
+    undecided: Added  # [filter]: rows for which it is null
     volume: EventVolume
 
 
@@ -130,6 +129,8 @@ def add_event_metrics(
         source = spec.events[name]
         metrics = [metric for metric in spec.event_metrics if metric.events == name]
         aggregates = aggregates_of(name, spec, days, population.ramp)
+        if len(layout.arms) > 1:  # An audience has no arms to compare.
+            aggregates += histories_of(name, spec)
         back = max(
             DAYS_COMPARED,
             *(earlier_days(spec, it.pre_days) for it in metrics if source.other),
@@ -186,7 +187,10 @@ def _aggregate(
             unchanged
         )
     tally = summary.tally or RowTally(
-        np.zeros(len(FATES), int), np.array(0), EventVolume.none(plan.calendar, len(plan.subsets))
+        np.zeros(len(FATES), int),
+        np.array(0),
+        np.zeros(len(plan.filters), int),
+        EventVolume.none(plan.calendar, len(plan.subsets)),
     )
     read = TableRead(
         events, summary.counts, tally, (by_period.plan, periods) if by_period and periods else None
@@ -208,7 +212,8 @@ def _send_events(plan: EventPlan, buckets: int, lot: pa.Table) -> Iterator[tuple
     timed = in_days & (fate < TIMELESS)
     subsets = [it[timed] for it in plan.in_subsets(events)]
     volume = EventVolume.of(calendar, events.time[timed], fate[timed], subsets)
-    yield 0, RowTally(np.bincount(fate, minlength=len(FATES)), as_array(lot["troubled"]).sum(), volume)
+    troubled = as_array(lot["troubled"]).sum()
+    yield 0, RowTally(np.bincount(fate, minlength=len(FATES)), troubled, count_undecided(plan, lot), volume)
     destination = np.where(in_days & (fate == OF_UNIT), bucket_of(events.key, buckets), buckets)
     for bucket, rows in groups_of(destination, buckets + 1):
         if bucket < buckets:

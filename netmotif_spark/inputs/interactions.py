@@ -29,10 +29,10 @@ from netmotif_spark.blocks.visiting import unchanged
 from netmotif_spark.inputs.design import Assigned
 from netmotif_spark.inputs.edges import Induced
 from netmotif_spark.inputs.event_rows import EventTable, as_event_rows
-from netmotif_spark.inputs.events import BEFORE_ALL_TIME, TableRead, earlier_days
+from netmotif_spark.inputs.events import TableRead, earlier_days
 from netmotif_spark.inputs.files.times import holds_utc_days, midnight, utc_day_here
 from netmotif_spark.metrics.aggregates import EventPlan
-from netmotif_spark.metrics.calendar import HOUR, Grain
+from netmotif_spark.metrics.calendar import BEFORE_ALL_TIME, HOUR, Grain
 from netmotif_spark.metrics.plan import Aggregate, Period, aggregate_of, phase_period, pre_period
 from netmotif_spark.randomization.interface import KnowsJointChances
 from netmotif_spark.runtime.job import Job
@@ -189,15 +189,15 @@ class Amounts:
     def __call__(self, lot: pa.Table) -> list[np.ndarray]:
         plan = self.plan
         events = as_event_rows(self.plan, lot)
-        counted_from = plan.calendar.counted_from(as_array(lot["user_exposed"]), self.grain)
-        time = plan.calendar.event_times(events.time, counted_from, self.grain)
+        exposure = plan.exposure(as_array(lot["user_exposed"]), self.grain)
+        time = plan.calendar.event_times(events.time, exposure.counted_from, self.grain)
         is_waiting = self._is_waiting(lot, time)
         amounts = []
         for column, aggregate in self.aggregates.items():
             if aggregate is None:
                 amounts.append(np.zeros(len(time), bool))
                 continue
-            opens, closes = plan.bounds(aggregate.period, counted_from, self.grain)
+            opens, closes = plan.bounds(aggregate.period, exposure, self.grain)
             passes = plan.qualifies(aggregate, events)
             amount = (time >= opens) & (time < closes) & (True if passes is None else passes)
             if column.phase is not None:

@@ -41,7 +41,7 @@ def ramp_of(spec: Spec, last_day: date) -> Ramp | None:
         return None
     phases = spec.design.phases_between(spec.start, last_day)
     midnight = datetime.combine(spec.start, time())
-    closes_at = spec.design.closes_at
+    closes_at = spec.design.closes_at(last_day)
     tonight = datetime.combine(last_day + timedelta(1), time())
     moments = [*(phase.start for phase in phases), min(tonight, closes_at or tonight)]
     return Ramp(

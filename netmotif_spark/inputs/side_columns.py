@@ -18,12 +18,31 @@ CURRENCY = re.compile(r".*(currency|ccy)(code|iso|isocode|id|name)?|curr?")
 UNIT = re.compile(
     r"uom|unitofmeasure(ment)?|(|.*(amount|value|measure|time|duration|size|weight|distance))unit"
 )
+MONEY = re.compile(
+    r".*(revenue|spend|spent|amount|price|sales|gmv|value|paid|payment|cost|profit|income|arpu|ltv).*", re.I
+)
+EVENT_ID = re.compile(r"eventid|insertid|messageid|uuid")
+RECORD_ID = re.compile(
+    r"(order|transaction|purchase|payment|invoice|booking|charge|ticket|deal)(id|no|number|key)"
+)
+# These tell an order's lines apart,
+ITEM = re.compile(r".*(item|sku|product|article|listing|seat|position).*|(order)?line.*")
+# and these the versions of one row, or its deliveries.
+VERSION = re.compile(
+    r".*(status|stage|version|revision|valid(from|to)|iscurrent|islatest|updated|modified|loaded|synced|"
+    r"received|ingested|inserted|scd|attempt).*|state|rowid|historyid"
+)
 # In a column's own name, these say what it is measured in, or that it is no money.
 CONVERTED = r"usd|eur|gbp|jpy|cny|inr|brl|cad|aud|chf|krw|sek|mxn|dollars?|euros?|converted|normali[sz]ed"
 COUNTED = (
     r"qty|quantity|items?|count|num|number|units|ms|millis|secs?|seconds|minutes|hours|days|bytes|rating|"
     r"score"
 )
+
+
+def named_like(table: Table, pattern: re.Pattern[str]) -> list[str]:
+    """The columns whose plain names match."""
+    return [name for name in table.columns if pattern.fullmatch(plain(name))]
 
 
 def experiment_columns(table: Table) -> list[str]:

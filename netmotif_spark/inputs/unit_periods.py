@@ -15,10 +15,10 @@ from netmotif_spark.blocks.records import drain
 from netmotif_spark.blocks.visiting import unchanged
 from netmotif_spark.inputs.chances import DRAWN_COLUMNS, as_drawn_rows, with_weights
 from netmotif_spark.inputs.event_rows import as_event_rows
-from netmotif_spark.inputs.events import BEFORE_ALL_TIME, TableRead
+from netmotif_spark.inputs.events import TableRead
 from netmotif_spark.inputs.files.times import midnight
 from netmotif_spark.inputs.units import Population
-from netmotif_spark.metrics.calendar import Grain
+from netmotif_spark.metrics.calendar import BEFORE_ALL_TIME, Grain
 from netmotif_spark.metrics.periods import PeriodPlan
 from netmotif_spark.metrics.volume import OF_UNIT
 from netmotif_spark.runtime.job import Job

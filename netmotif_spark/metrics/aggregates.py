@@ -9,8 +9,17 @@ import pandas as pd
 from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.records import Added, Largest, Record, Stacked
 from netmotif_spark.kernels.distinct import count_distinct
-from netmotif_spark.metrics.calendar import Calendar, Grain
-from netmotif_spark.metrics.left_out import EMPTY, LEAD_TIMES, NO_TIME, REPEATED, TOO_EARLY, LeftOutSums, Lost
+from netmotif_spark.metrics.calendar import BEFORE_ALL_TIME, Calendar, Grain, rounded_down, rounded_up
+from netmotif_spark.metrics.left_out import (
+    EMPTY,
+    LEAD_TIMES,
+    NO_TIME,
+    REPEATED,
+    TOO_EARLY,
+    LeftOutSums,
+    Lost,
+    rows_by_day,
+)
 from netmotif_spark.metrics.plan import Aggregate, Cell, Period
 
 NEVER = np.iinfo(np.int64).max
@@ -46,6 +55,7 @@ class EventCounts(Record):
     repeats: Added  # [arm, 3, 3]: products of (1, a user's events, those at an earlier one's time)
     open_windows: Added  # [aggregate]: users
     negated_first_close: Largest  # [aggregate]
+    negated_first_exposure: Largest  # []
     left_out: LeftOutSums
 
 
@@ -54,6 +64,13 @@ class UserTotals(Record):
     key: np.ndarray  # [user]
     values: np.ndarray  # [user, aggregate]
     counts: EventCounts
+
+
+class ExposureTimes(NamedTuple):
+    """`[user]` each"""
+
+    logged: np.ndarray
+    counted_from: np.ndarray  # That, in the table's own steps of time, or the start if it is later
 
 
 class Bounds(NamedTuple):
@@ -111,17 +128,35 @@ class EventPlan:
 
     @property
     def first_needed(self) -> int:
-        return int(min([0, *(it.period.first for it in self.aggregates)]))
+        return int(min([0, *(it.period.first for it in self.aggregates if not it.is_only_compared)]))
 
-    def bounds(self, period: Period, counted_from: np.ndarray, grain: Grain) -> Bounds:
+    def bounds(self, period: Period, exposure: ExposureTimes, grain: Grain) -> Bounds:
         """When a period opens and closes for each user."""
         first, after = map(self.calendar.moment, period.in_steps(grain.step))
-        opens = np.full(len(counted_from), first)
+        opens = np.full(len(exposure.logged), first)
+        closes = np.full(len(opens), after)
         if period.from_exposure:
-            opens = np.maximum(opens, counted_from)
+            opens = np.maximum(opens, exposure.counted_from)
         if period.window:
             return Bounds(*(self.calendar.later(opens, span) for span in period.window))
-        return Bounds(opens, np.full(len(opens), after))
+        if period.until_exposure:
+            is_early = (exposure.logged > BEFORE_ALL_TIME) & (exposure.logged < after)
+            # An event that is timed coarsely may have come as late as the end of its step.
+            closes[is_early] = exposure.logged[is_early] - grain.length + 1
+        return Bounds(opens, closes)
+
+    def exposure(self, logged: np.ndarray, grain: Grain) -> ExposureTimes:
+        """Of users who were exposed at these times."""
+        return ExposureTimes(logged, self.calendar.counted_from(logged, grain))
+
+    def is_unpaused(self, period: Period, times: np.ndarray, grain: Grain) -> np.ndarray | bool:
+        """`[event]`. A step of time that is partly in a pause is left out whole."""
+        is_running: np.ndarray | bool = True
+        for begins, ends in period.pauses:
+            first = self.calendar.moment(float(rounded_down(begins, grain.step)))
+            after = self.calendar.moment(float(rounded_up(ends, grain.step)))
+            is_running &= (times < first) | (times >= after)
+        return is_running
 
     def qualifies(self, aggregate: Aggregate | EventKind, events: EventRows) -> np.ndarray | None:
         """`[event]`: whether it passes the filter and has the cell. None stands for all."""
@@ -139,8 +174,8 @@ class EventPlan:
         count = len(users.key)
         places = pd.Index(users.key)
         user = places.get_indexer(events.key)
-        counted_from = calendar.counted_from(users.exposed, grain)
-        since = np.broadcast_to(_of_user(counted_from, user), len(user))  # [event]
+        exposure = self.exposure(users.exposed, grain)
+        since = np.broadcast_to(_of_user(exposure.counted_from, user), len(user))  # [event]
         events = replace(events, key=user, time=calendar.event_times(events.time, since, grain))
         aside = replace(aside, rows=replace(aside.rows, key=places.get_indexer(aside.rows.key)))
 
@@ -153,8 +188,11 @@ class EventPlan:
         open_windows = np.zeros(len(self.aggregates), int)
         first_close = np.full(len(self.aggregates), NEVER)
         for period in dict.fromkeys(it.period for it in self.aggregates):
-            bounds = self.bounds(period, counted_from, grain)
-            own = events.take(np.flatnonzero(during(bounds)))
+            bounds = self.bounds(period, exposure, grain)
+            is_counted = during(bounds)
+            if period.pauses:
+                is_counted &= self.is_unpaused(period, events.time, grain)
+            own = events.take(np.flatnonzero(is_counted))
             is_open = bounds.closes > calendar.moment(period.in_steps(grain.step)[1])
             for at, aggregate in enumerate(self.aggregates):
                 if aggregate.period == period:
@@ -163,14 +201,15 @@ class EventPlan:
                     open_windows[at] = is_open.sum()
                     first_close[at] = bounds.closes.min(initial=NEVER)
 
-        in_window = during(self.bounds(Period(0, calendar.after), counted_from, grain))
-        taken = in_window | during(self.bounds(Period(self.first_needed, 0, False), counted_from, grain))
+        in_window = during(self.bounds(Period(0, calendar.after), exposure, grain))
+        taken = in_window | during(self.bounds(Period(self.first_needed, 0, False), exposure, grain))
         counts = EventCounts(
             taken=np.array(np.count_nonzero(taken)),
             empty=np.array([np.count_nonzero(taken & ~is_filled(cell)) for cell in events.cells], int),
             repeats=self._repeats(users, user[in_window], events.time[in_window]),
             open_windows=open_windows,
             negated_first_close=-first_close,
+            negated_first_exposure=-exposure.counted_from.min(initial=NEVER),
             left_out=self._left_out(users, events, in_window, since, aside),
         )
         return UserTotals(users.key, values, counts)
@@ -201,7 +240,11 @@ class EventPlan:
         for loss, longest in zip(TOO_EARLY, LEAD_TIMES, strict=True):
             rows = events.take(early[lead <= longest])
             lost[loss] = by_kind(rows, np.ones(len(rows.key), bool))
-        return LeftOutSums.of(users.arm, self.arms, by_kind(events, in_window), lost)
+        in_kinds = [self.qualifies(kind, events) for kind in self.kinds]
+        by_day = rows_by_day(
+            self.calendar, events.time, users.arm[events.key], self.arms, in_window, in_kinds
+        )
+        return LeftOutSums.of(users.arm, self.arms, by_day, lost)
 
     def _lacks_its_number(self, kind: EventKind, events: EventRows, among: np.ndarray) -> np.ndarray:
         """`[event]`. To count or to tell apart a column's values is to pass over its empty ones by design."""

@@ -16,6 +16,7 @@ SECOND = 1_000_000
 MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
+BEFORE_ALL_TIME = -(2**62)  # The exposure of a user for whom none is logged
 A_SECOND = 1 / 86400  # In days
 SECONDS_IN = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
 

@@ -80,13 +80,19 @@ class Coverage:
         by_name = {it.name: it for it in self.method.event_metrics}
         return [by_name[part] for part in self.metric.parts if part in by_name]
 
+    @property
+    def _is_dated(self) -> bool:
+        """Whether it can be taken over any chosen days."""
+        parts = self.event_parts
+        return len(parts) == len(self.metric.parts) and not any(part.window for part in parts)
+
     @cached_property
     def cover(self) -> Cover:
         ramp = self.ramp
         parts = self.event_parts
         if ramp is None:
             return Cover.OWN_DAYS
-        is_dated = len(parts) == len(self.metric.parts) and not any(part.window for part in parts)
+        is_dated = self._is_dated
         is_a_total = not (self.metric.winsorize or self.metric.quantile)
         if is_dated and is_a_total and all(_adds_over_phases(part, ramp) for part in parts):
             return Cover.EVERY_PHASE
@@ -130,7 +136,9 @@ class Coverage:
         return max(self._time_steps(layout), default=0.0)
 
     def status(self, layout: Layout, phase: int | None = None) -> Status:
-        """Whether its tables are timed finely enough for a phase, which by default is the named one."""
+        """Whether its days can be told from the others: those of a phase, by default the named one."""
+        if self.ramp and self.ramp.pauses and self.cover is Cover.OWN_DAYS and not self._is_dated:
+            return "paused_days"
         if not (self.ramp and self.is_by_phase):
             return "ok"
         at = self.ramp.named if phase is None else phase

@@ -1,6 +1,6 @@
 """The columns that a table's events are made into, and which events each one takes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 from netmotif_spark.blocks.layout import Ramp
@@ -8,6 +8,8 @@ from netmotif_spark.metrics.calendar import rounded_down, rounded_up
 from netmotif_spark.metrics.coverage import Coverage, ValueColumn
 from netmotif_spark.spec.method import Method
 from netmotif_spark.spec.metrics import Metric, Span
+
+DAYS_COMPARED = 7  # Before the start: for the A/A test, and to tell whether the first nights are complete
 
 
 class Cell(NamedTuple):
@@ -25,6 +27,8 @@ class Period(NamedTuple):
     from_exposure: bool = True
     window: tuple[Span, Span] | None = None
     is_phase: bool = False
+    until_exposure: bool = False  # Whether it ends sooner for a user who was exposed before its end
+    pauses: tuple[tuple[float, float], ...] = ()  # Stretches that do not count
 
     def in_steps(self, step: float) -> tuple[float, float]:
         """Its ends, for events that are timed in steps. A phase leaves out one that it has only in part."""
@@ -40,6 +44,7 @@ class Aggregate:
     cell: Cell | None = None
     where: str | None = None
     stands_for: float | None = None  # The days that a sum is scaled up to
+    is_only_compared: bool = False  # Whether it serves the A/A test, and no estimate
 
     def scale(self, step: float) -> float:
         """What takes a sum from the days that were counted to those that it stands for."""
@@ -64,8 +69,8 @@ def aggregate_of(metric: Metric, name: str, period: Period, stands_for: float | 
 
 
 def pre_period(days: int) -> Period:
-    """It ends at the start for everyone: after that, friends may already be treated."""
-    return Period(-days, 0, from_exposure=False)
+    """It ends at the start, after which friends may be treated, or at the user's own exposure if sooner."""
+    return Period(-days, 0, from_exposure=False, until_exposure=True)
 
 
 def phase_period(ramp: Ramp, phase: int, from_exposure: bool = True) -> Period:
@@ -82,11 +87,21 @@ def aggregates_of(table: str, method: Method, days: int, ramp: Ramp | None) -> l
     return listed + before
 
 
+def histories_of(table: str, method: Method) -> list[Aggregate]:
+    """For the A/A test: the metrics of one table that have no pre-period, over the days before the start."""
+    parts = (it for it in method.event_metrics if it.events == table and not it.pre_days)
+    return [
+        replace(aggregate_of(it, it.before, pre_period(DAYS_COMPARED)), is_only_compared=True) for it in parts
+    ]
+
+
 def _made(column: ValueColumn, part: Metric, days: int, ramp: Ramp | None) -> Aggregate:
     if ramp is None or column.phase is None:
         first, after = (ramp.bounds[0], ramp.bounds[-1]) if ramp else (0, days)
         window = part.window.spans if part.window else None
-        return aggregate_of(part, column.name, Period(first, after, window=window))
+        return aggregate_of(
+            part, column.name, Period(first, after, window=window, pauses=ramp.pauses if ramp else ())
+        )
     if column.stands_for == "its phase":  # Where enrolment grows, users were in control before they joined.
         period = phase_period(ramp, column.phase, from_exposure=not ramp.grows)
         return aggregate_of(part, column.name, period, ramp.days[column.phase])

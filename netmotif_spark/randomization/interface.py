@@ -49,6 +49,14 @@ class Randomization(ABC):
         Only the `wanted` members are read, and lane 0 is overwritten.
         """
 
+    def could_have_either(self, members: Members, arm: int) -> np.ndarray | bool:
+        """`[member]`: whether it could have had the control and that variant. The others are not compared."""
+        return True
+
+    def has_closed_arm(self, arm: int) -> bool:
+        """Whether some could not."""
+        return False
+
     def bytes_per_member(self, arms: int, lanes: int) -> int:
         """What its own columns of `Members` take."""
         return 8

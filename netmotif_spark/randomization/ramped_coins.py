@@ -28,6 +28,13 @@ class RampedCoins(Coins):
             return super().chances(members, comparing)
         return self._shares_by_phase(comparing.arm)[members.entry]
 
+    def could_have_either(self, members: Members, arm: int) -> np.ndarray | bool:
+        return self._is_open(arm)[self.ramp.named if self.ramp.moves else members.entry]
+
+    def has_closed_arm(self, arm: int) -> bool:
+        is_open = self._is_open(arm)
+        return not (is_open[self.ramp.named] if self.ramp.moves else is_open.all())
+
     def arms_by_phase(self, members: Members) -> np.ndarray:
         """`[member, phase]`, with -1 before its randomization unit was drawn."""
         if self.ramp.moves:
@@ -60,6 +67,10 @@ class RampedCoins(Coins):
             "users who move": self.ramp.moves,
         }
         return super().traits | {trait for trait, applies in has.items() if applies}
+
+    def _is_open(self, arm: int) -> np.ndarray:
+        """`[phase]`: whether both the control and that variant can be drawn."""
+        return self._shares_by_phase(arm).min(axis=1) > 0
 
     def _shares_by_phase(self, arm: int) -> np.ndarray:
         """`[phase, side]`"""

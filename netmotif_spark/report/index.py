@@ -11,7 +11,17 @@ from netmotif_spark.results.records import Decision, Verdict
 from netmotif_spark.results.runs import ListedRun
 from netmotif_spark.results.wording import explanation
 
-URGENCY = ("failed", "unhealthy", "roll_back", "ship", "no_difference", "keep_running", "none", "not_started")
+URGENCY = (
+    "failed",
+    "unhealthy",
+    "roll_back",
+    "ship",
+    "inconclusive",
+    "no_difference",
+    "keep_running",
+    "none",
+    "not_started",
+)
 MOVES_SHOWN = 2
 
 

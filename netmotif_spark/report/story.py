@@ -32,7 +32,11 @@ PLAINLY_WORDED: tuple[CheckName, ...] = ("overlap", "fading", "new_ties", "open_
 IN_PLAIN_WORDS: dict[CheckName, str] = {
     "spec_changes": "The experiment's rules were changed after it began.",
     "sample_ratio": "The arms are not the sizes that they should be.",
-    "late_events": "Some of the events have not arrived yet.",
+    "late_events": "Some of the events are missing, or have not arrived yet.",
+    "pre_period": "The arms already differed before the experiment began.",
+    "covariate_balance": "The arms differ in something that the experiment should not have changed.",
+    "matching_events": "No event at all counts towards it, so it may be defined wrongly.",
+    "matching_ids": "None of its events belongs to a user of the experiment.",
     "repeated_events": "One arm logs some events twice.",
     "rows_left_out": "One arm has lost more of its data than the other.",
     "exposure_timing": "The arms log the start of the experience at different moments.",
@@ -67,6 +71,10 @@ class Story:
         return self.decision.decision == "unhealthy" or any(
             it.severity == "invalidates" for it in self.answer.warnings
         )
+
+    @property
+    def is_blocked(self) -> bool:
+        return any(it.severity == "blocks" for it in self.answer.warnings)
 
     @property
     def standing(self) -> Standing:
@@ -130,6 +138,9 @@ class Story:
         figure: Interval | None = answer.verdict.effect
         if figure is None or answer.verdict.standing is None:
             return
+        if self.is_blocked:
+            yield "That cannot be decided on yet."
+            return
         if metric.guardrail is not None:
             limit = (
                 f"the {'rise' if metric.better == 'lower' else 'fall'} of {100 * metric.guardrail:g}% "
@@ -186,9 +197,8 @@ class Story:
             warnings = [it for it in warnings if it.severity == "invalidates"]
         elif answer.verdict.trust == "yes":
             return []
-        sentences = list(
-            dict.fromkeys(map(_plainly, sorted(warnings, key=lambda it: it.check not in PLAINLY_WORDED)))
-        )
+        warnings = sorted(warnings, key=lambda it: (it.severity != "blocks", it.check not in PLAINLY_WORDED))
+        sentences = list(dict.fromkeys(map(_plainly, warnings)))
         stated = answer.options.spillover
         if stated != "any" and answer.verdict.spillover == "any" and not self.is_invalid:
             sentences.insert(0, "What your team stated about this metric could not be assumed.")
@@ -203,7 +213,9 @@ class Story:
             or self.decision.is_conditional
         ):
             return
-        if is_hopeless(self.answer.found):
+        if self.is_blocked or self.decision.decision == "inconclusive":
+            yield ASK
+        elif is_hopeless(self.answer.found):
             yield "More days are unlikely to help. Plan another design."
         elif self.decision.decision == "keep_running":
             yield "Let the experiment run on."

@@ -182,10 +182,35 @@ class RowLoss(Evidence):
 
     check: CheckName  # The one that reports it
     p_value: float  # That the loss is even. Zero if there is no way to tell.
-    size: float  # How far it could move the lift
+    size: float  # How far it could move the arms' ratio, as a share of that
+    # Which way mending it would move the variant's mean, beside the control's: 1 away from zero, -1 towards
+    # it. Zero or None if it could be either.
+    direction: float | None = None
     is_stark: bool  # Whether it at least doubles from one arm or period to the other, which no drift would do
     detail: str
     advice: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class SegmentBalance(Evidence):
+    """Whether the arms are alike in a segment. If not, the treatment may have changed who is in it."""
+
+    SOURCE = "segment_balance"
+
+    segment: str
+    p_value: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class TiedValues(Evidence):
+    """For a quantile that many users share. The estimate spreads them over their step, and this is how far
+    the change in the stored values' own quantile may lie from that.
+    """
+
+    SOURCE = "tied_values"
+
+    below: float
+    above: float
 
 
 @dataclass(frozen=True, kw_only=True)

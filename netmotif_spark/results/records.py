@@ -10,12 +10,12 @@ from netmotif_spark.spec.metrics import Assumption
 UNSTORED = {"stored": False}
 ClaimKind = Literal["about", "at_least", "at_most", "none"]
 Trust = Literal["yes", "care", "no"]
-Action = Literal["ship", "roll_back", "keep_running", "no_difference", "unhealthy"]
+Action = Literal["ship", "roll_back", "keep_running", "no_difference", "inconclusive", "unhealthy"]
 # What the rule makes of one metric. `changed` is for one that decides nothing.
 Standing = Literal["better", "worse", "within_margin", "beyond_margin", "changed", "unclear"]
-# What it means when a check fails: no decision at all; a caution; another kind of claim; something that
-# the interval already shows; or just a fact.
-Severity = Literal["invalidates", "caution", "shape", "remark", "finding"]
+# What it means when a check fails: the data are faulty; they cannot settle the metric; a caution; another
+# kind of claim; something that the interval already shows; or just a fact. See decision/doubts.py.
+Severity = Literal["invalidates", "blocks", "caution", "shape", "remark", "finding"]
 # What a check bears on: every result; the metric's own values; any estimate of a launch; or one estimator.
 Subject = Literal["all", "values", "launch", "debiased", "feedback", "hajek", "adjusted", "pairs"]
 

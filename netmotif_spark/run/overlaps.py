@@ -24,13 +24,13 @@ from netmotif_spark.common.errors import examples
 from netmotif_spark.exposure.outcomes import Outcome
 from netmotif_spark.inference.overlap import NOT_IN_IT, OtherExperiment, OverlapRows, overlap_checks
 from netmotif_spark.inputs.arms import arm_of
-from netmotif_spark.inputs.chances import DRAWN_COLUMNS, as_drawn_rows, whole_arms_status, with_weights
+from netmotif_spark.inputs.chances import DRAWN_COLUMNS, as_drawn_rows, whole_arms_status
+from netmotif_spark.inputs.design import Assigned
 from netmotif_spark.inputs.files.accents import beyond_ascii, normalised
 from netmotif_spark.inputs.files.names import id_column
 from netmotif_spark.inputs.files.opening import open_table
 from netmotif_spark.inputs.files.table import NA_SPELLINGS
 from netmotif_spark.inputs.files.times import midnight, time_of
-from netmotif_spark.inputs.units import Population
 from netmotif_spark.results.records import Check
 from netmotif_spark.runtime.job import Job
 from netmotif_spark.runtime.partitions import as_array, bucket_count, deliver, post, tables_in
@@ -52,21 +52,20 @@ class NightArms:
     by_user: DataFrame | None = None  # id, codes
     unread: list[str] = field(default_factory=list)
 
-    def checks(
-        self, job: Job, spec: Spec, population: Population, outcomes: Sequence[Outcome]
-    ) -> list[Check]:
+    def checks(self, job: Job, spec: Spec, assigned: Assigned, outcomes: Sequence[Outcome]) -> list[Check]:
         """For one experiment's goals and guardrails, as its own analysis reads them."""
         places = [
             at
             for at, it in enumerate(self.specs)
             if (it.experiment, it.output) != (spec.experiment, spec.output)
         ]
+        deciding = [metric for metric in spec.metrics if metric.role != "neither"]
         judged = [
             own
             for own, it in zip(outcomes, spec.metrics, strict=True)
-            if it.role != "neither" and own.status == "ok" and not it.quantile
+            if it in deciding and own.status == "ok" and not it.quantile and not spec.design.phases
         ]
-        if not (places and judged) or whole_arms_status(spec.design) != "ok":
+        if not (places and deciding) or spec.design.assignments:
             return []
         by_user = self._read(job)
         if by_user is None:
@@ -77,9 +76,10 @@ class NightArms:
             )
         others = [_seen_from(spec, self.specs[at]) for at in places]
         spark = job.root.spark
-        users = with_weights(population.frame, spec.design).join(adopted(by_user, spark), "id", "left")
+        users = assigned.by_user.dropna(subset="own_chance").join(adopted(by_user, spark), "id", "left")
+        users = users.withColumns({"group": F.col("rand_unit"), "weight": 1 / F.col("own_chance")})
         users = users.withColumn("codes", F.coalesce("codes", F.array().cast("array<int>")))
-        held = population.layout.units * (100 + 48 * len(judged) + len(others))
+        held = job.ledger.counts["units"] * (100 + 48 * len(judged) + len(others))
         buckets = bucket_count(spark, lambda buckets: held / buckets)
         workspace = job.scratch.at(uuid.uuid4().hex)
         send = partial(_send, judged, len(self.specs), places, buckets)
@@ -88,7 +88,9 @@ class NightArms:
         received = deliver([sent], lambda parts, _: drain(parts).sums(others, len(arms)), buckets, workspace)
         with configured(spark, FLAT_ROWS):
             found = received.reduce(unchanged)
-        return list(overlap_checks(found, others, [it.name for it in judged], arms, len(self.specs)))
+        return list(
+            overlap_checks(found, others, deciding, [it.name for it in judged], arms, len(self.specs))
+        )
 
     def _read(self, job: Job) -> DataFrame | None:
         """The first experiment that asks has it built."""
@@ -143,6 +145,13 @@ def arms_by_experiment(codes: pa.ListArray, experiments: int) -> NDArray[np.int8
     return arms
 
 
+def _is_the_same_draw(spec: Spec, other: Spec) -> bool:
+    """Two specs that read one column of one table, from one day on, are two views of one experiment."""
+    keys = ("path", "table", "where", "treatment")
+    is_one_column = all(getattr(spec.units, key) == getattr(other.units, key) for key in keys)
+    return is_one_column and spec.start == other.start
+
+
 def _is_even(spec: Spec) -> bool:
     design = spec.design
     return whole_arms_status(design) == "ok" and not (design.p_column or design.strata)
@@ -159,7 +168,13 @@ def _seen_from(spec: Spec, other: Spec) -> OtherExperiment:
     )
     if are_simple and has_the_same_events:
         mirrors |= {it.name for it in spec.event_metrics if it in other.metrics}
-    return OtherExperiment(other.experiment, other.units.arms, _is_even(other), frozenset(mirrors))
+    return OtherExperiment(
+        other.experiment,
+        other.units.arms,
+        _is_even(other),
+        frozenset(mirrors),
+        _is_the_same_draw(spec, other),
+    )
 
 
 def _send(
@@ -170,7 +185,8 @@ def _send(
     units = UnitColumns(as_array(rows["key"]), none, none, as_array(rows["values"]), np.zeros((len(rows), 0)))
     # What `partial_out` takes away needs the motifs, which are not at hand.
     plain = [replace(it, slopes=None, partial_out=False) if it.partial_out else it for it in outcomes]
-    found = OverlapRows(
-        as_drawn_rows(rows), np.stack([it.read(units)[0] for it in plain], axis=1), arms[:, places]
-    )
+    values = np.empty((len(rows), len(plain), 2))
+    for at, outcome in enumerate(plain):
+        values[:, at] = outcome.read(units)[0]
+    found = OverlapRows(as_drawn_rows(rows), values, arms[:, places])
     return routed(found, found.rows.group, buckets)

@@ -70,6 +70,7 @@ def compute(
     if spec.audience:
         return compute_for_audience(job, spec, as_of, edges, units, edge_lists, known)
     spark = job.root.spark
+    spec = spec.with_the_arms_begun(as_of)
     with job.progress.stage("inputs"), blaming(spec.edges, spec.units):
         unit_table = open_units(job, spec, units)
         listed = induced or open_graph(job, spec, edges, edge_lists)
@@ -130,7 +131,7 @@ def compute(
         if night is None:
             return []
         with job.progress.stage("overlap"):
-            return night.checks(job, spec, population, outcomes)
+            return night.checks(job, spec, assigned, outcomes)
 
     blocks = replace(egos, summaries=summaries)
     look = Look.on(as_of, spec.start, spec.final_day)

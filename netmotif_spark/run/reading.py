@@ -59,7 +59,7 @@ def read_users(job: Job, spec: Spec, as_of: date, listed: Table) -> UsersRead:
     ledger = job.ledger
     last_day = spec.last_day(as_of)
     listed = with_log_times_as_meant(listed, spec)
-    exposed = exposed_by(listed, spec.units, last_day, ledger, spec.start, spec.design.closes_at)
+    exposed = exposed_by(listed, spec.units, last_day, ledger, spec.start, spec.design.closes_at(last_day))
     population = read_units(exposed, spec, scratch, ledger, ramp_of(spec, last_day))
     if any(ledger.counts.get(name) for name in LEFT_OUT):
         population = replace(population, unreached=unreached(listed, exposed, population.id_name, scratch))

@@ -29,7 +29,10 @@ class Change(NamedTuple):
 
 
 def spec_changes(nights: Sequence[tuple[date, Spec]]) -> Check | None:
-    """`nights` are in order, and end with tonight. A change is reported on every night that follows it."""
+    """`nights` are in order, and end with tonight. A change is reported on every night that follows it.
+
+    The check's value is the number of nights on which the rules of the decision changed.
+    """
     by_night = [(day, list(_between(before, now))) for (_, before), (day, now) in pairwise(nights)]
     changed = [(day, changes) for day, changes in by_night if changes]
     if not changed:
@@ -40,16 +43,19 @@ def spec_changes(nights: Sequence[tuple[date, Spec]]) -> Check | None:
         sentences.append(
             f"The spec changed on {day}: {'; '.join([*(it.words for it in changes[:MOST_NAMED]), *more])}."
         )
-    forfeits = any(change.forfeits for _, changes in changed for change in changes)
-    if forfeits:
-        sentences.append("A rule that changes after a look forfeits the guarantee on false decisions.")
+    new_rules = sum(any(change.forfeits for change in changes) for _, changes in changed)
+    if new_rules:
+        sentences.append(
+            "A rule that changes after a look forfeits the guarantee on false decisions, so the bar for a "
+            "decision was raised."
+        )
     return check(
         "spec_changes",
         False,
-        sum(len(changes) for _, changes in changed),
+        new_rules,
         " ".join(sentences),
-        severity="caution" if forfeits else "finding",
-        bears_on=("all",) if forfeits else (),
+        severity="caution" if new_rules else "finding",
+        bears_on=("all",) if new_rules else (),
     )
 
 

@@ -33,10 +33,10 @@ class Split(Section):
         return self
 
     def arm_shares(self, arms: tuple[str, ...]) -> tuple[float, ...] | None:
-        """`[arm]`. None if the section gives neither `p` nor `shares`."""
+        """`[arm]`. None if the section gives neither `p` nor `shares`. An arm that is not named has 0."""
         if self.shares:
-            return tuple(self.shares[arm] / sum(self.shares.values()) for arm in arms)
-        return None if self.p is None else (1 - self.p, self.p)
+            return tuple(self.shares.get(arm, 0.0) / sum(self.shares.values()) for arm in arms)
+        return None if self.p is None else (1 - self.p, *[self.p / (len(arms) - 1)] * (len(arms) - 1))
 
 
 class Phase(Split):
@@ -49,13 +49,15 @@ class Phase(Split):
     def _one_chance(self) -> Self:
         if self.p is not None and self.shares:
             raise ValueError("has both `p` and `shares`. Keep one")
-        if self.shares and 0 in self.shares.values() and not self.ends_the_comparison:
-            raise ValueError("has a share of 0. Give every arm a share, or one arm all of it")
         return self
 
     @property
-    def ends_the_comparison(self) -> bool:
-        """Whether it puts everyone in one arm."""
+    def sets_chances(self) -> bool:
+        return self.p is not None or bool(self.shares)
+
+    @property
+    def has_one_arm(self) -> bool:
+        """Whether it puts everyone in one arm, so that nothing is compared."""
         return self.p in (0, 1) or 1 in (self.shares or {}).values()
 
     def before_spark(self, zone: tzinfo) -> "Phase":
@@ -92,7 +94,7 @@ class Design(Split):
         given = {key for key, value in self if value is not None} - {"kind", "enrolled"}
         if given - allowed:
             raise ValueError(f"of kind {self.kind} takes {sorted(allowed)}. Remove {sorted(given - allowed)}")
-        in_first_phase = self.phases and (self.phases[0].p or self.phases[0].shares)
+        in_first_phase = self.phases and self.phases[0].sets_chances
         if len(given & CHANCES) > 1 or (self.flips_coins and not given & CHANCES and not in_first_phase):
             raise ValueError(
                 "needs one of `p` (the chance of treatment, such as 0.5), `shares` or `p_column`"
@@ -103,39 +105,39 @@ class Design(Split):
             raise ValueError("of kind replicates needs `assignments`: the table of replicate assignments")
         if self.phases and self.p_column:
             raise ValueError("has both `phases` and `p_column`. Keep one")
-        if any(phase.ends_the_comparison for phase in (self.phases or ())[:-1]):
-            raise ValueError("has a phase with everyone in one arm, which ends the comparison. List it last")
         return self
 
     @property
     def flips_coins(self) -> bool:
         return self.kind in ("bernoulli", "cluster")
 
-    @property
-    def comparing_phases(self) -> list[Phase]:
-        return [phase for phase in self.phases or () if not phase.ends_the_comparison]
+    def comparing_phases(self, last_day: date = date.max) -> list[Phase]:
+        """Those that have begun, up to the last that compares arms. Any before it that do not are pauses."""
+        begun = [phase for phase in self.phases or () if phase.start.date() <= last_day]
+        while begun and begun[-1].has_one_arm:
+            begun.pop()
+        return begun
 
-    @property
-    def closes_at(self) -> datetime | None:
-        """When a last phase puts everyone in one arm."""
-        return next((phase.start for phase in self.phases or () if phase.ends_the_comparison), None)
+    def closes_at(self, last_day: date = date.max) -> datetime | None:
+        """When everyone was put in one arm, if they are still there on that day."""
+        rest = (self.phases or ())[len(self.comparing_phases(last_day)) :]
+        return rest[0].start if rest and rest[0].start.date() <= last_day else None
 
     def _runs_before(self, first: Phase | None, midnight: datetime) -> bool:
         """Whether the design's own chances are a phase, from `start` until the first that is listed."""
         if first is None or first.start.date() > midnight.date():
             return True
-        return first.start > midnight and bool((self.p or self.shares) and (first.p or first.shares))
+        return first.start > midnight and bool(self.p or self.shares) and first.sets_chances
 
     def phases_between(self, start: date, last_day: date) -> list[Phase]:
-        """Those that have begun and compare, in full. Each keeps what it does not set from the one before."""
+        """The `comparing_phases` in full. Each keeps what it does not set from the one before."""
         midnight = datetime.combine(start, time())
         before = Phase(start=midnight, p=self.p, shares=self.shares, enrolled=self.enrolled)
-        listed = self.comparing_phases
+        listed = self.comparing_phases()
         begun = [before] if self._runs_before(listed[0] if listed else None, midnight) else []
-        for phase in listed:
-            chances = phase if phase.p or phase.shares else before
+        for phase in self.comparing_phases(last_day):
+            chances = phase if phase.sets_chances else before
             enrolled = phase.enrolled or before.enrolled
             before = Phase(start=phase.start, p=chances.p, shares=chances.shares, enrolled=enrolled)
-            if phase.start.date() <= last_day:
-                begun.append(before)
+            begun.append(before)
         return begun

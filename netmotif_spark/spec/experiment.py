@@ -71,13 +71,29 @@ class Spec(Method):
     def _sections_agree(self) -> Self:
         arms = self.units.arms
         design = self.design
-        for split in (design, *design.comparing_phases):
-            if split.shares and set(split.shares) != set(arms):
+        splits = (design, *(phase for phase in design.phases or () if not phase.has_one_arm))
+        for split in splits:
+            shares = split.shares or {}
+            is_whole = set(shares) == set(arms) or (design.phases and set(shares) < set(arms))
+            if shares and not is_whole:
                 raise ValueError(f"`design.shares` must have one share for each of {list(arms)}")
+            if shares and not shares.get(arms[0]):
+                raise ValueError(
+                    f"a phase gives the control {arms[0]!r} no share. Give it one, or one arm all"
+                )
             if len(arms) > 2 and (split.p or design.p_column):
                 raise ValueError(
                     "several variants need `design.shares`, one share per label, in place of `p`"
                 )
+        drawn = {arm for split in splits for arm, share in (split.shares or {}).items() if share}
+        if (
+            drawn
+            and not any(split.p for split in splits)
+            and (never := [it for it in arms if it not in drawn])
+        ):
+            raise ValueError(
+                f"no phase gives {never[0]!r} a share. Give it one, or remove it from `units.treated`"
+            )
         for kind, key, given in (
             ("strong", "edges.strong_tie", self.edges.strong_tie is not None),
             ("weighted", "edges.weight", self.edges.is_weighted),
@@ -136,23 +152,36 @@ class Spec(Method):
         first = design.phases[0].start.date()
         if not self.start or first < self.start or (first > self.start and not (design.p or design.shares)):
             raise ValueError(f"the first of `design.phases` starts on {first}. Make `start` the same day")
-        if design.closes_at and design.closes_at.date() == self.start and not design.comparing_phases:
+        if design.phases[0].has_one_arm and first == self.start:
             raise ValueError("`design.phases` puts everyone in one arm from `start`. List an earlier phase")
-        if self.end and any(phase.start.date() > self.end for phase in design.comparing_phases):
+        if self.end and any(phase.start.date() > self.end for phase in design.comparing_phases()):
             raise ValueError("the last of `design.phases` starts after `end`. Remove it, or correct its date")
         return self
 
     @property
     def final_day(self) -> date | None:
         """The last night: `end`, unless a phase ends the comparison sooner."""
-        if self.design.closes_at is None:
+        closes_at = self.design.closes_at()
+        if closes_at is None:
             return self.end
-        compared_until = (self.design.closes_at - timedelta(seconds=1)).date()
+        compared_until = (closes_at - timedelta(seconds=1)).date()
         return min(compared_until, self.end or compared_until)
 
     def last_day(self, as_of: date) -> date:
         """The window closes on the final day, whenever the run is made."""
         return min(as_of, self.final_day or as_of)
+
+    def with_the_arms_begun(self, as_of: date) -> Self:
+        """Without the variants that a later phase will add."""
+        if not (self.design.phases and self.start):
+            return self
+        phases = self.design.phases_between(self.start, self.last_day(as_of))
+        arms = self.units.arms
+        by_phase = [phase.arm_shares(arms) or () for phase in phases if not phase.has_one_arm]
+        begun = tuple(arm for at, arm in enumerate(arms) if at and any(shares[at] for shares in by_phase))
+        if len(begun) in (0, len(arms) - 1):
+            return self
+        return self.model_copy(update={"units": self.units.model_copy(update={"treated": begun})})
 
     @model_validator(mode="after")
     def _events_name_both_users(self) -> Self:

@@ -123,7 +123,7 @@ class Metric(Section):
 
     @property
     def before(self) -> str:
-        """The name of the column that `pre_days` makes."""
+        """The name of its column over the days before the start."""
         return f"{self.name} (before)"
 
     @property

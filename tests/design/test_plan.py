@@ -15,6 +15,7 @@ from netmotif_spark.design.planner.comparison import Compared, DesignOutlook, ch
 from netmotif_spark.design.planner.past import Past
 from netmotif_spark.design.planner.trust import Scored
 from netmotif_spark.simulation.communities import communities
+from netmotif_spark.spec.experiment import Spec
 from tests.helpers import run_cli
 
 USERS = 6000
@@ -85,6 +86,16 @@ def test_no_duration_beats_the_noise_that_stays_and_large_graphs_are_drawn_on_sp
 def test_a_plan_that_cannot_be_made_says_why(spec, changes, lift, said):
     with pytest.raises(InputError, match=said):
         plan(spec | changes, lift=lift)
+
+
+def test_a_hole_in_the_history_is_named_and_kept_out_of_the_plan(job, spec):
+    path = spec["events"]["orders"]["path"]
+    orders = pd.read_parquet(path)
+    orders[~orders.ts.dt.day.isin([5, 6])].to_parquet(path)
+    launched = spec | {"experiment": "e", "design": {"kind": "bernoulli", "p": 0.5}, "output": "out"}
+    past = Past.of(job, Spec.model_validate(launched), date(2026, 3, 1))
+    assert (past.first_day, past.last_day, past.earlier) == (date(2026, 2, 7), date(2026, 2, 21), 0)
+    assert "missing or thin on '2026-02-05', '2026-02-06'" in past.notes[0]
 
 
 def design(clusters, days, trap):

@@ -29,6 +29,7 @@ class Design:
     by_day: bool = False  # Whether the tables hold dates, as their midnights in UTC
     graph: str = "listed"  # Or "dated", or "from the log"
     replicates: np.ndarray | None = None  # [user, replicate]
+    paused: tuple = ()  # The phases in which no one is treated
 
     @property
     def variants(self):
@@ -158,6 +159,16 @@ def newcomers(random, steps=STEPS, by_day=False):
     return Design(declared, arms, chances, exposed, time_key="exposed_at", steps=steps, by_day=by_day)
 
 
+def closed_to_newcomers(random):
+    """The second variant gets none of the last phase's."""
+    shares = np.array([(0.4, 0.2, 0.4), (0.4, 0.4, 0.2), (0.5, 0.5, 0)])
+    exposed = _arrivals(random, DAYS - 0.5)
+    chances = shares[np.searchsorted(STEPS, exposed, side="right") - 1]
+    arms = np.tile(_drawn(_luck(random), chances)[:, None], len(STEPS))
+    declared = {"kind": "bernoulli", "phases": _phases(STEPS, map(_split, shares.tolist()))}
+    return Design(declared, arms, chances, exposed, time_key="exposed_at", steps=STEPS)
+
+
 def growing_enrolment(random):
     enrolled = (0.25, 0.5, 0.9)
     luck = _luck(random)
@@ -182,7 +193,10 @@ def moving(random, treated=(0.2, 0.5, 0.8), variants=1, is_sticky=True, is_clust
     arms = [variant * ((sticky if is_sticky else _luck(random, is_clustered)) < p) for p in treated]
     declared = _kind(is_clustered) | {"phases": _phases(steps, map(_split, shares))}
     chances = np.ones((USERS, 1 + variants))
-    return Design(declared, np.column_stack(arms), chances, time_key="assigned_at", steps=steps)
+    paused = tuple(phase for phase, p in enumerate(treated) if not p)
+    return Design(
+        declared, np.column_stack(arms), chances, time_key="assigned_at", steps=steps, paused=paused
+    )
 
 
 def launched_in_the_evening(random):
@@ -210,8 +224,10 @@ ROWS = {
     "graph from days in UTC": lambda random: replace(coins(random), by_day=True, graph="from the log"),
     "newcomers": newcomers,
     "newcomers, days in UTC": lambda random: replace(newcomers(random, by_day=True), graph="dated"),
+    "closed to newcomers": closed_to_newcomers,
     "growing enrolment": growing_enrolment,
     "sticky ramp": moving,
+    "paused": lambda random: moving(random, (0.3, 0, 0.6), steps=(0, 8, 10)),
     "fresh draws": lambda random: moving(random, (0.35, 0.5, 0.65), is_sticky=False),
     "ramp of clusters, three arms": lambda random: moving(random, (0.3, 0.6, 0.8), 2, is_clustered=True),
     "evening steps, then everyone": launched_in_the_evening,

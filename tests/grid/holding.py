@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tests.grid.columns import parts_of
+from tests.grid.columns import METRICS, parts_of
 from tests.grid.designs import LABELS
 from tests.grid.truth import Scenario, Truth
 from tests.grid.world import COMMUNITY, USERS
@@ -39,11 +39,18 @@ class Holder:
         named = tables["phases"].query("is_named").phase
         self.design = design
         self.tables = tables
-        self.adjusted = set(tables["checks"].query("check == 'pre_period'").metric)
-        self.truth = Truth(design, int(named.iloc[0]) - 1 if len(named) else None)
+        is_dressed = tables["estimates"].segment.notna().any()
+        self.adjusted = set(METRICS) if is_dressed else set()
+        self.named = int(named.iloc[0]) - 1 if len(named) else None
+        self.truth = Truth(design, self.named)
 
     def faults(self):
-        return [*self._estimates(), *self._phases(), *self._verdicts()]
+        found = []
+        for arm, variant in enumerate(self.design.variants, 1):
+            if not self.design.chances[:, arm].all():
+                self.truth = Truth(self.design, self.named, arm)
+            found += [*self._estimates(variant), *self._phases(variant), *self._verdicts(variant)]
+        return found
 
     def _means(self, mean, row, others, **keys):
         arm = list(LABELS).index(row.variant)
@@ -121,8 +128,8 @@ class Holder:
     def _level(self, row):
         return max(map(abs, self._means(self.truth.launch, row, "everyone")))
 
-    def _estimates(self):
-        for row in self.tables["estimates"].query("status == 'ok'").itertuples():
+    def _estimates(self, variant):
+        for row in self.tables["estimates"].query("status == 'ok' and variant == @variant").itertuples():
             if row.positivity_ok is False:  # It is marked as leaving out users who could never be in it.
                 continue
             if self._is_half_adjusted(row):
@@ -131,8 +138,8 @@ class Holder:
             label = (row.estimator, row.estimand, row.segment_value)
             yield from _fault(row, label, self._allowed(row), row.estimate, ERRORS * row.std_error + slack)
 
-    def _phases(self):
-        for row in self.tables["phases"].query("status == 'ok'").itertuples():
+    def _phases(self, variant):
+        for row in self.tables["phases"].query("status == 'ok' and variant == @variant").itertuples():
             found = self._launch(self.truth.in_phase, row, phase=row.phase - 1)
             found["slope"] = found["tau"]
             found["mean"] = self.truth.in_phase(row.metric, None, Scenario(None), row.phase - 1)
@@ -148,11 +155,11 @@ class Holder:
             label = (f"phase {row.phase}", row.estimand, None)
             yield from _fault(row, label, allowed, row.estimate, ERRORS * row.std_error + slack)
 
-    def _verdicts(self):
+    def _verdicts(self, variant):
         """A verdict's interval holds at about two standard errors, so it gets the rest of `ERRORS`."""
         estimates = self.tables["estimates"].query("selected and segment.isna()")
         errors = estimates.set_index(["metric", "variant", "estimator", "estimand"]).std_error
-        for row in self.tables["verdicts"].query("claim != 'none'").itertuples():
+        for row in self.tables["verdicts"].query("claim != 'none' and variant == @variant").itertuples():
             truths = _estimands(*self._means(self.truth.launch, row, "everyone"))
             for estimand, estimate, lower, upper, level in (
                 ("tau", row.estimate, row.ci_lower, row.ci_upper, self._level(row)),

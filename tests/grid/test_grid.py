@@ -68,7 +68,11 @@ def test_every_number_is_right(run, row, is_dressed):
 @pytest.mark.parametrize(("row", "is_dressed"), RUNS)
 def test_the_decision_is_right(run, row, is_dressed):
     tables = run(row, is_dressed)
-    assert set(tables["decisions"].decision) == {"ship" if is_dressed else "roll_back"}
+    decisions = tables["decisions"].sort_values("variant")
+    # With nothing stated, a closed arm's share of users who crashed has only its direct effect.
+    is_closed = ~design_of(row).chances[:, 1:].all(axis=0)
+    decided = np.where(is_closed & (not is_dressed), decisions.decision_if_assumed, decisions.decision)
+    assert set(decided) == {"ship" if is_dressed else "roll_back"}
     assert not tables["verdicts"].reason.str.contains("No user in either arm").any()
 
 
@@ -77,11 +81,19 @@ def test_the_tables_alone_give_every_verdict_and_decision(run, row, is_dressed):
     assert_derivable_from_disk(run(row, is_dressed)["output"])
 
 
-def expected_reason(truth, metric, estimator, is_dressed):
+def expected_reason(truth, metric, variant, estimator, is_dressed):
     """Why a figure over everyone may be withheld. Nothing else may be."""
     parts, keys = columns.parts_of(metric), columns.METRICS[metric]
     if is_dressed and metric in INFINITE:
         return "infinite_pre_period"
+    is_closed = not truth.design.chances[:, 1 + truth.design.variants.index(variant)].all()
+    if is_closed and (
+        estimator == "pairs" or (estimator == "debiased" and truth.covers(metric) != "every phase")
+    ):
+        return "closed_arm"
+    spans_a_pause = truth.design.paused and not all("window" in columns.METRICS.get(it, {}) for it in parts)
+    if estimator == "naive" and truth.covers(metric) == "steady users" and spans_a_pause:
+        return "too_few_steady"
     if estimator == "pairs" and truth.design.replicates is not None:
         return "unknown_joint_chances"
     if estimator == "pairs" and "winsorize" in keys:
@@ -110,9 +122,11 @@ def test_only_what_is_declared_is_withheld_and_the_verdict_says_so(run, row, is_
     for verdict in tables["verdicts"].itertuples():
         others = ["pairs"] * columns.has_spillover(verdict.metric) + ["cluster_adjusted"] * is_clustered
         for estimator in ("naive", "debiased", *others):
-            expected = expected_reason(truth, verdict.metric, estimator, is_dressed)
+            expected = expected_reason(truth, verdict.metric, verdict.variant, estimator, is_dressed)
             assert statuses[verdict.metric, verdict.variant, estimator] == {expected}, verdict.metric
-        reason = expected_reason(truth, verdict.metric, "naive" if is_dressed else "debiased", is_dressed)
+        reason = expected_reason(truth, verdict.metric, verdict.variant, "naive", is_dressed)
+        if reason == "ok" and not is_dressed:
+            reason = expected_reason(truth, verdict.metric, verdict.variant, "debiased", is_dressed)
         if reason != "ok":
             assert REASONS[reason] in verdict.reason and REMEDIES.get(reason, "") in verdict.reason
         if truth.covers(verdict.metric) == "named phase":
@@ -245,8 +259,7 @@ def test_in_one_night_each_design_gets_the_numbers_that_it_gets_alone(run, metri
         assert list(own["decisions"].decision) == list(alone["decisions"].decision), row
         # The arms are independent, and each experiment has events of its own.
         overlaps = own["checks"].query("check == 'overlap'")
-        is_tested = not design.steps and design.replicates is None
-        assert overlaps.passed.all() and overlaps.empty != is_tested, row
+        assert overlaps.passed.all() and overlaps.empty == (design.replicates is not None), row
 
 
 @pytest.mark.parametrize("name", FAULTS)

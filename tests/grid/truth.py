@@ -49,10 +49,11 @@ def _days(span):
 
 
 class Truth:
-    """`named` is the phase that the run says it named, from 0."""
+    """`named` is the phase that the run says it named, from 0. `arm` is the variant that is compared."""
 
-    def __init__(self, design, named):
+    def __init__(self, design, named, arm=1):
         self.design = design
+        self.could_have_it = design.chances[:, arm] > 0
         self.named = named
         self.events = cache(self._events)
         self.values = cache(self._values)
@@ -80,10 +81,10 @@ class Truth:
         """The metric's mean over the days that its verdict covers."""
         covers = self.covers(metric)
         if covers == "every phase":
-            totals = [
-                self._rates(metric, segment, scenario, it) * (it.after - it.first) for it in self.phases
-            ]
-            return _quotient(np.sum(totals, axis=0))
+            running = [it for at, it in enumerate(self.phases) if at not in self.design.paused]
+            rates = [self._rates(metric, segment, scenario, it) for it in running]
+            days = [it.after - it.first for it in running]
+            return _quotient(np.average(rates, axis=0, weights=days) * self.design.ends)
         stretch = self.phases[self.named] if covers == "named phase" else None
         return self.summary(metric, segment, scenario, stretch, weighted_by)
 
@@ -108,7 +109,8 @@ class Truth:
         return stretch._replace(first=np.ceil(stretch.first), after=np.floor(stretch.after))
 
     def _population(self, segment):
-        return self.design.is_inside & ((world.users().tier == segment).to_numpy() if segment else True)
+        is_compared = self.design.is_inside & self.could_have_it
+        return is_compared & ((world.users().tier == segment).to_numpy() if segment else True)
 
     def _rates(self, metric, segment, scenario, stretch):
         """Each part's total per day for which a user was there, with a launch that began for all at once."""

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from netmotif_spark import InputError, analyze
-from tests.warehouse import LAST, ORDERS, USERS, Warehouse, on_day
+from tests.warehouse import LAST, ORDERS, USERS, Warehouse, each_table, on_day, outcomes
 
 
 @pytest.fixture
@@ -19,24 +19,9 @@ def shop(tmp_path):
     return shop
 
 
-def in_treatment(shop, rows, share):
-    """A random share of the treated users' rows since the start."""
-    is_theirs = (shop.z[rows.user_id - 1] == 1) & (rows.ts >= "2026-03-01")
-    return is_theirs & (shop.random.random(len(rows)) < share)
-
-
-def each_table(shop, **keys):
-    return [{"name": name, "from": name} | keys for name in shop.tables]
-
-
-def outcomes(checks, name):
-    found = {metric: it for (check, metric), it in checks.items() if check == name}
-    return {metric: "passed" if it.passed else it.severity for metric, it in found.items()}
-
-
 def test_events_that_one_arm_loses_are_named_and_those_that_both_lose_are_not(job, shop):
     orders = shop.orders
-    lost, anyones = in_treatment(shop, orders, 0.2), shop.random.random(len(orders)) < 0.2
+    lost, anyones = shop.in_treatment(orders, 0.2), shop.random.random(len(orders)) < 0.2
     text = orders.user_id.astype(str)
     shop.tables = {
         "guests": orders.assign(user_id=orders.user_id.mask(lost, 0)),
@@ -71,7 +56,7 @@ def test_a_loss_bears_on_the_metrics_that_it_touches(job, shop):
     )
     views = shop.events(6, -7).assign(kind="view")
     shop.units["device_id"] = "d" + shop.units.user_id.astype(str)
-    lost = in_treatment(shop, orders, 0.2)
+    lost = shop.in_treatment(orders, 0.2)
     since = orders[orders.ts >= "2026-03-01"]
     shop.tables = {
         "log": pd.concat([orders.assign(user_id=orders.user_id.astype("Int64").mask(lost)), views]),
@@ -224,15 +209,13 @@ def test_a_log_of_several_experiments_is_refused_with_the_filter_that_mends_it(j
 
 
 @pytest.mark.slow
-def test_a_sum_over_currencies_calls_for_care_and_is_invalid_if_their_mix_differs(job, shop):
+def test_a_sum_over_currencies_blocks_its_metric_and_is_invalid_if_their_mix_differs(job, shop):
     orders = shop.orders.assign(amount=10.0, amount_usd=10.0)
     is_abroad = orders.user_id % 5 == 0
     shop.tables = {
         "one": orders.assign(currency=np.where(orders.index % 2, "usd", "USD")),
         "alike": orders.assign(currency_code=np.where(is_abroad, "EUR", "USD")),
-        "differing": orders.assign(
-            currency=np.where(is_abroad & in_treatment(shop, orders, 1), "JPY", "USD")
-        ),
+        "differing": orders.assign(currency=np.where(is_abroad & shop.in_treatment(orders, 1), "JPY", "USD")),
     }
     shop.units = shop.units.assign(spend=5.0, currency=np.where(shop.units.user_id % 4, "USD", "EUR"))
     metrics = [
@@ -244,10 +227,10 @@ def test_a_sum_over_currencies_calls_for_care_and_is_invalid_if_their_mix_differ
     _, checks = shop.read(job, metrics=metrics)
     assert outcomes(checks, "mixed_units") == {
         "one": "passed",
-        "alike": "caution",
+        "alike": "blocks",
         "differing": "invalidates",
         "dollars": "passed",
-        "spend": "caution",
+        "spend": "blocks",
     }
     assert not outcomes(
         shop.read(job, metrics=metrics[2:3], events={"assume_one_unit": True})[1], "mixed_units"

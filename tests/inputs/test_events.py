@@ -82,7 +82,8 @@ def read(job, units, path, metrics=METRICS):
     account_for_rows(events, job.ledger)
     checks = {(it.check, it.metric): it for it in table_findings(events, spec, job.ledger)}
     rows = {int(row["id"]): row["values"] for row in found.frame.collect()}
-    return pd.DataFrame.from_dict(rows, "index", columns=found.layout.numbers).sort_index(), checks
+    values = pd.DataFrame.from_dict(rows, "index", columns=found.layout.numbers).sort_index()
+    return values.drop(columns=[it.before for it in spec.metrics if not it.pre_days]), checks
 
 
 @pytest.mark.parametrize("name", ["orders.parquet", "orders.csv"])

@@ -65,7 +65,6 @@ def test_a_phase_with_everyone_in_one_arm_ends_the_experiment(everyone):
 @pytest.mark.parametrize(
     ("later", "message"),
     [
-        ([{"start": "2026-03-04", "p": 1}, {"start": "2026-03-06", "p": 0.5}], "List it last"),
         ([{"start": "2026-03-04 18:00"}, {"start": "2026-03-04 09:00"}], "out of order"),
         ([{"start": "2026-03-04 18:00 PST"}], "is not a time of day"),
         ([{"start": "9999-12-31"}], "out of range"),

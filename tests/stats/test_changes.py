@@ -41,7 +41,8 @@ def trend_check(random, lifts, users_a_group=1, rate=0.5):
     means = rate * random.gamma(1, 1, (USERS, 1)) * WEEKLY * shocks * (1 + arm[:, None] * lifts)
     values = np.stack([random.poisson(means), np.ones(means.shape)], axis=2)
     (sums,) = CellRows(DrawnRows(group, arm, np.ones(USERS)), [values]).sums(2).series
-    (found,) = fading(MetricFindings(OverTime(PLAN, PLAN.series[0], sums, 1, 0.95).findings("1")))
+    over_time = OverTime(PLAN, PLAN.series[0], sums, 1, 0.95)
+    (found,) = fading(METHOD.metrics[0], MetricFindings(over_time.findings("1")))
     return found
 
 
@@ -90,7 +91,7 @@ def night_of(random, experiments, alone=0.1, beside=0.1, mirrored=False, share_a
         rows = OverlapRows(
             DrawnRows(np.arange(USERS), arms[:, own], np.ones(USERS)), values, np.delete(arms, own, 1)
         )
-        checks += overlap_checks(rows.sums(others, 2), others, ["y"], ("0", "1"), experiments)
+        checks += overlap_checks(rows.sums(others, 2), others, METHOD.metrics, ["y"], ("0", "1"), experiments)
     return checks
 
 
@@ -108,11 +109,14 @@ def test_a_night_has_a_false_overlap_as_often_as_its_level(experiments, mirrored
 def test_overlap_finds_an_interaction_or_a_shared_hash_and_names_the_other():
     def names_it(random):
         first, *_ = night_of(random, 3, 0.03, -0.08, mirrored=True)
-        return not first.passed and "depends on the experiment 'e1'" in first.detail
+        return first.severity == "blocks" and "depends on the experiment 'e1'" in first.detail
 
     assert rate_of("overlap, +3% and -8%", names_it, 100) >= 0.8
     first, second = night_of(np.random.default_rng(0), 2, share_a_hash=True)
     assert "tied to those of the experiment 'e1'" in first.detail and "'e0'" in second.detail
+    assert first.severity == second.severity == "invalidates"
+    both_gain, _ = night_of(np.random.default_rng(0), 2, 0.1, 0.4)
+    assert (both_gain.passed, both_gain.severity) == (False, "caution")
 
 
 def segments_check(random, lifts):

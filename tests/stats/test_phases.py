@@ -59,7 +59,8 @@ def test_a_guardrail_that_breaks_outside_the_named_phase_rolls_back(decided, pha
 def test_harm_in_the_last_days_holds_a_launch_back_though_the_total_is_within_the_margin(decided):
     decision, verdict = decided(OTHER | {"guardrail": 0.1}, [0, 0, -0.3])
     assert verdict["lift_lower"] > -0.1 and verdict["lift_lower"] < -0.3 * 2 / 14 < verdict["lift_upper"]
-    assert decision["decision"] == "keep_running" and "other is harmed in phase 3" in decision["reason"]
+    assert decision["decision"] == "keep_running" and "on other is turning" in decision["reason"]
+    assert "in phase 3" in decision["reason"]
 
 
 @pytest.mark.parametrize("lifts", [[0, 0.2, -0.3], [0, -0.2, 0.3]])
@@ -69,6 +70,8 @@ def test_a_goal_decides_nothing_from_one_phase_while_another_contradicts_it(deci
     assert verdict["trust"] == "care"
 
 
-def test_a_goal_that_turns_is_judged_over_all_its_days(decided):
-    decision, verdict = decided(OTHER, [-0.3, 0.1, 0.1])
-    assert decision["decision"] == "roll_back" and verdict["lift"] == pytest.approx(-1 / 14, abs=0.01)
+@pytest.mark.parametrize(("later", "action"), [(0.1, "keep_running"), (0, "roll_back")])
+def test_a_goal_is_measured_over_all_its_days_and_not_rolled_back_once_it_gains(decided, later, action):
+    decision, verdict = decided(OTHER, [-0.3, later, later])
+    assert decision["decision"] == action
+    assert verdict["lift"] == pytest.approx((-0.3 * 6 + later * 8) / 14, abs=0.01)

@@ -293,7 +293,7 @@ def test_metric_options_never_distort_in_silence(base, arm, noise):
     assert (
         verdict["copied"]["trust"] == "no" and "'cents' is the metric itself" in verdict["copied"]["reason"]
     )
-    assert verdict["moved"]["trust"] == "care" and "after the launch began" in verdict["moved"]["reason"]
+    assert verdict["moved"]["trust"] == "no" and "after the treatment began" in verdict["moved"]["reason"]
 
 
 def test_every_reason_code_has_a_sentence(base, arm):

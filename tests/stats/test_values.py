@@ -10,7 +10,8 @@ import pytest
 
 from netmotif_spark.blocks.layout import Ramp
 from netmotif_spark.estimators.debiased.weights import read_friends
-from netmotif_spark.health import design_checks, lateness, repeats
+from netmotif_spark.health import design_checks, lateness
+from netmotif_spark.inference.losses import ArmTallies
 from netmotif_spark.report.lift_bars import lift_bar
 from netmotif_spark.report.reading import Answer
 from netmotif_spark.simulation.small_world import watts_strogatz
@@ -130,7 +131,7 @@ def test_the_checks_of_the_design_and_of_repeats_hold_their_level():
             (
                 not design_checks.steady_shares(("a", "b"), newcomers, DAY).passed,
                 not design_checks.sample_ratio_by_phase(("a", "b"), ramp, by_phase, "units").passed,
-                repeats.repeats_differ(products)[0] < 0.001,
+                ArmTallies.of_products(products).share_lost(1).p_value < 0.001,
             )
         )
     assert (np.mean(alarms, axis=0) <= 0.015).all()

@@ -192,6 +192,7 @@ def compare_for_audience(
     )
     has_plain = all(of_coins[0].about(it.metric.name, variant).pick("naive") for it in planted)
     plain = outlook_of(foresee(of_coins, "naive"), None, 1.0) if has_plain else None
+    left_out += past.notes if past else []
     return Compared(lift, past, designs, best, with_nothing, with_the_lift, grows, left_out, plain)
 
 

@@ -58,7 +58,7 @@ class Compared:
     with_nothing: Scored
     with_the_lift: Scored
     grows_with_days: bool  # Whether any metric is from events
-    left_out: list[str]  # A sentence for each metric that could not be planned
+    left_out: list[str]  # A sentence for each metric that could not be planned, and for any days
     plain_test: DesignOutlook | None = None  # With an audience: that on the units' own totals, under coins
 
 
@@ -133,7 +133,7 @@ def _plannable(
     outcomes = {it.name: it for it in read}
     planted = []
     noise = {}
-    left_out = []
+    left_out = past.notes if past else []
     for metric in (it for it in spec.metrics if it.role != "neither"):
         outcome = outcomes[metric.name]
         mean = outcome.typical[0] / outcome.typical[1]

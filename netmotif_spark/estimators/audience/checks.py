@@ -11,6 +11,7 @@ from netmotif_spark.blocks.audience import Amount, AudienceBlock, AudienceLayout
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.estimators.audience.lot_sums import LotSums, LotTotals, by_lot, messages_of
+from netmotif_spark.exposure.baseline import BaselineColumn
 from netmotif_spark.inference.checks import check
 from netmotif_spark.inference.intervals import studentised, two_sided
 from netmotif_spark.policy import policy
@@ -42,14 +43,18 @@ class Balance(Record):
         )
         return cls(x.T @ x, lots.weights(layout).T @ x, as_drawn, by_design)
 
-    def p_value(self) -> float:
-        """That no variant's lots differ from the control's, by the draw alone."""
+    def p_values(self) -> list[float]:
+        """For each variant: that its lots do not differ from the control's, but by the draw."""
         net = np.append(-solve_gram(self.products[:-1, :-1]) @ self.products[:-1, -1], 1.0)
         gaps = (self.by_arm[1:] - self.by_arm[0]) @ net
         variances = np.maximum(self.as_drawn @ net @ net, self.by_design @ net @ net)
         rounding = 1e3 * np.sqrt(self.products[-1, -1])
-        least = min(two_sided(studentised(*own, rounding)) for own in zip(gaps, variances, strict=True))
-        return min(least * len(gaps), 1.0)
+        return [two_sided(studentised(*own, rounding)) for own in zip(gaps, variances, strict=True)]
+
+    def p_value(self) -> float:
+        """That no variant's do."""
+        p_values = self.p_values()
+        return min(min(p_values) * len(p_values), 1.0)
 
 
 @dataclass(frozen=True)
@@ -57,13 +62,31 @@ class Balances(Record):
     ties: Balance  # On the log scale, which very large units cannot drown
     ties_by_arm: Added  # [arm, (units, ties)], weighted by chance
     repeats: list[Balance]  # Per table that has them counted
+    history: list[Balance]  # Per amount from before the start
 
 
-def unit_checks(
-    blocks: Blocks[AudienceBlock], method: Method, layout: AudienceLayout, nouns: Nouns, bytes_sent: float
-) -> Iterator[Check]:
+def balances_of(blocks: Blocks[AudienceBlock], layout: AudienceLayout, bytes_sent: float) -> Balances:
     """One exchange serves them all."""
-    found = by_lot(blocks, _send, bytes_sent).reduce(partial(_balances, layout))
+    return by_lot(blocks, _send, bytes_sent).reduce(partial(_balances, layout))
+
+
+def history_p_values(found: Balances, layout: AudienceLayout, arm: int) -> dict[BaselineColumn, float]:
+    """That a variant's units drew what the control's did before the start, in each table and pre-period."""
+    return {
+        BaselineColumn(
+            "history", amount.name if amount.kind == "before" else f"the events of {amount.name!r}"
+        ): balance.p_values()[arm - 1]
+        for amount, balance in zip(_from_before(layout), found.history, strict=True)
+        if balance.products[-1, -1] > 0
+    }
+
+
+def _from_before(layout: AudienceLayout) -> list[Amount]:
+    return [it for it in layout.amounts if it.kind in ("earlier", "before")]
+
+
+def unit_checks(found: Balances, method: Method, layout: AudienceLayout, nouns: Nouns) -> Iterator[Check]:
+    """Of the units' ties, and of their repeated events."""
     yield _ties_by_arm(found, layout, nouns)
     for amount, balance in zip(_repeats(layout), found.repeats, strict=True):
         own = _repeated_events(amount.name, balance, layout, nouns)
@@ -101,6 +124,12 @@ def _balances(layout: AudienceLayout, totals: LotTotals) -> Balances:
         repeats=[
             Balance.of(totals, np.column_stack([amounts[Amount("events", it.name)], amounts[it]]), layout)
             for it in _repeats(layout)
+        ],
+        history=[
+            Balance.of(
+                totals, np.column_stack([units, np.nan_to_num(amounts[it], posinf=0, neginf=0)]), layout
+            )
+            for it in _from_before(layout)
         ],
     )
 

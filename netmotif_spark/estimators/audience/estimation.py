@@ -10,7 +10,7 @@ import numpy as np
 from netmotif_spark.blocks.audience import AudienceBlock, AudienceLayout
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.blocks.visiting import Blocks, unchanged
-from netmotif_spark.estimators.audience.checks import unit_checks
+from netmotif_spark.estimators.audience.checks import balances_of, history_p_values, unit_checks
 from netmotif_spark.estimators.audience.errors import MeasureEquations, MeasureFits, TermSums, VariantErrors
 from netmotif_spark.estimators.audience.launch import LaunchFit
 from netmotif_spark.estimators.audience.lot_sums import LotColumns, LotTotals, by_lot
@@ -19,7 +19,9 @@ from netmotif_spark.estimators.audience.member_sums import MeasureTotals, measur
 from netmotif_spark.estimators.audience.plain import PlainFit
 from netmotif_spark.estimators.audience.rows import RowMaker
 from netmotif_spark.estimators.core.interface import Stage
+from netmotif_spark.exposure.baseline import BaselineColumn
 from netmotif_spark.inference import checks
+from netmotif_spark.inference.balance import balance_findings
 from netmotif_spark.inference.intervals import TAU, with_adjusted_p_values
 from netmotif_spark.results.evidence import NoEvents, Nouns
 from netmotif_spark.results.findings import Findings, for_metric, for_variant
@@ -60,7 +62,8 @@ def estimate_for_audience(
         totals = blocks.reduce(partial(measure_totals, usable, layout)).measures
         bytes_per_column = 8.0 * float(counts.lots_met)
         found: list[Finding] = [nouns]
-        found += unit_checks(blocks, method, layout, nouns, bytes_per_column * (2 + len(layout.amounts)))
+        balances = balances_of(blocks, layout, bytes_per_column * (2 + len(layout.amounts)))
+        found += unit_checks(balances, method, layout, nouns)
     with stage("variance"):
         solved = iter(list(_solved(blocks, usable, totals, method, layout, bytes_per_column)))
     fits = [next(solved) if it.outcome.status == "ok" else None for it in measures]
@@ -70,7 +73,9 @@ def estimate_for_audience(
             for it, fit in zip(measures, fits, strict=True)
         ]
         treated = float(counts.lots_by_arm[arm])
-        found += for_variant(layout.members.arms[arm], _of_variant(makers, method, treated))
+        p_values = _placebo_p_values(makers, method) | history_p_values(balances, layout, arm)
+        own = [*balance_findings(p_values, method, layout.variants), *_of_variant(makers, method, treated)]
+        found += for_variant(layout.members.arms[arm], own)
     estimates = with_adjusted_p_values(Findings(found).estimates)
     return Findings([*estimates, *(it for it in found if not isinstance(it, Estimate))])
 
@@ -131,25 +136,26 @@ def _terms(fits: Sequence[MeasureFits], layout: AudienceLayout, lots: LotTotals)
     )
 
 
+def _placebo_p_values(makers: list[RowMaker], method: Method) -> dict[BaselineColumn, float]:
+    """The effect of a launch on each of the audience's columns that are adjusted for, which must be none."""
+    p_values = {}
+    for maker in makers:
+        name = maker.measure.outcome.name
+        if maker.measure.is_placebo and maker.errors and maker.launch_status == "ok":
+            p_value = maker.errors.launch().linear(TAU).p_value
+            if p_value is not None:
+                p_values[BaselineColumn("covariate" if name in method.covariates else "pre", name)] = p_value
+    return p_values
+
+
 def _of_variant(makers: list[RowMaker], method: Method, treated_lots: float) -> Iterator[Finding]:
-    placebo_p = {
-        it.measure.outcome.name: p
-        for it in makers
-        if it.measure.is_placebo
-        and it.errors
-        and it.launch_status == "ok"
-        and (p := it.errors.launch().linear(TAU).p_value) is not None
-    }
-    if of_covariates := {name: p for name, p in placebo_p.items() if name in method.covariates}:
-        yield checks.covariate_balance(of_covariates)
     metrics = {metric.name: metric for metric in method.metrics}
     for maker in (it for it in makers if not it.measure.is_placebo):
         outcome = maker.measure.outcome
         found: list[Finding] = [*maker.estimates()]
         if not maker.measure.segment:
             metric = metrics[outcome.name]
-            of_pre = {name: p for name, p in placebo_p.items() if name in metric.pre}
-            found += [*maker.evidence(), *checks.winsorize(outcome), *checks.pre_period(outcome, of_pre)]
+            found += [*maker.evidence(), *checks.winsorize(outcome), *checks.leaked_metric(outcome)]
             if metric.events and outcome.is_zero and not metric.denominator:
                 found.append(NoEvents(treated=treated_lots))
         yield from for_metric(outcome.name, found)

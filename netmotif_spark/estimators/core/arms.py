@@ -20,16 +20,16 @@ Weighting = Literal["naive", "weighted", "honest"]
 
 
 class ArmColumn(NamedTuple):
-    """Something averaged in each arm: a target under a weighting, a covariate, a pre-period column, whether
+    """Something averaged in each arm: a target under a weighting, a column of the baseline, whether
     a metric is known, a metric with nothing taken out of it, or the number of friends, plain (0) or on the
     log scale (1).
     """
 
-    kind: Weighting | Literal["covariate", "pre", "friends", "known", "unadjusted"]
+    kind: Weighting | Literal["baseline", "friends", "known", "unadjusted"]
     number: int
 
 
-FROM_BEFORE = ("covariate", "pre", "friends")
+FROM_BEFORE = ("baseline", "friends")
 FRIENDS = ArmColumn("friends", 0)
 LOG_FRIENDS = ArmColumn("friends", 1)
 
@@ -67,20 +67,17 @@ class ArmTerms(Record):
 def list_columns(setting: Setting) -> list[ArmColumn]:
     """All that is averaged by arm, in the order of `ArmSums`."""
     targets = [ArmColumn(kind, target.number) for target in setting.targets for kind in get_args(Weighting)]
-    before = dict.fromkeys(ArmColumn("pre", column) for outcome in setting.outcomes for column in outcome.pre)
-    covariates = [ArmColumn("covariate", at) for at in range(len(setting.covariates.names))]
+    baseline = [ArmColumn("baseline", at) for at in range(len(setting.baseline.columns))]
     known = [ArmColumn("known", target.number) for target in setting.whole_targets]
     adjusted = [it for it in setting.whole_targets if it.outcome.slopes is not None]
     unadjusted = [ArmColumn("unadjusted", target.number) for target in adjusted]
-    return [*targets, *before, *covariates, *known, *unadjusted, FRIENDS, LOG_FRIENDS]
+    return [*targets, *baseline, *known, *unadjusted, FRIENDS, LOG_FRIENDS]
 
 
 def _plain_values(column: ArmColumn, view: View) -> np.ndarray:
     """`[unit]`, for a column that every unit has."""
-    if column.kind == "covariate":
-        return view.covariates[:, column.number]
-    if column.kind == "pre":
-        return view.setting.covariates.standardised(view.block.units, (column.number,))[:, 0]
+    if column.kind == "baseline":
+        return view.baseline[:, column.number]
     if column.kind == "known":
         return view.readings[column.number].population
     friends = view.block.friends.draw.friends

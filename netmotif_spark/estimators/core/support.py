@@ -13,7 +13,7 @@ LEAST_GROUPS = 5  # The randomization units in each arm, for an estimator with a
 # A trait is listed here once tests/grid holds it beside all the others. Until then no estimator takes it.
 DESIGNS = (
     *("coins", "fixed counts", "redraws", "unequal chances", "clusters", "several variants"),
-    *("a ramp of newcomers", "growing enrolment", "users who move"),
+    *("a ramp of newcomers", "growing enrolment", "users who move", "a closed arm"),
     *("unknown joint chances", "unknown dependence of friends"),
 )
 METRICS = (
@@ -47,7 +47,7 @@ class Supported:
 # For an estimator that says nothing
 PLAIN = Supported(("coins", "a units column", "a segment", "each user's own days", *MOTIFS))
 # These give each user one arm, and one set of friends' arms.
-ONE_ARM_EACH = Supported(exceptions={("steady users",): "users_moved"})
+ONE_ARM_EACH = Supported(exceptions={("steady users",): "users_moved", ("a closed arm",): "closed_arm"})
 # These also weigh each friend's arm.
 WEIGHING_FRIENDS = Supported(
     exceptions={**ONE_ARM_EACH.exceptions, ("unknown dependence of friends",): "unknown_joint_chances"}
@@ -62,7 +62,7 @@ def traits_of(setting: Setting, target: Target) -> set[str]:
         "a segment": target.segment,
         "no motif that counts friends in control": not contrast.centres[CONTROL].any(),
     }
-    return {*filter(has.get, has), *contrast.design.traits, *_of_metric(setting.coverage(target))}
+    return {*filter(has.get, has), *contrast.traits, *_of_metric(setting.coverage(target))}
 
 
 def _of_metric(coverage: Coverage) -> set[str]:

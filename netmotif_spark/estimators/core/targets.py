@@ -7,6 +7,7 @@ import numpy as np
 
 from netmotif_spark.blocks.exposed import Exposed
 from netmotif_spark.blocks.layout import Layout
+from netmotif_spark.exposure.baseline import BaselineColumns
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.mapping import ExposureMapping
 from netmotif_spark.exposure.outcomes import Covariates, Outcome
@@ -41,6 +42,7 @@ class Setting:
     contrast: Contrast
     mapping: ExposureMapping
     outcomes: list[Outcome]
+    baseline: BaselineColumns
     by_phase: list[list[Outcome]] = field(default_factory=list)  # Per metric, if a ramp splits it
 
     @cached_property
@@ -138,6 +140,11 @@ class View:
                 unweighted, _ = replace(target.outcome, quantiles=quantiles).read(units)
             readings.append(TargetValues(both, unweighted, known, known & honest))
         return readings
+
+    @cached_property
+    def baseline(self) -> np.ndarray:
+        """`[unit, column of the baseline]`"""
+        return self.setting.baseline.read(self.block.units)
 
     @cached_property
     def covariates(self) -> np.ndarray:

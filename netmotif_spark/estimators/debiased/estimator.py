@@ -89,7 +89,7 @@ class Debiased(Estimator):
         ]
         contrast = self.setting.contrast
         self.design_status = first_problem(
-            self.support.for_traits(contrast.design.traits),
+            self.support.for_traits(contrast.traits),
             _design_status(sums.support, contrast.layout.units),
         )
 

@@ -27,6 +27,9 @@ from netmotif_spark.results.records import (
 
 MAX_INTERACTIONS = 12
 UNITS_PER_COEFFICIENT = 3
+# The variance of the mean at full exposure, over that of one user's value. Beyond it, the mean rests on a
+# motif that only a few users have, and their residuals cannot show its error.
+MOST_LEVERAGE = 2
 DENOMINATOR_NOISE = 0.1
 FIT_ALARM = 0.01
 MOST_HIDDEN = 0.01  # It misses about the share of the spillover that comes from friends it cannot see.
@@ -171,9 +174,14 @@ class ArmFit:
         self.misfit_leverage = -near_h @ inverse
         # The delta method fails once the extrapolated denominator is itself uncertain.
         unexplained = sums.d_squares - self.slopes[:, 1] @ sums.moment[:, 1]
-        noise = ratio(unexplained, units, 0.0) * (full @ inverse @ full)
+        leverage_at_full = full @ inverse @ full
+        noise = ratio(unexplained, units, 0.0) * leverage_at_full
         steady = noise <= (DENOMINATOR_NOISE * target.outcome.typical[1]) ** 2
-        self.status: Status = "too_few_units" if not enough_units else "ok" if steady else "noisy_denominator"
+        self.status = first_problem(
+            "ok" if enough_units else "too_few_units",
+            "ok" if steady else "noisy_denominator",
+            "ok" if leverage_at_full <= MOST_LEVERAGE else "too_few_units",
+        )
 
     def influence(self, arm: Arm, focus: int) -> tuple[np.ndarray, np.ndarray]:
         """`[unit, position]` for the means, and `[unit]` for the residual term at k = `focus`.

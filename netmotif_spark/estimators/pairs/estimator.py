@@ -27,6 +27,7 @@ class Pairs(Estimator):
     support = Supported(
         exceptions={
             ("unknown joint chances",): "unknown_joint_chances",
+            ("a closed arm",): "closed_arm",
             ("a cap",): "capped_events",
             ("a quantile",): "quantile_events",
         }

@@ -11,13 +11,15 @@ from netmotif_spark.results.wording import leaving_out
 from netmotif_spark.spec.fields import moment_text
 
 
-def phases_used(ramp: Ramp, cover: Cover, days: CountedDays, usable: np.ndarray | None) -> Check:
+def phases_used(
+    ramp: Ramp, cover: Cover, days: CountedDays, usable: np.ndarray | None, has_closed_arm: bool
+) -> Check:
     """It fails, and so is part of the verdict's reason, whenever the figure uses some days or users only."""
     count = len(ramp.phases)
     sentences = []
     if cover is Cover.EVERY_PHASE and usable is not None and usable.any():
         count = int(usable.sum())
-        unused = np.flatnonzero(~usable & (days.days != 0))
+        unused = np.flatnonzero(~usable & (days.days != 0) & ~ramp.is_paused)
         sentences += leaving_out(ramp.with_dates(unused), "where an arm is too small")
     elif cover is Cover.NAMED_PHASE:
         count = 1
@@ -44,6 +46,11 @@ def phases_used(ramp: Ramp, cover: Cover, days: CountedDays, usable: np.ndarray 
             f"Its events are timed by the {step}, so it leaves out the {step} of each change: "
             f"{', '.join(map(moment_text, shared))}."
         )
+    if cover in (Cover.EVERY_PHASE, Cover.OWN_DAYS) and ramp.pauses:
+        paused = ramp.with_dates(np.flatnonzero(ramp.is_paused))
+        sentences.append(f"It leaves out {paused}, when the experiment was paused.")
+    if has_closed_arm and not ramp.moves:
+        sentences.append("It is for the users who arrived while this variant could be drawn.")
     if ramp.is_closed:
         ended = moment_text(ramp.moment(ramp.bounds[-1]))
         sentences.append(f"The comparison ended on {ended}, when everyone was put in one arm.")

@@ -60,4 +60,8 @@ class WithinPhases(Estimator):
             yield from effect.evidence()
         coverage = self.setting.coverage(target)
         days = CountedDays.of(self.ramp, coverage.time_step(self.setting.contrast.layout))
-        yield phases_used(self.ramp, coverage.cover, days, effect.usable if effect else None)
+        contrast = self.setting.contrast
+        usable = effect.usable if effect else None
+        yield phases_used(
+            self.ramp, coverage.cover, days, usable, contrast.design.has_closed_arm(contrast.arm)
+        )

@@ -56,13 +56,16 @@ class PhaseView:
         design = contrast.design
         assert isinstance(design, RampedCoins) and members.joined is not None
         # [member, phase]
-        self.arms = design.arms_by_phase(members)
         chances = design.chances_by_phase(members, contrast.arm)
         control = chances[..., 0]
         treated = chances[..., 1]
+        # One who could not have had both arms counts as not yet drawn, and so does everyone in a pause.
+        is_compared = (control > 0) & (treated > 0) & ~ramp.is_paused
+        self.arms = np.where(is_compared, design.arms_by_phase(members), -1)
         is_drawn = self.arms >= 0
-        self.weight = (self.arms == contrast.arm) / treated - (self.arms == 0) / control  # t
-        self.weight_sd = np.sqrt(1 / treated + 1 / control) * is_drawn
+        as_treated = ratio(self.arms == contrast.arm, treated, 0.0)
+        self.weight = as_treated - ratio(self.arms == 0, control, 0.0)  # t
+        self.weight_sd = np.sqrt(ratio(1.0, treated, 0.0) + ratio(1.0, control, 0.0)) * is_drawn
         self.chance = treated * is_drawn
         self.centred = (self.arms == contrast.arm) - self.chance
         # The share of the phase for which it had been exposed

@@ -1,0 +1,44 @@
+"""An event table read once more, for the checks that need more of it than the metrics do."""
+
+from dataclasses import replace
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from netmotif_spark.inputs.columns import event_columns
+from netmotif_spark.inputs.event_rows import EventTable
+from netmotif_spark.inputs.files.filters import with_fields_of, with_match
+from netmotif_spark.inputs.files.nested import with_a_row_per_user, with_fields
+from netmotif_spark.inputs.files.opening import open_table
+from netmotif_spark.inputs.files.row_groups import Days
+from netmotif_spark.inputs.files.table import Table
+from netmotif_spark.inputs.files.times import time_of, within
+from netmotif_spark.inputs.matching import IdColumn
+
+
+def _window(events: EventTable) -> Days:
+    calendar = events.plan.calendar
+    return Days(calendar.start, calendar.date_of(calendar.after))
+
+
+def rows_again(events: EventTable, users: IdColumn, *columns: Column) -> DataFrame:
+    """The units' rows in the window, from the table that `users` is of: key, match0, ..., and `columns`."""
+    table = users.table
+    frame = table.frame if table.near_window is None else table.near_window
+    frame = frame.where(within(table, events.source.time, *_window(events)))
+    frame = frame.where(time_of(table, events.source.time).isNotNull())
+    matches = [f"match{at}" for at in range(len(events.plan.filters))]
+    for where, match in zip(events.plan.filters, matches, strict=True):
+        frame = with_match(table, frame, where, match)
+    rows = frame.select(users.cell.alias("id"), *matches, *columns)
+    return users.matched(rows, "id", "key").where(F.col("key").isNotNull())
+
+
+def undecided_table(events: EventTable) -> Table:
+    """The rows for which the table's own `where` is null, and which it therefore drops."""
+    source = events.source.model_copy(update={"where": f"({events.source.where}\n) IS NULL"})
+    spark = events.rows.sparkSession
+    table = open_table(spark, source, event_columns(source, []), days=_window(events))
+    table = with_fields(with_fields_of(table, events.plan.filters), [events.user.name])
+    table = table if source.id else with_a_row_per_user(table, [events.user.name])
+    return replace(table, source=events.source)
