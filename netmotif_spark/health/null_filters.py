@@ -9,6 +9,7 @@ from pyspark.sql import functions as F
 from netmotif_spark.health.own_events import MOSTLY_EMPTY, KindLoss, is_counted, uneven_loss, with_leads
 from netmotif_spark.health.tallies import tallies_by_arm
 from netmotif_spark.inputs.design import Assigned
+from netmotif_spark.inputs.event_rows import UNDECIDED
 from netmotif_spark.inputs.events import TableRead
 from netmotif_spark.inputs.matching import IdColumn
 from netmotif_spark.inputs.second_reading import rows_again, undecided_table
@@ -28,7 +29,9 @@ def null_filters(
     shares = read.tally.undecided / max(read.tally.fates.sum(), 1)
     for at, where in enumerate(events.plan.filters):
         if 0 < shares[at] < NEARLY_ALL:
-            rows = with_leads(read).where(is_counted()).withColumn("is_null", F.col(f"undecided{at}"))
+            rows = (
+                with_leads(read).where(is_counted()).withColumn("is_null", F.col(f"outcome{at}") == UNDECIDED)
+            )
             own = {kind: F.lit(True) for kind in kinds if kind.where == where}
             yield from _losses(read, where, rows, own, assigned, ledger)
     if events.source.where:

@@ -32,14 +32,15 @@ from netmotif_spark.runtime.partitions import as_array
 from netmotif_spark.spec.data import Events
 from netmotif_spark.spec.metrics import Metric
 
-MATCH_BITS = 15
+FAILS, PASSES, UNDECIDED = range(3)  # What a filter makes of a row. It is undecided where it is null.
+FILTERS_IN_A_WORD = 7  # Of 16 bits
 COUNTED_ABOVE = 100_000_000  # Rows. The window may hold few of a larger table's, so they are counted first.
 
 
 @dataclass(frozen=True)
 class EventTable:
-    """`rows` has id, key, time, fate, is_repeat, and the plan's cells and matches. It has undecided0, ...
-    too, where a filter is null, and so does not match.
+    """`rows` has id, key, time, fate, is_repeat, and the plan's cells. For each filter it has an outcome, and
+    a match, which says whether that is `PASSES`.
 
     For messages it has unreadable, several_users, differs_in, fault and faulty_line. With `other` it also has
     other_id, other_key and other_unreached. Where the table has such columns, it has second_id and unit0, ...
@@ -74,7 +75,7 @@ class EventTable:
             F.coalesce("key", F.lit(0)).alias("key"),
             F.coalesce(F.unix_micros("time"), F.lit(0)).alias("time"),
             *(F.col(f"cell{at}") for at in range(len(self.plan.cells))),
-            *(self._match_bits(word) for word in range(ceil(len(self._flags) / MATCH_BITS))),
+            *map(self._outcomes, range(ceil(len(self.plan.filters) / FILTERS_IN_A_WORD))),
         ]
 
     @property
@@ -83,27 +84,23 @@ class EventTable:
         cells = (f"cell{at}" for at in range(len(self.plan.cells)))
         return ["time", *cells, *(f"match{at}" for at in range(len(self.plan.filters)))]
 
-    @property
-    def _flags(self) -> list[Column]:
-        """Each filter's result, and then whether each is null."""
-        filters = range(len(self.plan.filters))
-        return [F.col(f"{flag}{at}") for flag in ("match", "undecided") for at in filters]
-
-    def _match_bits(self, word: int) -> Column:
-        """Each column costs a step per row on its way to Python, so the flags share a few."""
-        flags = self._flags[word * MATCH_BITS :][:MATCH_BITS]
-        bits = (flag.cast("int") * (1 << at) for at, flag in enumerate(flags))
-        return sum(bits, F.lit(0)).cast("short").alias(f"matches{word}")
+    def _outcomes(self, word: int) -> Column:
+        """Each column costs a step per row on its way to Python, so the filters share a few."""
+        filters = range(len(self.plan.filters))[word * FILTERS_IN_A_WORD :][:FILTERS_IN_A_WORD]
+        bits = (F.shiftleft(f"outcome{at}", 2 * (at % FILTERS_IN_A_WORD)) for at in filters)
+        return sum(bits, F.lit(0)).cast("short").alias(f"outcomes{word}")
 
 
-def _flag(lot: pa.Table, at: int) -> np.ndarray:
-    return as_array(lot[f"matches{at // MATCH_BITS}"]) & (1 << at % MATCH_BITS) > 0
+def _has_outcome(lot: pa.Table, at: int, outcome: int) -> np.ndarray:
+    word, place = divmod(at, FILTERS_IN_A_WORD)
+    return as_array(lot[f"outcomes{word}"]) & (outcome << 2 * place) > 0
 
 
 def count_undecided(plan: EventPlan, lot: pa.Table) -> np.ndarray:
     """`[filter]`: those of some rows of `plain_columns` for which it is null."""
-    filters = len(plan.filters)
-    return np.array([np.count_nonzero(_flag(lot, filters + at)) for at in range(filters)], int)
+    return np.array(
+        [np.count_nonzero(_has_outcome(lot, at, UNDECIDED)) for at in range(len(plan.filters))], int
+    )
 
 
 def as_event_rows(plan: EventPlan, lot: pa.Table) -> EventRows:
@@ -112,7 +109,7 @@ def as_event_rows(plan: EventPlan, lot: pa.Table) -> EventRows:
         key=as_array(lot["key"]),
         time=as_array(lot["time"]),
         cells=[as_array(lot[f"cell{at}"]) for at in range(len(plan.cells))],
-        matches=[_flag(lot, at) for at in range(len(plan.filters))],
+        matches=[_has_outcome(lot, at, PASSES) for at in range(len(plan.filters))],
     )
 
 
@@ -163,7 +160,10 @@ def read_events(
         F.when(is_unreadable(table, source.time), table.text(source.time)).alias("unreadable"),
         *(column for at, cell in enumerate(plan.cells) for column in _read_cell(table, cell, at, numbers)),
         *(F.coalesce(f"match{at}", F.lit(False)).alias(f"match{at}") for at in range(len(plan.filters))),
-        *(F.col(f"match{at}").isNull().alias(f"undecided{at}") for at in range(len(plan.filters))),
+        *(
+            F.coalesce(F.col(f"match{at}").cast("int"), F.lit(UNDECIDED)).alias(f"outcome{at}")
+            for at in range(len(plan.filters))
+        ),
         *(table.identifier(column).alias(f"event_id{at}") for at, column in enumerate(source.event_id)),
         *([table.identifier(second_id[0]).alias("second_id")] if second_id else []),
         *(F.upper(table.text(column)).alias(f"unit{at}") for at, column in units_of_cells.items()),
