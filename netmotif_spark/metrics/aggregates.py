@@ -20,7 +20,7 @@ from netmotif_spark.metrics.left_out import (
     Lost,
     rows_by_day,
 )
-from netmotif_spark.metrics.plan import Aggregate, Cell, Period
+from netmotif_spark.metrics.plan import Aggregate, Cell, Period, pre_period
 
 NEVER = np.iinfo(np.int64).max
 
@@ -202,7 +202,7 @@ class EventPlan:
                     first_close[at] = bounds.closes.min(initial=NEVER)
 
         in_window = during(self.bounds(Period(0, calendar.after), exposure, grain))
-        taken = in_window | during(self.bounds(Period(self.first_needed, 0, False), exposure, grain))
+        taken = in_window | during(self.bounds(pre_period(-self.first_needed), exposure, grain))
         counts = EventCounts(
             taken=np.array(np.count_nonzero(taken)),
             empty=np.array([np.count_nonzero(taken & ~is_filled(cell)) for cell in events.cells], int),

@@ -243,7 +243,10 @@ def test_users_in_two_arms_do_not_clear_a_guardrail_and_the_report_has_the_accou
     shop = Warehouse(tmp_path, enrol_days=0, users=1500)
     real = np.where(np.arange(1500) % 3, shop.z, 1 - shop.z)
     shop.units = pd.concat([shop.units, shop.units.assign(z=real, seen=on_day([0.01])[0])])
-    shop.tables = {"orders": shop.events(2 + 2 * real, -7), "complaints": shop.events(3 + 1.8 * real, -7)}
+    shop.tables = {
+        name: pd.concat([shop.events(rate, -7, 0), shop.events(rate + gain * real)], ignore_index=True)
+        for name, rate, gain in (("orders", 2, 2), ("complaints", 3, 1.8))
+    }
     shop.tables["orders"].loc[::1000, "ts"] = pd.NaT
     guardrail = {
         "name": "complaints",

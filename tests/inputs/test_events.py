@@ -83,7 +83,7 @@ def read(job, units, path, metrics=METRICS):
     checks = {(it.check, it.metric): it for it in table_findings(events, spec, job.ledger)}
     rows = {int(row["id"]): row["values"] for row in found.frame.collect()}
     values = pd.DataFrame.from_dict(rows, "index", columns=found.layout.numbers).sort_index()
-    return values.drop(columns=[it.before for it in spec.metrics if not it.pre_days]), checks
+    return values.drop(columns=[it.before for it in spec.event_metrics if not it.pre_days]), checks
 
 
 @pytest.mark.parametrize("name", ["orders.parquet", "orders.csv"])
@@ -97,7 +97,8 @@ def test_event_metrics_equal_pandas_across_a_change_of_clocks(job, units, orders
     enrolled = units[units.seen < AFTER].set_index("id")
     own = orders.join(enrolled.seen, on="user", how="inner")
     during = own[(own.ts >= own.seen) & (own.ts >= START) & (own.ts < AFTER)]
-    before, amounts = own[(own.ts >= PRE_START) & (own.ts < START)], during.groupby("user").amount
+    before = own[(own.ts >= PRE_START) & (own.ts < START) & (own.ts < own.seen)]
+    amounts = during.groupby("user").amount
     zero_if_none = {
         "total": amounts.sum(),
         "count": amounts.size(),
@@ -146,7 +147,7 @@ def test_filters_distinct_values_days_and_windows_equal_pandas_across_a_change_o
     expected = {}
     for suffix, rows in (
         ("", own[(own.ts >= own.seen) & (own.ts < AFTER)]),
-        (" (before)", own[own.ts.between(PRE_START, START, "left")]),
+        (" (before)", own[own.ts.between(PRE_START, START, "left") & (own.ts < own.seen)]),
     ):
         large = rows[(rows.amount > 6) & rows.shop.notna() & (rows.shop != "a")]
         expected[f"large{suffix}"] = large.groupby("user").amount.sum()
