@@ -142,12 +142,13 @@ def test_filters_distinct_values_days_and_windows_equal_pandas_across_a_change_o
     listed = [{"name": name, "from": "orders"} | keys for name, keys in metrics.items()]
     found, checks = read(job, units, tmp_path / "orders.parquet", listed)
 
-    since = units[units.seen < AFTER].set_index("id").seen.clip(lower=START)
+    logged = units[units.seen < AFTER].set_index("id").seen
+    since = logged.clip(lower=START)
     own = orders.join(since, on="user", how="inner").assign(day=lambda it: it.ts.dt.date)
     expected = {}
     for suffix, rows in (
         ("", own[(own.ts >= own.seen) & (own.ts < AFTER)]),
-        (" (before)", own[own.ts.between(PRE_START, START, "left") & (own.ts < own.seen)]),
+        (" (before)", own[own.ts.between(PRE_START, START, "left") & (own.ts < own.user.map(logged))]),
     ):
         large = rows[(rows.amount > 6) & rows.shop.notna() & (rows.shop != "a")]
         expected[f"large{suffix}"] = large.groupby("user").amount.sum()
