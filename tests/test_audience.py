@@ -111,6 +111,38 @@ def test_mistakes_are_named_in_the_teams_nouns(job, spec):
 
 
 @pytest.mark.slow
+def test_a_denominator_and_a_means_values_are_tested_off_the_graph(job, spec):
+    events, ties, units = (pd.read_parquet(f"{name}.parquet") for name in ("events", "ties", "units"))
+    random = np.random.default_rng(0)
+    strangers = events.assign(member_id=random.permutation(events.member_id))
+    strangers = strangers.merge(ties[["member_id", "unit_id"]], how="left", indicator=True)
+    strangers = strangers[strangers.pop("_merge") == "left_only"].assign(clicked=0)
+    is_treated = strangers.unit_id.isin(units.query("arm == 1").unit_id) & (strangers.time >= "2026-03-01")
+    # Treated units are shown to strangers twice as often, for no click and half the amount.
+    halved = strangers.assign(amount=strangers.amount.mask(is_treated, strangers.amount / 2))
+    again = halved[is_treated].assign(time=lambda rows: rows.time + pd.Timedelta(milliseconds=1))
+    pd.concat([events.assign(clicked=1), halved, again]).to_parquet("events.parquet", coerce_timestamps="us")
+    spec["metrics"] = [
+        {"name": "clicks", "from": "events", "column": "clicked"},
+        {"name": "views", "from": "events"},
+        {"name": "rate", "column": "clicks", "denominator": "views"},
+        {"name": "size", "from": "events", "column": "amount", "aggregate": "mean"},
+    ]
+    found = compute(job, load_spec(spec, LAST_DAY), LAST_DAY).findings
+    for name, how in (("views", "higher"), ("rate", "lower"), ("size", "lower")):
+        assert f"the metric is {how} than" in found.about(name, "1").check("new_ties").detail
+
+
+@pytest.mark.slow
+def test_treated_units_that_are_logged_under_other_ids_are_named(job, spec):
+    events, units = (pd.read_parquet(f"{name}.parquet") for name in ("events", "units"))
+    is_treated = events.unit_id.isin(units.query("arm == 1").unit_id) & (events.time >= "2026-03-01")
+    events.assign(unit_id=events.unit_id + 1_000_000 * is_treated).to_parquet("events.parquet")
+    lost = computed(job, spec).check("rows_left_out")
+    assert (lost.passed, lost.severity) == (False, "invalidates") and "ids that match none of" in lost.detail
+
+
+@pytest.mark.slow
 @pytest.mark.exhaustive
 def test_an_orders_further_lines_are_no_repeats(job, spec):
     events, units = (pd.read_parquet(f"{name}.parquet") for name in ("events", "units"))

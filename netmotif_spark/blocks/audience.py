@@ -24,11 +24,12 @@ UNNAMED = -2  # An event that names no unit
 class Amount(NamedTuple):
     """A column of what passes between a member and a unit.
 
-    `value` and `before` are an event metric's, in the window and in its pre-period. The others count the rows
-    of a table: in the window, in the days before it, and those that repeat another in all that is used.
+    `value` and `before` are an event metric's, in the window and in its pre-period. For a mean or a maximum
+    they count its events, and `sum` adds up their values. The others count the rows of a table: in the
+    window, in the days before it, and those that repeat another in all that is used.
     """
 
-    kind: Literal["value", "before", "events", "earlier", "repeats"]
+    kind: Literal["value", "before", "sum", "events", "earlier", "repeats"]
     name: str
 
 

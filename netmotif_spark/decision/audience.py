@@ -36,8 +36,7 @@ def audience_claim(metric: Metric, found: MetricFindings, nouns: Nouns) -> Claim
     if estimate is None or graph is None or is_hopeless(found):
         return Claim(found, "none", tuple(_why_not(found, nouns)))
     widenings: tuple[Widening, ...] = ()
-    new_ties = found.check("new_ties")
-    if new_ties and not new_ties.passed:
+    if differs_off_the_graph(found):
         excess = graph.off_graph
         size = graph.level * (abs(excess.value) + policy().ruled_out_errors * excess.error)
         widenings = (Widening("new_ties", size, size),)
@@ -47,6 +46,12 @@ def audience_claim(metric: Metric, found: MetricFindings, nouns: Nouns) -> Claim
     assumed = [found.check("graph_coverage"), found.check("outside_units")]
     remarks = tuple(it.detail for it in assumed if it and it.passed and it.value not in (0, 1))
     return Claim(found, "about", (), "debiased", remarks, widenings)
+
+
+def differs_off_the_graph(found: MetricFindings) -> bool:
+    """Whether the data refute that new ties matter as old ones do."""
+    new_ties = found.check("new_ties")
+    return new_ties is not None and not new_ties.passed
 
 
 def is_hopeless(found: MetricFindings) -> bool:
@@ -83,11 +88,14 @@ def audience_checks(found: MetricFindings, graph: AlongTheGraph, nouns: Nouns) -
     """Those that follow from the estimates and the evidence alone."""
     yield _graph_coverage(graph, nouns)
     yield _outside_units(graph, nouns)
-    if graph.is_measured and 0 < graph.along < 1:
+    if graph.is_measured and graph.along > 0 and graph.off_graph.error > 0:
         p = _p_new_ties_alike(found, graph)
         is_alike = not p < policy().new_ties_level
-        how = "much as" if is_alike else "more than" if graph.off_graph.value > 0 else "less than"
-        detail = f"Treated {nouns.units} draw {nouns.members} off the graph {how} along it ({p_text(p)})."
+        how = "much as" if is_alike else "higher than" if graph.off_graph.value > 0 else "lower than"
+        detail = (
+            f"Where treated {nouns.units} meet {nouns.members} off the graph, the metric is {how} their ties "
+            f"imply ({p_text(p)})."
+        )
         advice = "New ties then do not matter as old ones do, and the interval is widened for that."
         yield check("new_ties", is_alike, p, detail, advice, bears_on=("launch",))
     spillover = found.pick("debiased", "spillover")
@@ -167,6 +175,8 @@ def beside_the_plain_test(found: MetricFindings, nouns: Nouns) -> str:
             f"The plain test on the totals of the {nouns.units} holds only if they take nothing "
             "from each other."
         )
+    if differs_off_the_graph(found):
+        return "The plain test also counts what happens off the graph, so it may be the nearer of the two."
     taken = found.pick("debiased", "taken_share")
     if taken is None:
         return f"The plain test on the totals of the {nouns.units} shows no clear change."

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from netmotif_spark.common.result_names import CheckName
 from netmotif_spark.decision.assumptions import in_words, is_usable, stated_claims
-from netmotif_spark.decision.audience import CANNOT_TELL, is_hopeless
+from netmotif_spark.decision.audience import CANNOT_TELL, differs_off_the_graph, is_hopeless
 from netmotif_spark.decision.choice import claim_on
 from netmotif_spark.decision.claims import Claim, asserted, direct_claim, naive_claim, no_events_claim
 from netmotif_spark.decision.derivation import steps_of
@@ -75,6 +75,9 @@ def _conclude_variant(
         further = decide_if_assumed(judged, unassumed, rates, is_over)
         if decision.decision not in DECISIVE:
             decision = _naming_doubts(decision, unassumed, rates, is_over)
+        differs = any(goal_differs(metric, verdicts[metric], claims[metric].found) for metric in judged)
+        if decision.decision == "no_difference" and (differs or further.assumptions):
+            decision = replace(decision, decision="inconclusive")
         if not further.assumptions:
             further = IfAssumed(decision.decision, {})
     for metric, verdict in verdicts.items():
@@ -103,10 +106,9 @@ def _conclude_variant(
         night=look.night if look else None,
         nights=look.nights if look else None,
     )
-    differs = any(goal_differs(metric, verdicts[metric], claims[metric].found) for metric in judged)
     goals = [claim for metric, claim in judged.items() if metric.role == "goal"]
     cannot_tell = bool(goals) and all(it.kind == "none" and is_hopeless(it.found) for it in goals)
-    yield replace(decision, headline=headline(decision, differs, cannot_tell))
+    yield replace(decision, headline=headline(decision, cannot_tell))
 
 
 def _naming_doubts(
@@ -140,15 +142,15 @@ def goal_differs(metric: Metric, verdict: Verdict, found: MetricFindings) -> boo
     )
 
 
-def headline(decision: Decision, a_goal_differs: bool, cannot_tell: bool = False) -> str:
+def headline(decision: Decision, cannot_tell: bool = False) -> str:
     """What the report leads with: the decision, or the condition on which there would be one."""
     action = decision.decision_if_assumed or decision.decision
     words = action.replace("_", " ").capitalize()
     if decision.is_conditional:
         return f"{words}, if {decision.assumptions}"
-    if cannot_tell and action in ("no_difference", "keep_running"):
+    if cannot_tell and action in ("inconclusive", "no_difference", "keep_running"):
         return "Cannot tell"
-    return "Undecided" if action == "no_difference" and a_goal_differs else words
+    return "Undecided" if action == "inconclusive" else words
 
 
 def _decision(
@@ -163,11 +165,11 @@ def _decision(
     nouns = next((it.found.nouns for it in claims.values()), None)
     has_a_plain_test = all(it.found.pick("naive") and not it.is_blocked for it in claims.values())
     if nouns and naive_action != action and has_a_plain_test:
-        sentences.append(
-            f"A plain test would have said {naive_action.replace('_', ' ')}. "
-            f"It counts what {nouns.units} take "
-            "from each other as a gain."
-        )
+        sentences.append(f"A plain test would have said {naive_action.replace('_', ' ')}.")
+        if any(differs_off_the_graph(it.found) for it in claims.values()):
+            sentences.append("It may be right, since the treatment works otherwise off the graph.")
+        else:
+            sentences.append(f"It counts what {nouns.units} take from each other as a gain.")
     elif naive_action != action and not nouns:
         sentences.append(f"An ordinary A/B test would have said {naive_action.replace('_', ' ')}.")
         weighted_action, _ = decide(

@@ -10,6 +10,7 @@ from netmotif_spark.health.mixed_units import mixed_in_events, mixed_in_units
 from netmotif_spark.health.null_filters import null_filters
 from netmotif_spark.health.own_events import KindLoss, account_for_own_events, own_losses
 from netmotif_spark.health.repeats import conflicting_rows, repeated_rows
+from netmotif_spark.health.row_table import RowTable
 from netmotif_spark.health.short_days import short_days
 from netmotif_spark.health.unmatched_events import account_for_unmatched, unmatched_losses
 from netmotif_spark.health.users import dilutions, user_losses
@@ -44,7 +45,7 @@ def findings_on_events(read: TableRead, spec: Spec, assigned: Assigned, ledger: 
         *own_losses(read, kinds, assigned),
         *unmatched_losses(read, kinds, assigned, ledger),
         *null_filters(read, kinds, read.events.user, assigned, ledger),
-        *short_days(read, kinds),
+        *((kind, loss) for kind in kinds for loss in short_days(RowTable(read, kind))),
         *repeated_rows(read, kinds_of(read, spec, COUNTS_REPEATS), assigned),
         *conflicting_rows(read, kinds),
     ]

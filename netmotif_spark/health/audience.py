@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from datetime import date
 
+import numpy as np
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
@@ -22,6 +23,9 @@ from netmotif_spark.health.own_events import (
     with_leads,
 )
 from netmotif_spark.health.repeats import conflicting_rows
+from netmotif_spark.health.row_table import RowsByUnit
+from netmotif_spark.health.short_days import short_days
+from netmotif_spark.health.strays import strays
 from netmotif_spark.health.tallies import tallies_by_arm
 from netmotif_spark.health.unmatched_events import WORDS, account_for_unmatched, losses_since_the_start
 from netmotif_spark.inference.checks import check
@@ -31,12 +35,12 @@ from netmotif_spark.inputs.edge_list import EdgeList
 from netmotif_spark.inputs.event_rows import EventTable
 from netmotif_spark.inputs.events import TableRead
 from netmotif_spark.inputs.files.names import data_columns, plain
-from netmotif_spark.inputs.files.times import midnight, time_of
+from netmotif_spark.inputs.files.times import midnight, time_of, utc_day_here
 from netmotif_spark.inputs.id_forms import some_ids
 from netmotif_spark.inputs.units import Population
 from netmotif_spark.metrics.aggregates import EventKind
 from netmotif_spark.metrics.left_out import EMPTY, NO_TIME
-from netmotif_spark.metrics.volume import CONFLICT, OF_STRANGER, REPEAT, TIMELESS, UNMATCHED
+from netmotif_spark.metrics.volume import CONFLICT, OF_STRANGER, OF_UNIT, REPEAT, TIMELESS, UNMATCHED
 from netmotif_spark.results.evidence import Nouns
 from netmotif_spark.results.records import Check, Finding
 from netmotif_spark.runtime.joins import lookup
@@ -68,7 +72,7 @@ def findings_without_arms(
 def findings_by_unit(
     read: TableRead, spec: Spec, units: Population, assigned: Assigned, nouns: Nouns, ledger: Ledger
 ) -> Iterator[Finding]:
-    """For a table whose events do. Only a table that loses rows is read again."""
+    """For a table whose events do."""
     events = read.events
     as_the_units = replace(
         events,
@@ -81,10 +85,30 @@ def findings_by_unit(
     assert events.other is not None
     losses = [
         *_losses(by_unit, kinds, assigned, nouns),
+        *_by_day(by_unit, kinds, assigned, nouns),
         *null_filters(by_unit, kinds, events.other, assigned, ledger),
         *conflicting_rows(read, kinds),
     ]
     return by_metric(read, spec, losses, mixed_in_events(by_unit, kinds, assigned))
+
+
+def _by_day(read: TableRead, kinds: list[EventKind], assigned: Assigned, nouns: Nouns) -> Iterator[KindLoss]:
+    """An arm that falls short on some days, or whose units come to be logged under other ids."""
+    events = read.events
+    calendar = events.plan.calendar
+    layout = events.user.population.layout
+    outside = len(layout.arms)
+    time = utc_day_here(F.col("time")) if read.grain.holds_utc_days else F.col("time")
+    day = F.datediff(F.to_date(time), F.lit(calendar.date_of(calendar.first)))
+    rows = events.rows.where((F.col("fate") == OF_UNIT) & F.col("other_id").isNotNull())
+    rows = rows.join(lookup(assigned.by_user.select("key", "arm"), layout.units), "key", "left")
+    by_cell = rows.where(day.between(0, calendar.days - 1)).groupBy(F.coalesce("arm", F.lit(outside)), day)
+    counted = np.zeros((len(kinds), outside + 1, calendar.days))
+    for arm, place, *counts in by_cell.agg(*(F.count_if(events.is_of(kind)) for kind in kinds)).collect():
+        counted[:, arm, place] = counts
+    for kind, own in zip(kinds, counted, strict=True):
+        table = RowsByUnit(read, kind, own, nouns)
+        yield from ((kind, loss) for loss in (*short_days(table), *strays(table, len(kinds))))
 
 
 def _fault(fate: int, nouns: Nouns) -> str:

@@ -9,7 +9,8 @@ from netmotif_spark.inference.daily_rows import share_of_usual
 from netmotif_spark.inputs.events import TableRead
 from netmotif_spark.metrics.aggregates import EventKind
 from netmotif_spark.metrics.left_out import IN_WINDOW
-from netmotif_spark.metrics.volume import UNMATCHED
+from netmotif_spark.metrics.volume import OF_STRANGER, UNMATCHED
+from netmotif_spark.results.evidence import Nouns
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,11 @@ class RowTable:
     def date_at(self, place: int | np.integer) -> date:
         """The date of a day's place."""
         return self.read.events.plan.calendar.date_of(int(place) - self.start)
+
+    @property
+    def users(self) -> np.ndarray:
+        """`[arm]`"""
+        return self.read.counts.left_out.users
 
     @property
     def _by_day(self) -> np.ndarray:
@@ -60,6 +66,16 @@ class RowTable:
         return self.read.tally.volume.unmatched[self._subset, UNMATCHED.index(fate)]
 
     @property
+    def whom(self) -> str:
+        """Whom the strangers' ids match, in words."""
+        return "no user"
+
+    @property
+    def strangers(self) -> np.ndarray:
+        """`[day]`: the rows whose arm would be that of someone outside the experiment."""
+        return self.unmatched(OF_STRANGER)
+
+    @property
     def everyones(self) -> np.ndarray:
         """`[day]`"""
         return self.read.tally.volume.daily[self._subset]
@@ -90,3 +106,29 @@ class RowTable:
         # A kind of event may begin later than its table does.
         due_from = None if self._subset else int(np.searchsorted(calendar.midnights, first_exposure))
         return np.where(self.is_compared, share_of_usual(self.everyones, self.date_at(0), due_from), 1.0)
+
+
+@dataclass(frozen=True)
+class RowsByUnit(RowTable):
+    """For an audience, whose rows have the arm of the unit that they name."""
+
+    counted: np.ndarray  # [(each arm, the units outside the experiment), day]
+    nouns: Nouns
+
+    @property
+    def users(self) -> np.ndarray:
+        """Their rows stand in, since units differ so much in size."""
+        return self.counted[:-1].sum(axis=1)
+
+    @property
+    def whom(self) -> str:
+        return f"none of the {self.nouns.units}"
+
+    @property
+    def _by_day(self) -> np.ndarray:
+        in_window = self.counted[:-1] * (np.arange(self.counted.shape[1]) >= self.start)
+        return np.array([self.counted[:-1] - in_window, in_window])
+
+    @property
+    def strangers(self) -> np.ndarray:
+        return self.counted[-1]

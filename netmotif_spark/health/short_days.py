@@ -6,11 +6,9 @@ from datetime import date
 import numpy as np
 
 from netmotif_spark.blocks.arrays import ratio
-from netmotif_spark.health.own_events import KindLoss, in_words
+from netmotif_spark.health.own_events import in_words
 from netmotif_spark.health.row_table import RowTable
 from netmotif_spark.inference.daily_rows import MISSING, ShortStretch, short_stretches
-from netmotif_spark.inputs.events import TableRead
-from netmotif_spark.metrics.aggregates import EventKind
 from netmotif_spark.policy import policy
 from netmotif_spark.results.evidence import RowLoss
 from netmotif_spark.results.wording import listed, p_text
@@ -30,18 +28,14 @@ def missing_days(table: RowTable) -> str | None:
     return f"has only {shares[days].mean():.0%} of its usual events on {dates}"
 
 
-def short_days(read: TableRead, kinds: list[EventKind]) -> Iterator[KindLoss]:
-    """The evidence on each kind of event, for each variant."""
-    if read.events.source.assume_complete:
+def short_days(table: RowTable) -> Iterator[RowLoss]:
+    """The evidence for each variant."""
+    if table.read.events.source.assume_complete:
         return
-    for kind in kinds:
-        table = RowTable(read, kind)
-        for arm in range(1, len(table.kept)):
-            short = list(_short_arms(table, arm))
-            yield from ((kind, _short_arm(table, arm, *it)) for it in short)
-            yield from (
-                (kind, it) for it in _thin_in_both(table, arm, [stretch.days for _, stretch in short])
-            )
+    for arm in range(1, len(table.kept)):
+        short = list(_short_arms(table, arm))
+        yield from (_short_arm(table, arm, *it) for it in short)
+        yield from _thin_in_both(table, arm, [stretch.days for _, stretch in short])
 
 
 def _thin_in_both(table: RowTable, arm: int, of_one_arm: list[slice]) -> Iterator[RowLoss]:
@@ -76,7 +70,7 @@ def _short_arms(table: RowTable, arm: int) -> Iterator[tuple[int, ShortStretch]]
     rows = table.of_units
     population = table.read.events.user.population
     before = rows[:, : table.start].sum(axis=1)
-    alike = before if before[[0, arm]].all() else table.read.counts.left_out.users
+    alike = before if before[[0, arm]].all() else table.users
     for short, other in ((arm, 0), (0, arm)):
         even = float(ratio(alike[short], alike[other], 0.0))
         # An effect that grows raises the variant's rows, and so does a ramp.

@@ -7,7 +7,6 @@ import numpy as np
 from netmotif_spark.health.own_events import of_the_events
 from netmotif_spark.health.row_table import RowTable
 from netmotif_spark.inference.daily_rows import Strays, p_share_fell, strays_at_the_start, strays_in_step
-from netmotif_spark.metrics.volume import OF_STRANGER
 from netmotif_spark.policy import policy
 from netmotif_spark.results.evidence import RowLoss
 from netmotif_spark.results.wording import p_text
@@ -23,7 +22,7 @@ def strays(table: RowTable, tests: int) -> Iterator[RowLoss]:
     if table.read.events.source.assume_complete:
         return
     rows = table.of_units
-    strangers = table.unmatched(OF_STRANGER)
+    strangers = table.strangers
     since = slice(table.start, None)
     at_the_start = strays_at_the_start(strangers, rows[0], table.start)
     if len(rows) == 1 and at_the_start:  # An audience
@@ -65,8 +64,8 @@ def _loss(
         direction=direction,
         is_stark=is_stark,
         detail=(
-            f"{of_the_events(table.read, table.kind)}, {share:.1%} more than before have ids that match no "
-            f"user of the experiment ({p_text(p_value)})."
+            f"{of_the_events(table.read, table.kind)}, {share:.1%} more than before have ids that match "
+            f"{table.whom} of the experiment ({p_text(p_value)})."
         ),
         advice=OTHER_IDS,
     )

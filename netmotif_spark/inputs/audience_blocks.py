@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -66,6 +66,8 @@ class NamingTable:
             found[Amount("repeats", name)] = None
         for metric in (it for it in spec.event_metrics if it.events == name):
             found[Amount("value", metric.name)] = made[metric.name]
+            if metric.aggregation in ("mean", "max"):
+                found[Amount("sum", metric.name)] = replace(made[metric.name], how="sum")
             if metric.pre_days:
                 found[Amount("before", metric.name)] = made[metric.before]
         return found

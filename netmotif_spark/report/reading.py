@@ -310,8 +310,8 @@ class RunResults:
     def heading(self, decision: Decision) -> str:
         """A decision's headline, and its variant if there are several."""
         own = (it for it in self.answers if it.verdict.variant == decision.variant)
-        # An earlier release stored no headline.
-        words = decision.headline or headline(
-            decision, any(goal_differs(it.options, it.verdict, it.found) for it in own)
-        )
+        # An earlier release stored no headline, and had no `inconclusive`.
+        is_open = decision.decision == "no_difference" and not decision.is_conditional
+        differs = is_open and any(goal_differs(it.options, it.verdict, it.found) for it in own)
+        words = decision.headline or ("Undecided" if differs else headline(decision))
         return f"{words} ({decision.variant})" if len(self.variants) > 1 else words

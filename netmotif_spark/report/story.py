@@ -12,6 +12,7 @@ from netmotif_spark.common.result_names import CheckName
 from netmotif_spark.decision.assumptions import in_words
 from netmotif_spark.decision.audience import is_hopeless
 from netmotif_spark.decision.claims import asserted
+from netmotif_spark.decision.doubts import bounded_doubts
 from netmotif_spark.report.reading import Answer, RunResults
 from netmotif_spark.results.records import Check, Decision, Interval, Standing
 from netmotif_spark.results.wording import in_digits
@@ -213,13 +214,15 @@ class Story:
             or self.decision.is_conditional
         ):
             return
-        if self.is_blocked or self.decision.decision == "inconclusive":
+        if self.is_blocked or (
+            self.decision.decision == "inconclusive" and bounded_doubts(self.answer.found)
+        ):
             yield ASK
         elif is_hopeless(self.answer.found):
             yield "More days are unlikely to help. Plan another design."
         elif self.decision.decision == "keep_running":
             yield "Let the experiment run on."
-        elif self.decision.decision == "no_difference":
+        elif self.decision.decision in ("inconclusive", "no_difference"):
             yield "To learn more, plan a larger experiment."
 
 

@@ -261,8 +261,8 @@ def test_users_in_two_arms_do_not_clear_a_guardrail_and_the_report_has_the_accou
     (decision,) = result.decisions.itertuples()
     assert result.verdicts.set_index("metric").lift_upper["complaints"] < 0.3
     assert (decision.decision, decision.decision_if_assumed, decision.naive_decision) == (
-        "no_difference",
-        "no_difference",
+        "inconclusive",
+        "inconclusive",
         "ship",
     )
     assert "in two arms may hide" in decision.reason

@@ -35,7 +35,7 @@ def outcome(*each):
 
 def test_with_nothing_stated_the_headline_gives_the_weakest_condition():
     decision, verdicts = outcome(wide("revenue"), wide("spare", 0), crashes())
-    assert (decision["decision"], decision["decision_if_assumed"]) == ("no_difference", "ship")
+    assert (decision["decision"], decision["decision_if_assumed"]) == ("inconclusive", "ship")
     assert decision["headline"] == "Ship, if friends do no harm to revenue or crashes"
     assert [it["spillover_if_assumed"] for it in verdicts.values()] == ["not_harmful", None, "not_harmful"]
     assert verdicts["revenue"]["tipping_point"] == pytest.approx(norm.isf(0.01) - 3)  # Two goals share 4%.

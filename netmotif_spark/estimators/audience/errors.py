@@ -22,7 +22,6 @@ from netmotif_spark.blocks.audience import AudienceLayout, Roster
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.estimators.audience.launch import LaunchEquations, LaunchFit
 from netmotif_spark.estimators.audience.lot_sums import LotColumns
-from netmotif_spark.estimators.audience.member_sums import ALONG, INSIDE
 from netmotif_spark.estimators.audience.plain import PlainFit, PlainSums
 from netmotif_spark.inference.intervals import TAU, Comparison, concentration, effective_terms, margin_of
 
@@ -82,9 +81,7 @@ class TermSums(Record):
             np.column_stack([by_arm[:, :, [0, arm]].reshape(len(by_arm), LEVERAGE), leverages[:, arm - 1]])
             for arm in range(1, len(layout.shares))
         ]
-        along, inside = launch.totals.traffic[0, [ALONG, INSIDE]]
-        off_graph = columns.traffic @ np.array([-ratio(inside - along, along, 0.0), 1.0])
-        tested = np.column_stack([columns.residuals @ launch.metric_residual_of, off_graph])
+        tested = np.column_stack([columns.residuals @ launch.metric_residual_of, columns.off_graph])
         t = lots.contrasts(layout)
         contrasts = [t.T @ tested, (t**2).T @ tested**2, lots.contrast_variances(layout).T @ tested**2]
         return cls(
@@ -171,13 +168,12 @@ class VariantErrors:
         return self._compare(effects, rows @ self.products @ rows.T, min(self.freedom, plain.freedom(TAU)))
 
     def off_graph(self) -> tuple[float, float]:
-        """How much more treated units gain off the graph than their gain along it implies, and its error.
+        """How much higher the metric is off the graph than the gain along it implies, and the error of that.
 
-        Both are shares of the traffic with the experiment's units.
+        Both are shares of the metric's level.
         """
         total, as_drawn, by_design = self.sums.contrasts[self.arm - 1, 1]
-        inside = self.fits.launch.totals.traffic[0, INSIDE]
-        return float(ratio(total, inside, 0.0)), float(ratio(np.sqrt(max(as_drawn, by_design)), inside, 0.0))
+        return float(total), float(np.sqrt(max(as_drawn, by_design)))
 
     def _plain(self, by_chance: bool) -> tuple[PlainFit, slice]:
         return (self.fits.by_chance, BY_CHANCE) if by_chance else (self.fits.as_they_fell, AS_THEY_FELL)

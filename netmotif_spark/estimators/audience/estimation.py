@@ -94,13 +94,13 @@ def _solved(
     bytes_per_column: float,
 ) -> Iterator[tuple[MeasureFits, TermSums]]:
     """For each measure in turn. Some at a time are added up by lot, and the lots are then visited twice."""
-    widest = 8 + layout.variants
+    widest = 7 + layout.variants
     step = max(COLUMNS_AT_ONCE // widest, 1)
     to_everyone = method.launch == "everyone"
     for first in range(0, len(measures), step):
         some = measures[first : first + step]
         own = totals[first : first + step]
-        send = partial(send_residuals, some, [it.slopes for it in own], layout)
+        send = partial(send_residuals, some, own, layout)
         lots = by_lot(blocks, send, bytes_per_column * widest * len(some)).checkpoint(
             f"lots-{first}", unchanged
         )

@@ -19,12 +19,12 @@ class LotColumns(NamedTuple):
     residuals: np.ndarray  # [lot, response], over the members who are tied to it
     totals: np.ndarray  # [lot, part]: its own, from the events that name it
     earlier: np.ndarray  # [lot, part]: the same in the pre-period
-    traffic: np.ndarray  # [lot, (along a tie, not)]
+    off_graph: np.ndarray  # [lot, 1]: what it has off the graph, beyond what its ties imply
 
     @classmethod
     def of(cls, sums: np.ndarray, parts: int) -> "LotColumns":
         """From the four side by side."""
-        responses = sums.shape[1] - 2 * parts - 2
+        responses = sums.shape[1] - 2 * parts - 1
         return cls(*np.split(sums, np.cumsum([responses, parts, parts]), axis=1))
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,13 @@ class Part:
     before: int | None = None
 
 
+class Factor(NamedTuple):
+    """An amount that a metric moves with: in proportion if the power is 1, and inversely if it is -1."""
+
+    place: int
+    power: int
+
+
 @dataclass(frozen=True)
 class Measure:
     """With one part, the denominator is the number of members, which no arm can move."""
@@ -38,6 +46,7 @@ class Measure:
     segment: str | None = None
     level: int = 0
     is_placebo: bool = False  # A column from before the launch, on which no effect should show
+    factors: tuple[Factor, ...] = ()  # Each must change off the graph as it does along it.
 
     @property
     def has_own_totals(self) -> bool:
@@ -159,7 +168,21 @@ def _measure(
         outcome.known < layout.members.units
     ):  # A launch may change who has it, and no unit's total shows that.
         parts = [Part(it.traffic) for it in (parts[0], parts[-1])]
-    return Measure(outcome, tuple(parts))
+    return Measure(outcome, tuple(parts), factors=_factors(metric, method, layout))
+
+
+def _factors(metric: Metric, method: Method, layout: AudienceLayout) -> tuple[Factor, ...]:
+    """A mean is a sum over a count, and a maximum grows with the number and the size of the values."""
+    powers: dict[int, int] = {}
+    for name, power in zip(metric.parts, (1, -1), strict=False):
+        traffic = _part(name, method, layout).traffic
+        summed = layout.place(Amount("sum", name))
+        own = {traffic if summed is None else summed: power}
+        if summed is not None and any(it.name == name and it.aggregation == "mean" for it in method.metrics):
+            own[traffic] = -power
+        # Two parts that borrow one table's traffic would cancel, so the first stands.
+        powers = {place: it for place, it in own.items() if place is not None} | powers
+    return tuple(Factor(*it) for it in powers.items())
 
 
 def _status(

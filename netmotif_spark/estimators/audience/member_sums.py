@@ -28,6 +28,7 @@ class MeasureTotals(Record):
     treated: Added  # [variant]: g times the share that have the variant
     traffic: Added  # [part, destination]: the sizes of the amounts
     values: Added  # [part, destination]: with their signs
+    factors: Added  # [factor, destination]: their sizes, each with the sign of its power
     own_traffic: Added  # []: that along each tie, times its share of all its member's
 
     @property
@@ -35,6 +36,17 @@ class MeasureTotals(Record):
         """`[regressor, response]`"""
         count = len(self.products)
         return solve_gram(self.products[:, :count]) @ self.products[:, count:]
+
+    @property
+    def off_graph_weights(self) -> np.ndarray:
+        """`[factor, (along a tie, not)]`: what takes a lot's amounts to the metric's excess off the graph.
+
+        With A and I a factor's totals along the ties and with all the experiment's units, its own excess is
+        (off - along x (I - A) / A) / I. The metric's is the sum of those, each times its power.
+        """
+        along, inside = self.factors[:, [ALONG, INSIDE]].T
+        weights = np.column_stack([-ratio(inside - along, along, 0.0), np.ones(len(along))])
+        return ratio(weights, inside[:, None], 0.0)
 
 
 @dataclass(frozen=True)
@@ -105,6 +117,9 @@ def measure_totals(
         own, regressors, responses = view.columns(measure)
         sizes = measure.sizes(block.members)[own]
         traffic = [np.abs(view.amounts(own, part.traffic)) for part in measure.parts]
+        factors = [
+            _by_destination(view, power * np.abs(view.amounts(own, at))) for at, power in measure.factors
+        ]
         found.append(
             MeasureTotals(
                 products=(regressors.T * view.ties[own]) @ np.column_stack([regressors, responses]),
@@ -115,6 +130,7 @@ def measure_totals(
                 treated=sizes @ view.treated_share[own],
                 traffic=np.array([_by_destination(view, it) for it in traffic]),
                 values=np.array([_by_destination(view, it) for it in view.values(measure, own)]),
+                factors=np.reshape(factors, (-1, len(view.destinations))),
                 own_traffic=_own_traffic(block, traffic[0]),
             )
         )
@@ -132,7 +148,7 @@ def _by_destination(view: BlockView, amounts: np.ndarray) -> list[float]:
 
 def send_residuals(
     measures: Sequence[Measure],
-    slopes: Sequence[np.ndarray],
+    totals: Sequence[MeasureTotals],
     layout: AudienceLayout,
     buckets: int,
     block: AudienceBlock,
@@ -141,18 +157,18 @@ def send_residuals(
     view = BlockView(block, layout)
     sums = []
     shared = []
-    for measure, own_slopes in zip(measures, slopes, strict=True):
+    for measure, of_members in zip(measures, totals, strict=True):
         own, regressors, responses = view.columns(measure)
         residuals = np.zeros((len(view.ties), responses.shape[1]))
-        residuals[own] = responses - regressors @ own_slopes
-        traffic = np.abs(view.amounts(own, measure.parts[0].traffic))
+        residuals[own] = responses - regressors @ of_members.slopes
+        excess = np.zeros(len(block.is_tie))
+        for factor, (along, off) in zip(measure.factors, of_members.off_graph_weights, strict=True):
+            excess += np.abs(view.amounts(own, factor.place)) * np.where(block.is_tie, along, off)
         columns = LotColumns(
             residuals=view.tied.T @ residuals,
             totals=np.column_stack([view.by_lot(it) for it in view.values(measure, own)]),
             earlier=np.column_stack([view.by_lot(view.amounts(own, it.before)) for it in measure.parts]),
-            traffic=np.column_stack(
-                [view.by_lot(traffic * block.is_tie), view.by_lot(traffic * ~block.is_tie)]
-            ),
+            off_graph=view.by_lot(excess)[:, None],
         )
         sums.append(np.column_stack(columns))
         shared.append(np.array([(residuals.T * pairs) @ residuals for pairs in view.tie_pairs.T]))
