@@ -38,7 +38,9 @@ def strays(table: RowTable, tests: int) -> Iterator[RowLoss]:
         for short in (arm, 0):
             in_step = strays_in_step(strangers[since], rows[short, since], rows[arm - short, since])
             if in_step:
-                yield _loss(table, variant, in_step, 2 * tests, 1.0 if short else -1.0, is_stark=True)
+                # A gain that fades while newcomers arrive looks the same, but leaves no arm behind the other.
+                is_stark = _is_short_of(table, short, arm - short, in_step)
+                yield _loss(table, variant, in_step, 2 * tests, 1.0 if short else -1.0, is_stark)
 
 
 def _is_short_of(table: RowTable, short: int, other: int, found: Strays) -> bool:

@@ -8,6 +8,7 @@ from datetime import date
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import find_objects, label
 from scipy.special import pdtr, stdtr
 from scipy.stats import linregress, median_abs_deviation
 
@@ -95,42 +96,51 @@ class ShortStretch(NamedTuple):
 def short_stretches(
     own: np.ndarray, other: np.ndarray, start: int, even: float, period: np.ndarray
 ) -> Iterator[ShortStretch]:
-    """At the end, where rows may yet arrive, and in the middle if half of them are gone.
+    """The last few days, whose rows may yet arrive, and each run of days on which half of them are gone.
 
     The arms' usual ratio is that on the days before, or on the days after if it is less. The stretch must
     also fall short of `even`, the ratio with no effect. So an effect that lasts, or one that fades, leaves no
     arm short. Days are held only against those of the same `period`.
     """
     days = len(own)
-    for after in range(start + 1, days + 1):
-        for first in range(max(after - LONGEST_DELAY, start), after):
-            alike = np.flatnonzero(period == period[first])
-            low = slice(first, after)
-            before = slice(max(first - DAYS_BESIDE, start, alike[0]), first)
-            beyond = slice(after, min(after + DAYS_BESIDE, alike[-1] + 1))
-            beside = [it for it in (before, beyond) if other[it].any()]
-            is_last = after == days
-            if not beside or after > alike[-1] + 1 or not (is_last or beyond in beside):
-                continue
-            usual = min(beside, key=lambda it: own[it].sum() / other[it].sum())
-            usual_ratio = own[usual].sum() / other[usual].sum()
-            expected = other[low] * min(usual_ratio, even)
-            if not (own[low] < expected * (1.0 if is_last else 0.5)).all():
-                continue
-            tests = LONGEST_DELAY * (2 if is_last else 2 * (days - start))
-            # As if the usual days had the ratio that is expected
-            levelled = own.astype(float)
-            levelled[usual] *= min(even / usual_ratio, 1)
-            p_value = max(p_share_fell(it, other, start, usual, low) for it in (own, levelled))
-            fall = own[usual].mean() * len(expected) - own[low].sum()
-            yield ShortStretch(
-                days=low,
-                seen=float(own[low].sum()),
-                expected=float(other[low].sum() * usual_ratio),
-                p_value=min(p_value * tests, 1.0),
-                has_fallen=bool(fall > (expected - own[low]).sum() / 2),
-                is_stark=bool(is_last and own[-1] < min(expected[-1] / 2, THIN * own[usual].mean())),
-            )
+    is_halved = (own < even * other / 2) & (np.arange(days) >= start)
+    runs = [it for (it,) in find_objects(label(is_halved)[0])]
+    last_days = [slice(first, days) for first in range(max(days - LONGEST_DELAY, start), days)]
+    for low in (*last_days, *(it for it in runs if it not in last_days)):
+        is_last = low.stop == days
+        usual = _usual_days(own, other, start, period, low)
+        if usual is None:
+            continue
+        usual_ratio = own[usual].sum() / other[usual].sum()
+        expected = other[low] * min(usual_ratio, even)
+        if not (own[low] < expected * (1.0 if low in last_days else 0.5)).all():
+            continue
+        levelled = own.astype(float)  # As if the usual days had the ratio that is expected
+        levelled[usual] *= min(even / usual_ratio, 1)
+        p_value = max(p_share_fell(it, other, start, usual, low) for it in (own, levelled))
+        tests = 2 * LONGEST_DELAY * (1 if low in last_days else days - start)
+        fall = own[usual].mean() * len(expected) - own[low].sum()
+        yield ShortStretch(
+            days=low,
+            seen=float(own[low].sum()),
+            expected=float(other[low].sum() * usual_ratio),
+            p_value=min(p_value * tests, 1.0),
+            has_fallen=bool(fall > (expected - own[low]).sum() / 2),
+            is_stark=bool(is_last and own[-1] < min(expected[-1] / 2, THIN * own[usual].mean())),
+        )
+
+
+def _usual_days(
+    own: np.ndarray, other: np.ndarray, start: int, period: np.ndarray, low: slice
+) -> slice | None:
+    """The days just before a stretch, or just after it. One that ends sooner than the table must recover."""
+    alike = np.flatnonzero(period == period[low.start])
+    before = slice(max(low.start - DAYS_BESIDE, start, alike[0]), low.start)
+    after = slice(low.stop, min(low.stop + DAYS_BESIDE, alike[-1] + 1))
+    beside = [it for it in (before, after) if other[it].any()]
+    if low.stop - 1 not in alike or not (low.stop == len(own) or after in beside):
+        return None
+    return min(beside, key=lambda it: own[it].sum() / other[it].sum(), default=None)
 
 
 class Strays(NamedTuple):

@@ -86,6 +86,9 @@ def test_an_arm_is_short_by_the_rows_that_are_late_or_lost():
     assert late.is_stark and late.days.stop == DAYS
     (lost,) = found_short(random, 0, DAY != 12)
     assert (lost.days, lost.seen, lost.is_stark) == (slice(12, 13), 0, False)
+    (week,) = found_short(random, 0.2, (DAY < 11) | (DAY >= 19))
+    assert week.days == slice(11, 19)
+    assert any(it.is_stark and it.days == slice(15, DAYS) for it in found_short(random, 0, DAY < 15))
 
 
 STRANGERS = {
