@@ -115,8 +115,11 @@ def test_a_rerun_succeeds_after_a_full_disk(command, disk, tmp_path, name, strid
         for step, _ in states[stride - 1 :: stride]:
             restore(states[0][1], disk)
             with filling_at(step, disk):
-                failures += run() != 0
-            assert run() == 0 and outcome(disk) == expected, f"full from step {step}"
+                has_failed = run() != 0
+            failures += has_failed
+            # A last step may need no room. A finished assignment is then rightly kept from a rerun.
+            assert not has_failed or run() == 0, f"full from step {step}"
+            assert outcome(disk) == expected, f"full from step {step}"
     assert failures or name == "prune"  # It frees room before it needs any.
 
 

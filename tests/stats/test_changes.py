@@ -99,11 +99,11 @@ def night_of(random, experiments, alone=0.1, beside=0.1, mirrored=False, share_a
     ("experiments", "mirrored", "runs"), [(2, True, 600), (2, False, 600), (4, True, 600)]
 )
 @pytest.mark.slow
-def test_a_night_has_a_false_overlap_as_often_as_its_level(experiments, mirrored, runs):
+def test_a_night_has_a_false_overlap_no_more_often_than_its_level(experiments, mirrored, runs):
     def fires(random):
         return not all(it.passed for it in night_of(random, experiments, mirrored=mirrored))
 
-    assert 0.025 <= rate_of(f"overlap, none, {experiments} experiments, {mirrored=}", fires, runs) <= 0.075
+    assert 0.01 <= rate_of(f"overlap, none, {experiments} experiments, {mirrored=}", fires, runs) <= 0.075
 
 
 def test_overlap_finds_an_interaction_or_a_shared_hash_and_names_the_other():
