@@ -1,7 +1,5 @@
 """An event table read once more, for the checks that need more of it than the metrics do."""
 
-from dataclasses import replace
-
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
@@ -36,9 +34,8 @@ def rows_again(events: EventTable, users: IdColumn, *columns: Column) -> DataFra
 
 def undecided_table(events: EventTable) -> Table:
     """The rows for which the table's own `where` is null, and which it therefore drops."""
-    source = events.source.model_copy(update={"where": f"({events.source.where}\n) IS NULL"})
-    spark = events.rows.sparkSession
-    table = open_table(spark, source, event_columns(source, []), days=_window(events))
+    source = events.source
+    wanted = event_columns(source, [])
+    table = open_table(events.rows.sparkSession, source, wanted, days=_window(events), undecided=True)
     table = with_fields(with_fields_of(table, events.plan.filters), [events.user.name])
-    table = table if source.id else with_a_row_per_user(table, [events.user.name])
-    return replace(table, source=events.source)
+    return table if source.id else with_a_row_per_user(table, [events.user.name])

@@ -37,6 +37,18 @@ def test_rows_that_a_filter_drops_for_a_null_are_held_by_arm(job, shop, owner):
     assert account["events:one arm:null_filter:NOT is_test"] == {"0": 0, "1": lost.sum()}
 
 
+@pytest.mark.slow
+def test_a_text_tables_nulls_are_found_and_the_advice_mends_them(job, shop, tmp_path):
+    lost = shop.in_treatment(shop.orders, 0.3)
+    is_test = pd.Series(False, shop.orders.index, "boolean").mask(lost)
+    shop.orders.assign(is_test=is_test).to_csv(tmp_path / "orders.csv", index=False)
+    source = {"path": str(tmp_path / "orders.csv")}
+    _, checks = shop.read(job, events=source | {"where": "NOT is_test"})
+    advised = checks["rows_left_out", "orders"].detail.split("`")[-2]
+    found, _ = shop.read(job, events=source | {"where": advised})
+    assert found.orders.to_dict() == shop.counts(shop.orders, shop.first_seen)
+
+
 def test_days_that_a_table_or_one_arm_lacks_are_named(job, shop):
     orders = shop.orders.assign(kind=lambda rows: np.where(rows.index % 4, "view", "buy"))
     shop.tables = {

@@ -136,9 +136,13 @@ def _use(before: list[Token], after: list[Token], operator: str, operand: Token,
         return "either" if {previous.word, following.word} & {"+", "-"} else "number"  # Times add up too.
     if operator:
         return "either"
+    is_joined = previous.word in ("not", "!", "or") or (previous.word == "and" and not is_upper_bound)
+    if is_joined and following.word in (",", ")"):
+        return "truth"
     if call in OF_ANY_TYPE:
         has_text = following.word == "," and after[1].kind == "text"
-        is_condition = call == "if" and previous.word == "(" and following.word == ","
+        is_first = previous.word == "(" and following.word == ","
+        is_condition = is_first and (call == "if" or after[1].word in ("true", "false"))
         return "truth" if is_condition else "text" if has_text else "either"
     if previous.word == "case":
         return "number" if after[1].kind == "number" else "text"

@@ -30,8 +30,11 @@ class TypedCell(NamedTuple):
     fault: int = NO_NUMBER
 
 
-def filtered(table: Table, where: str | None = None) -> Table:
-    """By `where`, or else by the source's own. Rows with a fault are kept, so that they are reported."""
+def filtered(table: Table, where: str | None = None, undecided: bool = False) -> Table:
+    """By `where`, or else by the source's own. Rows with a fault are kept, so that they are reported.
+
+    With `undecided`, the rows for which the filter is null are kept instead of those that pass it.
+    """
     where = where or table.source.where
     if not where:
         return table
@@ -39,7 +42,8 @@ def filtered(table: Table, where: str | None = None) -> Table:
 
     def matching(frame: DataFrame) -> DataFrame:
         flagged = with_match(table, frame, where, "_matches")
-        return flagged.where(F.col("_matches") | F.col("fault").isNotNull()).drop("_matches")
+        is_kept = F.col("_matches").isNull() if undecided else F.col("_matches")
+        return flagged.where(is_kept | F.col("fault").isNotNull()).drop("_matches")
 
     windowed = table.near_window
     return replace(

@@ -73,8 +73,12 @@ def open_table(
     wanted: Sequence[str],
     given: Any = None,
     days: Days | None = None,
+    undecided: bool = False,
 ) -> Table:
-    """`given` is a frame, in place of the source's path. `days` are those that the caller will take."""
+    """`given` is a frame, in place of the source's path. `days` are those that the caller will take.
+
+    With `undecided`, it has the rows that the source's `where` drops because it is null for them.
+    """
     read = partial(_open, spark, source, wanted, given, days)
     try:
         table = read(nanoseconds_as_times=True)
@@ -88,15 +92,15 @@ def open_table(
         )
         raise InputError(f"{source.label} cannot be opened: {cause} {fix}".strip()) from None
     try:
-        return _prepared(table, wanted)
+        return _prepared(table, wanted, undecided)
     except InputError as error:
         if source.where:
             with suppress(InputError):  # A filter may treat nanoseconds as the numbers that they once were.
-                return _prepared(read(nanoseconds_as_times=False), wanted)
+                return _prepared(read(nanoseconds_as_times=False), wanted, undecided)
         raise error
 
 
-def _prepared(table: Table, wanted: Sequence[str]) -> Table:
+def _prepared(table: Table, wanted: Sequence[str], undecided: bool) -> Table:
     """With its nested fields as columns, its filter applied, and an event for each user of a list."""
     source = table.source
     table = with_fields(table, wanted)
@@ -105,7 +109,8 @@ def _prepared(table: Table, wanted: Sequence[str]) -> Table:
     table.require([name for name in wanted if name not in listing_users])
     refuse_absent_keys(table, wanted)
     check_time_column(table)
-    table = with_a_row_per_user(filtered(table), (name for name in listing_users if name in wanted))
+    table = filtered(table, undecided=undecided)
+    table = with_a_row_per_user(table, (name for name in listing_users if name in wanted))
     table.require(wanted)
     return table
 
