@@ -9,7 +9,7 @@ from scipy.special import bdtr, pdtr
 from netmotif_spark.common.errors import examples
 from netmotif_spark.health.matching import strangers_of, subsets_of
 from netmotif_spark.health.row_table import RowTable
-from netmotif_spark.health.short_days import missing_days
+from netmotif_spark.health.short_days import if_complete, missing_days
 from netmotif_spark.inference.checks import check
 from netmotif_spark.inference.daily_rows import WEEK
 from netmotif_spark.inputs.event_rows import EventTable
@@ -128,8 +128,5 @@ def shortfall(hourly: np.ndarray, last_day: date) -> str | None:
 
 def _late_events(table: str, latest: str, short: str | None) -> Check:
     detail = f"The table {table!r} {short}." if short else f"The events of {table!r} run to {latest}."
-    advice = (
-        "Events seem to be late or lost, so run again once they are loaded. If the table is complete, set "
-        f"`events.{table}.assume_complete: true`."
-    )
+    advice = f"Events seem to be late or lost, so run again once they are loaded. {if_complete(table)}"
     return check("late_events", not short, None, detail, advice, severity="invalidates", bears_on=("values",))

@@ -7,14 +7,13 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.health.own_events import MOSTLY_EMPTY, KindLoss, is_counted, uneven_loss, with_leads
-from netmotif_spark.health.tallies import tallies_by_arm
+from netmotif_spark.health.tallies import count_by_arm, tallies_by_arm
 from netmotif_spark.inputs.design import Assigned
 from netmotif_spark.inputs.event_rows import UNDECIDED
 from netmotif_spark.inputs.events import TableRead
 from netmotif_spark.inputs.matching import IdColumn
 from netmotif_spark.inputs.second_reading import rows_again, undecided_table
 from netmotif_spark.metrics.aggregates import EventKind
-from netmotif_spark.runtime.joins import lookup
 from netmotif_spark.runtime.ledger import Ledger
 
 NEARLY_ALL = 0.8  # A filter that is null for this share of a table picks out one kind of event.
@@ -57,17 +56,10 @@ def _losses(
     population = events.user.population
     arms = population.layout.arms
     is_null = F.col("is_null")
-    by_arm = rows.where(is_null).join(
-        lookup(assigned.by_user.select("key", "arm"), population.layout.units), "key"
-    )
-    counts = dict(map(tuple, by_arm.groupBy("arm").count().collect()))
-    ledger.by_arm(
-        f"events:{events.name}:null_filter:{where}",
-        events.name,
-        f"Events for which `{where}` is null",
-        {label: counts.get(arm, 0) for arm, label in enumerate(arms)},
-    )
-    if not (counts and kinds):
+    by_arm = count_by_arm(rows.where(is_null), population, assigned)
+    what = f"Events for which `{where}` is null"
+    ledger.by_arm(f"events:{events.name}:null_filter:{where}", events.name, what, by_arm)
+    if not (any(by_arm.values()) and kinds):
         return
     fault = f"are dropped because `{where}` is null for them"
     advice = f"Fill in the empty cells, or say whether those rows count, as in `coalesce({where}, true)`."

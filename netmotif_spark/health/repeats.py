@@ -33,11 +33,11 @@ MOST_CONFLICTS = 0.001  # Of the events, for a wider interval to be enough
 def repeated_rows(read: TableRead, kinds: list[EventKind], assigned: Assigned) -> Iterator[KindLoss]:
     """Events at one user's same instant raise the question. Only then are the table's other columns read."""
     events = read.events
+    if events.source.event_id or not kinds:
+        return
     arms = events.user.population.layout.arms
     at_one_instant = ArmTallies.of_products(read.counts.repeats)
     p_value = min(at_one_instant.share_lost(arm).p_value for arm in range(1, len(arms))) * (len(arms) - 1)
-    if events.source.event_id or not kinds:
-        return
     if p_value >= WORTH_A_LOOK:
         yield from ((kind, _no_repeats(events.name, min(p_value, 1.0))) for kind in kinds)
         return
@@ -93,7 +93,7 @@ def _no_repeats(table: str, p_value: float) -> RowLoss:
 def _uneven_repeats(read: TableRead, kind: EventKind, tallies: ArmTallies, arm: int) -> RowLoss:
     events = read.events
     arms = events.user.population.layout.arms
-    control, variant, p_value = tallies.share_lost(arm)
+    control, variant, _ = tallies.share_lost(arm)
     # In a table that is timed coarsely, equal rows are natural, and a busier arm has more of them.
     if control == variant or (read.grain.is_coarse and min(control, variant) > max(control, variant) / 10):
         return replace(_no_repeats(events.name, 1.0), variant=arms[arm])

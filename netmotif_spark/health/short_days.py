@@ -61,7 +61,7 @@ def _thin_in_both(table: RowTable, arm: int, of_one_arm: list[slice]) -> Iterato
             f"The table {events.name!r} has {shares[thin].mean():.0%} of its usual events"
             f"{in_words(table.kind)} on {_dates([table.date_at(day) for day in thin])}."
         ),
-        advice=f"Load the rest of those days. {_if_complete(events.name)}",
+        advice=f"Load the rest of those days. {if_complete(events.name)}",
     )
 
 
@@ -103,11 +103,12 @@ def _short_arm(table: RowTable, arm: int, short: int, stretch: ShortStretch) -> 
             f"In {events.name!r}, {arms[short]!r} has {stretch.seen:,.0f} events{in_words(table.kind)} on "
             f"{dates}, where the other arm's imply {stretch.expected:,.0f} ({p_text(stretch.p_value)})."
         ),
-        advice=f"{advice} {_if_complete(events.name)}",
+        advice=f"{advice} {if_complete(events.name)}",
     )
 
 
-def _if_complete(table: str) -> str:
+def if_complete(table: str) -> str:
+    """The last sentence of any advice on rows that seem to be missing."""
     return f"If the table is complete, set `events.{table}.assume_complete: true`."
 
 

@@ -13,6 +13,14 @@ PARTS = 3  # Users, rows lost and rows kept
 LEAST_CHANCE = 1e-6
 
 
+def count_by_arm(rows: DataFrame, population: Population, assigned: Assigned) -> dict[str, int]:
+    """By the arm's label, for a line of the account. `rows` has `key`."""
+    layout = population.layout
+    arms = lookup(assigned.by_user.select("key", "arm"), layout.units)
+    counts = dict(map(tuple, rows.join(arms, "key").groupBy("arm").count().collect()))
+    return {label: counts.get(arm, 0) for arm, label in enumerate(layout.arms)}
+
+
 def tallies_by_arm(
     rows: DataFrame, conditions: list[tuple[Column, Column]], population: Population, assigned: Assigned
 ) -> list[ArmTallies]:

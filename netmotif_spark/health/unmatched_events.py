@@ -23,7 +23,7 @@ from netmotif_spark.health.own_events import (
 )
 from netmotif_spark.health.row_table import RowTable
 from netmotif_spark.health.strays import OTHER_IDS, strays
-from netmotif_spark.health.tallies import tallies_by_arm
+from netmotif_spark.health.tallies import count_by_arm, tallies_by_arm
 from netmotif_spark.inference.losses import change_at_start
 from netmotif_spark.inputs.design import Assigned
 from netmotif_spark.inputs.events import TableRead
@@ -186,12 +186,7 @@ def _account_for_traced(
 ) -> int:
     """Returns how many rows were traced."""
     events = read.events
-    layout = events.user.population.layout
-    arms = lookup(assigned.by_user.select("key", "arm"), layout.units)
-    counts = dict(
-        map(tuple, rows.where(F.col("fate") == fate).join(arms, "key").groupBy("arm").count().collect())
-    )
-    by_arm = {label: counts.get(arm, 0) for arm, label in enumerate(layout.arms)}
+    by_arm = count_by_arm(rows.where(F.col("fate") == fate), events.user.population, assigned)
     what = f"Of the events that {WORDS[fate].fault}, those that were traced to a user"
     ledger.by_arm(f"events:{events.name}:{WORDS[fate].name}:traced", events.name, what, by_arm)
     return sum(by_arm.values())
