@@ -1,6 +1,7 @@
 """Blocks built from networkx graphs, so that statistics are tested with no JVM, and small experiments."""
 
 import json
+import re
 import time
 from contextlib import suppress
 from copy import copy
@@ -284,3 +285,9 @@ def simulated(graph, scenario, runs=1, log=None, **method):
     shapes = [topology(inside, enrolled[part::2], keep=8) for part in range(2)]
     trial = Trial(world, keys, shapes, next(study.methods(world.scenario))[1])
     return [list(trial.nights(0, run))[-1] for run in range(runs)]
+
+
+def has_a_traceback(log):
+    """But for that of Spark's own worker, whose socket may close as it starts when its task is cancelled."""
+    of_sparks_daemon = r'Traceback .*\n(  File ".*pyspark/daemon\.py".*\n(    .*\n)*)+'
+    return "Traceback" in re.sub(of_sparks_daemon, "", log)

@@ -46,7 +46,7 @@ def disk(tmp_path):
 
 @pytest.fixture
 def command(spark, sample, tmp_path, disk, capsys):
-    """Runs what comes before a command, and gives a function that runs it."""
+    """Runs what comes before a command, and gives a function that runs it: 0 if all was written."""
     keys = QUICK_METHOD | {"tree": False, "output": str(disk / "out"), "census_nights": 1}
     paths = {
         "spec": write_experiment(tmp_path, *sample, **keys),
@@ -64,7 +64,7 @@ def command(spark, sample, tmp_path, disk, capsys):
         status, _, said = run_cli(capsys, *(word.format(**paths) for word in line.split()))
         print(said)
         assert "\tat " not in said
-        return status
+        return status or int("warning: The results were published, but" in said)
 
     def prepared(name):
         earlier, line = COMMANDS[name]

@@ -12,7 +12,7 @@ import pyspark
 import pytest
 
 from netmotif_spark.runtime.jars import ensure_jars
-from tests.helpers import SPEC, stop, wait_for, write_experiment
+from tests.helpers import SPEC, has_a_traceback, stop, wait_for, write_experiment
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
@@ -97,7 +97,7 @@ def test_sigterm_to_spark_submit_stops_a_night_as_it_does_the_command(sample, tm
     finally:
         status, log = ended(process, tmp_path)
     summary, _ = json.JSONDecoder().raw_decode(log[log.rindex("\n{\n") + 1 :])
-    assert status == 143 and "Stopped by SIGTERM." in log and "Traceback" not in log
+    assert status == 143 and "Stopped by SIGTERM." in log and not has_a_traceback(log)
     assert [(run["experiment"], run["status"]) for run in summary["runs"]] == [("first", "ok")]
     assert summary["not_run"][-1]["experiment"] == "third"
     assert not list(tmp_path.glob("out/_netmotif/work/scratch/*"))

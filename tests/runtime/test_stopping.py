@@ -9,7 +9,7 @@ import sys
 import psutil
 import pytest
 
-from tests.helpers import delta, stop, wait_for, write_experiment
+from tests.helpers import delta, has_a_traceback, stop, wait_for, write_experiment
 
 pytestmark = pytest.mark.slow
 
@@ -32,7 +32,7 @@ def signalled(folder, arguments, once_said, send):
         out, _ = process.communicate(timeout=90)
     finally:
         stop(watched)
-    assert "Traceback" not in said.read_text() and "py4j" not in said.read_text().lower()
+    assert not has_a_traceback(said.read_text()) and "py4j" not in said.read_text().lower()
     assert not list(folder.glob("out/_netmotif/work/scratch/*")) and not (folder / "spark-warehouse").exists()
     return process.returncode, out, said.read_text()
 
