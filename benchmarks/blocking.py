@@ -176,7 +176,7 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0, help="The first seed")
     parser.add_argument("--master", default="local[2]")
     options = parser.parse_args()
-    spark = get_session(options.master, small_job=True)
+    spark = get_session(options.master)
     has_winners = options.study == "winners"
     counted = "ship" if has_winners else "unhealthy"
     hits: Counter[str] = Counter()

@@ -30,8 +30,8 @@ class Policy:
 
     # A curve or a reach that was not found is ruled out this many standard errors beyond its estimate.
     ruled_out_errors: float = 2.0
-    # The least quadratic coefficient that matters, as a multiple of the spillover. A response that has
-    # levelled off by full exposure has 2.
+    # The quadratic coefficient from which a curve is strong, as a multiple of the spillover. A response that
+    # has levelled off by full exposure has 2.
     curve_that_matters: float = 1.5
     # The least effect from two steps away that matters, as a share of that from friends
     reach_that_matters: float = 0.4
@@ -39,8 +39,10 @@ class Policy:
     levelled_share: float = 0.5
     # The most that those can add, as a multiple of the spillover. Feedback of 80% a step would add this.
     most_times_spillover: float = 4.0
-    # The share of the way from no friend treated to all that may go unseen, without a caution
+    # Unless the spec states `additive`, a launch is estimated only if no more than this share of the way from
+    # no friend treated to all went unseen, and no one randomization unit touches more than this of the users.
     longest_stretch: float = 1 / 3
+    largest_hub: float = 0.4
 
     # The p-values under which a ramp's phases differ: in their whole slopes, and in any one effect
     slopes_level: float = 0.03

@@ -1,7 +1,7 @@
 # 100 friends each, with motifs counted on all of them or on about 32.
 units: 12000
 degree: 100
-runs: 60
+runs: 100
 defaults: {replicates: 63, motifs: q-frac, k_fractions: [0.05], adjusted: off, variance: linear}
 scenarios:
   bernoulli:

@@ -1,7 +1,7 @@
 # What a ramp is measured against, and where it cannot see.
 units: 12000
 degree: 100
-runs: 40
+runs: 100
 defaults:
   {replicates: 15, motifs: q-frac, k_fractions: [0.3], adjusted: off, variance: linear, distance: identical,
    covariates: [], neighbor_attributes: [], sampling: {max_degree: 16, neighbors: 8}}

@@ -72,6 +72,7 @@ class Friends(Record):
     free_rand_units: np.ndarray  # [unit]
     alike: np.ndarray  # [unit]: free randomization units on its own side
     treated: np.ndarray  # [unit]: friends who are
+    in_other_variants: np.ndarray  # [unit]: friends who are on neither side
     hidden: np.ndarray  # [unit]: friends that sampling keeps from the motif features
     excess_variance: np.ndarray  # [unit, side], over re-randomizations
     product_variances: np.ndarray  # [unit, 3]

@@ -28,6 +28,7 @@ from netmotif_spark.common.errors import InputError, raise_all
 
 class Stated(StrEnum):
     any = "any"
+    additive = "additive"
     not_harmful = "not_harmful"
     none = "none"
 

@@ -45,9 +45,12 @@ Estimand = (
     | NamedCondition
 )
 
-# `ok`, or why there is no number. results/wording.py has each reason in words.
+# `ok`, or why there is no number to rely on. results/wording.py has each reason in words.
 Status = Literal[
     "ok",
+    # These two keep their numbers, which estimate nothing that can be named.
+    "no_positivity",
+    "partly_adjusted",
     "constant_metric",
     "capped_metric",
     "empty_metric",
@@ -97,6 +100,7 @@ Status = Literal[
     "shared_audience",
     "audience_quantile",
     "no_plain_effect",
+    "unclear_effect",
     "not_a_motif_metric",
     "unsupported",
     "earlier_release",

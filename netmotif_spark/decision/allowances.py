@@ -33,7 +33,7 @@ IN_WORDS: dict[Cause, str] = {
     "rows_left_out": "One arm may have lost more rows than the other, or logged more of them twice.",
     "tied_values": "Many users have the quantile's very value, so it moves in steps.",
     "unlike_outsiders": "Friends outside the experiment are unlike those inside, so a launch may miss them.",
-    "not_harmful": "Friends are stated to do no harm, so a launch is no worse than a user's own arm.",
+    "not_harmful": "Friends are stated to do no harm, so a launch is at least as good as a user's own arm.",
 }
 
 # Where an audience needs other words

@@ -1,11 +1,12 @@
 """Claims that rest on what a team states about spillover."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
-from netmotif_spark.decision.audience import statement_in_words
-from netmotif_spark.decision.choice import LOST_BOUND, remedy, why_not
+from netmotif_spark.decision.audience import is_hopeless, statement_in_words
+from netmotif_spark.decision.choice import LOST_BOUND, departures_found, remedy, why_not
 from netmotif_spark.decision.claims import Claim, direct_claim
+from netmotif_spark.decision.extrapolation import hub_share
 from netmotif_spark.decision.pairs import pairs_claim
 from netmotif_spark.decision.refutation import refutation, sign_against
 from netmotif_spark.policy import policy
@@ -15,6 +16,7 @@ from netmotif_spark.results.wording import listed
 from netmotif_spark.spec.metrics import Assumption, Metric
 
 CLAUSES: dict[Assumption, str] = {
+    "additive": "the effects of {friends} on {metrics} add up",
     "not_harmful": "{friends} do no harm to {metrics}",
     "pairs": "only the two users of each event affect {metrics}",
     "none": "{friends} do not affect {metrics}",
@@ -23,112 +25,145 @@ CLAUSES: dict[Assumption, str] = {
 
 @dataclass(frozen=True, kw_only=True)
 class NotHarmfulClaim(Claim):
-    """The direct effect bounds the worse end. The claim with nothing assumed may give the other."""
+    """The direct effect bounds the worse end. The claim with nothing stated may give the other.
 
-    unassumed: Claim
+    The figure is the better of those two estimates, and `estimator` says which.
+    """
+
+    unstated: Claim
     sign: int
 
     def effect(self, error_rate: float) -> Interval | None:
-        share = policy().launch_share
-        direct = direct_claim(self.found).effect(error_rate * (1 - share))
-        launch = self.unassumed.effect(error_rate), self.unassumed.effect(error_rate * share)
-        return self._joined(direct, *launch, self.sign)
+        return self._joined(Claim.effect, error_rate, self.sign)
 
     def lift(self, error_rate: float) -> Interval | None:
-        share = policy().launch_share
-        direct = direct_claim(self.found).lift(error_rate * (1 - share))
-        launch = self.unassumed.lift(error_rate), self.unassumed.lift(error_rate * share)
         control = self.control_mean or 0
-        if control * (self.unassumed.control_mean or control) <= 0:
+        if control * (self.unstated.control_mean or control) <= 0:
             return None
-        return self._joined(direct, *launch, self.sign if control > 0 else -self.sign)
+        return self._joined(Claim.lift, error_rate, self.sign if control > 0 else -self.sign)
 
     @property
     def control_mean(self) -> float | None:
         return direct_claim(self.found).control_mean
 
     def _joined(
-        self, direct: Interval | None, launch: Interval | None, strict: Interval | None, sign: int
+        self, interval_of: Callable[[Claim, float], Interval | None], error_rate: float, sign: int
     ) -> Interval | None:
-        """`strict` is the launch's interval at its small share of the error rate."""
-        if direct is None or launch is None or strict is None:
+        share = policy().launch_share
+        own = interval_of(self, error_rate)
+        direct = interval_of(direct_claim(self.found), error_rate * (1 - share))
+        launch = interval_of(self.unstated, error_rate)
+        strict = interval_of(self.unstated, error_rate * share)
+        if own is None or direct is None or launch is None or strict is None:
             return None if self.kind == "about" else direct
-        direct, launch, strict = (it.times(sign) for it in (direct, launch, strict))
+        own, direct, launch, strict = (it.times(sign) for it in (own, direct, launch, strict))
         worse = direct.lower
-        better = max(direct.upper, launch.upper)
-        if self.unassumed.kind in ("about", _worse_end_only(self.sign)):
+        better = direct.upper
+        if _gives_the_worse_end(self.unstated, self.sign):
             worse = max(worse, strict.lower)
-        estimate = (
-            max(direct.estimate, launch.estimate) if self.kind == "about" else max(direct.estimate, worse)
-        )
-        return Interval(estimate, worse, better).times(sign)
+            better = max(better, launch.upper)
+        return Interval(own.estimate, min(worse, own.estimate), better).times(sign)
 
 
-def _worse_end_only(sign: int) -> ClaimKind:
+def _gives_the_worse_end(claim: Claim, sign: int) -> bool:
+    return claim.kind in ("about", worse_end_only(sign))
+
+
+def worse_end_only(sign: int) -> ClaimKind:
+    """The kind of bound that says how bad a launch can be."""
     return "at_least" if sign > 0 else "at_most"
 
 
-def stated_claims(unassumed: Mapping[Metric, Claim]) -> dict[Metric, Claim]:
+def stated_claims(unstated: Mapping[Metric, Claim]) -> dict[Metric, Claim]:
     """Each metric's claim under the spec's statement, unless the data refute that."""
-    statements = sum(metric.spillover != "any" for metric in unassumed)
+    # `additive` is judged by the checks of the response, which have levels of their own.
+    statements = sum(metric.spillover not in ("any", "additive") for metric in unstated)
     level = policy().refuting_level / max(statements, 1)
-    return {
-        metric: claim if metric.spillover == "any" else _stated(metric, claim, level)
-        for metric, claim in unassumed.items()
-    }
+    return {metric: _stated(metric, claim, level) for metric, claim in unstated.items()}
 
 
-def _stated(metric: Metric, unassumed: Claim, level: float) -> Claim:
+def _stated(metric: Metric, unstated: Claim, level: float) -> Claim:
+    if metric.spillover == "any":
+        return unstated
+    if metric.spillover == "additive":
+        return _stated_additive(unstated)
     statement = f"`spillover: {metric.spillover}`"
-    if not unassumed.found.pick(unassumed.found.direct_estimator):
-        if not unassumed.found.has_result:
-            return unassumed
-        unused = f"The statement {statement} cannot be used, because {why_not(unassumed.found, 'naive')}."
-        return replace(unassumed, remarks=(unused, *unassumed.remarks))
-    if not is_usable(metric.spillover, unassumed.found):
-        unused = f"The statement {statement} cannot be used, because {why_not(unassumed.found, 'pairs')}."
-        return replace(unassumed, doubts=(unused, *remedy(unassumed.found, "pairs"), *unassumed.doubts))
-    if cause := refutation(metric, metric.spillover, unassumed, level):
+    if not unstated.found.pick(unstated.found.direct_estimator):
+        if not unstated.found.has_result:
+            return unstated
+        unused = f"The statement {statement} cannot be used, because {why_not(unstated.found, 'naive')}."
+        return replace(unstated, remarks=(unused, *unstated.remarks))
+    if not is_usable(metric.spillover, unstated.found):
+        unused = f"The statement {statement} cannot be used, because {why_not(unstated.found, 'pairs')}."
+        return replace(unstated, doubts=(unused, *remedy(unstated.found, "pairs"), *unstated.doubts))
+    if cause := refutation(metric, metric.spillover, unstated, level):
         dropped = f"The statement {statement} was dropped, because {cause}."
         share = policy().after_dropping_share if metric.spillover == "none" else 1.0
-        return replace(unassumed, remarks=(dropped, *unassumed.remarks), error_share=share)
-    claim = assuming(metric, metric.spillover, unassumed)
-    rests = f"This rests on the statement that {in_words({metric: metric.spillover}, unassumed.found)}."
+        return replace(unstated, remarks=(dropped, *unstated.remarks), error_share=share)
+    claim = assuming(metric, metric.spillover, unstated)
+    rests = f"This rests on the statement that {in_words({metric: metric.spillover}, unstated.found)}."
     # Only one side can refute `not_harmful`, so the usual level is half as much there.
     usual_level = policy().spillover_level / (2 if metric.spillover == "not_harmful" else 1)
     doubts = claim.doubts
-    if cause := sign_against(metric, metric.spillover, unassumed, usual_level):
+    if cause := sign_against(metric, metric.spillover, unstated, usual_level):
         doubts += (f"There are signs against the statement, too weak to drop it: {cause}.",)
     return replace(claim, doubts=doubts, remarks=(rests, *claim.remarks))
 
 
+def _stated_additive(unstated: Claim) -> Claim:
+    if (claim := unstated.if_additive or unstated).follows_a_line:
+        return replace(claim, assumption="additive")
+    if unstated.found.pick("debiased") and departures_found(unstated.found):
+        dropped = "The statement `spillover: additive` was dropped, because the data contradict it."
+        return replace(unstated, remarks=(dropped, *unstated.remarks))
+    return unstated
+
+
 def is_usable(assumption: Assumption, found: MetricFindings) -> bool:
     """Whether the estimate that it needs exists."""
+    if assumption == "additive":
+        return found.pick("debiased") is not None and not is_hopeless(found)
     return assumption != "pairs" or found.pick("pairs") is not None
 
 
-def assuming(metric: Metric, assumption: Assumption, unassumed: Claim) -> Claim:
+def assuming(metric: Metric, assumption: Assumption, unstated: Claim) -> Claim:
     """The claim under an assumption, whether or not the data allow it."""
     if assumption == "any":
-        return unassumed
-    found = unassumed.found
+        return unstated
+    if assumption == "additive":
+        return replace(unstated.if_additive or unstated, assumption=assumption)
     if assumption == "none":
-        return direct_claim(found)
+        return direct_claim(unstated.found)
     if assumption == "pairs":
-        return pairs_claim(found)
-    has_better_end = unassumed.kind == "about"
-    basis = unassumed if has_better_end else direct_claim(found)
+        return pairs_claim(unstated.found)
+    return _not_harmful(metric, unstated)
+
+
+def _not_harmful(metric: Metric, unstated: Claim) -> Claim:
+    found = unstated.found
+    has_better_end = unstated.kind == "about"
+    candidates = [direct_claim(found)]
+    if unstated.estimator and _gives_the_worse_end(unstated, metric.sign):
+        candidates.append(unstated)
+    shown = max(candidates, key=lambda it: metric.sign * _estimate(it))
     return NotHarmfulClaim(
         found=found,
-        kind="about" if has_better_end else _worse_end_only(metric.sign),
-        doubts=basis.doubts,
-        estimator=basis.estimator,
-        remarks=tuple(it for it in unassumed.remarks if has_better_end or it == LOST_BOUND),
-        widenings=basis.widenings,
-        assumption=assumption,
-        unassumed=unassumed,
+        kind="about" if has_better_end else worse_end_only(metric.sign),
+        doubts=unstated.doubts if has_better_end else (),
+        estimator=shown.estimator,
+        remarks=tuple(it for it in unstated.remarks if has_better_end or it == LOST_BOUND),
+        widenings=shown.widenings,
+        assumption="not_harmful",
+        if_additive=unstated.if_additive,
+        unstated=unstated,
         sign=metric.sign,
     )
+
+
+def _estimate(claim: Claim) -> float:
+    estimate = claim.found.pick(claim.estimator)
+    assert estimate is not None
+    return estimate.interval.estimate
 
 
 def in_words(assumptions: Mapping[Metric, Assumption], found: MetricFindings) -> str:
@@ -141,6 +176,8 @@ def in_words(assumptions: Mapping[Metric, Assumption], found: MetricFindings) ->
                 clauses.append(statement_in_words(assumption, metrics, found.nouns))
             else:
                 clauses.append(clause.format(friends=_friends(found), metrics=metrics))
+            if assumption == "additive" and hub_share(found):
+                clauses.append("the hub counts for no more than any other friend")
     return ", and ".join(clauses)
 
 

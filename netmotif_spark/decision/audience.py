@@ -24,13 +24,15 @@ def others(nouns: Nouns) -> str:
 
 def statement_in_words(assumption: Assumption, metrics: str, nouns: Nouns) -> str:
     """A clause that can follow "if"."""
+    if assumption == "additive":
+        return f"the effects of {nouns.units} on {metrics} add up"
     if assumption == "not_harmful":
         return f"treated {nouns.units} gain nothing in {metrics} at the cost of {others(nouns)}"
     return f"treated {nouns.units} have no effect on {metrics} for {others(nouns)}"
 
 
 def audience_claim(metric: Metric, found: MetricFindings, nouns: Nouns) -> Claim:
-    """With nothing assumed about what the units take from each other."""
+    """With nothing stated about what the units take from each other."""
     estimate = found.pick("debiased")
     graph = found.along_the_graph
     if estimate is None or graph is None or is_hopeless(found):

@@ -1,7 +1,8 @@
-"""Chooses the claim, when nothing is known about spillover.
+"""Chooses the claim, when nothing is stated about spillover.
 
-It is `about` where an estimate of the whole launch stands up to the checks. Otherwise it is the tightest
-bound that still holds, and `none` if the data do not even show which way friends move the metric.
+It is `about` where the experiment came near enough to a launch, and an estimate of that stands up to the
+checks. Otherwise it is the tightest bound that still holds, and `none` if the data do not even show which way
+friends move the metric.
 """
 
 from dataclasses import replace
@@ -14,6 +15,7 @@ from netmotif_spark.decision.allowances import Widening
 from netmotif_spark.decision.audience import audience_claim
 from netmotif_spark.decision.claims import Claim, no_events_claim
 from netmotif_spark.decision.departures import Unseen, curvature_bias, reach_bias
+from netmotif_spark.decision.extrapolation import why_unseen
 from netmotif_spark.decision.pairs import allowing_for_events_off_the_graph
 from netmotif_spark.decision.ramp import ramp_claim
 from netmotif_spark.policy import policy
@@ -35,8 +37,23 @@ LOST_BOUND = (
 BOUND_BASES = {"debiased": "counts friends only", "hajek": "is for the users nearest to a launch"}
 
 
-def claim_on(metric: Metric, found: MetricFindings) -> Claim:
-    """The claim with nothing assumed about spillover."""
+def claim_on(metric: Metric, found: MetricFindings, error_rate: float) -> Claim:
+    """The claim with nothing stated about spillover. `error_rate` is tonight's."""
+    claim = _if_effects_add_up(metric, found)
+    unseen = why_unseen(found)
+    if unseen is None or not claim.follows_a_line:
+        return claim
+    # Here a slope that is found by chance would decide, so it must clear the bar of a decision.
+    spillover = found.check("spillover")
+    if spillover and spillover.value is not None and spillover.value < error_rate:
+        instead = allowing_for_events_off_the_graph(_bound(found, [unseen], straight=False))
+    else:
+        instead = Claim(found, "none", (unseen, NO_BOUND))
+    return replace(instead, if_additive=claim)
+
+
+def _if_effects_add_up(metric: Metric, found: MetricFindings) -> Claim:
+    """Beyond the exposures that users had, that is. Over those, the checks speak."""
     if found.nouns:
         return no_events_claim(metric, found) or audience_claim(metric, found, found.nouns)
     claim = no_events_claim(metric, found) or allowing_for_events_off_the_graph(_along_the_graph(found))
@@ -73,7 +90,7 @@ def _along_the_graph(found: MetricFindings) -> Claim:
         why = [f"The whole launch cannot be estimated, because {cause}.", *remedy(found, "debiased")]
         return _bound(found, why, straight=False)
 
-    why = [check.detail for check in found.checks if check.severity == "shape" and not check.passed]
+    why = departures_found(found)
     by_curve = curvature_bias(tests)
     by_reach = abs(reach_bias(tests))
     if not _is_slight(by_reach, estimate, policy().slight_reach):
@@ -89,6 +106,11 @@ def _along_the_graph(found: MetricFindings) -> Claim:
         Widening.towards("levelling_off", -unseen.direction, unseen.by_levelling),
     )
     return Claim(found, "about", (), "debiased", (*remarks, *unseen.remarks), widenings)
+
+
+def departures_found(found: MetricFindings) -> list[str]:
+    """A sentence for a longer reach and one for a curve, if their tests fired."""
+    return [it.detail for it in found.checks if it.check in ("reach", "curvature") and not it.passed]
 
 
 def _beyond_friends(
@@ -107,8 +129,7 @@ def _beyond_friends(
     remarks = [WIDENED] if by_curve else []
     widenings = [Widening("slight_departure", by_curve, by_curve)]
     # A curve can also lie where no user was seen, and there no test can rule it out.
-    seen = found.check("extrapolation")
-    if Unseen.of(found).by_curve > 0 or (seen and not seen.passed):
+    if Unseen.of(found).may_be_strongly_curved or why_unseen(found):
         remarks.append(LEVELLING_OFF)
         widenings.append(_back_to(fed_back.interval, friends_only.interval))
     return Claim(found, "about", doubts, "feedback", tuple(remarks), tuple(widenings))

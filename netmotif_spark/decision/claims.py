@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from netmotif_spark.inference.phases import differs
 from netmotif_spark.policy import policy
 from netmotif_spark.results.evidence import PooledOrByDays
 from netmotif_spark.results.findings import MetricFindings
-from netmotif_spark.results.records import ClaimKind, Interval
+from netmotif_spark.results.records import Basis, ClaimKind, Interval
 from netmotif_spark.spec.metrics import Assumption, Metric
 
 
@@ -39,6 +40,24 @@ class Claim:
     assumption: Assumption = "any"
     error_share: float = 1.0  # Of each error rate, when it comes to deciding
     is_naive: bool = False  # What a plain A/B test would say, which allows for nothing
+    # What would be claimed if friends' effects added up, where the experiment could not test that
+    if_additive: "Claim | None" = None
+
+    @property
+    def assumes(self) -> Basis | None:
+        """The assumption that it rests on. With no claim there is none."""
+        if self.kind == "none":
+            return None
+        if self.assumption not in ("any", "additive"):
+            return cast(Basis, self.assumption)
+        if self.kind != "about":
+            return "monotone"
+        return "feedback" if self.estimator == "feedback" else "additive"
+
+    @property
+    def follows_a_line(self) -> bool:
+        """Whether it carries the slope in friends' arms on to a launch."""
+        return self.estimator in ("debiased", "feedback")
 
     def effect(self, error_rate: float) -> Interval | None:
         """In the metric's units. `error_rate` is over both sides."""
@@ -85,6 +104,10 @@ def for_pooled_phases(effect: PooledOrByDays) -> tuple[Widening, ...]:
 @dataclass(frozen=True)
 class NoEventsClaim(Claim):
     """No one had an event that is better avoided. By the rule of three, that bounds the share who would."""
+
+    @property
+    def assumes(self) -> Basis:
+        return "none"
 
     def effect(self, error_rate: float) -> Interval | None:
         assert self.found.no_events is not None

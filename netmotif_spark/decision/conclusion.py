@@ -10,6 +10,7 @@ from netmotif_spark.decision.choice import claim_on
 from netmotif_spark.decision.claims import Claim, asserted, direct_claim, naive_claim, no_events_claim
 from netmotif_spark.decision.derivation import steps_of
 from netmotif_spark.decision.doubts import blocking, bounded_doubts, invalidating, without_doubts
+from netmotif_spark.decision.extrapolation import why_unseen
 from netmotif_spark.decision.if_assumed import IfAssumed, decide_if_assumed, with_tipping_point
 from netmotif_spark.decision.judging import judged_checks
 from netmotif_spark.decision.looks import Look, error_rate
@@ -44,20 +45,20 @@ def conclude(
     rates = ErrorRates.of(error_rate(confidence, look), metrics, len(variants))
     concluded: list[Finding] = []
     for variant in variants:
-        unassumed = {}
+        unstated = {}
         for metric in metrics:
             found = findings.about(metric.name, variant)
             checks = for_variant(variant, for_metric(metric.name, judged_checks(metric, found)))
             concluded += checks
-            unassumed[metric] = claim_on(metric, found.with_checks(checks))
-        concluded += for_variant(variant, _conclude_variant(unassumed, rates, look))
+            unstated[metric] = claim_on(metric, found.with_checks(checks), rates.tonight)
+        concluded += for_variant(variant, _conclude_variant(unstated, rates, look))
     return Findings(concluded)
 
 
 def _conclude_variant(
-    unassumed: Mapping[Metric, Claim], rates: ErrorRates, look: Look | None
+    unstated: Mapping[Metric, Claim], rates: ErrorRates, look: Look | None
 ) -> Iterator[Finding]:
-    claims = stated_claims(unassumed)
+    claims = stated_claims(unstated)
     verdicts = {
         metric: verdict_of(with_what_phases_show(metric, claim, rates.harmed), rates.tonight)
         for metric, claim in claims.items()
@@ -72,16 +73,16 @@ def _conclude_variant(
     else:
         decision = _decision(judged, verdicts, rates, look)
         is_over = look is not None and look.is_over
-        further = decide_if_assumed(judged, unassumed, rates, is_over)
+        further = decide_if_assumed(judged, unstated, rates, is_over)
         if decision.decision not in DECISIVE:
-            decision = _naming_doubts(decision, unassumed, rates, is_over)
+            decision = _naming_doubts(decision, unstated, rates, is_over)
         differs = any(goal_differs(metric, verdicts[metric], claims[metric].found) for metric in judged)
         if decision.decision == "no_difference" and (differs or further.assumptions):
             decision = replace(decision, decision="inconclusive")
         if not further.assumptions:
             further = IfAssumed(decision.decision, {})
     for metric, verdict in verdicts.items():
-        verdict = with_tipping_point(verdict, metric, unassumed[metric], rates)
+        verdict = with_tipping_point(verdict, metric, unstated[metric], rates)
         found = claims[metric].found
         naive = found.pick("naive", "lift")
         yield replace(
@@ -112,15 +113,17 @@ def _conclude_variant(
 
 
 def _naming_doubts(
-    undecided: Decision, unassumed: Mapping[Metric, Claim], rates: ErrorRates, is_over: bool
+    undecided: Decision, unstated: Mapping[Metric, Claim], rates: ErrorRates, is_over: bool
 ) -> Decision:
     """Adds what was seen and what to do, where doubts about the data stand in the way of a decision."""
-    judged = [claim.found for metric, claim in unassumed.items() if metric.role != "neither"]
+    judged = [claim.found for metric, claim in unstated.items() if metric.role != "neither"]
     blocks = blocking(check for found in judged for check in found.checks)
     bounded = list(dict.fromkeys(doubt for found in judged for doubt in bounded_doubts(found)))
     if not (blocks or bounded):
         return undecided
-    trusting = stated_claims({it: claim_on(it, without_doubts(own.found)) for it, own in unassumed.items()})
+    trusting = stated_claims(
+        {it: claim_on(it, without_doubts(own.found), rates.tonight) for it, own in unstated.items()}
+    )
     otherwise, _ = decide({it: own for it, own in trusting.items() if it.role != "neither"}, rates, is_over)
     first = []
     if otherwise in DECISIVE:
@@ -160,6 +163,9 @@ def _decision(
     action, reason = decide(claims, rates, is_over)
     naive_action, _ = decide({metric: naive_claim(it.found) for metric, it in claims.items()}, rates, is_over)
     sentences = [reason, *_statements(claims)]
+    if action not in DECISIVE:
+        unseen = (why_unseen(it.found) for it in claims.values() if it.if_additive and it.assumption == "any")
+        sentences += dict.fromkeys(filter(None, unseen))
     if hopeless := [metric for metric, it in claims.items() if it.kind == "none" and is_hopeless(it.found)]:
         sentences.append(f"{CANNOT_TELL} to {names(hopeless)}.")
     nouns = next((it.found.nouns for it in claims.values()), None)
@@ -217,6 +223,8 @@ def _why_naive_differs(
         return "It leaves out what friends do."
     if any(verdict.interference_p is None for verdict in verdicts):
         return "It assumes that friends do not matter, which could not be tested."
+    if any(claim.if_additive for claim in claims.values()):
+        return "It assumes that friends do not matter, even where all of them are treated."
     return "It assumes that friends do not matter, which makes it more precise."
 
 

@@ -12,7 +12,6 @@ from netmotif_spark.inference.intervals import two_sided
 from netmotif_spark.policy import policy
 from netmotif_spark.results.evidence import Coefficient, ResponseEvidence
 from netmotif_spark.results.findings import MetricFindings
-from netmotif_spark.results.records import Interval
 
 
 def curvature_bias(tests: ResponseEvidence) -> float:
@@ -64,12 +63,18 @@ def unseen_reach(tests: ResponseEvidence) -> float:
     return min(later_steps, policy().most_times_spillover)
 
 
-def _unseen_curve(tests: ResponseEvidence, spillover: Interval) -> float:
-    """Taylor's term over both arms, for the largest quadratic coefficient that cannot be ruled out."""
-    largest = tests.spread * (abs(tests.quadratic.value) + policy().ruled_out_errors * tests.quadratic.error)
-    if not largest > policy().curve_that_matters * abs(spillover.estimate) or _is_impossible(largest, tests):
-        return 0.0
-    return largest * (tests.mean_share**2 + (1 - tests.mean_share) ** 2) / 2
+def _unseen_quadratic(tests: ResponseEvidence, spillover: float) -> tuple[float, bool]:
+    """The coefficient to allow for, in the metric's units, and whether a strong curve is possible.
+
+    If it is, that is the largest coefficient that cannot be ruled out. Otherwise it is the estimated one:
+    a mild curve often passes its test, and still biases a precise estimate.
+    """
+    estimated = tests.spread * abs(tests.quadratic.value)
+    largest = estimated + tests.spread * policy().ruled_out_errors * tests.quadratic.error
+    if _is_impossible(largest, tests):
+        return 0.0, False
+    is_strong = largest > policy().curve_that_matters * abs(spillover)
+    return largest if is_strong else estimated, is_strong
 
 
 def _is_impossible(bound: float, tests: ResponseEvidence) -> bool:
@@ -88,6 +93,7 @@ class Unseen:
     # On the other side. Clusters put most users near a launch, so a response that is steep where they are
     # may level off before it.
     by_levelling: float = 0.0
+    may_be_strongly_curved: bool = False  # A mild curve is allowed for too, and needs no remark.
 
     @classmethod
     def of(cls, found: MetricFindings) -> "Unseen":
@@ -99,11 +105,20 @@ class Unseen:
         direction = 1 if _strongest_slope(tests).statistic > 0 else -1
         largest = max(spillover.interval.times(direction).upper, 0.0)
         limit = policy().most_times_spillover * largest
-        by_curve = min(_unseen_curve(tests, spillover.interval), limit)
+        quadratic, is_strong = _unseen_quadratic(tests, spillover.interval.estimate)
+        # Taylor's term, over both arms
+        by_curve = min(quadratic * (tests.mean_share**2 + (1 - tests.mean_share) ** 2) / 2, limit)
         by_reach = largest * unseen_reach(tests)
         seen = max(direction * spillover.interval.estimate, 0.0)
         by_levelling = min(by_curve, policy().levelled_share * seen) if found.other_clusters else 0.0
-        return cls(direction, float(by_curve), float(by_reach), float(limit), float(by_levelling))
+        return cls(
+            direction,
+            float(by_curve),
+            float(by_reach),
+            float(limit),
+            float(by_levelling),
+            is_strong and limit > 0,
+        )
 
     @property
     def size(self) -> float:
@@ -113,17 +128,20 @@ class Unseen:
     @property
     def sentence(self) -> str:
         """What the data leave open."""
-        causes = {"a curve in the response": self.by_curve, "an effect from beyond friends": self.by_reach}
+        causes = {
+            "a curve in the response": self.may_be_strongly_curved,
+            "an effect from beyond friends": self.by_reach,
+        }
         if possible := " or ".join(cause for cause, size in causes.items() if size):
             return f"The data cannot rule out {possible}."
         if self.direction:
-            return "A curve or a longer reach that mattered would have been seen."
+            return "A strong curve or a longer reach would have been seen."
         return "No spillover was found, so no curve or longer reach is allowed for."
 
     @property
     def remarks(self) -> tuple[str, ...]:
         """For a verdict whose interval takes them in."""
-        if not self.size:
+        if not (self.may_be_strongly_curved or self.by_reach):
             return ()
         remark = f"{self.sentence} The {end_towards(self.direction)} end allows for that"
         if self.size == self.limit:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple, get_args
+from typing import NamedTuple
 
 from netmotif_spark.decision.assumptions import assuming, is_usable
 from netmotif_spark.decision.claims import Claim, asserted, direct_claim
@@ -13,7 +13,8 @@ from netmotif_spark.results.findings import finite
 from netmotif_spark.results.records import Action, Verdict
 from netmotif_spark.spec.metrics import Assumption, Metric
 
-BY_STRENGTH: tuple[Assumption, ...] = get_args(Assumption)
+# The statements that put another estimate in the place of `debiased`, from the weakest
+BY_STRENGTH: tuple[Assumption, ...] = ("not_harmful", "pairs", "none")
 
 
 class IfAssumed(NamedTuple):
@@ -22,7 +23,7 @@ class IfAssumed(NamedTuple):
 
 
 def decide_if_assumed(
-    claims: Mapping[Metric, Claim], unassumed: Mapping[Metric, Claim], rates: ErrorRates, is_over: bool
+    claims: Mapping[Metric, Claim], unstated: Mapping[Metric, Claim], rates: ErrorRates, is_over: bool
 ) -> IfAssumed:
     """Assumes all that the data allow, and then takes back each assumption that the outcome does not need.
 
@@ -32,16 +33,19 @@ def decide_if_assumed(
     if action in ("ship", "roll_back"):
         return IfAssumed(action, {})
     options = {
-        metric: [claim, *_stronger(metric, claim, unassumed[metric])] for metric, claim in claims.items()
+        metric: [claim, *_stronger(metric, claim, unstated[metric])] for metric, claim in claims.items()
     }
     strongest = {metric: own[-1] for metric, own in options.items()}
-    # `pairs` sees spillover that the others assume away, so it speaks first. But it is wider than they are.
-    by_pairs = {metric: it for metric, own in options.items() for it in own if it.assumption == "pairs"}
+    # `additive` and `pairs` see spillover that the others assume away, so they speak first. They are wider.
+    by_line, by_pairs = (
+        {metric: it for metric, own in options.items() for it in own if it.assumption == assumption}
+        for assumption in ("additive", "pairs")
+    )
     by_direct = {
         metric: next((it for it in reversed(own) if it.assumption != "pairs"), own[0])
         for metric, own in options.items()
     }
-    for chosen in (strongest | by_pairs, strongest, by_direct):
+    for chosen in ({**claims, **by_line}, strongest | by_pairs, strongest, by_direct):
         wanted, _ = decide(chosen, rates, is_over)
         if wanted != action:
             break
@@ -56,25 +60,36 @@ def decide_if_assumed(
     )
 
 
-def _stronger(metric: Metric, claim: Claim, unassumed: Claim) -> list[Claim]:
+def _stronger(metric: Metric, claim: Claim, unstated: Claim) -> list[Claim]:
     """The claims that assume more than this one, as far as the data let them."""
     if not claim.found.pick(claim.found.direct_estimator):
-        return []
-    stronger = BY_STRENGTH[BY_STRENGTH.index(claim.assumption) + 1 :]
+        return _additive(metric, claim)
+    stronger = BY_STRENGTH
+    if claim.assumption in stronger:
+        stronger = stronger[stronger.index(claim.assumption) + 1 :]
     usable = [it for it in stronger if is_usable(it, claim.found)]
-    refuted = {it for it in usable if refutation(metric, it, unassumed, policy().refuting_level)}
+    refuted = {it for it in usable if refutation(metric, it, unstated, policy().refuting_level)}
     if refuted:  # `none` implies each of the others, so it falls with any of them.
         refuted.add("none")
-    return [assuming(metric, it, unassumed) for it in usable if it not in refuted]
+    return [
+        *_additive(metric, claim),
+        *(assuming(metric, it, unstated) for it in usable if it not in refuted),
+    ]
 
 
-def with_tipping_point(verdict: Verdict, metric: Metric, unassumed: Claim, rates: ErrorRates) -> Verdict:
+def _additive(metric: Metric, claim: Claim) -> list[Claim]:
+    if claim.assumption != "any" or claim.if_additive is None:
+        return []
+    return [replace(assuming(metric, "additive", claim), error_share=claim.error_share)]
+
+
+def with_tipping_point(verdict: Verdict, metric: Metric, unstated: Claim, rates: ErrorRates) -> Verdict:
     """Spillover is here whatever a launch adds to the direct effect, in the metric's own units."""
-    direct = direct_claim(unassumed.found)
+    direct = direct_claim(unstated.found)
     effect = direct.effect(rates.tonight)
     if effect is None:
         return verdict
-    launch = asserted(unassumed.kind, unassumed.effect(rates.tonight))
+    launch = asserted(unstated.kind, unstated.effect(rates.tonight))
     verdict = replace(
         verdict,
         spillover_lower=finite(launch.lower - effect.estimate),

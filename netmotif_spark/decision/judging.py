@@ -6,6 +6,7 @@ from netmotif_spark.common.result_names import CheckName
 from netmotif_spark.decision.audience import audience_checks
 from netmotif_spark.decision.changes import fading, segments_differ
 from netmotif_spark.decision.departures import Unseen
+from netmotif_spark.decision.extrapolation import extrapolation
 from netmotif_spark.inference.checks import check
 from netmotif_spark.inference.phases import phases_differ
 from netmotif_spark.policy import policy
@@ -31,7 +32,7 @@ def judged_checks(metric: Metric, found: MetricFindings) -> Iterator[Check]:
     if found.response_tests:
         yield from _of_the_response(found, found.response_tests)
     if found.ramp:
-        yield from _of_the_ramp(found.ramp)
+        yield from _of_the_ramp(found, found.ramp)
     yield from _of_pairs(found)
     yield from fading(metric, found)
     yield from segments_differ(found)
@@ -76,24 +77,15 @@ def _of_the_response(found: MetricFindings, tests: ResponseEvidence) -> Iterator
     )
     if not found.pick("debiased"):
         return
-    stretch = 1 - max(tests.highest_share - tests.lowest_share, 0)
-    seen = f"{tests.lowest_share:.0%} to {tests.highest_share:.0%}"
-    yield check(
-        "extrapolation",
-        stretch <= policy().longest_stretch,
-        stretch,
-        f"Users were seen with {seen} of their friends treated.",
-        "The rest of the way to 0% and 100% is extrapolated, and no test can see a curve there.",
-        bears_on=("debiased", "feedback"),
-    )
+    yield extrapolation(found, tests)
     unseen = Unseen.of(found)
-    is_enough = not (unseen.by_curve or unseen.by_reach)
+    is_enough = not (unseen.may_be_strongly_curved or unseen.by_reach)
     yield check(
         "power", is_enough, unseen.direction * unseen.size, unseen.sentence, severity="remark", bears_on=()
     )
 
 
-def _of_the_ramp(ramp: RampEvidence) -> Iterator[Check]:
+def _of_the_ramp(found: MetricFindings, ramp: RampEvidence) -> Iterator[Check]:
     tests = ramp.tests
     yield _spillover(tests.spillover_p)
     yield _shape(
@@ -103,19 +95,7 @@ def _of_the_ramp(ramp: RampEvidence) -> Iterator[Check]:
         "The effect differs between the phases",
         "No difference between the phases was found",
     )
-    stretch = 1 - ramp.highest_share + ramp.lowest_share
-    lowest = f"{ramp.lowest_share:.0%}"
-    highest = f"{ramp.highest_share:.0%}"
-    seen = f"at {lowest}" if lowest == highest else f"from {lowest} to {highest}"
-    yield check(
-        "extrapolation",
-        stretch <= policy().longest_stretch,
-        stretch,
-        f"The ramp ran {seen} of friends treated, so {stretch:.0%} of the way to a launch was never seen.",
-        "The effect is taken to stay the same there. "
-        "A phase at a higher share, or a holdback, would show it.",
-        bears_on=("debiased",),
-    )
+    yield extrapolation(found, ramp)
 
 
 def _of_pairs(found: MetricFindings) -> Iterator[Check]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from netmotif_spark.decision.claims import Claim
+from netmotif_spark.decision.extrapolation import why_unseen
 from netmotif_spark.inference.intervals import interval_of
 from netmotif_spark.results.evidence import PhaseEffect
 from netmotif_spark.results.records import Interval
@@ -58,7 +59,9 @@ class AgainstThePhases:
         return -(self.metric.guardrail or 0) * abs(effect.control_mean)
 
     def _is_of_a_launch(self, effect: PhaseEffect) -> bool:
-        return self._is_direct or effect.estimator != "naive"
+        if effect.estimator == "debiased":  # It follows a straight line, which must be tested or stated.
+            return self.claim.assumption == "additive" or not why_unseen(self.claim.found)
+        return self._is_direct or effect.estimator == "pairs"
 
     def _is_made_up_for(self, direct: PhaseEffect) -> bool:
         """Whether a launch is shown to be within the margin in that phase, whatever one's own arm does."""

@@ -23,31 +23,33 @@ class Objection(NamedTuple):
     clause: str
 
 
-def refutation(metric: Metric, assumption: Assumption, unassumed: Claim, level: float) -> str | None:
+def refutation(metric: Metric, assumption: Assumption, unstated: Claim, level: float) -> str | None:
     """What contradicts the assumption at this level, as a clause that can follow "because".
 
     The tests of `none` share the level, so by Bonferroni's inequality a true one is dropped at most that
     often. Those of `not_harmful` keep their weights, since harm that is missed ships a bad launch.
     """
     if assumption == "none":
-        level /= sum(it.weight for it in _against_none(unassumed.found)) or 1
-    return sign_against(metric, assumption, unassumed, level)
+        level /= sum(it.weight for it in _against_none(unstated.found)) or 1
+    return sign_against(metric, assumption, unstated, level)
 
 
-def sign_against(metric: Metric, assumption: Assumption, unassumed: Claim, level: float) -> str | None:
+def sign_against(metric: Metric, assumption: Assumption, unstated: Claim, level: float) -> str | None:
     """The same, with no allowance for the number of tests."""
-    found = unassumed.found
+    found = unstated.found
+    # A slope that was seen speaks against a statement, however far a launch lies beyond it.
+    unstated = unstated.if_additive or unstated
     if assumption == "pairs":
         objections = _by_check(found, "third_parties", 1.0)
     elif assumption == "none":
         objections = _against_none(found)
-    elif _harm_found(metric, unassumed, level):
+    elif _harm_found(metric, unstated, level):
         way = "lowers" if metric.sign > 0 else "raises"
         if found.nouns:
             return f"treating {found.nouns.units} {way} {metric.name} for {others(found.nouns)}"
         return f"treating others {way} {metric.name}"
     else:  # A curve with no slope on the whole must fall somewhere.
-        objections = _by_a_curve(found) if unassumed.kind == "none" else []
+        objections = _by_a_curve(found) if unstated.kind == "none" else []
     return next((it.clause for it in objections if it.p_value < level * it.weight), None)
 
 
@@ -76,9 +78,9 @@ def _by_check(found: MetricFindings, name: CheckName, weight: float) -> list[Obj
     return [Objection(check.value, weight, check.detail[0].lower() + check.detail[1:].removesuffix("."))]
 
 
-def _harm_found(metric: Metric, unassumed: Claim, level: float) -> bool:
+def _harm_found(metric: Metric, unstated: Claim, level: float) -> bool:
     """By the tests, which pull in the metric's tails, or by an estimate, which does not."""
-    found = unassumed.found
+    found = unstated.found
     p_values = [NormalDist().cdf(metric.sign * slope) for slope in slope_statistics(found)]
     weights = [0.5, 0.5]  # For the paper's two tests, if there are no others
     if found.ramp or found.response_tests or found.nouns:  # The slope over both arms comes first.
@@ -89,7 +91,7 @@ def _harm_found(metric: Metric, unassumed: Claim, level: float) -> bool:
     if in_pairs and in_pairs.times(metric.sign).upper < 0:
         return True
     direct = direct_claim(found).effect(level)
-    if direct is None or unassumed.kind != "about":
+    if direct is None or unstated.kind != "about":
         return False
-    launch = asserted(unassumed.kind, unassumed.effect(level)).times(metric.sign)
+    launch = asserted(unstated.kind, unstated.effect(level)).times(metric.sign)
     return launch.upper < direct.times(metric.sign).lower

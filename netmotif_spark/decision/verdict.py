@@ -2,16 +2,18 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from math import copysign
 
 from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.decision.audience import beside_the_plain_test
 from netmotif_spark.decision.claims import Claim, NoEventsClaim
 from netmotif_spark.decision.doubts import blocking, invalidating
+from netmotif_spark.decision.extrapolation import why_unseen
 from netmotif_spark.decision.pairs import missed_by_the_graph, pair_spillover_p
 from netmotif_spark.policy import policy
-from netmotif_spark.results.findings import DIRECT_ESTIMATORS, MetricFindings
-from netmotif_spark.results.records import Check, Estimate, Interval, Trust, Verdict
-from netmotif_spark.results.wording import ends, p_text
+from netmotif_spark.results.findings import MetricFindings
+from netmotif_spark.results.records import Check, ClaimKind, Estimate, Interval, Trust, Verdict
+from netmotif_spark.results.wording import ends, interval, p_text
 from netmotif_spark.spec.metrics import Assumption
 
 ADVICE = {"yes": "All health checks passed.", "care": "Use with care.", "no": "Do not decide from this run."}
@@ -21,14 +23,19 @@ DIRECT_IN_WORDS = {
     "cluster_adjusted": "the difference between clusters",
 }
 NO_CAUTION = "No check calls for care."
+NO_CLAIM = "The data alone cannot tell what a launch would do."
+IF_ADDITIVE = "If friends' effects add up"
 
 
 def concerns(
-    checks: Iterable[Check], estimator: EstimatorName | None, assumption: Assumption | None
+    checks: Iterable[Check], kind: ClaimKind, estimator: EstimatorName | None, assumption: Assumption | None
 ) -> list[Check]:
-    """The failed checks that bear on a verdict from this estimator, under this assumption."""
+    """The failed checks that bear on a claim of this kind, from this estimator and under this statement."""
     subjects = {"all", "values", estimator}
-    if assumption in (None, "any") or estimator not in (*DIRECT_ESTIMATORS, "pairs"):
+    rests_on_the_statement = assumption in ("none", "pairs") or (
+        assumption == "not_harmful" and kind != "about"
+    )
+    if not rests_on_the_statement:
         subjects.add("launch")
     return [check for check in checks if not check.passed and subjects.intersection(check.bears_on)]
 
@@ -60,7 +67,10 @@ def verdict_of(claim: Claim, error_rate: float) -> Verdict:
         reason=reason,
         interference_p=pair_spillover_p(found) if claim.assumption == "pairs" else interference_p(found),
         spillover=claim.assumption,
+        assumes=claim.assumes,
     )
+    if claim.if_additive:
+        verdict = _with_the_condition(verdict, claim.if_additive, error_rate)
     if effect := claim.effect(error_rate):
         verdict = replace(
             verdict,
@@ -77,6 +87,26 @@ def verdict_of(claim: Claim, error_rate: float) -> Verdict:
     return replace(verdict, interference=_interference(found, verdict, direct))
 
 
+def _with_the_condition(verdict: Verdict, if_additive: Claim, error_rate: float) -> Verdict:
+    """Adds the figure that a straight line would give."""
+    effect = if_additive.effect(error_rate)
+    lift = if_additive.lift(error_rate)
+    if effect is None or if_additive.kind != "about":
+        return verdict
+    figure = (
+        interval(lift.times(copysign(1, if_additive.control_mean or 1)), True) if lift else interval(effect)
+    )
+    verdict = replace(verdict, reason=f"{verdict.reason} {IF_ADDITIVE}, a launch changes it by {figure}.")
+    if lift is None:
+        return verdict
+    return replace(
+        verdict,
+        lift_if_additive=lift.estimate,
+        lift_if_additive_lower=lift.lower,
+        lift_if_additive_upper=lift.upper,
+    )
+
+
 def _no_events(claim: Claim, error_rate: float) -> Verdict:
     bound = claim.effect(error_rate)
     assert bound is not None
@@ -91,16 +121,17 @@ def _no_events(claim: Claim, error_rate: float) -> Verdict:
         claim=claim.kind,
         confidence=1 - error_rate,
         trust=trust,
-        reason=f"{said} {reason}",
+        reason=f"{said} That assumes that treating others brings on none. {reason}",
         estimate=bound.estimate,
         ci_lower=bound.lower,
         ci_upper=bound.upper,
         spillover="any",
+        assumes=claim.assumes,
     )
 
 
 def _trust(claim: Claim) -> tuple[Trust, str]:
-    failed = concerns(claim.found.checks, claim.estimator, claim.assumption)
+    failed = concerns(claim.found.checks, claim.kind, claim.estimator, claim.assumption)
     invalid = invalidating(failed)
     doubts = [
         *blocking(failed),
@@ -108,21 +139,36 @@ def _trust(claim: Claim) -> tuple[Trust, str]:
         *(check.detail for check in failed if check.severity == "caution"),
     ]
     trust: Trust = "no" if invalid or claim.kind == "none" else "care" if doubts else "yes"
-    sentences = [ADVICE[trust], *invalid, *doubts, *claim.remarks]
+    sentences = [ADVICE[trust], *invalid, *doubts, *claim.remarks, *_on_adding_up(claim)]
     if trust == "yes" and (failed or claim.remarks):
         sentences[0] = NO_CAUTION
+    if claim.kind == "none" and claim.if_additive and not invalid:
+        sentences[0] = NO_CLAIM
     remarks = [check for check in failed if check.severity == "remark"]
     sentences += [check.detail for check in remarks if "values" in check.bears_on]
     outsiders = claim.found.check("outside_partners")
     if claim.estimator == "pairs" and outsiders and outsiders.passed:
         sentences.append(outsiders.detail)
-    if claim.assumption != "any":  # The rest is about the estimate of a launch with nothing assumed.
+    if claim.assumption not in ("any", "additive"):  # The rest is about the graph's estimate of a launch.
         return trust, " ".join(sentences)
     sentences += [check.detail for check in remarks if "values" not in check.bears_on]
     outside = claim.found.check("outside_friends")
     if outside and outside.passed and (outside.value or 0) >= policy().notable_outside:
         sentences.append(outside.detail)
     return trust, " ".join(sentences)
+
+
+def _on_adding_up(claim: Claim) -> list[str]:
+    """A sentence, if the claim takes that for granted. Its doubts or remarks name any other basis."""
+    found = claim.found
+    adding_up = f"the effects of {found.nouns.units} add up" if found.nouns else "friends' effects add up"
+    if claim.assumption == "additive":
+        return [f"This rests on the statement that {adding_up}.", *filter(None, [why_unseen(found)])]
+    if claim.assumes == "additive":
+        return [f"This assumes that {adding_up}."]
+    if claim.assumes == "not_harmful" and claim.kind == "about":
+        return [f"The better end assumes that {adding_up}."]
+    return []
 
 
 def interference_p(found: MetricFindings) -> float | None:
@@ -152,10 +198,16 @@ def _interference(found: MetricFindings, verdict: Verdict, direct: Estimate) -> 
     reach = found.check("reach")
     if reach and not reach.passed:
         return f"Users' own friends show no clear effect ({p_text(p)}), but those further away do."
-    said = f"No interference was detected ({p_text(p)})"
     spillover = found.pick("debiased", "spillover")
-    if spillover is None or effect is None or (verdict.estimator, verdict.spillover) != ("debiased", "any"):
-        return f"{said}, but the data cannot rule it out."
+    if spillover is None or effect is None or verdict.assumes != "additive":
+        return f"No interference was detected ({p_text(p)}), but the data cannot rule it out."
+    # The p-value is of another test than the interval, so one sentence never has both.
+    if not spillover.interval.holds(0):
+        return (
+            f"Spillover is estimated to lie in {ends(spillover.interval)}, though a second test, which gives "
+            "large values less weight, finds none."
+        )
+    said = "No interference was detected"
     largest = max(abs(spillover.interval.lower), abs(spillover.interval.upper))
     if verdict.trust == "yes" and largest <= policy().small_spillover * abs(effect.estimate):
         return f"{said}, and any spillover is small beside the effect, so {name} may be enough."

@@ -10,6 +10,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.common.result_names import EstimatorName
+from netmotif_spark.decision.extrapolation import why_unseen
 from netmotif_spark.design.assignment import coin_flip
 from netmotif_spark.design.before_launch import ARM, ID, listed_users
 from netmotif_spark.design.clustering import Clustering, make_clusters
@@ -121,6 +122,11 @@ def plan(job: Job, baseline: Baseline, candidates: Designs, seed: int) -> list[O
 def recommendation(compared: list[Outlook], baseline: Baseline) -> str:
     """The design to take, in a sentence."""
     best = next((it for it in compared if it.recommended), None)
+    if best is None and any(it.detectable_debiased for it in compared):
+        return (
+            "None of these designs would come near enough to a launch to estimate it with nothing stated. "
+            "Try clusters or a ramp, or `--spillover additive` if you know that friends' effects add up."
+        )
     if best is None:
         return "None of these designs would give an estimate. Try more users, or more even arms."
     stated = "" if baseline.spillover == "any" else f", with `spillover: {baseline.spillover}`"
@@ -167,7 +173,11 @@ def _analyze(
 
 
 def _filled(outlook: Outlook, found: MetricFindings, spillover: Assumption) -> Outlook:
-    tried = [it for it in found.estimates if (it.estimator, it.estimand, it.status) == ("hajek", "tau", "ok")]
+    tried = [
+        it
+        for it in found.estimates
+        if (it.estimator, it.estimand) == ("hajek", "tau") and it.std_error is not None
+    ]
     chosen = found.pick("hajek")
     nearest = chosen or min(tried, key=lambda it: it.unreachable_share or 0, default=None)
     treated = found.pick("hajek", "mu1")
@@ -183,7 +193,8 @@ def _filled(outlook: Outlook, found: MetricFindings, spillover: Assumption) -> O
         )
 
     by_statement = {
-        "any": detectable("debiased"),
+        "any": None if why_unseen(found) else detectable("debiased"),
+        "additive": detectable("debiased"),
         "not_harmful": detectable(found.direct_estimator, LEVEL * (1 - policy().launch_share)),  # For a gain
         "none": detectable(found.direct_estimator),
     }
@@ -195,7 +206,7 @@ def _filled(outlook: Outlook, found: MetricFindings, spillover: Assumption) -> O
         unreachable_share=nearest.unreachable_share if nearest else None,
         exposure_treated=treated.exposure if treated else None,
         exposure_control=control.exposure if control else None,
-        detectable_debiased=by_statement["any"],
+        detectable_debiased=by_statement["additive"],
         detectable_naive=detectable("naive"),
         detectable_hajek=detectable("hajek"),
         detectable_adjusted=detectable("adjusted"),

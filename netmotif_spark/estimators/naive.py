@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from netmotif_spark.common.result_names import EstimatorName
+from netmotif_spark.common.result_names import EstimatorName, Status
 from netmotif_spark.estimators.core.arms import FRIENDS, LOG_FRIENDS, ArmColumn, ArmErrors, ArmMeans
 from netmotif_spark.estimators.core.emptiness import known_shares, no_events_in_whole_arms
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker, sides_in
@@ -76,13 +76,25 @@ class Naive(Estimator):
         effect = replace(comparison, freedom=partial(errors.arms.degrees_of_freedom, column)).effect()
         enough = errors.arms.groups(column).min() >= 2
         status = first_problem(target.outcome.status, "ok" if enough else "too_few_units")
+        flaw: Status = "partly_adjusted" if name == "naive" and is_partly_adjusted(arms, target) else "ok"
         for estimand, numbers in effect.items():
             yield replace(
-                maker.estimate(name, estimand, numbers, status),
+                maker.estimate(name, estimand, numbers, status).marked(flaw),
                 positivity_ok=True,
                 units=int(arms.units(column)[sides_in(estimand)].sum()),
                 variance_method="cluster" if self.setting.contrast.design.clustered else "welch",
             )
+
+
+def is_partly_adjusted(arms: ArmMeans, target: Target) -> bool:
+    """Whether `naive` has a pre-period where chances differ.
+
+    It is then neither the gap between the arms as they fell, nor an effect.
+    """
+    if target.outcome.slopes is None or arms.setting.contrast.design.equal_chances:
+        return False
+    unweighted, weighted = (arms.mean(ArmColumn(kind, target.number)) for kind in ("naive", "weighted"))
+    return not np.allclose(unweighted, weighted, rtol=1e-6, atol=0)
 
 
 def baseline_p_values(arms: ArmMeans, errors: ArmErrors) -> dict[BaselineColumn, float]:

@@ -123,7 +123,7 @@ def against_k(answer: Answer, estimand: Estimand) -> str:
     for estimator, shift in (("hajek", -0.12), ("adjusted", 0.12)):
         colour = COLOURS[estimator]
         for row in rows:
-            if row.estimator == estimator and row.status == "ok" and row.k_fraction:
+            if row.estimator == estimator and row.estimate is not None and row.k_fraction:
                 x = ks.index(row.k_fraction) + shift
                 sound = row.positivity_ok
                 axes.plot([x, x], [row.ci_lower, row.ci_upper], color=colour, linestyle="-" if sound else ":")

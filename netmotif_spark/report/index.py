@@ -127,7 +127,7 @@ def _briefly(decision: Decision) -> str:
 
 
 def _standing(verdict: Verdict) -> str:
-    if verdict.trust == "no":
+    if verdict.trust == "no" and verdict.lift_if_additive is None:
         return "unusable"
     effect = asserted(verdict.claim, verdict.effect)
     return "up" if effect.lower > 0 else "down" if effect.upper < 0 else "unclear"

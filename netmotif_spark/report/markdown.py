@@ -69,7 +69,7 @@ def _metric_line(reading: RunResults, story: Story) -> str:
     answer = story.answer
     figure = answer.lift if answer.verdict.relative_effect else answer.effect
     role = ", a guardrail" if answer.options.role == "guardrail" else ""
-    shown = f"{figure}, {story.label}" if answer.verdict.effect else "no figure"
+    shown = f"{figure}, {story.label}" if answer.verdict.effect else answer.condition or "no figure"
     return f"- {as_text(reading.title(answer))}{role}: {shown}"
 
 

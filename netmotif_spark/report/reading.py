@@ -7,11 +7,12 @@ from math import isclose
 from typing import Any
 
 from netmotif_spark.common.result_names import EstimatorName
+from netmotif_spark.decision.assumptions import worse_end_only
 from netmotif_spark.decision.audience import is_hopeless, others
 from netmotif_spark.decision.conclusion import conclude, goal_differs, headline
-from netmotif_spark.decision.verdict import concerns, interferes
+from netmotif_spark.decision.verdict import IF_ADDITIVE, concerns, interferes
 from netmotif_spark.results.evidence import Nouns
-from netmotif_spark.results.findings import Findings, MetricFindings
+from netmotif_spark.results.findings import DIRECT_ESTIMATORS, Findings, MetricFindings
 from netmotif_spark.results.records import Check, ClaimKind, Decision, Interval, Verdict
 from netmotif_spark.results.rows import TableRow, facts_from_row, from_tables
 from netmotif_spark.results.runs import RunFacts
@@ -60,7 +61,8 @@ class Answer:
 
     @property
     def warnings(self) -> list[Check]:
-        failed = concerns(self.found.checks, self.verdict.estimator, self.verdict.spillover)
+        verdict = self.verdict
+        failed = concerns(self.found.checks, verdict.claim, verdict.estimator, verdict.spillover)
         return [check for check in failed if check.severity != "remark"]
 
     @property
@@ -71,6 +73,22 @@ class Answer:
     @property
     def lift(self) -> str:
         return claimed_lift(self.verdict)
+
+    @property
+    def lift_if_additive(self) -> Interval | None:
+        """With the sign of the change. Only where the experiment could not test a straight line."""
+        verdict = self.verdict
+        lift = Interval.of(
+            verdict.lift_if_additive, verdict.lift_if_additive_lower, verdict.lift_if_additive_upper
+        )
+        control = self.found.pick("debiased", "mu0")
+        return lift.times(-1) if lift and control and control.interval.estimate < 0 else lift
+
+    @property
+    def condition(self) -> str | None:
+        """That lift, in a few words."""
+        lift = self.lift_if_additive
+        return f"{IF_ADDITIVE}, {interval(lift, as_percent=True)}" if lift else None
 
     @property
     def plain_lift(self) -> str:
@@ -93,7 +111,7 @@ class Answer:
 
     @property
     def spillover_allowed(self) -> str:
-        """What the data leave open, with nothing assumed."""
+        """What the data leave open, with nothing stated."""
         lower = self.verdict.spillover_lower
         upper = self.verdict.spillover_upper
         if lower is not None and upper is not None:
@@ -117,8 +135,13 @@ class Answer:
         verdict = self.verdict
         if verdict.estimator == "feedback":
             return f"{self.lift_by('debiased', segment)} (friends only)"
+        if verdict.claim == "none" and self.lift_if_additive:
+            return f"{self.lift_by('debiased', segment)} (if friends' effects add up)"
         lift = self._lift(verdict.estimator, segment)
-        shown = claimed(verdict.claim, lift, as_percent=True)
+        kind = verdict.claim
+        if verdict.spillover == "not_harmful" and verdict.estimator in DIRECT_ESTIMATORS:
+            kind = worse_end_only(self.options.sign)
+        shown = claimed(kind, lift, as_percent=True)
         power = self.found.check("power")
         is_widened = (
             power and not power.passed and (verdict.claim, verdict.estimator) == ("about", "debiased")
@@ -170,8 +193,8 @@ class Answer:
             figures[f"share of it taken from {others(nouns)}"] = "{:.0%} [{:.0%}, {:.0%}]".format(
                 *taken.interval
             )
-        if self.verdict.spillover != "any":
-            figures["lift with nothing assumed"] = self.lift_by("debiased")
+        if self.verdict.estimator != "debiased":
+            figures["lift with nothing stated"] = self.lift_by("debiased")
         return figures
 
     def _of_users(self) -> dict[str, str]:

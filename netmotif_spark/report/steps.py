@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from netmotif_spark.common.result_names import EstimatorName
+from netmotif_spark.decision.verdict import IF_ADDITIVE
 from netmotif_spark.report.reading import Answer
 from netmotif_spark.results.wording import interval
 
@@ -31,10 +33,24 @@ def lift_steps(answer: Answer) -> list[LiftStep]:
         steps.append(LiftStep(plain, answer.lift_by("naive")))
     steps.append(LiftStep("After allowing for unequal chances of treatment", answer.lift_by("ipw")))
     steps.append(LiftStep("After allowing for how the clusters differed", answer.lift_by("cluster_adjusted")))
-    others = (
+    with_others = (
         f"With what {nouns.units} take from each other" if nouns else "With what friends do to each other"
     )
-    steps.append(
-        LiftStep("A full launch, as your team stated" if verdict.spillover == "none" else others, answer.lift)
-    )
+    if (
+        verdict.spillover == "not_harmful"
+    ):  # Its figure may be the direct effect, so it has a line of its own.
+        if verdict.claim == "about":
+            steps.append(LiftStep(with_others, answer.lift_by(_launch_estimator(answer))))
+        steps.append(LiftStep("A full launch, if it does no harm to others", answer.lift))
+    elif verdict.spillover == "none":
+        steps.append(LiftStep("A full launch, as your team stated", answer.lift))
+    elif verdict.assumes == "monotone":
+        steps.append(LiftStep("A full launch, if friends only ever push one way", answer.lift))
+    else:
+        steps.append(LiftStep(with_others, answer.lift))
+    steps.append(LiftStep(IF_ADDITIVE, interval(answer.lift_if_additive, as_percent=True)))
     return [it for it in steps if it.lift != interval(None)]
+
+
+def _launch_estimator(answer: Answer) -> EstimatorName:
+    return "feedback" if answer.verdict.estimator == "feedback" else "debiased"

@@ -13,8 +13,9 @@ from netmotif_spark.decision.assumptions import in_words
 from netmotif_spark.decision.audience import is_hopeless
 from netmotif_spark.decision.claims import asserted
 from netmotif_spark.decision.doubts import bounded_doubts
+from netmotif_spark.decision.verdict import IF_ADDITIVE
 from netmotif_spark.report.reading import Answer, RunResults
-from netmotif_spark.results.records import Check, Decision, Interval, Standing
+from netmotif_spark.results.records import Basis, Check, Decision, Interval, Standing
 from netmotif_spark.results.wording import in_digits
 
 Tone = Literal["good", "bad", "doubtful", "open"]
@@ -29,7 +30,14 @@ LABELS: dict[Standing, str] = {
     "unclear": "unclear",
 }
 # These checks' own words suit any reader. The others' are for whoever runs the analysis.
-PLAINLY_WORDED: tuple[CheckName, ...] = ("overlap", "fading", "new_ties", "open_windows", "phases_used")
+PLAINLY_WORDED: tuple[CheckName, ...] = (
+    "extrapolation",
+    "overlap",
+    "fading",
+    "new_ties",
+    "open_windows",
+    "phases_used",
+)
 IN_PLAIN_WORDS: dict[CheckName, str] = {
     "spec_changes": "The experiment's rules were changed after it began.",
     "sample_ratio": "The arms are not the sizes that they should be.",
@@ -46,12 +54,15 @@ IN_PLAIN_WORDS: dict[CheckName, str] = {
     "graph_age": "The graph holds ties from after the start.",
     "outside_friends": "Many friends are outside the experiment, and are assumed to respond alike.",
     "outside_units": "Much of the activity is outside the experiment, and is assumed to respond alike.",
-    "extrapolation": "The experiment was far from a full launch, so part of the figure is extrapolated.",
     "empty_by_arm": "The arms differ in how many users have this metric at all.",
     "curvature": "The effect does not grow evenly as more users get the change.",
     "reach": "The effect spreads beyond users' own friends.",
     "precision": "There are too few users to say more.",
     "winsorize": "A cap on large values takes away much of this metric.",
+}
+TAKEN_FOR_GRANTED: dict[Basis | None, str] = {
+    "additive": "It assumes that friends' effects add up.",
+    "feedback": "It assumes that the effect passes on from friend to friend.",
 }
 ANY_OTHER = "A check of the data failed."
 ASK = "Ask whoever runs the analysis to look at the details."
@@ -111,6 +122,8 @@ class Story:
             return verdict.reason
         launch = answer.launch
         figure = verdict.relative_effect or verdict.effect
+        if figure is None and answer.lift_if_additive:
+            return self._conditional_lead(answer.lift_if_additive)
         if figure is None:
             return (
                 f"This experiment cannot tell what {launch[0].lower()}{launch[1:]} would do to "
@@ -123,6 +136,14 @@ class Story:
         if verdict.claim == "about":
             return f"{start} about {estimate}, and most likely by {lower} to {upper}."
         return f"{start} at least {lower}." if verdict.claim == "at_least" else f"{start} at most {upper}."
+
+    def _conditional_lead(self, lift: Interval) -> str:
+        launch = self.answer.launch
+        estimate, lower, upper = in_digits(lift, as_percent=True)
+        return (
+            f"{IF_ADDITIVE}, {launch[0].lower()}{launch[1:]} would change {self.answer.subject} by about "
+            f"{estimate}, and most likely by {lower} to {upper}. The experiment could not test that."
+        )
 
     @property
     def body(self) -> list[str]:
@@ -165,6 +186,8 @@ class Story:
         elif found.nouns:
             if found.pick(found.direct_estimator) and verdict.interference:
                 yield verdict.interference
+            if verdict.assumes == "additive":
+                yield f"It assumes that the effects of {found.nouns.units} add up."
             if verdict.effect and graph and graph.along < 1:
                 yield (
                     f"It assumes that new ties, which carry {1 - graph.along:.0%} of the activity, "
@@ -173,12 +196,18 @@ class Story:
         elif verdict.claim in ("at_least", "at_most") and verdict.estimator:
             way = "raises" if verdict.claim == "at_least" else "lowers"
             yield f"The full size cannot be told, and this assumes that treating friends only ever {way} it."
+            if answer.condition:
+                yield f"{answer.condition}."
+        elif answer.lift_if_additive:
+            yield f"What was measured is the gap between the arms: {answer.lift_by(found.direct_estimator)}."
         elif verdict.effect and verdict.estimator:
             yield (
                 "Much of that is what users do to their friends."
                 if self._is_mostly_friends
-                else ("This counts what users do to their friends, as well as their own response.")
+                else "This counts what users do to their friends, as well as their own response."
             )
+            if verdict.assumes in TAKEN_FOR_GRANTED:
+                yield TAKEN_FOR_GRANTED[verdict.assumes]
 
     @property
     def _is_mostly_friends(self) -> bool:

@@ -56,6 +56,15 @@ class ResponseEvidence(Evidence):
 
 
 @dataclass(frozen=True, kw_only=True)
+class LargestHub(Evidence):
+    """The randomization unit that the most users have a friend in, other than its own members."""
+
+    SOURCE = "largest_hub"
+
+    share: float  # Of the experiment's users
+
+
+@dataclass(frozen=True, kw_only=True)
 class FeedbackProfile(Evidence):
     """The fit of `feedback` at each strength `rho`, from which its interval follows at any error rate."""
 

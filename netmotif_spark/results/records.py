@@ -9,6 +9,8 @@ from netmotif_spark.spec.metrics import Assumption
 
 UNSTORED = {"stored": False}
 ClaimKind = Literal["about", "at_least", "at_most", "none"]
+# What a claim rests on: a statement of the spec, or else the model that its figure takes for granted
+Basis = Literal["none", "pairs", "not_harmful", "additive", "feedback", "monotone"]
 Trust = Literal["yes", "care", "no"]
 Action = Literal["ship", "roll_back", "keep_running", "no_difference", "inconclusive", "unhealthy"]
 # What the rule makes of one metric. `changed` is for one that decides nothing.
@@ -66,7 +68,7 @@ class Numbers:
 
     @property
     def interval(self) -> Interval:
-        """Only where the status is `ok`."""
+        """Only where there are numbers."""
         found = Interval.of(self.estimate, self.ci_lower, self.ci_upper)
         if found is None:
             raise ValueError(f"An estimate whose status is {self.status} has no interval.")
@@ -102,9 +104,13 @@ class Estimate(Finding, Numbers):
 
     def withheld(self, reason: Status) -> "Estimate":
         """Without its numbers, unless the reason is `ok`. A reason that it already has stands."""
-        if reason == "ok" or self.status != "ok":
+        if reason == "ok" or (self.status != "ok" and self.estimate is None):
             return self
         return replace(self, **vars(Numbers(status=reason)), selected=False)
+
+    def marked(self, flaw: Status) -> "Estimate":
+        """With its numbers, under a status that says why no truth lies behind them."""
+        return replace(self, status=flaw) if self.status == "ok" else self
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -219,16 +225,21 @@ class Verdict(Finding):
     lift_upper: float | None = None
     interference_p: float | None = None
     interference: str | None = None
-    spillover: Assumption | None = None  # What it rests on
+    spillover: Assumption | None = None  # The spec's statement, or `any` if there is none that stands
     spillover_if_assumed: Assumption | None = None  # What `decision_if_assumed` needs of this metric
     tipping_point: float | None = None  # The spillover that would undo what the direct effect shows
-    spillover_lower: float | None = None  # What the data allow, with nothing assumed; None is unbounded
+    spillover_lower: float | None = None  # What the data allow, with nothing stated; None is unbounded
     spillover_upper: float | None = None
     role: Literal["goal", "guardrail", "neither"] | None = None
     margin: float | None = None  # The share by which a guardrail may worsen
     standing: Standing | None = None
     naive_lift: float | None = None  # Between the arms, after the pre-period
     plain_lift: float | None = None  # The same before it, as a dashboard has it
+    assumes: Basis | None = None
+    # The lift if friends' effects add up, where the experiment could not test that
+    lift_if_additive: float | None = None
+    lift_if_additive_lower: float | None = None
+    lift_if_additive_upper: float | None = None
 
     @property
     def effect(self) -> Interval | None:

@@ -8,6 +8,8 @@ from netmotif_spark.results.records import Decision, Estimate, Interval
 NAMED_AT_MOST = 3
 # Every reason code, as a clause that can follow "because".
 REASONS: dict[Status, str] = {
+    "no_positivity": "too many users could never have had that exposure",
+    "partly_adjusted": "the arms hold different users, and the pre-period takes out only a part of that",
     "constant_metric": "the metric is the same for every unit",
     "capped_metric": "`winsorize` caps every value to the same one",
     "empty_metric": "the metric is empty for every unit",
@@ -57,6 +59,7 @@ REASONS: dict[Status, str] = {
     "shared_audience": "a few units, or a few heavy members, make up too much of the audience",
     "audience_quantile": "a quantile of an audience does not add up over its ties",
     "no_plain_effect": "the plain test shows no clear effect to take a share of",
+    "unclear_effect": "the effect is too uncertain to take a share of",
     "not_a_motif_metric": "`motif_metrics` leaves the metric out",
     "unsupported": "the estimator has not been shown to work with this design and kind of metric",
     "earlier_release": "an earlier release made this run",

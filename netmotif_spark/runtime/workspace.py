@@ -18,7 +18,7 @@ from netmotif_spark.runtime.settings import is_local
 from netmotif_spark.runtime.shelf import Shelf
 
 # Raise it whenever the content of a stored checkpoint changes.
-CHECKPOINT_FORMAT = 8
+CHECKPOINT_FORMAT = 9
 SHELF = "_shelf"  # Spark's reader passes over a name that starts this way.
 Counted = tuple[DataFrame, dict[str, int]]
 PARQUET = {

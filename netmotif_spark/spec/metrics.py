@@ -8,7 +8,7 @@ from pydantic import Field, field_validator, model_validator
 from netmotif_spark.spec.fields import Name, Names, Section, Share, Text
 
 # What a team knows of the effect of other users' arms on a metric, from the weakest to the strongest
-Assumption = Literal["any", "not_harmful", "pairs", "none"]
+Assumption = Literal["any", "additive", "not_harmful", "pairs", "none"]
 ADDING_UP = ("sum", "count")  # The aggregations whose whole is the sum of their parts
 COUNTS_REPEATS = (*ADDING_UP, "mean")  # Those that an event logged twice can change
 Quantiles = tuple[Annotated[float, Field(ge=0, lt=0.5)], Annotated[float, Field(gt=0.5, le=1)]]

@@ -5,7 +5,7 @@ import re
 
 import pyarrow as pa
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FORMAT_PROPERTY = "netmotif.formatVersion"
 PARTITION = "experiment_key"
 TEXT = pa.string()
@@ -135,6 +135,14 @@ NEW_IN_FORMAT_3 = {
         ("text", TEXT),
     ),
 }
+ADDED_IN_FORMAT_4 = {
+    "verdicts": [
+        ("assumes", TEXT),
+        ("lift_if_additive", REAL),
+        ("lift_if_additive_lower", REAL),
+        ("lift_if_additive_upper", REAL),
+    ],
+}
 
 
 def _extended(
@@ -144,7 +152,8 @@ def _extended(
 
 
 FORMAT_2 = NEW_IN_FORMAT_2 | _extended(FORMAT_1, ADDED_IN_FORMAT_2)
-SCHEMAS = NEW_IN_FORMAT_3 | _extended(FORMAT_2, ADDED_IN_FORMAT_3)
+FORMAT_3 = NEW_IN_FORMAT_3 | _extended(FORMAT_2, ADDED_IN_FORMAT_3)
+SCHEMAS = _extended(FORMAT_3, ADDED_IN_FORMAT_4)
 
 
 def properties_of(table: str) -> dict[str, str]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tests.grid.columns import METRICS, parts_of
+from tests.grid.columns import parts_of
 from tests.grid.designs import LABELS
 from tests.grid.truth import Scenario, Truth
 from tests.grid.world import COMMUNITY, USERS
@@ -39,8 +39,6 @@ class Holder:
         named = tables["phases"].query("is_named").phase
         self.design = design
         self.tables = tables
-        is_dressed = tables["estimates"].segment.notna().any()
-        self.adjusted = set(METRICS) if is_dressed else set()
         self.named = int(named.iloc[0]) - 1 if len(named) else None
         self.truth = Truth(design, self.named)
 
@@ -93,12 +91,10 @@ class Holder:
         found = self._launch(self.truth.for_the_paper, row, "enrolled")
         if row.estimand == "missed":
             found["missed"] = found["tau"] - self._arms_as_they_fell(row, self.truth.for_the_paper)["tau"]
-        if row.estimand == "missed_share":  # Its two parts are held. A noisy `tau` leaves it no normal error.
-            own = self.tables["estimates"].query("estimator == 'adjusted' and selected and segment.isna()")
-            parts = (
-                own[(own.metric == row.metric) & (own.variant == row.variant)].set_index("estimand").estimate
+        if row.estimand == "missed_share":
+            found["missed_share"] = (
+                1 - self._arms_as_they_fell(row, self.truth.for_the_paper)["tau"] / found["tau"]
             )
-            found["missed_share"] = parts["missed"] / parts["tau"]
         if self.design.is_clustered and row.estimand in ("direct", "spillover"):
             # Its direct effect is of a user's own arm alone, so the rest of their cluster is spillover.
             own_alone = np.diff(self._means(self.truth.for_the_paper, row, "at random")).item()
@@ -119,21 +115,11 @@ class Holder:
         centre = means[0] - sum(means[1:])
         return Range(centre - gap * len(means), centre + gap * len(means))
 
-    def _is_half_adjusted(self, row):
-        """Where chances differ, `naive` with a pre-period has lost part of its bias, and claims nothing."""
-        is_naive = row.estimator == "naive" and row.variance_method != "phases"
-        chances_differ = np.ptp(self.design.chances, axis=0).any()
-        return (is_naive or row.estimand == "missed") and chances_differ and row.metric in self.adjusted
-
     def _level(self, row):
         return max(map(abs, self._means(self.truth.launch, row, "everyone")))
 
     def _estimates(self, variant):
         for row in self.tables["estimates"].query("status == 'ok' and variant == @variant").itertuples():
-            if row.positivity_ok is False:  # It is marked as leaving out users who could never be in it.
-                continue
-            if self._is_half_adjusted(row):
-                continue
             slack = SLACK * (1 if row.estimand in ("lift", "missed_share") else self._level(row))
             label = (row.estimator, row.estimand, row.segment_value)
             yield from _fault(row, label, self._allowed(row), row.estimate, ERRORS * row.std_error + slack)

@@ -71,7 +71,11 @@ def test_the_decision_is_right(run, row, is_dressed):
     decisions = tables["decisions"].sort_values("variant")
     # With nothing stated, a closed arm's share of users who crashed has only its direct effect.
     is_closed = ~design_of(row).chances[:, 1:].all(axis=0)
-    decided = np.where(is_closed & (not is_dressed), decisions.decision_if_assumed, decisions.decision)
+    is_unseen = decisions.variant.isin(
+        tables["checks"].query("check == 'extrapolation' and not passed").variant
+    )
+    needs_more = (is_closed | is_unseen) & (not is_dressed)
+    decided = np.where(needs_more, decisions.decision_if_assumed, decisions.decision)
     assert set(decided) == {"ship" if is_dressed else "roll_back"}
     assert not tables["verdicts"].reason.str.contains("No user in either arm").any()
 
@@ -114,9 +118,14 @@ def test_only_what_is_declared_is_withheld_and_the_verdict_says_so(run, row, is_
     tables = run(row, is_dressed)
     truth, estimates = Holder(design_of(row), tables).truth, tables["estimates"]
     assert set(estimates.status) <= {"ok", *REASONS}
-    assert estimates.query("status != 'ok'").estimate.isna().all()
+    assert estimates.estimate.notna().equals(
+        estimates.status.isin(["ok", "no_positivity", "partly_adjusted"])
+    )
+    assert estimates.query("status == 'ok'").positivity_ok.all()
     is_clustered = truth.design.is_clustered
     whole = estimates.query("estimand == 'tau' and segment.isna()")
+    if is_dressed and np.ptp(truth.design.chances, axis=0).any():
+        whole = whole.replace({"status": {"partly_adjusted": "ok"}})
     statuses = whole.groupby(["metric", "variant", "estimator"]).status.agg(set)
     assert len(tables["verdicts"]) == len(columns.METRICS) * len(truth.design.variants)
     for verdict in tables["verdicts"].itertuples():
@@ -150,9 +159,9 @@ def test_nearly_every_metric_gets_an_answer(run):
     """Withholding all would pass the other tests. Run it with `-n 0 -s` for the manual's figures."""
     runs = [run(*it.values) for it in RUNS]
     estimates, verdicts = (pd.concat(it[name] for it in runs) for name in ("estimates", "verdicts"))
-    unanswered = verdicts.query("claim == 'none'").metric
+    unanswered = verdicts.query("claim == 'none' and lift_if_additive.isna()").metric
     print(estimates.status.value_counts(), unanswered.value_counts(), f"of {len(verdicts)} verdicts")
-    assert (estimates.status != "ok").mean() < 0.15
+    assert estimates.estimate.isna().mean() < 0.15
     assert (~unanswered.isin(INFINITE)).sum() < 0.05 * len(verdicts)
 
 

@@ -1,6 +1,7 @@
 """Outputs that earlier releases wrote, of two nights each.
 
 Format 1 has the tutorial's experiment on 1,000 users, and format 2 a ramp that states `spillover: pairs`.
+Format 3 has the tutorial's experiment again.
 """
 
 import shutil
@@ -19,13 +20,24 @@ from netmotif_spark.results.rows import STORED, columns_of, from_row, to_row
 from netmotif_spark.results.runs import RunFacts
 from netmotif_spark.tables.migration import prepare_output
 from netmotif_spark.tables.publish import Run
-from netmotif_spark.tables.schemas import FORMAT_1, FORMAT_2, FORMAT_PROPERTY, FORMAT_VERSION, SCHEMAS
+from netmotif_spark.tables.schemas import (
+    FORMAT_1,
+    FORMAT_2,
+    FORMAT_3,
+    FORMAT_PROPERTY,
+    FORMAT_VERSION,
+    SCHEMAS,
+)
 from netmotif_spark.tables.store import Store
 from tests.helpers import delta, run_cli
 from tests.tables.publisher import publish_tiny
 from tests.tables.test_publish import store_at
 
-RELEASES = {"1": ("format_1_decisions.tar.gz", FORMAT_1), "2": ("format_2_ramp.tar.gz", FORMAT_2)}
+RELEASES = {
+    "1": ("format_1_decisions.tar.gz", FORMAT_1),
+    "2": ("format_2_ramp.tar.gz", FORMAT_2),
+    "3": ("format_3_example.tar.gz", FORMAT_3),
+}
 TODAY = {str(FORMAT_VERSION)}
 
 
@@ -37,7 +49,10 @@ def unpacked(version, folder):
 
 def contents(folder, version):
     tables = {name: delta(folder, name)[schema.names] for name, schema in RELEASES[version][1].items()}
-    return {name: rows.sort_values(list(rows), ignore_index=True) for name, rows in tables.items()}
+    return {
+        name: rows.sort_values([it for it in rows if it != "series"], ignore_index=True)
+        for name, rows in tables.items()
+    }
 
 
 def versions(folder):
@@ -54,7 +69,7 @@ def test_report_reads_an_output_that_was_not_upgraded(spark, tmp_path, capsys, v
     assert status == 0 and index.name == "index.html" and versions(released) == {version}
     assert newest.reason.split(".")[0] in page and 'class="nights"' in page
     assert ("From the other user" in page and 'class="ramp"' in page) == (version == "2")
-    assert "From the estimate to the verdict" not in page  # Its steps were not stored.
+    assert ("From the estimate to the verdict" in page) == (version == "3")  # The others stored no steps.
 
 
 @pytest.mark.slow

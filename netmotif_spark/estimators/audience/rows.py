@@ -65,7 +65,18 @@ class RowMaker:
     def _plain(self, name: EstimatorName) -> Iterator[Estimate]:
         status = self.plain_status
         effect = self.errors.plain(name == "ipw").effect() if self.errors and status == "ok" else None
-        return self._rows(name, effect or dict.fromkeys(ESTIMANDS, Numbers(status=status)))
+        rows = self._rows(name, effect or dict.fromkeys(ESTIMANDS, Numbers(status=status)))
+        if name == "naive" and effect and self._is_partly_adjusted:
+            return (it.marked("partly_adjusted") for it in rows)
+        return rows
+
+    @property
+    def _is_partly_adjusted(self) -> bool:
+        """Whether the plain test has a pre-period where chances differ."""
+        errors = self.errors
+        if errors is None or self.layout.equal_chances or not errors.fits.as_they_fell.earlier_per_unit.any():
+            return False
+        return not np.allclose(errors.plain(False).means, errors.plain(True).means, rtol=1e-6, atol=0)
 
     def _launch(self) -> Iterator[Estimate]:
         if self.errors is None or self.launch_status != "ok":

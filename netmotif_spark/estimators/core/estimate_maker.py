@@ -83,9 +83,10 @@ class EstimateMaker:
     def with_diagnostics(self, estimate: Estimate, domains: list[int]) -> Estimate:
         """Of the domains that it rests on."""
         found = self.means.domains
+        positivity_ok = bool(found.positive[domains].all())
         return replace(
-            estimate,
-            positivity_ok=bool(found.positive[domains].all()),
+            estimate.marked("ok" if positivity_ok else "no_positivity"),
+            positivity_ok=positivity_ok,
             units=int(found.units[domains].sum()),
             effective_units=float(found.effective[domains].min()),
             unreachable_share=float(found.unreachable[domains].max()),

@@ -35,6 +35,7 @@ from netmotif_spark.estimators.debiased.variance import (
 from netmotif_spark.estimators.debiased.working_model import Moments, WorkingModel, moments_of
 from netmotif_spark.inference.intervals import TAU, Comparison
 from netmotif_spark.metrics.coverage import Cover
+from netmotif_spark.results.evidence import LargestHub
 from netmotif_spark.results.findings import first_problem
 from netmotif_spark.results.records import (
     Estimate,
@@ -99,6 +100,8 @@ class Debiased(Estimator):
         with sources.stage("walks"):
             found = around.run(sources.exposed, float(self.totals.spokes))
         assert found.block and found.covariances and found.rand_units and found.reach
+        assert found.most_touched is not None
+        self.hub = LargestHub(share=float(found.most_touched / self.setting.contrast.layout.units))
         self.found = found.block
         self.covariances = found.covariances
         self.tests = []
@@ -152,6 +155,7 @@ class Debiased(Estimator):
             enrolled=self._enrolled_share,
             is_of_one_phase=not self.owns(target),
         )
+        yield self.hub
         if not self.owns(target):
             return
         if status == "too_few_pairs":

@@ -10,7 +10,7 @@ from netmotif_spark.blocks.arrays import by_side, ratio, row_products
 from netmotif_spark.blocks.exposed import Exposed
 from netmotif_spark.blocks.friends import Friends
 from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
-from netmotif_spark.blocks.records import Added, Record, Stacked, drain
+from netmotif_spark.blocks.records import Added, Largest, Record, Stacked, drain
 from netmotif_spark.blocks.visiting import Blocks, bucket_of, unchanged
 from netmotif_spark.estimators.core.targets import Setting, View
 from netmotif_spark.estimators.debiased.neighbourhoods import Neighbourhoods, RoutedEgos, route
@@ -70,6 +70,7 @@ class ResidualSums(Record):
     rand_units: RandUnitSums | None = None
     arrivals: Arrivals | None = None
     reach: ReachSums | None = None
+    most_touched: Largest | None = None  # []: the egos with a friend in one and the same free unit
 
 
 @dataclass(frozen=True)
@@ -172,7 +173,13 @@ class ResidualPass:
                 if (target.segment, target.level) == (segment, level):
                     covariances[target.number] = terms.covariances(got.residuals[target.metric])
         listed = [covariances[at] for at in sorted(covariances)]
-        return ResidualSums(got.block, listed, RandUnitSums.of(got.tests, near), Arrivals.of(got.tests, near))
+        return ResidualSums(
+            block=got.block,
+            covariances=listed,
+            rand_units=RandUnitSums.of(got.tests, near),
+            arrivals=Arrivals.of(got.tests, near),
+            most_touched=np.array(near.touches.sum(axis=0).max(initial=0.0)),
+        )
 
 
 def _predictions(model: WorkingModel, regressors: Regressors, outside_weight: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.friends import Friends
-from netmotif_spark.blocks.layout import CONTROL, OTHER, SIDE_NAMES, TREATED
+from netmotif_spark.blocks.layout import OTHER, SIDE_NAMES, TREATED
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.results.records import (
     Numbers,
@@ -19,6 +19,7 @@ BINS = 21
 FINE_BINS = 101
 LEAST_UNITS = 20  # In a bin that is drawn
 TAIL = 0.01
+BANDS = 12  # Of the number of friends. Each begins at twice the one before, from two.
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,9 @@ class CurveSums(Record):
     shares: Added  # [side, bin, metric]
     residuals: Added  # [side, bin, metric]: net of covariates and the number of friends
     squares: Added  # [side, bin, metric]
-    seen: Added  # [side, fine bin]: units with two friends or more, since one friend shows no curve
+    # Of units with two friends or more, since one friend shows no curve
+    seen: Added  # [side, fine bin of the share of friends treated]
+    gaps: Added  # [side, band, fine bin of the share of friends who are not in the unit's own arm]
 
     @classmethod
     def of(
@@ -48,7 +51,9 @@ class CurveSums(Record):
 
         columns = (known[rows], known[rows] * share[:, None], residuals[rows], residuals[rows] ** 2)
         units, shares, totals, squares = (binned(it, BINS) for it in columns)
-        return cls(units, shares, totals, squares, binned(total[rows, None] > 1, FINE_BINS)[..., 0])
+        seen = binned(total[rows, None] > 1, FINE_BINS)[..., 0]
+        gap = np.where(side == TREATED, 1 - share, share + friends.in_other_variants[rows] / total[rows])
+        return cls(units, shares, totals, squares, seen, _counted_by_band(side, total[rows], gap))
 
     def observed_range(self, side: int) -> tuple[float, float]:
         """The shares between which 98% of the arm lies."""
@@ -60,8 +65,19 @@ class CurveSums(Record):
 
     @property
     def span(self) -> tuple[float, float]:
-        """How near the control arm comes to no friend treated, and the treated arm to all."""
-        return self.observed_range(CONTROL)[0], self.observed_range(TREATED)[1]
+        """How near the control arm comes to no friend treated, and the treated arm to all.
+
+        Users with few friends come near by chance, and show nothing of those with many. So it is taken in
+        each band of the number of friends, and averaged over the users.
+        """
+        users = self.gaps.sum(axis=(0, 2))
+        if not users.any():
+            return 0.0, 1.0
+        below = np.cumsum(self.gaps, axis=2)
+        in_arm = below[..., -1]
+        least_gaps = (below < TAIL * in_arm[..., None]).sum(axis=2) / (FINE_BINS - 1)
+        control, treated = np.where(in_arm > 0, least_gaps, 1.0) @ users / users.sum()
+        return float(control), float(1 - treated)
 
     def mean_share(self, side: int | slice, metric: int) -> float:
         """The mean share of friends treated, in one arm or in both."""
@@ -91,3 +107,11 @@ class CurveSums(Record):
                 mean=float(as_run.interval.estimate + mean),
                 std_error=float(np.sqrt(variance / (units - 1))),
             )
+
+
+def _counted_by_band(side: np.ndarray, friends: np.ndarray, gap: np.ndarray) -> np.ndarray:
+    """`CurveSums.gaps`, from one value of each per unit."""
+    shape = 2, BANDS, FINE_BINS
+    band = np.clip(np.log2(friends).astype(int) - 1, 0, BANDS - 1)
+    place = np.ravel_multi_index((side, band, np.rint(gap * (FINE_BINS - 1)).astype(int)), shape)
+    return np.bincount(place, friends > 1, np.prod(shape)).reshape(shape)

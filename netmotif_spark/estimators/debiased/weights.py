@@ -16,7 +16,7 @@ from netmotif_spark.blocks.friends import (
     Weighted,
     centred_treatment,
 )
-from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
+from netmotif_spark.blocks.layout import CONTROL, OTHER, SIDES, TREATED
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.features import spoke_weights
 from netmotif_spark.kernels.counts import WEIGHTED_DYAD
@@ -126,6 +126,7 @@ def read_friends(contrast: Contrast, block: Egos) -> Friends:
         free_rand_units=np.diff(around.free_rand_units.indptr).astype(np.int64),
         alike=np.where(own_side == TREATED, on_side[:, TREATED], on_side[:, CONTROL]).astype(np.int64),
         treated=around.per_ego(around.side[around.friend] == TREATED).astype(np.int64),
+        in_other_variants=around.per_ego(around.side[around.friend] == OTHER).astype(np.int32),
         hidden=np.diff(topology.rest_start),
         excess_variance=(around.over_rand_units(odds) * inflation[:, None]).astype(np.float32),
         product_variances=np.maximum(_symmetric_sums(*variances), 0),

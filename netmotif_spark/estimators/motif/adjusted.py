@@ -15,6 +15,7 @@ from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
 from netmotif_spark.estimators.core.interface import Errors, Estimator, Quantity
 from netmotif_spark.estimators.core.support import ONE_ARM_EACH, Supported
 from netmotif_spark.estimators.core.targets import Setting, Target, View
+from netmotif_spark.estimators.naive import is_partly_adjusted
 from netmotif_spark.exposure.features import gaps
 from netmotif_spark.inference.checks import check
 from netmotif_spark.inference.intervals import TAU, studentised, two_sided
@@ -31,6 +32,7 @@ UNITS_PER_COEFFICIENT = 3
 # motif that only a few users have, and their residuals cannot show its error.
 MOST_LEVERAGE = 2
 DENOMINATOR_NOISE = 0.1
+EFFECT_NOISE = 0.2
 FIT_ALARM = 0.01
 MOST_HIDDEN = 0.01  # It misses about the share of the spillover that comes from friends it cannot see.
 PARTS: tuple[Estimand, ...] = ("direct", "spillover", "missed", "missed_share")
@@ -204,6 +206,11 @@ def _quantity(target: Target, name: str, k: int | None = None) -> Quantity:
     return Quantity("adjusted", target.number, name, k)
 
 
+def _is_clear(effect: Numbers) -> bool:
+    """Whether a share of it has a nearly normal error, as the delta method needs."""
+    return effect.std_error is not None and effect.std_error < EFFECT_NOISE * abs(effect.estimate or 0)
+
+
 class Adjusted(Estimator):
     support = Supported(
         exceptions={
@@ -270,6 +277,10 @@ class Adjusted(Estimator):
                 for name, value in self._parts(target, k).items():
                     part = maker.compare(means, errors.spread(_quantity(target, name)).variance)
                     effect[name] = part.linear(TAU, float(value))
+                if not _is_clear(effect["tau"]):
+                    effect["missed_share"] = Numbers(status="unclear_effect")
+                if is_partly_adjusted(self.means.arms, target):
+                    effect |= dict.fromkeys(("missed", "missed_share"), Numbers(status="unequal_chances"))
                 if self._chances_matter(errors, target):
                     effect |= dict.fromkeys(("direct", "spillover"), Numbers(status="unequal_chances"))
             status = first_problem(
