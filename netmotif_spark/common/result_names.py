@@ -173,5 +173,6 @@ Cause = Literal[
     "rows_left_out",
     "tied_values",
     "unlike_outsiders",
+    "hub",
     "not_harmful",
 ]

@@ -33,6 +33,7 @@ IN_WORDS: dict[Cause, str] = {
     "rows_left_out": "One arm may have lost more rows than the other, or logged more of them twice.",
     "tied_values": "Many users have the quantile's very value, so it moves in steps.",
     "unlike_outsiders": "Friends outside the experiment are unlike those inside, so a launch may miss them.",
+    "hub": "A hub that so many users know can bend the estimate, so it takes in the gap between the arms.",
     "not_harmful": "Friends are stated to do no harm, so a launch is at least as good as a user's own arm.",
 }
 

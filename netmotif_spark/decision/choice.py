@@ -15,7 +15,7 @@ from netmotif_spark.decision.allowances import Widening
 from netmotif_spark.decision.audience import audience_claim
 from netmotif_spark.decision.claims import Claim, no_events_claim
 from netmotif_spark.decision.departures import Unseen, curvature_bias, reach_bias
-from netmotif_spark.decision.extrapolation import why_unseen
+from netmotif_spark.decision.extrapolation import hub_share, why_unseen
 from netmotif_spark.decision.pairs import allowing_for_events_off_the_graph
 from netmotif_spark.decision.ramp import ramp_claim
 from netmotif_spark.policy import policy
@@ -41,15 +41,16 @@ def claim_on(metric: Metric, found: MetricFindings, error_rate: float) -> Claim:
     """The claim with nothing stated about spillover. `error_rate` is tonight's."""
     claim = _if_effects_add_up(metric, found)
     unseen = why_unseen(found)
-    if unseen is None or not claim.follows_a_line:
+    if unseen is None or claim.estimator is None:
         return claim
     # Here a slope that is found by chance would decide, so it must clear the bar of a decision.
-    spillover = found.check("spillover")
-    if spillover and spillover.value is not None and spillover.value < error_rate:
-        instead = allowing_for_events_off_the_graph(_bound(found, [unseen], straight=False))
-    else:
+    spillover_p = spillover.value if (spillover := found.check("spillover")) else None
+    if spillover_p is None or not spillover_p < error_rate:
         instead = Claim(found, "none", (unseen, NO_BOUND))
-    return replace(instead, if_additive=claim)
+    else:
+        why = [*departures_found(found), unseen]
+        instead = allowing_for_events_off_the_graph(_bound(found, why, straight=False))
+    return replace(instead, if_additive=claim if claim.follows_a_line else None)
 
 
 def _if_effects_add_up(metric: Metric, found: MetricFindings) -> Claim:
@@ -57,7 +58,7 @@ def _if_effects_add_up(metric: Metric, found: MetricFindings) -> Claim:
     if found.nouns:
         return no_events_claim(metric, found) or audience_claim(metric, found, found.nouns)
     claim = no_events_claim(metric, found) or allowing_for_events_off_the_graph(_along_the_graph(found))
-    claim = _allowing_for_unlike_outsiders(claim)
+    claim = _allowing_for_a_hub(_allowing_for_unlike_outsiders(claim))
     spillover = found.check("spillover")
     if metric.quantile and claim.kind == "about" and spillover and not spillover.passed:
         return replace(claim, doubts=(*claim.doubts, SHIFTED))
@@ -73,6 +74,18 @@ def _allowing_for_unlike_outsiders(claim: Claim) -> Claim:
         return claim
     widening = Widening("unlike_outsiders", *everyone.interval.way_to(enrolled.interval))
     return replace(claim, widenings=(*claim.widenings, widening))
+
+
+def _allowing_for_a_hub(claim: Claim) -> Claim:
+    """The working model absorbs the one draw of a hub's arm, so the variance cannot show what that does."""
+    found = claim.found
+    launch = found.pick(claim.estimator)
+    direct = found.pick(found.direct_estimator)
+    if not (hub_share(found) and claim.follows_a_line and launch and direct):
+        return claim
+    return replace(
+        claim, widenings=(*claim.widenings, Widening("hub", *launch.interval.way_to(direct.interval)))
+    )
 
 
 def _along_the_graph(found: MetricFindings) -> Claim:

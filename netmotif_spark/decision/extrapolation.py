@@ -14,8 +14,8 @@ def extrapolation(found: MetricFindings, exposure: ResponseEvidence | RampEviden
     lowest = f"{exposure.lowest_share:.0%}"
     highest = f"{exposure.highest_share:.0%}"
     seen = lowest if lowest == highest else f"{lowest} to {highest}"
-    who = "The ramp ran" if isinstance(exposure, RampEvidence) else "Users were typically seen"
-    detail = f"{who} with {seen} of friends treated, so {stretch:.0%} of the way to a launch was never seen."
+    who = "The ramp had" if isinstance(exposure, RampEvidence) else "Users typically had"
+    detail = f"{who} {seen} of friends treated, so {stretch:.0%} of the way to a launch was never seen."
     advice = _wider_design(found, exposure) if is_too_far else ""
     if hub := hub_share(found):
         subject = "One cluster holds" if found.other_clusters else "One user is"
@@ -39,6 +39,6 @@ def why_unseen(found: MetricFindings) -> str | None:
 
 def _wider_design(found: MetricFindings, exposure: ResponseEvidence | RampEvidence) -> str:
     if isinstance(exposure, RampEvidence):
-        return "A ramp from about 10% of all users to 90% would settle it."
-    clusters = "Clusters that keep more friends together" if found.other_clusters else "Clusters of friends"
-    return f"{clusters}, or a ramp from 10% of all users to 90%, would settle it."
+        return "A ramp from 10% of everyone to 90% would settle it."
+    clusters = "Tighter clusters" if found.other_clusters else "Clusters"
+    return f"{clusters} could settle it, or a ramp to 90% of everyone."

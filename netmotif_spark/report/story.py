@@ -142,7 +142,7 @@ class Story:
         estimate, lower, upper = in_digits(lift, as_percent=True)
         return (
             f"{IF_ADDITIVE}, {launch[0].lower()}{launch[1:]} would change {self.answer.subject} by about "
-            f"{estimate}, and most likely by {lower} to {upper}. The experiment could not test that."
+            f"{estimate}, and most likely by {lower} to {upper}."
         )
 
     @property
@@ -199,7 +199,8 @@ class Story:
             if answer.condition:
                 yield f"{answer.condition}."
         elif answer.lift_if_additive:
-            yield f"What was measured is the gap between the arms: {answer.lift_by(found.direct_estimator)}."
+            measured = answer.lift_by(found.direct_estimator)
+            yield f"The experiment could not test that. It measured the gap between the arms: {measured}."
         elif verdict.effect and verdict.estimator:
             yield (
                 "Much of that is what users do to their friends."

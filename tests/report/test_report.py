@@ -74,6 +74,7 @@ def test_an_output_of_the_first_release_rebuilds_its_reports_and_takes_new_night
     after = delta(tmp_path, "estimates")
     assert_same_estimates(*(rows[rows.experiment == "finished"] for rows in (before, after)))
     released = before[before.experiment == "sample"]
+    released.loc[released.positivity_ok.eq(False) & released.status.eq("ok"), "status"] = "no_positivity"
     assert_same_estimates(released, result.estimates[result.estimates.estimator.isin(released.estimator)])
     assert 'class="nights"' in Path(result.report).read_text()
     assert "finished" in (tmp_path / "reports/index.html").read_text()

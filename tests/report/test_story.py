@@ -27,6 +27,7 @@ MODELS = ["sized", "taking", "base", "two-hop", "diminishing", "congestion", "li
 ROLES = [
     {},
     {"spillover": "none"},
+    {"spillover": "additive"},
     {"guardrail": 0.05, "better": "lower"},
     {"spillover": "not_harmful"},
     {"better": "neither"},

@@ -165,8 +165,8 @@ def test_a_reach_that_cannot_be_ruled_out_widens_its_own_side_only(base, world, 
 def test_feedback_from_a_small_share_reaches_back_to_friends_alone(base, world, noise):
     arm = (np.random.default_rng(2).random(6000) < 0.1) * 1
     experiment = base.changed(Coins((0.9, 0.1)), {"arm": arm}, y=fed_back(world, arm) + noise / 2)
-    found = experiment.analyze(**CHEAP)
-    verdict = one(found.verdicts, estimator="feedback")
+    found = experiment.analyze(metrics=[{"name": "y", "spillover": "additive"}], **CHEAP)
+    verdict = one(found.verdicts, estimator="feedback", assumes="feedback")
     friends_alone, fed = (
         one(found.estimates, estimator=it, estimand="tau") for it in ("debiased", "feedback")
     )

@@ -167,7 +167,7 @@ def test_friends_outside_count_even_for_users_with_none_inside():
     assert (friends.sum(axis=1) == 0).mean() > 0.25
     truths = {"everyone": 3, "enrolled": 1 + 2 * (friends.sum(axis=1) / total).mean()}
     for launch, truth in truths.items():
-        found = experiment.analyze(launch=launch, **CHEAP)
+        found = experiment.analyze(launch=launch, metrics=[{"name": "y", "spillover": "additive"}], **CHEAP)
         assert one(found.verdicts, claim="about")["estimate"] == pytest.approx(truth, abs=0.04)
         assert [debiased(found, f"tau_{name}")["estimate"] for name in truths] == pytest.approx(
             list(truths.values()), abs=0.04

@@ -116,4 +116,7 @@ def test_a_nights_verdict_widens_and_its_estimates_do_not(base):
     findings = base.analyze(look=look, replicates=63, adjusted=False, motifs=["q-frac"], k_fractions=[0.2])
     verdict, row = findings.verdicts[0], one(findings.estimates, estimator="debiased", estimand="tau")
     widths = np.array([it["ci_upper"] - it["ci_lower"] for it in (verdict, row)])
+    widths[0] -= sum(
+        it["below"] + it["above"] for it in findings.allowances if it["cause"] != "nightly_looks"
+    )
     assert widths / row["std_error"] / 2 == pytest.approx(norm.isf([0.01 / 13 / 2, 0.025]), rel=0.005)

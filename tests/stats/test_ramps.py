@@ -38,10 +38,7 @@ def test_the_phases_show_a_curve_that_one_share_hides():
         for it in ([0.5] * 4, [0.01, 0.1, 0.5, 0.9])
     )
     truth, (verdict,) = ramp.truths["diminishing", "1", "tau"], ramp.findings.verdicts
-    assert (
-        not flat.findings.verdicts[0].effect.holds(truth)
-        and "100% of the way" in flat.findings.verdicts[0].reason
-    )
+    assert flat.findings.verdicts[0].claim == "none" and "100% of the way" in flat.findings.verdicts[0].reason
     assert verdict.effect.holds(truth) and "novelty" in verdict.reason and "11% of the way" in verdict.reason
     # The slope of 1 - (1 - p / 2)^40, and 1 for the user's own arm
     for row in (it for it in ramp.findings.phases if it.estimand == "slope"):

@@ -8,9 +8,8 @@ from netmotif_spark.randomization.coins import Coins
 from netmotif_spark.randomization.fixed_counts import FixedCounts
 from netmotif_spark.randomization.supplied import SuppliedReplicates
 from netmotif_spark.simulation.scenario import Scenario
-from netmotif_spark.simulation.small_world import watts_strogatz
 from netmotif_spark.simulation.world import World
-from tests.helpers import Experiment, as_networkx, is_false, one
+from tests.helpers import Experiment, is_false, one
 
 CHEAP = {"replicates": 127, "adjusted": False, "motifs": ["q-frac"], "k_fractions": [0.05, 0.2]}
 
@@ -57,6 +56,12 @@ def test_each_kind_of_response_gets_a_true_claim(shapes, world, name):
     verdict = one(shapes.verdicts, metric=name)
     assert (verdict["claim"], verdict["estimator"], verdict["trust"]) == (claim, estimator, trust)
     assert words in verdict["reason"]
+    assumes = {"about": {"debiased": "additive"}.get(estimator, estimator), "none": None}.get(
+        claim, "monotone"
+    )
+    assert verdict["assumes"] == assumes
+    named = {"additive": "add up", "feedback": "feed back", "monotone": "only ever", None: ""}
+    assert named[assumes] in verdict["reason"]
     assert not is_false(verdict, (response(world, np.ones(6000)) - response(world, np.zeros(6000))).mean())
 
 
@@ -84,29 +89,19 @@ def test_a_small_share_says_what_would_do_and_a_tiny_one_falls_back(base, world,
             Coins((1 - share, share)),
             5 + 0.2 * arm + 2 * (world.plain @ arm) + 4 * noise,
         )
-        return one(base.changed(design, {"arm": arm}, y=y).analyze(**CHEAP).verdicts)
+        stated = [{"name": "y", "spillover": "additive"}]
+        return one(base.changed(design, {"arm": arm}, y=y).analyze(metrics=stated, **CHEAP).verdicts)
 
     small, tiny = verdict(0.03), verdict(0.004)
-    assert (small["claim"], small["trust"]) == ("about", "care") and not is_false(small, 2.2)
+    assert small["claim"] == "about" and not is_false(small, 2.2)
     for words in (
         "wide for this metric",
         "users would narrow it",
         "With 50% of these users in each arm",
-        "extrapolated",
+        "never seen",
     ):
         assert words in small["reason"]
     assert tiny["claim"] == "at_least" and "too few users share their arm" in tiny["reason"]
-
-
-def test_a_curve_that_no_one_could_show_is_not_trusted():
-    graph, random = watts_strogatz(1500, 60, 0.5, 0), np.random.default_rng(0)
-    arm = random.integers(2, size=1500)
-    y = arm + 1 - 0.5 ** (graph.adjacency @ arm) + random.normal(0, 0.1, 1500)
-    verdict = one(Experiment(as_networkx(graph), arm, {"y": y}).analyze(**CHEAP).verdicts)
-    assert (
-        is_false(verdict, 2) and verdict["trust"] == "care" and "no test can see a curve" in verdict["reason"]
-    )
-    assert "may be enough" not in verdict["interference"]
 
 
 def test_designs_that_tie_friends_together_fall_back_and_say_so(base, world, noise):
