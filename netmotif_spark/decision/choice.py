@@ -140,9 +140,13 @@ def _beyond_friends(
     if not _is_slight(by_curve, fed_back, policy().slight_curvature):
         return _bound(found, [*doubts, EITHER_WAY], straight=False)
     remarks = [WIDENED] if by_curve else []
-    widenings = [Widening("slight_departure", by_curve, by_curve)]
+    unseen = Unseen.of(found)
+    widenings = [
+        Widening("slight_departure", by_curve, by_curve),
+        Widening.towards("unseen_departure", unseen.direction, unseen.by_curve),
+    ]
     # A curve can also lie where no user was seen, and there no test can rule it out.
-    if Unseen.of(found).may_be_strongly_curved or why_unseen(found):
+    if unseen.may_be_strongly_curved or why_unseen(found):
         remarks.append(LEVELLING_OFF)
         widenings.append(_back_to(fed_back.interval, friends_only.interval))
     return Claim(found, "about", doubts, "feedback", tuple(remarks), tuple(widenings))

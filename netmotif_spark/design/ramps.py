@@ -62,8 +62,11 @@ def ramp_recommendation(compared: list[RampOutlook], metric: str) -> str:
     """The ramp to take, in a sentence."""
     best = next(it for it in compared if it.recommended)
     low, high = sorted((best.detectable_if_steady, best.detectable_if_fresh))
+    condition = (
+        "if friends' effects add up" if best.unseen > policy().longest_stretch else "with nothing stated"
+    )
     return (
-        f"If you ramp up with a coin per user instead, take {best.ramp}: with nothing assumed it can detect "
+        f"If you ramp up with a coin per user instead, take {best.ramp}: {condition} it can detect "
         f"a change of {number(low, 2)} to "
         f"{number(high, 2)} in {metric}, and leaves {best.unseen:.0%} of the way to a launch unseen."
     )

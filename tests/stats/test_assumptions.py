@@ -174,7 +174,7 @@ def test_feedback_from_a_small_share_reaches_back_to_friends_alone(base, world, 
         verdict["ci_lower"] == pytest.approx(friends_alone["ci_lower"])
         and verdict["ci_lower"] < fed["ci_lower"]
     )
-    assert verdict["ci_upper"] == fed["ci_upper"] and "may level off" in verdict["reason"]
+    assert verdict["ci_upper"] >= fed["ci_upper"] and "may level off" in verdict["reason"]
 
 
 def test_the_reach_that_cannot_be_ruled_out_does_not_depend_on_the_seed():
