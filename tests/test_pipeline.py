@@ -16,7 +16,7 @@ def test_a_run_finds_the_effect_and_publishes_what_it_returns(published):
     folder, result = published
     verdict = one(result.verdicts, claim="about", estimator="debiased")
     assert (
-        verdict["estimate"] == pytest.approx(4, abs=0.12) and verdict["ci_upper"] - verdict["ci_lower"] < 0.2
+        verdict["estimate"] == pytest.approx(4, abs=0.12) and verdict["estimate"] - verdict["ci_lower"] < 0.1
     )
     adjusted = one(result.estimates, estimator="adjusted", estimand="tau", selected=True)
     assert (

@@ -111,10 +111,10 @@ class Result:
 
     @property
     def allowances(self) -> pd.DataFrame:
-        """The steps from each estimate's interval to its verdict's. Here there are none.
+        """The steps from each estimate's interval to its verdict's.
 
-        >>> result.allowances[["cause", "below", "above"]].values.tolist()
-        []
+        >>> result.allowances.cause.tolist()
+        ['unseen_departure']
         """
         return self._tables["allowances"].to_pandas()
 

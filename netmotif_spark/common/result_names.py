@@ -174,5 +174,6 @@ Cause = Literal[
     "tied_values",
     "unlike_outsiders",
     "hub",
+    "third_parties",
     "not_harmful",
 ]

@@ -28,6 +28,7 @@ IN_WORDS: dict[Cause, str] = {
     "kind_of_shock": "The metric's level moved between the phases, which may have scaled the effect too.",
     "pooled_phases": "The phases may differ by chance alone, and would then be averaged in another way.",
     "off_graph": "Some events are between users who are not friends in the graph.",
+    "third_parties": "Users may take these events from each other, or pass them on.",
     "new_ties": "The treatment seems to work differently on new ties than on those in the graph.",
     "empty_values": "The metric is empty more often in one arm, so the arms hold different users.",
     "rows_left_out": "One arm may have lost more rows than the other, or logged more of them twice.",

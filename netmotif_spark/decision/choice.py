@@ -16,7 +16,7 @@ from netmotif_spark.decision.audience import audience_claim
 from netmotif_spark.decision.claims import Claim, no_events_claim
 from netmotif_spark.decision.departures import Unseen, curvature_bias, reach_bias
 from netmotif_spark.decision.extrapolation import hub_share, why_unseen
-from netmotif_spark.decision.pairs import allowing_for_events_off_the_graph
+from netmotif_spark.decision.pairs import allowing_for_events_off_the_graph, allowing_for_third_parties
 from netmotif_spark.decision.ramp import ramp_claim
 from netmotif_spark.policy import policy
 from netmotif_spark.results.evidence import ResponseEvidence
@@ -39,18 +39,23 @@ BOUND_BASES = {"debiased": "counts friends only", "hajek": "is for the users nea
 
 def claim_on(metric: Metric, found: MetricFindings, error_rate: float) -> Claim:
     """The claim with nothing stated about spillover. `error_rate` is tonight's."""
-    claim = _if_effects_add_up(metric, found)
-    unseen = why_unseen(found)
-    if unseen is None or claim.estimator is None:
+    if_additive = _if_effects_add_up(metric, found)
+    claim = if_additive
+    if (unseen := why_unseen(found)) and claim.estimator:
+        claim = _far_from_a_launch(found, unseen, error_rate)
+    claim = allowing_for_third_parties(claim)
+    if claim is if_additive or not if_additive.follows_a_line:
         return claim
-    # Here a slope that is found by chance would decide, so it must clear the bar of a decision.
-    spillover_p = spillover.value if (spillover := found.check("spillover")) else None
-    if spillover_p is None or not spillover_p < error_rate:
-        instead = Claim(found, "none", (unseen, NO_BOUND))
-    else:
-        why = [*departures_found(found), unseen]
-        instead = allowing_for_events_off_the_graph(_bound(found, why, straight=False))
-    return replace(instead, if_additive=claim if claim.follows_a_line else None)
+    return replace(claim, if_additive=if_additive)
+
+
+def _far_from_a_launch(found: MetricFindings, unseen: str, error_rate: float) -> Claim:
+    """A slope that is found by chance would decide here, so it must clear the bar of a decision."""
+    spillover = found.check("spillover")
+    if spillover is None or spillover.value is None or not spillover.value < error_rate:
+        return Claim(found, "none", (unseen, NO_BOUND))
+    bound = _bound(found, [*departures_found(found), unseen], straight=False)
+    return allowing_for_events_off_the_graph(bound)
 
 
 def _if_effects_add_up(metric: Metric, found: MetricFindings) -> Claim:

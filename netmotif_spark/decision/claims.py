@@ -40,7 +40,7 @@ class Claim:
     assumption: Assumption = "any"
     error_share: float = 1.0  # Of each error rate, when it comes to deciding
     is_naive: bool = False  # What a plain A/B test would say, which allows for nothing
-    # What would be claimed if friends' effects added up, where the experiment could not test that
+    # What would be claimed if friends' effects added up, where that is more than the data show
     if_additive: "Claim | None" = None
 
     @property

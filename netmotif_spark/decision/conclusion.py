@@ -223,7 +223,7 @@ def _why_naive_differs(
         return "It leaves out what friends do."
     if any(verdict.interference_p is None for verdict in verdicts):
         return "It assumes that friends do not matter, which could not be tested."
-    if any(claim.if_additive for claim in claims.values()):
+    if any(claim.if_additive and why_unseen(claim.found) for claim in claims.values()):
         return "It assumes that friends do not matter, even where all of them are treated."
     return "It assumes that friends do not matter, which makes it more precise."
 

@@ -68,3 +68,20 @@ def allowing_for_events_off_the_graph(claim: Claim) -> Claim:
         widenings=(*claim.widenings, widening),
         remarks=(*claim.remarks, remark),
     )
+
+
+def allowing_for_third_parties(claim: Claim) -> Claim:
+    """Widens a claim from the graph by what users beside an event's own two may add.
+
+    They are two steps away, and need leave no slope in friends' arms, as when users compete for a sender.
+    """
+    third_parties = claim.found.pick("pairs", "third_parties")
+    if third_parties is None or claim.estimator is None:
+        return claim
+    added = third_parties.interval
+    widening = Widening("third_parties", max(-added.lower, 0), max(added.upper, 0))
+    return replace(
+        claim,
+        widenings=(*claim.widenings, widening),
+        remarks=(*claim.remarks, f"Third parties may add {ends(added)}, and the interval allows for that."),
+    )

@@ -69,7 +69,7 @@ def verdict_of(claim: Claim, error_rate: float) -> Verdict:
         spillover=claim.assumption,
         assumes=claim.assumes,
     )
-    if claim.if_additive:
+    if claim.if_additive and why_unseen(found):
         verdict = _with_the_condition(verdict, claim.if_additive, error_rate)
     if effect := claim.effect(error_rate):
         verdict = replace(

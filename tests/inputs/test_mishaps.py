@@ -144,7 +144,7 @@ def test_a_launch_does_not_reach_users_who_never_meet_the_feature(job, tmp_path,
     # Some of the others are only exposed after this night.
     later = pd.Series(on_day(np.where(shop.random.random(4000) < 0.5, 20, np.nan)))
     shop.units = shop.units.assign(y=y, seen=shop.units.seen.where(meets, later))
-    keys = {"metrics": ["y"]}
+    keys = {"metrics": [{"name": "y", "spillover": "additive"}]}
     if listed != "everyone":
         shop.units = shop.units[meets]
         keys["design"] = {"kind": "bernoulli", "p": 0.5, "enrolled": 0.5 if "half" in listed else 1}

@@ -144,6 +144,15 @@ def test_third_parties_drop_the_statement_and_are_otherwise_bounded():
     assert cascade.spillover == "any" and "as in a cascade" in cascade.reason
 
 
+def test_with_nothing_stated_a_gain_that_is_taken_from_third_parties_is_not_claimed(log):
+    models = {it: {"model": "displacement", "effect": 0.8, "spillover": it} for it in ("any", "additive")}
+    verdicts = [night.findings.verdicts for night in planted(log, models, runs=4)]
+    assert all(
+        unstated.effect.holds(0) and "Third parties may add" in unstated.reason for unstated, _ in verdicts
+    )
+    assert any(stated.ci_lower > 0 for _, stated in verdicts)
+
+
 def test_supplied_replicates_say_why_there_is_no_estimate(log):
     (night,) = planted(log, {"sender": {"effect": 0.4, "spillover": "pairs"}}, design="replicates")
     assert "cannot be used, because the design does not give" in night.findings.verdicts[0].reason

@@ -165,9 +165,9 @@ def test_names_stay_text_and_other_dates_stand(spark, out):
 
 
 def test_a_newer_format_or_a_foreign_table_is_refused(spark, out, tmp_path):
-    assert DeltaTable(out / "checks").metadata().configuration[FORMAT_PROPERTY] == "3"
-    spark.sql(f"ALTER TABLE delta.`{out}/checks` SET TBLPROPERTIES ('{FORMAT_PROPERTY}' = '4')")
-    with pytest.raises(InputError, match="'checks' .* format version 4; this release knows up to 3. Upgrade"):
+    assert DeltaTable(out / "checks").metadata().configuration[FORMAT_PROPERTY] == "4"
+    spark.sql(f"ALTER TABLE delta.`{out}/checks` SET TBLPROPERTIES ('{FORMAT_PROPERTY}' = '5')")
+    with pytest.raises(InputError, match="'checks' .* format version 5; this release knows up to 4. Upgrade"):
         publish_tiny(store_at(spark, out), "e", "new")
     assert current_run(out) == "old"
     spark.range(1).write.format("delta").save(str(tmp_path / "theirs/runs"))
