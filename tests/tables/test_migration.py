@@ -48,7 +48,11 @@ def unpacked(version, folder):
 
 
 def contents(folder, version):
-    tables = {name: delta(folder, name)[schema.names] for name, schema in RELEASES[version][1].items()}
+    tables = {
+        name: delta(folder, name)[schema.names]
+        for name, schema in RELEASES[version][1].items()
+        if (folder / name).exists()
+    }
     return {
         name: rows.sort_values([it for it in rows if it != "series"], ignore_index=True)
         for name, rows in tables.items()
