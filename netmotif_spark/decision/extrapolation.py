@@ -41,4 +41,4 @@ def _wider_design(found: MetricFindings, exposure: ResponseEvidence | RampEviden
     if isinstance(exposure, RampEvidence):
         return "A ramp from 10% of everyone to 90% would settle it."
     clusters = "Tighter clusters" if found.other_clusters else "Clusters"
-    return f"{clusters} could settle it, or a ramp to 90% of everyone."
+    return f"{clusters} could settle it, or a ramp from 10% to 90%."
