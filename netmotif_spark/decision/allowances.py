@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from netmotif_spark.common.result_names import Cause
+from netmotif_spark.results.records import Interval
 
 ON_THE_SHAPE: tuple[Cause, ...] = (
     "slight_departure",
@@ -55,6 +56,11 @@ class Widening(NamedTuple):
     def towards(cls, cause: Cause, direction: float, size: float) -> "Widening":
         """At the upper end if the direction is positive, and otherwise at the lower."""
         return cls(cause, 0.0, size) if direction > 0 else cls(cause, size, 0.0)
+
+    @classmethod
+    def adding(cls, cause: Cause, added: Interval) -> "Widening":
+        """For a part of the effect that lies in this interval, and that the estimate leaves out."""
+        return cls(cause, max(-added.lower, 0), max(added.upper, 0))
 
 
 def as_counted(widenings: Sequence[Widening]) -> list[Widening]:

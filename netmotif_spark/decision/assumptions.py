@@ -86,7 +86,7 @@ def _stated(metric: Metric, unstated: Claim, level: float) -> Claim:
     if metric.spillover == "any":
         return unstated
     if metric.spillover == "additive":
-        return _stated_additive(unstated)
+        return _stated_additive(metric, unstated)
     statement = f"`spillover: {metric.spillover}`"
     if not unstated.found.pick(unstated.found.direct_estimator):
         if not unstated.found.has_result:
@@ -110,9 +110,10 @@ def _stated(metric: Metric, unstated: Claim, level: float) -> Claim:
     return replace(claim, doubts=doubts, remarks=(rests, *claim.remarks))
 
 
-def _stated_additive(unstated: Claim) -> Claim:
-    if (claim := unstated.if_additive or unstated).follows_a_line:
-        return replace(claim, assumption="additive")
+def _stated_additive(metric: Metric, unstated: Claim) -> Claim:
+    claim = assuming(metric, "additive", unstated)
+    if claim.follows_a_line:
+        return claim
     if unstated.found.pick("debiased") and departures_found(unstated.found):
         dropped = "The statement `spillover: additive` was dropped, because the data contradict it."
         return replace(unstated, remarks=(dropped, *unstated.remarks))

@@ -126,6 +126,11 @@ class Unseen:
         return min(self.by_curve + self.by_reach, self.limit)
 
     @property
+    def matters(self) -> bool:
+        """Whether the reader is told of it."""
+        return self.may_be_strongly_curved or bool(self.by_reach)
+
+    @property
     def sentence(self) -> str:
         """What the data leave open."""
         causes = {
@@ -141,7 +146,7 @@ class Unseen:
     @property
     def remarks(self) -> tuple[str, ...]:
         """For a verdict whose interval takes them in."""
-        if not (self.may_be_strongly_curved or self.by_reach):
+        if not self.matters:
             return ()
         remark = f"{self.sentence} The {end_towards(self.direction)} end allows for that"
         if self.size == self.limit:

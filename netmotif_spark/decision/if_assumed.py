@@ -63,7 +63,7 @@ def decide_if_assumed(
 def _stronger(metric: Metric, claim: Claim, unstated: Claim) -> list[Claim]:
     """The claims that assume more than this one, as far as the data let them."""
     if not claim.found.pick(claim.found.direct_estimator):
-        return _additive(metric, claim)
+        return []
     stronger = BY_STRENGTH
     if claim.assumption in stronger:
         stronger = stronger[stronger.index(claim.assumption) + 1 :]

@@ -79,7 +79,7 @@ def _of_the_response(found: MetricFindings, tests: ResponseEvidence) -> Iterator
         return
     yield extrapolation(found, tests)
     unseen = Unseen.of(found)
-    is_enough = not (unseen.may_be_strongly_curved or unseen.by_reach)
+    is_enough = not unseen.matters
     yield check(
         "power", is_enough, unseen.direction * unseen.size, unseen.sentence, severity="remark", bears_on=()
     )

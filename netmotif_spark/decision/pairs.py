@@ -61,7 +61,7 @@ def allowing_for_events_off_the_graph(claim: Claim) -> Claim:
     ):
         return claim
     missed = spillover.interval.times(off_graph.share)
-    widening = Widening("off_graph", max(-missed.lower, 0), max(missed.upper, 0))
+    widening = Widening.adding("off_graph", missed)
     remark = f"By `pairs`, the events off the graph add {ends(missed)}, and the interval allows for that."
     return replace(
         claim,
@@ -79,7 +79,7 @@ def allowing_for_third_parties(claim: Claim) -> Claim:
     if third_parties is None or claim.estimator is None:
         return claim
     added = third_parties.interval
-    widening = Widening("third_parties", max(-added.lower, 0), max(added.upper, 0))
+    widening = Widening.adding("third_parties", added)
     return replace(
         claim,
         widenings=(*claim.widenings, widening),

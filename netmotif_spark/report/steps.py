@@ -36,9 +36,8 @@ def lift_steps(answer: Answer) -> list[LiftStep]:
     with_others = (
         f"With what {nouns.units} take from each other" if nouns else "With what friends do to each other"
     )
-    if (
-        verdict.spillover == "not_harmful"
-    ):  # Its figure may be the direct effect, so it has a line of its own.
+    if verdict.spillover == "not_harmful":
+        # Its figure may be the direct effect, so it has a line of its own.
         if verdict.claim == "about":
             steps.append(LiftStep(with_others, answer.lift_by(_launch_estimator(answer))))
         steps.append(LiftStep("A full launch, if it does no harm to others", answer.lift))

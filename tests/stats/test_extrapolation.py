@@ -61,6 +61,7 @@ def test_a_harm_that_no_one_was_spared_is_not_shipped_and_the_page_gives_the_con
         assert (
             verdict[f"lift_if_additive{end}"] == line[f"lift{end}"] and line[f"lift_if_additive{end}"] is None
         )
+    assert "may be enough" not in verdict["interference"]
     decision = one(found.decisions)
     assert decision["decision"] == "keep_running" and "could settle it" in decision["reason"]
 
