@@ -15,7 +15,7 @@ from typing import Any
 from ruamel.yaml import YAML
 
 COMPOSE = Path(__file__).absolute().parents[1] / "docker/compose.yaml"
-FEW_TESTS = "-n 0 tests/test_layers.py tests/runtime/test_setup.py"
+FEW_TESTS = "-n 0 tests/test_layers.py tests/engine/test_setup.py"
 # With no passwd entry, as on Kubernetes. The build itself runs the demo as the image's own user.
 USERS = {"demo": "54321:54321"}
 # The keys of a service that are followed without an engine. Any other must be taught here first.

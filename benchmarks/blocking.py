@@ -19,12 +19,13 @@ import numpy as np
 import pandas as pd
 from pyspark.sql import SparkSession
 
+from netmotif_spark.engine.job import job_in
+from netmotif_spark.engine.launch import Launch
+from netmotif_spark.engine.sessions import open_session
+from netmotif_spark.engine.settings import own_session
 from netmotif_spark.inputs.preflight import load_spec
 from netmotif_spark.results.findings import Findings
 from netmotif_spark.run.pipeline import compute
-from netmotif_spark.runtime.job import job_in
-from netmotif_spark.runtime.session import get_session
-from netmotif_spark.runtime.settings import own_session
 
 START = date(2026, 3, 4)
 NIGHTS = 14
@@ -147,7 +148,7 @@ def _nights(spark: SparkSession, design: str, seed: int, lift: float, first_nigh
         spec = write_warehouse(Path(folder), design, seed, lift)
         for night in range(first_night, NIGHTS + 1):
             as_of = START + timedelta(night - 1)
-            with job_in(own_session(spark), f"{folder}/work", design) as job:
+            with job_in(own_session(spark), f"{folder}/work", design) as job, job.reading("UTC"):
                 yield compute(job, load_spec(spec, as_of), as_of).findings
 
 
@@ -174,16 +175,16 @@ def main() -> None:
     parser.add_argument("study", choices=["nights", "winners"])
     parser.add_argument("--runs", type=int, default=20, help="For each design")
     parser.add_argument("--first", type=int, default=0, help="The first seed")
-    parser.add_argument("--master", default="local[2]")
+    parser.add_argument("--engine", choices=["spark", "sail"], default="sail")
     options = parser.parse_args()
-    spark = get_session(options.master)
     has_winners = options.study == "winners"
     counted = "ship" if has_winners else "unhealthy"
     hits: Counter[str] = Counter()
     for seed in range(options.first, options.first + options.runs):
         for design in DESIGNS:
             lift, first_night = (LIFTS[design], NIGHTS) if has_winners else (0.0, 1)
-            found = _summary(list(_nights(spark, design, seed, lift, first_night)))
+            with open_session(Launch(options.engine)) as spark:
+                found = _summary(list(_nights(spark, design, seed, lift, first_night)))
             print(json.dumps({"design": design, "seed": seed} | found), flush=True)
             hits[design] += counted in found["decisions"]
     for design in DESIGNS:

@@ -8,8 +8,8 @@ import sys
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from netmotif_spark.runtime.keys import uniform_by_hash
-from netmotif_spark.runtime.session import get_session
+from netmotif_spark.engine.classic.session import get_session
+from netmotif_spark.engine.keys import uniform_by_hash
 
 # name: (units, friends of each)
 SIZES = {

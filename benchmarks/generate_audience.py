@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from benchmarks.cases import AUDIENCES, DAYS
 from benchmarks.generate import uniform
 from benchmarks.generate_events import on_day
-from netmotif_spark.runtime.session import get_session
+from netmotif_spark.engine.classic.session import get_session
 
 
 def generate(folder: str, name: str) -> None:

@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 
 from benchmarks.cases import DAYS, RAMP, START
 from benchmarks.generate import SIZES, uniform
-from netmotif_spark.runtime.session import get_session
+from netmotif_spark.engine.classic.session import get_session
 
 
 def on_day(days: Column) -> Column:

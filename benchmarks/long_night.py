@@ -15,9 +15,9 @@ from typing import Any
 import psutil
 from pyspark.sql import SparkSession
 
+from netmotif_spark.engine.classic.session import get_session
 from netmotif_spark.run.night import Night
 from netmotif_spark.run.nightly_file import read_nightly
-from netmotif_spark.runtime.session import get_session
 
 DAY = date(2026, 1, 1)
 

@@ -13,8 +13,8 @@ from pathlib import Path
 import psutil
 import pyspark
 
-from netmotif_spark.runtime.jars import ensure_jars
-from netmotif_spark.runtime.java_options import LATE_OPTIMISING
+from netmotif_spark.engine.classic.jars import ensure_jars
+from netmotif_spark.engine.classic.java_options import LATE_OPTIMISING
 
 ROOT = Path(__file__).parents[1]
 SPARK_HOME = Path(pyspark.__file__).parent

@@ -10,7 +10,7 @@ from graphframes import GraphFrame
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
-from netmotif_spark.runtime.jars import ensure_jars
+from netmotif_spark.engine.classic.jars import ensure_jars
 
 
 def triangles(spark: SparkSession, path: str) -> int:

@@ -6,17 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+pytest_plugins = ["tests.engines"]
 SHARED = Path(os.environ.get("NETMOTIF_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if "spark" not in item.fixturenames and not {"slow", "download"} & set(item.keywords):
-            item.add_marker(pytest.mark.quick)
-    # The workers take files in this order. With the quick ones last, they end together.
-    with_spark = {item.path for item in items if not item.get_closest_marker("quick")}
-    items.sort(key=lambda item: item.path not in with_spark)
 
 
 @pytest.fixture(scope="session")
@@ -26,26 +17,10 @@ def real_data():
     return SHARED
 
 
-@pytest.fixture(scope="session")
-def spark(tmp_path_factory):
-    from netmotif_spark.runtime.session import get_session
-
-    folder = tmp_path_factory.mktemp("spark")
-    (folder / "spark-defaults.conf").write_text(
-        "spark.sql.shuffle.partitions 2\nspark.sql.warehouse.dir "
-        f"{folder}/warehouse\nspark.driver.memory 3g\n"
-    )
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("SPARK_CONF_DIR", str(folder))
-        session = get_session("local[2]", small_job=True)
-    yield session
-    session.stop()
-
-
 @pytest.fixture
 def job(spark, tmp_path):
-    from netmotif_spark.runtime.job import job_in
-    from netmotif_spark.runtime.settings import own_session
+    from netmotif_spark.engine.job import job_in
+    from netmotif_spark.engine.settings import own_session
 
     with job_in(own_session(spark), str(tmp_path / "work"), "test") as running:
         yield running
@@ -64,10 +39,12 @@ def sample():
 
 
 @pytest.fixture(scope="session")
-def published(spark, sample, tmp_path_factory):
+def published(sample, tmp_path_factory):
     """(folder, result) of one whole run from files, which many tests read."""
     from netmotif_spark import analyze
+    from tests.engines import running_on
     from tests.helpers import write_experiment
 
-    folder = tmp_path_factory.mktemp("published [1] é")
-    return folder, analyze(write_experiment(folder, *sample), as_of="2026-03-01")
+    folder = tmp_path_factory.mktemp("published {1} é")
+    with running_on("sail"):
+        return folder, analyze(write_experiment(folder, *sample), as_of="2026-03-01")

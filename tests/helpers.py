@@ -229,6 +229,27 @@ def assert_same_estimates(first, second):
     pd.testing.assert_frame_equal(first[columns], second[columns], rtol=1e-9, atol=1e-9, check_dtype=False)
 
 
+def assert_same_tables(first, second, tolerance=1e-8):
+    """Two outputs hold the same rows, but for what names the run. Returns how many numbers were compared."""
+    numbers = 0
+    for name in sorted({path.parent.name for it in (first, second) for path in it.glob("*/_delta_log")}):
+        ours, theirs = (_comparable(delta(folder, name)) for folder in (first, second))
+        pd.testing.assert_frame_equal(ours, theirs, rtol=tolerance, atol=tolerance / 100, obj=name)
+        numbers += int(ours.select_dtypes("number").count().sum())
+    return numbers
+
+
+def _comparable(rows):
+    of_the_run = ["run_id", "started_at", "spec", "versions", "stage_seconds", "reused_stages", "turn"]
+    rows = rows.drop(columns=of_the_run, errors="ignore")
+    if "series" in rows:
+        rows = rows.assign(place=rows.series.map(lambda it: None if it is None else range(len(it))))
+        rows = rows.explode(["series", "place"]).astype({"series": float, "place": "Int64"})
+    floats = list(rows.select_dtypes("float"))
+    order = [name for name in rows if name not in floats] + floats
+    return rows.sort_values(order, ignore_index=True)
+
+
 def delta(folder, table):
     """A table as the independent delta-rs reads it."""
     return DeltaTable(Path(folder, table).as_uri()).to_pyarrow_dataset().to_table().to_pandas()

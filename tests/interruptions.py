@@ -12,18 +12,20 @@ import pandas as pd
 import pytest
 from pyarrow import parquet
 from pyspark.sql import DataFrameWriter
+from pyspark.sql.connect.readwriter import DataFrameWriter as ConnectedWriter
 
-from netmotif_spark.runtime import claims
-from netmotif_spark.runtime.files import Files
+from netmotif_spark.engine import claims
+from netmotif_spark.engine.files import Files, LocalDisk
 from netmotif_spark.tables.store import Store
 
 WRITES = (
-    (Files, "_create"),
-    (Files, "_renamed"),
+    (LocalDisk, "create"),
+    (LocalDisk, "renamed"),
     (Files, "delete"),
     (claims, "remove_whole"),
     (Store, "commit"),
     (DataFrameWriter, "parquet"),
+    (ConnectedWriter, "parquet"),
     (Path, "write_text"),
     (Path, "replace"),
     (parquet, "write_table"),

@@ -11,10 +11,10 @@ import pytest
 
 import netmotif_spark
 from benchmarks.standalone import ENVIRONMENT, SPARK_HOME, standalone
-from netmotif_spark.runtime.jars import ensure_jars
+from netmotif_spark.engine.classic.jars import ensure_jars
 from tests.helpers import assert_same_estimates, delta, stop, wait_for, write_experiment
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.java]
 JOBS = Path(__file__).parents[1] / "jobs"
 QUICK_JAVA = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC"
 

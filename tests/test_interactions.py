@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from netmotif_spark.runtime.settings import BUCKET_SETTING, configured
+from netmotif_spark.engine.settings import BUCKET_SETTING
+from tests.engines import configured
 from tests.warehouse import START, USERS, Warehouse, on_day
 
 RECEIVED = {"name": "received", "from": "messages", "spillover": "pairs"}

@@ -11,7 +11,7 @@ import netmotif_spark
 PACKAGE = Path(netmotif_spark.__file__).parent
 # Each may import only those before it.
 LAYERS = """
-    version common policy spec kernels blocks randomization metrics runtime inputs motifs exposure results
+    version common policy spec kernels blocks randomization metrics engine inputs motifs exposure results
     inference health estimators decision tables report run design api simulation cli __init__ __main__
 """.split()  # noqa: SIM905
 ARRAY_CODE = (
@@ -45,8 +45,28 @@ def test_no_import_runs_against_the_flow():
 
 
 def test_the_statistics_never_reach_spark():
-    spark = ("pyspark", *(f"netmotif_spark.{layer}." for layer in ("runtime", "inputs", "motifs")))
+    spark = ("pyspark", *(f"netmotif_spark.{layer}." for layer in ("engine", "inputs", "motifs")))
     assert [found for found in imports() if found[0] in ARRAY_CODE and found[2].startswith(spark)] == []
+
+
+def offenders(pattern, but):
+    files = (file for file in PACKAGE.rglob("*.py") if not file.is_relative_to(PACKAGE / but))
+    return [str(file.relative_to(PACKAGE)) for file in files if re.search(pattern, file.read_text())]
+
+
+def test_only_the_engine_touches_java_or_a_setting():
+    private = r"sparkContext|SparkContext|py4j|\._j(vm|df|sc|spark)|\.rdd\b|\.conf\b|[\"']spark\.[a-z]+\."
+    assert offenders(private, but="nowhere") and offenders(private, but="engine") == []
+    assert offenders(r"import graphframes|from graphframes|pysail|deltalake|\.observe\(", but="engine") == []
+
+
+def test_nothing_is_cached_or_broadcast_as_a_variable():
+    """Serverless compute allows none of these."""
+    assert offenders(r"\.(cache|persist|localCheckpoint)\(|context\.broadcast", but="nowhere") == []
+
+
+def test_every_regular_expression_is_made_portable():
+    assert offenders(r"\.rlike\(|F\.r(egexp|like)", but="inputs/files/regex.py") == []
 
 
 def test_only_a_layout_knows_where_a_column_of_values_is():

@@ -14,6 +14,7 @@ from tests.helpers import QUICK_METHOD, SPEC, assert_same_estimates, delta, one,
 
 
 @pytest.mark.slow
+@pytest.mark.java
 def test_a_backfill_from_catalog_tables_into_a_schema_survives_a_bad_experiment(
     spark, sample, tmp_path, capsys
 ):
@@ -64,6 +65,7 @@ def test_a_backfill_from_catalog_tables_into_a_schema_survives_a_bad_experiment(
 
 
 @pytest.mark.slow
+@pytest.mark.java
 def test_inputs_and_output_at_a_uri_that_is_no_local_path(
     spark, sample, published, tmp_path, capsys, monkeypatch
 ):

@@ -6,9 +6,10 @@ import pandas as pd
 import pytest
 
 from netmotif_spark import InputError, analyze
+from netmotif_spark.engine.settings import BUCKET_SETTING
 from netmotif_spark.estimators import estimation
 from netmotif_spark.motifs import sizing
-from netmotif_spark.runtime.settings import BUCKET_SETTING, configured
+from tests.engines import configured
 from tests.helpers import SPEC, assert_same_estimates, computed, delta, one, run_cli, write_experiment
 
 

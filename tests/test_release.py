@@ -158,7 +158,7 @@ def test_the_entrypoint_starts_a_command_a_driver_or_an_executor(tmp_path):
 
     assert enter("--version").strip() == __version__
     (tmp_path / "job.py").write_text(
-        "from netmotif_spark.runtime.session import get_session; print(get_session().version, 'ready')"
+        "from netmotif_spark.engine.classic.session import get_session; print(get_session().version, 'ready')"
     )
     options = [
         "--master",

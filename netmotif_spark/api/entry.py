@@ -7,7 +7,7 @@ from datetime import date
 from typing import Any
 
 from netmotif_spark.api.result import Result
-from netmotif_spark.runtime.stopping import raise_if_requested, stoppable
+from netmotif_spark.engine.stopping import raise_if_requested, stoppable
 
 
 def analyze(
@@ -20,7 +20,8 @@ def analyze(
     """Analyse one experiment, publish its tables and write its report.
 
     `spec` is a YAML file or a mapping with the same keys. `edges` and `units` may be Spark or pandas
-    frames, in place of the spec's paths. The caller's Spark session is used if there is one.
+    frames, in place of the spec's paths. The caller's Spark session is used if there is one, classic
+    or connected. If not, Spark is started, or Sail where there is no Java.
     Raises `InputError` for a bad spec or bad data, and `SetupError` if Spark cannot run the job.
 
     Here 2,000 users sit in a ring. The treatment adds 1, and having both neighbours treated adds 2 more:
@@ -51,11 +52,10 @@ def analyze(
         spec, day, [name for name, frame in (("edges", edges), ("units", units)) if frame is not None]
     )
 
+    from netmotif_spark.engine.sessions import open_session
     from netmotif_spark.run.pipeline import run_experiment
-    from netmotif_spark.runtime.session import get_session
 
-    spark = get_session()
-    with stoppable(signal.SIGINT):
+    with stoppable(signal.SIGINT), open_session(frames=[edges, units]) as spark:
         published = run_experiment(spark, loaded, day, edges, units)
         raise_if_requested()  # It came while the run was being published.
     return Result(published.tables, published.report)

@@ -8,7 +8,7 @@ from datetime import date
 from typing import TYPE_CHECKING, Any
 
 from netmotif_spark.common.errors import InputError
-from netmotif_spark.runtime.stopping import stoppable
+from netmotif_spark.engine.stopping import stoppable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,11 +61,11 @@ def plan(
     >>> spec = {"edges": f"{folder}/edges.csv", "units": f"{folder}/users.csv", "metrics": ["y"]}
     >>> planned = plan(spec, lift=0.016, clusters=[50], redraws=4)
     """
-    from netmotif_spark.runtime.session import get_session
+    from netmotif_spark.engine.sessions import open_session
 
     unlaunched = load_for_a_plan(spec, lift, redraws, as_of)
-    with stoppable(signal.SIGINT):
-        return plan_on(get_session(), unlaunched, lift, clusters, redraws)
+    with stoppable(signal.SIGINT), open_session() as spark:
+        return plan_on(spark, unlaunched, lift, clusters, redraws)
 
 
 def load_for_a_plan(
@@ -102,7 +102,7 @@ def plan_on(
     from netmotif_spark.design.planner import advice, audience_advice
     from netmotif_spark.design.planner.audience import compare_for_audience
     from netmotif_spark.design.planner.comparison import compare_designs
-    from netmotif_spark.runtime.job import temporary_job
+    from netmotif_spark.engine.job import temporary_job
 
     spec = unlaunched.spec
     with temporary_job(spark, "plan", spec.work_dir, spec.time_zone) as job:

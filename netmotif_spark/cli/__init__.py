@@ -11,7 +11,7 @@ import typer
 
 from netmotif_spark.cli import analysis, census, clustering, design, setup, simulation, upkeep
 from netmotif_spark.common.errors import InputError, describe
-from netmotif_spark.runtime.stopping import stoppable
+from netmotif_spark.engine.stopping import stoppable
 from netmotif_spark.version import __version__
 
 app = typer.Typer(

@@ -1,6 +1,8 @@
 """The commands that analyse experiments and report on them."""
 
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 from importlib import import_module
 from pathlib import Path
@@ -13,6 +15,8 @@ from netmotif_spark.cli.options import (
     Format,
     Master,
     NightSummarised,
+    OnEngine,
+    Remote,
     Seed,
     Shown,
     Summarised,
@@ -23,6 +27,7 @@ from netmotif_spark.cli.options import (
     session,
 )
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.engine.launch import Launch
 
 if TYPE_CHECKING:
     from netmotif_spark.tables.store import Store
@@ -35,6 +40,8 @@ def demo(
     out: Annotated[Path, Option(help="Where the data, tables and report go.")] = Path("netmotif-demo"),
     units: int = 50_000,
     seed: Seed = 0,
+    engine: OnEngine = None,
+    remote: Remote = None,
     master: Master = None,
     verbose: Verbose = False,
 ) -> None:
@@ -45,7 +52,7 @@ def demo(
 
     truth = simulate_graph(watts_strogatz(units, 10, 0.5, seed), Scenario.model_validate({}), seed, out)
     say(f"Simulated {units:,} users in {out}.")
-    analyze(out / "spec.yaml", master=master, verbose=verbose)
+    analyze(out / "spec.yaml", engine=engine, remote=remote, master=master, verbose=verbose)
     print(f"The true effect in this simulation is {truth['tau']:.2f}.")
 
 
@@ -59,6 +66,8 @@ def example(
         Path | None, Option(help="Run that experiment, under an assignment from `netmotif cluster`.")
     ] = None,
     seed: Seed = 0,
+    engine: OnEngine = None,
+    remote: Remote = None,
     master: Master = None,
     verbose: Verbose = False,
 ) -> None:
@@ -77,7 +86,14 @@ def example(
         return
     say(f"Simulated two weeks of {users:,} users in {out}.")
     last_night = planned_example.END if assignment else END
-    analyze(out / "spec.yaml", as_of=last_night.isoformat(), master=master, verbose=verbose)
+    analyze(
+        out / "spec.yaml",
+        as_of=last_night.isoformat(),
+        engine=engine,
+        remote=remote,
+        master=master,
+        verbose=verbose,
+    )
 
 
 def analyze(
@@ -92,6 +108,8 @@ def analyze(
     out: Annotated[str | None, Option(help="The folder or URI for the tables.")] = None,
     as_of: AsOf = None,
     shown: Annotated[Summarised, Option("--format", help=FORMAT_HELP)] = Summarised.table,
+    engine: OnEngine = None,
+    remote: Remote = None,
     master: Master = None,
     verbose: Verbose = False,
 ) -> None:
@@ -126,19 +144,22 @@ def analyze(
     day = parse_date(as_of)
     loaded = load_spec(spec or from_flags, day)
 
-    import_module("netmotif_spark.runtime.session")  # First, so that two threads never import Spark at once.
-    with ThreadPoolExecutor(1) as pool:  # NumPy, SciPy, Numba and Matplotlib load while Java starts.
-        pool.map(import_module, ("netmotif_spark.run.pipeline", "netmotif_spark.report.figures"))
-        spark = session(master, verbose, *loaded.sources)
+    import_module("netmotif_spark.engine.sessions")  # First, so that two threads never import Spark at once.
+    with ExitStack() as running:
+        with ThreadPoolExecutor(
+            1
+        ) as pool:  # NumPy, SciPy, Numba and Matplotlib load while the engine starts.
+            pool.map(import_module, ("netmotif_spark.run.pipeline", "netmotif_spark.report.figures"))
+            spark = running.enter_context(session(Launch(engine, remote, master, verbose), *loaded.sources))
 
-    from netmotif_spark.report.markdown import run_in_markdown
-    from netmotif_spark.report.reading import RunResults
-    from netmotif_spark.report.summary import summary
-    from netmotif_spark.run.pipeline import run_experiment
-    from netmotif_spark.runtime.warm_up import warm_up
+        from netmotif_spark.engine.lookup import engine_of
+        from netmotif_spark.report.markdown import run_in_markdown
+        from netmotif_spark.report.reading import RunResults
+        from netmotif_spark.report.summary import summary
+        from netmotif_spark.run.pipeline import run_experiment
 
-    warm_up(spark, delta=True)
-    published = run_experiment(spark, loaded, day)
+        engine_of(spark).warm_up(delta=True)
+        published = run_experiment(spark, loaded, day)
     in_words = run_in_markdown if shown is Summarised.markdown else summary
     text = in_words(RunResults.of(published.tables), published.report)
     if shown is Summarised.json:
@@ -154,15 +175,17 @@ def nightly(
     since: Annotated[str | None, Option(help="Backfill every date from this one to --as-of.")] = None,
     again: Annotated[bool, Option("--again", help="Also analyse the experiments that are finished.")] = False,
     shown: Annotated[NightSummarised, Option("--format", help=FORMAT_HELP)] = NightSummarised.json,
+    engine: OnEngine = None,
+    remote: Remote = None,
     master: Master = None,
     verbose: Verbose = False,
 ) -> None:
     """Analyse many experiments in one Spark application, and print a summary."""
+    from netmotif_spark.engine import progress
+    from netmotif_spark.engine.lookup import engine_of
+    from netmotif_spark.engine.sessions import open_session
     from netmotif_spark.report.markdown import night_in_markdown
     from netmotif_spark.run.nightly_file import is_short, read_nightly, run_nightly
-    from netmotif_spark.runtime import progress
-    from netmotif_spark.runtime.session import get_session
-    from netmotif_spark.runtime.warm_up import warm_up
     from netmotif_spark.spec.fields import parse_date
 
     last = parse_date(as_of)
@@ -173,9 +196,9 @@ def nightly(
         )
     entries = read_nightly(file)
     days = [first + timedelta(day) for day in range((last - first).days + 1)]
-    spark = get_session(master, verbose, small_job=is_short(entries, days))
-    warm_up(spark, delta=False)  # Its first commits overlap the second experiment anyway.
-    summary = run_nightly(spark, entries, days, progress.say, again)
+    with open_session(Launch(engine, remote, master, verbose), small_job=is_short(entries, days)) as spark:
+        engine_of(spark).warm_up(delta=False)  # Its first commits overlap the second experiment anyway.
+        summary = run_nightly(spark, entries, days, progress.say, again)
     if shown is NightSummarised.markdown:
         print(night_in_markdown(summary))
     else:
@@ -188,27 +211,39 @@ Tables = Annotated[str, Argument(metavar="OUTPUT", help="The folder or URI that 
 IsSchema = Annotated[bool, Option("--schema", help="OUTPUT is a catalog schema.")]
 
 
-def _open_output(output: str, schema: bool, master: str | None, verbose: bool) -> "Store":
-    from netmotif_spark.runtime.settings import own_session
+@contextmanager
+def _open_output(output: str, schema: bool, launch: Launch) -> Iterator["Store"]:
+    from netmotif_spark.engine.settings import own_session
     from netmotif_spark.spec.data import Output
     from netmotif_spark.spec.loading import validated
     from netmotif_spark.tables.store import Store
 
     place = validated(Output, {"schema": output} if schema else {"path": here(output)}, "OUTPUT")
-    return Store(own_session(session(master, verbose)), place)
+    with session(launch) as spark:
+        yield Store(own_session(spark), place)
 
 
-def report(output: Tables, schema: IsSchema = False, master: Master = None, verbose: Verbose = False) -> None:
+def report(
+    output: Tables,
+    schema: IsSchema = False,
+    engine: OnEngine = None,
+    remote: Remote = None,
+    master: Master = None,
+    verbose: Verbose = False,
+) -> None:
     """Rebuild every experiment's HTML report, and the index, from the tables."""
     from netmotif_spark.report.site import rebuild
 
-    print("\n".join(rebuild(_open_output(output, schema, master, verbose))))
+    with _open_output(output, schema, Launch(engine, remote, master, verbose)) as store:
+        print("\n".join(rebuild(store)))
 
 
 def history(
     output: Tables,
     schema: IsSchema = False,
     shown: Shown = Format.table,
+    engine: OnEngine = None,
+    remote: Remote = None,
     master: Master = None,
     verbose: Verbose = False,
 ) -> None:
@@ -216,7 +251,8 @@ def history(
     from netmotif_spark.report.site import read_history
     from netmotif_spark.report.summary import history_lines
 
-    found = read_history(_open_output(output, schema, master, verbose))
+    with _open_output(output, schema, Launch(engine, remote, master, verbose)) as store:
+        found = read_history(store)
     if shown is Format.json:
         print_json([vars(it) for it in found])
     else:

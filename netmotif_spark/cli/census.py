@@ -9,17 +9,22 @@ from netmotif_spark.cli.options import (
     EdgeList,
     Header,
     Master,
+    OnEngine,
+    Remote,
     Verbose,
     edge_source,
     here,
     session,
 )
+from netmotif_spark.engine.launch import Launch
 
 
 def census(
     edges: EdgeList,
     out: Annotated[str, Option(help="The folder or URI for the `census` table.")],
     header: Header = None,
+    engine: OnEngine = None,
+    remote: Remote = None,
     master: Master = None,
     verbose: Verbose = False,
 ) -> None:
@@ -36,7 +41,8 @@ def census(
     from netmotif_spark.tables.publish import Run
 
     run = Run("(census)", parse_date(None), uuid.uuid4().hex)
-    table = write_census(session(master, verbose, source), source, output, run)
-    totals = table.selectExpr("count(*)", *(f"sum(cast({name} as decimal(28)))" for name in CENSUS_COLUMNS))
-    for name, total in zip(("units", *CENSUS_COLUMNS), totals.collect()[0], strict=True):
+    sums = (f"sum(cast({name} as decimal(28)))" for name in CENSUS_COLUMNS)
+    with session(Launch(engine, remote, master, verbose), source) as spark:
+        totals = write_census(spark, source, output, run).selectExpr("count(*)", *sums).collect()[0]
+    for name, total in zip(("units", *CENSUS_COLUMNS), totals, strict=True):
         print(f"{name:<6}{int(total):>20,}")

@@ -12,16 +12,19 @@ from netmotif_spark.cli.options import (
     AsOf,
     Header,
     Master,
+    OnEngine,
+    Remote,
     Verbose,
     WorkDir,
     check_chances,
     edge_source,
     here,
+    job_for,
     print_json,
     say,
-    session,
 )
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.engine.launch import Launch
 
 DEFAULT_CLUSTERS = 512
 SHARES_EXAMPLE = "control=0.5,a=0.25,b=0.25"
@@ -93,6 +96,8 @@ def cluster(
         Option(min=0, max=2**62 - 1, help="Default: 0, or the next after that of --from-clusters."),
     ] = None,
     as_of: AsOf = None,
+    engine: OnEngine = None,
+    remote: Remote = None,
     master: Master = None,
     work_dir: WorkDir = None,
     verbose: Verbose = False,
@@ -103,7 +108,6 @@ def cluster(
     from netmotif_spark.design.before_launch import check_columns, distinct_users, load_unlaunched
     from netmotif_spark.design.clustering import Clustering
     from netmotif_spark.design.graph_sources import GraphSource, cluster_users
-    from netmotif_spark.runtime.job import temporary_job
     from netmotif_spark.spec.data import Source
     from netmotif_spark.spec.fields import parse_date
     from netmotif_spark.spec.loading import validated
@@ -142,8 +146,8 @@ def cluster(
         by_label = {"control": 1 - p, "treated": p}
 
     inputs = [it for it in (graph and graph.edges, listed) if it]
-    with temporary_job(
-        session(master, verbose, *inputs), "cluster", work_dir and here(work_dir), zone
+    with job_for(
+        Launch(engine, remote, master, verbose), "cluster", work_dir, *inputs, time_zone=zone
     ) as job:
         folder = AssignmentFolder(job, here(out))
         folder.require_room()

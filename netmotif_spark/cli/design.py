@@ -12,6 +12,8 @@ from netmotif_spark.cli.options import (
     Format,
     Header,
     Master,
+    OnEngine,
+    Remote,
     Seed,
     Shown,
     Verbose,
@@ -19,11 +21,13 @@ from netmotif_spark.cli.options import (
     check_chances,
     edge_source,
     here,
+    job_for,
     print_frame,
     say,
     session,
 )
 from netmotif_spark.common.errors import InputError, raise_all
+from netmotif_spark.engine.launch import Launch
 
 
 class Stated(StrEnum):
@@ -86,6 +90,8 @@ def plan(
     header: Header = None,
     seed: Seed = 0,
     shown: Shown = Format.table,
+    engine: OnEngine = None,
+    remote: Remote = None,
     master: Master = None,
     work_dir: WorkDir = None,
     verbose: Verbose = False,
@@ -108,8 +114,8 @@ def plan(
         unlaunched = load_for_a_plan(spec, lift, redraws, as_of)
         if work_dir:
             unlaunched = unlaunched.working_in(here(work_dir))
-        spark = session(master, verbose)
-        _show(plan_on(spark, unlaunched, lift, clusters or [], redraws), shown)
+        with session(Launch(engine, remote, master, verbose)) as spark:
+            _show(plan_on(spark, unlaunched, lift, clusters or [], redraws), shown)
         return
     if not (edges and units and metric) or lift is not None or redraws is not None:
         raise InputError(
@@ -122,7 +128,6 @@ def plan(
     from netmotif_spark.design import planning
     from netmotif_spark.design.ramps import compare_ramps, ramp_recommendation, with_holdback
     from netmotif_spark.inputs.preflight import column_problems
-    from netmotif_spark.runtime.job import temporary_job
     from netmotif_spark.spec.data import Source
     from netmotif_spark.spec.loading import validated
 
@@ -143,7 +148,7 @@ def plan(
     table = validated(Source, {"path": here(units)}, "--units")
     baseline = planning.Baseline(source, table, id_column, metric, covariate or [], spillover.value)
     raise_all(column_problems(table, [*filter(None, [id_column]), *baseline.columns]), "--units")
-    with temporary_job(session(master, verbose, source, table), "plan", work_dir and here(work_dir)) as job:
+    with job_for(Launch(engine, remote, master, verbose), "plan", work_dir, source, table) as job:
         compared = planning.plan(job, baseline, planning.Designs(by_clusters, enrolled or [1.0]), seed)
     tell = say if shown is Format.json else print
     frames = [pd.DataFrame(compared)]

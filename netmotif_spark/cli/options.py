@@ -2,15 +2,20 @@
 
 import json
 import sys
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from netmotif_spark.engine.launch import Launch
+
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
+    from netmotif_spark.engine.job import Job
     from netmotif_spark.spec.data import Edges, Source
 
 
@@ -30,6 +35,14 @@ class NightSummarised(StrEnum):
     markdown = "markdown"
 
 
+class EngineName(StrEnum):
+    spark = "spark"
+    sail = "sail"
+
+
+ENGINE_HELP = "Also NETMOTIF_ENGINE. Default: spark, or sail where there is no Java."
+OnEngine = Annotated[EngineName | None, Option(help=ENGINE_HELP)]
+Remote = Annotated[str | None, Option(help="A Spark Connect server, as sc://host:port. Also SPARK_REMOTE.")]
 Master = Annotated[str | None, Option(help="A Spark master. By default Spark runs here, on every core.")]
 Verbose = Annotated[bool, Option("--verbose", help="Show Spark's own log, and full traces.")]
 AsOf = Annotated[str | None, Option(help="The date that the results are for. Default: today, in UTC.")]
@@ -89,9 +102,23 @@ def edge_source(path: str, header: bool | None, weight: str | None = None) -> "E
     return edges
 
 
-def session(master: str | None, verbose: bool, *inputs: "Source") -> "SparkSession":
+def session(launch: Launch, *inputs: "Source") -> AbstractContextManager["SparkSession"]:
     """One that is tuned for a quick start if these inputs are small."""
+    from netmotif_spark.engine.sessions import open_session
     from netmotif_spark.inputs.preflight import is_small
-    from netmotif_spark.runtime.session import get_session
 
-    return get_session(master, verbose, small_job=is_small(*inputs))
+    return open_session(launch, small_job=is_small(*inputs))
+
+
+@contextmanager
+def job_for(
+    launch: Launch, name: str, work_dir: str | None, *inputs: "Source", time_zone: str = "UTC"
+) -> Iterator["Job"]:
+    """For a command that keeps no intermediate data."""
+    from netmotif_spark.engine.job import temporary_job
+
+    with (
+        session(launch, *inputs) as spark,
+        temporary_job(spark, name, work_dir and here(work_dir), time_zone) as job,
+    ):
+        yield job

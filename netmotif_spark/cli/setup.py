@@ -6,7 +6,10 @@ from typer import Exit, Option
 
 from netmotif_spark.cli.options import (
     Master,
+    OnEngine,
+    Remote,
 )
+from netmotif_spark.engine.launch import Launch
 
 
 def doctor(
@@ -14,21 +17,26 @@ def doctor(
     jars: Annotated[
         bool, Option("--jars", help="Only print the jars, as spark-submit --jars takes them.")
     ] = False,
+    engine: OnEngine = None,
+    remote: Remote = None,
     master: Master = None,
 ) -> None:
-    """Check Java, Spark, Delta, GraphFrames and the jars, and say how to mend each."""
-    from netmotif_spark.runtime.doctor import diagnose
-    from netmotif_spark.runtime.jars import SPARK_LINES, coordinates, ensure_jars
+    """Check the engine that a run would use, and say how to mend each part of it."""
+    from netmotif_spark.engine.classic.jars import SPARK_LINES, coordinates, ensure_jars
+    from netmotif_spark.engine.doctor import diagnose, starts_java
 
     if jars:
         print(",".join(map(str, ensure_jars())))
         return
+    launch = Launch(engine, remote, master)
     healthy = True
-    for passed, name, detail in diagnose(fetch, master):
+    for passed, name, detail in diagnose(fetch, launch):
         print(f"{'ok' if passed else 'FAILED':<7}{name}: {detail}")
         healthy &= passed
     if not healthy:
         raise Exit(1)
+    if not starts_java(launch):
+        return
     print(f"For your own Spark session: --packages {','.join(coordinates())}")
     for line in SPARK_LINES:
         if coordinates(line) != coordinates():

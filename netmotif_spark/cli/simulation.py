@@ -9,20 +9,22 @@ from netmotif_spark.cli.options import (
     Format,
     Header,
     Master,
+    OnEngine,
+    Remote,
     Seed,
     Shown,
     Verbose,
     WorkDir,
     edge_source,
-    here,
+    job_for,
     print_frame,
     print_json,
     say,
-    session,
 )
 from netmotif_spark.cli.two_sided import GivenSides, Where, simulate_audience, study_audience
 from netmotif_spark.common.drafts import write_whole
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.engine.launch import Launch
 
 MODELS = "An outcome model, such as base, per-friend, contagion or activity. docs/simulation.md has them."
 DESIGNS = "bernoulli, unequal, cluster, complete, stratified, complete-cluster or replicates."
@@ -102,6 +104,8 @@ def simulate(
         float | None, Option(help="With --audience: the share of the gain that is taken from other units.")
     ] = None,
     seed: Seed = 0,
+    engine: OnEngine = None,
+    remote: Remote = None,
     master: Master = None,
     work_dir: WorkDir = None,
     verbose: Verbose = False,
@@ -114,7 +118,15 @@ def simulate(
         keys |= {name: value for name, value in (("effect", effect), ("taken", taken)) if value is not None}
         given = GivenSides(edges, log, header, cut, until)
         print_json(
-            simulate_audience(out, audience, units, keys, given, seed, Where(master, work_dir, verbose))
+            simulate_audience(
+                out,
+                audience,
+                units,
+                keys,
+                given,
+                seed,
+                Where(Launch(engine, remote, master, verbose), work_dir),
+            )
         )
         say(f"Next: netmotif analyze {out / 'spec.yaml'}")
         return
@@ -147,23 +159,18 @@ def simulate(
     )
     _check_graph_or_log(edges, log, scenario.needs_log)
     if log:
-        from netmotif_spark.runtime.job import temporary_job
         from netmotif_spark.simulation.log_file import LogFile, read_log
 
         file = LogFile(edge_source(log, header), cut, until)
-        with temporary_job(
-            session(master, verbose, file.source), "simulate", work_dir and here(work_dir)
-        ) as job:
+        with job_for(Launch(engine, remote, master, verbose), "simulate", work_dir, file.source) as job:
             truth = simulate_log(*read_log(job, file), scenario, seed, out)
     elif scenario.needs_log:
         truth = simulate_log(generate_log(units, seed), np.arange(units), scenario, seed, out)
     elif edges is None:
         truth = simulate_graph(watts_strogatz(units, degree, rewiring, seed), scenario, seed, out)
     else:
-        from netmotif_spark.runtime.job import temporary_job
-
         source = edge_source(edges, header)
-        with temporary_job(session(master, verbose, source), "simulate", work_dir and here(work_dir)) as job:
+        with job_for(Launch(engine, remote, master, verbose), "simulate", work_dir, source) as job:
             truth = simulate_edge_list(job, source, scenario, seed, out)
     print_json(truth)
     say(f"Next: netmotif analyze {out / 'spec.yaml'}")
@@ -183,6 +190,8 @@ def study(
     enrolled: Annotated[float | None, Option(help="Overrides every scenario's share enrolled.")] = None,
     out: Annotated[Path | None, Option(help="Also save the table as CSV, as each scenario ends.")] = None,
     shown: Shown = Format.table,
+    engine: OnEngine = None,
+    remote: Remote = None,
     master: Master = None,
     work_dir: WorkDir = None,
     verbose: Verbose = False,
@@ -198,7 +207,9 @@ def study(
         if out:
             _check_writable(out)
         given = GivenSides(edges, log, header, cut, until)
-        for table in study_audience(raw, str(file), enrolled, given, Where(master, work_dir, verbose)):
+        for table in study_audience(
+            raw, str(file), enrolled, given, Where(Launch(engine, remote, master, verbose), work_dir)
+        ):
             if out:
                 write_whole(out, table.to_csv(index=False))
         print_frame(table, shown)
@@ -216,13 +227,12 @@ def study(
     if out:
         _check_writable(out)
 
-    from netmotif_spark.runtime.job import temporary_job
     from netmotif_spark.simulation.log_file import LogFile, read_log
     from netmotif_spark.simulation.study import run_study
 
     real = LogFile(edge_source(log, header), cut, until) if log else None
 
-    with temporary_job(session(master, verbose), "study", work_dir and here(work_dir)) as job:
+    with job_for(Launch(engine, remote, master, verbose), "study", work_dir) as job:
         for table in run_study(job, planned, source, read_log(job, real)[0] if real else None):
             if out:
                 write_whole(out, table.to_csv(index=False))

@@ -5,28 +5,26 @@ from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from netmotif_spark.cli.options import edge_source, here, session
+from netmotif_spark.cli.options import edge_source, job_for
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.engine.launch import Launch
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from netmotif_spark.runtime.job import Job
+    from netmotif_spark.engine.job import Job
     from netmotif_spark.simulation.audience.worlds import TwoSidedLog
 
 
 class Where(NamedTuple):
     """The options for Spark."""
 
-    master: str | None
+    launch: Launch
     work_dir: str | None
-    verbose: bool
 
     def job(self, name: str) -> AbstractContextManager["Job"]:
         """Starts Spark."""
-        from netmotif_spark.runtime.job import temporary_job
-
-        return temporary_job(session(self.master, self.verbose), name, self.work_dir and here(self.work_dir))
+        return job_for(self.launch, name, self.work_dir)
 
 
 class GivenSides(NamedTuple):

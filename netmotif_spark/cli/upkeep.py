@@ -5,7 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from netmotif_spark.cli.options import Master, Verbose, session
+from netmotif_spark.cli.options import Master, OnEngine, Remote, Verbose, session
+from netmotif_spark.engine.launch import Launch
 
 DELTA_RETENTION_HOURS = 168
 
@@ -16,6 +17,8 @@ def prune(
         float,
         Option(min=0, help="Keep the files of rows deleted since. Use 0 only while nothing uses the output."),
     ] = DELTA_RETENTION_HOURS,
+    engine: OnEngine = None,
+    remote: Remote = None,
     master: Master = None,
     verbose: Verbose = False,
 ) -> None:
@@ -24,7 +27,8 @@ def prune(
     from netmotif_spark.run.pruning import prune_outputs
 
     specs = specs_in(file)
-    for line in prune_outputs(session(master, verbose), specs, retain_hours):
-        print(line)
+    with session(Launch(engine, remote, master, verbose)) as spark:
+        for line in prune_outputs(spark, specs, retain_hours):
+            print(line)
     if retain_hours:
         print(f"Rows deleted in the last {retain_hours:g} hours stay on storage; see --retain-hours.")

@@ -53,7 +53,7 @@ def suggest(word: str, valid: Iterable[str]) -> str:
 
 def refusal_by_a_worker(trace: str) -> str | None:
     """The message of an `InputError` that an executor raised, from Spark's account of the failure."""
-    found = re.search(rf"{InputError.__module__}\.InputError: (.*)", trace)
+    found = re.search(r"\bInputError: (.*)", trace)
     return found[1].strip() if found else None
 
 

@@ -14,11 +14,11 @@ from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.design.assignment_folder import AssignmentFolder
+from netmotif_spark.engine.job import Job
+from netmotif_spark.engine.keys import uniform_by_hash
 from netmotif_spark.inputs.files.accents import composed
 from netmotif_spark.inputs.files.opening import blaming, open_table
 from netmotif_spark.inputs.files.table import report_faults, some_values
-from netmotif_spark.runtime.job import Job
-from netmotif_spark.runtime.keys import uniform_by_hash
 from netmotif_spark.spec.data import Source
 
 BUCKETS = 10_000
@@ -50,7 +50,7 @@ class Lottery:
             "id",
             "cluster",
             z.alias("z"),
-            F.array(*map(F.lit, self.shares))[z].alias("arm"),
+            F.get(F.array(*map(F.lit, self.shares)), z.cast("int")).alias("arm"),
             F.floor(_draw("bucket", self.seed, "cluster") * BUCKETS).cast("int").alias("bucket"),
         )
 

@@ -12,10 +12,11 @@ from typing import Any
 from pyspark.sql import DataFrame
 
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.engine.files import Entry
+from netmotif_spark.engine.job import Job
+from netmotif_spark.engine.lookup import engine_of
+from netmotif_spark.engine.shared_storage import require_shared_folder
 from netmotif_spark.inputs.files.commits import ASSIGNMENT_DRAFT
-from netmotif_spark.runtime.entries import Entry
-from netmotif_spark.runtime.job import Job
-from netmotif_spark.runtime.shared_storage import require_shared_folder
 from netmotif_spark.spec.experiment import as_uri
 
 RECORD = "_assignment.json"  # Readers of Parquet pass over a name that starts so.
@@ -57,12 +58,12 @@ class AssignmentFolder:
         for entry in (*self._contents(), *self._drafts()):
             self.files.delete(entry.path)
         draft = f"{self.uri}/{ASSIGNMENT_DRAFT}{uuid.uuid4().hex}"
-        assigned.write.parquet(draft)
+        assigned.write.parquet(engine_of(self.spark).url(draft))
         self.files.write(f"{draft}/{RECORD}", b"")  # An object store keeps no empty folder.
         self.files.write(f"{self.uri}/{RECORD}", json.dumps(record, indent=1).encode())
-        for entry in self.files.children(draft):
-            if PART.fullmatch(entry.name):
-                self.files.move(entry.path, f"{self.uri}/{entry.name}")
+        parts = (it for it in self.files.children(draft) if not it.name.startswith(("_", ".")))
+        for number, part in enumerate(parts):  # Engines name them differently.
+            self.files.move(part.path, f"{self.uri}/part-{number:05}-{uuid.uuid4()}.parquet")
         self.files.write(f"{self.uri}/_SUCCESS", b"")
 
     def finish(self) -> None:

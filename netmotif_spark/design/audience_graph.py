@@ -12,8 +12,8 @@ from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.design.clustering import Clustering, Clusters, make_clusters
-from netmotif_spark.runtime.job import Job
-from netmotif_spark.runtime.joins import lookup
+from netmotif_spark.engine.job import Job
+from netmotif_spark.engine.joins import lookup
 
 STEPS = 2  # Along the ring
 
@@ -31,7 +31,7 @@ def shared_audiences(ties: DataFrame) -> DataFrame:
             for at in range(1, step + 1)
         )
         ahead.append(F.when(count > step, F.coalesce(F.lead("unit", step).over(ring), *wrapped)))
-    weight = F.try_divide(count - 1, count * F.least(count - 1, F.lit(STEPS)))
+    weight = F.when(count > 1, (count - 1) / (count * F.least(count - 1, F.lit(STEPS))))
     links = ties.select("unit", F.array(*ahead).alias("ahead"), weight.alias("weight"))
     links = links.select("unit", F.explode("ahead").alias("other"), "weight").dropna()
     pairs = links.groupBy(F.least("unit", "other").alias("a"), F.greatest("unit", "other").alias("b"))

@@ -12,6 +12,8 @@ from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError, raise_all
 from netmotif_spark.design.clustering import Clustering, Clusters, make_clusters
+from netmotif_spark.engine.job import Job
+from netmotif_spark.engine.keys import clean_salt, key_of
 from netmotif_spark.inputs.columns import unit_columns
 from netmotif_spark.inputs.edge_list import EdgeList, open_edges
 from netmotif_spark.inputs.edges import induce
@@ -23,8 +25,6 @@ from netmotif_spark.inputs.files.table import report_faults
 from netmotif_spark.inputs.preflight import column_problems, load_spec
 from netmotif_spark.inputs.user_column import columns_used, refuse_row_numbers_as_users
 from netmotif_spark.inputs.whole import WholeGraph
-from netmotif_spark.runtime.job import Job
-from netmotif_spark.runtime.keys import clean_salt, key_of
 from netmotif_spark.spec.data import Source
 from netmotif_spark.spec.experiment import Spec, anchored, dated
 from netmotif_spark.spec.loading import read_yaml, validated

@@ -13,12 +13,14 @@ from netmotif_spark.design.adjacency import MAX_EDGES, graph_of_keys
 from netmotif_spark.design.metis import check_clusters, has_metis, metis_clusters, require_metis
 from netmotif_spark.design.multilevel import multilevel_clusters
 from netmotif_spark.design.sweeps import WeightedGraph
-from netmotif_spark.runtime.joins import lookup
-from netmotif_spark.runtime.keys import with_rank
-from netmotif_spark.runtime.shelf import Batches
-from netmotif_spark.runtime.workspace import Workspace
+from netmotif_spark.engine.joins import lookup
+from netmotif_spark.engine.keys import with_rank
+from netmotif_spark.engine.lookup import engine_of
+from netmotif_spark.engine.tasks import Batches
+from netmotif_spark.engine.workspace import Workspace
 
 ROUNDS = 10
+METIS_BYTES_PER_EDGE = 400  # With room for Python itself
 TIE_STEPS = 100  # A tie of the mean weight, as a whole number
 
 
@@ -48,6 +50,7 @@ def make_clusters(
 ) -> Clusters:
     """`edges` has a and b, each pair once, and may have a `weight`."""
     clusters, seed, method, task_edges = wanted
+    task_edges = int(min(task_edges, engine_of(scratch.spark).task_bytes / METIS_BYTES_PER_EDGE))
     check_clusters(clusters, units)
     if method in ("metis", "multilevel"):
         require_metis()

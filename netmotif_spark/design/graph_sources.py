@@ -11,13 +11,13 @@ from netmotif_spark.design.assignment import for_everyone
 from netmotif_spark.design.audience_graph import cluster_by_audience
 from netmotif_spark.design.before_launch import cluster_those_with_friends, edges_of, graph_on
 from netmotif_spark.design.clustering import Clustering, make_clusters
+from netmotif_spark.engine.job import Job
+from netmotif_spark.engine.keys import clean_salt, key_of
 from netmotif_spark.inputs.edge_list import EdgeList, open_edges, require_known_header, units_of_edges
 from netmotif_spark.inputs.files.accents import composed
 from netmotif_spark.inputs.files.opening import blaming
 from netmotif_spark.inputs.files.table import report_faults
 from netmotif_spark.inputs.files.times import midnight
-from netmotif_spark.runtime.job import Job
-from netmotif_spark.runtime.keys import clean_salt, key_of
 from netmotif_spark.spec.data import Edges
 from netmotif_spark.spec.experiment import Spec
 

@@ -16,9 +16,9 @@ from pyspark.sql import functions as F
 from netmotif_spark.design.adjacency import Graph
 from netmotif_spark.design.metis import metis_clusters
 from netmotif_spark.design.sweeps import Sweeps, WeightedGraph
-from netmotif_spark.runtime.joins import lookup
-from netmotif_spark.runtime.keys import uniform_by_hash
-from netmotif_spark.runtime.workspace import Workspace
+from netmotif_spark.engine.joins import lookup
+from netmotif_spark.engine.keys import uniform_by_hash
+from netmotif_spark.engine.workspace import Workspace
 
 PARTS_PER_TASK = 1.5  # Parts have equally many users, so some have more edges than others.
 COMMUNITIES_PER_PART = 16  # At least, which leaves METIS room to balance them
@@ -56,7 +56,8 @@ def multilevel_clusters(
     nodes = in_parts.select(F.col("label").alias("group"), "key", "weight")
     shares_by_part = [np.ones(count) / count for count in counts]
     found = _by_metis(nodes, edges, shares_by_part, seed)
-    cluster = F.lit(np.cumsum(counts) - counts)[F.col("group").cast("int")] + F.col("label")
+    first_of_each = F.array(*map(F.lit, (np.cumsum(counts) - counts).tolist())).cast("array<long>")
+    cluster = F.get(first_of_each, F.col("group").cast("int")) + F.col("label")
     return found.select("key", cluster.alias("cluster"))
 
 
@@ -89,7 +90,12 @@ def _rough_parts(
     parts = _by_metis(nodes, edges, [shares], seed).select("key", "label")
     # A community with no edge left goes anywhere, and its nodes then move to their friends.
     draw = uniform_by_hash("label", F.lit(seed))
-    anywhere = F.size(F.filter(F.lit(np.cumsum(shares)[:-1]), lambda bound: bound <= draw))
+    anywhere = F.size(
+        F.filter(
+            F.array(*map(F.lit, np.cumsum(shares)[:-1].tolist())).cast("array<double>"),
+            lambda bound: bound <= draw,
+        )
+    )
     return _relabelled(communities, scratch.cut(parts), units, anywhere)
 
 

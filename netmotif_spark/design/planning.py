@@ -14,6 +14,8 @@ from netmotif_spark.decision.extrapolation import why_unseen
 from netmotif_spark.design.assignment import coin_flip
 from netmotif_spark.design.before_launch import ARM, ID, listed_users
 from netmotif_spark.design.clustering import Clustering, make_clusters
+from netmotif_spark.engine.job import Job
+from netmotif_spark.engine.keys import uniform_by_hash
 from netmotif_spark.inference.intervals import margin_of
 from netmotif_spark.inputs.edge_list import open_edges
 from netmotif_spark.inputs.edges import Induced, induce, restrict
@@ -22,8 +24,6 @@ from netmotif_spark.policy import policy
 from netmotif_spark.results.findings import MetricFindings
 from netmotif_spark.results.wording import number
 from netmotif_spark.run.pipeline import compute
-from netmotif_spark.runtime.job import Job
-from netmotif_spark.runtime.keys import uniform_by_hash
 from netmotif_spark.spec.data import Edges, Source
 from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.spec.metrics import Assumption

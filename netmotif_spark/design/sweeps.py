@@ -18,11 +18,11 @@ from pyspark.sql import DataFrame
 from netmotif_spark.blocks.arrays import distinct, groups_of, row_of, starts
 from netmotif_spark.blocks.records import Record, Stacked, drain
 from netmotif_spark.blocks.visiting import bucket_of
+from netmotif_spark.engine.partitions import as_array, deliver, post, tables_in
+from netmotif_spark.engine.tasks import Batches
+from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.kernels.bits import Stream, states
 from netmotif_spark.kernels.sweep import sweep
-from netmotif_spark.runtime.partitions import as_array, deliver, post, tables_in
-from netmotif_spark.runtime.shelf import Batches
-from netmotif_spark.runtime.workspace import Workspace
 
 SPOKES_PER_BLOCK = 4_000_000
 MOVING_PERCENT = 70  # Of the nodes, in each sweep. If all moved, neighbours would swap labels for ever.

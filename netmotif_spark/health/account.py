@@ -6,6 +6,7 @@
 from collections.abc import Container, Iterator
 from dataclasses import replace
 
+from netmotif_spark.engine.ledger import Ledger
 from netmotif_spark.health.mixed_units import mixed_in_events, mixed_in_units
 from netmotif_spark.health.null_filters import null_filters
 from netmotif_spark.health.own_events import KindLoss, account_for_own_events, own_losses
@@ -21,7 +22,6 @@ from netmotif_spark.metrics.aggregates import EventKind
 from netmotif_spark.metrics.plan import cell_of
 from netmotif_spark.results.evidence import RowLoss
 from netmotif_spark.results.records import Check, Finding
-from netmotif_spark.runtime.ledger import Ledger
 from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.spec.metrics import COUNTS_REPEATS, Metric
 

@@ -10,6 +10,8 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError, examples
+from netmotif_spark.engine.joins import lookup
+from netmotif_spark.engine.ledger import Ledger
 from netmotif_spark.health.account import by_metric, kinds_of
 from netmotif_spark.health.mixed_units import mixed_in_events
 from netmotif_spark.health.null_filters import null_filters
@@ -43,8 +45,6 @@ from netmotif_spark.metrics.left_out import EMPTY, NO_TIME
 from netmotif_spark.metrics.volume import CONFLICT, OF_STRANGER, OF_UNIT, REPEAT, TIMELESS, UNMATCHED
 from netmotif_spark.results.evidence import Nouns
 from netmotif_spark.results.records import Check, Finding
-from netmotif_spark.runtime.joins import lookup
-from netmotif_spark.runtime.ledger import Ledger
 from netmotif_spark.spec.experiment import Spec
 
 WHEN_IT_BEGAN = re.compile(

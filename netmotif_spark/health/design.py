@@ -6,6 +6,7 @@ import numpy as np
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.layout import Ramp
+from netmotif_spark.engine.job import Job
 from netmotif_spark.health import design_checks
 from netmotif_spark.health.outsiders import friends_inside
 from netmotif_spark.inference.checks import outside_friends, sample_ratio
@@ -13,7 +14,6 @@ from netmotif_spark.inputs.design import Assigned
 from netmotif_spark.inputs.edges import Induced
 from netmotif_spark.inputs.phases import hours_into
 from netmotif_spark.results.records import Check
-from netmotif_spark.runtime.job import Job
 from netmotif_spark.spec.experiment import Spec
 
 NOTABLE_OUTSIDE = 0.05  # Of the friends

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from pyspark.sql import functions as F
 
+from netmotif_spark.engine.ledger import Ledger
 from netmotif_spark.health.lateness import lateness, lateness_of_parts
 from netmotif_spark.health.matching import matching, never_matched, refuse_lists_in_a_cell
 from netmotif_spark.health.repeats import conflicts
@@ -16,7 +17,6 @@ from netmotif_spark.inputs.user_column import columns_used
 from netmotif_spark.metrics.calendar import DAY, step_in_words
 from netmotif_spark.metrics.volume import CONFLICT, REPEAT, STRANGERS, TIMELESS
 from netmotif_spark.results.records import Check, Finding
-from netmotif_spark.runtime.ledger import Ledger
 from netmotif_spark.spec.experiment import Spec
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from datetime import date
 
+from netmotif_spark.engine.job import Job
 from netmotif_spark.health.matching import refuse_lists_in_a_cell
 from netmotif_spark.inference.checks import graph_coverage
 from netmotif_spark.inputs.edges import Induced
@@ -15,7 +16,6 @@ from netmotif_spark.metrics.aggregates import EventPlan
 from netmotif_spark.metrics.calendar import Calendar
 from netmotif_spark.results.evidence import OffGraph
 from netmotif_spark.results.records import Finding
-from netmotif_spark.runtime.job import Job
 from netmotif_spark.spec.experiment import Spec
 
 

@@ -10,11 +10,13 @@ from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.records import Added, Record, Stacked, drain
 from netmotif_spark.blocks.visiting import routed, unchanged
+from netmotif_spark.engine.partitions import as_array, deliver, post, tables_in
+from netmotif_spark.engine.settings import (
+    flat_rows,
+)
+from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.inputs.edges import Induced
 from netmotif_spark.kernels.distinct import count_distinct
-from netmotif_spark.runtime.partitions import as_array, deliver, post, tables_in
-from netmotif_spark.runtime.settings import FLAT_ROWS, configured
-from netmotif_spark.runtime.workspace import Workspace
 
 SAMPLED_EDGE_ENDS = 2_000_000
 BUCKETS = 2  # The sample is bounded.
@@ -45,7 +47,7 @@ def friends_inside(induced: Induced, scratch: Workspace) -> np.ndarray | None:
     ends = inside.union(induced.outside.edges.select("b", "key", F.lit(True)))
     workspace = scratch.at("outsiders")
     sent = post(ends.where(F.pmod("friend", F.lit(one_in)) == 0), tables_in, _send, workspace)
-    with configured(scratch.spark, FLAT_ROWS):
+    with flat_rows(scratch.spark):
         return deliver([sent], _moments, BUCKETS, workspace).reduce(unchanged).sums
 
 

@@ -13,6 +13,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.arrays import ratio
+from netmotif_spark.engine.joins import lookup
+from netmotif_spark.engine.ledger import Ledger
 from netmotif_spark.health.tallies import tallies_by_arm
 from netmotif_spark.inference.losses import KEPT, ArmTallies, p_uneven_loss
 from netmotif_spark.inputs.design import Assigned
@@ -24,8 +26,6 @@ from netmotif_spark.metrics.left_out import EMPTY, LEAD_TIMES, LOSSES, NO_TIME, 
 from netmotif_spark.metrics.volume import OF_UNIT, TIMELESS
 from netmotif_spark.results.evidence import RowLoss
 from netmotif_spark.results.wording import p_text
-from netmotif_spark.runtime.joins import lookup
-from netmotif_spark.runtime.ledger import Ledger
 
 WORTH_A_LOOK = 0.01  # The p-value from the plain counts
 MOSTLY_EMPTY = 0.5  # A column that is empty this often in both arms belongs to some kinds of event only.

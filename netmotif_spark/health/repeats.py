@@ -18,6 +18,7 @@ from netmotif_spark.inference.losses import ArmTallies
 from netmotif_spark.inputs.design import Assigned
 from netmotif_spark.inputs.events import TableRead
 from netmotif_spark.inputs.files.names import data_columns, find_column
+from netmotif_spark.inputs.files.regex import matches
 from netmotif_spark.inputs.second_reading import rows_again
 from netmotif_spark.inputs.side_columns import EVENT_ID, ITEM, MONEY, RECORD_ID, VERSION, named_like
 from netmotif_spark.metrics.aggregates import EventKind
@@ -79,7 +80,7 @@ def _identity(read: TableRead, kind: EventKind) -> Column:
     ]
     if read.grain.is_coarse or not (measured or amounts):
         return otherwise
-    has_amount = reduce(or_, (table.text(it).rlike(AN_AMOUNT) for it in measured or amounts))
+    has_amount = reduce(or_, (matches(table.text(it), AN_AMOUNT) for it in measured or amounts))
     return F.when(has_amount, hashed([*(measured or amounts), *named_like(table, ITEM)])).otherwise(otherwise)
 
 

@@ -4,10 +4,10 @@ import numpy as np
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from netmotif_spark.engine.joins import lookup
 from netmotif_spark.inference.losses import ArmTallies
 from netmotif_spark.inputs.design import Assigned
 from netmotif_spark.inputs.units import Population
-from netmotif_spark.runtime.joins import lookup
 
 PARTS = 3  # Users, rows lost and rows kept
 LEAST_CHANCE = 1e-6

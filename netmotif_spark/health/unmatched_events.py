@@ -13,6 +13,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import examples
+from netmotif_spark.engine.joins import lookup
+from netmotif_spark.engine.ledger import Ledger, SetAside
 from netmotif_spark.health.own_events import (
     WORTH_A_LOOK,
     KindLoss,
@@ -33,8 +35,6 @@ from netmotif_spark.metrics.aggregates import EventKind
 from netmotif_spark.metrics.volume import ODD_ID, OF_NO_ONE, OF_STRANGER, UNMATCHED
 from netmotif_spark.results.evidence import RowLoss
 from netmotif_spark.results.wording import p_text
-from netmotif_spark.runtime.joins import lookup
-from netmotif_spark.runtime.ledger import Ledger, SetAside
 
 MOSTLY_TRACED = 0.8
 ID_BYTES = 64

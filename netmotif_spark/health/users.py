@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from pyspark.sql import functions as F
 
+from netmotif_spark.engine.ledger import Ledger
 from netmotif_spark.inference.losses import ArmTallies
 from netmotif_spark.inputs.design import Assigned
 from netmotif_spark.inputs.units import Population
@@ -12,7 +13,6 @@ from netmotif_spark.inputs.values import number_named
 from netmotif_spark.metrics.coverage import Coverage
 from netmotif_spark.results.evidence import Dilution, RowLoss
 from netmotif_spark.results.wording import p_text
-from netmotif_spark.runtime.ledger import Ledger
 from netmotif_spark.spec.experiment import Spec
 
 MEND = "The arms then hold different kinds of user. Mend those rows."
@@ -73,7 +73,7 @@ def dilutions(spec: Spec, population: Population) -> Iterator[Dilution]:
     layout = population.layout
     names = [Coverage(it, spec, population.ramp).columns[0].name for it in guardrails]
     amounts = [F.lit(1.0), *(F.nanvl(F.abs(number_named(layout, name)), F.lit(0.0)) for name in names)]
-    shares = (F.try_divide(F.sum(F.when(F.col("two_arms"), it)), F.sum(it)) for it in amounts)
+    shares = (F.sum(F.when(F.col("two_arms"), it)) / F.nullif(F.sum(it), F.lit(0.0)) for it in amounts)
     by_arm = np.zeros((len(layout.arms), len(amounts)))
     for arm, *own in population.frame.groupBy("arm").agg(*shares).collect():
         by_arm[arm] = np.nan_to_num(np.array(own, float))

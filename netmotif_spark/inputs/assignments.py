@@ -9,12 +9,12 @@ from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.layout import lane_bytes
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.inputs.arms import arm_of
 from netmotif_spark.inputs.files.accents import composed
 from netmotif_spark.inputs.files.names import data_columns, find_column, id_column, plain
 from netmotif_spark.inputs.files.opening import open_table
 from netmotif_spark.inputs.files.table import NA_SPELLINGS, report_faults, some_values
-from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.spec.method import MAX_REPLICATES, MIN_REPLICATES
 

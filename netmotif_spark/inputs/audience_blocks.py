@@ -27,6 +27,12 @@ from netmotif_spark.blocks.audience import (
 from netmotif_spark.blocks.egos import Members
 from netmotif_spark.blocks.records import Record
 from netmotif_spark.blocks.visiting import routed_if_any, unchanged
+from netmotif_spark.engine.job import Job
+from netmotif_spark.engine.joins import lookup
+from netmotif_spark.engine.partitions import SparkBlocks, as_array, bucket_count, deliver, post, tables_in
+from netmotif_spark.engine.settings import (
+    flat_rows,
+)
 from netmotif_spark.inputs.event_rows import EventTable, as_event_rows
 from netmotif_spark.inputs.events import earlier_days
 from netmotif_spark.inputs.ties import MemberTies
@@ -36,10 +42,6 @@ from netmotif_spark.metrics.calendar import BEFORE_ALL_TIME, Grain
 from netmotif_spark.metrics.plan import Aggregate, Period, pre_period
 from netmotif_spark.metrics.volume import OF_UNIT
 from netmotif_spark.randomization.interface import Comparing, Randomization
-from netmotif_spark.runtime.job import Job
-from netmotif_spark.runtime.joins import lookup
-from netmotif_spark.runtime.partitions import SparkBlocks, as_array, bucket_count, deliver, post, tables_in
-from netmotif_spark.runtime.settings import FLAT_ROWS, configured
 from netmotif_spark.spec.experiment import Spec
 
 BYTES_PER_ROW = 160  # Of a tie or an event, with the work on it
@@ -132,7 +134,7 @@ class TwoSides:
             counted = {layout.amounts.index(amount): it for amount, it in own.items() if it}
             send = partial(_send_events, reader, EventAmounts(events.plan, counted, table.grain), buckets)
             posts.append(post(rows, tables_in, send, workspace))
-        with configured(spark, FLAT_ROWS):
+        with flat_rows(spark):
             blocks = deliver(posts, partial(gather_audience, layout), buckets, workspace).checkpoint(
                 "audience", unchanged
             )

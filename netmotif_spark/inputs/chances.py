@@ -6,7 +6,7 @@ from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.cells import DrawnRows
 from netmotif_spark.common.result_names import Status
-from netmotif_spark.runtime.partitions import as_array
+from netmotif_spark.engine.partitions import as_array
 from netmotif_spark.spec.design import Design
 
 DRAWN_COLUMNS = ("group", "arm", "weight")
@@ -31,7 +31,7 @@ def with_weights(users: DataFrame, design: Design) -> DataFrame:
         # An empty stratum is refused later, by name.
         return users.join(weights, ["stratum", "arm"], "left").fillna(1.0, ["weight"])
     chance = F.when(F.col("arm") == 0, 1 - F.col("chance")).otherwise(F.col("chance"))
-    weight = F.coalesce(F.try_divide(F.lit(1.0), chance), F.lit(1.0)) if design.p_column else F.lit(1.0)
+    weight = F.coalesce(1 / F.nullif(chance, F.lit(0.0)), F.lit(1.0)) if design.p_column else F.lit(1.0)
     return users.withColumn("weight", weight.cast("double"))
 
 

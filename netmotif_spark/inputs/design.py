@@ -9,12 +9,12 @@ from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.layout import ArmSizes, Ramp
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.engine.keys import clean_salt, fingerprint, key_of
+from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.inputs.design_columns import BY_KIND, UnitsInDesign
 from netmotif_spark.inputs.files.table import some_values
 from netmotif_spark.inputs.units import Population
 from netmotif_spark.randomization.interface import Randomization
-from netmotif_spark.runtime.keys import clean_salt, fingerprint, key_of
-from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.experiment import Spec
 
 

@@ -7,6 +7,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.layout import Ramp
+from netmotif_spark.engine.keys import clean_salt, key_of, with_rank
+from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.inputs.assignments import supplied_lanes
 from netmotif_spark.inputs.phases import with_entries
 from netmotif_spark.randomization.coins import Coins
@@ -14,8 +16,6 @@ from netmotif_spark.randomization.fixed_counts import FixedCounts
 from netmotif_spark.randomization.interface import Randomization
 from netmotif_spark.randomization.ramped_coins import RampedCoins
 from netmotif_spark.randomization.supplied import SuppliedReplicates
-from netmotif_spark.runtime.keys import clean_salt, key_of, with_rank
-from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.experiment import Spec
 
 
@@ -56,8 +56,8 @@ def _ramped_coins(frame: DataFrame, spec: Spec, ramp: Ramp) -> UnitsInDesign:
     if ramp.moves:
         return UnitsInDesign(design, frame, ["entry", "joined", "phase_arms"], None, None, spec.replicates)
     by_phase = F.array(*(F.array(*map(F.lit, shares)) for shares in ramp.shares))
-    chances = by_phase[F.col("entry").cast("int")]
-    own_chance = F.when(F.array_min(chances) > 0, chances[F.col("arm")])
+    chances = F.get(by_phase, F.col("entry").cast("int"))
+    own_chance = F.when(F.array_min(chances) > 0, F.get(chances, F.col("arm").cast("int")))
     return UnitsInDesign(design, frame, ["entry", "joined"], 1 - chances[0], own_chance, spec.replicates)
 
 
@@ -73,7 +73,7 @@ def _fixed_counts(frame: DataFrame, spec: Spec, ramp: Ramp | None, scratch: Work
     frame = frame.drop("stratum").join(_ranks(rand_units, len(arms)), "rand_unit", "inner")
     size = F.aggregate("arm_counts", F.lit(0), lambda total, count: total + count)
     expected = 1 - F.col("arm_counts")[0] / size
-    own_chance = F.col("arm_counts")[F.col("arm")] / size
+    own_chance = F.get("arm_counts", F.col("arm").cast("int")) / size
     columns = ["stratum", "rank", "arm_counts"]
     return UnitsInDesign(design, frame, columns, expected, own_chance, spec.replicates, are_counts_fixed=True)
 

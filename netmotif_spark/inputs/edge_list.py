@@ -8,6 +8,12 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.engine.keys import clean_salt, key_of
+from netmotif_spark.engine.lookup import engine_of
+from netmotif_spark.engine.settings import (
+    time_zone_of,
+)
+from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.inputs.columns import edge_columns
 from netmotif_spark.inputs.ends import choose_ends
 from netmotif_spark.inputs.files.accents import composed
@@ -15,9 +21,6 @@ from netmotif_spark.inputs.files.numbers import NumberColumn
 from netmotif_spark.inputs.files.opening import open_table
 from netmotif_spark.inputs.files.table import Table
 from netmotif_spark.inputs.files.times import is_unreadable, time_of, with_days_as_meant
-from netmotif_spark.runtime.keys import clean_salt, key_of
-from netmotif_spark.runtime.settings import adopted
-from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.data import Edges
 
 
@@ -92,9 +95,9 @@ class SharedEdgeLists:
 
     def open(self, root: Workspace, options: Edges) -> EdgeList:
         """An edge list that the night has already read, if it has."""
-        key = options, root.spark.conf.get("spark.sql.session.timeZone")
+        key = options, time_zone_of(root.spark)
         if kept := self.seen.get(key):
-            return replace(kept, ends=adopted(kept.ends, root.spark))
+            return replace(kept, ends=engine_of(root.spark).adopted(kept.ends))
         edges = open_edges(root.spark, options)
         if key in self.seen and edges.table.from_text:
             self.folders.append(root.hold("scratch", uuid.uuid4().hex))

@@ -4,22 +4,24 @@ from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any
 
-from pyspark.sql import Column, DataFrame, Observation
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.topology import INCOMING, OUTGOING
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.engine.joins import id_width, lookup
+from netmotif_spark.engine.keys import fingerprint
+from netmotif_spark.engine.ledger import Ledger
+from netmotif_spark.engine.lookup import engine_of
+from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.inputs.edge_list import EdgeList
 from netmotif_spark.inputs.files.accents import composed, folded_ids
 from netmotif_spark.inputs.files.graph_files import AS_ADJACENCY
 from netmotif_spark.inputs.files.numbers import NumberColumn
+from netmotif_spark.inputs.files.regex import matches
 from netmotif_spark.inputs.files.table import report_faults, some_values
 from netmotif_spark.inputs.files.times import midnight, no_time
 from netmotif_spark.inputs.side_names import spec_for_an_audience
-from netmotif_spark.runtime.joins import id_width, lookup
-from netmotif_spark.runtime.keys import fingerprint
-from netmotif_spark.runtime.ledger import Ledger
-from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.data import Edges
 
 LIST_OF_IDS = r"^(\[.*\]|\{(|.*[,:].*)\}|\w*\d([ ,;|]+\w*\d)+)$"
@@ -104,10 +106,9 @@ def induce(
         timeless = F.col("time").isNull()
         unreadable = F.col("unreadable").isNotNull()
         too_new = ~empty & ~loop & ~timeless & (F.col("time") >= midnight(start))
-    seen = Observation()
     tallies = {"rows": F.lit(True), "empty": empty, "loops": loop, "faults": F.col("fault").isNotNull()}
     tallies |= {"too_new": too_new, "timeless": timeless, "unreadable": unreadable}
-    looks_like_a_list = F.col("dst").rlike(LIST_OF_IDS) if integers is None else F.lit(False)
+    looks_like_a_list = matches(F.col("dst"), LIST_OF_IDS) if integers is None else F.lit(False)
     tallies["lists"] = s.isNotNull() & d.isNull() & looks_like_a_list
     inside = s.isNotNull() & d.isNotNull() & ~loop & ~too_new
     stranger = F.xxhash64(F.when(s.isNull(), F.col("src")).otherwise(F.col("dst")))
@@ -120,13 +121,13 @@ def induce(
         *(name for name in ends.columns if name.startswith("w")),
         *(applies.alias(name) for name, applies in tallies.items()),
     )
-    watched = keyed.observe(
-        seen,
+    watched, totals = engine_of(scratch.spark).observed(
+        keyed,
         *(F.count_if(name).alias(name) for name in (*tallies, "inside")),
         fingerprint("a", "b", "direction", where=F.col("inside")).alias("content"),
     )
     touching = scratch.cut(watched.where(F.col("a").isNotNull()).drop(*tallies))
-    tally = seen.get
+    tally = totals()
     ledger.notes += [*table.notes, *(report_faults(ends, table.label) if tally["faults"] else [])]
     if tally["unreadable"]:
         raise no_time(table, str(options.time), ends.agg(F.min("unreadable")).collect()[0][0])
@@ -139,7 +140,7 @@ def induce(
     content = rows.agg(fingerprint(*rows.columns)).collect()[0][0] if weight else tally["content"]
     usable = tally["rows"] - tally["empty"] - tally["loops"] - tally["too_new"]
     if tally["lists"] > MOST_LISTS * usable:
-        shown = some_values(ends.where(F.col("dst").rlike(LIST_OF_IDS)).limit(1000), F.col("dst"))
+        shown = some_values(ends.where(matches(F.col("dst"), LIST_OF_IDS)).limit(1000), F.col("dst"))
         raise InputError(
             f"{table.label}: column {options.dst!r} holds lists, such as {shown}, so it is no edge list. "
             f"{AS_ADJACENCY}"

@@ -8,13 +8,13 @@ from pyspark.sql import functions as F
 from scipy.special import bdtrc
 
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.engine.ledger import USERS, Ledger
+from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.inputs.arms import MAX_LABELS, by_arm
 from netmotif_spark.inputs.files.accents import composed
 from netmotif_spark.inputs.files.names import id_column
 from netmotif_spark.inputs.files.table import NA_SPELLINGS, Table
 from netmotif_spark.inputs.files.times import is_unreadable, midnight, no_time, on_the_clock, time_of
-from netmotif_spark.runtime.ledger import USERS, Ledger
-from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.data import Units
 
 MOST_REDRAWN = 0.05  # Of the users seen both before the start and since

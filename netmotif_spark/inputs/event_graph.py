@@ -5,13 +5,13 @@ from datetime import date, timedelta
 
 from pyspark.sql import functions as F
 
+from netmotif_spark.engine.job import Job
 from netmotif_spark.inputs.edge_list import EdgeList, open_edges
 from netmotif_spark.inputs.files.filters import filtered
 from netmotif_spark.inputs.files.opening import blaming, open_table
 from netmotif_spark.inputs.files.row_groups import Days
 from netmotif_spark.inputs.files.table import report_faults
 from netmotif_spark.inputs.files.times import is_unreadable, no_time, time_of, with_days_as_meant, within
-from netmotif_spark.runtime.job import Job
 from netmotif_spark.spec.data import Edges, Events
 
 

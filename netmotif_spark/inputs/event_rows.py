@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame, Observation, Window
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import raise_all
+from netmotif_spark.engine.job import Job
+from netmotif_spark.engine.lookup import engine_of
+from netmotif_spark.engine.partitions import as_array
 from netmotif_spark.inputs.columns import event_columns
 from netmotif_spark.inputs.files.filters import with_fields_of, with_match
 from netmotif_spark.inputs.files.names import missing_columns
@@ -27,8 +30,6 @@ from netmotif_spark.metrics.aggregates import EventKind, EventPlan, EventRows
 from netmotif_spark.metrics.calendar import DAY
 from netmotif_spark.metrics.plan import Cell
 from netmotif_spark.metrics.volume import CONFLICT, OF_UNIT, REPEAT, TIMELESS
-from netmotif_spark.runtime.job import Job
-from netmotif_spark.runtime.partitions import as_array
 from netmotif_spark.spec.data import Events
 from netmotif_spark.spec.metrics import Metric
 
@@ -148,8 +149,8 @@ def read_events(
 
     # Counting before the filter would keep it from the scan. Text is scanned whole anyway.
     frame = table.frame if table.near_window is None else table.near_window
-    everything = Observation()
-    frame = frame.observe(everything, F.count("*").alias("rows")) if table.from_text else frame
+    counted, everything = engine_of(job.root.spark).observed(frame, F.count("*").alias("rows"))
+    frame = counted if table.from_text else frame
     frame = frame.where(within(table, source.time, *days) | F.col("fault").isNotNull())
     for at, where in enumerate(plan.filters):
         frame = with_match(table, frame, where, f"match{at}")
@@ -177,12 +178,12 @@ def read_events(
         rows, found = job.scratch.cut_counting(rows, rows=F.count("*"))
         size = found["rows"]
     # Spark drops a stage that turns out empty, and its count with it.
-    total = everything.get["rows"] if table.from_text and size else table.frame.count()
+    total = everything()["rows"] if table.from_text and size else table.frame.count()
     if size is None:
         size = total if total < COUNTED_ABOVE else frame.count()
     profile = _profile(rows, plan, numbers) if has_text_numbers else {}
     parsed = {it.cell: F.coalesce(it.parsed(profile), F.lit(float("nan"))) for it in numbers.values()}
-    rows = rows.withColumns(parsed)
+    rows = rows.withColumns(parsed) if parsed else rows
     return EventTable(
         name, source, table, user, plan, rows, total, size, other, second_id and second_id[1], units_of_cells
     )
@@ -217,7 +218,7 @@ def _read_cell(table: Table, cell: Cell, at: int, numbers: dict[Cell, NumberColu
     value = table.comparable(cell.column)
     if cell.kind == "filled":
         return [value.isNotNull().alias(f"cell{at}")]
-    return [F.when(value.isNull(), 0).otherwise(F.xxhash64(value)).alias(f"cell{at}")]
+    return [F.when(value.isNotNull(), F.xxhash64(value)).otherwise(0).alias(f"cell{at}")]
 
 
 def _with_repeats(rows: DataFrame, plan: EventPlan, id_columns: int) -> DataFrame:

@@ -17,6 +17,14 @@ from netmotif_spark.blocks.arrays import groups_of
 from netmotif_spark.blocks.cells import CellRows, CellSums, DrawnRows, SumsBySeries, added_up
 from netmotif_spark.blocks.records import Added, Record, drain, merge
 from netmotif_spark.blocks.visiting import bucket_of, routed, routed_if_any, unchanged
+from netmotif_spark.engine.job import Job
+from netmotif_spark.engine.joins import lookup
+from netmotif_spark.engine.partitions import SparkBlocks, as_array, bucket_count, deliver, post, tables_in
+from netmotif_spark.engine.settings import (
+    flat_rows,
+)
+from netmotif_spark.engine.shelf import blocks_in
+from netmotif_spark.engine.tasks import Batches
 from netmotif_spark.inputs.chances import DRAWN_COLUMNS, as_drawn_rows, whole_arms_status, with_weights
 from netmotif_spark.inputs.event_rows import EventTable, as_event_rows, count_undecided, read_events
 from netmotif_spark.inputs.files.opening import blaming
@@ -35,11 +43,6 @@ from netmotif_spark.metrics.calendar import BEFORE_ALL_TIME, Calendar, Grain
 from netmotif_spark.metrics.periods import PeriodPlan
 from netmotif_spark.metrics.plan import DAYS_COMPARED, aggregates_of, histories_of
 from netmotif_spark.metrics.volume import FATES, OF_UNIT, TIMELESS, EventVolume, Timing
-from netmotif_spark.runtime.job import Job
-from netmotif_spark.runtime.joins import lookup
-from netmotif_spark.runtime.partitions import SparkBlocks, as_array, bucket_count, deliver, post, tables_in
-from netmotif_spark.runtime.settings import FLAT_ROWS, configured
-from netmotif_spark.runtime.shelf import Batches, blocks_in
 from netmotif_spark.spec.design import Design
 from netmotif_spark.spec.experiment import Spec
 
@@ -138,7 +141,7 @@ def add_event_metrics(
         )
         # A day more, since a date at midnight in UTC may fall on the evening before.
         plan = EventPlan(Calendar(zone, start, -back - 1, days), tuple(aggregates), len(layout.arms))
-        with blaming(source), configured(job.root.spark, FLAT_ROWS):
+        with blaming(source), flat_rows(job.root.spark):
             events = read_events(job, name, source, metrics, plan, population, others)
             periods = PeriodPlan.of(name, plan, spec, bool(spec.units.exposed_at))
             is_wanted = with_periods and periods.series and whole_arms_status(spec.design) == "ok"

@@ -2,10 +2,13 @@
 
 import os
 import re
+import string
 from dataclasses import dataclass
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+
+from netmotif_spark.inputs.files.regex import literally, matches, replaced
 
 SAMPLED_IDS = 1000
 # What loggers write for a user who has not signed in
@@ -25,7 +28,7 @@ def some_ids(frame: DataFrame) -> list[str]:
 
 @dataclass(frozen=True)
 class IdForm:
-    """From a sample of the units' ids. Its patterns are Java's."""
+    """From a sample of the units' ids."""
 
     sample: list[str]
 
@@ -39,37 +42,37 @@ class IdForm:
         used = [any(it.isascii() and test(it) for it in characters) for test in tests]
         used.append(not all(it.isascii() for it in characters))
         allowed = "".join(it for it, is_used in zip(CLASSES, used, strict=True) if is_used)
-        allowed += _literally("".join(sorted(it for it in characters if it.isascii() and not it.isalnum())))
+        allowed += literally("".join(sorted(it for it in characters if it.isascii() and not it.isalnum())))
         lengths = set(map(len, rests))
         # Numbers grow by a digit as users sign up.
         is_fixed = len(lengths) == 1 and not all(it.isdigit() for it in rests)
-        length = f"{max(lengths)}" if is_fixed else f"1,{max(lengths) + 1}"
-        unpadded = "" if any(re.match(r"0.", it) for it in rests) else r"(?!0\w)"
-        return f"{_literally(prefix)}{unpadded}[{allowed}]{{{length}}}"
+        least, most = (max(lengths),) * 2 if is_fixed else (1, max(lengths) + 1)
+        if not allowed:  # There is only one id.
+            return literally(prefix)
+        if any(re.match(r"0.", it) for it in rests) or not used[0]:
+            return f"{literally(prefix)}[{allowed}]{{{least},{most}}}"
+        forms = [f"[{allowed}&&[^0]][{allowed}]{{{least - 1},{most - 1}}}", *["0"] * (least == 1)]
+        return f"{literally(prefix)}(?:{'|'.join(forms)})"
 
     def is_odd(self, text: Column) -> Column:
         """Whether an id is of a form that no unit's has."""
-        return ~text.rlike(f"^{self.pattern}$")
+        return ~matches(text, f"^{self.pattern}$")
 
     def lists_several(self, text: Column) -> Column:
         """Whether a cell holds a list of such ids, as `12;57`, `{12,57}` or `[12]` do."""
-        marks = _literally("".join(it for it in SEPARATORS if not any(it in own for own in self.sample)))
+        marks = literally("".join(it for it in SEPARATORS if not any(it in own for own in self.sample)))
         if not marks:
             return F.lit(False)
         one = rf"""["']?{self.pattern}["']?"""
-        return text.rlike(
-            rf"^(?:[\[{{(] *{one} *[\]}})]|[\[{{(]? *{one}(?:[{marks}]+{one})+[{marks}]*[\]}})]?)$"
+        return matches(
+            text, rf"^(?:[\[{{(] *{one} *[\]}})]|[\[{{(]? *{one}(?:[{marks}]+{one})+[{marks}]*[\]}})]?)$"
         )
-
-
-def _literally(text: str) -> str:
-    return "".join(rf"\x{{{ord(it):x}}}" for it in text)
 
 
 def bare(text: Column) -> Column:
     """An id without what differs between two ways to write it: case, a prefix, punctuation and padding."""
-    unprefixed = F.regexp_replace(F.lower(text), r"^[a-z]+(?=\d+$)|^[a-z_]+[:_|/#]+|^[g-z][a-z]*-", "")
-    return F.regexp_replace(F.regexp_replace(unprefixed, r"[\p{Punct}\s]", ""), r"^0+(?=.)", "")
+    unprefixed = replaced(F.lower(text), r"^[a-z]+(\d+)$|^[a-z_]+[:_|/#]+|^[g-z][a-z]*-", "$1")
+    return replaced(replaced(unprefixed, f"[{literally(string.punctuation)}\\s]", ""), r"^0+(.)", "$1")
 
 
 def _form(text: str) -> str:

@@ -26,6 +26,13 @@ from netmotif_spark.blocks.partners import (
     route_users,
 )
 from netmotif_spark.blocks.visiting import unchanged
+from netmotif_spark.engine.job import Job
+from netmotif_spark.engine.joins import lookup
+from netmotif_spark.engine.partitions import as_array, bucket_count, deliver, post, tables_in
+from netmotif_spark.engine.settings import (
+    at_least_partitions,
+    flat_rows,
+)
 from netmotif_spark.inputs.design import Assigned
 from netmotif_spark.inputs.edges import Induced
 from netmotif_spark.inputs.event_rows import EventTable, as_event_rows
@@ -35,10 +42,6 @@ from netmotif_spark.metrics.aggregates import EventPlan
 from netmotif_spark.metrics.calendar import BEFORE_ALL_TIME, HOUR, Grain
 from netmotif_spark.metrics.plan import Aggregate, Period, aggregate_of, phase_period, pre_period
 from netmotif_spark.randomization.interface import KnowsJointChances
-from netmotif_spark.runtime.job import Job
-from netmotif_spark.runtime.joins import lookup
-from netmotif_spark.runtime.partitions import as_array, bucket_count, deliver, post, tables_in
-from netmotif_spark.runtime.settings import FLAT_ROWS, at_least_partitions, configured
 from netmotif_spark.spec.experiment import Spec
 
 # The fields of `Members` that arms and their chances depend on
@@ -80,7 +83,7 @@ def account_for_partners(job: Job, events: EventTable, graph: Induced) -> float 
     )
     flagged = rows.select(edge.alias("edge"), *(applies.alias(name) for name, applies in kinds.items()))
     spark = job.root.spark
-    with configured(spark, at_least_partitions(spark, graph.count // EDGES_PER_TASK)):
+    with at_least_partitions(spark, graph.count // EDGES_PER_TASK):
         joined = flagged.join(lookup(edges, graph.count), "edge", "left")
         found = joined.agg(*(F.count_if(name).alias(name) for name in (*kinds, "on_graph"))).collect()[0]
     for kind, assumed in ASSUMED.items():
@@ -119,7 +122,7 @@ def pair_data(
         aggregates = {column: _aggregate(spec, read.events, column, ramp) for column in columns}
         amounts = Amounts(read.events.plan, aggregates, read.grain)
         posts.append(post(rows, tables_in, partial(_send_events, reader, amounts, buckets), workspace))
-    with configured(job.root.spark, FLAT_ROWS):
+    with flat_rows(job.root.spark):
         gathered = deliver(posts, partial(gather_partners, len(columns)), buckets, workspace)
         blocks = gathered.checkpoint("partners", unchanged)
     workspace.at("messages").discard()

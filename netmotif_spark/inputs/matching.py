@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from netmotif_spark.engine.joins import id_width, lookup
 from netmotif_spark.inputs.files.accents import folded_ids, normalised
+from netmotif_spark.inputs.files.regex import matches
 from netmotif_spark.inputs.files.table import Table
 from netmotif_spark.inputs.id_forms import NO_ONE
 from netmotif_spark.inputs.units import Population
 from netmotif_spark.metrics.volume import ODD_ID, OF_NO_ONE, OF_STRANGER
-from netmotif_spark.runtime.joins import id_width, lookup
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class IdColumn:
         if self.population.ignores_case or self.table.ignores_case(self.name):
             is_odd &= self.population.id_form.is_odd(F.upper(value))
         return (
-            F.when(value.isNull() | value.rlike(NO_ONE), OF_NO_ONE)
+            F.when(value.isNull() | matches(value, NO_ONE), OF_NO_ONE)
             .when(is_odd, ODD_ID)
             .otherwise(OF_STRANGER)
         )

@@ -8,11 +8,11 @@ from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.layout import Ramp
 from netmotif_spark.common.errors import InputError, raise_all
+from netmotif_spark.engine.ledger import Ledger
+from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.inputs.files.table import some_values
 from netmotif_spark.inputs.files.times import on_the_clock
 from netmotif_spark.inputs.files.zones import session_zone
-from netmotif_spark.runtime.ledger import Ledger
-from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.spec.fields import moment_text
 

@@ -4,11 +4,11 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.layout import Layout
+from netmotif_spark.engine.joins import lookup
+from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.inputs.edges import Induced
 from netmotif_spark.inputs.values import number_named, with_numbers
 from netmotif_spark.metrics.surroundings import CLUSTER_LOG_FRIENDS, CLUSTER_SIZE, cluster_mean, friends_mean
-from netmotif_spark.runtime.joins import lookup
-from netmotif_spark.runtime.workspace import Workspace
 
 
 def friends_means(

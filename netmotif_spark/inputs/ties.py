@@ -3,20 +3,22 @@
 from dataclasses import dataclass
 from datetime import date
 
-from pyspark.sql import DataFrame, Observation
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.engine.job import Job
+from netmotif_spark.engine.ledger import Ledger
+from netmotif_spark.engine.lookup import engine_of
 from netmotif_spark.inputs.edge_list import EdgeList
 from netmotif_spark.inputs.edges import LIST_OF_IDS, MOST_LISTS, checked_weights
 from netmotif_spark.inputs.files.graph_files import AS_ADJACENCY
 from netmotif_spark.inputs.files.names import plain
+from netmotif_spark.inputs.files.regex import matches
 from netmotif_spark.inputs.files.table import report_faults, some_values
 from netmotif_spark.inputs.files.times import midnight, no_time
 from netmotif_spark.inputs.matching import IdColumn
 from netmotif_spark.inputs.units import Population
-from netmotif_spark.runtime.job import Job
-from netmotif_spark.runtime.ledger import Ledger
 from netmotif_spark.spec.data import SideNouns
 
 
@@ -58,20 +60,22 @@ def read_ties(
         "too_new": is_too_new,
         "timeless": F.col("time").isNull() if is_timed else never,
         "unreadable": F.col("unreadable").isNotNull() if is_timed else never,
-        "lists": never if unit.is_integer else F.col("key").isNull() & F.col("dst").rlike(LIST_OF_IDS),
+        "lists": never if unit.is_integer else F.col("key").isNull() & matches(F.col("dst"), LIST_OF_IDS),
         "kept": is_kept,
         "inside": is_kept & F.col("key").isNotNull(),
     }
-    seen = Observation()
-    watched = ends.select(
+    flagged = ends.select(
         F.when(is_kept, F.col("member")).alias("member"),
         F.coalesce("key", F.xxhash64("dst")).alias("unit"),
         F.col("key").isNotNull().alias("is_inside"),
         *(name for name in ends.columns if name.startswith("w")),
         *(applies.alias(name) for name, applies in tallies.items()),
-    ).observe(seen, *(F.count_if(name).alias(name) for name in tallies))
+    )
+    watched, totals = engine_of(job.root.spark).observed(
+        flagged, *(F.count_if(name).alias(name) for name in tallies)
+    )
     rows = job.scratch.cut(watched.where(F.col("member").isNotNull()).drop(*tallies))
-    tally = seen.get
+    tally = totals()
 
     job.ledger.notes += [*table.notes, *(report_faults(edges.ends, table.label) if tally["faults"] else [])]
     if tally["unreadable"]:
@@ -82,7 +86,7 @@ def read_ties(
             f"{table.label} has no tie from before `start`. Check the file and any `where` filter."
         )
     if tally["lists"] > MOST_LISTS * usable:
-        shown = some_values(edges.ends.where(F.col("dst").rlike(LIST_OF_IDS)).limit(1000), F.col("dst"))
+        shown = some_values(edges.ends.where(matches(F.col("dst"), LIST_OF_IDS)).limit(1000), F.col("dst"))
         raise InputError(
             f"{table.label}: column {options.dst!r} holds lists, such as {shown}. {AS_ADJACENCY}"
         )

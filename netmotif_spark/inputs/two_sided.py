@@ -3,11 +3,11 @@
 from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.engine.job import Job
 from netmotif_spark.inputs.edge_list import EdgeList
 from netmotif_spark.inputs.files.names import id_column
 from netmotif_spark.inputs.files.table import Table
 from netmotif_spark.inputs.side_names import sides_by_name, spec_for_an_audience
-from netmotif_spark.runtime.job import Job
 from netmotif_spark.spec.experiment import Spec
 
 LOPSIDED = 4  # How many times more ids, or more matches, one end must have than the other

@@ -6,6 +6,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError, examples, raise_all
+from netmotif_spark.engine.ledger import Ledger
+from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.inputs.arms import MAX_LABELS, arm_among
 from netmotif_spark.inputs.categories import SPELLINGS_PER_LEVEL, Levels, category_cell, find_levels
 from netmotif_spark.inputs.columns import metric_columns
@@ -14,8 +16,6 @@ from netmotif_spark.inputs.files.numbers import NumberColumn
 from netmotif_spark.inputs.files.table import NA_SPELLINGS, Table, report_faults
 from netmotif_spark.inputs.files.times import time_of
 from netmotif_spark.inputs.spellings import Spellings, count_spellings
-from netmotif_spark.runtime.ledger import Ledger
-from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.spec.method import MAX_ATTRIBUTE_LEVELS, MAX_CATEGORY_LEVELS, MAX_COVARIATE_COLUMNS
 

@@ -13,6 +13,9 @@ from pyspark.sql import functions as F
 from netmotif_spark.blocks.cells import CellRows, SumsBySeries
 from netmotif_spark.blocks.records import drain
 from netmotif_spark.blocks.visiting import unchanged
+from netmotif_spark.engine.job import Job
+from netmotif_spark.engine.joins import lookup
+from netmotif_spark.engine.partitions import as_array, bucket_count, deliver, post, tables_in
 from netmotif_spark.inputs.chances import DRAWN_COLUMNS, as_drawn_rows, with_weights
 from netmotif_spark.inputs.event_rows import as_event_rows
 from netmotif_spark.inputs.events import TableRead
@@ -21,9 +24,6 @@ from netmotif_spark.inputs.units import Population
 from netmotif_spark.metrics.calendar import BEFORE_ALL_TIME, Grain
 from netmotif_spark.metrics.periods import PeriodPlan
 from netmotif_spark.metrics.volume import OF_UNIT
-from netmotif_spark.runtime.job import Job
-from netmotif_spark.runtime.joins import lookup
-from netmotif_spark.runtime.partitions import as_array, bucket_count, deliver, post, tables_in
 from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.spec.metrics import ADDING_UP
 

@@ -6,13 +6,13 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError, raise_all
+from netmotif_spark.engine.keys import all_keys_differ, clean_salt, key_of
+from netmotif_spark.engine.ledger import USERS, Ledger
+from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.inputs.arms import NO_ARM
 from netmotif_spark.inputs.files.table import NA_SPELLINGS, Table, some_values
 from netmotif_spark.inputs.repeats import AGGREGATE, refuse_rows_that_differ_elsewhere
 from netmotif_spark.inputs.unit_cells import regressor_names
-from netmotif_spark.runtime.keys import all_keys_differ, clean_salt, key_of
-from netmotif_spark.runtime.ledger import USERS, Ledger
-from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.data import Units
 from netmotif_spark.spec.experiment import Spec
 

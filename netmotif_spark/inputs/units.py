@@ -7,6 +7,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.layout import Layout, Ramp
+from netmotif_spark.engine.ledger import Ledger
+from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.inputs.enrolment import Unreached
 from netmotif_spark.inputs.files.names import id_column
 from netmotif_spark.inputs.files.table import Table
@@ -16,8 +18,6 @@ from netmotif_spark.inputs.several_experiments import refuse_several_experiments
 from netmotif_spark.inputs.unit_cells import UnitCells
 from netmotif_spark.inputs.unit_rows import one_row_each
 from netmotif_spark.inputs.user_column import columns_used
-from netmotif_spark.runtime.ledger import Ledger
-from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.experiment import Spec
 
 

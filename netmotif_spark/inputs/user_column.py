@@ -24,7 +24,7 @@ def columns_used(table: Table, by_purpose: Mapping[str, str | None]) -> str:
 
 def _is_unique(table: Table, name: str) -> bool:
     ids = table.frame.select(table.identifier(name).alias("id")).dropna()
-    rows, distinct = ids.agg(F.count("*"), F.approx_count_distinct("id", 0.01)).collect()[0]
+    rows, distinct = ids.agg(F.count("*"), F.hll_sketch_estimate(F.hll_sketch_agg("id", 14))).collect()[0]
     return distinct > 0.95 * rows
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from pyspark.sql import DataFrame
 
+from netmotif_spark.engine.job import Job
 from netmotif_spark.inputs.edge_list import open_edges, units_of_edges
 from netmotif_spark.inputs.edges import Induced, induce
 from netmotif_spark.inputs.files.opening import blaming
-from netmotif_spark.runtime.job import Job
 from netmotif_spark.spec.data import Edges
 
 

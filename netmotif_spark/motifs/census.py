@@ -7,10 +7,11 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.topology import CENSUS_COLUMNS
+from netmotif_spark.engine.shelf import blocks_in
+from netmotif_spark.engine.tasks import Batches
+from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.motifs.orientation import Oriented
 from netmotif_spark.motifs.queries import four_cliques, triangles
-from netmotif_spark.runtime.shelf import Batches, blocks_in
-from netmotif_spark.runtime.workspace import Workspace
 
 
 def exact_census(graph: Oriented, units: int, scratch: Workspace) -> DataFrame:

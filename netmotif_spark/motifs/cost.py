@@ -5,10 +5,11 @@ from math import ceil, sqrt
 
 from pyspark.sql import functions as F
 
+from netmotif_spark.engine.lookup import engine_of
+from netmotif_spark.engine.progress import duration
+from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.motifs.orientation import Oriented, degree_of, is_heavy
 from netmotif_spark.motifs.queries import triangles
-from netmotif_spark.runtime.progress import duration
-from netmotif_spark.runtime.workspace import Workspace
 
 # Seconds of one core, fitted to the benchmarks in docs/performance.md.
 PER_EDGE = 1e-5
@@ -39,7 +40,7 @@ class Workload:
 
 def forecast(graph: Oriented, units: int, hops: int, scratch: Workspace) -> str:
     """A sentence on how long counting the motifs should take."""
-    cores = scratch.spark.sparkContext.defaultParallelism
+    cores = engine_of(scratch.spark).cores
     as_asked = sampled = Workload(graph.counts["edges"], graph.counts["wedges"], USUAL_CLOSURE, hops)
     # A trial takes a few seconds, so it runs only if the pairs could cost much, and more than the edges.
     at_worst = replace(as_asked, edges=0, closure=1.0).seconds(cores=1)

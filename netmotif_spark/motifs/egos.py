@@ -19,8 +19,8 @@ from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.blocks.records import Record, Stacked, drain
 from netmotif_spark.blocks.topology import Topology
 from netmotif_spark.blocks.visiting import unchanged
-from netmotif_spark.runtime.joins import lookup
-from netmotif_spark.runtime.partitions import SparkBlocks, as_array, deliver, post, tables_in
+from netmotif_spark.engine.joins import lookup
+from netmotif_spark.engine.partitions import SparkBlocks, as_array, deliver, post, tables_in
 
 OUTSIDE = ("outside", "reachable")
 

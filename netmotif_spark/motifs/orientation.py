@@ -8,10 +8,10 @@ from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.topology import INCOMING, OUTGOING
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.engine.joins import lookup
+from netmotif_spark.engine.keys import uniform_by_hash
+from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.inputs.edges import Induced
-from netmotif_spark.runtime.joins import lookup
-from netmotif_spark.runtime.keys import uniform_by_hash
-from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.method import Sampling
 
 HEAVY_RANK = 1 << 30

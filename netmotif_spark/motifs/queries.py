@@ -1,29 +1,36 @@
-"""The GraphFrames motif queries. Only closed motifs are ever listed."""
+"""The motif queries, in GraphFrames' language. Only closed motifs are ever listed."""
 
+from collections.abc import Sequence
 from math import ceil
 
-from graphframes import GraphFrame
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from netmotif_spark.engine.joins import lookup
+from netmotif_spark.engine.lookup import engine_of
+from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.motifs.orientation import Oriented, is_heavy, spokes
-from netmotif_spark.runtime.joins import lookup
-from netmotif_spark.runtime.workspace import Workspace
 
+TRIANGLE = "(a)-[ab]->(b); (a)-[ac]->(c); (b)-[bc]->(c)"
+FOUR_CLIQUE = "(a)-[ab]->(b); (a)-[ac]->(c); (b)-[]->(c); (c)-[cd]->(d); (a)-[]->(d); (b)-[]->(d)"
+PATH = "(ego)-[first]->(via); (via)-[second]->(far)"
 BROADCAST_EDGES = 2_000_000
 # A unit's sketch is a Bloom filter of the units that it points at. Each sets two bits of one word.
 BITS_PER_EDGE = 10
 MOST_WORDS = 32
 
 
-def _graph(graph: Oriented, edges: DataFrame, units: int) -> GraphFrame:
+def _every_vertex(graph: Oriented, units: int) -> DataFrame:
     # No query reads `degree`. But Spark only flattens a vertex that has a field to spare, and otherwise
     # shuffles it as a struct, which doubles the width of a row.
-    return _with_vertices(graph, lookup(graph.nodes.withColumnRenamed("key", "id"), units), edges)
+    return lookup(graph.nodes.withColumnRenamed("key", "id"), units)
 
 
-def _with_vertices(graph: Oriented, vertices: DataFrame, edges: DataFrame) -> GraphFrame:
-    return GraphFrame(vertices, edges.hint("broadcast" if _is_small(graph) else "shuffle_hash"))
+def _find(
+    graph: Oriented, motif: str, vertices: DataFrame, edges: DataFrame, read: Sequence[str] = ()
+) -> DataFrame:
+    hinted = edges.hint("broadcast" if _is_small(graph) else "shuffle_hash")
+    return engine_of(edges.sparkSession).find(motif, vertices, hinted, read)
 
 
 def _is_small(graph: Oriented) -> bool:
@@ -74,20 +81,19 @@ def triangles(graph: Oriented, units: int, scratch: Workspace) -> DataFrame:
     wanted = F.col("ab.spoke") & F.col("ac.spoke") & F.col("bc.upward") & _ascending("ab", "ac")
 
     if _is_small(graph) or not graph.is_dense:
-        searched = _graph(graph, edges, units)
+        found = _find(graph, TRIANGLE, _every_vertex(graph, units), edges)
     else:
         # Each pair of a's neighbours is shuffled to meet the edge that would close it, and few have one.
         # So first ask b's sketch, which never denies a real edge.
         words = min(ceil(BITS_PER_EDGE * graph.counts["edges"] / units / 64), MOST_WORDS)
         vertices = lookup(scratch.cut(_sketches(graph, words)), units, 8 * words)
         edges = edges.withColumns({"word": _word_of("dst", words), "bits": _bits_of("dst")})
-        searched = _with_vertices(graph, vertices, edges)
+        found = _find(graph, TRIANGLE, vertices, edges, read=["b"])
         bits = F.col("ac.bits")
         wanted &= F.get("b.sketch", "ac.word").bitwiseAND(bits) == bits
-    found = searched.find("(a)-[ab]->(b); (a)-[ac]->(c); (b)-[bc]->(c)").where(wanted)
     shared = ~is_heavy("ab.src_rank")
-    return found.select(
-        *(F.col(f"{corner}.id").alias(corner) for corner in "abc"),
+    return found.where(wanted).select(
+        *(F.col(end).alias(corner) for corner, end in (("a", "ab.src"), ("b", "ab.dst"), ("c", "ac.dst"))),
         (shared & ~is_heavy("ab.dst_rank")).alias("for_b"),
         (shared & ~is_heavy("ac.dst_rank")).alias("for_c"),
     )
@@ -95,19 +101,13 @@ def triangles(graph: Oriented, units: int, scratch: Workspace) -> DataFrame:
 
 def four_cliques(graph: Oriented, units: int) -> DataFrame:
     """(ego), once for each 4-clique that it is in."""
-    motif = "(a)-[ab]->(b); (a)-[ac]->(c); (b)-[]->(c); (c)-[cd]->(d); (a)-[]->(d); (b)-[]->(d)"
-    found = (
-        _graph(graph, graph.edges.select("src", "dst", "dst_rank"), units)
-        .find(motif)
-        .where(_ascending("ab", "ac"))
-    )
+    edges = graph.edges.select("src", "dst", "dst_rank")
+    found = _find(graph, FOUR_CLIQUE, _every_vertex(graph, units), edges).where(_ascending("ab", "ac"))
     return found.select(F.explode(F.array("ab.src", "ab.dst", "ac.dst", "cd.dst")).alias("ego"))
 
 
 def two_hops(graph: Oriented, units: int) -> DataFrame:
     """(ego, a): a is a neighbour of a neighbour, and not the ego."""
-    found = _graph(graph, spokes(graph).select("src", "dst"), units).find(
-        "(ego)-[first]->(via); (via)-[second]->(far)"
-    )
+    found = _find(graph, PATH, _every_vertex(graph, units), spokes(graph).select("src", "dst"))
     reached = found.select(F.col("first.src").alias("ego"), F.col("second.dst").alias("a"))
     return reached.where(F.col("ego") != F.col("a")).distinct()

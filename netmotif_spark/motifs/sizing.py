@@ -6,10 +6,10 @@ from math import ceil
 from pyspark.sql import SparkSession
 
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.engine.partitions import SUMMARIES_AT_THE_DRIVER
+from netmotif_spark.engine.settings import RESULT_SETTING, result_bytes
+from netmotif_spark.engine.shelf import MOST_VALUE_BYTES
 from netmotif_spark.motifs.footprint import Footprint
-from netmotif_spark.runtime.partitions import SUMMARIES_AT_THE_DRIVER
-from netmotif_spark.runtime.settings import RESULT_SETTING, result_bytes
-from netmotif_spark.runtime.shelf import MOST_VALUE_BYTES
 
 # A block takes about a second in the replicate pass if it holds this many of any one of these.
 BLOCK_EGOS = 64_000
@@ -18,14 +18,15 @@ BLOCK_WEDGES = 20_000_000
 BLOCK_PATHS = 1_000_000
 # Up to ten plain metrics fit a usual block, so that experiments which differ in those share a motif stage.
 BLOCK_BYTES = 330_000_000
+BLOCKS_IN_A_TASK = 10  # The copies of one that a task makes, and Python's own memory
 BLOCK_LANES = 1024
 LEAST_SPOKE_BYTES = 20  # Even when the block holds that friend already
 
 
-def weight_of(footprint: Footprint) -> int:
+def weight_of(footprint: Footprint, task_bytes: float = float("inf")) -> int:
     """How many times smaller than usual a block must be."""
     fullest = max(footprint.ego * BLOCK_EGOS, footprint.friend * BLOCK_SPOKES)
-    return ceil(max(footprint.lanes / BLOCK_LANES, fullest / BLOCK_BYTES))
+    return ceil(max(footprint.lanes / BLOCK_LANES, fullest / min(BLOCK_BYTES, task_bytes / BLOCKS_IN_A_TASK)))
 
 
 def block_count(counts: Mapping[str, int], units: int, hops: int, weight: int, cores: int) -> int:

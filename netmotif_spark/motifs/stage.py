@@ -5,17 +5,21 @@ from dataclasses import dataclass, replace
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from netmotif_spark.engine.job import Job
+from netmotif_spark.engine.ledger import Ledger
+from netmotif_spark.engine.lookup import engine_of
+from netmotif_spark.engine.settings import (
+    at_least_partitions,
+    flat_rows,
+)
+from netmotif_spark.engine.shelf import Shelf
+from netmotif_spark.engine.workspace import content_key
 from netmotif_spark.inputs.edges import Induced
 from netmotif_spark.motifs.cost import forecast
 from netmotif_spark.motifs.footprint import Footprint
 from netmotif_spark.motifs.orientation import orient
 from netmotif_spark.motifs.sizing import block_count, members_in_all, refuse_oversized_blocks, weight_of
 from netmotif_spark.motifs.topology import topology_blocks
-from netmotif_spark.runtime.job import Job
-from netmotif_spark.runtime.ledger import Ledger
-from netmotif_spark.runtime.settings import FLAT_ROWS, at_least_partitions, configured
-from netmotif_spark.runtime.shelf import Shelf
-from netmotif_spark.runtime.workspace import content_key
 from netmotif_spark.spec.method import Sampling
 
 EDGES_PER_TASK = 1_000_000  # A join holds its task's edges in memory.
@@ -56,7 +60,8 @@ def motif_stage(
 ) -> Motifs:
     """The blocks of ego networks: an earlier run's if the graph and the units are the same."""
     spark = job.root.spark
-    weight = weight_of(footprint) if footprint else 1
+    engine = engine_of(spark)
+    weight = weight_of(footprint, engine.task_bytes) if footprint else 1
     key = content_key(induced.content_key, induced.options.mutual_only, population_key, shape, weight)
 
     def check_size(counts: dict[str, int]) -> None:
@@ -65,7 +70,7 @@ def motif_stage(
 
     def build(shelf: Shelf) -> tuple[DataFrame, dict[str, int]]:
         graph = orient(induced, units, unit_count, shape.sampling, job.scratch)
-        cores = spark.sparkContext.defaultParallelism
+        cores = engine.cores
         blocks = shape.blocks or block_count(graph.counts, unit_count, shape.hops, weight, cores)
         check_size(counts := graph.counts | {"blocks": blocks})
         job.progress.say(forecast(graph, unit_count, shape.hops, job.scratch))
@@ -78,12 +83,12 @@ def motif_stage(
             "sampled_units": topology.agg(F.sum("sampled")).collect()[0][0] if counts["heavy_units"] else 0
         }
 
-    with configured(spark, FLAT_ROWS | at_least_partitions(spark, induced.count // EDGES_PER_TASK)):
+    with flat_rows(spark), at_least_partitions(spark, induced.count // EDGES_PER_TASK):
         topology, counts = job.root.claim("graphs", key).counted_checkpoint("motifs", build, count_sampled)
     check_size(counts)  # Another spec may have built it.
     note_counts(counts, job.ledger)
     members = members_in_all(counts, unit_count, shape.hops, counts["blocks"])
-    return Motifs(topology, counts["blocks"], members, content_key(key, counts["blocks"]))
+    return Motifs(engine.spread(topology), counts["blocks"], members, content_key(key, counts["blocks"]))
 
 
 def note_counts(counts: dict[str, int], ledger: Ledger) -> None:

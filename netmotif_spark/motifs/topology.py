@@ -21,11 +21,12 @@ from netmotif_spark.blocks.topology import (
     Topology,
     build_topology,
 )
+from netmotif_spark.engine.partitions import deliver, post, tables_in
+from netmotif_spark.engine.shelf import Shelf, as_batch
+from netmotif_spark.engine.tasks import Batches, in_python
+from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.motifs.orientation import Oriented, all_spokes, degree_of
 from netmotif_spark.motifs.queries import triangles, two_hops
-from netmotif_spark.runtime.partitions import deliver, post, tables_in
-from netmotif_spark.runtime.shelf import Batches, Shelf, as_batch
-from netmotif_spark.runtime.workspace import Workspace
 
 
 def topology_blocks(
@@ -48,7 +49,7 @@ def topology_blocks(
             sampled = pa.array([block.sampled.sum()])
             yield as_batch(shelf.put(block), block=number, sampled=sampled)
 
-    return received.frame.mapInArrow(store, "data binary, block int, sampled long")
+    return in_python(received.frame, store, "data binary, block int, sampled long")
 
 
 def _spokes_and_egos(graph: Oriented, units: int, hops: int) -> DataFrame:

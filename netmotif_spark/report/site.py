@@ -10,6 +10,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.decision.history import LEAST_EXPERIMENTS, PastEffect, UsualSpillover, usual_spillover
+from netmotif_spark.engine.stopping import raise_if_requested
 from netmotif_spark.report.folder import index_name, page_names, write_page
 from netmotif_spark.report.index import index_lines
 from netmotif_spark.report.nights import CurrentRun, NightlyEffect
@@ -19,9 +20,8 @@ from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.records import Estimate, Interval
 from netmotif_spark.results.rows import TableRow, from_row, from_tables
 from netmotif_spark.results.runs import ListedRun
-from netmotif_spark.runtime.stopping import raise_if_requested
 from netmotif_spark.tables.current import current_runs
-from netmotif_spark.tables.schemas import PARTITION, SCHEMAS, experiment_key
+from netmotif_spark.tables.schemas import SCHEMAS, experiment_key
 from netmotif_spark.tables.store import Store
 
 INDEXED = ("decisions", "verdicts")
@@ -36,8 +36,7 @@ def _of_runs(store: Store, table: str, run_ids: list[str], key: str | None = Non
     """An output of an earlier release lacks the tables added since."""
     if not store.exists(table):
         return []
-    rows = store.read(table).where(F.col("run_id").isin(run_ids))
-    return _rows(rows.where(F.col(PARTITION) == key) if key else rows)
+    return _rows(store.read(table, key).where(F.col("run_id").isin(run_ids)))
 
 
 def _latest(store: Store, key: str | None = None) -> list[RunResults]:
@@ -55,8 +54,7 @@ def _latest(store: Store, key: str | None = None) -> list[RunResults]:
 def _history(store: Store, key: str) -> tuple[list[NightlyEffect], date]:
     """The lifts by date, and the newest date."""
     labels = ("run_id", "as_of", "metric", "variant")
-    own = F.col(PARTITION) == key
-    naive = store.read("estimates").where(own).where("estimator = 'naive' AND segment IS NULL")
+    naive = store.read("estimates", key).where("estimator = 'naive' AND segment IS NULL")
 
     def of(estimand: str, column: str) -> Column:
         return F.max(F.when(F.col("estimand") == estimand, F.col(column)))
@@ -69,9 +67,7 @@ def _history(store: Store, key: str) -> tuple[list[NightlyEffect], date]:
     )
     series = series.withColumns({"claim": F.lit("about"), "series": F.lit("naive")})
     if store.exists("verdicts"):
-        series = series.union(
-            store.read("verdicts").where(own).select(*series.columns[:-1], F.lit("verdict"))
-        )
+        series = series.union(store.read("verdicts", key).select(*series.columns[:-1], F.lit("verdict")))
     current = {run.run_id: run.as_of for run in current_runs(store, key)}
     effects = []
     for row in _rows(series):

@@ -35,4 +35,3 @@ class ListedRun:
     status: str
     error: str | None = None
     turn: int | None = None
-    file: str = ""  # The data file that holds its row

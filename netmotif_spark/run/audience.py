@@ -13,6 +13,9 @@ from pyspark.sql import functions as F
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.decision.conclusion import conclude
 from netmotif_spark.decision.looks import Look
+from netmotif_spark.engine.job import Job
+from netmotif_spark.engine.ledger import USERS, Ledger
+from netmotif_spark.engine.lookup import engine_of
 from netmotif_spark.estimators.audience.estimation import estimate_for_audience
 from netmotif_spark.health.audience import (
     findings_by_unit,
@@ -32,6 +35,7 @@ from netmotif_spark.inputs.edge_list import SharedEdgeLists
 from netmotif_spark.inputs.event_rows import read_events
 from netmotif_spark.inputs.events import TableRead, add_event_metrics, earlier_days
 from netmotif_spark.inputs.files.opening import blaming
+from netmotif_spark.inputs.files.regex import matches
 from netmotif_spark.inputs.files.table import some_values
 from netmotif_spark.inputs.files.times import holds_utc_days
 from netmotif_spark.inputs.files.zones import session_zone
@@ -45,9 +49,6 @@ from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.records import Finding
 from netmotif_spark.run.delivery import Analysis
 from netmotif_spark.run.reading import open_graph, open_units
-from netmotif_spark.runtime.job import Job
-from netmotif_spark.runtime.ledger import USERS, Ledger
-from netmotif_spark.runtime.session import give_back_heap
 from netmotif_spark.spec.data import SideNouns
 from netmotif_spark.spec.experiment import Spec
 
@@ -89,7 +90,7 @@ def compute_for_audience(
     assigned = read.assigned
     with job.progress.stage("ties"):
         blocks, layout = read.sides.blocks(job, assigned.frame, assigned.randomization, _shares(assigned))
-    give_back_heap(job.root.spark)
+    engine_of(job.root.spark).give_back_memory()
     with blocks.in_even_tasks():
         estimated = estimate_for_audience(blocks, spec, layout, nouns_of(spec), job.progress.stage)
     found = Findings([*known, *read.findings, *over_time, *estimated])
@@ -160,7 +161,7 @@ def _read_members(job: Job, spec: Spec) -> Population:
 
 def _refuse_rows_of_no_one(members: Population) -> None:
     """In a units table such a row has no arm, and is refused for that."""
-    suspects = members.frame.where(F.col("id").rlike(NO_MEMBER))
+    suspects = members.frame.where(matches(F.col("id"), NO_MEMBER))
     if not suspects.isEmpty() and not (odd := suspects.where(members.id_form.is_odd(F.col("id")))).isEmpty():
         raise InputError(
             f"{members.table.label}: the row with the id {some_values(odd, F.col('id'))} seems to be a "

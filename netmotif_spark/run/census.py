@@ -2,16 +2,17 @@
 
 from pyspark.sql import DataFrame, SparkSession
 
+from netmotif_spark.engine.job import temporary_job
+from netmotif_spark.engine.joins import id_width, lookup
+from netmotif_spark.engine.settings import own_session
 from netmotif_spark.inputs.whole import read_graph
 from netmotif_spark.motifs.census import exact_census
 from netmotif_spark.motifs.orientation import orient
 from netmotif_spark.motifs.stage import note_counts
-from netmotif_spark.runtime.job import temporary_job
-from netmotif_spark.runtime.joins import id_width, lookup
-from netmotif_spark.runtime.settings import own_session
 from netmotif_spark.spec.data import Edges, Output
 from netmotif_spark.tables.migration import prepare_output
 from netmotif_spark.tables.publish import Run
+from netmotif_spark.tables.schemas import experiment_key
 from netmotif_spark.tables.store import Store
 
 
@@ -30,4 +31,4 @@ def write_census(spark: SparkSession, edges: Edges, output: Output, run: Run) ->
             census = job.scratch.cut(run.labelled("census", census))
         with job.progress.stage("publish"):
             store.write("census", census, replacing=run.partition)
-    return store.read("census").where(run.partition)
+    return store.read("census", experiment_key(run.experiment))

@@ -11,6 +11,10 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from netmotif_spark.common.errors import describe
+from netmotif_spark.engine.job import Job
+from netmotif_spark.engine.lookup import engine_of
+from netmotif_spark.engine.stopping import finishing
+from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.policy import policy
 from netmotif_spark.report.reading import RunResults
 from netmotif_spark.report.site import (
@@ -23,9 +27,6 @@ from netmotif_spark.report.site import (
 from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.rows import facts_to_row, to_tables
 from netmotif_spark.results.runs import ListedRun, RunFacts
-from netmotif_spark.runtime.job import Job
-from netmotif_spark.runtime.stopping import finishing
-from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.tables.compaction import compact_ended
 from netmotif_spark.tables.publish import Run, publish, remove_replaced
@@ -106,7 +107,7 @@ class Unpublished:
             **vars(self.run),
             started_at=self.started,
             spec=resolved,
-            versions={"netmotif-spark": __version__, "spark": self.store.spark.version} | _libraries(),
+            versions={"netmotif-spark": __version__} | engine_of(self.store.spark).versions() | _libraries(),
             input_counts=job.ledger.counts,
             stage_seconds=job.progress.seconds,
             reused_stages=job.root.reused,
@@ -132,7 +133,7 @@ def complete_delivery(store: Store, spec: Spec, run: Run) -> None:
     """
     if report_shows(store, run.experiment, run.run_id):
         return
-    known = store.runs(run.slot)
+    known = [row for row in store.runs(experiment_key(run.experiment)) if row.as_of == run.as_of]
     turn = max(row.turn or 0 for row in known if row.run_id == run.run_id)
     # A later turn may be a rerun that is being published now.
     _remove_older_rows(store, spec, run, [row for row in known if (row.turn or 0) < turn])

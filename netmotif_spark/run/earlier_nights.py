@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 
 from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.tables.current import current_runs
-from netmotif_spark.tables.schemas import PARTITION, experiment_key
+from netmotif_spark.tables.schemas import experiment_key
 from netmotif_spark.tables.store import Store
 
 CLOSES_THE_WINDOW = Version("0.2.0")  # Earlier releases went on counting after `end`.
@@ -30,8 +30,12 @@ def earlier_nights(store: Store, experiment: str, before: date) -> list[EarlierN
     current = [run.run_id for run in current_runs(store, key) if run.as_of < before]
     if not current:
         return []
-    own = (F.col(PARTITION) == key) & F.col("run_id").isin(current)
-    rows = store.read("runs").where(own).select("as_of", "run_id", "spec", "versions").toArrow()
+    rows = (
+        store.read("runs", key)
+        .where(F.col("run_id").isin(current))
+        .select("as_of", "run_id", "spec", "versions")
+        .toArrow()
+    )
     nights = []
     for row in sorted(rows.to_pylist(), key=lambda row: row["as_of"]):
         with suppress(ValidationError):  # A spec that is refused today cannot be compared.
@@ -54,7 +58,7 @@ def final_night(store: Store, spec: Spec, as_of: date) -> EarlierNight | None:
 
 
 def _was_late(store: Store, night: EarlierNight) -> bool:
-    own = (F.col(PARTITION) == experiment_key(night.spec.experiment)) & (F.col("run_id") == night.run_id)
-    return (
-        not store.read("checks").where(own & (F.col("check") == "late_events") & ~F.col("passed")).isEmpty()
+    checks = store.read("checks", experiment_key(night.spec.experiment)).where(
+        F.col("run_id") == night.run_id
     )
+    return not checks.where((F.col("check") == "late_events") & ~F.col("passed")).isEmpty()

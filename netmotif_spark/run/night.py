@@ -8,10 +8,12 @@ from datetime import date
 from functools import partial
 from typing import Any, Literal
 
-from pyspark import inheritable_thread_target
 from pyspark.sql import SparkSession
 
 from netmotif_spark.common.errors import InputError, describe
+from netmotif_spark.engine.lookup import engine_of
+from netmotif_spark.engine.settings import own_session
+from netmotif_spark.engine.stopping import finishing, is_requested, raise_if_requested
 from netmotif_spark.inputs.edge_list import SharedEdgeLists
 from netmotif_spark.inputs.preflight import load_spec
 from netmotif_spark.report.reading import RunResults
@@ -21,8 +23,6 @@ from netmotif_spark.run.earlier_nights import final_night
 from netmotif_spark.run.overlaps import NightArms
 from netmotif_spark.run.pipeline import analyze_unpublished
 from netmotif_spark.run.pruning import Sweeper
-from netmotif_spark.runtime.settings import own_session
-from netmotif_spark.runtime.stopping import finishing, is_requested, raise_if_requested
 from netmotif_spark.spec.data import Output
 from netmotif_spark.spec.experiment import Spec, dated
 from netmotif_spark.spec.loading import mistakes, validated
@@ -73,7 +73,7 @@ class Night:
             raise_if_requested()
             conclude = partial(self._record, name, raw, day, error)
         with finishing():
-            task = inheritable_thread_target(self.spark)(conclude)
+            task = engine_of(self.spark).inheriting(conclude)
             self.outcomes.append(self.publisher.submit(task))
             wait(self.outcomes[-2:-1])  # Two analyses at most are held at once.
 
@@ -162,7 +162,7 @@ class Night:
 
     def _analyze(self, raw: Mapping[str, Any], day: date) -> Unpublished:
         spec = load_spec(raw, day)
-        store = Store(own_session(self.spark, spec.time_zone), spec.output)
+        store = Store(own_session(self.spark), spec.output)
         self.sweeper.add(store, spec)
         self._prepare(store, spec.output)
         return analyze_unpublished(store, spec, day, edge_lists=self.edge_lists, night=self.arms)

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 from pydantic import Field
 
 from netmotif_spark.common.errors import InputError, examples
+from netmotif_spark.engine.stopping import Stopped, finishing
 from netmotif_spark.inputs.preflight import is_small, load_spec
-from netmotif_spark.runtime.stopping import Stopped, finishing
 from netmotif_spark.spec.experiment import SOURCE_KEYS, Spec, anchored
 from netmotif_spark.spec.fields import Name, Section, as_list
 from netmotif_spark.spec.loading import read_yaml, validated

@@ -21,6 +21,15 @@ from netmotif_spark.blocks.egos import UnitColumns
 from netmotif_spark.blocks.records import drain
 from netmotif_spark.blocks.visiting import routed, unchanged
 from netmotif_spark.common.errors import examples
+from netmotif_spark.engine.job import Job
+from netmotif_spark.engine.lookup import engine_of
+from netmotif_spark.engine.partitions import as_array, bucket_count, deliver, post, tables_in
+from netmotif_spark.engine.settings import (
+    flat_rows,
+    reading_in,
+)
+from netmotif_spark.engine.stopping import raise_if_requested
+from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.exposure.outcomes import Outcome
 from netmotif_spark.inference.overlap import NOT_IN_IT, OtherExperiment, OverlapRows, overlap_checks
 from netmotif_spark.inputs.arms import arm_of
@@ -32,11 +41,6 @@ from netmotif_spark.inputs.files.opening import open_table
 from netmotif_spark.inputs.files.table import NA_SPELLINGS
 from netmotif_spark.inputs.files.times import midnight, time_of
 from netmotif_spark.results.records import Check
-from netmotif_spark.runtime.job import Job
-from netmotif_spark.runtime.partitions import as_array, bucket_count, deliver, post, tables_in
-from netmotif_spark.runtime.settings import FLAT_ROWS, adopted, configured, own_session
-from netmotif_spark.runtime.stopping import raise_if_requested
-from netmotif_spark.runtime.workspace import Workspace
 from netmotif_spark.spec.experiment import Spec
 
 ARMS_PER_CODE = 32  # A code is an experiment's place and an arm.
@@ -76,7 +80,9 @@ class NightArms:
             )
         others = [_seen_from(spec, self.specs[at]) for at in places]
         spark = job.root.spark
-        users = assigned.by_user.dropna(subset="own_chance").join(adopted(by_user, spark), "id", "left")
+        users = assigned.by_user.dropna(subset="own_chance").join(
+            engine_of(spark).adopted(by_user), "id", "left"
+        )
         users = users.withColumns({"group": F.col("rand_unit"), "weight": 1 / F.col("own_chance")})
         users = users.withColumn("codes", F.coalesce("codes", F.array().cast("array<int>")))
         held = job.ledger.counts["units"] * (100 + 48 * len(judged) + len(others))
@@ -86,7 +92,7 @@ class NightArms:
         sent = post(users.select("key", *DRAWN_COLUMNS, "values", "codes"), tables_in, send, workspace)
         arms = spec.units.arms
         received = deliver([sent], lambda parts, _: drain(parts).sums(others, len(arms)), buckets, workspace)
-        with configured(spark, FLAT_ROWS):
+        with flat_rows(spark):
             found = received.reduce(unchanged)
         return list(
             overlap_checks(found, others, deciding, [it.name for it in judged], arms, len(self.specs))
@@ -99,8 +105,9 @@ class NightArms:
             listed = []
             for at, spec in enumerate(self.specs):
                 self.unread.append(spec.experiment)
-                with suppress(Exception):  # Its own run will say what is wrong.
-                    listed.append(adopted(_arms_of(self.folder, spec, at, self.day), job.root.spark))
+                # Its own run will say what is wrong.
+                with suppress(Exception), reading_in(job.root.spark, spec.time_zone):
+                    listed.append(_arms_of(self.folder, spec, at, self.day))
                     self.unread.pop()
                 raise_if_requested()
             if listed:
@@ -117,8 +124,7 @@ class NightArms:
 def _arms_of(folder: Workspace, spec: Spec, place: int, day: date) -> DataFrame:
     """(id, code) of each row up to that night. A label that is no arm's has a null code."""
     units = spec.units
-    spark = own_session(folder.spark, spec.time_zone)
-    table = open_table(spark, units, [*filter(None, (units.id, units.treatment, units.time_column))])
+    table = open_table(folder.spark, units, [*filter(None, (units.id, units.treatment, units.time_column))])
     rows = table.frame
     if units.time_column:
         rows = rows.where(time_of(table, units.time_column) < midnight(spec.last_day(day) + timedelta(1)))
@@ -126,9 +132,7 @@ def _arms_of(folder: Workspace, spec: Spec, place: int, day: date) -> DataFrame:
     labels = rows.select(
         table.identifier(id_name).alias("id"), table.text(units.treatment, keep=NA_SPELLINGS).alias("label")
     )
-    labels, found = replace(folder, spark=spark).cut_counting(
-        labels.dropna(), accented=F.count_if(beyond_ascii(["id"]))
-    )
+    labels, found = folder.cut_counting(labels.dropna(), accented=F.count_if(beyond_ascii(["id"])))
     arm = arm_of(labels, F.col("label"), units)
     labels = normalised(labels, ["id"]) if found["accented"] else labels
     return labels.select("id", (arm + place * ARMS_PER_CODE).alias("code"))

@@ -11,6 +11,13 @@ from pyspark.sql import SparkSession
 
 from netmotif_spark.blocks.topology import Topology
 from netmotif_spark.decision.looks import Look
+from netmotif_spark.engine.job import Job, job_in
+from netmotif_spark.engine.joins import id_width, lookup
+from netmotif_spark.engine.lookup import engine_of
+from netmotif_spark.engine.partitions import SparkBlocks
+from netmotif_spark.engine.settings import own_session
+from netmotif_spark.engine.stopping import is_requested
+from netmotif_spark.engine.workspace import content_key
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.exposure.outcomes import Outcome
 from netmotif_spark.health.design import design_findings
@@ -37,13 +44,6 @@ from netmotif_spark.run.overlaps import NightArms
 from netmotif_spark.run.pruning import Sweeper
 from netmotif_spark.run.reading import graph_among, open_graph, open_units, read_users
 from netmotif_spark.run.spec_changes import spec_changes
-from netmotif_spark.runtime.job import Job, job_in
-from netmotif_spark.runtime.joins import id_width, lookup
-from netmotif_spark.runtime.partitions import SparkBlocks
-from netmotif_spark.runtime.session import give_back_heap
-from netmotif_spark.runtime.settings import own_session
-from netmotif_spark.runtime.stopping import is_requested
-from netmotif_spark.runtime.workspace import content_key
 from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.spec.method import Method
 from netmotif_spark.tables.migration import prepare_output
@@ -124,7 +124,8 @@ def compute(
         )
 
     def array_stage(name: str) -> AbstractContextManager[Any]:
-        give_back_heap(spark)  # Before each, since Spark drops its old broadcasts only a while later.
+        # Before each, since Spark drops its old broadcasts only a while later.
+        engine_of(spark).give_back_memory()
         return job.progress.stage(name)
 
     def overlaps(outcomes: Sequence[Outcome]) -> list[Check]:
@@ -156,7 +157,6 @@ def analyze_unpublished(
 ) -> Unpublished:
     """`store` is prepared, and its session is the one to work in."""
     started = datetime.now(UTC)
-    spec = with_settled_phases(store.spark, spec)
     run = Run(spec.experiment, as_of, uuid.uuid4().hex)
     with ExitStack() as cleanup:
         job = cleanup.enter_context(job_in(store.spark, store.work_dir(spec.work_dir), spec.experiment))
@@ -165,10 +165,12 @@ def analyze_unpublished(
                 f"The schema {store.label} is in no lasting metastore, and ends with this session."
             )
         earlier = [(it.as_of, it.spec) for it in earlier_nights(store, spec.experiment, as_of)]
-        changes = spec_changes([*earlier, (as_of, spec)])
-        analysis = compute(
-            job, spec, as_of, edges, units, None, edge_lists, [changes] if changes else [], night
-        )
+        with job.reading(spec.time_zone, edges, units) as (edges, units):
+            spec = with_settled_phases(store.spark, spec)
+            changes = spec_changes([*earlier, (as_of, spec)])
+            analysis = compute(
+                job, spec, as_of, edges, units, None, edge_lists, [changes] if changes else [], night
+            )
         return Unpublished(spec, run, started, analysis, store, job, cleanup.pop_all())
 
 
@@ -176,7 +178,7 @@ def run_experiment(
     spark: SparkSession, spec: Spec, as_of: date, edges: Any = None, units: Any = None, index: bool = True
 ) -> Published:
     """Analyses and publishes one experiment, and then removes old work."""
-    store = Store(own_session(spark, spec.time_zone), spec.output)
+    store = Store(own_session(spark), spec.output)
     sweeper = Sweeper()
     sweeper.add(store, spec)
     try:

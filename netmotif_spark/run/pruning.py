@@ -6,15 +6,15 @@ from functools import partial
 from pyspark.sql import SparkSession
 
 from netmotif_spark.common.errors import SetupError, describe
-from netmotif_spark.runtime import claims
-from netmotif_spark.runtime.progress import Progress, say
-from netmotif_spark.runtime.settings import own_session
+from netmotif_spark.engine import claims
+from netmotif_spark.engine.delta import InDoubt
+from netmotif_spark.engine.progress import Progress, say
+from netmotif_spark.engine.settings import own_session
 from netmotif_spark.spec.experiment import Spec
-from netmotif_spark.tables.delta_log import InDoubt, read_log
 from netmotif_spark.tables.retention import keep_newest_census
 from netmotif_spark.tables.schemas import SCHEMAS
 from netmotif_spark.tables.store import Store
-from netmotif_spark.tables.vacuum import vacuum
+from netmotif_spark.tables.vacuum import read_log, vacuum
 
 LEFT_AS_IT_IS = (
     "Deleted rows remain there, and in census they hold users' ids. Remove them with the VACUUM of the "

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any
 
+from netmotif_spark.engine.job import Job
 from netmotif_spark.health.account import findings_on_events, findings_on_users
 from netmotif_spark.health.event_tables import account_for_rows, table_findings
 from netmotif_spark.health.over_time import findings_over_time
@@ -21,7 +22,6 @@ from netmotif_spark.inputs.phases import ramp_of
 from netmotif_spark.inputs.units import Population, read_units
 from netmotif_spark.inputs.user_column import refuse_row_numbers_as_users
 from netmotif_spark.results.records import Finding
-from netmotif_spark.runtime.job import Job
 from netmotif_spark.spec.experiment import Spec
 
 LEFT_OUT = ("units_never_exposed", "units_exposed_later", "exposures_before_start")

@@ -7,11 +7,11 @@ import pandas as pd
 from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError, examples
+from netmotif_spark.engine.job import Job
 from netmotif_spark.inputs.files.names import data_columns
 from netmotif_spark.inputs.files.opening import blaming, open_table
 from netmotif_spark.inputs.files.table import report_faults
 from netmotif_spark.inputs.files.times import time_of
-from netmotif_spark.runtime.job import Job
 from netmotif_spark.simulation.logs import EventLog
 from netmotif_spark.spec.data import Edges
 

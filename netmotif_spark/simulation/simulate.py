@@ -20,7 +20,7 @@ from netmotif_spark.simulation.world import World
 from netmotif_spark.spec.data import Edges
 
 if TYPE_CHECKING:
-    from netmotif_spark.runtime.job import Job
+    from netmotif_spark.engine.job import Job
 
 REPLICATE_COLUMNS = tuple(f"r{at}" for at in range(255))
 WINDOW_DAYS = 14
@@ -220,8 +220,9 @@ def simulate_edge_list(
     from pyspark.sql.pandas.types import from_arrow_schema
 
     from netmotif_spark.design.clustering import in_one_task
+    from netmotif_spark.engine.lookup import engine_of
+    from netmotif_spark.engine.tasks import Batches
     from netmotif_spark.inputs.whole import read_graph
-    from netmotif_spark.runtime.shelf import Batches
     from netmotif_spark.simulation.small_world import watts_strogatz
 
     whole = read_graph(job, edges)
@@ -255,9 +256,10 @@ def simulate_edge_list(
         ends = whole.edges.join(whole.ids.toDF("src", "a"), "a", "inner").join(
             whole.ids.toDF("dst", "b"), "b", "inner"
         )
-        ends.select("src", "dst").write.parquet(f"file:{folder.absolute()}/edges.parquet")
+        url = engine_of(job.root.spark).url
+        ends.select("src", "dst").write.parquet(url(f"file:{folder.absolute()}/edges.parquet"))
         for name, kept in _split(units.columns).items():
-            units.select(*kept).write.parquet(f"file:{folder.absolute()}/{name}.parquet")
+            units.select(*kept).write.parquet(url(f"file:{folder.absolute()}/{name}.parquet"))
         means = units.agg(
             *(F.mean(name).alias(name) for name in units.columns if name.startswith("y_if_"))
         ).collect()[0]

@@ -2,20 +2,22 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.topology import Topology
 from netmotif_spark.design.adjacency import check_size, graph_of_keys
+from netmotif_spark.engine.file_tasks import map_numbers
+from netmotif_spark.engine.job import Job
+from netmotif_spark.engine.lookup import engine_of
+from netmotif_spark.engine.shelf import fetch
+from netmotif_spark.engine.workspace import content_key
 from netmotif_spark.inputs.edges import restrict
 from netmotif_spark.inputs.whole import WholeGraph, read_graph
 from netmotif_spark.motifs.stage import Shape, motif_stage
-from netmotif_spark.runtime.job import Job
-from netmotif_spark.runtime.shelf import fetch
-from netmotif_spark.runtime.workspace import content_key
 from netmotif_spark.simulation.decision_scores import with_histories
 from netmotif_spark.simulation.logs import EventLog, generate_log
 from netmotif_spark.simulation.scoring import Score, tabulate
@@ -74,7 +76,7 @@ def _topology(job: Job, whole: WholeGraph, enrolled: np.ndarray, shape: Shape) -
     units = whole.ids
     induced = whole.induced
     if len(enrolled) < whole.units:
-        units = job.root.spark.createDataFrame(pd.DataFrame({"key": enrolled}))
+        units = engine_of(job.root.spark).frame_of(pa.table({"key": enrolled}))
         induced = restrict(induced, units, len(enrolled), job.scratch)
     with job.progress.stage("motifs"):
         population = content_key(enrolled.tobytes().hex())
@@ -84,18 +86,5 @@ def _topology(job: Job, whole: WholeGraph, enrolled: np.ndarray, shape: Shape) -
 
 def repeat(job: Job, run: Callable[[int, int], Iterable[Score]], seed: int, runs: int) -> list[Score]:
     """The scores of `run(seed, number)` for each number, from Spark's tasks."""
-    context = job.root.spark.sparkContext
-    shared = context.broadcast(run)
-
-    def task(numbers: Any) -> Iterator[Score]:
-        for number in numbers:
-            yield from shared.value(seed, number)
-
-    try:
-        return (
-            context.parallelize(range(runs), min(runs, 2 * context.defaultParallelism))
-            .mapPartitions(task)
-            .collect()
-        )
-    finally:
-        shared.destroy()
+    each_run = map_numbers(job.scratch, lambda number: list(run(seed, number)), runs)
+    return [score for scores in each_run for score in scores]

@@ -21,10 +21,7 @@ def current_runs(store: Store, key: str | None = None, newest: int | None = None
     """By date. `key` keeps one experiment's, and `newest` so many dates of each."""
     if not store.may_hold("estimates", key):
         return []
-    estimates = store.read("estimates")
-    if key:
-        estimates = estimates.where(F.col(PARTITION) == key)
-    runs = estimates.select(*PublishedNight._fields).distinct()
+    runs = store.read("estimates", key).select(*PublishedNight._fields).distinct()
     if newest:
         place = F.row_number().over(Window.partitionBy(PARTITION).orderBy(F.desc("as_of")))
         runs = runs.withColumn("place", place).where(F.col("place") <= newest).drop("place")

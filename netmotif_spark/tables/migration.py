@@ -4,8 +4,6 @@ A table gains its new columns in one commit, and its new version in the next. Re
 as null, so the output is whole after any of those commits, and the next run does those that are left.
 """
 
-from pyspark.sql.pandas.types import from_arrow_type
-
 from netmotif_spark.tables.schemas import SCHEMAS, properties_of
 from netmotif_spark.tables.store import Store
 
@@ -23,9 +21,8 @@ def prepare_output(store: Store) -> None:
 
 def _upgrade(store: Store, table: str) -> None:
     def add_columns() -> None:  # Another run may be upgrading it too, so each attempt looks afresh.
-        kinds = {name: from_arrow_type(SCHEMAS[table].field(name).type) for name in store.lacking(table)}
-        if columns := ", ".join(f"`{name}` {kind.simpleString()}" for name, kind in kinds.items()):
-            store.spark.sql(f"ALTER TABLE {store.name(table)} ADD COLUMNS ({columns})")
+        if lacking := [SCHEMAS[table].field(name) for name in store.lacking(table)]:
+            store.delta(table).add_columns(lacking)
 
     store.commit(table, add_columns)
-    store.commit(table, lambda: store.set_properties(table))
+    store.commit(table, lambda: store.delta(table).set_properties(properties_of(table)))

@@ -1,5 +1,6 @@
 """Publishes a run so that a reader sees the old one or the new one whole, whenever the driver dies."""
 
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,11 +14,12 @@ from pyspark.sql import functions as F
 
 from netmotif_spark.results.rows import TableRow
 from netmotif_spark.results.runs import ListedRun
-from netmotif_spark.tables.compaction import runs_after_compacting
+from netmotif_spark.tables.compaction import runs_files_after_compacting
 from netmotif_spark.tables.current import current_runs
 from netmotif_spark.tables.schemas import FORMAT_VERSION, PARTITION, SCHEMAS, experiment_key
 from netmotif_spark.tables.store import Store
 
+RUN_ID = re.compile(r"[\w-]+")  # Any other is not ours, and could be SQL.
 DETAILS = tuple(name for name in SCHEMAS if name not in ("runs", "estimates"))
 
 
@@ -67,25 +69,26 @@ def publish(
     Returns the experiment's runs, for `remove_replaced`. If it raises, this run is not current.
     """
     key = experiment_key(run.experiment)
-    known = runs_after_compacting(store, key)
+    files = runs_files_after_compacting(store, key)  # First, so that `known` has the rows of them all
+    known = store.runs(key) if files else []
     turn = 1 + max((row.turn or 0 for row in known if row.as_of == run.as_of), default=0)
     place = tables["runs"].column_names.index("turn")
     tables = {**tables, "runs": tables["runs"].set_column(place, "turn", pa.array([turn]))}
-    frames = {name: store.spark.createDataFrame(table).coalesce(1) for name, table in tables.items()}
+    frames = {name: store.frame_of(table) for name, table in tables.items()}
     # A commit takes a second. So two tables wait for their first rows, and no rows are no reason to append.
     for name in ("phases", "periods", "allowances"):
         if name in tables and not len(tables[name]) and (name != "allowances" or store.exists(name)):
             del frames[name]
     frames |= {} if census is None else {"census": run.labelled("census", census)}
 
-    count_new_files = partial(store.count_other_files, "runs", key, [row.file for row in known])
+    count_new_files = partial(store.count_other_files, "runs", key, files)
     new_at_first = count_new_files()
 
     def still_the_last() -> None:
         # A file is written before it is committed. So if this run's is the only new one, it has no new rival.
         if new_at_first == 0 and count_new_files() == 1:
             return
-        known[:] = store.runs(run.partition)
+        known[:] = store.runs(key)
         rivals = ((row.turn or 0, row.run_id) for row in known if row.as_of == run.as_of)
         if max(rivals, default=None) != (turn, run.run_id):
             raise Superseded(
@@ -117,8 +120,10 @@ def _is_current(store: Store, run: Run) -> bool:
 
 
 def _remove(store: Store, run: Run, run_ids: list[str]) -> None:
-    listed = ", ".join(repr(run_id.encode().hex().upper()) for run_id in sorted(run_ids))
-    rows = f"{run.slot} AND hex(run_id) IN ({listed})"
+    listed = ", ".join(f"'{run_id}'" for run_id in sorted(run_ids) if RUN_ID.fullmatch(run_id))
+    if not listed:
+        return
+    rows = f"{run.slot} AND run_id IN ({listed})"
     store.for_each(DETAILS, lambda name: store.delete(name, rows) if store.exists(name) else None)
     store.delete("runs", rows)
 
@@ -131,4 +136,4 @@ def record_no_result(store: Store, run: Run, status: Literal["failed", "not_star
         "status": status,
         "error": why,
     }
-    store.write("runs", store.spark.createDataFrame(run.table("runs", [row])).coalesce(1))
+    store.write("runs", store.frame_of(run.table("runs", [row])))

@@ -10,25 +10,27 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields
 
+import pyarrow as pa
 from filelock import FileLock
-from py4j.protocol import Py4JJavaError
-from pyspark import inheritable_thread_target
-from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_type
 
 from netmotif_spark.common.errors import InputError, describe
+from netmotif_spark.engine.delta import SESSION_CATALOG, DeltaPlace, DeltaTable, Partition, quoted
+from netmotif_spark.engine.errors import STORAGE_ERRORS
+from netmotif_spark.engine.files import Entry, local_path
+from netmotif_spark.engine.lookup import engine_of
+from netmotif_spark.engine.settings import (
+    has_only_a_catalog_in_memory,
+)
+from netmotif_spark.engine.shared_storage import require_shared_folder
 from netmotif_spark.results.runs import ListedRun
-from netmotif_spark.runtime.entries import Entry
-from netmotif_spark.runtime.files import Files, local_path
-from netmotif_spark.runtime.shared_storage import require_shared_folder
 from netmotif_spark.spec.data import Output
 from netmotif_spark.spec.experiment import as_uri
 from netmotif_spark.tables.schemas import FORMAT_PROPERTY, FORMAT_VERSION, PARTITION, SCHEMAS, properties_of
 
 ATTEMPTS = 8
-SESSION_CATALOG = "spark_catalog"  # Where Delta's paths resolve, whatever the default catalog is
 LASTING_FIX = (
     "This session has no lasting metastore, so it forgets its schemas and tables when it ends. "
     "Use a folder or URI as the output, or connect Spark to a metastore."
@@ -40,10 +42,6 @@ LOST_A_RACE = re.compile(
 )
 
 
-def _quoted(name: str) -> str:
-    return "`" + name.replace("`", "``") + "`"
-
-
 def _real(uri: str) -> str:
     path = local_path(uri)
     return os.path.realpath(path) if path else uri
@@ -53,37 +51,43 @@ def _lacking(table: str, stored: DataFrame) -> list[str]:
     return [name for name in SCHEMAS[table].names if name not in stored.columns]
 
 
-def as_runs(listed: DataFrame) -> list[ListedRun]:
-    """Collects the rows of `listed_runs`."""
-    return [ListedRun(**row) for row in listed.toArrow().to_pylist()]
+def _partition(key: str | None) -> Partition | None:
+    return Partition(PARTITION, key) if key else None
 
 
 class Store:
     def __init__(self, spark: SparkSession, output: Output) -> None:
         self.spark = spark
-        self.files = Files(spark)
+        self.engine = engine_of(spark)
+        self.files = self.engine.files()
         self.label = output.path or output.catalog_schema
         self.output = output
         self.schema = (
-            ".".join(map(_quoted, output.catalog_schema.split("."))) if output.catalog_schema else None
+            ".".join(map(quoted, output.catalog_schema.split("."))) if output.catalog_schema else None
         )
         try:
             # Of the tables. A schema may have none, and only Spark may be allowed to touch one that it has.
             self.root = self._schema_location(output) if self.schema else self._qualified(str(output.path))
             self._files_root = self._qualified(output.files) if output.files else self.root
-        except (PySparkException, Py4JJavaError) as error:
+        except STORAGE_ERRORS as error:
             fix = "Check the URI, and that its connector is installed."
             if self.schema:
-                fix = LASTING_FIX if self._in_memory_catalog else "Create the schema first, with a location."
+                fix = (
+                    LASTING_FIX
+                    if has_only_a_catalog_in_memory(self.spark)
+                    else "Create the schema first, with a location."
+                )
             raise InputError(f"The output {self.label} cannot be opened ({describe(error)}). {fix}") from None
 
     def _qualified(self, path: str) -> str:
         return self.files.qualified(as_uri(path))
 
     def _schema_location(self, output: Output) -> str:
+        self.engine.refuse_catalogs(f"The output {self.label}")
         self.database = self.spark.catalog.getDatabase(str(self.schema))
         location = self.database.locationUri or ""
-        if output.files and not local_path(location):
+        # A client that only connects may not have even the server's local folders.
+        if output.files and not (local_path(location) and self.files.exists(self.files.from_url(location))):
             return ""
         return location and self.files.from_url(location)
 
@@ -95,13 +99,13 @@ class Store:
         return self._files_root
 
     @property
-    def _in_memory_catalog(self) -> bool:
-        return self.spark.conf.get("spark.sql.catalogImplementation") == "in-memory"
-
-    @property
     def is_fleeting(self) -> bool:
         """Whether the catalog forgets these tables when Spark stops."""
-        return bool(self.schema) and self._in_memory_catalog and self.database.catalog == SESSION_CATALOG
+        return (
+            bool(self.schema)
+            and has_only_a_catalog_in_memory(self.spark)
+            and self.database.catalog == SESSION_CATALOG
+        )
 
     def work_dir(self, chosen: str | None = None) -> str:
         """For intermediate data. Its `runs` folder must never be a `runs` table, ours or another output's."""
@@ -110,7 +114,7 @@ class Store:
             is_output = _real(folder) in map(_real, (self.root, self._files_root)) or self.files.exists(
                 f"{folder}/runs/_delta_log"
             )
-        except (PySparkException, Py4JJavaError) as error:
+        except STORAGE_ERRORS as error:
             raise InputError(f"The work folder {chosen} cannot be opened ({describe(error)}).") from None
         for table, parent in (dict.fromkeys(SCHEMAS, self.root) | {"reports": self._files_root}).items():
             if parent and f"{_real(folder)}/".startswith(f"{_real(parent)}/{table}/"):
@@ -119,17 +123,21 @@ class Store:
                 )
         return f"{folder}/_netmotif/work" if is_output else folder
 
-    def name(self, table: str) -> str:
-        """As SQL names the table."""
-        return f"{self.schema}.{table}" if self.schema else self._name_by_path(table)
+    def delta(self, table: str) -> DeltaTable:
+        """It need not exist yet. Change it only within `commit`."""
+        return (
+            self.engine.delta_table(DeltaPlace(name=f"{self.schema}.{table}"))
+            if self.schema
+            else self._by_path(table)
+        )
 
-    def _name_by_path(self, table: str) -> str:
-        return f"{SESSION_CATALOG}.delta.{_quoted(f'{self.root}/{table}')}"
+    def _by_path(self, table: str) -> DeltaTable:
+        return self.engine.delta_table(DeltaPlace(folder=f"{self.root}/{table}"))
 
     def exists(self, table: str) -> bool:
         """Whether it has been created, which is known without a query."""
         if self.schema:
-            return self.spark.catalog.tableExists(self.name(table))
+            return self.spark.catalog.tableExists(self.delta(table).name)
         log = f"{self.root}/{table}/_delta_log"
         first_commit = self.files.exists(f"{log}/{0:020}.json")
         return first_commit or self.files.exists(f"{log}/_last_checkpoint")
@@ -144,16 +152,16 @@ class Store:
         folders = (it.name for it in self.files.children(f"{self.root}/{table}") if it.is_folder)
         return not all(name.startswith(("_", f"{PARTITION}=")) for name in folders)
 
-    def read(self, table: str) -> DataFrame:
-        """With today's columns, whether or not it has been upgraded."""
-        frame = self.spark.read.table(self.name(table))
+    def read(self, table: str, key: str | None = None) -> DataFrame:
+        """With today's columns, whether or not it has been upgraded. `key` keeps one experiment's rows."""
+        frame = self.delta(table).read(_partition(key))
         kinds = {name: from_arrow_type(SCHEMAS[table].field(name).type) for name in _lacking(table, frame)}
         nulls = {name: F.lit(None).cast(kind) for name, kind in kinds.items()}
         return frame.withColumns(nulls) if nulls else frame
 
     def lacking(self, table: str) -> list[str]:
         """The columns that were added after it was written."""
-        return _lacking(table, self.spark.read.table(self.name(table)))
+        return _lacking(table, self.delta(table).read())
 
     def has_one_commit(self, table: str) -> bool:
         """Known from two files of its log, so a new output need not be read. False if it cannot be told."""
@@ -171,24 +179,26 @@ class Store:
         listed = self.files.children(f"{self.root}/{table}/{PARTITION}={key}")
         return sum(not it.name.startswith((".", "_")) and it.name not in names for it in listed)
 
-    def runs(self, predicate: str = "true") -> list[ListedRun]:
-        """The short rows of `runs` that match."""
-        return as_runs(self.listed_runs(predicate)) if self.exists("runs") else []
+    def data_files(self, table: str, key: str | None = None) -> list[str]:
+        """The URLs of those in use, from the table's log."""
+        return self.delta(table).data_files(_partition(key))
 
-    def listed_runs(self, predicate: str) -> DataFrame:
-        """The short columns of `runs`, and the `file` that each row is in."""
-        columns = [field.name for field in fields(ListedRun) if field.name != "file"]
-        return self.read("runs").where(predicate).select(*columns, F.col("_metadata.file_path").alias("file"))
+    def runs(self, key: str | None = None) -> list[ListedRun]:
+        """The short columns of `runs`, of one experiment or of all."""
+        if not self.exists("runs"):
+            return []
+        listed = self.read("runs", key).select(*(field.name for field in fields(ListedRun)))
+        return [ListedRun(**row) for row in listed.toArrow().to_pylist()]
 
     def check(self) -> dict[str, dict[str, str]]:
         """Each table's properties. Refuses tables that a newer release wrote, or that are not ours."""
         found = {}
         for table in filter(self.exists, SCHEMAS):
-            found[table] = self._properties(self.name(table))
+            found[table] = self.delta(table).properties()
             version = found[table].get(FORMAT_PROPERTY, "")
             if not version.isdigit():
                 # One that was made over leftovers gets its properties in a second commit.
-                if self.spark.read.table(self.name(table)).columns != SCHEMAS[table].names:
+                if self.delta(table).read().columns != SCHEMAS[table].names:
                     raise InputError(
                         f"{self.label} has a table {table!r} that netmotif did not write. "
                         "Choose another output."
@@ -200,14 +210,6 @@ class Store:
                 )
         return found
 
-    def _properties(self, name: str) -> dict[str, str]:
-        return {row.key: row.value for row in self.spark.sql(f"SHOW TBLPROPERTIES {name}").collect()}
-
-    def set_properties(self, table: str) -> None:
-        """Today's, in one commit. Call it within `commit`."""
-        listed = ", ".join(f"'{key}' = '{value}'" for key, value in properties_of(table).items())
-        self.spark.sql(f"ALTER TABLE {self.name(table)} SET TBLPROPERTIES ({listed})")
-
     def require_results(self) -> None:
         """Refuses an output that holds no runs, or that a newer release wrote."""
         if not self.exists("runs"):
@@ -218,6 +220,8 @@ class Store:
 
     def prepare(self) -> dict[str, dict[str, str]]:
         """Checks that the output can be written, and returns the properties of the tables that it had."""
+        self.engine.require_delta()
+        self.delta("runs")  # An engine may refuse the very place.
         # Any other schema there was made in this very session, by a caller who can read it while it lasts.
         if self.is_fleeting and self.database.name == "default":
             raise InputError(f"The output {self.label} is a catalog schema. {LASTING_FIX}")
@@ -226,7 +230,7 @@ class Store:
                 probe = f"{self.files_root}/{folder}/_probe-{uuid.uuid4().hex}"
                 self.files.write(probe, b"")
                 self.files.delete(probe)
-        except (Py4JJavaError, OSError) as error:
+        except STORAGE_ERRORS as error:
             fix = "Choose another."
             if self.schema and self.files_root == self.root:
                 fix = f"Its location may not be meant for reports and work. {FILES_FIX}"
@@ -235,7 +239,9 @@ class Store:
             require_shared_folder(self.spark, self.files, folder, "output")
         properties = self.check()
         for table in SCHEMAS:
-            if not self.exists(table):
+            if table in properties:
+                self.delta(table).require_writable()
+            else:
                 self._prepare_new(table)
         return properties
 
@@ -249,14 +255,18 @@ class Store:
             self.root
         ):  # Only a commit shows that the catalog or store allows one.
             try:
-                self.write(table, self.spark.createDataFrame(SCHEMAS[table].empty_table()))
-            except (PySparkException, Py4JJavaError) as error:
+                self.write(table, self.frame_of(SCHEMAS[table].empty_table()))
+            except STORAGE_ERRORS as error:
                 fix = (
                     LASTING_FIX if self.is_fleeting else "Check its permissions, and that it supports Delta."
                 )
                 raise InputError(
                     f"Cannot create the table {table!r} in {self.label} ({describe(error)}). {fix}"
                 ) from None
+
+    def frame_of(self, rows: pa.Table) -> DataFrame:
+        """A few rows, or none, to be written as one file."""
+        return self.engine.frame_of(rows).coalesce(1)
 
     def write(
         self,
@@ -270,16 +280,11 @@ class Store:
         def attempt() -> None:
             before()
             if self.exists(table):
-                self._save(table, rows, replacing)
+                self.delta(table).write(rows, replacing)
             else:
                 self._create(table, rows)
 
         self.commit(table, attempt)
-
-    def _save(self, table: str, rows: DataFrame, replacing: str | None) -> None:
-        writer = rows.write.format("delta").mode("overwrite" if replacing else "append")
-        writer = writer.option("replaceWhere", replacing) if replacing else writer
-        writer.saveAsTable(self.name(table)) if self.schema else writer.save(f"{self.root}/{table}")
 
     def _leftovers(self, table: str) -> list[Entry]:
         """What lies in the folder of a table that does not exist."""
@@ -287,44 +292,35 @@ class Store:
 
     def _create(self, table: str, rows: DataFrame) -> None:
         """Whatever an interrupted try left. None of that is deleted; `prune` takes the data files."""
-        folder = f"{self.root}/{table}"
-        if not self.schema and self._leftovers(table):  # CREATE refuses a folder that holds anything.
-            settings = {key: it for key, it in properties_of(table).items() if key.startswith("delta.")}
-            rows.write.format("delta").mode("append").partitionBy(PARTITION).options(**settings).save(folder)
-            self.set_properties(table)
+        stored = self.delta(table)
+        if not self.schema and self._leftovers(table):
+            stored.create_over_leftovers(rows, PARTITION, properties_of(table))
         elif self.schema and self._is_unregistered(table):
-            self.spark.catalog.createTable(self.name(table), folder, "delta")
-            self._save(table, rows, None)
+            self.spark.catalog.createTable(stored.name, f"{self.root}/{table}", "delta")
+            stored.write(rows)
         else:
-            creating = rows.writeTo(self.name(table)).using("delta").partitionedBy(F.col(PARTITION))
-            for key, value in properties_of(table).items():
-                creating = creating.tableProperty(key, value)
-            creating.create()
+            stored.create(rows, PARTITION, properties_of(table))
 
     def _is_unregistered(self, table: str) -> bool:
         """Whether a try of ours died between a table's first commit and its entry in the catalog."""
         return (
             bool(self.root)
             and self._logs_one_commit(table)
-            and FORMAT_PROPERTY in self._properties(self._name_by_path(table))
+            and FORMAT_PROPERTY in self._by_path(table).properties()
         )
 
     def delete(self, table: str, predicate: str) -> None:
         """One commit."""
-        self.commit(
-            table, lambda: self.spark.sql(f"DELETE FROM {self.name(table)} WHERE {predicate}").collect()
-        )
+        self.commit(table, lambda: self.delta(table).delete(predicate))
 
     def compact(self, table: str, keys: Collection[str]) -> None:
         """Rewrites these experiments' rows in fewer files."""
-        listed = ", ".join(f"X'{key.encode().hex()}'" for key in keys)
-        statement = f"OPTIMIZE {self.name(table)} WHERE CAST({PARTITION} AS BINARY) IN ({listed})"
-        self.commit(table, lambda: self.spark.sql(statement).collect())
+        self.commit(table, lambda: self.delta(table).compact(PARTITION, keys))
 
     def for_each(self, tables: Collection[str], commit: Callable[[str], None]) -> None:
         """All at once, since a small commit mostly waits."""
         with ThreadPoolExecutor(len(tables)) as pool:
-            wrapped = [inheritable_thread_target(self.spark)(commit) for _ in tables]
+            wrapped = [self.engine.inheriting(commit) for _ in tables]
             for outcome in [pool.submit(task, name) for task, name in zip(wrapped, tables, strict=True)]:
                 outcome.result()
 
@@ -342,6 +338,6 @@ class Store:
 
     def _lock(self, table: str) -> AbstractContextManager[object]:
         # Hadoop's local file system cannot rename atomically, so two processes could both win a commit.
-        if folder := local_path(self.root):
+        if self.root and (folder := local_path(self.root)):
             return FileLock(f"{folder}/_netmotif/{table}.lock")
         return nullcontext()

@@ -8,16 +8,30 @@ import re
 import time
 from collections.abc import Iterator
 
-from netmotif_spark.runtime.entries import Entry
-from netmotif_spark.runtime.files import literal
-from netmotif_spark.tables.delta_log import OWN_RETENTION, TableLog, place_of, read_log
+from netmotif_spark.engine.delta import OWN_RETENTION, InDoubt, TableLog, place_of
+from netmotif_spark.engine.files import Entry
 from netmotif_spark.tables.schemas import PARTITION
 from netmotif_spark.tables.store import Store
 
+# Under these, a data file is needed only while a version lists it. Another feature might keep it otherwise.
+KNOWN_FEATURES = {
+    *("appendOnly", "invariants", "checkConstraints", "generatedColumns", "identityColumns"),
+    *("allowColumnDefaults", "changeDataFeed", "columnMapping", "deletionVectors", "rowTracking"),
+    *("timestampNtz", "typeWidening", "variantType", "domainMetadata", "clustering", "v2Checkpoint"),
+    *("inCommitTimestamp", "checkpointProtection", "vacuumProtocolCheck"),
+}
 FILE_NAME = re.compile(r"(part|cdc)-\d+-[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}[.-]c\d+(\.\w+)?\.parquet")
 CHANGE_FEED = "_change_data"
 # Under column mapping, Delta writes into folders with random names.
 PATTERNS = ("*/part-*.parquet", f"{CHANGE_FEED}/*/cdc-*.parquet", f"*/{CHANGE_FEED}/cdc-*.parquet")
+
+
+def read_log(store: Store, table: str) -> TableLog:
+    """Raises `InDoubt` unless the table's files are ours to remove."""
+    log = store.delta(table).log()
+    if unknown := sorted(log.features - KNOWN_FEATURES):
+        raise InDoubt(f"it has the feature {unknown[0]}, under which other files may be needed")
+    return log
 
 
 def vacuum(store: Store, table: str, retain_hours: float) -> list[str]:
@@ -27,9 +41,7 @@ def vacuum(store: Store, table: str, retain_hours: float) -> list[str]:
     """
     before = read_log(store, table)
     if "deletionVectors" in before.features:  # They only mark rows as deleted, in files that stay in use.
-        store.commit(
-            table, lambda: store.spark.sql(f"REORG TABLE {store.name(table)} APPLY (PURGE)").collect()
-        )
+        store.commit(table, store.delta(table).purge)
     notes: list[str] = []
     store.commit(table, lambda: notes.extend(_vacuum(store, table, before.folder, retain_hours)))
     return notes
@@ -37,7 +49,7 @@ def vacuum(store: Store, table: str, retain_hours: float) -> list[str]:
 
 def _vacuum(store: Store, table: str, folder: str, retain_hours: float) -> Iterator[str]:
     # In this order, so that a commit in between can only spare a file.
-    stored = [file for it in PATTERNS for file in store.files.matching(f"{literal(folder)}/{it}")]
+    stored = [file for it in PATTERNS for file in store.files.matching(folder, it)]
     log = read_log(store, table)
     cutoff = time.time() - 3600 * max(retain_hours, log.retention_hours)
     in_use = {place.rpartition("/")[2] for place in log.live}

@@ -8,8 +8,10 @@ import pytest
 
 from netmotif_spark import analyze
 from tests.derivation import assert_derivable_from_disk
+from tests.engines import running_on
 from tests.grid import audience
 from tests.grid.holding import ERRORS
+from tests.helpers import assert_same_tables
 
 QUICK = "coins, a third enrolled"
 ROWS = [pytest.param(row, marks=() if row == QUICK else pytest.mark.slow) for row in audience.ROWS]
@@ -18,11 +20,12 @@ CURVED = 0.25  # Of the effect, for a metric in which the effects of ties add up
 
 
 @pytest.fixture(scope="module")
-def run(spark, tmp_path_factory):
+def run(tmp_path_factory):
     @cache
     def result_of(row):
         spec = audience.write(tmp_path_factory.mktemp("audience"), row)
-        return analyze(spec, as_of=spec["end"])
+        with running_on("sail"):
+            return analyze(spec, as_of=spec["end"])
 
     return result_of
 
@@ -115,3 +118,13 @@ def test_the_reader_sees_the_teams_nouns_and_no_friends(run, row):
     for text in (page, repr(result), result._repr_html_()):
         assert "friend" not in text.lower()
         assert "viewers" in text and "other creators" in text or "creators in other clusters" in text
+
+
+@pytest.mark.java
+@pytest.mark.slow
+@pytest.mark.parametrize("row", audience.ROWS)
+def test_spark_writes_the_tables_that_sail_wrote(spark, run, row):
+    by_sail = Path(run(row).report).parents[1]
+    spec = audience.write(by_sail.parent, row) | {"output": by_sail.with_name("by spark")}
+    analyze(spec, as_of=spec["end"])
+    assert assert_same_tables(by_sail, spec["output"]) > 500

@@ -13,27 +13,24 @@ import pytest
 from netmotif_spark import analyze
 from netmotif_spark.results.wording import REASONS, REMEDIES
 from tests.derivation import assert_derivable_from_disk
+from tests.engines import running_on
 from tests.grid import columns, files
 from tests.grid.designs import ROWS, clock, design_of
 from tests.grid.faults import FAULTS, ROOT
 from tests.grid.holding import Holder
 from tests.grid.world import CRASHES
-from tests.helpers import delta, run_cli
+from tests.helpers import assert_same_tables, delta, run_cli
 
 TABLES = ("estimates", "verdicts", "decisions", "checks", "phases")
 QUICK = {("sticky ramp", False)}
 
 
-def marks_of(row, is_dressed):
-    """CI runs every design dressed."""
-    if (row, is_dressed) in QUICK:
-        return []
-    return [pytest.mark.slow] + [pytest.mark.exhaustive] * (not is_dressed)
-
-
 RUNS = [
     pytest.param(
-        row, is_dressed, id=f"{row}: {'dressed' if is_dressed else 'bare'}", marks=marks_of(row, is_dressed)
+        row,
+        is_dressed,
+        id=f"{row}: {'dressed' if is_dressed else 'bare'}",
+        marks=[pytest.mark.slow] * ((row, is_dressed) not in QUICK),
     )
     for row in ROWS
     for is_dressed in (True, False)
@@ -50,12 +47,13 @@ def analysed(folder, spec):
 
 
 @pytest.fixture(scope="module")
-def run(spark, tmp_path_factory):
+def run(tmp_path_factory):
     @cache
     def tables_of(row, is_dressed):
         folder = tmp_path_factory.mktemp("grid")
         files.write(folder, design_of(row))
-        return analysed(folder, files.spec_of(design_of(row), is_dressed))
+        with running_on("sail"):
+            return analysed(folder, files.spec_of(design_of(row), is_dressed))
 
     return tables_of
 
@@ -83,6 +81,22 @@ def test_the_decision_is_right(run, row, is_dressed):
 @pytest.mark.parametrize(("row", "is_dressed"), RUNS)
 def test_the_tables_alone_give_every_verdict_and_decision(run, row, is_dressed):
     assert_derivable_from_disk(run(row, is_dressed)["output"])
+
+
+def on_spark(case):
+    """CI has time for every design dressed."""
+    marks = [pytest.mark.java, pytest.mark.slow, *[pytest.mark.exhaustive] * (not case.values[1])]
+    return pytest.param(*case.values, id=case.id, marks=marks)
+
+
+@pytest.mark.parametrize(("row", "is_dressed"), [on_spark(case) for case in RUNS])
+def test_spark_writes_the_tables_that_sail_wrote(spark, run, row, is_dressed):
+    by_sail = run(row, is_dressed)["output"]
+    spec = files.spec_of(design_of(row), is_dressed) | {"output": "by spark"}
+    path, as_of = files.save_spec(by_sail.parent, spec)
+    analyze(path, as_of=as_of)
+    assert json.loads(delta(by_sail.with_name("by spark"), "runs").versions[0])["engine"] == "spark"
+    assert assert_same_tables(by_sail, by_sail.with_name("by spark")) > 10_000
 
 
 def expected_reason(truth, metric, variant, estimator, is_dressed):
@@ -154,7 +168,6 @@ def test_an_error_of_six_percent_would_show(run, row, is_dressed):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_nearly_every_metric_gets_an_answer(run):
     """Withholding all would pass the other tests. Run it with `-n 0 -s` for the manual's figures."""
     runs = [run(*it.values) for it in RUNS]

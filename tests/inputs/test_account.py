@@ -11,6 +11,8 @@ import pytest
 from netmotif_spark import InputError, analyze
 from tests.warehouse import LAST, ORDERS, USERS, Warehouse, each_table, on_day, outcomes
 
+pytestmark = pytest.mark.each_engine
+
 
 @pytest.fixture
 def shop(tmp_path):

@@ -8,6 +8,8 @@ from netmotif_spark import InputError
 from netmotif_spark.inputs.files.listing import Listing
 from netmotif_spark.spec.data import Source
 
+pytestmark = pytest.mark.each_engine
+
 
 def part(job, attempt=1):
     return f"part-00000-tid-{job}-0b5f2c1e-6d0a-4f43-9d59-3c1f6f1f0a77-{attempt}-1-c000.csv"

@@ -10,6 +10,8 @@ from netmotif_spark.inputs.preflight import load_spec
 from netmotif_spark.inputs.units import read_units
 from tests.helpers import DAY, SPEC, computed, one
 
+pytestmark = pytest.mark.each_engine
+
 CLUSTER = {"kind": "cluster", "cluster": "c", "p": 0.5}
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from netmotif_spark import InputError
+from netmotif_spark.engine.job import job_in
 from netmotif_spark.health.event_tables import account_for_rows, table_findings
 from netmotif_spark.inputs.columns import unit_columns
 from netmotif_spark.inputs.enrolment import exposed_by
@@ -14,9 +15,10 @@ from netmotif_spark.inputs.events import add_event_metrics
 from netmotif_spark.inputs.files.opening import open_table
 from netmotif_spark.inputs.preflight import load_spec
 from netmotif_spark.inputs.units import read_units
-from netmotif_spark.runtime.job import job_in
-from netmotif_spark.runtime.settings import own_session
+from tests.engines import in_zone
 from tests.helpers import SPEC
+
+pytestmark = pytest.mark.each_engine
 
 ZONE, AS_OF = "America/New_York", date(2026, 3, 10)
 START, AFTER, PRE_START = (pd.Timestamp(day, tz=ZONE) for day in ("2026-03-06", "2026-03-11", "2026-03-03"))
@@ -32,7 +34,7 @@ METRICS = [
 
 @pytest.fixture
 def job(spark, tmp_path):
-    with job_in(own_session(spark, ZONE), str(tmp_path / "work"), "test") as running:
+    with job_in(in_zone(spark, ZONE), str(tmp_path / "work"), "test") as running:
         yield running
 
 

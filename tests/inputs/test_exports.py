@@ -23,6 +23,8 @@ from netmotif_spark.inputs.preflight import column_problems
 from netmotif_spark.spec.data import Edges, Source
 from tests.inputs.test_files import edges_in, units_in, written
 
+pytestmark = pytest.mark.each_engine
+
 GRAPH = nx.gnm_random_graph(60, 300, seed=0)
 EDGES = (
     pd.DataFrame(GRAPH.edges, columns=["user_id", "friend_id"])
@@ -254,6 +256,7 @@ def test_text_as_bytes_decimal_labels_and_postgres_booleans(job, tmp_path):
     assert units_in(job, str(tmp_path / "pg")) == [("10", "0", 1), ("200", "0.5", 0)]
 
 
+@pytest.mark.java
 def test_a_collation_that_ignores_case_matches_ids_in_any_case(job, spark):
     edges = spark.createDataFrame(
         [("Ann", "BO"), ("bo", "Cy")], "a string collate UTF8_LCASE, b string collate UTF8_LCASE"
@@ -282,9 +285,11 @@ def test_a_code_page_is_read_once_it_is_named_and_never_guessed(job, tmp_path, p
     assert units_in(job, str(tmp_path / "parts"), encoding=page) == [("1", city, 1), ("2", city, 1)]
 
 
-def test_an_error_names_its_own_cause(job, tmp_path):
+def test_an_error_names_its_own_cause(job, engine, tmp_path):
     spark = job.root.spark
-    with pytest.raises(InputError, match="cannot be found.*Check its name.$"):
+    with pytest.raises(
+        InputError, match={"spark": "cannot be found.*Check its name.$", "sail": "in a catalog"}[engine]
+    ):
         open_table(spark, Source(table="absent"), [])
     source = Source(path=written(tmp_path, "id,age\n1,old\n"), where="cast(age AS int) > 30")
     with pytest.raises(InputError, match="filter compares that value") as refused, blaming(source):

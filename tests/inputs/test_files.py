@@ -14,6 +14,8 @@ from netmotif_spark.inputs.files.table import report_faults
 from netmotif_spark.inputs.whole import read_graph
 from netmotif_spark.spec.data import Edges, Source
 
+pytestmark = pytest.mark.each_engine
+
 EDGES = "1,2\n2,3\n3,10\n"
 UNITS = "id,city,spend\n1,Zürich,1.5\n2,Köln,1200.25\n3,Bern,\n"
 EDGE_FILES = {

@@ -8,13 +8,15 @@ import numpy as np
 import pytest
 
 from netmotif_spark import InputError
+from netmotif_spark.engine.files import Files
 from netmotif_spark.inputs.files import line_limit
 from netmotif_spark.inputs.files.line_limit import MAX_LINE_BYTES, refuse_long_lines
 from netmotif_spark.inputs.files.opening import blaming
-from netmotif_spark.inputs.files.storage import LocalStorage
 from netmotif_spark.inputs.preflight import column_problems
 from netmotif_spark.spec.data import Source
 from tests.inputs.test_files import edges_in, units_in, written
+
+pytestmark = pytest.mark.each_engine
 
 ROWS = b"id,city,spend\n" + b"1,Bern,1.5\n" * 40_000  # More than is sniffed
 NOTE = "x" * 400_000
@@ -60,7 +62,7 @@ def test_leaping_finds_exactly_the_lines_past_the_limit(tmp_path, monkeypatch):
         lines = [b"x" * length for length in random.choice([0, 3, 20, 49, 50, 51], 6)]
         content = random.choice([b"\n", b"\r", b"\r\n"]).join(lines)
         try:
-            refuse_long_lines(LocalStorage(), written(tmp_path, content), len(content))
+            refuse_long_lines(Files(), written(tmp_path, content), len(content))
             is_refused = False
         except InputError:
             is_refused = True

@@ -7,10 +7,12 @@ import pandas as pd
 import pytest
 
 from netmotif_spark import InputError
+from netmotif_spark.engine.job import job_in
 from netmotif_spark.inputs.preflight import load_spec
-from netmotif_spark.runtime.job import job_in
-from netmotif_spark.runtime.settings import own_session
+from tests.engines import in_zone
 from tests.warehouse import ORDERS, START, USERS, Warehouse, on_day
+
+pytestmark = pytest.mark.each_engine
 
 
 @pytest.fixture
@@ -71,7 +73,7 @@ def test_a_rows_own_id_is_not_the_user_and_coarse_times_keep_the_exposure(spark,
         "dated_in_utc": orders.assign(ts=orders.ts.dt.floor("D").dt.tz_localize("UTC")),
         "hourly": orders.assign(ts=orders.ts.dt.floor("h")),
     }
-    with job_in(own_session(spark, "-05:00"), str(tmp_path / "work"), "test") as job:
+    with job_in(in_zone(spark, "-05:00"), str(tmp_path / "work"), "test") as job:
         found, checks = shop.read(
             job, time_zone="-05:00", metrics=[{"name": it, "from": it} for it in shop.tables]
         )

@@ -21,6 +21,7 @@ from pyarrow import csv as arrow_csv
 from pyspark.sql import functions as F
 
 from netmotif_spark import InputError
+from netmotif_spark.engine.sessions import columns_for
 from netmotif_spark.inputs.files.filter_uses import mentions
 from netmotif_spark.inputs.files.filters import with_match
 from netmotif_spark.inputs.files.listing import Sample
@@ -29,8 +30,10 @@ from netmotif_spark.inputs.files.opening import open_table
 from netmotif_spark.inputs.files.sniff import sniff
 from netmotif_spark.inputs.files.table import NA_SPELLINGS, SPACES
 from netmotif_spark.inputs.files.times import time_of
-from netmotif_spark.runtime.settings import own_session
 from netmotif_spark.spec.data import Events, Source
+from tests.engines import in_zone
+
+pytestmark = pytest.mark.each_engine
 
 ZONE = "America/New_York"
 seeded = settings(derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
@@ -42,14 +45,15 @@ def columns(values, size=60):
     return st.lists(values, min_size=size, max_size=size, unique_by=repr)
 
 
-def in_files(spark, frame, parent):
+def in_files(classic, frame, parent):
     """The frame as each writer saves it in text."""
     folder = Path(tempfile.mkdtemp(dir=parent))
     frame.to_csv(folder / "pandas.csv", index=False)
     arrow_csv.write_csv(pa.Table.from_pandas(frame), folder / "arrow.csv")
-    written = spark.createDataFrame(pa.Table.from_pandas(frame)).coalesce(1).write
-    written.csv(str(folder / "spark"), header=True)
-    written.json(str(folder / "spark json"))
+    with columns_for(classic):
+        written = classic.createDataFrame(pa.Table.from_pandas(frame)).coalesce(1).write
+        written.csv(str(folder / "spark"), header=True)
+        written.json(str(folder / "spark json"))
     return sorted(folder.iterdir())
 
 
@@ -94,7 +98,7 @@ def micros(moment, step):
 
 def read_times(spark, texts, **keys):
     frame = pd.DataFrame({"row": range(len(texts)), "ts": texts})
-    table = open_table(own_session(spark, ZONE), Events(path="-", time="ts", **keys), ["ts"], frame)
+    table = open_table(in_zone(spark, ZONE), Events(path="-", time="ts", **keys), ["ts"], frame)
     return dict(zip(texts, by_row(table, F.unix_micros(time_of(table, "ts"))), strict=True))
 
 
@@ -163,12 +167,12 @@ text_ids = words.filter(
     columns(st.none() | st.integers(0, 2**53 - 1)),
     columns(text_ids),
 )
-def test_numbers_and_ids(spark, tmp_path, numbers, long_ids, ids_with_gaps, names):
+def test_numbers_and_ids(spark, classic, tmp_path, numbers, long_ids, ids_with_gaps, names):
     frame = pd.DataFrame(
         {"row": range(60), "n": numbers, "long": long_ids, "gaps": ids_with_gaps, "name": names}
     )
     frame = frame.astype({"n": float, "gaps": float})
-    for path in in_files(spark, frame, tmp_path):
+    for path in in_files(classic, frame, tmp_path):
         table = open_table(spark, Source(path=str(path)), ["row", "long", "name"])
         cells = [table.identifier("long"), table.identifier("name")]
         assert by_row(table, F.array(*cells)) == [
@@ -218,14 +222,15 @@ rows_to_filter = st.fixed_dictionaries(
 @pytest.mark.slow
 @settings(on_spark, max_examples=1)
 @given(columns(rows_to_filter))
-def test_a_filter_means_the_same_in_every_format(spark, tmp_path, drawn):
+def test_a_filter_means_the_same_in_every_format(spark, classic, tmp_path, drawn):
     frame = pd.DataFrame(drawn).astype({"amount": float, "country": "string"}).assign(row=range(60))
     assume((frame.nunique() >= 2).all() and frame.amount.nunique() > 6)
     wheres = [it.strip() for line in FILTERS.strip().splitlines() for it in line.split(" | ")]
-    session = own_session(spark, ZONE)
-    typed = session.createDataFrame(pa.Table.from_pandas(frame)).orderBy("row")
-    expected = typed.select(*(F.coalesce(F.expr(it), F.lit(False)) for it in wheres)).collect()
-    for path in in_files(spark, frame, tmp_path)[1::2]:
+    session = in_zone(spark, ZONE)
+    with columns_for(classic):
+        typed = in_zone(classic, ZONE).createDataFrame(pa.Table.from_pandas(frame)).orderBy("row")
+        expected = typed.select(*(F.coalesce(F.expr(it), F.lit(False)) for it in wheres)).collect()
+    for path in in_files(classic, frame, tmp_path)[1::2]:
         table = open_table(session, Source(path=str(path)), ["row"])
         for where, wanted in zip(wheres, zip(*expected, strict=True), strict=True):
             rows = with_match(table, table.frame, where, "kept").where("kept OR fault IS NOT NULL")

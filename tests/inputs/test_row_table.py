@@ -6,6 +6,8 @@ import pytest
 
 from tests.warehouse import Warehouse, each_table, on_day, outcomes
 
+pytestmark = pytest.mark.each_engine
+
 USERS = 2000
 
 

@@ -10,11 +10,13 @@ from netmotif_spark import InputError, analyze
 from netmotif_spark.health.design_checks import phase_hours
 from netmotif_spark.inputs.phases import hour_of_the_step, ramp_of, with_settled_phases
 from netmotif_spark.run.spec_changes import spec_changes
-from netmotif_spark.runtime.settings import own_session
 from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.spec.loading import read_yaml
+from tests.engines import in_zone
 from tests.helpers import SPEC
 from tests.warehouse import USERS, Warehouse, on_day
+
+pytestmark = pytest.mark.each_engine
 
 FIRST = {"start": "2026-03-01", "p": 0.2}
 MOVING = {"exposed_at": None, "assigned_at": "seen"}
@@ -41,7 +43,7 @@ def ramp_spec(*later, **keys):
 )
 def test_a_phase_begins_on_the_clock_of_the_run(spark, written, hour):
     spec = ramp_spec({"start": written, "p": 0.5}, time_zone="Europe/Berlin")
-    spec = with_settled_phases(own_session(spark, spec.time_zone), spec)
+    spec = with_settled_phases(in_zone(spark, spec.time_zone), spec)
     assert ramp_of(spec, date(2026, 3, 6)).bounds == (0, 3 + hour / 24, 6)
     assert (
         Spec.model_validate_json(spec.model_dump_json(by_alias=True, exclude_unset=True)).design

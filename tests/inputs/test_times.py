@@ -9,6 +9,8 @@ import pytest
 from pyarrow import parquet
 
 from netmotif_spark import InputError
+from netmotif_spark.engine.job import job_in
+from netmotif_spark.engine.sessions import columns_for
 from netmotif_spark.inputs.columns import unit_columns
 from netmotif_spark.inputs.enrolment import exposed_by
 from netmotif_spark.inputs.events import add_event_metrics
@@ -18,11 +20,12 @@ from netmotif_spark.inputs.files.time_text import why_no_time
 from netmotif_spark.inputs.files.times import time_of, within
 from netmotif_spark.inputs.preflight import load_spec
 from netmotif_spark.inputs.units import read_units
-from netmotif_spark.runtime.job import job_in
-from netmotif_spark.runtime.settings import configured, own_session
 from netmotif_spark.spec.data import Events
 from netmotif_spark.spec.loading import validated
+from tests.engines import in_zone
 from tests.helpers import SPEC
+
+pytestmark = pytest.mark.each_engine
 
 ZONES = ("America/New_York", "UTC", "Asia/Kolkata")
 MOMENT = pd.Timestamp("2026-07-01 02:00", tz="America/New_York")
@@ -72,7 +75,7 @@ def listed(forms):
 
 def seconds_of(spark, texts, zone=ZONES[0], **keys):
     frame = pd.DataFrame({"id": range(len(texts)), "ts": texts})
-    table = open_table(own_session(spark, zone), Events(path="-", time="ts", **keys), ["ts"], frame)
+    table = open_table(in_zone(spark, zone), Events(path="-", time="ts", **keys), ["ts"], frame)
     found = dict(table.frame.select(table.raw("id"), time_of(table, "ts").cast("long")).collect())
     return {text: found[at] for at, text in enumerate(texts)}
 
@@ -120,13 +123,14 @@ def test_a_time_format_that_would_mislead_is_refused(spark):
         seconds_of(spark, ["1"], time_format="yyyy-MM-dd bb")
 
 
-def writers(spark, zone):
+def writers(classic, zone):
     """By name, each writes a frame whose `ts` is an instant, as that tool would."""
 
     def by_spark(kind, stored="INT96", wall_clock=False):
         def write(frame, path):
-            own = own_session(spark, zone)
-            with configured(own, {"spark.sql.parquet.outputTimestampType": stored}):
+            with columns_for(classic):
+                own = in_zone(classic, zone)
+                own.conf.set("spark.sql.parquet.outputTimestampType", stored)
                 rows = own.createDataFrame(frame).coalesce(1)
                 rows = rows.withColumn("ts", rows.ts.cast("timestamp_ntz")) if wall_clock else rows
                 rows.write.format(kind).option("header", True).save(str(path))
@@ -168,13 +172,13 @@ def hourly(count, seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("zone", ZONES)
-def test_the_same_events_give_the_same_numbers_in_four_formats(spark, tmp_path, zone):
+def test_the_same_events_give_the_same_numbers_in_four_formats(spark, classic, tmp_path, zone):
     units, events = hourly(100, 0).assign(z=np.arange(100) % 2), hourly(1500, 1)
     start, after, cut = (pd.Timestamp(it, tz=zone) for it in ("2026-07-01", "2026-07-03", "2026-07-02 21:00"))
     exposed = units[units.ts < after].set_index("id").ts
     own = events.join(exposed.rename("seen"), on="id", how="inner")
     counted = own[(own.ts >= start) & (own.ts >= own.seen) & (own.ts < cut)].groupby("id").size()
-    for name, write in list(writers(spark, zone).items())[:4]:
+    for name, write in list(writers(classic, zone).items())[:4]:
         write(units, tmp_path / f"units {name}")
         write(events, tmp_path / f"events {name}")
         source = {"path": tmp_path / f"events {name}", "time": "ts", "where": "ts < '2026-07-02 21:00:00'"}
@@ -185,7 +189,7 @@ def test_the_same_events_give_the_same_numbers_in_four_formats(spark, tmp_path, 
         }
         plain = {"start": "2026-07-01", "time_zone": zone, "covariates": [], "neighbor_attributes": []}
         spec = load_spec(SPEC | keys | plain, night := date(2026, 7, 2), ["edges"])
-        with job_in(own_session(spark, zone), str(tmp_path / "work"), name) as job:
+        with job_in(in_zone(spark, zone), str(tmp_path / "work"), name) as job:
             table = open_table(job.root.spark, spec.units, unit_columns(spec))
             population = read_units(
                 exposed_by(table, spec.units, night, job.ledger), spec, job.scratch, job.ledger
@@ -196,14 +200,14 @@ def test_the_same_events_give_the_same_numbers_in_four_formats(spark, tmp_path, 
 
 
 @pytest.mark.parametrize("zone", [ZONES[0], pytest.param(ZONES[2], marks=pytest.mark.slow)])
-def test_every_timestamp_type_keeps_its_meaning_in_a_column_and_a_filter(spark, tmp_path, zone):
+def test_every_timestamp_type_keeps_its_meaning_in_a_column_and_a_filter(spark, classic, tmp_path, zone):
     events, where = hourly(100, 2), "ts >= '2026-07-01 21:00:00' OR to_date(ts) = '2026-06-30'"
     clock = events.ts.dt.tz_convert(zone)
     kept = events[(clock >= pd.Timestamp("2026-07-01 21:00", tz=zone)) | (clock.dt.date == date(2026, 6, 30))]
-    for name, write in writers(spark, zone).items():
+    for name, write in writers(classic, zone).items():
         write(events, tmp_path / name)
         source = Events(path=str(tmp_path / name), time="ts", where=where)
-        table = open_table(own_session(spark, zone), source, ["ts"])
+        table = open_table(in_zone(spark, zone), source, ["ts"])
         found = table.frame.select(table.raw("id").cast("int"), time_of(table, "ts").cast("long")).collect()
         assert dict(found) == {row.id: row.ts.timestamp() for row in kept.itertuples()}, name
 
@@ -211,20 +215,23 @@ def test_every_timestamp_type_keeps_its_meaning_in_a_column_and_a_filter(spark, 
 def test_nanoseconds_that_a_filter_takes_as_numbers_stay_on_their_clock(spark, tmp_path):
     pd.DataFrame({"id": [1], "ts": [MOMENT.tz_localize(None).as_unit("ns")]}).to_parquet(tmp_path / "events")
     source = Events(path=str(tmp_path / "events"), time="ts", where="ts > 5")
-    table = open_table(own_session(spark, ZONES[0]), source, ["ts"])
+    table = open_table(in_zone(spark, ZONES[0]), source, ["ts"])
     assert table.frame.select(time_of(table, "ts").cast("long")).first()[0] == SECONDS
 
 
 @pytest.mark.parametrize(
     "kind", [pa.timestamp("ns"), pa.timestamp("ns", "UTC"), pa.timestamp("us"), pa.timestamp("us", "UTC")]
 )
-def test_the_scan_skips_row_groups_outside_the_window(spark, tmp_path, kind):
+def test_the_scan_skips_row_groups_outside_the_window(spark, engine, tmp_path, kind):
     times = [*pd.date_range("2026-01-01", periods=24 * 100 - 1, freq="h"), None]
     rows = pa.table({"id": range(len(times)), "ts": pa.array(times, kind)})
     parquet.write_table(rows, tmp_path / "events", row_group_size=24)
     days, source = Days(date(2026, 2, 1), date(2026, 2, 4)), Events(path=str(tmp_path / "events"), time="ts")
-    table = open_table(own_session(spark, "Pacific/Kiritimati"), source, ["ts"], days=days)
+    table = open_table(in_zone(spark, "Pacific/Kiritimati"), source, ["ts"], days=days)
     taken = (table.near_window or table.frame).where(within(table, "ts", *days))
     assert len(taken.collect()) == 3 * 24 + 1
+    if engine == "sail":
+        assert table.near_window.count() <= 6 * 24
+        return
     scan = taken._jdf.queryExecution().executedPlan().collectLeaves().apply(0)
     assert scan.metrics().apply("numOutputRows").value() <= 6 * 24

@@ -7,15 +7,17 @@ import pandas as pd
 import pytest
 
 from netmotif_spark.blocks.topology import CENSUS_COLUMNS
+from netmotif_spark.engine.shelf import fetch
 from netmotif_spark.inputs.whole import read_graph
 from netmotif_spark.motifs import cost, queries
 from netmotif_spark.motifs.census import census_of, exact_census
 from netmotif_spark.motifs.orientation import orient
 from netmotif_spark.motifs.stage import Shape, motif_stage
-from netmotif_spark.runtime.shelf import fetch
 from netmotif_spark.spec.data import Edges
 from netmotif_spark.spec.method import MOTIF_SIZES, Sampling
 from tests.helpers import brute_force_counts, delta, run_cli
+
+pytestmark = pytest.mark.each_engine(slow_on_spark=False)
 
 TOTALS = {
     "ca-GrQc.txt": (5242, 28968, 85087, 144780, 405750, 1317188),

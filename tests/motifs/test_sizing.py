@@ -10,12 +10,12 @@ from netmotif_spark import InputError
 from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.blocks.records import pack
 from netmotif_spark.blocks.visiting import LocalBlocks
+from netmotif_spark.engine.joins import id_width, lookup
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.motifs import sizing, stage
 from netmotif_spark.motifs.footprint import Footprint
 from netmotif_spark.randomization.supplied import SuppliedReplicates
 from netmotif_spark.run.analysis import analyze_blocks
-from netmotif_spark.runtime.joins import id_width, lookup
 from netmotif_spark.spec.method import MAX_REPLICATES, Method
 from tests.helpers import HALF, Experiment, computed
 
@@ -136,6 +136,7 @@ def test_the_driver_takes_fewer_summaries_as_they_grow(spark):
 
 
 @pytest.mark.parametrize(("letters", "join"), [(8, "BroadcastHashJoin"), (200, "ShuffledHashJoin")])
+@pytest.mark.java
 def test_long_ids_are_not_broadcast(spark, letters, join):
     units = spark.range(10).selectExpr(f"lpad(id, {letters}, 'x') id")
     joined = (

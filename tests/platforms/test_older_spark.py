@@ -21,6 +21,7 @@ def run(*command):
 
 
 @pytest.mark.parametrize("line", ["4.0", "4.1"])
+@pytest.mark.java
 def test_it_keeps_that_spark_and_gives_the_same_numbers(line, sample, published, tmp_path):
     uv, python = (sys.executable, "-m", "uv"), tmp_path / "venv/bin/python"
     run(*uv, "venv", "--python", sys.executable, tmp_path / "venv")

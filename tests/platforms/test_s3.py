@@ -12,10 +12,10 @@ import pyspark
 import pytest
 
 from netmotif_spark.common.home import cache_home
-from netmotif_spark.runtime.jars import resolve
+from netmotif_spark.engine.classic.jars import resolve
 from tests.helpers import SPEC, stop, wait_for
 
-pytestmark = pytest.mark.download
+pytestmark = [pytest.mark.download, pytest.mark.java]
 CREDENTIALS = {"aws_access_key_id": "made-up", "aws_secret_access_key": "made-up"}
 # Two nights, a run that dies, the rerun that resumes it, and the reports rebuilt.
 NIGHTS = """
@@ -23,7 +23,7 @@ import json, sys
 from netmotif_spark import analyze
 from netmotif_spark.estimators import estimation
 from netmotif_spark.cli import main
-from netmotif_spark.runtime.session import get_session
+from netmotif_spark.engine.classic.session import get_session
 
 spec, spark = json.loads(sys.argv[1]), get_session(small_job=True)
 first = analyze(spec, as_of="2026-03-01")

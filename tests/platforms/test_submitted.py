@@ -11,10 +11,10 @@ import psutil
 import pyspark
 import pytest
 
-from netmotif_spark.runtime.jars import ensure_jars
+from netmotif_spark.engine.classic.jars import ensure_jars
 from tests.helpers import SPEC, has_a_traceback, stop, wait_for, write_experiment
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.java]
 ROOT = Path(__file__).parents[2]
 FILL = """
 from pyspark.sql import SparkSession
@@ -25,7 +25,7 @@ for name in ("edges", "units"):
     spark.read.csv(f"{name}.csv", header=True, inferSchema=True).write.saveAsTable(f"team.{name}")
 """
 READ = """
-from netmotif_spark.runtime.session import get_session
+from netmotif_spark.engine.classic.session import get_session
 print(get_session("local[1]", small_job=True).table("results.verdicts").first().estimate)
 """
 

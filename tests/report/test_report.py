@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from netmotif_spark import analyze
+from netmotif_spark.engine.settings import own_session
 from netmotif_spark.report.index import index_lines
 from netmotif_spark.report.nights import CurrentRun, NightlyEffect
 from netmotif_spark.report.pages import render, report_page
@@ -14,7 +15,6 @@ from netmotif_spark.report.site import write_report
 from netmotif_spark.report.summary import summary
 from netmotif_spark.results.records import Interval
 from netmotif_spark.results.wording import interval
-from netmotif_spark.runtime.settings import own_session
 from netmotif_spark.spec.data import Output
 from netmotif_spark.tables.publish import Run
 from netmotif_spark.tables.store import Store

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import psutil
 
-from netmotif_spark.runtime.session import get_session
-from netmotif_spark.runtime.settings import own_session
+from netmotif_spark.engine.sessions import open_session
+from netmotif_spark.engine.settings import own_session
 from netmotif_spark.spec.data import Output
 from netmotif_spark.tables.migration import prepare_output
 from netmotif_spark.tables.publish import Run, publish, remove_replaced
@@ -40,10 +40,11 @@ class Killed(Store):
 
 if __name__ == "__main__":
     output, experiment, run_id, *gate = sys.argv[1:]
-    spark = own_session(get_session("local[1]", small_job=True))
-    if gate:  # Wait for the other process, so that both create the tables at once.
-        Path(gate[0], run_id).touch()
-        deadline = time.time() + 120
-        while len(os.listdir(gate[0])) < 2 and time.time() < deadline:
-            time.sleep(0.01)
-    publish_tiny((Killed if run_id == "killed" else Store)(spark, Output(path=output)), experiment, run_id)
+    with open_session(small_job=True) as spark:
+        if gate:  # Wait for the other process, so that both create the tables at once.
+            Path(gate[0], run_id).touch()
+            deadline = time.time() + 120
+            while len(os.listdir(gate[0])) < 2 and time.time() < deadline:
+                time.sleep(0.01)
+        store = (Killed if run_id == "killed" else Store)(own_session(spark), Output(path=output))
+        publish_tiny(store, experiment, run_id)

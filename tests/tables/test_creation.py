@@ -4,9 +4,9 @@ import shutil
 from datetime import date
 
 import pytest
-from deltalake import DeltaTable
+from deltalake import DeltaTable, write_deltalake
 
-from netmotif_spark.runtime.settings import own_session
+from netmotif_spark.engine.settings import own_session
 from netmotif_spark.spec.data import Output
 from netmotif_spark.tables.migration import prepare_output
 from netmotif_spark.tables.schemas import SCHEMAS, properties_of
@@ -15,6 +15,8 @@ from netmotif_spark.tables.vacuum import vacuum
 from tests.tables.publisher import publish_tiny
 from tests.tables.test_prune import census_night
 from tests.tables.test_publish import current_run, run_ids, store_at
+
+pytestmark = pytest.mark.each_engine
 
 PART = "part-00000-0b5f2c1e-6d0a-4f43-9d59-3c1f6f1f0a77.c000.snappy.parquet"
 # In the order in which Delta makes them. A name that ends in a slash is a folder.
@@ -39,8 +41,8 @@ def test_a_first_publish_succeeds_over_the_leftovers_of_another(spark, tmp_path)
     for table, names in LEFTOVERS.items():
         leave(tmp_path / table, names)
     # This one was itself made over leftovers, by a run that died before it had its properties.
-    empty = spark.createDataFrame(SCHEMAS["evidence"].empty_table())
-    empty.write.format("delta").partitionBy("experiment_key").save(str(tmp_path / "evidence"))
+    empty = SCHEMAS["evidence"].empty_table()
+    write_deltalake(tmp_path / "evidence", empty, partition_by="experiment_key")
     publish_tiny(store, "e", "rerun")
     assert current_run(tmp_path) == "rerun" and run_ids(tmp_path) == {"rerun"}
     for table in SCHEMAS:
@@ -54,6 +56,7 @@ def test_a_first_publish_succeeds_over_the_leftovers_of_another(spark, tmp_path)
 
 
 @pytest.mark.slow
+@pytest.mark.java
 def test_a_schema_takes_up_the_tables_that_were_not_finished(spark, tmp_path):
     spark.sql(f"CREATE SCHEMA first LOCATION '{tmp_path}/first'")
     prepare_output(Store(own_session(spark), Output(schema="first")))
@@ -68,6 +71,7 @@ def test_a_schema_takes_up_the_tables_that_were_not_finished(spark, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.java
 def test_tables_take_the_platforms_features(spark, tmp_path):
     platform = own_session(spark)
     for name, value in {
@@ -90,7 +94,7 @@ def test_tables_take_the_platforms_features(spark, tmp_path):
 
 def test_no_users_id_enters_the_log_of_a_new_or_an_older_census(spark, tmp_path):
     census_night(spark, tmp_path, 1)
-    spark.sql(f"ALTER TABLE delta.`{tmp_path}/census` UNSET TBLPROPERTIES (delta.dataSkippingNumIndexedCols)")
+    store_at(spark, tmp_path).delta("census").set_properties({"delta.dataSkippingNumIndexedCols": "32"})
     census_night(spark, tmp_path, 2)
     log = "".join(it.read_text() for it in tmp_path.glob("census/_delta_log/*.json"))
     assert log.count("numRecords") >= 2 and "of night" not in log

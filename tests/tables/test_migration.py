@@ -33,6 +33,8 @@ from tests.helpers import delta, run_cli
 from tests.tables.publisher import publish_tiny
 from tests.tables.test_publish import store_at
 
+pytestmark = pytest.mark.each_engine
+
 RELEASES = {
     "1": ("format_1_decisions.tar.gz", FORMAT_1),
     "2": ("format_2_ramp.tar.gz", FORMAT_2),

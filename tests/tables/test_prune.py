@@ -15,6 +15,8 @@ from tests.helpers import SPEC, delta, run_cli
 from tests.tables.publisher import publish_tiny
 from tests.tables.test_publish import store_at
 
+pytestmark = pytest.mark.each_engine
+
 GONE = {"edges": "gone.csv", "units": {"path": "gone.csv", "treatment": "z"}}
 
 
@@ -100,6 +102,7 @@ def pruned(spark, tmp_path, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.java
 def test_prune_keeps_the_live_files_of_a_cached_table(spark, pruned):
     status, _, nights = pruned(then=lambda table: spark.table(table).cache().count())
     assert (status, nights) == (0, {3})
@@ -118,6 +121,7 @@ def test_prune_keeps_the_live_files_of_a_cached_table(spark, pruned):
     ],
     ids=["column mapping", "change feed", "deletion vectors", "all, with checkpoints"],
 )
+@pytest.mark.java
 def test_deleted_ids_leave_a_table_with_any_feature(spark, tmp_path, pruned, properties):
     def merged(table):  # So that the nights share a file, as they do after a platform's own upkeep
         spark.sql(f"OPTIMIZE {table}")
@@ -130,6 +134,7 @@ def test_deleted_ids_leave_a_table_with_any_feature(spark, tmp_path, pruned, pro
 
 
 @pytest.mark.slow
+@pytest.mark.java
 def test_prune_keeps_to_a_tables_own_retention_and_says_so(pruned):
     status, said, nights = pruned("'delta.deletedFileRetentionDuration' = 'interval 30 days'")
     assert (status, nights) == (0, {1, 2, 3}) and "census keeps its deleted rows for 720 hours" in said
@@ -137,6 +142,7 @@ def test_prune_keeps_to_a_tables_own_retention_and_says_so(pruned):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("feature", ["someLaterFeature", "materializePartitionColumns"])
+@pytest.mark.java
 def test_prune_removes_nothing_from_a_table_that_it_may_not_write(spark, tmp_path, pruned, feature):
     def upgraded(table):
         spark.sql(f"DELETE FROM {table} WHERE as_of = '2026-03-01'")

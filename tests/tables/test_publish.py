@@ -7,12 +7,15 @@ from itertools import count
 from pathlib import Path
 from threading import Barrier, Lock
 
+import pyarrow as pa
 import pytest
-from deltalake import DeltaTable
+from deltalake import DeltaTable, write_deltalake
 from pyspark.sql import functions as F
 
 from netmotif_spark import InputError
-from netmotif_spark.runtime.settings import own_session
+from netmotif_spark.engine.launch import Launch
+from netmotif_spark.engine.sessions import open_session
+from netmotif_spark.engine.settings import own_session
 from netmotif_spark.spec.data import Output
 from netmotif_spark.tables.publish import Superseded
 from netmotif_spark.tables.schemas import FORMAT_1, FORMAT_PROPERTY, SCHEMAS
@@ -20,6 +23,8 @@ from netmotif_spark.tables.store import Store
 from tests.helpers import delta
 from tests.tables import publisher
 from tests.tables.publisher import publish_tiny
+
+pytestmark = pytest.mark.each_engine
 
 
 def store_at(spark, folder, kind=Store):
@@ -40,9 +45,10 @@ def run_ids(folder):
 
 
 @pytest.fixture(scope="module")
-def first_night(spark, tmp_path_factory):
+def first_night(tmp_path_factory):
     folder = tmp_path_factory.mktemp("first")
-    publish_tiny(store_at(spark, folder), "e", "old")
+    with open_session(Launch("sail")) as spark:  # So the tests on Spark extend what Sail wrote.
+        publish_tiny(store_at(spark, folder), "e", "old")
     return folder
 
 
@@ -79,7 +85,7 @@ def test_a_killed_driver_loses_nothing(spark, out):
 
 
 @pytest.mark.slow
-def test_two_processes_share_an_output_on_the_first_night(tmp_path):
+def test_two_processes_share_an_output_on_the_first_night(spark, tmp_path):
     (tmp_path / "gate").mkdir()
     started = [
         subprocess.Popen(
@@ -166,11 +172,11 @@ def test_names_stay_text_and_other_dates_stand(spark, out):
 
 def test_a_newer_format_or_a_foreign_table_is_refused(spark, out, tmp_path):
     assert DeltaTable(out / "checks").metadata().configuration[FORMAT_PROPERTY] == "4"
-    spark.sql(f"ALTER TABLE delta.`{out}/checks` SET TBLPROPERTIES ('{FORMAT_PROPERTY}' = '5')")
+    store_at(spark, out).delta("checks").set_properties({FORMAT_PROPERTY: "5"})
     with pytest.raises(InputError, match="'checks' .* format version 5; this release knows up to 4. Upgrade"):
         publish_tiny(store_at(spark, out), "e", "new")
     assert current_run(out) == "old"
-    spark.range(1).write.format("delta").save(str(tmp_path / "theirs/runs"))
+    write_deltalake(tmp_path / "theirs/runs", pa.table({"id": [1]}))
     with pytest.raises(InputError, match="did not write"):
         store_at(spark, tmp_path / "theirs").prepare()
 

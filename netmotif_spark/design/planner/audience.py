@@ -28,6 +28,7 @@ from netmotif_spark.design.planner.past import Past
 from netmotif_spark.design.planner.rehearsal import Planted
 from netmotif_spark.design.planner.stage import MOST_BYTES_IN_A_TASK, Redrawable, in_clusters, with_arms
 from netmotif_spark.design.planner.trust import Scored
+from netmotif_spark.engine.job import Job
 from netmotif_spark.estimators.audience.estimation import estimate_for_audience
 from netmotif_spark.estimators.audience.measures import measures_of
 from netmotif_spark.inputs.files.opening import blaming
@@ -38,7 +39,6 @@ from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.records import Interval
 from netmotif_spark.results.wording import REASONS
 from netmotif_spark.run.audience import AudienceRead, nouns_of, read_both_sides
-from netmotif_spark.runtime.job import Job
 from netmotif_spark.spec.experiment import Spec
 
 DRAWS_FOR_AN_OUTLOOK = (2, 8)  # The fewest and the most

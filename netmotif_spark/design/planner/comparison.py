@@ -15,10 +15,10 @@ from netmotif_spark.design.planner.past import Past
 from netmotif_spark.design.planner.rehearsal import Planted, Rehearsal
 from netmotif_spark.design.planner.stage import Rehearsable, Staged
 from netmotif_spark.design.planner.trust import Scored, score_draw
+from netmotif_spark.engine.job import Job
 from netmotif_spark.exposure.outcomes import prepare_outcomes
 from netmotif_spark.exposure.survey import survey_units
 from netmotif_spark.results.wording import REASONS
-from netmotif_spark.runtime.job import Job
 from netmotif_spark.spec.experiment import Spec
 
 CLUSTER_COUNTS = (32, 128, 512, 2048)

@@ -11,11 +11,11 @@ import numpy as np
 from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError, examples
+from netmotif_spark.engine.job import Job
 from netmotif_spark.inference.daily_rows import MISSING, share_of_usual
 from netmotif_spark.inputs.files.opening import blaming, open_table
 from netmotif_spark.inputs.files.row_groups import Days
 from netmotif_spark.inputs.files.times import time_of, with_days_as_meant, within
-from netmotif_spark.runtime.job import Job
 from netmotif_spark.spec.data import Events
 from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.spec.metrics import Metric, Window

@@ -1,9 +1,10 @@
 """The team's users, values and graph as blocks of egos, under any design, on which draws are run."""
 
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeVar
+from functools import partial
+from typing import Generic, TypeVar
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -15,6 +16,10 @@ from netmotif_spark.blocks.visiting import Block, Blocks, LocalBlocks
 from netmotif_spark.design.before_launch import ARM, ID, Unlaunched, edges_of, listed_users
 from netmotif_spark.design.planner.past import Past
 from netmotif_spark.design.planner.rehearsal import quick_method
+from netmotif_spark.engine.file_tasks import map_numbers
+from netmotif_spark.engine.job import Job
+from netmotif_spark.engine.joins import lookup
+from netmotif_spark.engine.partitions import SparkBlocks
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.health.event_tables import refuse_unreadable_rows
@@ -31,10 +36,6 @@ from netmotif_spark.motifs.footprint import Footprint
 from netmotif_spark.motifs.stage import Motifs, Shape, motif_stage
 from netmotif_spark.randomization.coins import Coins
 from netmotif_spark.run.reading import graph_among, open_units
-from netmotif_spark.runtime.job import Job
-from netmotif_spark.runtime.joins import lookup
-from netmotif_spark.runtime.partitions import SparkBlocks
-from netmotif_spark.runtime.shelf import fetch
 from netmotif_spark.spec.method import Method
 
 MOST_BYTES_IN_A_TASK = 300_000_000  # Up to this, each task holds the whole experiment and runs its own draws.
@@ -54,18 +55,7 @@ class Redrawable(Generic[Block]):
         """In the order of their numbers."""
         if not self.fits_a_task:
             return [self._on_spark(score, number) for number in range(draws)]
-        context = self.job.root.spark.sparkContext
-        blocks = [fetch(row.data) for row in self.blocks.frame.select("data").toLocalIterator()]
-        shared = context.broadcast(LocalBlocks(blocks))
-
-        def task(numbers: Any) -> Iterator[Score]:
-            return (score(shared.value, number) for number in numbers)
-
-        try:
-            tasks = min(draws, context.defaultParallelism)
-            return context.parallelize(range(draws), tasks).mapPartitions(task).collect()
-        finally:
-            shared.destroy()
+        return map_numbers(self.job.scratch, partial(score, LocalBlocks(self.blocks.at_the_driver())), draws)
 
     def _on_spark(self, score: Callable[[Blocks[Block], int], Score], number: int) -> Score:
         workspace = self.job.scratch.at(uuid.uuid4().hex)
@@ -158,7 +148,7 @@ def with_arms(job: Job, unlaunched: Unlaunched) -> DataFrame:
     columns = unlaunched.columns
     users = listed_users(job, unlaunched.units, unlaunched.id_name, columns).distinct()
     labels = unlaunched.spec.units.arms
-    arm = F.array(*map(F.lit, labels))[F.pmod("key", F.lit(len(labels))).cast("int")]
+    arm = F.get(F.array(*map(F.lit, labels)), F.pmod("key", F.lit(len(labels))).cast("int"))
     return users.select("id", arm, *(f"v{at}" for at in range(len(columns)))).toDF(ID, ARM, *columns)
 
 

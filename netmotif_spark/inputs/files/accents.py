@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql.types import StringType
 
 from netmotif_spark.common.errors import InputError, examples
 
@@ -29,7 +30,7 @@ def composed(frame: DataFrame, columns: Sequence[str], like: DataFrame | None = 
 
 def normalised(frame: DataFrame, columns: Sequence[str]) -> DataFrame:
     """With these columns in NFC, whatever they hold."""
-    normalise = F.pandas_udf(_normalise, "string")  # type: ignore[call-overload]
+    normalise = F.pandas_udf(_normalise, StringType())  # type: ignore[call-overload]
     # Rows with invalid bytes are reported later, so they must get through.
     return frame.withColumns({name: normalise(F.make_valid_utf8(name)) for name in columns})
 

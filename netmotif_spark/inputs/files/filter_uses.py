@@ -68,10 +68,15 @@ class Mention(NamedTuple):
 NOTHING = Token("mark", "")
 
 
+def tokens_of(where: str) -> list[Token]:
+    """Without its spaces and comments."""
+    found = TOKEN.finditer(where)
+    return [Token(str(it.lastgroup), it[0], *it.span()) for it in found if it.lastgroup != "skipped"]
+
+
 def mentions(where: str) -> Iterator[Mention]:
     """Of every name that could be a column. Those inside a subquery are another table's."""
-    found = TOKEN.finditer(where)
-    tokens = [Token(str(it.lastgroup), it[0], *it.span()) for it in found if it.lastgroup != "skipped"]
+    tokens = tokens_of(where)
     calls: list[str] = []  # For each open bracket, the function that it belongs to, if any
     for at, token in enumerate(tokens):
         before = tokens[:at][::-1] + [NOTHING] * 4

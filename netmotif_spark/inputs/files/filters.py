@@ -4,16 +4,22 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.engine.errors import QUERY_ERRORS
+from netmotif_spark.engine.lookup import engine_of
+from netmotif_spark.engine.settings import (
+    time_zone_of,
+)
 from netmotif_spark.inputs.files.filter_uses import Mention, Use, mentions, quoted_texts
 from netmotif_spark.inputs.files.names import outer_column, plain
 from netmotif_spark.inputs.files.nested import with_fields
 from netmotif_spark.inputs.files.numbers import NEITHER, NumberColumn, number_cell
+from netmotif_spark.inputs.files.portable_filters import what_may_differ
+from netmotif_spark.inputs.files.regex import matches
 from netmotif_spark.inputs.files.table import NA_SPELLINGS, NO_NUMBER, NO_TIME, Table, trimmed
 from netmotif_spark.inputs.files.times import is_unreadable, time_of
 
@@ -63,7 +69,8 @@ def with_fields_of(table: Table, filters: Iterable[str]) -> Table:
 
 def with_match(table: Table, frame: DataFrame, where: str, flag: str) -> DataFrame:
     """A frame of the table's, with one more column: the filter's value on each row. See `with_fields_of`."""
-    named = [F.col(f"c{at}").alias(name or f"_c{at}") for at, name in enumerate(table.columns)]
+    _refuse_unless_portable(table, where)
+    named = [table.cell(at).alias(name or f"_c{at}") for at, name in enumerate(table.columns)]
     faults = []
     typed_where = where
     for at, (mention, name, cell) in reversed(list(enumerate(_typed_cells(table, where)))):
@@ -78,11 +85,10 @@ def with_match(table: Table, frame: DataFrame, where: str, flag: str) -> DataFra
     stored = {f"_stored{at}": cell for at, cell in enumerate(own.values())}
     both = frame.select(*named, *(cell.alias(name) for name, cell in stored.items()))
     try:
-        both.where(
-            F.expr(typed_where)
-        )  # This refuses what is no condition, such as a number or an aggregate.
+        # This refuses what is no condition, such as a number or an aggregate.
+        engine_of(frame.sparkSession).validate(both.where(F.expr(typed_where)))
         flagged = both.select(*stored, F.expr(typed_where)).toDF(*own, flag)
-    except (AnalysisException, ParseException) as error:
+    except QUERY_ERRORS as error:
         raise _refusal(table, where, error) from None
     if not faults:
         return flagged
@@ -93,6 +99,26 @@ def with_match(table: Table, frame: DataFrame, where: str, flag: str) -> DataFra
         "faulty_line": F.coalesce("faulty_line", unread["line"]),
     }
     return flagged.withColumns(marked).drop("_unread")
+
+
+def _refuse_unless_portable(table: Table, where: str) -> None:
+    spark = table.frame.sparkSession
+    if engine_of(spark).is_spark:
+        return
+    instants = set()
+    zoneless = set()
+    for mention in mentions(where):
+        if name := _column_named(table, mention.name):
+            kind = table.type_of(name)
+            is_retyped = isinstance(kind, T.StringType) and _is_retyped(table, name, mention.use)
+            if isinstance(kind, T.TimestampType) or (is_retyped and _use_of(table, name, mention) == "time"):
+                instants.add(mention.start)
+            elif isinstance(kind, T.DateType | T.TimestampNTZType):
+                zoneless.add(mention.start)
+    if doubt := what_may_differ(where, instants, zoneless, time_zone_of(spark) == "UTC"):
+        raise InputError(
+            f"{table.label}: in `where`, Sail is not known to agree with Spark on {doubt}, or use Spark."
+        )
 
 
 def _refusal(table: Table, where: str, error: Exception) -> InputError:
@@ -155,10 +181,10 @@ def _profile(table: Table, name: str) -> dict[str, Any]:
     if name not in table.profiles:
         number = NumberColumn(table, name, "value")
         value = F.col("value")
-        is_whole = value.rlike(r"^[-+]?\d+$")
+        is_whole = matches(value, r"^[-+]?\d+$")
         totals = (
             *number.profile(),
-            F.count_if(value.rlike(r"^0\d")).alias("padded"),
+            F.count_if(matches(value, r"^0\d")).alias("padded"),
             F.count_if(~is_whole & ~F.col("value_kind").eqNullSafe(NEITHER)).alias("not_whole"),
             F.coalesce(F.max(F.when(is_whole, F.length(value))), F.lit(0)).alias("most_digits"),
         )

@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 from pyspark.sql import SparkSession
-from pyspark.sql.pandas.types import from_arrow_schema
 
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.engine.lookup import engine_of
 from netmotif_spark.inputs.files.needs import needed_columns
 from netmotif_spark.inputs.files.table import Table
 from netmotif_spark.spec.data import Source
@@ -36,9 +36,7 @@ def read_pandas(spark: SparkSession, frame: Any, source: Source, wanted: Sequenc
             arrays.append(pa.nulls(len(frame), pa.string()))
             unread.add(name)
     table = pa.table(arrays, names=[f"c{at}" for at in range(len(arrays))])
-    naive = [field.name for field in table.schema if pa.types.is_timestamp(field.type) and not field.type.tz]
-    schema = from_arrow_schema(table.schema, prefer_timestamp_ntz=True) if naive else None
-    return Table.of(spark.createDataFrame(table, schema), source, names, unread)
+    return Table.of(engine_of(spark).frame_of(table), source, names, unread)
 
 
 def _as_array(column: pd.Series) -> pa.Array:

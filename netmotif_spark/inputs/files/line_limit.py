@@ -1,7 +1,7 @@
 """The longest line of a text file. Spark holds a line whole, so a longer one is refused before it is read."""
 
 from netmotif_spark.common.errors import InputError
-from netmotif_spark.inputs.files.storage import Storage
+from netmotif_spark.engine.files import Files
 
 MAX_LINE_BYTES = 1 << 24
 NEARBY_BYTES = 1 << 14  # Most lines end within so many.
@@ -20,13 +20,13 @@ def after_last_line(data: bytes) -> int:
     return max(data.rfind(b"\n"), data.rfind(b"\r")) + 1
 
 
-def refuse_long_lines(storage: Storage, path: str, size: int) -> None:
+def refuse_long_lines(files: Files, path: str, size: int) -> None:
     """For a file that is not compressed. It leaps from line end to line end, and reads about 0.1% of it."""
     start = 0
     while size - start > MAX_LINE_BYTES:
         end = start + MAX_LINE_BYTES + 1
         for length in (NEARBY_BYTES, end - start):
-            if in_lines := after_last_line(storage.read(path, length, end - length)):
+            if in_lines := after_last_line(files.read(path, length, end - length)):
                 start = end - length + in_lines
                 break
         else:

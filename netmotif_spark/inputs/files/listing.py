@@ -8,26 +8,25 @@ import zlib
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, Any
 from urllib.parse import unquote
 
 from netmotif_spark.common.decoding import encoding_of
 from netmotif_spark.common.errors import InputError, examples
+from netmotif_spark.engine.files import Entry, Files
 from netmotif_spark.inputs.files.commits import ASSIGNMENT_DRAFT, STREAM_LOG, uncommitted
+from netmotif_spark.inputs.files.globs import expand, is_hidden
 from netmotif_spark.inputs.files.line_limit import (
     MAX_LINE_BYTES,
     after_last_line,
     line_too_long,
     refuse_long_lines,
 )
-from netmotif_spark.inputs.files.storage import LocalStorage, Storage, expand, is_hidden
-from netmotif_spark.runtime.entries import Entry
 from netmotif_spark.spec.data import Source
 from netmotif_spark.spec.experiment import is_uri
 
 if TYPE_CHECKING:
     from netmotif_spark.inputs.files.footers import Footer
-    from netmotif_spark.runtime.files import Files
 
 SAMPLE_BYTES = 1 << 18
 COMPRESSED_BLOCK_BYTES = 1 << 20  # bzip2 yields nothing of a block until it has all of it.
@@ -54,10 +53,10 @@ def compression_of(data: bytes) -> str | None:
     return next((suffix for mark, suffix in COMPRESSIONS.items() if data.startswith(mark)), None)
 
 
-def decompressed(data: bytes) -> io.BytesIO | gzip.GzipFile | bz2.BZ2File:
-    """A file's content, from its bytes."""
-    compression = compression_of(data)
-    stored = io.BytesIO(data)
+def decompressed(stored: IO[bytes]) -> Any:
+    """A file's content."""
+    compression = compression_of(stored.read(4))
+    stored.seek(0)
     if compression is None:
         return stored
     return gzip.GzipFile(fileobj=stored) if compression == ".gz" else bz2.BZ2File(stored)
@@ -73,10 +72,10 @@ class Sample:
 class Listing:
     """`sizes` has every file that will be read, and no other."""
 
-    def __init__(self, source: Source, files: "Files | None" = None) -> None:
+    def __init__(self, source: Source, files: Files | None = None) -> None:
         self.path = source.path or ""
         self.notes = list[str]()
-        self.storage: Storage = files if files and is_uri(self.path) else LocalStorage()
+        self.files = files or Files()
         self._plain_folders: set[str] = set()
         self.is_delta = source.format == "delta" or self._holds(self.path, "_delta_log")
         self.root, self.sizes = (self.path, {}) if self.is_delta else self._expand()
@@ -112,8 +111,8 @@ class Listing:
     def _first_bytes(self, path: str, most: int) -> Sample:
         data = bytearray()
         try:
-            stored = self.storage.read(path, most + COMPRESSED_BLOCK_BYTES)
-            with decompressed(stored) as file:
+            stored = self.files.read(path, most + COMPRESSED_BLOCK_BYTES)
+            with decompressed(io.BytesIO(stored)) as file:
                 while len(data) <= most and (piece := file.read1(most + 1 - len(data))):
                     data += piece
             is_whole = len(data) <= most and len(stored) == self.sizes[path]
@@ -129,8 +128,8 @@ class Listing:
         """In plain files. Compressed ones are left to the executors."""
 
         def refuse(path: str) -> None:
-            if not compression_of(self.storage.read(path, 4)):
-                refuse_long_lines(self.storage, path, self.sizes[path])
+            if not compression_of(self.files.read(path, 4)):
+                refuse_long_lines(self.files, path, self.sizes[path])
 
         with ThreadPoolExecutor(FILES_AT_ONCE) as pool:
             list(pool.map(refuse, [path for path, size in self.sizes.items() if size > MAX_LINE_BYTES]))
@@ -142,15 +141,15 @@ class Listing:
         from netmotif_spark.inputs.files.footers import Footer
 
         size = self.sizes[path]
-        tail = self.storage.read(path, FOOTER_BYTES, max(size - FOOTER_BYTES, 0))
+        tail = self.files.read(path, FOOTER_BYTES, max(size - FOOTER_BYTES, 0))
         if not tail.endswith(b"PAR1"):
-            if self.storage.read(path, 4) == b"PAR1":
+            if self.files.read(path, 4) == b"PAR1":
                 raise InputError(f"{path} is a damaged or unfinished Parquet file. Export it again.")
             raise InputError(
                 f"{path} is not plain Parquet. Move it, or pick the files with a glob such as *.parquet."
             )
         length = min(int.from_bytes(tail[-8:-4], "little") + 8, size)
-        footer = tail[-length:] if length <= len(tail) else self.storage.read(path, length, size - length)
+        footer = tail[-length:] if length <= len(tail) else self.files.read(path, length, size - length)
         try:
             file = parquet.ParquetFile(BufferReader(b"PAR1" + footer), coerce_int96_timestamp_unit="us")
             return Footer.of(file)
@@ -160,16 +159,16 @@ class Listing:
             ) from None
 
     def _holds(self, folder: str, name: str) -> bool:
-        return self.storage.status(f"{folder.rstrip('/')}/{name}") is not None
+        return self.files.status(f"{folder.rstrip('/')}/{name}") is not None
 
     def _expand(self) -> tuple[str, dict[str, int]]:
-        named = self.storage.status(self.path)
-        root, pending = (named.path, [named]) if named else expand(self.storage, self.path)
+        named = self.files.status(self.path)
+        root, pending = (named.path, [named]) if named else expand(self.files, self.path)
         sizes = {}
         hidden = list[Entry]()
         while pending:
             entry = pending.pop()
-            for child in self.storage.children(entry.path) if entry.is_folder else ():
+            for child in self.files.children(entry.path) if entry.is_folder else ():
                 (hidden if is_hidden(child.name) else pending).append(child)
             if not entry.is_folder and entry.size:
                 sizes[entry.path] = entry.size
@@ -191,7 +190,7 @@ class Listing:
         if any(entry.name.startswith(ASSIGNMENT_DRAFT) for entry in hidden):
             raise InputError(f"{self.path} is an unfinished assignment. Run its `netmotif cluster` again.")
         is_lone_file = named and not named.is_folder
-        left_out = set() if is_lone_file else uncommitted(self.storage, root, sizes)
+        left_out = set() if is_lone_file else uncommitted(self.files, root, sizes)
         if left_out and left_out == set(sizes):
             raise InputError(
                 f"{self.path}: none of its files was committed by the job that wrote them. "
@@ -230,7 +229,7 @@ class Listing:
         try:
             if self._holds(folder, "_delta_log") or self._holds(folder, ".hoodie"):
                 return "Delta" if self._holds(folder, "_delta_log") else "Hudi"
-            logs = self.storage.children(f"{folder}/metadata")
+            logs = self.files.children(f"{folder}/metadata")
         except Exception:  # Folders above the path may be closed to us, and each store says so its own way.
             return None
         return "Iceberg" if any(entry.name.endswith(".metadata.json") for entry in logs) else None

@@ -8,13 +8,16 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.engine.interface import Engine
+from netmotif_spark.engine.lookup import engine_of
 from netmotif_spark.inputs.files.names import find_column, outer_column, plain
+from netmotif_spark.inputs.files.regex import all_extracted, matches, replaced
 from netmotif_spark.inputs.files.table import Table, trimmed
 
-JSON_OBJECT = "map<string,string>"  # A value that is itself an object stays JSON text.
 IN_A_STRING = r'(?:[^"\\]++|\\.)*+'
-STRING_OR_LARGE_FLOAT = rf'"({IN_A_STRING})"|(?<![\w.+-])(-?\d{{8,}}+\.\d++|-?Infinity)(?![\w.])'
-UP_TO_A_NAN = rf'\G((?:[^"N]++|"{IN_A_STRING}")*+)NaN'
+# A match is a string or a large float.
+STRING_OR_LARGE_FLOAT = rf'"({IN_A_STRING})"|([:,\[]\s*)(-?\d{{8,}}\.\d+(?:[eE][-+]?\d+)?|-?Infinity)'
+UP_TO_A_NAN = rf'(?<before>(?:[^"N]++|N[^a"]|"{IN_A_STRING}")*+)NaN'
 
 
 def with_fields(table: Table, names: Iterable[str]) -> Table:
@@ -55,7 +58,10 @@ def _field(table: Table, name: str, cell: Column, kind: T.DataType, path: str) -
             return _field(table, name, F.try_element_at(cell, F.lit(head)), kind.valueType, rest)
         return F.try_element_at(cell, F.lit(path)), isinstance(kind.valueType, T.StringType)
     if isinstance(kind, T.StringType | T.VariantType):
-        return json_value(F.from_json(with_numbers_as_written(cell.cast("string")), JSON_OBJECT), path), True
+        engine = engine_of(table.frame.sparkSession)
+        return json_value(
+            engine, engine.json_object(with_numbers_as_written(cell.cast("string"))), path
+        ), True
     raise InputError(
         f"{table.label}: {name!r} cannot be read, since {kind.simpleString():.60} has no field {path!r}. "
         "Name a field of a struct, a map or JSON text."
@@ -64,18 +70,22 @@ def _field(table: Table, name: str, cell: Column, kind: T.DataType, path: str) -
 
 def with_numbers_as_written(json: Column) -> Column:
     """Quotes large floats, or Spark would turn the id 12340000.0 into 1.234E7. Python's NaN becomes null."""
-    quoted = F.regexp_replace(json, STRING_OR_LARGE_FLOAT, '"$1$2"')
-    may_have_any = json.rlike(r"\d{8}\.|NaN|Infinity")
-    return F.when(may_have_any, F.regexp_replace(quoted, UP_TO_A_NAN, "$1null")).otherwise(json)
+    quoted = replaced(json, STRING_OR_LARGE_FLOAT, '$2"$1$3"')
+    # With one more NaN at the end, each match begins where the last ended, and so never inside a string.
+    nulled = replaced(F.concat(quoted, F.lit("NaN")), UP_TO_A_NAN, "${before}null")
+    may_have_any = matches(json, r"\d{8}\.|NaN|Infinity")
+    return F.when(may_have_any, replaced(nulled, "null$", "")).otherwise(json)
 
 
-def json_value(keys: Column, path: str) -> Column:
-    """From a `JSON_OBJECT`: the value under that very key, or else that at the path which its dots spell."""
+def json_value(engine: Engine, keys: Column, path: str) -> Column:
+    """From a `json_object`: the value under that very key, or else that at the path which its dots spell."""
     whole = F.try_element_at(keys, F.lit(path))
     head, _, rest = path.partition(".")
     if not rest:
         return whole
-    return F.coalesce(whole, json_value(F.from_json(F.try_element_at(keys, F.lit(head)), JSON_OBJECT), rest))
+    return F.coalesce(
+        whole, json_value(engine, engine.json_object(F.try_element_at(keys, F.lit(head))), rest)
+    )
 
 
 def refuse_absent_keys(table: Table, names: Iterable[str]) -> None:
@@ -112,11 +122,11 @@ def with_a_row_per_user(table: Table, names: Iterable[str | None]) -> Table:
         cell = table.raw(name)
         if isinstance(kind, T.StringType) and table.is_untyped(name):
             # As JSON and Python write a list, or NumPy, which puts no commas
-            inside = F.regexp_replace(trimmed(cell), r"^\[|\]$", "")
-            pattern = F.lit(r"""(?:"([^"]*)"|'([^']*)'|([^\s,"']+))""")
-            items = F.regexp_extract_all(inside, pattern, 0)
+            inside = replaced(trimmed(cell), r"^\[|\]$", "")
+            pattern = r"""(?:"([^"]*)"|'([^']*)'|([^\s,"']+))"""
+            items = all_extracted(inside, pattern, 0)
             listed = F.transform(items, lambda it: F.nullif(F.btrim(it, F.lit("\"'")), F.lit("null")))
-            cell = F.when(trimmed(cell).rlike(r"^\[.*\]$"), listed).otherwise(F.array(cell))
+            cell = F.when(matches(trimmed(cell), r"^\[.*\]$"), listed).otherwise(F.array(cell))
         elif not isinstance(kind, T.ArrayType):
             continue
         table = _with_column(table, find_column(name, table.columns), F.explode_outer(cell))

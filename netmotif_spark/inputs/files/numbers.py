@@ -10,6 +10,7 @@ from pyspark.sql import types as T
 
 from netmotif_spark.common.errors import InputError, examples
 from netmotif_spark.inputs.files.names import TRUTH, TRUTH_LETTERS
+from netmotif_spark.inputs.files.regex import extracted, matches, replaced
 from netmotif_spark.inputs.files.table import Table
 
 GAPS = " '\u2019\u00a0\u202f"
@@ -58,8 +59,8 @@ def number_cell(table: Table, name: str) -> Column:
 
 def spelling(text: Column) -> Column:
     """Which decimal marks make this cell a number; null if it has no mark, so either would do."""
-    point = text.rlike(_pattern(".", ","))
-    comma = text.rlike(_pattern(",", "."))
+    point = matches(text, _pattern(".", ","))
+    comma = matches(text, _pattern(",", "."))
     marked = text.contains(".") | text.contains(",")
     return (
         F.when(point & comma, F.when(marked, BY_BOTH))
@@ -102,7 +103,7 @@ class NumberColumn:
             grouped = (F.col(f"{self.cell}_kind") == BY_BOTH) & F.col(self.cell).contains(",")
             aggregates.append(F.count_if(grouped).alias(f"{self.cell}_commas"))
             is_number = ~F.col(f"{self.cell}_kind").eqNullSafe(NEITHER)
-            currency = F.when(is_number, F.regexp_extract(self.cell, CURRENCY, 0))
+            currency = F.when(is_number, extracted(F.col(self.cell), CURRENCY, 0))
             aggregates.append(F.min(currency).alias(f"{self.cell}_currency_first"))
             aggregates.append(F.max(currency).alias(f"{self.cell}_currency_last"))
         return aggregates
@@ -132,7 +133,7 @@ class NumberColumn:
     def _read(self, text: Column, profile: Mapping[str, Any]) -> Column:
         mark = self._mark(profile)
         if self._currency(profile):
-            text = F.regexp_replace(text, CURRENCY, "")
+            text = replaced(text, CURRENCY, "")
         bare = F.translate(text, f"\u2212{mark}{'.' if mark == ',' else ','}{GAPS}", "-.")
         words = TRUTH | TRUTH_LETTERS
         truths = [word for word, value in words.items() if value == "1"]

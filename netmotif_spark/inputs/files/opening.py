@@ -8,13 +8,17 @@ from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
-from py4j.protocol import Py4JJavaError
-from pyspark.errors import AnalysisException, PySparkException
+from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 
 from netmotif_spark.common.errors import InputError, describe, raise_all, refusal_by_a_worker
+from netmotif_spark.engine.delta import DeltaPlace
+from netmotif_spark.engine.errors import QUERY_ERRORS
+from netmotif_spark.engine.lookup import engine_of
+from netmotif_spark.engine.shared_storage import require_shared_file
 from netmotif_spark.inputs.files.filters import filtered
 from netmotif_spark.inputs.files.frames import read_pandas
+from netmotif_spark.inputs.files.lines import DAMAGED
 from netmotif_spark.inputs.files.listing import Listing
 from netmotif_spark.inputs.files.names import missing_columns
 from netmotif_spark.inputs.files.nested import refuse_absent_keys, with_a_row_per_user, with_fields
@@ -23,20 +27,20 @@ from netmotif_spark.inputs.files.row_groups import Days
 from netmotif_spark.inputs.files.table import Table
 from netmotif_spark.inputs.files.text import read_delimited, read_json_lines
 from netmotif_spark.inputs.files.times import check_time_column
-from netmotif_spark.runtime.files import Files
-from netmotif_spark.runtime.settings import adopted
-from netmotif_spark.runtime.shared_storage import require_shared_file
 from netmotif_spark.spec.data import Events, Source
 from netmotif_spark.spec.experiment import as_uri
 
 # The first that an error mentions says what went wrong.
 CAUSES = {
-    "CAST_INVALID_INPUT": (
+    **dict.fromkeys(
+        ("CAST_INVALID_INPUT", "Cannot cast string"),
         "A `where` filter compares that value with one of another type. "
-        "Mend the value, or let the filter pass over it, as in try_cast(column AS double)."
+        "Mend the value, or let the filter pass over it, as in try_cast(column AS double).",
     ),
-    "MALFORMED_CHARACTER_CODING": "A file is in an unexpected code page. Set `encoding`.",
-    "FILE_NOT_EXIST": "A file was removed while it was being read. Run again once its writer has finished.",
+    **dict.fromkeys(
+        ("FILE_NOT_EXIST", "FileNotFoundError"),
+        "A file was removed while it was being read. Run again once its writer has finished.",
+    ),
     "Permission denied": "Let the user that Spark runs as read it.",
     "AccessDenied": "Let the user that Spark runs as read it.",
     "PARQUET_COLUMN_DATA_TYPE_MISMATCH": (
@@ -45,8 +49,8 @@ CAUSES = {
     "ChecksumException": (
         "It was changed after Spark wrote it. Export it again, or delete the .crc file beside it."
     ),
-    "EOFException": "A file is damaged or unfinished. Export it again.",
-    "ZipException": "A file is damaged or unfinished. Export it again.",
+    "EOFException": DAMAGED,
+    "ZipException": DAMAGED,
     "FAILED_READ_FILE": "Check that the file opens in the tool that wrote it.",
 }
 
@@ -56,7 +60,7 @@ def blaming(*sources: Source) -> Iterator[None]:
     """Faults that only the executors meet are bad input too."""
     try:
         yield
-    except (PySparkException, Py4JJavaError) as error:
+    except QUERY_ERRORS as error:
         text = str(error)
         if refusal := refusal_by_a_worker(text):
             raise InputError(refusal) from None
@@ -124,16 +128,19 @@ def _open(
     nanoseconds_as_times: bool,
 ) -> Table:
     if isinstance(given, DataFrame):
-        return Table.of(adopted(given, spark), source)
+        return Table.of(given, source)
     if given is not None:
         return read_pandas(spark, given, source, wanted)
-    reader = spark.read if source.version is None else spark.read.option("versionAsOf", source.version)
+    engine = engine_of(spark)
     if source.table:
+        engine.refuse_catalogs(source.table)
+        reader = spark.read if source.version is None else spark.read.option("versionAsOf", source.version)
         return Table.of(reader.table(source.table), source)
-    listing = Listing(source, Files(spark))
+    listing = Listing(source, engine.files())
     require_shared_file(spark, as_uri(next(iter(listing.sizes), listing.path)))
     if listing.format == "delta":
-        return Table.of(reader.format("delta").load(as_uri(listing.path)), source)
+        stored = engine.delta_table(DeltaPlace(folder=as_uri(listing.path)))
+        return Table.of(stored.read(version=source.version), source)
     if source.version is not None:
         raise InputError(f"{source.label} is not a Delta table, so it has no `version`. Remove the key.")
     if listing.format == "parquet":

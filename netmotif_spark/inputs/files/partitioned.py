@@ -1,26 +1,15 @@
-"""Reads exactly the files listed, and turns folders such as `day=2026-03-01` into columns."""
+"""Turns folders such as `day=2026-03-01` into columns."""
 
 import re
 from urllib.parse import unquote
 
-from pyspark.sql import Column, DataFrameReader, SparkSession
+from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from netmotif_spark.inputs.files.listing import Listing
-from netmotif_spark.spec.experiment import as_uri
+from netmotif_spark.inputs.files.regex import extracted, literally
 
 NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
-FILE = "_metadata.file_path"
-
-
-def reader_for(spark: SparkSession, paths: list[str]) -> tuple[DataFrameReader, list[str]]:
-    """A reader that takes these paths as they are, and the paths to give it."""
-    reader = spark.read.options(__globPaths__=False, recursiveFileLookup=True)
-    if any(":" in path.rsplit("/", 1)[-1] for path in paths):
-        # Hadoop cannot name the checksum file of a local file with a colon, so it must not look for one.
-        reader = reader.option("fs.file.impl", "org.apache.hadoop.fs.RawLocalFileSystem")
-        reader = reader.option("fs.file.impl.disable.cache", True)
-    return reader, [as_uri(path) for path in paths]
 
 
 def partition_columns(listing: Listing, file: Column, typed: bool) -> dict[str, Column]:
@@ -28,7 +17,7 @@ def partition_columns(listing: Listing, file: Column, typed: bool) -> dict[str, 
     columns = {}
     for name, values in listing.partitions.items():
         # The URL escapes the folder's name, in which Hive has already escaped the value.
-        found = F.regexp_extract(_decoded(file), rf".*/\Q{name}\E=([^/]*)/", 1)
+        found = extracted(_decoded(file), f".*/{literally(name)}=([^/]*)/", 1)
         value = F.when(~found.isin("", NULL_PARTITION), _decoded(found))
         numbers = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", text) for text in values - {NULL_PARTITION})
         columns[unquote(name)] = value.cast("long") if typed and numbers else value

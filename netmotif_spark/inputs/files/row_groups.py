@@ -1,15 +1,16 @@
-"""Skips the row groups of a Parquet file that lie outside a window.
+"""Which row groups of a Parquet file lie outside a window of days.
 
-Spark does so itself only for instants in milli- or microseconds. For nanoseconds and for times with no zone,
-which are what pandas writes, the filter must go straight to the Parquet reader.
+Spark skips them itself only for instants in milli- or microseconds. For nanoseconds and for times with no
+zone, which are what pandas writes, the reader must be told the range of the stored numbers.
 """
 
 from datetime import date
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyarrow as pa
-from pyspark.sql import SparkSession
+from pyarrow import parquet
 
+from netmotif_spark.engine.interface import RawRange
 from netmotif_spark.inputs.files.footers import Footer
 from netmotif_spark.inputs.files.names import plain
 
@@ -24,27 +25,30 @@ class Days(NamedTuple):
     after: date
 
 
-def skipping_options(
-    spark: SparkSession, footer: Footer, time_column: str | None, days: Days | None
-) -> dict[str, str]:
-    """A reader's options. They keep a day more at each end, which covers any zone, and all empty times."""
+def raw_range(footer: Footer, time_column: str | None, days: Days | None) -> RawRange | None:
+    """It has a day more at each end, which covers any zone."""
     found = [field for field in footer.fields if plain(field.name) == plain(time_column or "")]
     if days is None or len(found) != 1 or days.first < FIRST_DAY or days.after > LAST_DAY:
-        return {}
+        return None
     name = found[0].name
     kind = found[0].type
     if not pa.types.is_timestamp(kind) or kind.unit not in PER_DAY or name in footer.int96:
-        return {}
-    if kind.tz and kind.unit != "ns":
-        return {}
+        return None
     first, after = ((day - date(1970, 1, 1)).days for day in days)
-    jvm: Any = spark._jvm
-    api = jvm.org.apache.parquet.filter2.predicate.FilterApi
-    reader = jvm.org.apache.parquet.hadoop.ParquetInputFormat
-    column = api.longColumn(name)
-    late_enough = api.gtEq(column, (first - 1) * PER_DAY[kind.unit])
-    early_enough = api.lt(column, (after + 1) * PER_DAY[kind.unit])
-    inside = getattr(api, "and")(late_enough, early_enough)
-    serialised = jvm.org.apache.hadoop.conf.Configuration(False)
-    reader.setFilterPredicate(serialised, getattr(api, "or")(inside, api.eq(column, None)))
-    return {reader.FILTER_PREDICATE: serialised.get(reader.FILTER_PREDICATE)}
+    return RawRange(name, (first - 1) * PER_DAY[kind.unit], (after + 1) * PER_DAY[kind.unit])
+
+
+def groups_within(file: parquet.ParquetFile, wanted: RawRange | None) -> list[int]:
+    """Those that may hold a time in the range, or an empty one."""
+    groups = list(range(file.num_row_groups))
+    if wanted is None:
+        return groups
+    column = [leaf.path for leaf in file.schema].index(wanted.column)
+
+    def may_hold_one(group: int) -> bool:
+        known = file.metadata.row_group(group).column(column).statistics
+        if known is None or not (known.has_min_max and known.has_null_count) or known.null_count:
+            return True
+        return known.max_raw >= wanted.low and known.min_raw < wanted.after
+
+    return list(filter(may_hold_one, groups))

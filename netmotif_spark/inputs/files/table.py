@@ -12,6 +12,7 @@ from pyspark.sql import types as T
 from netmotif_spark.common.errors import InputError, examples, raise_all
 from netmotif_spark.inputs.files.graph_files import AS_ADJACENCY
 from netmotif_spark.inputs.files.names import find_column, missing_columns
+from netmotif_spark.inputs.files.regex import extracted, matches, replaced
 from netmotif_spark.spec.data import Source
 
 SPACES = " \t\r\n\u00a0\u202f\u200b\ufeff\x1a"
@@ -45,10 +46,10 @@ def trimmed(text: Column) -> Column:
 
 def _spelled_in_full(text: Column) -> Column:
     """The integer in `1.39E+02`, as NumPy writes it. Null for `1.4E+02`, which may have lost a digit."""
-    decimals, exponent = (F.regexp_extract(text, SCIENTIFIC, group) for group in (1, 2))
+    decimals, exponent = (extracted(text, SCIENTIFIC, group) for group in (1, 2))
     value = F.translate(text, ",", ".").try_cast("double")
     exact = (F.length(decimals) >= exponent.try_cast("int")) & (value % 1 == 0) & (F.abs(value) < 2**53)
-    return F.when(text.rlike(SCIENTIFIC) & exact, value.try_cast("long").cast("string"))
+    return F.when(matches(text, SCIENTIFIC) & exact, value.try_cast("long").cast("string"))
 
 
 @dataclass(frozen=True)
@@ -96,9 +97,14 @@ class Table:
                     f"{self.label}: column {name!r} is {kind}. Give one number or text per row{or_a_field}."
                 )
 
+    def cell(self, at: int) -> Column:
+        """By its position. On Sail a timestamp has a zone of its own, until a cast gives it the session's."""
+        is_instant = isinstance(self.frame.schema[f"c{at}"].dataType, T.TimestampType)
+        return F.col(f"c{at}").cast("timestamp") if is_instant else F.col(f"c{at}")
+
     def raw(self, name: str) -> Column:
         """Text has the plain collation, whatever the table declares."""
-        column = F.col(f"c{find_column(name, self.columns)}")
+        column = self.cell(find_column(name, self.columns))
         return (
             F.collate(column, PLAIN_COLLATION).cast("string")
             if self._collation(name) != PLAIN_COLLATION
@@ -131,14 +137,11 @@ class Table:
             return F.when(whole, raw.cast("long").cast("string")).when(~F.isnan(raw), raw.cast("string"))
         if isinstance(kind, T.BinaryType):
             # Hive, Impala and early Spark stored text as plain bytes.
-            is_text = F.is_valid_utf8(raw.cast("string")) & ~raw.cast("string").rlike(r"[\x00-\x1f\x7f]")
-            return F.when(is_text, F.nullif(trimmed(raw.cast("string")), F.lit(""))).otherwise(
-                F.lower(F.hex(raw))
-            )
+            text = F.try_validate_utf8(raw.try_cast("string"))
+            is_text = ~matches(text, r"[\x00-\x1f\x7f]")
+            return F.when(is_text, F.nullif(trimmed(text), F.lit(""))).otherwise(F.lower(F.hex(raw)))
         if isinstance(kind, T.DecimalType) and kind.scale:
-            return F.when(raw == 0, "0").otherwise(
-                F.regexp_replace(raw.cast("string"), r"\.0*$|(\.\d*?)0+$", "$1")
-            )
+            return F.when(raw == 0, "0").otherwise(replaced(raw.cast("string"), r"\.0*$|(\.\d*?)0+$", "$1"))
         if not isinstance(kind, T.StringType):
             return raw.cast("string")
         usual = [text for text in NA_SPELLINGS * self.from_text if text not in keep]
@@ -154,7 +157,7 @@ class Table:
         # Three zeros could be a thousands separator, as in 12.000.
         zeros = r"[.,](?:0|00|0{4,})" if mark == "," else r"\.0+"
         raw = self.raw(name).cast("string")
-        whole = F.coalesce(_spelled_in_full(trimmed(raw)), F.regexp_replace(text, rf"^(-?\d+){zeros}$", "$1"))
+        whole = F.coalesce(_spelled_in_full(trimmed(raw)), replaced(text, rf"^(-?\d+){zeros}$", "$1"))
         return F.when(raw.contains(".") | raw.contains(mark), whole).otherwise(text)
 
     def comparable(self, name: str) -> Column:
@@ -183,8 +186,8 @@ class Table:
                 rounded = ~F.isnan(raw) & (F.abs(raw) >= 2 ** (24 if isinstance(kind, T.FloatType) else 53))
             elif isinstance(kind, T.StringType):
                 suspect = raw.contains("+") | raw.contains(".")
-                rounded = suspect & raw.rlike(
-                    r"^\s*-?(\d([.,]\d+)?[eE]\+\d+|\d\.\d+E\d+|(9\d{15}|\d{17,})\.0)\s*$"
+                rounded = suspect & matches(
+                    raw, r"^\s*-?(\d([.,]\d+)?[eE]\+\d+|\d\.\d+E\d+|(9\d{15}|\d{17,})\.0)\s*$"
                 )
                 rounded &= _spelled_in_full(trimmed(raw)).isNull()
             else:

@@ -2,7 +2,6 @@
 
 import io
 import json
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -12,11 +11,13 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.engine.lookup import engine_of
 from netmotif_spark.inputs.files.lines import lines_of
 from netmotif_spark.inputs.files.listing import Listing
 from netmotif_spark.inputs.files.names import outer_column, plain
-from netmotif_spark.inputs.files.nested import JSON_OBJECT, json_value, with_numbers_as_written
+from netmotif_spark.inputs.files.nested import json_value, with_numbers_as_written
 from netmotif_spark.inputs.files.partitioned import partition_columns
+from netmotif_spark.inputs.files.regex import all_extracted, literally, matches, portable, replaced
 from netmotif_spark.inputs.files.sniff import Dialect, NoRows, sniff, text_of, well_quoted
 from netmotif_spark.inputs.files.table import (
     BAD_ENCODING,
@@ -31,6 +32,8 @@ from netmotif_spark.inputs.files.table import (
 from netmotif_spark.spec.data import Edges, Source
 
 SAMPLED_PARTS = 20
+BETWEEN_IDS = r"""(:\s|:$|[\s,;|"'\[\]{}()\x01\x02])+"""
+IN_QUOTES = r'(?:[^"]++|"")*+'
 
 
 def read_delimited(spark: SparkSession, listing: Listing, source: Source, wanted: Sequence[str]) -> Table:
@@ -75,10 +78,10 @@ def read_json_lines(spark: SparkSession, listing: Listing, source: Source, wante
     dialect = Dialect(encodings[0], samples[paths[0]].compression, "", tuple(keys), None, (), False, False)
     lines = lines_of(spark, listing, paths, dialect).where(trimmed(F.col("line")) != "")
     lines = lines.withColumn("json", with_numbers_as_written(trimmed(F.col("line"))))
-    parsed = lines.withColumn("cells", F.from_json("json", JSON_OBJECT))
-    one_object = F.col("cells").isNotNull() & F.try_parse_json("json").isNotNull()
-    fault = F.when(_undecodable(), BAD_ENCODING).when(~one_object, BAD_JSON)
-    cells = [(json_value(F.col("cells"), key)).alias(f"c{at}") for at, key in enumerate(keys)]
+    engine = engine_of(spark)
+    parsed = lines.withColumn("cells", engine.json_object(F.col("json"), strict=True))
+    fault = F.when(_undecodable(), BAD_ENCODING).when(F.col("cells").isNull(), BAD_JSON)
+    cells = [json_value(engine, F.col("cells"), key).alias(f"c{at}") for at, key in enumerate(keys)]
     rows = parsed.select(*cells, *_fault_columns(fault))
     return replace(_table(rows, tuple(keys), listing, source, [dialect]), json_fields=frozenset(keys))
 
@@ -142,7 +145,7 @@ def _data_lines(lines: DataFrame, dialect: Dialect, is_edge_list: bool) -> DataF
     if dialect.comments:
         comment = F.substring(F.ltrim(line), 1, 1).isin("#", "%")
         # In a table, a line with all its cells is a row whatever it starts with.
-        is_row = F.size(F.split(line, re.escape(delimiter))) >= len(dialect.columns)
+        is_row = F.size(F.split(line, literally(delimiter))) >= len(dialect.columns)
         keep &= ~(comment if is_edge_list else comment & ~is_row)
     return lines.where(keep)
 
@@ -150,11 +153,45 @@ def _data_lines(lines: DataFrame, dialect: Dialect, is_edge_list: bool) -> DataF
 def _adjacent(lines: DataFrame, dialect: Dialect) -> DataFrame:
     """A row for each id on a line after its first, whatever brackets, quotes and commas stand between."""
     listed = _data_lines(lines, replace(dialect, skipped=()), is_edge_list=True)  # A short line is no title.
-    ids = F.array_remove(F.split(trimmed(F.col("line")), r"""(:\s|:$|[\s,;|"'\[\]{}()\x01\x02])+"""), "")
+    ids = F.array_remove(F.split(trimmed(F.col("line")), portable(BETWEEN_IDS)), "")
     # Before the rows multiply, or each of a hub's would look through its whole line.
     listed = listed.select(ids.alias("ids"), *_fault_columns(F.when(_undecodable(), BAD_ENCODING)))
     listed = listed.withColumns({"c0": F.get("ids", 0), "friends": F.slice("ids", 2, F.size("ids"))})
     return listed.select("c0", F.explode("friends").alias("c1"), "fault", "faulty_line", "file")
+
+
+def _quoted_cells(line: Column, delimiter: str) -> Column:
+    """Spark's and Sail's `from_csv` differ, so neither is used."""
+    mark = literally(delimiter)
+    cell = f"{_closed_cell(delimiter)}|[^{mark}]*"
+    written = all_extracted(F.concat(line, F.lit(delimiter)), f"({cell}){mark}", 1)
+    return F.transform(written, lambda one: _unquoted(one, delimiter))
+
+
+def _unquoted(cell: Column, delimiter: str) -> Column:
+    bare = cell if delimiter in " \t" else F.btrim(cell, F.lit(" \t"))
+    inside = F.replace(bare.substr(F.lit(2), F.length(bare) - 2), F.lit('""'), F.lit('"'))
+    return F.when(bare.startswith('"') & bare.endswith('"') & (bare != '"'), inside).otherwise(bare)
+
+
+def _closed_cell(delimiter: str) -> str:
+    """The pattern of one that opens with a quote, and closes it. Any text after that is the cell's too."""
+    mark = literally(delimiter)
+    return f'{_gap_before_a_quote(delimiter)}"{IN_QUOTES}"(?:[^"{mark}][^{mark}]*+)?'
+
+
+def _gap_before_a_quote(delimiter: str) -> str:
+    return "" if delimiter in " \t" else r"[ \t]*"
+
+
+def _has_an_open_quote(line: Column, delimiter: str) -> Column:
+    """Whether a cell opens with a quote, and the line ends within it."""
+    mark = literally(delimiter)
+    gap = _gap_before_a_quote(delimiter)
+    closed = _closed_cell(delimiter)
+    first = f'[^"{mark}]' if not gap else rf'[^" \t{mark}]'
+    bare = f"{gap}(?:{first}[^{mark}]*+)?"
+    return matches(line, f'^(?:(?:{closed}|{bare}){mark})*+{gap}"{IN_QUOTES}$')
 
 
 def _cells(lines: DataFrame, dialect: Dialect, order: list[int], is_edge_list: bool) -> DataFrame:
@@ -162,33 +199,26 @@ def _cells(lines: DataFrame, dialect: Dialect, order: list[int], is_edge_list: b
     delimiter = dialect.delimiter
     width = max(len(dialect.columns), dialect.width)
     # As `sniff.unescaped`.
-    escaped = line.contains('\\"') & ~line.rlike(well_quoted(delimiter))
-    doubled = F.regexp_replace(line, r'\\(?:(\\)|("))', "$1$2$2")
+    escaped = line.contains('\\"') & ~matches(line, well_quoted(delimiter))
+    doubled = replaced(line, r'\\(?:(\\)|("))', "$1$2$2")
     lines = _data_lines(lines, dialect, is_edge_list).withColumn(
         "line", F.when(escaped, doubled).otherwise(line)
     )
-    text = F.regexp_replace(trimmed(line), r"[ \t]+", " ") if delimiter == " " else line
+    text = replaced(trimmed(line), r"[ \t]+", " ") if delimiter == " " else line
     # Two spare cells show a row that is too long.
-    fields = [f"c{at}" for at in range(width + 2)]
-    options = {
-        "sep": delimiter,
-        "escape": '"',
-        "nullValue": "\x00",
-        "ignoreLeadingWhiteSpace": str(delimiter not in " \t").lower(),
-        "ignoreTrailingWhiteSpace": str(delimiter not in " \t").lower(),
-    }
-    unquoted = F.from_csv(text, F.lit(", ".join(f"{name} string" for name in fields)), options)
     has_quote = line.contains('"')
-    split = F.split(text, delimiter if delimiter in ",;\t " else re.escape(delimiter), width + 3)
+    split = F.split(text, delimiter if delimiter in ",;\t " else literally(delimiter), width + 3)
     parsed = lines.select(
-        "line", "file", F.when(has_quote, unquoted).alias("quoted"), F.when(~has_quote, split).alias("bare")
+        "line",
+        "file",
+        F.when(has_quote, _quoted_cells(text, delimiter)).alias("quoted"),
+        F.when(~has_quote, split).alias("bare"),
     )
-    cells = [F.coalesce(F.get("bare", at), F.col("quoted")[name]) for at, name in enumerate(fields)]
-    mark = re.escape(delimiter)
-    unclosed = F.regexp_replace(line, rf'(^|{mark})\s*"(?:[^"]|"")*+"', "$1").rlike(rf'(^|{mark})\s*"')
+    cells = [F.coalesce(F.get("bare", at), F.get("quoted", at)) for at in range(width + 2)]
+    unclosed = _has_an_open_quote(line, delimiter)
     fault = F.when(_undecodable(), BAD_ENCODING).when(has_quote & unclosed, BAD_QUOTES)
     if is_edge_list:
-        beyond = [F.coalesce(cell, F.lit("")).rlike(r"^\s*\w+\s*$") for cell in cells[width:]]
+        beyond = [matches(F.coalesce(cell, F.lit("")), r"^\s*\w+\s*$") for cell in cells[width:]]
         fault = fault.when(F.size("bare") > width + 1, F.when(beyond[0] & beyond[1], UNEVEN))
     else:
         fault = fault.when(trimmed(F.concat_ws("", *cells[width:])) != "", LONG_ROW)

@@ -2,14 +2,17 @@
 
 from dataclasses import replace
 from datetime import date, datetime
+from decimal import Decimal
 
-from py4j.protocol import Py4JJavaError
-from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.engine.errors import QUERY_ERRORS
+from netmotif_spark.engine.settings import (
+    time_zone_of,
+)
 from netmotif_spark.inputs.files.names import find_column, plain
 from netmotif_spark.inputs.files.table import Table
 from netmotif_spark.inputs.files.time_text import time_from_number, time_from_text, why_no_time
@@ -30,7 +33,7 @@ def on_the_clock(moment: datetime) -> Column:
 
 def holds_utc_days(rows: DataFrame, time: Column) -> bool:
     """Whether every time is a midnight in UTC, in a run whose days begin at another hour."""
-    if rows.sparkSession.conf.get("spark.sql.session.timeZone") == "UTC":
+    if time_zone_of(rows.sparkSession) == "UTC":
         return False
     return rows.where(F.unix_micros(time) % MICROS_PER_DAY != 0).isEmpty()
 
@@ -68,13 +71,18 @@ def from_nanoseconds(count: Column, is_instant: bool) -> Column:
     if is_instant:
         return F.timestamp_micros(micros)
     days = F.call_function("div", micros, F.lit(MICROS_PER_DAY)).cast("int")
-    seconds = ((micros % MICROS_PER_DAY).cast("decimal(12,0)") / 1_000_000).cast("decimal(18,6)")
+    seconds = ((micros % MICROS_PER_DAY).cast("decimal(12,0)") * F.lit(Decimal("0.000001"))).cast(
+        "decimal(18,6)"
+    )
     since_1970 = F.make_dt_interval(days, F.lit(0), F.lit(0), seconds)
     return F.expr("TIMESTAMP_NTZ'1970-01-01 00:00:00'") + since_1970
 
 
 def time_of(table: Table, name: str) -> Column:
-    """Null if it is empty or is no time. One with no offset is on the clock of the run's time zone."""
+    """Null if it is empty or is no time. One with no offset is on the clock of the run's time zone.
+
+    The last cast changes no instant. On Sail, it is what makes its day and hour those of that zone.
+    """
     kind = table.type_of(name)
     time_format = _format_of(table, name)
     if table.columns[find_column(name, table.columns)] in table.wall_clock_nanoseconds:
@@ -82,8 +90,8 @@ def time_of(table: Table, name: str) -> Column:
     if isinstance(kind, TIME_TYPES):
         return table.raw(name).cast("timestamp")
     if isinstance(kind, T.NumericType) and not time_format:
-        return time_from_number(table.text(name))
-    return time_from_text(table.text(name), time_format, _zone_of(table))
+        return time_from_number(table.text(name)).cast("timestamp")
+    return time_from_text(table.text(name), time_format, _zone_of(table)).cast("timestamp")
 
 
 def is_unreadable(table: Table, name: str) -> Column:
@@ -112,7 +120,7 @@ def check_time_column(table: Table) -> None:
         try:  # Spark compiles a pattern only when it first reads a value.
             probe = time_from_text(F.lit("0"), time_format, _zone_of(table))
             table.frame.sparkSession.sql("SELECT 1").select(probe).collect()
-        except (PySparkException, Py4JJavaError):
+        except QUERY_ERRORS:
             raise InputError(
                 f"{table.label}: `time_format` {time_format!r} is no layout that Spark can read. "
                 "Write it with strftime's codes, such as '%d/%m/%Y %H:%M'."
@@ -134,4 +142,4 @@ def _format_of(table: Table, name: str) -> str | None:
 
 
 def _zone_of(table: Table) -> str:
-    return str(table.frame.sparkSession.conf.get("spark.sql.session.timeZone"))
+    return time_zone_of(table.frame.sparkSession)

@@ -11,11 +11,11 @@ from pyspark.sql import functions as F
 from ruamel.yaml import YAML
 
 from netmotif_spark.common.errors import InputError, examples
+from netmotif_spark.engine.job import Job
 from netmotif_spark.inputs.files.names import data_columns
 from netmotif_spark.inputs.files.opening import blaming, open_table
 from netmotif_spark.inputs.files.table import report_faults
 from netmotif_spark.inputs.files.times import time_of
-from netmotif_spark.runtime.job import Job
 from netmotif_spark.simulation.audience.planting import METRIC, NOT_ENROLLED, PlantedWorld
 from netmotif_spark.simulation.audience.trials import EARLIER_DAYS, TABLE
 from netmotif_spark.simulation.audience.worlds import SideEvents, TwoSidedLog, on_a_graph

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from netmotif_spark.design.audience_graph import cluster_by_audience
 from netmotif_spark.design.clustering import Clustering
-from netmotif_spark.runtime.job import Job
+from netmotif_spark.engine.job import Job
 from netmotif_spark.simulation.audience.planting import AudienceScenario, PlantedWorld
 from netmotif_spark.simulation.audience.trials import METHOD, AudienceTrial
 from netmotif_spark.simulation.audience.worlds import TwoSidedLog

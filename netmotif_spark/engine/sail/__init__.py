@@ -1,0 +1,1 @@
+"""Sail, a Spark Connect server that runs in this process and needs no Java."""

@@ -1,1 +1,0 @@
-"""What a run needs around it: Spark, storage and progress."""
