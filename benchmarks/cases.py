@@ -57,6 +57,7 @@ class Case:
     baseline: bool = False  # Whether to time the triangle count on its graph too, and the sums of its events
     tables: dict[str, int] = field(default_factory=dict)  # Of events, with their rows
     executors: int = 0  # Of a standalone cluster, in place of local mode
+    on_sail: bool = False  # With no Java on the path
 
     @property
     def events_baseline(self) -> str:
@@ -148,8 +149,13 @@ for name in ("ws1m", "events"):
         CASES[f"{name}-on-{executors}"] = replace(CASES[name], executors=executors, baseline=False)
 
 # (figure, the figure that it is divided by, the most that the result may be)
+CASES |= {
+    f"{name}-on-sail": replace(CASES[name], baseline=False, on_sail=True)
+    for name in ("demo", "ws200k", "ws2m", "events")
+}
 TARGETS: list[tuple[str, str | None, float]] = [
     ("demo", "baseline ws50k", 1.7),
+    ("demo-on-sail", "demo", 0.35),
     ("slashdot", "baseline slashdot", 1.6),
     ("facebook", "baseline facebook", 6),
     ("ws2m", "baseline ws2m", 2),

@@ -21,6 +21,7 @@ from benchmarks.measure import Measurement, measure
 from benchmarks.standalone import ENVIRONMENT, standalone
 
 HEAP = {"NETMOTIF_MEMORY": "4g"}  # The default on two cores, held fixed on larger machines.
+NO_JAVA = {"PATH": "", "JAVA_HOME": ""}
 NETMOTIF = [sys.executable, "-m", "netmotif_spark"]
 FURTHER_EXPERIMENTS = 5
 LONG_NIGHT = 100
@@ -112,7 +113,13 @@ class Bench:
         if name in CASES and CASES[name].executors:
             with standalone(CASES[name].executors) as cluster:
                 return measure(cluster.submit(folder / "spec.yaml"), ENVIRONMENT, True, cluster.workers)
-        command = ["demo", "--out", folder / "out"] if name == "demo" else ["analyze", folder / "spec.yaml"]
+        command = (
+            ["demo", "--out", folder / "out"]
+            if name.startswith("demo")
+            else ["analyze", folder / "spec.yaml"]
+        )
+        if name in CASES and CASES[name].on_sail:
+            return measure([*NETMOTIF, *map(str, command)], NO_JAVA, events=False)
         return measure([*NETMOTIF, *map(str, command), "--master", "local[2]"], HEAP, self.events)
 
     def _multilevel(self, spec: dict[str, Any], folder: Path) -> None:

@@ -186,6 +186,10 @@ class Engine(ABC):
         listed = F.split(F.lit(",".join(map(str, values))), ",").cast("array<long>")
         return frame.repartition(count, F.get(listed, (number % len(values)).cast("int")))
 
+    def planned_apart(self, frame: DataFrame) -> DataFrame:
+        """The same rows, of columns with long expressions that later steps will mention many times."""
+        return frame
+
     def spread(self, blocks: DataFrame) -> DataFrame:
         """Stored rows, each of them much work, so that every core gets some."""
         return blocks

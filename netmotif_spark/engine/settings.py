@@ -95,7 +95,9 @@ def at_least_partitions(spark: SparkSession, count: int) -> AbstractContextManag
 
 def has_only_a_catalog_in_memory(spark: SparkSession) -> bool:
     """Whether its own catalog forgets its tables when it stops."""
-    return setting(spark, "spark.sql.catalogImplementation") == "in-memory"
+    with suppress(*QUERY_ERRORS):  # A platform that hides it has a catalog of its own.
+        return spark.conf.get("spark.sql.catalogImplementation") == "in-memory"
+    return False
 
 
 def bucket_bytes(spark: SparkSession) -> float:

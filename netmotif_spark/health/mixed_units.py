@@ -75,9 +75,8 @@ def _commonest(rows: DataFrame, units: list[Column]) -> list[list[str]]:
         rows.select(F.posexplode(F.array(*units)).alias("at", "unit")).dropna().groupBy("at", "unit").count()
     )
     ranked = F.sort_array(F.collect_list(F.struct("count", "unit")), asc=False)
-    by_column = dict(
-        map(tuple, counted.groupBy("at").agg(F.slice(ranked, 1, MOST_COMPARED)["unit"]).collect())
-    )
+    commonest = counted.groupBy("at").agg(F.slice(ranked, 1, MOST_COMPARED)).collect()
+    by_column = {at: [row.unit for row in rows] for at, rows in commonest}
     return [by_column.get(at, []) for at in range(len(units))]
 
 

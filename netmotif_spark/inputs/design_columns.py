@@ -71,7 +71,7 @@ def _fixed_counts(frame: DataFrame, spec: Spec, ramp: Ramp | None, scratch: Work
     if design.clustered:
         rand_units = rand_units.dropDuplicates(["rand_unit"])
     frame = frame.drop("stratum").join(_ranks(rand_units, len(arms)), "rand_unit", "inner")
-    size = F.aggregate("arm_counts", F.lit(0), lambda total, count: total + count)
+    size = sum((F.col("arm_counts")[arm] for arm in range(len(arms))), F.lit(0))
     expected = 1 - F.col("arm_counts")[0] / size
     own_chance = F.get("arm_counts", F.col("arm").cast("int")) / size
     columns = ["stratum", "rank", "arm_counts"]

@@ -122,7 +122,10 @@ class Holder:
         for row in self.tables["estimates"].query("status == 'ok' and variant == @variant").itertuples():
             slack = SLACK * (1 if row.estimand in ("lift", "missed_share") else self._level(row))
             label = (row.estimator, row.estimand, row.segment_value)
-            yield from _fault(row, label, self._allowed(row), row.estimate, ERRORS * row.std_error + slack)
+            error = row.std_error
+            if row.estimand == "missed_share" and 0 < row.estimate < 1:
+                error /= 1 - row.estimate  # Its delta-method error shrinks as its denominator errs upwards.
+            yield from _fault(row, label, self._allowed(row), row.estimate, ERRORS * error + slack)
 
     def _phases(self, variant):
         for row in self.tables["phases"].query("status == 'ok' and variant == @variant").itertuples():

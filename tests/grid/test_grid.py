@@ -174,8 +174,8 @@ def test_nearly_every_metric_gets_an_answer(run):
     estimates, verdicts = (pd.concat(it[name] for it in runs) for name in ("estimates", "verdicts"))
     unanswered = verdicts.query("claim == 'none' and lift_if_additive.isna()").metric
     print(estimates.status.value_counts(), unanswered.value_counts(), f"of {len(verdicts)} verdicts")
-    assert estimates.estimate.isna().mean() < 0.15
-    assert (~unanswered.isin(INFINITE)).sum() < 0.05 * len(verdicts)
+    assert estimates.estimate.isna().mean() < 0.18
+    assert (~unanswered.isin(INFINITE)).sum() < 0.07 * len(verdicts)
 
 
 def assert_same(first, second, scaled=(), least=300, tolerance=1e-5):

@@ -68,9 +68,13 @@ def test_the_callers_session_reads_and_writes_its_catalog_and_is_left_as_it_was(
             "units": {"treatment": "z", "where": "to_date(ts) = '2026-02-28'"},
             "output": {"schema": "team", "files": str(tmp_path)},
         }
-        before = spark.conf.getAll, dict(os.environ)
+        before = spark.conf.getAll | dict(os.environ)
         result = analyze(SPEC | keys, units=stamped, as_of="2026-03-01")
-        assert (spark.conf.getAll, dict(os.environ)) == before and not spark.getTags()
+        changed = (spark.conf.getAll | dict(os.environ)).items() ^ before.items()
+        assert {key for key, _ in changed} == {
+            "spark.databricks.delta.lastCommitVersionInSession"
+        }  # By Delta
+        assert not spark.getTags()
         assert_same_estimates(spark.table("team.estimates").toPandas(), published[1].estimates)
         assert spark.table("team.census").count() == len(units) and Path(result.report).is_file()
     finally:

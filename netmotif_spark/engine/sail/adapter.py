@@ -132,6 +132,10 @@ class Sail(SparkConnect):
         """Sail runs all of a frame's partitions at once, so more than its cores would only take memory."""
         return super().into_partitions(frame, min(count, self.cores), number)
 
+    def planned_apart(self, frame: DataFrame) -> DataFrame:
+        """Sail would plan each mention anew. It does not look through a Python task."""
+        return in_python(frame, iter, frame.schema)
+
     def spread(self, blocks: DataFrame) -> DataFrame:
         return blocks.repartition(self.cores)
 

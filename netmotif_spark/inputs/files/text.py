@@ -98,6 +98,7 @@ def _table(
     folders = {name: value for name, value in folders.items() if plain(name) not in map(plain, columns)}
     added = (value.alias(f"c{at}") for at, value in enumerate(folders.values(), len(columns)))
     frame = frame.select(*frame.columns[: len(columns)], *added, "fault", "faulty_line")
+    frame = engine_of(frame.sparkSession).planned_apart(frame)
     return Table(frame, (*columns, *folders), source, from_text=True, notes=_notes(source, dialects))
 
 

@@ -152,7 +152,7 @@ def _by_format(text: Column, time_format: str, zone: str) -> Column:
 def _respelled(text: Column, zone: str) -> Column:
     for pattern, replacement in RESPELLINGS:
         text = replaced(text, pattern, replacement)
-    text = extracted(text, CANONICAL_SHAPE, 0)
+    text = _named_once(text, lambda named: F.when(matches(named, CANONICAL_SHAPE), named))
     return F.try_to_timestamp(_with_offset(text, zone), F.lit(CANONICAL))
 
 
