@@ -147,12 +147,12 @@ for name in ("events", "events-1m"):
 for name in ("ws1m", "events"):
     for executors in (1, 2):
         CASES[f"{name}-on-{executors}"] = replace(CASES[name], executors=executors, baseline=False)
-
-# (figure, the figure that it is divided by, the most that the result may be)
 CASES |= {
     f"{name}-on-sail": replace(CASES[name], baseline=False, on_sail=True)
     for name in ("demo", "ws200k", "ws2m", "events")
 }
+
+# (figure, the figure that it is divided by, the most that the result may be)
 TARGETS: list[tuple[str, str | None, float]] = [
     ("demo", "baseline ws50k", 1.7),
     ("demo-on-sail", "demo", 0.35),

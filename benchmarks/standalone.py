@@ -14,8 +14,14 @@ import psutil
 import pyspark
 
 from netmotif_spark.engine.classic.jars import ensure_jars
-from netmotif_spark.engine.classic.java_options import LATE_OPTIMISING
 
+# Far above the defaults. Loops over rows reach these at once, and the code that plans queries seldom does.
+LATE_OPTIMISING = [
+    "-XX:Tier4InvocationThreshold=200000",
+    "-XX:Tier4MinInvocationThreshold=30000",
+    "-XX:Tier4CompileThreshold=400000",
+    "-XX:Tier4BackEdgeThreshold=500000",
+]
 ROOT = Path(__file__).parents[1]
 SPARK_HOME = Path(pyspark.__file__).parent
 ENVIRONMENT = {

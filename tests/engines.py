@@ -16,12 +16,16 @@ def pytest_addoption(parser):
     parser.addoption("--no-skipping-java", action="store_true", help="Fail at once where there is no Java.")
 
 
+def both_engines(*marks_on_spark):
+    """The values of the fixture `engine`."""
+    marks = [pytest.mark.java, *(getattr(pytest.mark, name) for name in marks_on_spark)]
+    return [pytest.param("sail", id="on Sail"), pytest.param("spark", id="on Spark", marks=marks)]
+
+
 def pytest_generate_tests(metafunc):
     marker = metafunc.definition.get_closest_marker("each_engine")
     if marker and "spark" in metafunc.fixturenames and not metafunc.definition.get_closest_marker("java"):
-        marks = [pytest.mark.java] + [pytest.mark.slow] * marker.kwargs.get("slow_on_spark", True)
-        engines = [pytest.param("sail", id="on Sail"), pytest.param("spark", id="on Spark", marks=marks)]
-        metafunc.parametrize("engine", engines, indirect=True)
+        metafunc.parametrize("engine", both_engines(*marker.kwargs.get("on_spark", ["slow"])), indirect=True)
 
 
 @pytest.hookimpl(tryfirst=True)

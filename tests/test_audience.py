@@ -192,6 +192,7 @@ def test_a_late_graph_a_leak_and_events_that_one_arm_loses_or_repeats_each_fail_
     assert not sound.check("graph_age") and not sound.check("rows_left_out")
 
 
+@pytest.mark.each_engine
 def test_each_member_links_their_units_by_their_ties_less_one(spark):
     ties = [(member, unit) for member in range(1, 7) for unit in range(10 * member, 11 * member)]
     links = shared_audiences(spark.createDataFrame(ties, "member long, unit long")).toPandas()

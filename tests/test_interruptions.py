@@ -14,7 +14,7 @@ from netmotif_spark.spec.data import Source
 from tests.helpers import QUICK_METHOD, delta, run_cli, write_experiment
 from tests.interruptions import filling_at, left_by_kills, restore, small_disk
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.each_engine(on_spark=["exhaustive"])]
 ANALYZE = "analyze {spec} --as-of 2026-03-01"
 # What runs first, and then the command that is interrupted
 COMMANDS = {
@@ -29,7 +29,7 @@ COMMANDS = {
     "prune": ([ANALYZE, ANALYZE], "prune {spec} --retain-hours 0"),
 }
 # The strides at which CI has time to try the steps
-IN_CI = {"cluster": 3, "simulate": 1, "example": 1, "analyze": 24}
+IN_CI = {"cluster": 3, "simulate": 1, "example": 1, "analyze": 8}
 CASES = [pytest.param(name, stride, id=f"{name}, 1 step in {stride}") for name, stride in IN_CI.items()]
 CASES += [
     pytest.param(name, 1, id=f"{name}, 1 step in 1", marks=pytest.mark.exhaustive)
@@ -123,6 +123,7 @@ def test_a_rerun_succeeds_after_a_full_disk(command, disk, tmp_path, name, strid
     assert failures or name == "prune"  # It frees room before it needs any.
 
 
+@pytest.mark.each_engine
 def test_an_assignment_is_whole_and_kept_or_else_unfinished_and_refused(command, disk, tmp_path, capsys):
     out = disk / "assignment"
     states = left_by_kills(command("cluster"), disk, tmp_path / "copies")

@@ -18,7 +18,7 @@ from netmotif_spark.tables.store import Store
 from tests.helpers import delta, one, run_cli, stop, wait_for
 from tests.warehouse import Warehouse
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.each_engine(on_spark=["exhaustive"])]
 LAST, NEXT = "2026-03-07", "2026-03-08"
 
 

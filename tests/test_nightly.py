@@ -93,6 +93,7 @@ def test_inputs_and_output_at_a_uri_that_is_no_local_path(
 
 
 @pytest.mark.slow
+@pytest.mark.each_engine
 def test_the_test_for_overlaps_reads_a_cluster_experiments_own_metric(spark, tmp_path, capsys):
     """A launch that is +30% alone and -10% beside another, among columns that neither of them moves."""
     random, count = np.random.default_rng(51), 4000
@@ -120,6 +121,7 @@ def test_the_test_for_overlaps_reads_a_cluster_experiments_own_metric(spark, tmp
     assert lifts == pytest.approx(100 * (means[1] / means[0] - 1), abs=0.2)
 
 
+@pytest.mark.each_engine
 def test_a_night_shares_its_text_edges_and_survives_a_failed_commit(
     spark, sample, published, tmp_path, capsys, monkeypatch
 ):

@@ -42,6 +42,7 @@ def test_a_run_finds_the_effect_and_publishes_what_it_returns(published):
     assert not list((folder / "out/_netmotif/work").glob("[rs]*/*"))
 
 
+@pytest.mark.each_engine(on_spark=[])
 def test_partitions_row_order_and_repeats_do_not_change_the_estimates(
     job, spark, sample, published, monkeypatch
 ):
@@ -68,6 +69,7 @@ def test_partitions_row_order_and_repeats_do_not_change_the_estimates(
     assert dropped.items() <= job.ledger.counts.items()
 
 
+@pytest.mark.each_engine(on_spark=[])
 def test_a_dead_run_resumes_and_the_motif_stage_follows_content(job, sample, monkeypatch):
     edges, units = sample
 
@@ -92,6 +94,7 @@ def test_a_dead_run_resumes_and_the_motif_stage_follows_content(job, sample, mon
     assert job.root.reused == []
 
 
+@pytest.mark.each_engine(on_spark=[])
 def test_the_flag_form_prints_json_and_a_failed_rerun_changes_nothing(spark, sample, tmp_path, capsys):
     edges, units = sample
     write_experiment(tmp_path, edges[(edges.src != 0) & (edges.dst != 0)], units)
@@ -115,6 +118,7 @@ def test_the_flag_form_prints_json_and_a_failed_rerun_changes_nothing(spark, sam
     assert_same_estimates(delta(tmp_path / "out", "estimates"), json.loads(out))
 
 
+@pytest.mark.each_engine
 def test_edge_options_and_two_hops_reach_the_features(job, sample):
     edges, units = sample
     random = np.random.default_rng(0)
@@ -181,6 +185,7 @@ def test_frames_must_be_frames(spark, sample, tmp_path):
         analyze(SPEC | {"output": tmp_path}, edges=[(1, 2)], units=sample[1])
 
 
+@pytest.mark.each_engine
 def test_friends_outside_and_beyond_the_sample_all_count_and_feedback_runs_on_spark(job):
     graph, random = nx.watts_strogatz_graph(3000, 8, 0.3, seed=2), np.random.default_rng(2)
     friends, enrolled = nx.to_scipy_sparse_array(graph), np.arange(3000) % 30 > 0

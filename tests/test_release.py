@@ -144,6 +144,7 @@ def test_the_image_is_installed_by_its_own_user():
 
 
 @pytest.mark.slow
+@pytest.mark.java
 def test_the_entrypoint_starts_a_command_a_driver_or_an_executor(tmp_path):
     def enter(*arguments, **variables):
         path = {

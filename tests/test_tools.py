@@ -41,6 +41,7 @@ def test_simulate_writes_the_enrolled_units_and_both_effects(tmp_path, capsys):
     assert len(pd.read_parquet(tmp_path / "edges.parquet")) == 25_000
 
 
+@pytest.mark.each_engine
 def test_simulate_on_an_edge_list_keeps_its_ids_and_overwrites_no_ones_files(files, sample, capsys):
     ("u" + sample[0].astype(str)).to_csv(files / "named.csv", index=False)
     status, out, _ = run_cli(
@@ -58,6 +59,7 @@ def test_simulate_on_an_edge_list_keeps_its_ids_and_overwrites_no_ones_files(fil
 
 
 @pytest.mark.parametrize(("method", "most_cut"), [("metis", 0.35), ("propagation", 0.5)])
+@pytest.mark.each_engine
 def test_clusters_are_balanced_and_cut_few_edges(files, sample, method, most_cut, capsys):
     command = [
         "cluster",
@@ -122,6 +124,7 @@ def test_plan_reads_the_edges_once_and_recommends_a_design(files, sample, capsys
     assert sum(source.label.endswith("edges.csv") for source in opened) == 1
 
 
+@pytest.mark.each_engine
 def test_a_study_scores_decisions_under_each_statement(spark, tmp_path, capsys):
     models = {"winner": {"model": "sized", "errors": 4.5}, "useless": {"model": "taking", "errors": 40}}
     alone = {name: name for name in models}

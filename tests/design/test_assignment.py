@@ -102,6 +102,7 @@ def test_flags_that_make_no_sense_are_refused(tmp_path, capsys, flags, said):
 
 
 @pytest.mark.slow
+@pytest.mark.each_engine
 def test_multilevel_cuts_about_what_metis_does_however_the_rows_are_split(job):
     spark, key = job.root.spark, keys_of(range(GRAPH.nodes))
     keys = spark.createDataFrame(pd.DataFrame({"key": key}))

@@ -30,6 +30,7 @@ def plant(path, content="mine"):
 
 
 @pytest.mark.slow
+@pytest.mark.each_engine(on_spark=["exhaustive"])
 def test_foreign_files_in_every_folder_outlast_every_command(spark, sample, tmp_path, capsys):
     spec = write_experiment(tmp_path, *sample, work_dir="work", keep_days=0, census_nights=1, tree=False)
     (tmp_path / "nightly.yaml").write_text('{"experiments": ["spec.yaml"]}')

@@ -178,3 +178,13 @@ def test_delta_is_found_by_using_it_whatever_the_settings_are_called(spark):
     own.conf.unset("spark.sql.catalog.spark_catalog")
     with pytest.raises(SetupError, match="lacks Delta's catalog"):
         check_session(own)
+
+
+@pytest.mark.java
+def test_a_newer_spark_is_accepted_if_it_has_delta(spark, monkeypatch):
+    monkeypatch.setattr(type(spark), "version", "4.3.0")
+    own = own_session(spark)
+    check_session(own)
+    own.conf.unset("spark.sql.catalog.spark_catalog")
+    with pytest.raises(SetupError, match="for Spark 4.3.0.*a platform that brings its own Delta"):
+        check_session(own)

@@ -95,6 +95,7 @@ DAMAGE = {
 
 
 @pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.each_engine
 def test_a_damaged_stage_is_built_again(job, tmp_path, damage):
     def stage():
         return job.root.checkpoint("numbers", lambda _: job.root.spark.range(100, numPartitions=3)).count()

@@ -7,6 +7,8 @@ from netmotif_spark.common.errors import describe
 from netmotif_spark.engine.partitions import SparkBlocks
 from netmotif_spark.engine.shelf import Shelf, as_batch, fetch
 
+pytestmark = pytest.mark.each_engine
+
 
 def numbered_blocks(job, make):
     def batches(rows):

@@ -9,9 +9,10 @@ import sys
 import psutil
 import pytest
 
+from tests.engines import both_engines
 from tests.helpers import delta, has_a_traceback, stop, wait_for, write_experiment
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.parametrize("engine", both_engines(), indirect=True)]
 
 
 def signalled(folder, arguments, once_said, send):

@@ -17,7 +17,7 @@ from netmotif_spark.spec.data import Edges
 from netmotif_spark.spec.method import MOTIF_SIZES, Sampling
 from tests.helpers import brute_force_counts, delta, run_cli
 
-pytestmark = pytest.mark.each_engine(slow_on_spark=False)
+pytestmark = pytest.mark.each_engine(on_spark=[])
 
 TOTALS = {
     "ca-GrQc.txt": (5242, 28968, 85087, 144780, 405750, 1317188),

@@ -38,6 +38,7 @@ def backdate_removals(folder, hours):
 
 
 @pytest.mark.slow
+@pytest.mark.each_engine(on_spark=["exhaustive"])
 def test_prune_keeps_deleted_rows_for_exactly_the_hours_given(spark, tmp_path, capsys, monkeypatch):
     out, locked, acquire = tmp_path / "out", set(), FileLock.acquire
     for name, run_id, day in (

@@ -58,6 +58,7 @@ def out(first_night, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.each_engine(on_spark=["exhaustive"])
 def test_readers_see_one_whole_run_after_every_commit(spark, out):
     """A driver that dies leaves exactly one of these states, since each commit is atomic."""
     seen, turn, copies = [], Lock(), count()
@@ -101,6 +102,7 @@ def test_two_processes_share_an_output_on_the_first_night(spark, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.each_engine(on_spark=["exhaustive"])
 def test_of_two_runs_of_one_date_the_later_stands_whole(spark, out):
     class Overtaken(Store):
         def write(self, table, *arguments, **options):
@@ -147,6 +149,7 @@ def test_of_two_runs_that_start_together_one_wins(spark, out):
 
 
 @pytest.mark.slow
+@pytest.mark.each_engine(on_spark=["exhaustive"])
 def test_a_commit_that_lands_and_then_fails_is_no_failure(spark, out):
     class Unsure(Store):
         def write(self, table, *arguments, **options):
@@ -158,6 +161,7 @@ def test_a_commit_that_lands_and_then_fails_is_no_failure(spark, out):
     assert current_run(out) == "new"
 
 
+@pytest.mark.each_engine(on_spark=[])
 def test_names_stay_text_and_other_dates_stand(spark, out):
     name = "../e' OR '1'='1 `<b>`"
     publish_tiny(store_at(spark, out), name, "odd")

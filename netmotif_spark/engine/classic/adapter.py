@@ -29,8 +29,6 @@ PREFERRED = {
     "spark.sql.icu.caseMappings.enabled": "false",  # Loading ICU takes seconds.
     "spark.sql.execution.arrow.pyspark.enabled": "true",
     "spark.sql.execution.arrow.maxBytesPerBatch": "64m",
-    "spark.sql.codegen.aggregate.map.twolevel.enabled": "false",  # Its first level is for few groups.
-    "spark.sql.ui.explainMode": "simple",  # Plans are rendered for the UI even when it is off.
     "spark.databricks.delta.allFilesInCrc.enabled": "false",  # Listing them can cost a commit a job.
 }
 PREFERRED_LOCALLY = {"spark.databricks.delta.snapshotPartitions": "1"}

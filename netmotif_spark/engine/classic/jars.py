@@ -34,7 +34,10 @@ def spark_line(spark_version: str) -> str:
     """Its major.minor, which the Delta jar must match."""
     line = ".".join(spark_version.split(".")[:2])
     if line not in SPARK_LINES:
-        raise SetupError(f"Spark {spark_version} is not supported. Use Spark {', '.join(SPARK_LINES)}.")
+        raise SetupError(
+            f"There is no Delta package here for Spark {spark_version}. Use Spark {', '.join(SPARK_LINES)}, "
+            "or a later one on a platform that brings its own Delta."
+        )
     return line
 
 

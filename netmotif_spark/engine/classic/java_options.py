@@ -8,13 +8,6 @@ from pathlib import Path
 
 # Without this, a collection that we ask for leaves the heap at its size.
 RESIZE_ON_REQUEST = "-XX:+UseAdaptiveSizePolicyWithSystemGC"
-# Far above the defaults. Loops over rows reach these at once, and the code that plans queries seldom does.
-LATE_OPTIMISING = [
-    "-XX:Tier4InvocationThreshold=200000",
-    "-XX:Tier4MinInvocationThreshold=30000",
-    "-XX:Tier4CompileThreshold=400000",
-    "-XX:Tier4BackEdgeThreshold=500000",
-]
 USERS_VARIABLES = ("JAVA_TOOL_OPTIONS", "JDK_JAVA_OPTIONS", "SPARK_SUBMIT_OPTS", "_JAVA_OPTIONS")
 COLLECTOR = re.compile(r"-XX:\+Use(Serial|Parallel|G1|Z|Shenandoah|Epsilon)GC")
 
@@ -46,15 +39,12 @@ def java_options(small_job: bool, users: list[str]) -> str:
         "-XX:+UseParallelGC",
         RESIZE_ON_REQUEST,
         "-XX:MetaspaceSize=400m",  # Or Java stops for a full collection whenever its classes outgrow it.
-        "-XX:-DontCompileHugeMethods",  # Spark's code for parsing a text file can be one.
     ]
     if sys.platform == "linux":
         # Hadoop starts a chmod for every local file and folder that it makes.
         options += ["-XX:+UseTransparentHugePages", "-Djdk.lang.Process.launchMechanism=VFORK"]
     if small_job:  # The optimising compiler would cost more processor time than it saves.
         options += ["-XX:TieredStopAtLevel=1", "-XX:ReservedCodeCacheSize=256m"]
-    else:
-        options += LATE_OPTIMISING
     taken = set(map(_subject, users))
     return " ".join(option for option in options if _subject(option) not in taken)
 

@@ -109,8 +109,7 @@ def _embedded(master: str | None, verbose: bool, small_job: bool) -> SparkSessio
         "spark.driver.memory": users_heap(users) or f"{heap_mb}m",
         "spark.driver.extraJavaOptions": java_options(small_job, users),
         "spark.ui.enabled": "false",
-        "spark.sql.maxPlanStringLength": "1000",
-        "spark.sql.codegen.cache.maxEntries": "1000",
+        "spark.sql.codegen.cache.maxEntries": "1000",  # A night's experiments run the same queries.
         "spark.ui.showConsoleProgress": "false",
         "spark.python.sql.dataFrameDebugging.enabled": "false",
         "spark.sql.session.timeZone": "UTC",
