@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import date
 
 from netmotif_spark.decision.claims import asserted
+from netmotif_spark.decision.verdict import NO_CLAIM
 from netmotif_spark.report.nights import CurrentRun
 from netmotif_spark.report.reading import claimed_lift
 from netmotif_spark.results.records import Decision, Verdict
@@ -127,7 +128,8 @@ def _briefly(decision: Decision) -> str:
 
 
 def _standing(verdict: Verdict) -> str:
-    if verdict.trust == "no" and verdict.lift_if_additive is None:
+    is_only_conditional = verdict.lift_if_additive is not None and verdict.reason.startswith(NO_CLAIM)
+    if verdict.trust == "no" and not is_only_conditional:
         return "unusable"
     effect = asserted(verdict.claim, verdict.effect)
     return "up" if effect.lower > 0 else "down" if effect.upper < 0 else "unclear"

@@ -96,7 +96,7 @@ def test_spark_writes_the_tables_that_sail_wrote(spark, run, row, is_dressed):
     path, as_of = files.save_spec(by_sail.parent, spec)
     analyze(path, as_of=as_of)
     assert json.loads(delta(by_sail.with_name("by spark"), "runs").versions[0])["engine"] == "spark"
-    assert assert_same_tables(by_sail, by_sail.with_name("by spark")) > 10_000
+    assert assert_same_tables(by_sail, by_sail.with_name("by spark")) > 5000
 
 
 def expected_reason(truth, metric, variant, estimator, is_dressed):

@@ -117,7 +117,7 @@ def test_a_night_and_its_report_from_paths(remote, client, tmp_path, capsys):
     with running_on("sail"):
         assert run_cli(capsys, "nightly", folder / "local.yaml", "--as-of", "2026-03-07")[0] == 0
     assert json.loads(delta(folder / "served", "runs").versions[0])["engine"] == "connect"
-    assert assert_same_tables(folder / "served", folder / "local") > 1000
+    assert assert_same_tables(folder / "served", folder / "local") > 200
     (page,) = folder.glob("served/reports/shop-*.html")
     page.unlink()
     assert str(page) in client("report", folder / "served", "--remote", remote) and page.exists()
