@@ -127,3 +127,12 @@ def test_a_pandas_frame_may_be_larger_than_a_message_to_the_server(sample, tmp_p
     )
     assert json.loads(delta(tmp_path, "runs").input_counts[0])["edges"] == len(edges)
     assert result.verdicts.lift_lower.item() > 0
+
+
+def test_a_table_with_a_row_per_user_is_replaced_whole_in_one_commit(tmp_path, capsys):
+    users = np.arange(40_000)  # Several of Sail's batches
+    pd.DataFrame({"src": users, "dst": np.roll(users, 1)}).to_parquet(tmp_path / "ring")
+    for _ in range(2):
+        assert run_cli(capsys, "census", "--edges", tmp_path / "ring", "--out", tmp_path / "out")[0] == 0
+    assert sorted(delta(tmp_path / "out", "census").id.astype(int)) == list(users)
+    assert len(list(tmp_path.glob("out/census/_delta_log/*.json"))) == 3  # The first only creates it.

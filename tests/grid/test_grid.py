@@ -277,7 +277,7 @@ def test_in_one_night_each_design_gets_the_numbers_that_it_gets_alone(run, metri
         design, alone = design_of(row), run(row, True)
         own = {name: table[table.experiment == row] for name, table in night.items()}
         assert set(own["estimates"].metric) == set(metrics)
-        assert_same(alone, own, least=100, tolerance=1e-9)
+        assert_same(alone, own, least=100, tolerance=1e-7)  # Sail's sums are in no fixed order.
         assert list(own["decisions"].decision) == list(alone["decisions"].decision), row
         # The arms are independent, and each experiment has events of its own.
         overlaps = own["checks"].query("check == 'overlap'")

@@ -12,7 +12,9 @@ import pyspark
 import pytest
 
 from netmotif_spark.common.home import cache_home
+from netmotif_spark.engine.arrow_files import ArrowFileSystem
 from netmotif_spark.engine.classic.jars import resolve
+from netmotif_spark.engine.files import Files
 from tests.helpers import SPEC, stop, wait_for
 
 pytestmark = [pytest.mark.download, pytest.mark.java]
@@ -109,3 +111,22 @@ def test_nights_reruns_resuming_and_reports_on_s3(endpoint, sample, tmp_path):
     listed = client.get_paginator("list_objects_v2").paginate(Bucket="lake", Prefix="out/_netmotif/work/")
     files = [item["Key"] for part in listed for item in part["Contents"] if not item["Key"].endswith("/")]
     assert files and all("/graphs/" in key for key in files)
+
+
+def test_a_client_with_no_java_reaches_s3_by_itself(endpoint, monkeypatch):
+    import boto3
+
+    boto3.client("s3", endpoint_url=endpoint, region_name="us-east-1", **CREDENTIALS).create_bucket(
+        Bucket="team"
+    )
+    variables = {"AWS_ENDPOINT_URL": endpoint, "AWS_REGION": "us-east-1", "AWS_EC2_METADATA_DISABLED": "true"}
+    for name, value in (variables | {key.upper(): it for key, it in CREDENTIALS.items()}).items():
+        monkeypatch.setenv(name, value)
+    files, folder = Files(ArrowFileSystem()), "s3a://team/é [1] %20"
+    assert files.children(folder) == [] and not files.exists(folder)
+    files.write(f"{folder}/a/one.gz", b"0123456789")
+    files.move(f"{folder}/a/one.gz", f"{folder}/a/two.gz")
+    assert [(it.path, it.size) for it in files.matching(folder, "*/*.gz")] == [(f"{folder}/a/two.gz", 10)]
+    assert (files.read(f"{folder}/a/two.gz", 99, 7), files.read(f"{folder}/a/two.gz", 2)) == (b"789", b"01")
+    files.delete(f"{folder}/a")
+    assert files.size(folder) == 0 and not files.exists(f"{folder}/a/two.gz")

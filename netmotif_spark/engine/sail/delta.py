@@ -121,10 +121,10 @@ class RustDeltaTable(DeltaTable):
         self.create(rows, partitioned_by, properties)
 
     def write(self, rows: DataFrame, replacing: str | None = None) -> None:
-        """In a task, through which the rows stream: `census` has one for each user."""
+        """In one task, through which the rows stream: `census` has one for each user."""
         schema = to_arrow_schema(rows.schema, timezone="UTC")
         save = partial(_save, self._folder.as_uri(), schema, replacing)
-        self._commit(lambda: in_python(rows.coalesce(1), save, "written boolean").collect())
+        self._commit(lambda: in_python(rows.repartition(1), save, "written boolean").collect())
 
     def delete(self, predicate: str) -> None:
         self._commit(lambda: self._open().delete(predicate))
