@@ -77,9 +77,9 @@ def write_warehouse(folder: Path, design: str, seed: int, lift: float) -> dict[s
     town = random.choice(TOWNS, USERS, p=random.dirichlet(np.full(TOWNS, 3.0)))
     activity = random.lognormal(-0.4, 0.9, USERS) * random.lognormal(0, 0.2, TOWNS)[town]
     exposed = random.exponential(4 / np.sqrt(activity))
-    chance = np.array([*RAMP.values()])[np.searchsorted([*RAMP], exposed, "right") - 1]
+    propensity = np.array([*RAMP.values()])[np.searchsorted([*RAMP], exposed, "right") - 1]
     luck = random.random(USERS)
-    is_treated = {"coins": luck < 0.5, "clusters": luck[town] < 0.5, "ramp": luck < chance}[design]
+    is_treated = {"coins": luck < 0.5, "clusters": luck[town] < 0.5, "ramp": luck < propensity}[design]
     is_listed = random.random(USERS) < 0.8
     units = pd.DataFrame(
         {

@@ -46,8 +46,8 @@ def watts_strogatz(spark: SparkSession, nodes: int, friends: int) -> DataFrame:
 
 def units_of(edges: DataFrame) -> DataFrame:
     """Ten metrics that rise with the treated share of friends."""
-    spokes = edges.toDF("id", "friend").union(edges.select("dst", "src"))
-    shares = spokes.groupBy("id").agg(F.mean((uniform("z", "friend") < 0.5).cast("int")).alias("share"))
+    out_edges = edges.toDF("id", "friend").union(edges.select("dst", "src"))
+    shares = out_edges.groupBy("id").agg(F.mean((uniform("z", "friend") < 0.5).cast("int")).alias("share"))
     z, x = ((uniform(name, "id") < 0.5).cast("int") for name in ("z", "x"))
     metrics = [
         ((1 + x) * (1 + z + (2 - m / 10) * F.col("share")) + uniform(f"y{m}", "id")).alias(f"y{m}")

@@ -1,7 +1,7 @@
 """The replicate kernel alone, against plain NumPy and SciPy, on one core.
 
-Both count nine features, add noise, take the distance to each arm's full exposure, and pack the lanes
-inside 14 radii. The kernel also draws the lanes and sums the adjusted estimator's means.
+Both count nine features, add noise, take the distance to each arm's full exposure, and pack the replicates
+inside 14 radii. The kernel also draws the replicates and sums the adjusted estimator's means.
 """
 
 import json
@@ -15,19 +15,19 @@ from threadpoolctl import threadpool_limits
 from netmotif_spark.blocks.arrays import row_of
 from netmotif_spark.blocks.egos import Egos, Members
 from netmotif_spark.blocks.layout import Layout
-from netmotif_spark.blocks.topology import EGO, LINK, SPOKE, MotifRows, build_topology
+from netmotif_spark.blocks.topology import EGO, LINK, OUT_EDGE, MotifRows, build_topology
 from netmotif_spark.blocks.visiting import LocalBlocks
+from netmotif_spark.designs.bernoulli import Bernoulli
 from netmotif_spark.estimators.estimation import learn_setting
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.exposure.mapping import ExposureMapping
 from netmotif_spark.exposure.replicates import run_kernel
-from netmotif_spark.randomization.coins import Coins
-from netmotif_spark.simulation.small_world import watts_strogatz
+from netmotif_spark.simulation.graphs import watts_strogatz
 from netmotif_spark.spec.method import Method
 
 UNITS = 30_000
-LANES = 1024
+REPLICATES = 1024
 CHUNK = 32
 
 
@@ -36,13 +36,13 @@ def example_block() -> Egos:
     adjacency = graph.adjacency
     random = np.random.default_rng(0)
     ego, friend = adjacency.nonzero()
-    spoke, other = adjacency[ego].multiply(adjacency[friend]).nonzero()
-    spoke, other = spoke[friend[spoke] < other], other[friend[spoke] < other]
+    out_edge, other = adjacency[ego].multiply(adjacency[friend]).nonzero()
+    out_edge, other = out_edge[friend[out_edge] < other], other[friend[out_edge] < other]
     nodes = np.arange(UNITS)
     parts = [
         (EGO, nodes, np.diff(adjacency.indptr), 0),
-        (SPOKE, ego, friend, 0),
-        (LINK, ego[spoke], friend[spoke], other),
+        (OUT_EDGE, ego, friend, 0),
+        (LINK, ego[out_edge], friend[out_edge], other),
     ]
     rows = np.concatenate([np.broadcast_arrays(*part) for part in parts], axis=1).astype(np.int64)
     x = random.integers(2, size=UNITS)
@@ -56,24 +56,24 @@ def example_block() -> Egos:
 
 
 def numpy_pass(block: Egos, mapping: ExposureMapping, fold: np.ndarray) -> np.ndarray:
-    """Returns the lanes that each unit has in each condition."""
+    """Returns the replicates that each unit has in each condition."""
     topology = block.topology
     start = topology.start
     neighbor = topology.neighbor
     ego = row_of(topology.start)
-    spokes = len(neighbor)
+    out_edges = len(neighbor)
     random = np.random.default_rng(0)
 
     def incidence(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
         return sparse.csr_array((np.ones(len(rows), np.float32), (rows, columns)), shape=shape)
 
     linked = row_of(topology.link_start)
-    links = incidence(linked, start[ego[linked]] + topology.link, (spokes, spokes))
+    links = incidence(linked, start[ego[linked]] + topology.link, (out_edges, out_edges))
     upper = sparse.triu(links, format="csr")
     a, b = upper.nonzero()
     edge, c = upper[a].multiply(upper[b]).nonzero()
     active = np.unique(linked)
-    inner = incidence(linked, neighbor[start[ego[linked]] + topology.link], (spokes, UNITS))[active]
+    inner = incidence(linked, neighbor[start[ego[linked]] + topology.link], (out_edges, UNITS))[active]
     of_active = incidence(ego[active], np.arange(len(active)), (UNITS, len(active)))
     of_triangle = incidence(ego[c], np.arange(len(c)), (UNITS, len(c)))
     by_level = [
@@ -93,7 +93,7 @@ def numpy_pass(block: Egos, mapping: ExposureMapping, fold: np.ndarray) -> np.nd
         *level_totals,
     ]
     hits = np.zeros((UNITS, mapping.count), np.int64)
-    for _ in range(LANES // CHUNK):
+    for _ in range(REPLICATES // CHUNK):
         z = random.integers(2, size=(UNITS, CHUNK), dtype=np.uint8).astype(np.float32)
         levels = [matrix @ z for matrix in by_level]
         sides = []
@@ -109,15 +109,15 @@ def numpy_pass(block: Egos, mapping: ExposureMapping, fold: np.ndarray) -> np.nd
             (n + random.random(z.shape, np.float32)) / (total[:, None] + 1)
             for n, total in zip(counts, totals, strict=True)
         ]
-        for index, ball in enumerate(mapping.balls):
+        for index, knn in enumerate(mapping.knn_conditions):
             distance = sum(
                 w * np.abs(f - centre)
-                for f, w, centre in zip(features, ball.weights[0], ball.centre, strict=True)
+                for f, w, centre in zip(features, knn.weights[0], knn.centre, strict=True)
             )
-            on_side = z == ball.side
-            for k, radius in enumerate(mapping.conditions.ball_radii[index, fold].T):
+            on_side = z == knn.side
+            for k, radius in enumerate(mapping.conditions.knn_radii[index, fold].T):
                 bits = np.packbits((distance <= radius[:, None]) & on_side).view(np.uint32)
-                hits[:, mapping.of_ball(index)[k]] += np.bitwise_count(bits)
+                hits[:, mapping.of_knn(index)[k]] += np.bitwise_count(bits)
     return hits
 
 
@@ -127,7 +127,7 @@ def best_of(times: int, work: Callable[[], np.ndarray]) -> tuple[float, np.ndarr
         began = time.perf_counter()
         hits = work()
         seconds.append(time.perf_counter() - began)
-    return UNITS * LANES / min(seconds) / 1e6, hits
+    return UNITS * REPLICATES / min(seconds) / 1e6, hits
 
 
 def main() -> None:
@@ -136,7 +136,7 @@ def main() -> None:
     )
     layout = Layout(UNITS, ("0", "1"), ("y",), {"x": ("0", "1")})
     block = example_block()
-    contrast = Contrast(method, layout, Coins((0.5, 0.5)), resolve_features(method, layout), 1)
+    contrast = Contrast(method, layout, Bernoulli((0.5, 0.5)), resolve_features(method, layout), 1)
     mapping = learn_setting(LocalBlocks([block]), contrast).mapping
     fold = contrast.units(block).fold
     with threadpool_limits(1):

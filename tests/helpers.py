@@ -20,27 +20,27 @@ import pytest
 from deltalake import DeltaTable
 
 from netmotif_spark.blocks.egos import Egos, Members
-from netmotif_spark.blocks.layout import Layout, lane_bytes
+from netmotif_spark.blocks.layout import Layout, replicate_bytes
 from netmotif_spark.blocks.topology import (
     DIRECTION_BITS,
     EGO,
     FAR,
     LINK,
+    OUT_EDGE,
     REST,
-    SPOKE,
     MotifRows,
     build_topology,
 )
 from netmotif_spark.blocks.visiting import LocalBlocks
 from netmotif_spark.cli import main
-from netmotif_spark.design.adjacency import Graph
+from netmotif_spark.designs.bernoulli import Bernoulli
+from netmotif_spark.designs.supplied import SuppliedReplicates
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.inputs.preflight import load_spec
 from netmotif_spark.kernels.bits import Stream, states
 from netmotif_spark.metrics.surroundings import surroundings
-from netmotif_spark.randomization.coins import Coins
-from netmotif_spark.randomization.supplied import SuppliedReplicates
+from netmotif_spark.planning.adjacency import Graph
 from netmotif_spark.results.records import Verdict
 from netmotif_spark.results.rows import from_row, to_tables
 from netmotif_spark.run.analysis import analyze_blocks
@@ -50,7 +50,7 @@ from netmotif_spark.simulation.trial import Trial
 from netmotif_spark.simulation.world import World
 from netmotif_spark.spec.method import Method
 
-HALF = Coins((0.5, 0.5))
+HALF = Bernoulli((0.5, 0.5))
 
 
 def keys_of(nodes):
@@ -67,7 +67,7 @@ def topology(graph, egos, hops=1, keep=None):
         for a, tie in graph[ego].items():
             direction = 3 if "source" not in tie else 1 if tie["source"] == ego else 2
             about = graph.degree[a] << DIRECTION_BITS | direction
-            rows.append((SPOKE if a in kept else REST, key[ego], key[a], about, tie.get("weight", 1)))
+            rows.append((OUT_EDGE if a in kept else REST, key[ego], key[a], about, tie.get("weight", 1)))
         for a in kept:
             rows += [(LINK, key[ego], key[a], key[b], 0) for b in kept & set(graph[a]) if a < b]
             if hops == 2:
@@ -157,11 +157,14 @@ def is_false(verdict_row, truth):
 
 
 def enumerated(graph, arm, y, **options):
-    """An experiment whose lanes are every possible assignment, once each."""
+    """An experiment whose replicates are every possible assignment, once each."""
     every = (np.arange(2 ** len(graph))[:, None] >> np.arange(len(graph))) & 1
-    lanes = np.vstack([arm, every[(every != arm).any(axis=1)]]).T
-    planes = np.zeros((len(graph), 2, lane_bytes(len(every)) * 8), bool)
-    planes[:, 0, 1 : len(every)], planes[:, 1, 1 : len(every)] = lanes[:, 1:] == 0, lanes[:, 1:] == 1
+    replicates = np.vstack([arm, every[(every != arm).any(axis=1)]]).T
+    planes = np.zeros((len(graph), 2, replicate_bytes(len(every)) * 8), bool)
+    planes[:, 0, 1 : len(every)], planes[:, 1, 1 : len(every)] = (
+        replicates[:, 1:] == 0,
+        replicates[:, 1:] == 1,
+    )
     supplied = np.packbits(planes, axis=2, bitorder="little").reshape(len(graph), -1)
     return Experiment(graph, arm, {"y": y}, SuppliedReplicates(), {"supplied": supplied}, **options)
 

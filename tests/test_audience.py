@@ -9,12 +9,12 @@ import pandas as pd
 import pytest
 
 from netmotif_spark import InputError
-from netmotif_spark.design.audience_graph import shared_audiences
 from netmotif_spark.inputs.preflight import load_spec
+from netmotif_spark.planning.bipartite_graph import shared_audiences
 from netmotif_spark.run.pipeline import compute
-from netmotif_spark.simulation.audience.files import write_experiment
-from netmotif_spark.simulation.audience.planting import AudienceScenario, PlantedWorld
-from netmotif_spark.simulation.audience.worlds import generate_world
+from netmotif_spark.simulation.bipartite.files import write_experiment
+from netmotif_spark.simulation.bipartite.planting import AudienceScenario, PlantedWorld
+from netmotif_spark.simulation.bipartite.worlds import generate_world
 from netmotif_spark.spec.loading import read_yaml
 from tests.helpers import delta, run_cli
 
@@ -114,12 +114,16 @@ def test_mistakes_are_named_in_the_teams_nouns(job, spec):
 def test_a_denominator_and_a_means_values_are_tested_off_the_graph(job, spec):
     events, ties, units = (pd.read_parquet(f"{name}.parquet") for name in ("events", "ties", "units"))
     random = np.random.default_rng(0)
-    strangers = events.assign(member_id=random.permutation(events.member_id))
-    strangers = strangers.merge(ties[["member_id", "unit_id"]], how="left", indicator=True)
-    strangers = strangers[strangers.pop("_merge") == "left_only"].assign(clicked=0)
-    is_treated = strangers.unit_id.isin(units.query("arm == 1").unit_id) & (strangers.time >= "2026-03-01")
-    # Treated units are shown to strangers twice as often, for no click and half the amount.
-    halved = strangers.assign(amount=strangers.amount.mask(is_treated, strangers.amount / 2))
+    non_participants = events.assign(member_id=random.permutation(events.member_id))
+    non_participants = non_participants.merge(ties[["member_id", "unit_id"]], how="left", indicator=True)
+    non_participants = non_participants[non_participants.pop("_merge") == "left_only"].assign(clicked=0)
+    is_treated = non_participants.unit_id.isin(units.query("arm == 1").unit_id) & (
+        non_participants.time >= "2026-03-01"
+    )
+    # Treated units are shown to non-participants twice as often, for no click and half the amount.
+    halved = non_participants.assign(
+        amount=non_participants.amount.mask(is_treated, non_participants.amount / 2)
+    )
     again = halved[is_treated].assign(time=lambda rows: rows.time + pd.Timedelta(milliseconds=1))
     pd.concat([events.assign(clicked=1), halved, again]).to_parquet("events.parquet", coerce_timestamps="us")
     spec["metrics"] = [

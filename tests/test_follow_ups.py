@@ -35,7 +35,7 @@ def warehouse(folder, **changes):
     users = pd.DataFrame({"id": user, "group": user // 10, "kind": np.where(user % 3, "new", "old")})
     users["chance"] = np.where(users.group % 2, 0.3, 0.6)
     users["z"], users["w"], users["v"] = random.integers(2, size=(3, USERS))
-    users["by_group"] = (random.random(USERS)[users.group] < users.chance) * 1
+    users["by_group"] = (random.random(USERS)[users.group] < users.propensity) * 1
     users["seen"] = START + pd.to_timedelta(random.integers(5 * 86_400, size=USERS), "s")
     days = np.arange(-7, DAYS)
     lifts = np.where(days < 0, 0, 0.6 * (1 - days / DAYS))
@@ -67,13 +67,15 @@ def read(job, spec):
     return Findings(read_users(job, loaded, loaded.end, open_units(job, loaded, None)).findings)
 
 
-def test_each_period_equals_pandas_by_date_and_by_exposure_with_clusters_and_uneven_chances(job, tmp_path):
+def test_each_period_equals_pandas_by_date_and_by_exposure_with_clusters_and_uneven_propensities(
+    job, tmp_path
+):
     users, orders, spec = warehouse(
         tmp_path, design={"kind": "cluster", "cluster": "group", "p_column": "chance"}
     )
     spec["units"] |= {"treatment": "by_group", "exposed_at": "seen"}
     found = read(job, spec)
-    users["weight"] = 1 / np.where(users.by_group, users.chance, 1 - users.chance)
+    users["weight"] = 1 / np.where(users.by_group, users.propensity, 1 - users.propensity)
     orders = orders.merge(users[["id", "seen"]]).query("ts >= seen")
     after = START + pd.Timedelta(days=DAYS)
     rows = [it for it in found.periods if it.status == "ok"]

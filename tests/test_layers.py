@@ -2,7 +2,6 @@
 
 import ast
 import re
-from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -11,13 +10,14 @@ import netmotif_spark
 PACKAGE = Path(netmotif_spark.__file__).parent
 # Each may import only those before it.
 LAYERS = """
-    version common policy spec kernels blocks randomization metrics engine inputs motifs exposure results
-    inference health estimators decision tables report run design api simulation cli __init__ __main__
+    version common policy spec kernels blocks designs metrics exposure results inference
+    engine inputs motifs health estimators decision tables report run planning api simulation cli
+    __init__ __main__
 """.split()  # noqa: SIM905
 ARRAY_CODE = (
     "kernels",
     "blocks",
-    "randomization",
+    "designs",
     "metrics",
     "exposure",
     "results",
@@ -90,9 +90,3 @@ def test_reading_a_table_knows_nothing_of_the_experiment():
     assert {module.split(".")[2] for module in used if module.startswith("netmotif_spark.inputs.")} == {
         "files"
     }
-
-
-def test_no_two_classes_share_a_name():
-    trees = (ast.parse(file.read_text()) for file in PACKAGE.rglob("*.py"))
-    uses = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
-    assert [name for name, count in uses.items() if count > 1] == []

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from pyspark.sql import SparkSession
 
-    from netmotif_spark.design.before_launch import Unlaunched
+    from netmotif_spark.planning.before_launch import Unlaunched
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def load_for_a_plan(
     as_of: date | str | None,
 ) -> "Unlaunched":
     """Finds the mistakes that need no Spark."""
-    from netmotif_spark.design.before_launch import check_columns, load_unlaunched
+    from netmotif_spark.planning.before_launch import check_columns, load_unlaunched
     from netmotif_spark.spec.fields import parse_date
 
     if not 0 < lift < 1:
@@ -99,14 +99,14 @@ def plan_on(
     """In this session."""
     import pandas as pd
 
-    from netmotif_spark.design.planner import advice, audience_advice
-    from netmotif_spark.design.planner.audience import compare_for_audience
-    from netmotif_spark.design.planner.comparison import compare_designs
     from netmotif_spark.engine.job import temporary_job
+    from netmotif_spark.planning.planner import advice, bipartite_advice
+    from netmotif_spark.planning.planner.bipartite import compare_bipartite
+    from netmotif_spark.planning.planner.comparison import compare_designs
 
     spec = unlaunched.spec
     with temporary_job(spark, "plan", spec.work_dir, spec.time_zone) as job:
-        compare = compare_for_audience if spec.audience else compare_designs
+        compare = compare_bipartite if spec.audience else compare_designs
         compared = compare(job, unlaunched, lift, list(dict.fromkeys(clusters)), redraws)
     checked = {
         "redraws": compared.with_nothing.experiments,
@@ -118,9 +118,9 @@ def plan_on(
     ]
     counts = ("clusters", "days", "days_for_goals", "days_for_guardrails", "redraws")
     if spec.audience:
-        recommendation = audience_advice.recommendation(compared, spec)
-        table = audience_advice.table(compared, spec)
-        trust = advice.trust(compared, spec.confidence, audience_advice.single_units(spec))
+        recommendation = bipartite_advice.recommendation(compared, spec)
+        table = bipartite_advice.table(compared, spec)
+        trust = advice.trust(compared, spec.confidence, bipartite_advice.single_units(spec))
     else:
         recommendation = advice.recommendation(compared)
         table = advice.table(compared)

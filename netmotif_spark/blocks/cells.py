@@ -1,7 +1,7 @@
 """Each arm's means in a few cells, such as periods of time, with their covariance under the design.
 
-A mean is sum of w y / sum of w d, where w is 1 over the chance of the arm. Its error comes from the G groups
-that were randomized, each of which may be in several cells:
+A mean is sum of w y / sum of w d, where w is 1 over the probability of the arm. Its error comes from the G
+groups that were randomized, each of which may be in several cells:
 
     Cov(m_j, m_k) = G / (G - 1) x sum over groups of w^2 (y_j - m_j d_j) (y_k - m_k d_k) / (D_j D_k)
 """

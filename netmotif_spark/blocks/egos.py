@@ -15,11 +15,11 @@ class Members(Record):
     arm: Stacked  # [member]: 0 is control
     rand_unit: Stacked  # [member]: the key of its randomization unit, which is itself or its cluster
     levels: Stacked  # [member, neighbour attribute]: -1 is empty
-    chance: Stacked | None = None  # [member], for a coin without shares
+    propensity: Stacked | None = None  # [member], for a coin without shares
     stratum: Stacked | None = None  # [member], for fixed counts
     rank: Stacked | None = None  # [member]: its randomization unit's place in the stratum
     arm_counts: Stacked | None = None  # [member, arm]: the stratum's randomization units in each arm
-    supplied: Stacked | None = None  # [member, arm * byte]: one bit plane of lanes per arm
+    supplied: Stacked | None = None  # [member, arm * byte]: one bit plane of replicates per arm
     entry: Stacked | None = None  # [member], in a ramp: the phase in which its randomization unit was drawn
     joined: Stacked | None = None  # [member], in a ramp: when it was first exposed, in days from the start
     phase_arms: Stacked | None = (

@@ -10,16 +10,17 @@ from netmotif_spark.blocks.friends import Friends
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.blocks.visiting import Bulk, Bulky
 
-OVER_ALL_LANES = 2  # Beside the two sides, in `Shares.expected`.
+OVER_ALL_REPLICATES = 2  # Beside the two sides, in `Shares.expected`.
 
 
 @dataclass(frozen=True)
 class Membership(Record):
-    """Each unit's lanes in each exposure condition."""
+    """Each unit's replicates in each exposure condition."""
 
-    hits: np.ndarray  # [unit, condition]: how many lanes put it there
+    hits: np.ndarray  # [unit, condition]: how many replicates put it there
     inside: np.ndarray  # [unit, condition]: whether the real assignment does
-    bits: np.ndarray  # [kept, word]: the lanes themselves, where it is inside, or everywhere if conservative
+    # [kept, word]: the replicates themselves, where it is inside, or everywhere if conservative
+    bits: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -28,8 +29,10 @@ class Shares(Record):
 
     observed: np.ndarray  # [unit, feature]
     present: np.ndarray  # [unit, feature]: it has such a motif
-    expected: np.ndarray  # [unit, (control, treated, all), feature]: the mean over lanes with it on that side
-    hinges: np.ndarray  # [unit, spline, knot, (observed, mean on the spline's side, mean over all lanes)]
+    # [unit, (control, treated, all), feature]: the mean over replicates with it on that side
+    expected: np.ndarray
+    # [unit, spline, knot, (observed, mean on the spline's side, mean over all replicates)]
+    hinges: np.ndarray
     treated_neighbors: np.ndarray  # [unit]: NaN without neighbours
 
 
@@ -38,18 +41,18 @@ class RandUnits(Record):
     """The randomization units that each unit's features depend on."""
 
     own: np.ndarray  # [unit]
-    chance: np.ndarray  # [unit]: that of the arm that it got
+    propensity: np.ndarray  # [unit]: that of the arm that it got
     start: np.ndarray  # [unit + 1]
     keys: np.ndarray  # Ascending within each unit; its own is among them
 
 
 @dataclass(frozen=True)
 class Ties(Record):
-    """How often friends share the treatment, in every lane."""
+    """How often friends share the treatment, in every replicate."""
 
-    together: Added  # [lane]: spokes with both ends treated
-    treated_ends: Added  # [lane]: spokes of treated egos
-    spokes: Added  # []
+    together: Added  # [replicate]: out-edges with both ends treated
+    treated_ends: Added  # [replicate]: out-edges of treated egos
+    out_edges: Added  # []
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,7 @@ class Exposed(Bulky):
     friends: Friends
 
     def apart(self) -> tuple[Self, Bulk]:
-        """The lanes are most of a block, and only the sum over dependent pairs reads them."""
+        """The replicates are most of a block, and only the sum over dependent pairs reads them."""
         bits = self.membership.bits
         return self.joined(Bulk(bits[:, :0])), Bulk(bits)
 

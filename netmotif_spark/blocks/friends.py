@@ -12,19 +12,19 @@ class Draw(Record):
     """What the design did around each unit. A *free* randomization unit is a friend's that is not also the
     unit's own.
 
-    A randomization unit's *excess* on a side is 1 over its chance if it is on that side, less 1. Its *centred
-    treatment* is its treatment less its chance of it. Both have mean zero.
+    A randomization unit's *centred weight* on a side is 1 over its propensity if it is on that side, less 1.
+    Its *centred treatment* is its treatment less its propensity of it. Both have mean zero.
     """
 
     rand_unit: Stacked  # [unit]: its own
     side: Stacked  # [unit]
-    chances: Stacked  # [unit, side]: its own
+    propensities: Stacked  # [unit, side]: its own
     inside: Stacked  # [unit]: friends in the experiment
     outside: Stacked  # [unit]: the others, who are in control
     reachable: Stacked  # [unit]: how many of those a launch would reach
-    cliquish: Stacked  # [unit]: 0 if its friends share no other friends, up to 1 if they share many
-    excess: Stacked  # [unit, side]: summed over its free randomization units
-    inflation: Stacked  # [unit]: how much fixed counts scale those up; 1 under coins
+    friend_overlap: Stacked  # [unit]: 0 if its friends share no other friends, up to 1 if they share many
+    centred_weight: Stacked  # [unit, side]: summed over its free randomization units
+    inflation: Stacked  # [unit]: how much fixed counts scale those up; 1 under Bernoulli randomization
     # [unit, 3]: over sets of 1, 2 and 3 free randomization units, the product of centred treatment x share of
     # friends
     centred_products: Stacked
@@ -45,20 +45,21 @@ class Weighted(Record):
 
 
 @dataclass(frozen=True)
-class Spokes(Record):
+class OutEdges(Record):
     start: np.ndarray  # [unit + 1]
-    rand_unit: np.ndarray  # [spoke]: the friend's
-    closed: np.ndarray  # [spoke]: the weight of two-step walks to this friend through a common one
-    key: np.ndarray | None = None  # [spoke]: the friend's, unless its randomization unit names it
+    rand_unit: np.ndarray  # [out_edge]: the friend's
+    closed: np.ndarray  # [out_edge]: the weight of two-step walks to this friend through a common one
+    key: np.ndarray | None = None  # [out_edge]: the friend's, unless its randomization unit names it
 
 
 @dataclass(frozen=True)
 class Support(Record):
     """Whether the design varies friends' arms freely enough to tell their effects apart."""
 
-    stuck: Added  # []: units whose own arm, or a friend's, the design leaves no choice about
-    together: Added  # [lane]: the squared sum of the centred treatments around a unit, in supplied replicates
-    # [lane]: the sum of their squares, which has the same mean if randomization units are independent
+    positivity_violations: Added  # []: units whose own arm, or a friend's, the design leaves no choice about
+    # [replicate]: the squared sum of the centred treatments around a unit, in supplied replicates
+    together: Added
+    # [replicate]: the sum of their squares, which has the same mean if randomization units are independent
     apart: Added
 
 
@@ -66,7 +67,7 @@ class Support(Record):
 class Friends(Record):
     draw: Draw
     weighted: Weighted
-    spokes: Spokes
+    out_edges: OutEdges
     support: Support
     free: np.ndarray  # [unit]: friends in free randomization units
     free_rand_units: np.ndarray  # [unit]
@@ -74,21 +75,23 @@ class Friends(Record):
     treated: np.ndarray  # [unit]: friends who are
     in_other_variants: np.ndarray  # [unit]: friends who are on neither side
     hidden: np.ndarray  # [unit]: friends that sampling keeps from the motif features
-    excess_variance: np.ndarray  # [unit, side], over re-randomizations
+    weight_variance: np.ndarray  # [unit, side], over re-randomizations
     product_variances: np.ndarray  # [unit, 3]
 
 
-def excess_of(side: np.ndarray, chances: np.ndarray) -> np.ndarray:
-    """`[rand_unit, side]`. Zero where the design gives no chance of that side."""
+def centred_weights(side: np.ndarray, propensities: np.ndarray) -> np.ndarray:
+    """`[rand_unit, side]`. Zero where the design gives no probability of that side."""
     on = side[:, None] == np.array([0, 1])
-    return np.divide(on - chances, chances, out=np.zeros(chances.shape), where=chances > 0)
+    return np.divide(
+        on - propensities, propensities, out=np.zeros(propensities.shape), where=propensities > 0
+    )
 
 
-def centred_treatment(side: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def centred_treatment(side: np.ndarray, propensities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each randomization unit's centred treatment and its variance.
 
     With several variants, a randomization unit in another one has no centred treatment.
     """
-    control, treated = chances.astype(float).T
+    control, treated = propensities.astype(float).T
     either = np.maximum(control + treated, 1e-12)
     return ((side == 1) * control - (side == 0) * treated) / either, control * treated / either

@@ -2,12 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import date, datetime, time, timedelta
 
 import numpy as np
 
 from netmotif_spark.common.errors import InputError, examples
-from netmotif_spark.spec.fields import moment_text
 
 # A unit's side, when one variant is set against the control
 CONTROL = 0
@@ -64,91 +62,16 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Ramp:
-    """The phases that have begun, up to the last that compares arms.
-
-    Times are in days from `start`, by the clock.
-    """
-
-    start: date
-    bounds: tuple[float, ...]  # When each phase begins, and then when the last one ends
-    shares: tuple[tuple[float, ...], ...]  # [phase, arm]
-    moves: bool  # Whether users move between arms. Otherwise each keeps the chance of their first phase.
-    grows: bool = False  # Whether enrolment does, so that users were there, in control, before they joined
-    named: int = -1  # The phase that the paper's estimators run on
-    is_closed: bool = False  # Whether a later phase has put everyone in one arm
-
-    @property
-    def phases(self) -> range:
-        return range(len(self.shares))
-
-    @property
-    def days(self) -> np.ndarray:
-        """`[phase]`"""
-        return np.diff(self.bounds)
-
-    @property
-    def is_paused(self) -> np.ndarray:
-        """`[phase]`: whether everyone is in one arm."""
-        return np.max(self.shares, axis=1) == 1
-
-    @property
-    def pauses(self) -> tuple[tuple[float, float], ...]:
-        """When each begins and ends."""
-        return tuple((self.bounds[at], self.bounds[at + 1]) for at in np.flatnonzero(self.is_paused))
-
-    def moment(self, days: float) -> datetime:
-        """That many days from the start, on the clock."""
-        return on_the_clock(self.start, days)
-
-    def begins(self, phase: int) -> datetime:
-        """When a phase does, on the clock."""
-        return self.moment(self.bounds[phase])
-
-    def first_day(self, phase: int) -> date:
-        """The date on which a phase begins."""
-        return self.begins(phase).date()
-
-    def label(self, phase: int) -> str:
-        """A phase in words, with its start."""
-        return f"phase {phase + 1} (from {moment_text(self.begins(phase))})"
-
-    def dates(self, first: float, after: float) -> str:
-        """A stretch in words. One that ends at midnight ends with the day before."""
-        return (
-            f"from {moment_text(self.moment(first))} to {moment_text(self.moment(after - (after % 1 == 0)))}"
-        )
-
-    def with_dates(self, phases: Iterable[int]) -> str:
-        """Some phases in words, each with its first and last day."""
-        return " and ".join(f"phase {it + 1} ({self.dates(*self.bounds[it : it + 2])})" for it in phases)
-
-    def naming(self, last_entry: int) -> "Ramp":
-        """Names the phase that tells most, of those in which all the users have an arm."""
-
-        def information(phase: int) -> tuple[int, float]:
-            open_arms = [share for share in self.shares[phase] if share]
-            return len(open_arms), self.days[phase] * min(open_arms)
-
-        best = max(self.phases[last_entry:], key=information)
-        return replace(self, named=best if self.moves else self.phases[-1])
-
-
-@dataclass(frozen=True)
 class ArmSizes:
     """The randomization units in each arm, beside what the design expects."""
 
     noun: str
     observed: np.ndarray  # [arm]
     expected: np.ndarray  # [arm]
-    variance: float | None = None  # Of the treated count, for two arms whose chances differ between units
+    # Of the treated count, for two arms whose propensities differ between units
+    variance: float | None = None
 
 
-def on_the_clock(start: date, days: float) -> datetime:
-    """So many days after a midnight, to the second, and in no zone."""
-    return datetime.combine(start, time()) + timedelta(seconds=round(days * 86400))
-
-
-def lane_bytes(lanes: int) -> int:
-    """A lane is one assignment, and takes one bit. Lanes come in whole 64-bit words."""
-    return -(-lanes // 64) * 8
+def replicate_bytes(replicates: int) -> int:
+    """A replicate is one assignment, and takes one bit. Replicates come in whole 64-bit words."""
+    return -(-replicates // 64) * 8

@@ -13,7 +13,6 @@ import pandas as pd
 
 from netmotif_spark.blocks.arrays import groups_of
 from netmotif_spark.blocks.egos import Members
-from netmotif_spark.blocks.layout import Ramp
 from netmotif_spark.blocks.records import Record, Stacked, drain
 from netmotif_spark.blocks.visiting import Blocks, bucket_of
 from netmotif_spark.spec.metrics import Metric
@@ -37,9 +36,9 @@ class PairColumn(NamedTuple):
     pre_days: int | None = None  # For `earlier`: those of the metric that asks
 
 
-def pair_columns(metrics: list[Metric], ramp: Ramp | None = None) -> tuple[PairColumn, ...]:
+def pair_columns(metrics: list[Metric], ramp_phases: range | None = None) -> tuple[PairColumn, ...]:
     """All that `pairs` must add up for these metrics, once each."""
-    phases = ramp.phases if ramp else [None]
+    phases = ramp_phases or [None]
     columns = []
     for metric in metrics:
         table = str(metric.events)
@@ -47,7 +46,7 @@ def pair_columns(metrics: list[Metric], ramp: Ramp | None = None) -> tuple[PairC
         if metric.pre_days:
             columns.append(PairColumn("before", metric.name))
         columns += [PairColumn("events", table, phase) for phase in phases]
-        columns += [PairColumn("waiting", table, phase) for phase in phases if ramp]
+        columns += [PairColumn("waiting", table, phase) for phase in phases if ramp_phases]
         columns.append(PairColumn("earlier", table, pre_days=metric.pre_days))
     return tuple(dict.fromkeys(columns))
 
@@ -84,7 +83,7 @@ class Partners(Record):
 @dataclass(frozen=True)
 class PairData:
     columns: tuple[PairColumn, ...]
-    blocks: Blocks[Partners] | None  # None if the design's joint chances are not known
+    blocks: Blocks[Partners] | None  # None if the design's joint propensities are not known
 
 
 def route_users(buckets: int, users: Users) -> Iterator[tuple[int, Users]]:

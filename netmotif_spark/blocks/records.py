@@ -15,7 +15,7 @@ from typing import Annotated, Any, Self, TypeVar, get_args, get_origin, get_type
 
 import numpy as np
 
-from netmotif_spark.blocks.memory import stack_and_free
+from netmotif_spark.blocks.arrays import stack_and_free
 
 ALIGNMENT = 8
 LEAST_VIEWED_BYTES = 1 << 20

@@ -9,7 +9,7 @@ from netmotif_spark.blocks.arrays import ratio, starts
 from netmotif_spark.blocks.records import Record, Stacked
 from netmotif_spark.kernels.topology import locate, survey
 
-EGO, SPOKE, LINK, FAR, REST = range(5)
+EGO, OUT_EDGE, LINK, FAR, REST = range(5)
 OUTGOING = 1
 INCOMING = 2
 DIRECTION_BITS = 2
@@ -27,12 +27,12 @@ class MotifRows(Record):
     ego: Stacked  # [row]
     a: Stacked  # [row]
     b: Stacked  # [row]
-    weight: Stacked | None = None  # [row]: a spoke's tie strength
+    weight: Stacked | None = None  # [row]: an out-edge's tie strength
 
 
 @dataclass(frozen=True)
 class Topology(Record):
-    """A member is an ego or anyone in its network. A spoke is an ego and one neighbour that it keeps."""
+    """A member is an ego or anyone in its network. An out-edge is an ego and one neighbour that it keeps."""
 
     key: np.ndarray  # [ego], ascending
     degree: np.ndarray  # [ego], sampled or not
@@ -40,17 +40,17 @@ class Topology(Record):
     member: np.ndarray  # [member]: keys, ascending
     member_degree: np.ndarray  # [member]: 0 for one who is only two hops away
     own: np.ndarray  # [ego]: its place among the members
-    start: np.ndarray  # [ego + 1], into spokes
-    neighbor: np.ndarray  # [spoke]: a member
-    direction: np.ndarray  # [spoke]: OUTGOING and INCOMING bits
-    link_start: np.ndarray  # [spoke + 1], into links
-    link: np.ndarray  # [link]: the place, among the ego's spokes, of a neighbour linked to this one
-    component: np.ndarray  # [spoke]: its group of mutually connected neighbours
+    start: np.ndarray  # [ego + 1], into out-edges
+    neighbor: np.ndarray  # [out_edge]: a member
+    direction: np.ndarray  # [out_edge]: OUTGOING and INCOMING bits
+    link_start: np.ndarray  # [out_edge + 1], into links
+    link: np.ndarray  # [link]: the place, among the ego's out-edges, of a neighbour linked to this one
+    component: np.ndarray  # [out_edge]: its group of mutually connected neighbours
     far_start: np.ndarray  # [ego + 1], into far
     far: np.ndarray  # [pair at distance two]: a member
     rest_start: np.ndarray  # [ego + 1], into rest
     rest: np.ndarray  # [neighbour that is not kept]: a member
-    tie: np.ndarray | None = None  # [spoke]: its strength
+    tie: np.ndarray | None = None  # [out_edge]: its strength
 
     @property
     def sampled(self) -> np.ndarray:
@@ -71,32 +71,34 @@ class Topology(Record):
 
 def build_topology(rows: MotifRows) -> Topology:
     """A block's ego networks, from the rows that the motif queries sent to it."""
-    egos, spokes, links, far, rest = (
-        np.flatnonzero(rows.kind == kind) for kind in (EGO, SPOKE, LINK, FAR, REST)
+    egos, out_edges, links, far, rest = (
+        np.flatnonzero(rows.kind == kind) for kind in (EGO, OUT_EDGE, LINK, FAR, REST)
     )
     egos = egos[np.argsort(rows.ego[egos])]
     key = rows.ego[egos]
     owner = pd.Index(key).get_indexer(rows.ego)
     members, index = np.unique(
-        np.concatenate([key, rows.a[spokes], rows.a[far], rows.a[rest]]), return_inverse=True
+        np.concatenate([key, rows.a[out_edges], rows.a[far], rows.a[rest]]), return_inverse=True
     )
-    own, neighbor, distant, left_out = np.split(index, np.cumsum([len(key), len(spokes), len(far)]))
+    own, neighbor, distant, left_out = np.split(index, np.cumsum([len(key), len(out_edges), len(far)]))
     member_degree = np.zeros(len(members), np.int64)
     member_degree[own] = rows.a[egos]
-    member_degree[neighbor], member_degree[left_out] = (rows.b[it] >> DIRECTION_BITS for it in (spokes, rest))
+    member_degree[neighbor], member_degree[left_out] = (
+        rows.b[it] >> DIRECTION_BITS for it in (out_edges, rest)
+    )
 
-    order = np.argsort(owner[spokes] * len(members) + neighbor)
-    spokes = spokes[order]
+    order = np.argsort(owner[out_edges] * len(members) + neighbor)
+    out_edges = out_edges[order]
     neighbor = neighbor[order]
-    start = starts(np.bincount(owner[spokes], minlength=len(key)))
-    a, b = (locate(start, rows.a[spokes], owner[links], end[links]) for end in (rows.a, rows.b))
+    start = starts(np.bincount(owner[out_edges], minlength=len(key)))
+    a, b = (locate(start, rows.a[out_edges], owner[links], end[links]) for end in (rows.a, rows.b))
     base = start[owner[links]]
     both_ways = np.sort(np.concatenate([((base + a) << 20) | b, ((base + b) << 20) | a]))
-    link_start = starts(np.bincount(both_ways >> 20, minlength=len(spokes)))
+    link_start = starts(np.bincount(both_ways >> 20, minlength=len(out_edges)))
     link = (both_ways & (2**20 - 1)).astype(np.int32)
     census, component = survey(start, link_start, link)
 
-    far_pairs = np.setdiff1d(owner[far] * len(members) + distant, owner[spokes] * len(members) + neighbor)
+    far_pairs = np.setdiff1d(owner[far] * len(members) + distant, owner[out_edges] * len(members) + neighbor)
     return Topology(
         key=key,
         degree=rows.a[egos],
@@ -106,7 +108,7 @@ def build_topology(rows: MotifRows) -> Topology:
         own=own.astype(np.int32),
         start=start,
         neighbor=neighbor.astype(np.int32),
-        direction=(rows.b[spokes] & (OUTGOING | INCOMING)).astype(np.uint8),
+        direction=(rows.b[out_edges] & (OUTGOING | INCOMING)).astype(np.uint8),
         link_start=link_start,
         link=link,
         component=component,
@@ -114,5 +116,5 @@ def build_topology(rows: MotifRows) -> Topology:
         far=(far_pairs % max(len(members), 1)).astype(np.int32),
         rest_start=starts(np.bincount(owner[rest], minlength=len(key))),
         rest=(np.sort(owner[rest] * len(members) + left_out) % max(len(members), 1)).astype(np.int32),
-        tie=None if rows.weight is None else rows.weight[spokes],
+        tie=None if rows.weight is None else rows.weight[out_edges],
     )

@@ -21,20 +21,20 @@ class Settlers(Record):
     key: Stacked  # [unit]
     draw: Draw
     columns: Stacked  # [unit, column]
-    friend: Stacked  # [spoke]: its key
-    friend_bucket: Stacked  # [spoke]
+    friend: Stacked  # [out_edge]: its key
+    friend_bucket: Stacked  # [out_edge]
 
 
 @dataclass(frozen=True)
 class Shard(Record):
-    """One bucket's units, with their spokes and all that has reached them so far."""
+    """One bucket's units, with their out-edges and all that has reached them so far."""
 
     bucket: np.ndarray  # []
     key: np.ndarray  # [unit]
     draw: Draw
     member: np.ndarray  # [member]: the keys of its units' friends
     member_bucket: np.ndarray  # [member]
-    neighbor: np.ndarray  # [spoke]: a member
+    neighbor: np.ndarray  # [out_edge]: a member
     steps: list[np.ndarray]  # [unit, column] each: the columns it began with, then each step's sums
 
 
@@ -59,14 +59,16 @@ def _depart(
     columns: Callable[[Exposed], np.ndarray], buckets: int, block: Exposed
 ) -> Iterator[tuple[int, Settlers]]:
     draw = block.friends.draw
-    spokes = block.friends.spokes
+    out_edges = block.friends.out_edges
     values = columns(block)
-    key, friend = (draw.rand_unit, spokes.rand_unit) if spokes.key is None else (block.units.key, spokes.key)
+    key, friend = (
+        (draw.rand_unit, out_edges.rand_unit) if out_edges.key is None else (block.units.key, out_edges.key)
+    )
     home = bucket_of(draw.rand_unit, buckets)
     for bucket in np.unique(home):
         units = np.flatnonzero(home == bucket)
-        listed = values_of(spokes.start, units)
-        onward = bucket_of(spokes.rand_unit[listed], buckets)
+        listed = values_of(out_edges.start, units)
+        onward = bucket_of(out_edges.rand_unit[listed], buckets)
         yield int(bucket), Settlers(key[units], draw.take(units), values[units], friend[listed], onward)
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 import typer
 
-from netmotif_spark.cli import analysis, census, clustering, design, setup, simulation, upkeep
+from netmotif_spark.cli import analysis, census, clustering, planning, setup, simulation, upkeep
 from netmotif_spark.common.errors import InputError, describe
 from netmotif_spark.engine.stopping import stoppable
 from netmotif_spark.version import __version__
@@ -29,7 +29,7 @@ COMMANDS: tuple[Callable[..., None], ...] = (
     simulation.simulate,
     simulation.study,
     clustering.cluster,
-    design.plan,
+    planning.plan,
     setup.doctor,
 )
 for command in COMMANDS:

@@ -46,9 +46,9 @@ def demo(
     verbose: Verbose = False,
 ) -> None:
     """Simulate an experiment with a known effect, then analyse it."""
+    from netmotif_spark.simulation.graphs import watts_strogatz
     from netmotif_spark.simulation.scenario import Scenario
     from netmotif_spark.simulation.simulate import simulate_graph
-    from netmotif_spark.simulation.small_world import watts_strogatz
 
     truth = simulate_graph(watts_strogatz(units, 10, 0.5, seed), Scenario.model_validate({}), seed, out)
     say(f"Simulated {units:,} users in {out}.")

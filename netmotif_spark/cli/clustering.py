@@ -16,7 +16,7 @@ from netmotif_spark.cli.options import (
     Remote,
     Verbose,
     WorkDir,
-    check_chances,
+    check_propensities,
     edge_source,
     here,
     job_for,
@@ -103,11 +103,11 @@ def cluster(
     verbose: Verbose = False,
 ) -> None:
     """Make balanced graph clusters and assign them at random."""
-    from netmotif_spark.design import assignment
-    from netmotif_spark.design.assignment_folder import AssignmentFolder
-    from netmotif_spark.design.before_launch import check_columns, distinct_users, load_unlaunched
-    from netmotif_spark.design.clustering import Clustering
-    from netmotif_spark.design.graph_sources import GraphSource, cluster_users
+    from netmotif_spark.planning import assignment
+    from netmotif_spark.planning.assignment_folder import AssignmentFolder
+    from netmotif_spark.planning.before_launch import check_columns, distinct_users, load_unlaunched
+    from netmotif_spark.planning.clustering import Clustering
+    from netmotif_spark.planning.graph_sources import GraphSource, cluster_users
     from netmotif_spark.spec.data import Source
     from netmotif_spark.spec.fields import parse_date
     from netmotif_spark.spec.loading import validated
@@ -142,7 +142,7 @@ def cluster(
     if shares is not None:
         by_label = _shares_of(shares)
     elif p is not None:
-        check_chances(p)
+        check_propensities(p)
         by_label = {"control": 1 - p, "treated": p}
 
     inputs = [it for it in (graph and graph.edges, listed) if it]

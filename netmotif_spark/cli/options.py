@@ -78,13 +78,13 @@ def here(path: str) -> str:
     return locate(path, Path.cwd()) if path.strip() else path
 
 
-def check_chances(*chances: float) -> None:
+def check_propensities(*propensities: float) -> None:
     """Refuses a --p that is no chance."""
     from netmotif_spark.common.errors import InputError
 
-    for chance in chances:
-        if not 0 < chance < 1:
-            example = chance / 100 if 1 < chance < 100 else 0.5
+    for propensity in propensities:
+        if not 0 < propensity < 1:
+            example = propensity / 100 if 1 < propensity < 100 else 0.5
             raise InputError(
                 f"--p is a chance of treatment. Give a number between 0 and 1, such as {example:g}."
             )

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from netmotif_spark.cli.bipartite import GivenSides, Where, simulate_audience, study_audience
 from netmotif_spark.cli.options import (
     Format,
     Header,
@@ -21,7 +22,6 @@ from netmotif_spark.cli.options import (
     print_json,
     say,
 )
-from netmotif_spark.cli.two_sided import GivenSides, Where, simulate_audience, study_audience
 from netmotif_spark.common.drafts import write_whole
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.engine.launch import Launch
@@ -135,10 +135,10 @@ def simulate(
 
     import numpy as np
 
+    from netmotif_spark.simulation.graphs import watts_strogatz
     from netmotif_spark.simulation.logs import RATES, generate_log
     from netmotif_spark.simulation.scenario import Scenario
     from netmotif_spark.simulation.simulate import simulate_edge_list, simulate_graph, simulate_log
-    from netmotif_spark.simulation.small_world import watts_strogatz
     from netmotif_spark.spec.loading import validated
 
     outcome = {"model": model, "kappa": kappa, "lambda": structure, "steps": steps, "effect": effect}

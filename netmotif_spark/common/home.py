@@ -1,14 +1,9 @@
 """Where jars and compiled kernels are kept between runs."""
 
 import os
-import re
 import stat
-import sys
 import tempfile
-from contextlib import suppress
 from pathlib import Path
-
-CLASS_ARCHIVE_MAGIC = (0xF00BABA8).to_bytes(4, sys.byteorder)
 
 
 def cache_home() -> Path:
@@ -27,16 +22,3 @@ def spare_home() -> Path:
     if not stat.S_ISDIR(found.st_mode) or found.st_uid != user or found.st_mode & 0o077:
         raise PermissionError(f"{folder} is not this user's alone.")
     return folder
-
-
-def remove_class_archives() -> None:
-    """Earlier releases saved Java's classes here, in files of 150 MB that nothing reads now."""
-    folder = cache_home() / "classes"
-    with suppress(OSError):
-        for archive in folder.iterdir():
-            if re.fullmatch(r"[0-9a-f]{32}\.jsa", archive.name):
-                with archive.open("rb") as file:
-                    is_ours = CLASS_ARCHIVE_MAGIC.startswith(file.read(4))  # It may be empty, or cut short.
-                if is_ours:
-                    archive.unlink()
-        folder.rmdir()

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
-from netmotif_spark.decision.audience import is_hopeless, statement_in_words
-from netmotif_spark.decision.choice import LOST_BOUND, departures_found, remedy, why_not
+from netmotif_spark.decision.bipartite import is_hopeless, statement_in_words
+from netmotif_spark.decision.choice import LOST_BOUND, misspecifications_found, remedy, why_not
 from netmotif_spark.decision.claims import Claim, direct_claim
 from netmotif_spark.decision.extrapolation import hub_share
 from netmotif_spark.decision.pairs import pairs_claim
@@ -114,7 +114,7 @@ def _stated_additive(metric: Metric, unstated: Claim) -> Claim:
     claim = assuming(metric, "additive", unstated)
     if claim.follows_a_line:
         return claim
-    if unstated.found.pick("debiased") and departures_found(unstated.found):
+    if unstated.found.pick("debiased") and misspecifications_found(unstated.found):
         dropped = "The statement `spillover: additive` was dropped, because the data contradict it."
         return replace(unstated, remarks=(dropped, *unstated.remarks))
     return unstated

@@ -12,10 +12,10 @@ from scipy.special import ndtri
 
 from netmotif_spark.common.result_names import EstimatorName, Status
 from netmotif_spark.decision.allowances import Widening
-from netmotif_spark.decision.audience import audience_claim
+from netmotif_spark.decision.bipartite import bipartite_claim
 from netmotif_spark.decision.claims import Claim, no_events_claim
-from netmotif_spark.decision.departures import Unseen, curvature_bias, reach_bias
 from netmotif_spark.decision.extrapolation import hub_share, why_unseen
+from netmotif_spark.decision.misspecification import Unseen, curvature_bias, reach_bias
 from netmotif_spark.decision.pairs import allowing_for_events_off_the_graph, allowing_for_third_parties
 from netmotif_spark.decision.ramp import ramp_claim
 from netmotif_spark.policy import policy
@@ -54,14 +54,14 @@ def _far_from_a_launch(found: MetricFindings, unseen: str, error_rate: float) ->
     spillover = found.check("spillover")
     if spillover is None or spillover.value is None or not spillover.value < error_rate:
         return Claim(found, "none", (unseen, NO_BOUND))
-    bound = _bound(found, [*departures_found(found), unseen], straight=False)
+    bound = _bound(found, [*misspecifications_found(found), unseen], straight=False)
     return allowing_for_events_off_the_graph(bound)
 
 
 def _if_effects_add_up(metric: Metric, found: MetricFindings) -> Claim:
     """Beyond the exposures that users had, that is. Over those, the checks speak."""
     if found.nouns:
-        return no_events_claim(metric, found) or audience_claim(metric, found, found.nouns)
+        return no_events_claim(metric, found) or bipartite_claim(metric, found, found.nouns)
     claim = no_events_claim(metric, found) or allowing_for_events_off_the_graph(_along_the_graph(found))
     claim = _allowing_for_a_hub(_allowing_for_unlike_outsiders(claim))
     spillover = found.check("spillover")
@@ -108,7 +108,7 @@ def _along_the_graph(found: MetricFindings) -> Claim:
         why = [f"The whole launch cannot be estimated, because {cause}.", *remedy(found, "debiased")]
         return _bound(found, why, straight=False)
 
-    why = departures_found(found)
+    why = misspecifications_found(found)
     by_curve = curvature_bias(tests)
     by_reach = abs(reach_bias(tests))
     if not _is_slight(by_reach, estimate, policy().slight_reach):
@@ -126,7 +126,7 @@ def _along_the_graph(found: MetricFindings) -> Claim:
     return Claim(found, "about", (), "debiased", (*remarks, *unseen.remarks), widenings)
 
 
-def departures_found(found: MetricFindings) -> list[str]:
+def misspecifications_found(found: MetricFindings) -> list[str]:
     """A sentence for a longer reach and one for a curve, if their tests fired."""
     return [it.detail for it in found.checks if it.check in ("reach", "curvature") and not it.passed]
 
@@ -249,7 +249,7 @@ def _direction(found: MetricFindings) -> int:
 def _status_of(found: MetricFindings, estimator: EstimatorName) -> Status:
     wanted = (estimator, "tau", None)
     statuses = (it.status for it in found.estimates if (it.estimator, it.estimand, it.segment) == wanted)
-    return next(statuses, "earlier_release")
+    return next(statuses, "unsupported")
 
 
 def why_not(found: MetricFindings, estimator: EstimatorName) -> str:

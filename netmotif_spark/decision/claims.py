@@ -36,7 +36,7 @@ class Claim:
     doubts: tuple[str, ...] = ()  # What the reader must know and the interval does not show
     estimator: EstimatorName | None = None
     remarks: tuple[str, ...] = ()  # How the interval came about
-    widenings: tuple[Widening, ...] = ()  # For departures from the estimator's model
+    widenings: tuple[Widening, ...] = ()  # For misspecifications from the estimator's model
     assumption: Assumption = "any"
     error_share: float = 1.0  # Of each error rate, when it comes to deciding
     is_naive: bool = False  # What a plain A/B test would say, which allows for nothing

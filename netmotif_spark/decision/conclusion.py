@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from netmotif_spark.common.result_names import CheckName
 from netmotif_spark.decision.assumptions import in_words, is_usable, stated_claims
-from netmotif_spark.decision.audience import CANNOT_TELL, differs_off_the_graph, is_hopeless
+from netmotif_spark.decision.bipartite import CANNOT_TELL, differs_off_the_graph, is_hopeless
 from netmotif_spark.decision.choice import claim_on
 from netmotif_spark.decision.claims import Claim, asserted, direct_claim, naive_claim, no_events_claim
 from netmotif_spark.decision.derivation import steps_of

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 from netmotif_spark.common.result_names import CheckName
-from netmotif_spark.decision.audience import audience_checks
+from netmotif_spark.decision.bipartite import bipartite_checks
 from netmotif_spark.decision.changes import fading, segments_differ
-from netmotif_spark.decision.departures import Unseen
 from netmotif_spark.decision.extrapolation import extrapolation
+from netmotif_spark.decision.misspecification import Unseen
 from netmotif_spark.inference.checks import check
 from netmotif_spark.inference.phases import phases_differ
 from netmotif_spark.policy import policy
@@ -37,7 +37,7 @@ def judged_checks(metric: Metric, found: MetricFindings) -> Iterator[Check]:
     yield from fading(metric, found)
     yield from segments_differ(found)
     if found.nouns and found.along_the_graph:
-        yield from audience_checks(found, found.along_the_graph, found.nouns)
+        yield from bipartite_checks(found, found.along_the_graph, found.nouns)
 
 
 def _finding(name: CheckName, p: float, if_found: str, if_not: str) -> Check:
@@ -48,7 +48,7 @@ def _finding(name: CheckName, p: float, if_found: str, if_not: str) -> Check:
 
 
 def _shape(name: CheckName, p: float, is_found: bool, if_found: str, if_not: str) -> Check:
-    """A departure from a straight line in friends' arms, which may call for another kind of claim."""
+    """A misspecification from a straight line in friends' arms, which may call for another kind of claim."""
     detail = f"{if_found if is_found else if_not} ({p_text(p)})."
     return check(name, not is_found, p, detail, severity="shape", bears_on=("launch",))
 

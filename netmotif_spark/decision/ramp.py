@@ -4,7 +4,12 @@ import numpy as np
 
 from netmotif_spark.decision.allowances import Widening
 from netmotif_spark.decision.claims import Claim
-from netmotif_spark.decision.departures import curvature_bias, end_towards, times_the_spillover, unseen_reach
+from netmotif_spark.decision.misspecification import (
+    curvature_bias,
+    end_towards,
+    times_the_spillover,
+    unseen_reach,
+)
 from netmotif_spark.inference.phases import phases_differ, slopes_differ
 from netmotif_spark.policy import policy
 from netmotif_spark.results.evidence import PhaseTests, RampEvidence

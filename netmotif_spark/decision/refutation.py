@@ -4,7 +4,7 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 from netmotif_spark.common.result_names import CheckName
-from netmotif_spark.decision.audience import others
+from netmotif_spark.decision.bipartite import others
 from netmotif_spark.decision.choice import slope_statistics
 from netmotif_spark.decision.claims import Claim, asserted, direct_claim
 from netmotif_spark.decision.verdict import interference_p

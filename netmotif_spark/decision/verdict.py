@@ -5,7 +5,7 @@ from dataclasses import replace
 from math import copysign
 
 from netmotif_spark.common.result_names import EstimatorName
-from netmotif_spark.decision.audience import beside_the_plain_test
+from netmotif_spark.decision.bipartite import beside_the_plain_test
 from netmotif_spark.decision.claims import Claim, NoEventsClaim
 from netmotif_spark.decision.doubts import blocking, invalidating
 from netmotif_spark.decision.extrapolation import why_unseen

@@ -15,7 +15,7 @@ Kind = Literal["graphs", "runs", "scratch"]
 KINDS = get_args(Kind)
 USED = "used"
 HOLDER = "held-"
-MARK = b"netmotif-spark\n"  # Earlier releases left `used` empty.
+MARK = b"netmotif-spark\n"
 IN_USE_SECONDS = 86400
 KEY = "[0-9a-f]{32}"
 
@@ -64,11 +64,7 @@ def sweep(files: Files, work_dir: str, keep_days: float, kinds: tuple[str, ...] 
 
 
 def _is_our_marker(files: Files, marker: Entry) -> bool:
-    if marker.is_folder:
-        return False
-    if marker.size == 0:
-        return re.fullmatch(KEY, marker.path.split("/")[-2]) is not None
-    return files.read(marker.path, len(MARK) + 1) == MARK
+    return not marker.is_folder and files.read(marker.path, len(MARK) + 1) == MARK
 
 
 def remove_whole(files: Files, folder: str) -> None:

@@ -54,7 +54,7 @@ class Job:
         untyped = [field.name for field in numbered.schema if isinstance(field.dataType, NullType)]
         for name in untyped:  # Parquet has no such type.
             numbered = numbered.withColumn(name, F.col(name).cast("string"))
-        return self.scratch.cut(numbered).toDF(*frame.columns)
+        return self.scratch.materialize(numbered).toDF(*frame.columns)
 
 
 def _quietly(tidy: Callable[[], None]) -> None:

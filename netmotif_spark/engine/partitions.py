@@ -40,20 +40,20 @@ Send = Callable[[Any], Iterable[tuple[int, Record]]]
 
 
 def tables_in(batches: Batches) -> Iterator[pa.Table]:
-    """Plain rows, in lots large enough that the messages made of them are few."""
-    lot: list[pa.RecordBatch] = []
+    """Plain rows, in tables large enough that the messages made of them are few."""
+    gathered: list[pa.RecordBatch] = []
     rows = size = 0
     for batch in batches:
-        lot.append(batch)
+        gathered.append(batch)
         rows = rows + len(batch)
         size = size + batch.nbytes
         if rows >= ROWS_AT_ONCE or size >= 64 * ROWS_AT_ONCE:
-            yield pa.Table.from_batches(lot)
-            lot = []
+            yield pa.Table.from_batches(gathered)
+            gathered = []
             rows = 0
             size = 0
     if rows:
-        yield pa.Table.from_batches(lot)
+        yield pa.Table.from_batches(gathered)
 
 
 def as_array(chunks: pa.ChunkedArray) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""Intermediate data. Lineage is cut here and nowhere else, in Parquet, so that it outlives an executor."""
+"""Intermediate data.
+
+Frames are materialized here and nowhere else, in Parquet, so that it outlives an executor.
+"""
 
 import hashlib
 import json
@@ -75,19 +78,23 @@ class Workspace:
         """On a cluster, Spark's own shuffle and files are the one way that works on any storage."""
         return Shelf(local_path(f"{self.folder}/{name}") if engine_of(self.spark).is_local else None)
 
-    def cut(self, frame: DataFrame) -> DataFrame:
+    def materialize(self, frame: DataFrame) -> DataFrame:
         """Stores the frame and reads it back, so that later plans start from there."""
         name = uuid.uuid4().hex
         self._write(frame, name)
         return self._read(name, frame.schema)
 
-    def cut_counting(self, frame: DataFrame, **aggregates: Column) -> tuple[DataFrame, dict[str, Any]]:
+    def materialize_counting(
+        self, frame: DataFrame, **aggregates: Column
+    ) -> tuple[DataFrame, dict[str, Any]]:
         """With plain numbers or text about its rows, taken as they are written, which spares a job."""
-        return self.cut_totalling(frame, [value.alias(name) for name, value in aggregates.items()])
+        return self.materialize_totalling(frame, [value.alias(name) for name, value in aggregates.items()])
 
-    def cut_totalling(self, frame: DataFrame, aggregates: list[Column]) -> tuple[DataFrame, dict[str, Any]]:
+    def materialize_totalling(
+        self, frame: DataFrame, aggregates: list[Column]
+    ) -> tuple[DataFrame, dict[str, Any]]:
         """The same, for aggregates that have their names."""
-        return engine_of(self.spark).stored_and_observed(frame, aggregates, self.cut)
+        return engine_of(self.spark).stored_and_observed(frame, aggregates, self.materialize)
 
     def checkpoint(self, name: str, build: Callable[[Shelf], DataFrame]) -> DataFrame:
         """The frame that was stored under this name if it is whole, and else a new one."""

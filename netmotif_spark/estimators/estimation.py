@@ -12,26 +12,26 @@ from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.blocks.partners import PairData
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.common.result_names import EstimatorName, Status
+from netmotif_spark.designs.interface import Randomization
 from netmotif_spark.estimators import ESTIMATORS
 from netmotif_spark.estimators.core.interface import Sources, Stage
-from netmotif_spark.estimators.core.passes import add_errors, fit_estimators
 from netmotif_spark.estimators.core.targets import Setting
 from netmotif_spark.estimators.debiased.weights import read_friends
+from netmotif_spark.estimators.motif.passes import add_errors, fit_estimators
 from netmotif_spark.estimators.naive import baseline_p_values, friends_difference
 from netmotif_spark.exposure.baseline import BaselineColumns
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.exposure.mapping import build_mapping
-from netmotif_spark.exposure.nearest import learn_balls
+from netmotif_spark.exposure.nearest import learn_knn_conditions
 from netmotif_spark.exposure.outcomes import Outcome, outcomes_by_phase, prepare_outcomes
-from netmotif_spark.exposure.replicates import replicate
+from netmotif_spark.exposure.replicates import find_exposures
 from netmotif_spark.exposure.survey import survey_units
 from netmotif_spark.exposure.tree import grow_tree
 from netmotif_spark.inference.balance import balance_findings
 from netmotif_spark.inference.checks import assignment_clustering, friends_by_arm
 from netmotif_spark.inference.intervals import with_adjusted_p_values
 from netmotif_spark.policy import policy
-from netmotif_spark.randomization.interface import Randomization
 from netmotif_spark.results.evidence import RampEvidence, ResponseEvidence, SegmentBalance
 from netmotif_spark.results.findings import Findings, for_variant
 from netmotif_spark.results.records import Estimate, Finding
@@ -111,7 +111,7 @@ def learn_setting(blocks: Blocks[Egos], contrast: Contrast, stage: Stage = nullc
     with stage("exposure"):
         survey = survey_units(blocks, contrast)
         outcomes = prepare_outcomes(blocks, contrast, survey)
-        balls = learn_balls(blocks, contrast, survey.sample, outcomes)
+        knn_conditions = learn_knn_conditions(blocks, contrast, survey.sample, outcomes)
     for metric, outcome in enumerate(outcomes):
         if method.tree and outcome.name in method.tree_metrics and outcome.status == "ok":
             with stage("tree"):
@@ -119,7 +119,7 @@ def learn_setting(blocks: Blocks[Egos], contrast: Contrast, stage: Stage = nullc
     by_phase = [
         outcomes_by_phase(contrast, *own, survey) for own in zip(method.metrics, outcomes, strict=True)
     ]
-    mapping = build_mapping(contrast, balls, trees, survey.sample)
+    mapping = build_mapping(contrast, knn_conditions, trees, survey.sample)
     return Setting(
         contrast, mapping, outcomes, BaselineColumns.of(contrast, outcomes, survey.sample.units), by_phase
     )
@@ -129,7 +129,7 @@ def _replicates(blocks: Blocks[Egos], setting: Setting, stage: Stage) -> Blocks[
     with stage("replicates"):
         return blocks.checkpoint(
             f"replicates-{setting.mapping.digest}",
-            partial(replicate, setting.contrast, setting.mapping, read_friends),
+            partial(find_exposures, setting.contrast, setting.mapping, read_friends),
         )
 
 

@@ -34,7 +34,7 @@ class Naive(Estimator):
 
     def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
         yield from self._difference("naive", ArmColumn("naive", target.number), errors, target)
-        if not self.setting.contrast.design.equal_chances:
+        if not self.setting.contrast.design.equal_propensities:
             yield from self._difference("ipw", ArmColumn("weighted", target.number), errors, target)
 
     def details(self, errors: Errors, target: Target) -> list[Finding]:
@@ -46,7 +46,7 @@ class Naive(Estimator):
         return [*found, *self._emptiness(errors, target), *self._unadjusted(target)]
 
     def _unadjusted(self, target: Target) -> Iterator[Unadjusted]:
-        """Where users move between arms, or their chances change, the arms as they fell mean nothing."""
+        """Where users move between arms, or their propensities change, the arms as they fell mean nothing."""
         if self.owns(target) and target.outcome.status == "ok":
             is_adjusted = target.outcome.slopes is not None
             control, treated = self.means.arms.mean(
@@ -87,11 +87,11 @@ class Naive(Estimator):
 
 
 def is_partly_adjusted(arms: ArmMeans, target: Target) -> bool:
-    """Whether `naive` has a pre-period where chances differ.
+    """Whether `naive` has a pre-period where propensities differ.
 
     It is then neither the gap between the arms as they fell, nor an effect.
     """
-    if target.outcome.slopes is None or arms.setting.contrast.design.equal_chances:
+    if target.outcome.slopes is None or arms.setting.contrast.design.equal_propensities:
         return False
     unweighted, weighted = (arms.mean(ArmColumn(kind, target.number)) for kind in ("naive", "weighted"))
     return not np.allclose(unweighted, weighted, rtol=1e-6, atol=0)

@@ -84,7 +84,7 @@ def _slopes(outcome: Outcome, sample: UnitColumns, values: np.ndarray, used: lis
     """By least squares. The arm is in the fit, so that the slopes do not pick up the treatment's effect."""
     rows = outcome.read(sample)[1] & (sample.side != OTHER)
     x = np.column_stack([np.ones(rows.sum()), sample.side[rows], values[np.ix_(rows, used)]])
-    y = outcome.unscaled(sample)[rows, 0] / outcome.spread
+    y = outcome.unscaled(sample)[rows, 0] / outcome.std_dev
     slopes = np.zeros(values.shape[1])
     slopes[used] = (solve_gram(x.T @ x) @ (x.T @ y))[2:]
     return slopes

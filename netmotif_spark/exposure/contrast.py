@@ -1,4 +1,4 @@
-"""One variant against the control: its sides, its folds, its lanes and its observed features."""
+"""One variant against the control: its sides, its folds, its replicates and its observed features."""
 
 from dataclasses import dataclass
 
@@ -6,12 +6,12 @@ import numpy as np
 
 from netmotif_spark.blocks.egos import Egos, Members, Observed, UnitColumns
 from netmotif_spark.blocks.layout import CONTROL, OTHER, SIDES, TREATED, Layout
-from netmotif_spark.exposure.features import Feature, spoke_weights
+from netmotif_spark.designs.interface import Comparing, Randomization
+from netmotif_spark.exposure.features import Feature, out_edge_weights
 from netmotif_spark.kernels import counts
 from netmotif_spark.kernels.bits import Stream, states
 from netmotif_spark.kernels.passes import observe
 from netmotif_spark.metrics.coverage import Coverage
-from netmotif_spark.randomization.interface import Comparing, Randomization
 from netmotif_spark.spec.method import Method
 from netmotif_spark.spec.metrics import Metric
 
@@ -25,16 +25,16 @@ class Contrast:
     arm: int
 
     @property
-    def lanes(self) -> int:
+    def replicate_count(self) -> int:
         return self.method.replicates + 1
 
     @property
     def comparing(self) -> Comparing:
-        return Comparing(self.arm, self.lanes)
+        return Comparing(self.arm, self.replicate_count)
 
-    def chances(self, members: Members) -> np.ndarray:
-        """`[member, side]`: its chance of the control, and of this variant."""
-        return self.design.chances(members, self.comparing)
+    def propensities(self, members: Members) -> np.ndarray:
+        """`[member, side]`: its propensity of the control, and of this variant."""
+        return self.design.propensities(members, self.comparing)
 
     @property
     def variant(self) -> str:
@@ -88,7 +88,7 @@ class Contrast:
         )
 
     def network(self, block: Egos, egos: np.ndarray | None = None) -> counts.Network:
-        """The kernels' view of the block, with the lanes that all its egos need, or just these."""
+        """The kernels' view of the block, with the replicates that all its egos need, or just these."""
         topology = block.topology
         members = block.members
         chosen = np.full(len(topology.key), egos is None)
@@ -98,18 +98,20 @@ class Contrast:
         wanted[topology.own[chosen]] = True
         for start, listed in ((topology.start, topology.neighbor), (topology.far_start, topology.far)):
             wanted[listed[np.repeat(chosen, np.diff(start))]] = True
-        # Only these get lanes: a hub's other friends would take gigabytes with many replicates.
+        # Only these get replicates: a hub's other friends would take gigabytes with many replicates.
         members = members.take(np.flatnonzero(wanted))
         if self.design.clustered:
             _, first, copy_of = np.unique(members.rand_unit, return_index=True, return_inverse=True)
-            lanes = self.design.redraw(members, self.comparing, self.method.seed, first)
-            lanes = lanes[first[copy_of]]
+            replicates = self.design.redraw(members, self.comparing, self.method.seed, first)
+            replicates = replicates[first[copy_of]]
         else:
             everyone = np.arange(len(members.arm))
-            lanes = self.design.redraw(members, self.comparing, self.method.seed, everyone)
-        if self.lanes % 64:
-            lanes &= np.packbits(np.arange(lanes.shape[2] * 8) < self.lanes, bitorder="little")
-        network = self._with_observed_lane(block, members.arm, lanes)
+            replicates = self.design.redraw(members, self.comparing, self.method.seed, everyone)
+        if self.replicate_count % 64:
+            replicates &= np.packbits(
+                np.arange(replicates.shape[2] * 8) < self.replicate_count, bitorder="little"
+            )
+        network = self._with_observed_replicate(block, members.arm, replicates)
         place = np.cumsum(wanted, dtype=np.int32) - 1
         return network._replace(
             own=place[network.own], neighbor=place[network.neighbor], far=place[network.far]
@@ -118,19 +120,21 @@ class Contrast:
     def observed(self, block: Egos, egos: np.ndarray) -> Observed:
         """Some egos' features under the real assignment."""
         arms = block.members.arm
-        network = self._with_observed_lane(block, arms, np.zeros((len(arms), 2, 1), np.uint8))
+        network = self._with_observed_replicate(block, arms, np.zeros((len(arms), 2, 1), np.uint8))
         out = np.empty((3, len(egos), len(self.features)), np.float32)
         observe(network, counts.scratch_for(network), egos, out)
         return Observed(self.units(block).take(egos), *out)
 
-    def _with_observed_lane(self, block: Egos, arms: np.ndarray, lanes: np.ndarray) -> counts.Network:
+    def _with_observed_replicate(
+        self, block: Egos, arms: np.ndarray, replicates: np.ndarray
+    ) -> counts.Network:
         topology = block.topology
         for side, arm in zip(SIDES, (0, self.arm), strict=True):
-            lanes[:, side, 0] = (lanes[:, side, 0] & 0xFE) | (arms == arm)
+            replicates[:, side, 0] = (replicates[:, side, 0] & 0xFE) | (arms == arm)
         weighted = [feature for feature in self.features if feature.kind == counts.WEIGHTED_DYAD]
         weights = np.empty((len(weighted), len(topology.neighbor)), np.float32)
         for row, feature in enumerate(weighted):
-            weights[row] = spoke_weights(feature, block, self.layout)
+            weights[row] = out_edge_weights(feature, block, self.layout)
         forms = [(f.kind, f.treated, weighted.index(f) if f in weighted else -1) for f in self.features]
         return counts.Network(
             own=topology.own,
@@ -142,8 +146,8 @@ class Contrast:
             far_start=topology.far_start,
             far=topology.far,
             census=topology.census,
-            spoke_weight=weights,
-            lanes=lanes,
+            out_edge_weight=weights,
+            replicates=replicates,
             noise_state=states(topology.key, self.method.seed, Stream.NOISE),
             forms=np.array(forms, np.int64),
         )

@@ -94,8 +94,8 @@ def _feature(name: str, levels: dict[str, tuple[int, int]]) -> Feature:
     return Feature(name, list(MOTIF_SIZES).index(motif), treated, size, phrase)
 
 
-def spoke_weights(feature: Feature, block: Egos, layout: Layout) -> np.ndarray:
-    """`[spoke]`: how much each neighbour counts in a weighted dyad."""
+def out_edge_weights(feature: Feature, block: Egos, layout: Layout) -> np.ndarray:
+    """`[out_edge]`: how much each neighbour counts in a weighted dyad."""
     topology = block.topology
     if feature.level:
         attribute, level = feature.level

@@ -8,7 +8,7 @@ import numpy as np
 
 from netmotif_spark.blocks.egos import Observed
 from netmotif_spark.exposure.contrast import Contrast
-from netmotif_spark.exposure.nearest import Ball, spline_knots
+from netmotif_spark.exposure.nearest import KnnCondition, spline_knots
 from netmotif_spark.exposure.tree import ExposureTree, boxes
 from netmotif_spark.kernels.passes import Conditions
 
@@ -18,20 +18,22 @@ FRACTIONAL_Q = ("control_high", "control_low", "treated_high", "treated_low")
 
 @dataclass(frozen=True)
 class ExposureMapping:
-    """Conditions are numbered: balls by K, then the trees' nodes, then the four of fractional q."""
+    """Conditions are numbered: nearest-neighbour conditions by K, then the trees' nodes, then the four of
+    fractional q.
+    """
 
-    balls: list[Ball]
+    knn_conditions: list[KnnCondition]
     trees: list[ExposureTree]
     conditions: Conditions
 
-    def ball_at(self, metric: int, side: int, name: str | None = None) -> int:
-        """The ball around this arm's full exposure, or around a named point."""
-        return self._ball_numbers[metric, side, name]
+    def knn_at(self, metric: int, side: int, name: str | None = None) -> int:
+        """The nearest-neighbour condition around this arm's full exposure, or around a named point."""
+        return self._knn_numbers[metric, side, name]
 
-    def of_ball(self, ball: int) -> range:
+    def of_knn(self, knn: int) -> range:
         """Its condition for each K."""
-        ks = self.conditions.ball_radii.shape[2]
-        return range(ball * ks, (ball + 1) * ks)
+        ks = self.conditions.knn_radii.shape[2]
+        return range(knn * ks, (knn + 1) * ks)
 
     def of_tree(self, tree: int) -> dict[int, int]:
         """Each node's condition, by the node's number."""
@@ -53,15 +55,17 @@ class ExposureMapping:
         return hashlib.sha256(content).hexdigest()[:16]
 
     @cached_property
-    def _ball_numbers(self) -> dict[tuple[int, int, str | None], int]:
-        return {(ball.metric, ball.side, ball.name): at for at, ball in enumerate(self.balls)}
+    def _knn_numbers(self) -> dict[tuple[int, int, str | None], int]:
+        return {(knn.metric, knn.side, knn.name): at for at, knn in enumerate(self.knn_conditions)}
 
     def _after_trees(self, trees: int) -> int:
-        return self.of_ball(len(self.balls)).start + sum(len(tree.nodes) for tree in self.trees[:trees])
+        return self.of_knn(len(self.knn_conditions)).start + sum(
+            len(tree.nodes) for tree in self.trees[:trees]
+        )
 
 
 def build_mapping(
-    contrast: Contrast, balls: list[Ball], trees: list[ExposureTree], sample: Observed
+    contrast: Contrast, knn_conditions: list[KnnCondition], trees: list[ExposureTree], sample: Observed
 ) -> ExposureMapping:
     """Numbers all the exposure conditions, in the form that the kernel takes."""
     method = contrast.method
@@ -72,18 +76,18 @@ def build_mapping(
         box_split=np.array(ancestry, np.int64).reshape(-1, 2),
         q=-1.0 if method.fractional_q is None else float(method.fractional_q),
     )
-    if not balls:
-        return ExposureMapping(balls, trees, conditions)
+    if not knn_conditions:
+        return ExposureMapping(knn_conditions, trees, conditions)
     conditions = conditions._replace(
-        ball_side=np.array([ball.side for ball in balls]),
-        ball_centre=np.array([ball.centre for ball in balls]),
-        ball_weights=np.array([ball.weights for ball in balls]),
-        ball_radii=np.array([ball.radii for ball in balls]),
+        knn_side=np.array([knn.side for knn in knn_conditions]),
+        knn_centre=np.array([knn.centre for knn in knn_conditions]),
+        knn_weights=np.array([knn.weights for knn in knn_conditions]),
+        knn_radii=np.array([knn.radii for knn in knn_conditions]),
     )
     if method.adjusted == "spline":
-        curved = [ball for ball in balls if ball.name is None]
+        curved = [knn for knn in knn_conditions if knn.name is None]
         conditions = conditions._replace(
-            index_weights=np.array([ball.weights.mean(axis=0) for ball in curved]),
-            knots=np.array([spline_knots(ball, sample) for ball in curved], np.float32),
+            index_weights=np.array([knn.weights.mean(axis=0) for knn in curved]),
+            knots=np.array([spline_knots(knn, sample) for knn in curved], np.float32),
         )
-    return ExposureMapping(balls, trees, conditions)
+    return ExposureMapping(knn_conditions, trees, conditions)

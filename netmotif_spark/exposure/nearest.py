@@ -22,7 +22,7 @@ FOLDS = (0, 1)
 
 
 @dataclass(frozen=True)
-class Ball:
+class KnnCondition:
     """Nested conditions around one representation, one per K, for one metric's population."""
 
     metric: int
@@ -43,57 +43,61 @@ class Ball:
 
 @dataclass(frozen=True)
 class Histograms(Record):
-    counts: Added  # [ball, fold, bin]: the units of the ball's arm, by distance
-    population: Added  # [ball, fold]: the units that have its metric
+    counts: Added  # [knn, fold, bin]: the units of the nearest-neighbour condition's arm, by distance
+    population: Added  # [knn, fold]: the units that have its metric
 
 
 @dataclass(frozen=True)
 class Candidates(Record):
     """The units in the bins that hold a K-th distance."""
 
-    places: list[Stacked]  # Per ball, [unit]: as `Distances.places`
-    distances: list[Stacked]  # Per ball, [unit]
+    places: list[Stacked]  # Per nearest-neighbour condition, [unit]: as `Distances.places`
+    distances: list[Stacked]  # Per nearest-neighbour condition, [unit]
 
 
 @dataclass(frozen=True)
 class Distances(Record):
     """Of one block's units, under the real assignment."""
 
-    distances: list[np.ndarray]  # Per ball, [unit of its arm that has its metric]
+    distances: list[np.ndarray]  # Per nearest-neighbour condition, [unit of its arm that has its metric]
     folds: list[np.ndarray]  # The same
-    population: np.ndarray  # [ball, fold]
+    population: np.ndarray  # [knn, fold]
 
     def places(self) -> Iterator[np.ndarray]:
-        """Per ball, `[unit]`: its fold and bin, as one index into a flattened histogram."""
+        """Per nearest-neighbour condition, `[unit]`: its fold and bin, as one index into a flattened
+        histogram.
+        """
         for distances, folds in zip(self.distances, self.folds, strict=True):
             bins = np.minimum((distances * DISTANCE_BINS).astype(np.int64), DISTANCE_BINS - 1)
             yield folds.astype(np.int64) * DISTANCE_BINS + bins
 
 
-def learn_balls(
+def learn_knn_conditions(
     blocks: Blocks[Egos], contrast: Contrast, sample: Observed, outcomes: list[Outcome]
-) -> list[Ball]:
+) -> list[KnnCondition]:
     """Those around full exposure come first, then the named points."""
     chosen = {at: it for at, it in enumerate(outcomes) if contrast.method.is_motif_metric(it.name)}
     if not chosen:
         return []
-    balls = []
+    knn_conditions = []
     for index, outcome in chosen.items():
         learned = [_learn_weights(contrast, sample, outcome, fold) for fold in (1, 0)]
         weights = np.array(learned if contrast.method.splitting == "cross" else [learned[1]] * 2, np.float32)
-        balls += [Ball(index, side, contrast.centres[side], weights) for side in SIDES]
+        knn_conditions += [KnnCondition(index, side, contrast.centres[side], weights) for side in SIDES]
     for point in contrast.method.near:
         centre = np.array([point.features.get(f.name, 0) for f in contrast.features], np.float32)
         named = np.array([[f.name in point.features for f in contrast.features]] * 2) / len(point.features)
         side = SIDE_NAMES.index(point.arm)
-        balls += [Ball(m, side, centre, named.astype(np.float32), point.name) for m in chosen]
-    return _with_radii(blocks, contrast, sample, outcomes, balls)
+        knn_conditions += [
+            KnnCondition(m, side, centre, named.astype(np.float32), point.name) for m in chosen
+        ]
+    return _with_radii(blocks, contrast, sample, outcomes, knn_conditions)
 
 
-def spline_knots(ball: Ball, sample: Observed) -> np.ndarray:
+def spline_knots(knn: KnnCondition, sample: Observed) -> np.ndarray:
     """Quantiles of the arm's exposure index, among the units that have one."""
-    arm = sample.take(sample.units.side == ball.side)
-    index = gaps(ratio(arm.counts, arm.totals, 0.0), arm.totals > 0, ball.centre) @ ball.weights.mean(axis=0)
+    arm = sample.take(sample.units.side == knn.side)
+    index = gaps(ratio(arm.counts, arm.totals, 0.0), arm.totals > 0, knn.centre) @ knn.weights.mean(axis=0)
     index = index[index > 0]
     return np.quantile(index, KNOT_QUANTILES) if len(index) else np.zeros(len(KNOT_QUANTILES))
 
@@ -126,21 +130,23 @@ def _learn_weights(contrast: Contrast, sample: Observed, outcome: Outcome, fold:
     return weights / weights.sum() if weights.sum() > 1e-9 else identical
 
 
-def _measure(outcomes: list[Outcome], balls: list[Ball], observed: Observed) -> Distances:
+def _measure(outcomes: list[Outcome], knn_conditions: list[KnnCondition], observed: Observed) -> Distances:
     units = observed.units
-    known = {metric: outcomes[metric].read(units)[1] for metric in {ball.metric for ball in balls}}
+    known = {metric: outcomes[metric].read(units)[1] for metric in {knn.metric for knn in knn_conditions}}
     folds = []
     distances = []
-    for ball in balls:
-        rows = known[ball.metric] & (units.side == ball.side)
+    for knn in knn_conditions:
+        rows = known[knn.metric] & (units.side == knn.side)
         folds.append(units.fold[rows])
-        distances.append(ball.distances(observed.features[rows], folds[-1]))
-    population = [np.bincount(units.fold[known[ball.metric]], minlength=2) for ball in balls]
+        distances.append(knn.distances(observed.features[rows], folds[-1]))
+    population = [np.bincount(units.fold[known[knn.metric]], minlength=2) for knn in knn_conditions]
     return Distances(distances, folds, np.array(population))
 
 
-def _measure_block(contrast: Contrast, outcomes: list[Outcome], balls: list[Ball], block: Egos) -> Distances:
-    return _measure(outcomes, balls, contrast.observed(block, np.arange(len(block.values))))
+def _measure_block(
+    contrast: Contrast, outcomes: list[Outcome], knn_conditions: list[KnnCondition], block: Egos
+) -> Distances:
+    return _measure(outcomes, knn_conditions, contrast.observed(block, np.arange(len(block.values))))
 
 
 def _histograms(measured: Distances) -> Histograms:
@@ -158,21 +164,27 @@ def _in_bins(wanted: np.ndarray, measured: Distances) -> Candidates:
 
 
 def _with_radii(
-    blocks: Blocks[Egos], contrast: Contrast, sample: Observed, outcomes: list[Outcome], balls: list[Ball]
-) -> list[Ball]:
+    blocks: Blocks[Egos],
+    contrast: Contrast,
+    sample: Observed,
+    outcomes: list[Outcome],
+    knn_conditions: list[KnnCondition],
+) -> list[KnnCondition]:
     """The exact K-th smallest distance: one pass finds its bin, and a second reads only that bin."""
     measured: Blocks[Distances]
     if len(sample.units) == contrast.layout.units:
-        measured = LocalBlocks([_measure(outcomes, balls, sample)])
+        measured = LocalBlocks([_measure(outcomes, knn_conditions, sample)])
     else:
-        measured = blocks.checkpoint("distances", partial(_measure_block, contrast, outcomes, balls))
+        measured = blocks.checkpoint("distances", partial(_measure_block, contrast, outcomes, knn_conditions))
     found = measured.reduce(_histograms, "distance-bins")
     below = np.cumsum(found.counts, axis=2)
     ks = np.floor(found.population[:, :, None] * np.array(contrast.method.k_fractions) + 1e-9).astype(int)
     ks[:, : contrast.first_estimation_fold] = 0
     too_large = ks > below[:, :, -1:]
     ks[too_large] = 0
-    bins = np.array([[np.searchsorted(below[b, f], ks[b, f]) for f in FOLDS] for b in range(len(balls))])
+    bins = np.array(
+        [[np.searchsorted(below[b, f], ks[b, f]) for f in FOLDS] for b in range(len(knn_conditions))]
+    )
     wanted = np.where(ks > 0, bins + np.array([[0], [DISTANCE_BINS]]), -1)
     candidates = measured.reduce(partial(_in_bins, wanted), "distance-values")
     radii = np.full(ks.shape, -1, np.float32)
@@ -180,4 +192,7 @@ def _with_radii(
         in_bin = candidates.distances[b][candidates.places[b] == wanted[b, fold, k]]
         earlier = below[b, fold, bins[b, fold, k]] - len(in_bin)
         radii[b, fold, k] = np.sort(in_bin)[ks[b, fold, k] - earlier - 1]
-    return [replace(ball, radii=radii[b], too_large=too_large[b].any(axis=0)) for b, ball in enumerate(balls)]
+    return [
+        replace(knn, radii=radii[b], too_large=too_large[b].any(axis=0))
+        for b, knn in enumerate(knn_conditions)
+    ]

@@ -15,7 +15,8 @@ from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.quantiles import ArmQuantiles
 from netmotif_spark.exposure.survey import LARGEST, Columns, MetricSurvey, Survey, metric_values, places_of
 from netmotif_spark.metrics.surroundings import CLUSTER_LOG_FRIENDS, averaged_for, cluster_mean, friends_mean
-from netmotif_spark.spec.method import Method, Metric
+from netmotif_spark.spec.method import Method
+from netmotif_spark.spec.metrics import Metric
 
 ROUNDING = 1e-10  # Differences this small beside a metric's values are not real.
 SAME_COLUMN = 0.9999  # A correlation
@@ -94,13 +95,13 @@ class Outcome:
     bounds: tuple[float, float] = (-np.inf, np.inf)
     cap: Cap | None = None
     quantiles: ArmQuantiles | None = None
-    unweighted_quantiles: ArmQuantiles | None = None  # Those of the arms as they fell, if chances differ
+    unweighted_quantiles: ArmQuantiles | None = None  # Those of the arms as they fell, if propensities differ
     known: int = 0  # The units of the two arms that have it
     is_zero: bool = False  # For all of them
     slopes: np.ndarray | None = None  # For [1, regressors]
     # By segment and level: what brings its users' mean back to where it was before the partialling
     shifts: dict[tuple[str, int], float] = field(default_factory=dict)
-    spread: float = 1.0  # The standard deviation of `linearised`
+    std_dev: float = 1.0  # Of `linearised`
     skewness: float = 0.0  # Its largest in an arm, by size
     twin: str | None = None  # A pre-period column or covariate that is the metric over again
     asinh_scales: tuple[AsinhScale, ...] = ()  # For the metric, then each pre-period column
@@ -190,10 +191,10 @@ def _with_shape(outcome: Outcome, sample: UnitColumns, layout: Layout) -> Outcom
     if not known.any():
         return outcome
     values = outcome.linearised(both)
-    spread = max(float(values[known].std()), ROUNDING * outcome.magnitude) or 1.0
+    std_dev = max(float(values[known].std()), ROUNDING * outcome.magnitude) or 1.0
     skewness = [0.0]
     for side in SIDES:
-        arm = values[known & (sample.side == side)] / spread
+        arm = values[known & (sample.side == side)] / std_dev
         if len(arm) and arm.std() > 1e-9:
             skewness.append(abs(float((((arm - arm.mean()) / arm.std()) ** 3).mean())))
     own, *earlier = outcome.unscaled(sample)[known].T
@@ -203,7 +204,7 @@ def _with_shape(outcome: Outcome, sample: UnitColumns, layout: Layout) -> Outcom
     means = (*outcome.friends_means, *outcome.cluster_means)
     of_means = map(AsinhScale.of, outcome.covariates.standardised(sample, means).T)
     outcome = replace(outcome, scales_of_means=dict(zip(means, of_means, strict=True)))
-    return replace(outcome, spread=spread, skewness=max(skewness), asinh_scales=asinh_scales, twin=named)
+    return replace(outcome, std_dev=std_dev, skewness=max(skewness), asinh_scales=asinh_scales, twin=named)
 
 
 def twin_of(outcome: Outcome, values: np.ndarray) -> int | None:
@@ -280,8 +281,8 @@ def _outcome(
             return replace(outcome, status=status, bounds=bounds, cap=cap)
     typical = (float(np.clip(sum_y / known, *bounds)), sum_d / known)
     if metric.quantile:
-        chances = None if contrast.design.equal_chances else survey.sampled_arms.chances
-        outcome = _with_quantiles(outcome, metric.quantile, sample, chances)
+        propensities = None if contrast.design.equal_propensities else survey.sampled_arms.propensities
+        outcome = _with_quantiles(outcome, metric.quantile, sample, propensities)
         if outcome.quantiles is None:
             return outcome
         typical = (float(outcome.quantiles.value.mean()), 1.0)
@@ -310,14 +311,14 @@ def capping(column: np.ndarray, metric: Metric) -> tuple[tuple[float, float], Ca
 
 
 def _with_quantiles(
-    outcome: Outcome, level: float, sample: UnitColumns, chances: np.ndarray | None = None
+    outcome: Outcome, level: float, sample: UnitColumns, propensities: np.ndarray | None = None
 ) -> Outcome:
     """Or with the status that says why it has none."""
     column = outcome.raw(sample)[:, 0]
-    weighted = ArmQuantiles.of(column, sample.side, level, chances)
+    weighted = ArmQuantiles.of(column, sample.side, level, propensities)
     if isinstance(weighted, str):
         return replace(outcome, status=weighted)
-    unweighted = None if chances is None else ArmQuantiles.of(column, sample.side, level)
+    unweighted = None if propensities is None else ArmQuantiles.of(column, sample.side, level)
     if isinstance(unweighted, str):
         return replace(outcome, status=unweighted)
     return replace(outcome, quantiles=weighted, unweighted_quantiles=unweighted)

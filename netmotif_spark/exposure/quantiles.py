@@ -6,7 +6,7 @@ Firpo, Fortin and Lemieux's recentred influence function gives each user the val
 
 where q is their arm's quantile, F the share of the arm at or below it, and f the density there. Its mean is
 q, and to first order it moves as the quantile does. 1 / f is Siddiqui's difference quotient, with Hall and
-Sheather's bandwidth. Where chances differ, each arm's users are weighted to stand for all.
+Sheather's bandwidth. Where propensities differ, each arm's users are weighted to stand for all.
 
 Values that were rounded, or are small counts, have no density. Where many users share the quantile's very
 value, they are spread evenly over the step to the next one, as a mid-quantile does (Parzen, 2004).
@@ -57,13 +57,13 @@ class ArmQuantiles:
 
     @classmethod
     def of(
-        cls, values: np.ndarray, side: np.ndarray, level: float, chances: np.ndarray | None = None
+        cls, values: np.ndarray, side: np.ndarray, level: float, propensities: np.ndarray | None = None
     ) -> "ArmQuantiles | Status":
-        """From a sample of users, with any `[user, side]` chances; or the reason code for having none."""
+        """From a sample of users, with any `[user, side]` propensities; or else a reason code."""
         arms = []
         for own_side in SIDES:
             rows = (side == own_side) & ~np.isnan(values)
-            weights = np.ones(rows.sum()) if chances is None else 1 / chances[rows, own_side]
+            weights = np.ones(rows.sum()) if propensities is None else 1 / propensities[rows, own_side]
             users = float(ratio(weights.sum() ** 2, weights @ weights, 0.0))  # Kish's effective number
             if users * min(level, 1 - level) < LEAST_BEYOND:
                 return "too_few_units"

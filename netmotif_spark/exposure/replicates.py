@@ -1,4 +1,4 @@
-"""The replicate pass: each ego's lanes in every condition."""
+"""The replicate pass: each ego's replicates in every condition."""
 
 from collections.abc import Callable
 
@@ -11,10 +11,10 @@ from netmotif_spark.blocks.friends import Friends
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.mapping import ExposureMapping
 from netmotif_spark.kernels.counts import scratch_for
-from netmotif_spark.kernels.passes import Exposure, expose, lanes_for
+from netmotif_spark.kernels.passes import Exposure, expose, replicates_for
 
 
-def replicate(
+def find_exposures(
     contrast: Contrast,
     mapping: ExposureMapping,
     read_friends: Callable[[Contrast, Egos], Friends],
@@ -36,14 +36,14 @@ def replicate(
 
 
 def run_kernel(contrast: Contrast, mapping: ExposureMapping, block: Egos, fold: np.ndarray) -> Exposure:
-    """Finds each ego's conditions in every lane."""
+    """Finds each ego's conditions in every replicate."""
     network = contrast.network(block)
     egos = len(fold)
     features = len(contrast.features)
-    width = network.lanes.shape[2]
+    width = network.replicates.shape[2]
     keep_all = contrast.method.variance == "conservative"
     out = Exposure(
-        hits=np.zeros((egos, mapping.count), np.uint16 if contrast.lanes < 2**16 else np.uint32),
+        hits=np.zeros((egos, mapping.count), np.uint16 if contrast.replicate_count < 2**16 else np.uint32),
         inside=np.zeros((egos, mapping.count), bool),
         bits=np.empty((egos * mapping.count, width // 8), np.uint64),  # Only the pages written take memory.
         share=np.zeros((egos, features), np.float32),
@@ -53,9 +53,17 @@ def run_kernel(contrast: Contrast, mapping: ExposureMapping, block: Egos, fold: 
         treated_neighbors=np.zeros(egos, np.int32),
         ties=np.zeros((2, width * 8), np.int64),
     )
-    real = (np.arange(width * 8) < contrast.lanes).reshape(width, 8).T.ravel()
+    real = (np.arange(width * 8) < contrast.replicate_count).reshape(width, 8).T.ravel()
     scratch = scratch_for(network)
-    expose(network, scratch, lanes_for(scratch, mapping.count, real), mapping.conditions, fold, keep_all, out)
+    expose(
+        network,
+        scratch,
+        replicates_for(scratch, mapping.count, real),
+        mapping.conditions,
+        fold,
+        keep_all,
+        out,
+    )
     return out._replace(bits=out.bits if keep_all else out.bits[: out.inside.sum()], ties=out.ties[:, real])
 
 
@@ -67,10 +75,10 @@ def _rand_units(contrast: Contrast, block: Egos, side: np.ndarray) -> RandUnits:
     members = np.concatenate([topology.own, topology.neighbor, topology.far])
     keys, rank = np.unique(rand_unit, return_inverse=True)
     owner, listed = np.divmod(distinct(rows * len(keys) + rank[members]), max(len(keys), 1))
-    chances = contrast.chances(block.members)
+    propensities = contrast.propensities(block.members)
     return RandUnits(
         own=rand_unit[topology.own],
-        chance=chances[topology.own, np.maximum(side, 0)],
+        propensity=propensities[topology.own, np.maximum(side, 0)],
         start=starts(np.bincount(owner, minlength=len(side))),
         keys=keys[listed],
     )

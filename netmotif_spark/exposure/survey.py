@@ -52,7 +52,7 @@ class MetricSurvey(Record):
 
 @dataclass(frozen=True)
 class SampledArms(Record):
-    chances: Stacked  # [unit, side]
+    propensities: Stacked  # [unit, side]
     phase_arms: Stacked | None = None  # [unit, phase], if users move
 
 
@@ -95,10 +95,10 @@ def _survey(contrast: Contrast, block: Egos) -> Survey:
     draws = uniform(block.topology.key, contrast.method.seed, Stream.SAMPLE)
     sampled = np.flatnonzero(draws < SAMPLE_UNITS / contrast.layout.units)
     members = block.members.take(block.topology.own[sampled])
-    chances = contrast.chances(members)
+    propensities = contrast.propensities(members)
     return Survey(
         sample=contrast.observed(block, sampled),
-        sampled_arms=SampledArms(chances, members.phase_arms),
+        sampled_arms=SampledArms(propensities, members.phase_arms),
         columns=Columns.of(values),
         infinite=(np.abs(values) > LARGEST).sum(axis=0),
         metrics=metrics,

@@ -25,7 +25,10 @@ FALSE_SPLIT_RATE = 0.01
 
 @dataclass(frozen=True)
 class LevelSums(Record):
-    """Histograms for every split of every open leaf. A unit's weight w is 1 over its lanes in the child."""
+    """Histograms for every split of every open leaf.
+
+    A unit's weight w is 1 over its replicates in the child.
+    """
 
     blocked: Added  # [leaf, feature, edge, child]: units that can hardly reach the child
     moments: Added  # [leaf, feature, edge, child, (1, w, wy, wy^2, w^2, w^2 y, w^2 y^2)]
@@ -86,10 +89,10 @@ def boxes(nodes: list[Node], features: int) -> Conditions:
     """Kernel conditions that hold these nodes and nothing else."""
     nothing = np.empty((0, features), np.float32)
     return Conditions(
-        ball_side=np.empty(0, np.int64),
-        ball_centre=nothing,
-        ball_weights=np.empty((0, 2, features), np.float32),
-        ball_radii=np.empty((0, 2, 0), np.float32),
+        knn_side=np.empty(0, np.int64),
+        knn_centre=nothing,
+        knn_weights=np.empty((0, 2, features), np.float32),
+        knn_radii=np.empty((0, 2, 0), np.float32),
         box_side=np.array([node.side for node in nodes], np.int64),
         box_lower=np.array([node.lower for node in nodes], np.float32).reshape(-1, features),
         box_upper=np.array([node.upper for node in nodes], np.float32).reshape(-1, features),
@@ -138,7 +141,7 @@ def _level_sums(
     blocked = np.zeros((len(leaves), features, BINS - 1, 2), np.int64)
     sums = np.zeros((*blocked.shape, 7))
     network = contrast.network(block, egos)
-    rare = contrast.method.positivity.epsilon * contrast.lanes
+    rare = contrast.method.positivity.epsilon * contrast.replicate_count
     tree_level(network, scratch_for(network), egos, y, boxes(leaves, features), rare, blocked, sums)
     return LevelSums(blocked, sums, np.array(len(egos)))
 
@@ -151,7 +154,7 @@ def _best_split(contrast: Contrast, options: Tree, sums: LevelSums, leaf: int) -
         mean = ratio(wy, w, 0.0)
         variance = ratio(wwyy - 2 * mean * wwy + mean**2 * ww, w**2, 0.0)
     else:
-        scale = ratio(contrast.lanes, units, 0.0)
+        scale = ratio(contrast.replicate_count, units, 0.0)
         mean = wy * scale
         variance = wwyy * scale**2
     gap = np.abs(mean[..., 0] - mean[..., 1])

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from pyspark.sql import functions as F
 
-from netmotif_spark.blocks.layout import Ramp
+from netmotif_spark.designs.ramp.phases import Ramp
 from netmotif_spark.engine.job import Job
 from netmotif_spark.health import design_checks
 from netmotif_spark.health.outsiders import friends_inside
@@ -40,7 +40,7 @@ def design_findings(spec: Spec, assigned: Assigned, graph: Induced, job: Job) ->
     kept = ledger.counts.get("units_kept_in_first_arm", 0)
     if spec.units.time_column or dropped:
         shares = design.shares or _observed_shares(assigned, dropped > 0)
-        is_even = np.ptp(shares) <= UNEVEN and design.equal_chances
+        is_even = np.ptp(shares) <= UNEVEN and design.equal_propensities
         yield design_checks.multiple_arms(
             dropped + kept, ledger.counts["units"] + dropped, dropped > 0, is_even
         )

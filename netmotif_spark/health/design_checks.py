@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import bdtr, bdtrc
 
 from netmotif_spark.blocks.arrays import ratio
-from netmotif_spark.blocks.layout import Ramp
+from netmotif_spark.designs.ramp.phases import Ramp
 from netmotif_spark.inference.checks import check
 from netmotif_spark.inference.intervals import two_sided
 from netmotif_spark.policy import policy
@@ -39,10 +39,10 @@ def sample_ratio_by_phase(arms: tuple[str, ...], ramp: Ramp, counts: np.ndarray,
 
 
 def phase_hours(ramp: Ramp, counts: np.ndarray) -> Check:
-    """Whether newcomers' chances change when the phases begin.
+    """Whether newcomers' propensities change when the phases begin.
 
     `counts` is `[step, hour, arm]`, over the hours on both sides of each step. Going out from a step, the
-    likelihood ratio of the other phase's shares is a martingale, so it passes 1 / p with a chance of p.
+    likelihood ratio of the other phase's shares is a martingale, so it passes 1 / p with a probability of p.
     """
     log_shares = np.log(np.where(np.array(ramp.shares) > 0, ramp.shares, STRAYS))
     half = counts.shape[1] // 2
@@ -113,12 +113,12 @@ def steady_shares(arms: tuple[str, ...], newcomers: Newcomers, start: date | Non
     phases = []
     for first, counts in zip(firsts, np.add.reduceat(newcomers.counts, firsts), strict=True):
         shares = np.clip(counts / counts.sum(), 0.001, 0.999)
-        chance = f"p: {shares[1]:.2g}" if shares[1] < 0.99 else f"p: {shares[1]:.3f}"
+        propensity = f"p: {shares[1]:.2g}" if shares[1] < 0.99 else f"p: {shares[1]:.3f}"
         if len(arms) > 2:
-            chance = (
+            propensity = (
                 f"shares: {{{', '.join(f'{arm}: {it:.3f}' for arm, it in zip(arms, shares, strict=True))}}}"
             )
-        phases.append(f"{{start: {start if start and not first else newcomers.days[first]}, {chance}}}")
+        phases.append(f"{{start: {start if start and not first else newcomers.days[first]}, {propensity}}}")
     detail = (
         f"The share treated changes with the day of exposure, which the design cannot produce; p = {p:.2g}."
     )

@@ -15,7 +15,7 @@ from netmotif_spark.inputs.files.table import report_faults
 from netmotif_spark.inputs.files.times import no_time
 from netmotif_spark.inputs.user_column import columns_used
 from netmotif_spark.metrics.calendar import DAY, step_in_words
-from netmotif_spark.metrics.volume import CONFLICT, REPEAT, STRANGERS, TIMELESS
+from netmotif_spark.metrics.volume import CONFLICT, NON_PARTICIPANTS, REPEAT, TIMELESS
 from netmotif_spark.results.records import Check, Finding
 from netmotif_spark.spec.experiment import Spec
 
@@ -45,15 +45,15 @@ def account_for_rows(read: TableRead, ledger: Ledger) -> None:
         )
     taken = int(read.counts.taken)
     repeated = tally.fates[[REPEAT, CONFLICT]].sum()
-    strangers = tally.volume.counts[STRANGERS, plan.first_needed - plan.calendar.first :].sum()
+    non_participants = tally.volume.counts[NON_PARTICIPANTS, plan.first_needed - plan.calendar.first :].sum()
     ledger.counts[f"events:{events.name}"] = taken
     record("no_time", tally.fates[TIMELESS], "have no time, and were left out")
-    record("outside_experiment", strangers, "in the window are of users outside the experiment")
+    record("outside_experiment", non_participants, "in the window are of users outside the experiment")
     if source.event_id:
         record("repeats", repeated, "repeat an earlier one's `event_id`, and were removed")
     record(
         "outside_window",
-        events.total - tally.fates[TIMELESS] - repeated - strangers - taken,
+        events.total - tally.fates[TIMELESS] - repeated - non_participants - taken,
         "are outside the window",
     )
     for cell, empty in zip(plan.cells, read.counts.empty, strict=True):

@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 from scipy.special import bdtr, pdtr
 
 from netmotif_spark.common.errors import examples
-from netmotif_spark.health.matching import strangers_of, subsets_of
+from netmotif_spark.health.matching import non_participants_of, subsets_of
 from netmotif_spark.health.row_table import RowTable
 from netmotif_spark.health.short_days import if_complete, missing_days
 from netmotif_spark.inference.checks import check
@@ -17,7 +17,7 @@ from netmotif_spark.inputs.events import TableRead
 from netmotif_spark.inputs.files.times import midnight, time_of
 from netmotif_spark.metrics.aggregates import EventKind
 from netmotif_spark.metrics.plan import cell_of
-from netmotif_spark.metrics.volume import STRANGERS, SUBSETS, UNITS
+from netmotif_spark.metrics.volume import NON_PARTICIPANTS, SUBSETS, UNITS
 from netmotif_spark.policy import policy
 from netmotif_spark.results.records import Check
 from netmotif_spark.spec.metrics import Metric
@@ -40,12 +40,12 @@ def lateness(read: TableRead) -> Check:
     if not counts.any():
         return _long_silence(read.events)
     latest = calendar.shown(int(volume.latest))
-    short = shortfall(counts[STRANGERS] + counts[UNITS], last_day)
+    short = shortfall(counts[NON_PARTICIPANTS] + counts[UNITS], last_day)
     if not short and (of_units := shortfall(counts[UNITS], last_day)):
         # The units may just have gone quiet, unless their events now bear ids of another form.
-        before = counts[STRANGERS, :-1].sum(axis=1).min()
-        now = counts[STRANGERS, -1].sum()
-        if now > 2 * before and (odd := strangers_of(read, days=1)[1]):
+        before = counts[NON_PARTICIPANTS, :-1].sum(axis=1).min()
+        now = counts[NON_PARTICIPANTS, -1].sum()
+        if now > 2 * before and (odd := non_participants_of(read, days=1)[1]):
             short = f"{of_units}, of the units. Its newest ids look like {examples(sorted(odd))}"
     return _late_events(read.events.name, latest, short or missing_days(RowTable(read, EventKind())))
 
@@ -80,10 +80,11 @@ def _long_silence(events: EventTable) -> Check:
     count, first, last = earlier.agg(F.count("*"), F.min(day), F.max(day)).collect()[0]
     if not count:
         return _late_events(events.name, "", f"has no event up to {calendar.date_of(calendar.after - 1)}")
-    # If events came at a steady rate, this is the chance that all but the first fell before the last of them.
-    by_chance = (((last - first).days + 1) / (calendar.date_of(calendar.after) - first).days) ** (count - 1)
+    # If events came at a steady rate, this is the probability that all but the first fell before the last of
+    # them.
+    is_weighted = (((last - first).days + 1) / (calendar.date_of(calendar.after) - first).days) ** (count - 1)
     return _late_events(
-        events.name, str(last), f"has no event since {last}" if by_chance < policy().alarm_level else None
+        events.name, str(last), f"has no event since {last}" if is_weighted < policy().alarm_level else None
     )
 
 
@@ -107,9 +108,9 @@ def shortfall(hourly: np.ndarray, last_day: date) -> str | None:
         # The stretch must begin with a low day, and be low to the end.
         if max(daily[-days], daily[-1], seen / days) >= low * usual:
             continue
-        by_chance = bdtr(seen, seen + round(usual * len(earlier)), days / (days + len(earlier)))
-        if by_chance < policy().alarm_level:
-            stretches.append((by_chance, seen / (usual * days), -days, seen, usual * days))
+        is_weighted = bdtr(seen, seen + round(usual * len(earlier)), days / (days + len(earlier)))
+        if is_weighted < policy().alarm_level:
+            stretches.append((is_weighted, seen / (usual * days), -days, seen, usual * days))
     if stretches:
         *_, negated_days, seen, usual = min(stretches)  # The clearest, and of those the longest
         first = last_day + timedelta(negated_days + 1)

@@ -10,10 +10,10 @@ from netmotif_spark.common.errors import examples
 from netmotif_spark.health.own_events import is_counted, with_leads
 from netmotif_spark.health.tallies import tallies_by_arm
 from netmotif_spark.inference.checks import check
+from netmotif_spark.inputs.bipartite.side_columns import MONEY, unit_column
 from netmotif_spark.inputs.design import Assigned
 from netmotif_spark.inputs.events import TableRead
 from netmotif_spark.inputs.files.nested import with_fields
-from netmotif_spark.inputs.side_columns import MONEY, unit_column
 from netmotif_spark.inputs.units import Population
 from netmotif_spark.metrics.aggregates import EventKind
 from netmotif_spark.policy import policy

@@ -15,12 +15,12 @@ from netmotif_spark.health.row_table import RowTable
 from netmotif_spark.health.tallies import tallies_by_arm
 from netmotif_spark.inference.checks import check
 from netmotif_spark.inference.losses import ArmTallies
+from netmotif_spark.inputs.bipartite.side_columns import EVENT_ID, ITEM, MONEY, RECORD_ID, VERSION, named_like
 from netmotif_spark.inputs.design import Assigned
 from netmotif_spark.inputs.events import TableRead
 from netmotif_spark.inputs.files.names import data_columns, find_column
 from netmotif_spark.inputs.files.regex import matches
 from netmotif_spark.inputs.second_reading import rows_again
-from netmotif_spark.inputs.side_columns import EVENT_ID, ITEM, MONEY, RECORD_ID, VERSION, named_like
 from netmotif_spark.metrics.aggregates import EventKind
 from netmotif_spark.metrics.volume import CONFLICT
 from netmotif_spark.results.evidence import RowLoss

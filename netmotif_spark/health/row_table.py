@@ -9,7 +9,7 @@ from netmotif_spark.inference.daily_rows import share_of_usual
 from netmotif_spark.inputs.events import TableRead
 from netmotif_spark.metrics.aggregates import EventKind
 from netmotif_spark.metrics.left_out import IN_WINDOW
-from netmotif_spark.metrics.volume import OF_STRANGER, UNMATCHED
+from netmotif_spark.metrics.volume import OF_NON_PARTICIPANT, UNMATCHED
 from netmotif_spark.results.evidence import Nouns
 
 
@@ -67,13 +67,13 @@ class RowTable:
 
     @property
     def whom(self) -> str:
-        """Whom the strangers' ids match, in words."""
+        """Whom the non-participants' ids match, in words."""
         return "no user"
 
     @property
-    def strangers(self) -> np.ndarray:
+    def non_participants(self) -> np.ndarray:
         """`[day]`: the rows whose arm would be that of someone outside the experiment."""
-        return self.unmatched(OF_STRANGER)
+        return self.unmatched(OF_NON_PARTICIPANT)
 
     @property
     def everyones(self) -> np.ndarray:
@@ -130,5 +130,5 @@ class RowsByUnit(RowTable):
         return np.array([self.counted[:-1] - in_window, in_window])
 
     @property
-    def strangers(self) -> np.ndarray:
+    def non_participants(self) -> np.ndarray:
         return self.counted[-1]

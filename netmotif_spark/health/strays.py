@@ -22,9 +22,9 @@ def strays(table: RowTable, tests: int) -> Iterator[RowLoss]:
     if table.read.events.source.assume_complete:
         return
     rows = table.of_units
-    strangers = table.strangers
+    non_participants = table.non_participants
     since = slice(table.start, None)
-    at_the_start = strays_at_the_start(strangers, rows[0], table.start)
+    at_the_start = strays_at_the_start(non_participants, rows[0], table.start)
     if len(rows) == 1 and at_the_start:  # An audience
         yield _loss(table, None, at_the_start, tests, direction=None, is_stark=False)
     for arm, variant in enumerate(table.read.events.user.population.layout.arms[1:], 1):
@@ -36,7 +36,7 @@ def strays(table: RowTable, tests: int) -> Iterator[RowLoss]:
             is_stark = _is_short_of(table, short, arm - short, at_the_start)
             yield _loss(table, variant, at_the_start, tests, 1.0 if short else -1.0, is_stark)
         for short in (arm, 0):
-            in_step = strays_in_step(strangers[since], rows[short, since], rows[arm - short, since])
+            in_step = strays_in_step(non_participants[since], rows[short, since], rows[arm - short, since])
             if in_step:
                 # A gain that fades while newcomers arrive looks the same, but leaves no arm behind the other.
                 is_stark = _is_short_of(table, short, arm - short, in_step)

@@ -10,7 +10,7 @@ from netmotif_spark.inputs.design import Assigned
 from netmotif_spark.inputs.units import Population
 
 PARTS = 3  # Users, rows lost and rows kept
-LEAST_CHANCE = 1e-6
+LEAST_PROBABILITY = 1e-6
 
 
 def count_by_arm(rows: DataFrame, population: Population, assigned: Assigned) -> dict[str, int]:
@@ -34,11 +34,11 @@ def tallies_by_arm(
         .agg(*(it.alias(name) for it, name in zip(counts, names, strict=True)))
     )
     users = (
-        assigned.by_user.dropna(subset="own_chance")
+        assigned.by_user.dropna(subset="own_propensity")
         .join(lookup(by_key, population.layout.units, 8 * len(names)), "key", "left")
         .fillna(0, names)
     )
-    weight = 1 / F.greatest("own_chance", F.lit(LEAST_CHANCE))
+    weight = 1 / F.greatest("own_propensity", F.lit(LEAST_PROBABILITY))
     groups = users.select(
         "rand_unit", "arm", weight.alias("users"), *((weight * F.col(it)).alias(it) for it in names)
     )

@@ -1,8 +1,8 @@
 """Events that are no unit's, so that their arm is unknown. They may be units' events that lost their id.
 
-They are held before against after the start, and strangers' events against each arm's too. If they change,
-they are traced where that is possible, by another spelling of the id or by a second id, and are then counted
-by arm.
+They are held before against after the start, and non-participants' events against each arm's too. If they
+change, they are traced where that is possible, by another spelling of the id or by a second id, and are then
+counted by arm.
 """
 
 from collections.abc import Iterator
@@ -32,7 +32,7 @@ from netmotif_spark.inputs.events import TableRead
 from netmotif_spark.inputs.files.nested import with_fields
 from netmotif_spark.inputs.id_forms import bare, some_ids
 from netmotif_spark.metrics.aggregates import EventKind
-from netmotif_spark.metrics.volume import ODD_ID, OF_NO_ONE, OF_STRANGER, UNMATCHED
+from netmotif_spark.metrics.volume import ODD_ID, OF_NO_ONE, OF_NON_PARTICIPANT, UNMATCHED
 from netmotif_spark.results.evidence import RowLoss
 from netmotif_spark.results.wording import p_text
 
@@ -47,7 +47,7 @@ class Words(NamedTuple):
 
 
 WORDS = {
-    OF_STRANGER: Words(
+    OF_NON_PARTICIPANT: Words(
         "outside_experiment",
         "are of users outside the experiment",
         OTHER_IDS,
@@ -111,7 +111,7 @@ def losses_since_the_start(read: TableRead, kinds: list[EventKind]) -> Iterator[
 def _untraced(read: TableRead, kinds: list[EventKind], fate: int, shown: str = "") -> list[KindLoss]:
     tables = [RowTable(read, kind) for kind in kinds]
     tables = [it for it in tables if it.unmatched(fate)[it.start :].any()]
-    if fate == OF_STRANGER:
+    if fate == OF_NON_PARTICIPANT:
         return [(it.kind, loss) for it in tables for loss in strays(it, len(tables))]
     return [(it.kind, loss) for it in tables for loss in _by_period(it, fate, shown, len(tables))]
 

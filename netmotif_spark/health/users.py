@@ -33,7 +33,7 @@ def user_losses(population: Population, assigned: Assigned, ledger: Ledger) -> I
     design = assigned.randomization
     arms = population.layout.arms
     # Otherwise the design itself may give the arms different users.
-    are_alike = design.equal_chances and not design.clustered and not design.ramp
+    are_alike = design.equal_propensities and not design.clustered and not design.ramp
     for line in ledger.account:
         if (
             line.name not in ADVICE

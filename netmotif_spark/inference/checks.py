@@ -89,10 +89,10 @@ def outside_friends(
 
 
 def assignment_clustering(ties: Ties) -> Check:
-    """Treated-treated edges, net of what each lane's number of treated friends explains."""
+    """Treated-treated edges, net of what each replicate's number of treated friends explains."""
     together = ties.together.astype(float)
     treated_ends = ties.treated_ends.astype(float)
-    net = together - 2 * treated_ends[1:].mean() / max(float(ties.spokes), 1) * treated_ends
+    net = together - 2 * treated_ends[1:].mean() / max(float(ties.out_edges), 1) * treated_ends
     gap = net[0] - net[1:].mean()
     p = two_sided(studentised(gap, net[1:].var(ddof=1), np.abs(net).max()), len(net) - 2)
     beyond_all = abs(gap) > np.abs(net[1:] - net[1:].mean()).max()

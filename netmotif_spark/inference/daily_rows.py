@@ -24,7 +24,7 @@ BEYOND_NOISE = 5  # Standard deviations of the logarithm of a day's rows
 BURST = 2  # Rows that come together, as an order's lines do. A small table's days vary the more for it.
 LONGEST_DELAY = 3  # Days
 DAYS_BESIDE = 4  # On each side of a stretch, that it is held against
-LEAST_FREEDOM = 3
+LEAST_DEGREES_OF_FREEDOM = 3
 
 
 def share_of_usual(rows: np.ndarray, first_day: date, due_from: int | None = None) -> np.ndarray:
@@ -79,7 +79,7 @@ def p_share_fell(own: np.ndarray, other: np.ndarray, start: int, usual: slice, l
     pooled = shares @ totals / totals.sum()
     spread = max(pooled * (1 - pooled), steps.mean() if len(steps) else 0.0)
     statistic = ratio(shares[1] - shares[0], np.sqrt(spread * (1 / totals).sum()), 0.0)
-    return float(stdtr(max(len(steps), LEAST_FREEDOM), statistic))
+    return float(stdtr(max(len(steps), LEAST_DEGREES_OF_FREEDOM), statistic))
 
 
 class ShortStretch(NamedTuple):
@@ -144,24 +144,24 @@ def _usual_days(
 
 
 class Strays(NamedTuple):
-    """The rows of strangers since the start that may be an arm's own, under other ids."""
+    """The rows of non-participants since the start that may be an arm's own, under other ids."""
 
     rows: float
     p_value: float
 
 
-def strays_at_the_start(strangers: np.ndarray, steady: np.ndarray, start: int) -> Strays | None:
-    """From a jump in the strangers' rows, beside the `steady` ones. None if no earlier days show one.
+def strays_at_the_start(non_participants: np.ndarray, steady: np.ndarray, start: int) -> Strays | None:
+    """From a jump in the non-participants' rows, beside the `steady` ones. None if no earlier days show one.
 
-    Newcomers make the strangers' rows grow from day to day. So the jump is the gap between two lines at the
-    start: one through the days before it, and one through the first days.
+    Newcomers make the non-participants' rows grow from day to day. So the jump is the gap between two lines
+    at the start: one through the days before it, and one through the first days.
     """
     before = np.flatnonzero(steady[:start])
     first = np.arange(start, min(start + DAYS_BESIDE, len(steady)))
     if len(before) < 2 or not steady[first].all():
         return None
-    relative = ratio(strangers, steady)
-    usual = strangers[before].sum() / steady[before].sum()
+    relative = ratio(non_participants, steady)
+    usual = non_participants[before].sum() / steady[before].sum()
     excess = relative[first].mean() - usual
 
     def at_the_start(days: np.ndarray) -> float:
@@ -170,25 +170,27 @@ def strays_at_the_start(strangers: np.ndarray, steady: np.ndarray, start: int) -
         )
 
     jump = min(excess, at_the_start(first) - max(at_the_start(before), usual))
-    # Strangers who seem to gain only because the units fell are no strays.
-    gained = strangers[start:].sum() - strangers[before].mean() * len(steady[start:])
+    # Non-participants who seem to gain only because the units fell are no strays.
+    gained = non_participants[start:].sum() - non_participants[before].mean() * len(steady[start:])
     if jump <= max(excess / 2, 0) or gained <= 0:
         return None
-    levelled = strangers.astype(float)
+    levelled = non_participants.astype(float)
     # The ends of lines are about twice as uncertain as means, so half of the jump is tested.
     levelled[first] = (usual + jump / 2) * steady[first]
     p_value = p_share_fell(steady, levelled, start, slice(0, start), slice(start, start + DAYS_BESIDE))
     return Strays(float(min(jump * steady[start:].sum(), 2 * gained)), p_value)
 
 
-def strays_in_step(strangers: np.ndarray, own: np.ndarray, other: np.ndarray) -> Strays | None:
-    """From days on which strangers gain about as many rows as one arm loses, each beside the other arm."""
+def strays_in_step(non_participants: np.ndarray, own: np.ndarray, other: np.ndarray) -> Strays | None:
+    """From days on which non-participants gain about as many rows as one arm loses, each beside the other
+    arm.
+    """
     is_used = other > 0
-    gained = strangers[is_used] / other[is_used]
-    if len(gained) < 2 + LEAST_FREEDOM or not np.ptp(gained):
+    gained = non_participants[is_used] / other[is_used]
+    if len(gained) < 2 + LEAST_DEGREES_OF_FREEDOM or not np.ptp(gained):
         return None
     line = linregress(gained, own[is_used] / other[is_used])
     if not -2 < line.slope < -0.5:
         return None
     usual = gained[:LONGEST_DELAY].min()
-    return Strays(max(float(strangers.sum() - usual * other.sum()), 0.0), float(line.pvalue))
+    return Strays(max(float(non_participants.sum() - usual * other.sum()), 0.0), float(line.pvalue))

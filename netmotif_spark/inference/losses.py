@@ -24,7 +24,9 @@ class ArmDifference(NamedTuple):
 
 @dataclass(frozen=True)
 class ArmTallies:
-    """Sums over randomization units of their tallies x, each weighted by w, 1 over the chance of its arm."""
+    """Sums over randomization units of their tallies x, each weighted by w, 1 over the probability of its
+    arm.
+    """
 
     groups: np.ndarray  # [arm]: how many there are
     sums: np.ndarray  # [arm, part]: of w x
@@ -32,14 +34,19 @@ class ArmTallies:
 
     @classmethod
     def per_user(cls, users: np.ndarray, lost: np.ndarray, squares: np.ndarray) -> "ArmTallies":
-        """From `[arm]` totals, as if each user had the same chances. They say nothing of what was kept."""
+        """From `[arm]` totals, as if each user had the same propensities.
+
+        They say nothing of what was kept.
+        """
         zeros = np.zeros(len(users))
         products = np.array([[users, lost, zeros], [lost, squares, zeros], [zeros] * 3]).transpose(2, 0, 1)
         return cls(users, np.column_stack([users, lost, zeros]), products)
 
     @classmethod
     def of_products(cls, products: np.ndarray) -> "ArmTallies":
-        """From `[arm, 3, 3]` products of each user's (1, rows, rows lost), as if all had the same chances."""
+        """From `[arm, 3, 3]` products of each user's (1, rows, rows lost), as if all had the same
+        propensities.
+        """
         to_parts = np.array([USERS, KEPT, LOST - KEPT])
         products = to_parts.T @ products @ to_parts
         return cls(products[:, 0, 0], products[:, 0], products)

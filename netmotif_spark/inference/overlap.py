@@ -17,14 +17,15 @@ from netmotif_spark.results.records import Check, Severity
 from netmotif_spark.results.wording import p_text, percent
 from netmotif_spark.spec.metrics import Metric
 
-LEAST_GROUPS = 20  # In each of the four cells that a test compares
+LEAST_RAND_UNITS = 20  # In each of the four cells that a test compares
 NOT_IN_IT = -1
 
 
 class OtherExperiment(NamedTuple):
     name: str
     arms: tuple[str, ...]
-    # Whether its users had the same chances. If not, its arms hold different users, whose lifts may differ.
+    # Whether its users had the same propensities. If not, its arms hold different users, whose lifts may
+    # differ.
     is_even: bool
     # What its own analysis tests in just the same way: the arms (None), and these metrics
     mirrors: frozenset[str | None] = frozenset()
@@ -125,7 +126,7 @@ def _tests(
     share = 0.5 if metric in other.mirrors else 1.0
     for arm, cell in product(range(1, len(arms)), range(1, len(other.arms))):
         compared = sums.groups[np.ix_([0, arm], [0, cell])]
-        if compared.min() < LEAST_GROUPS or not np.isfinite(sums.products).all():
+        if compared.min() < LEAST_RAND_UNITS or not np.isfinite(sums.products).all():
             continue
         if metric is None:
             p_value, detail = _of_the_arms(sums, arm, cell, other)

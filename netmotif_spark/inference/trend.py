@@ -12,8 +12,8 @@ from netmotif_spark.metrics.periods import PeriodPlan, PeriodSeries
 from netmotif_spark.results.evidence import Trend
 from netmotif_spark.results.records import Finding, Interval, PeriodEstimate
 
-LEAST_GROUPS = 2  # In each arm, for a period to have an interval
-LEAST_GROUPS_TESTED = 10  # And for it to count in the test
+LEAST_RAND_UNITS = 2  # In each arm, for a period to have an interval
+LEAST_RAND_UNITS_TESTED = 10  # And for it to count in the test
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class OverTime:
     def _status(self, period: int) -> Status:
         if not np.isfinite(self.sums.products[[0, self.arm]]).all():
             return "infinite_metric"
-        return "ok" if self._groups[period] >= LEAST_GROUPS else "too_few_units"
+        return "ok" if self._groups[period] >= LEAST_RAND_UNITS else "too_few_units"
 
     def _estimate(self, period: int) -> PeriodEstimate:
         first, after = map(int, self.plan.bounds[period : period + 2])
@@ -73,7 +73,7 @@ class OverTime:
         error in Q drops out. A metric that changes its sign has no lift, and is tested with Q = 1.
         """
         lengths = np.diff(self.plan.bounds)
-        usable = np.flatnonzero((self._groups >= LEAST_GROUPS_TESTED) & (lengths == lengths[0]))
+        usable = np.flatnonzero((self._groups >= LEAST_RAND_UNITS_TESTED) & (lengths == lengths[0]))
         if len(usable) < 2 or self._status(0) == "infinite_metric":
             return
         sums = self.sums

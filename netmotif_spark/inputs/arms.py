@@ -6,8 +6,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.inputs.categories import count_spellings
 from netmotif_spark.inputs.files.names import DEFAULT_LABELS, plain_label
-from netmotif_spark.inputs.spellings import count_spellings
 from netmotif_spark.spec.data import Units
 
 MAX_LABELS = 1000

@@ -7,7 +7,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
-from netmotif_spark.blocks.layout import lane_bytes
+from netmotif_spark.blocks.layout import replicate_bytes
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.inputs.arms import arm_of
@@ -19,8 +19,8 @@ from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.spec.method import MAX_REPLICATES, MIN_REPLICATES
 
 
-def supplied_lanes(units: DataFrame, spec: Spec, scratch: Workspace) -> tuple[DataFrame, int]:
-    """The units with `supplied` and `chance`, and the number of replicates."""
+def supplied_replicates(units: DataFrame, spec: Spec, scratch: Workspace) -> tuple[DataFrame, int]:
+    """The units with `supplied` and `propensity`, and the number of replicates."""
     rows, label = _long_rows(spec, scratch)
     rows = composed(rows, ["id"], like=units)
     names = rows.select("replicate").distinct().limit(MAX_REPLICATES + 1)
@@ -32,7 +32,7 @@ def supplied_lanes(units: DataFrame, spec: Spec, scratch: Workspace) -> tuple[Da
             "about 1,000 is usual."
         )
     numbered = names.withColumn(
-        "lane", F.row_number().over(Window.partitionBy(F.lit(0)).orderBy("replicate"))
+        "number", F.row_number().over(Window.partitionBy(F.lit(0)).orderBy("replicate"))
     )
     coded = rows.withColumn("arm", arm_of(rows, F.col("label"), spec.units))
     unknown = coded.where(F.col("arm").isNull() | F.col("replicate").isNull())
@@ -42,28 +42,28 @@ def supplied_lanes(units: DataFrame, spec: Spec, scratch: Workspace) -> tuple[Da
             f"({some_values(unknown, F.col('label'))}) "
             f"that is none of {list(spec.units.arms)}. Use the labels of the units table."
         )
-    lanes = coded.join(F.broadcast(numbered), "replicate", "inner")
-    listed = lanes.groupBy("id").agg(F.collect_set(F.col("lane") * arms + F.col("arm")).alias("codes"))
-    width = lane_bytes(replicates + 1) * 8
+    placed = coded.join(F.broadcast(numbered), "replicate", "inner")
+    listed = placed.groupBy("id").agg(F.collect_set(F.col("number") * arms + F.col("arm")).alias("codes"))
+    width = replicate_bytes(replicates + 1) * 8
 
     def pack(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:
             codes = batch.column("codes")
-            lane, arm = np.divmod(codes.flatten().to_numpy(), arms)
+            replicate, arm = np.divmod(codes.flatten().to_numpy(), arms)
             planes = np.zeros((len(batch), arms, width), bool)
-            planes[np.repeat(np.arange(len(batch)), codes.value_lengths()), arm, lane] = True
+            planes[np.repeat(np.arange(len(batch)), codes.value_lengths()), arm, replicate] = True
             packed = np.packbits(planes, axis=2, bitorder="little")
             yield pa.record_batch(
                 {
                     "id": batch.column("id"),
                     "supplied": pa.array([row.tobytes() for row in packed], pa.binary()),
-                    "chance": planes[:, 1].sum(axis=1) / replicates,
+                    "propensity": planes[:, 1].sum(axis=1) / replicates,
                     "whole": (planes.sum(axis=1)[:, 1 : replicates + 1] == 1).all(axis=1),
                 }
             )
 
-    packed = listed.mapInArrow(pack, "id string, supplied binary, chance double, whole boolean")
-    joined = scratch.cut(units.drop("chance").join(packed, "id", "left"))
+    packed = listed.mapInArrow(pack, "id string, supplied binary, propensity double, whole boolean")
+    joined = scratch.materialize(units.drop("propensity").join(packed, "id", "left"))
     lacking = joined.where(~F.coalesce("whole", F.lit(False)))
     if count := lacking.count():
         raise InputError(
@@ -71,7 +71,7 @@ def supplied_lanes(units: DataFrame, spec: Spec, scratch: Workspace) -> tuple[Da
             "do not have exactly one arm in "
             f"each of the {replicates:,} replicates. Supply every unit in every replicate."
         )
-    certain = joined.where(F.col("chance") == F.when(F.col("arm") == 1, 0.0).when(F.lit(arms == 2), 1.0))
+    certain = joined.where(F.col("propensity") == F.when(F.col("arm") == 1, 0.0).when(F.lit(arms == 2), 1.0))
     if certain.count() > 0.01 * joined.count():
         raise InputError(
             f"{label}: {certain.count():,} unit(s) ({some_values(certain, F.col('id'))}) "
@@ -111,7 +111,7 @@ def _long_rows(spec: Spec, scratch: Workspace) -> tuple[DataFrame, str]:
             *(F.col(f"c{at}").cast("string") for at, name in enumerate(table.columns) if name in named)
         )
         cells = [F.posexplode(labels).alias("replicate", "label")]
-    rows = scratch.cut(
+    rows = scratch.materialize(
         table.frame.select(table.identifier(id_name).alias("id"), *cells, *table.faults(id_name))
     )
     report_faults(rows, table.label)

@@ -1,17 +1,18 @@
-"""The levels of a text column: a segment, a neighbour attribute or a covariate."""
+"""Text columns that should hold few values: how often each is spelled, and the levels that they make."""
 
 import re
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass
 
-from pyspark.sql import Column
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError, examples
 from netmotif_spark.inputs.files.names import TRUTH
 from netmotif_spark.inputs.files.table import Table
-from netmotif_spark.inputs.spellings import Spellings
 
+Spellings = dict[str, int]  # How often each text stands in a column
 SPELLINGS_PER_LEVEL = 10  # No more are read.
 
 
@@ -50,3 +51,19 @@ def _order(level: str) -> tuple[float, str]:
     """The same however the levels are spelled: 0 and 1, or false and true."""
     spelled = TRUTH.get(level, level).replace(",", ".")
     return float(spelled) if re.fullmatch(r"-?\d+(\.\d+)?", spelled) else float("inf"), level
+
+
+def count_spellings(rows: DataFrame, limits: Mapping[str, int]) -> dict[str, Spellings]:
+    """By column, in one pass over them all. A column with more than its limit gets just so many."""
+    if not limits:
+        return {}
+    cells = F.array(*(F.col(name).cast("string") for name in limits))
+    listed = rows.select(F.posexplode(cells).alias("place", "text")).where(F.col("text").isNotNull())
+    in_all = sum(limits.values())
+    counted = listed.groupBy("place", "text").count().limit(in_all).collect()
+    if len(counted) == in_all and len(limits) > 1:  # One column may have crowded out the others.
+        return {name: count_spellings(rows, {name: limit})[name] for name, limit in limits.items()}
+    return {
+        name: dict([(text, count) for place, text, count in counted if place == at][:limit])
+        for at, (name, limit) in enumerate(limits.items())
+    }

@@ -7,14 +7,15 @@ import numpy as np
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from netmotif_spark.blocks.layout import ArmSizes, Ramp
+from netmotif_spark.blocks.layout import ArmSizes
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.designs.interface import Randomization
+from netmotif_spark.designs.ramp.phases import Ramp
 from netmotif_spark.engine.keys import clean_salt, fingerprint, key_of
 from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.inputs.design_columns import BY_KIND, UnitsInDesign
 from netmotif_spark.inputs.files.table import some_values
 from netmotif_spark.inputs.units import Population
-from netmotif_spark.randomization.interface import Randomization
 from netmotif_spark.spec.experiment import Spec
 
 
@@ -25,18 +26,18 @@ class Assigned:
     frame: DataFrame
     randomization: Randomization
     replicates: int
-    sizes: ArmSizes | None  # Unless the design fixes them or has no chances, or has phases
+    sizes: ArmSizes | None  # Unless the design fixes them or has no propensities, or has phases
     population_key: str
     content_key: str
     # A row per randomization unit: arm, exposed, the columns of a ramp, and `expected`, if it is known
     by_day: DataFrame
-    # id, key, rand_unit, arm, values, and `own_chance` of that arm, up to a factor for each arm. That is null
-    # for a user who could not have had every arm.
+    # id, key, rand_unit, arm, values, and `own_propensity` of that arm, up to a factor for each arm. That is
+    # null for a user who could not have had every arm.
     by_user: DataFrame
 
     @property
     def has_expected_arms(self) -> bool:
-        """Whether `by_day` has each one's chance of any variant."""
+        """Whether `by_day` has each one's probability of any variant."""
         return "expected" in self.by_day.columns
 
 
@@ -53,14 +54,14 @@ def apply_design(population: Population, spec: Spec, scratch: Workspace) -> Assi
     frame = units.frame
     kept = ["key", "arm", "rand_unit", "levels", "values", *units.columns]
     if spec.design.p_column:
-        kept.append("chance")
+        kept.append("propensity")
     if units.columns:
-        frame = scratch.cut(frame.select("id", "exposed", *dict.fromkeys([*kept, "chance"])))
+        frame = scratch.materialize(frame.select("id", "exposed", *dict.fromkeys([*kept, "propensity"])))
     totals = _totals(frame, units.design, len(spec.units.arms), kept)
     noun = "clusters" if units.design.clustered else "units"
     observed = np.array(totals["counts"], float)
     _refuse_empty_arms(observed, units.design.ramp, noun, spec)
-    own_chance = F.lit(1.0) if units.own_chance is None else units.own_chance
+    own_propensity = F.lit(1.0) if units.own_propensity is None else units.own_propensity
     return Assigned(
         frame=frame.select("id", "exposed", *kept),
         randomization=units.design,
@@ -70,23 +71,23 @@ def apply_design(population: Population, spec: Spec, scratch: Workspace) -> Assi
         content_key=totals["content_key"],
         by_day=_by_day(frame, units),
         by_user=frame.select(
-            "id", "key", "rand_unit", "arm", "values", own_chance.cast("double").alias("own_chance")
+            "id", "key", "rand_unit", "arm", "values", own_propensity.cast("double").alias("own_propensity")
         ),
     )
 
 
 def _totals(frame: DataFrame, design: Randomization, arms: int, kept: list[str]) -> dict[str, Any]:
-    """The randomization units in each arm, what their `chance` leads one to expect, and the units' keys."""
-    chance = F.col("chance")
+    """The randomization units in each arm, the count that their propensities imply, and the units' keys."""
+    propensity = F.col("propensity")
     of_arms = (
         F.array(*(F.count_if(F.col("arm") == arm) for arm in range(arms))).alias("counts"),
-        F.sum(chance).alias("treated"),
-        F.sum(chance * (1 - chance)).alias("variance"),
+        F.sum(propensity).alias("treated"),
+        F.sum(propensity * (1 - propensity)).alias("variance"),
     )
     keys = fingerprint("key").alias("population_key"), fingerprint(*kept).alias("content_key")
     if not design.clustered:
         return frame.agg(*of_arms, *keys).collect()[0].asDict()
-    clusters = frame.select("rand_unit", "arm", "chance").dropDuplicates(["rand_unit"])
+    clusters = frame.select("rand_unit", "arm", "propensity").dropDuplicates(["rand_unit"])
     return clusters.agg(*of_arms).collect()[0].asDict() | frame.agg(*keys).collect()[0].asDict()
 
 
@@ -141,7 +142,7 @@ def _refuse_contradictions(frame: DataFrame, spec: Spec) -> None:
                 frame.where(F.col(cell).isNull()), "id", f"unit(s) (@) have an empty {name!r}. Fill it in."
             )
     if design.p_column:
-        possible = (F.col("chance") > 0) & (F.col("chance") < 1)
+        possible = (F.col("propensity") > 0) & (F.col("propensity") < 1)
         advice = "Every unit needs a chance of each arm, so leave out those whose arm was certain."
         refuse(
             frame.where(~F.coalesce(possible, F.lit(False))),
@@ -151,7 +152,7 @@ def _refuse_contradictions(frame: DataFrame, spec: Spec) -> None:
     for cell, name in (
         ("arm", spec.units.treatment),
         ("stratum", design.strata),
-        ("chance", design.p_column),
+        ("propensity", design.p_column),
     ):
         if design.cluster and name:
             mixed = frame.groupBy("cluster").agg((F.min(cell) != F.max(cell)).alias("mixed")).where("mixed")

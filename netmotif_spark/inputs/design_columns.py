@@ -6,16 +6,16 @@ from dataclasses import dataclass
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from netmotif_spark.blocks.layout import Ramp
+from netmotif_spark.designs.bernoulli import Bernoulli
+from netmotif_spark.designs.complete import CompleteRandomization
+from netmotif_spark.designs.interface import Randomization
+from netmotif_spark.designs.ramp.design import RampedBernoulli
+from netmotif_spark.designs.ramp.phases import Ramp
+from netmotif_spark.designs.supplied import SuppliedReplicates
 from netmotif_spark.engine.keys import clean_salt, key_of, with_rank
 from netmotif_spark.engine.workspace import Workspace
-from netmotif_spark.inputs.assignments import supplied_lanes
+from netmotif_spark.inputs.assignments import supplied_replicates
 from netmotif_spark.inputs.phases import with_entries
-from netmotif_spark.randomization.coins import Coins
-from netmotif_spark.randomization.fixed_counts import FixedCounts
-from netmotif_spark.randomization.interface import Randomization
-from netmotif_spark.randomization.ramped_coins import RampedCoins
-from netmotif_spark.randomization.supplied import SuppliedReplicates
 from netmotif_spark.spec.experiment import Spec
 
 
@@ -26,45 +26,48 @@ class UnitsInDesign:
     design: Randomization
     frame: DataFrame
     columns: list[str]  # Those of `frame` that the design added
-    # A unit's chance of any variant. None if it has no single one, or the design does not say.
+    # A unit's propensity of any variant. None if it has no single one, or the design does not say.
     expected: Column | None
-    own_chance: Column | None  # Of the arm that it has. None if that is unknown, or the same for a whole arm.
+    # Of the arm that it has. None if that is unknown, or the same for a whole arm.
+    own_propensity: Column | None
     replicates: int
     are_counts_fixed: bool = False
 
 
-def _coins(frame: DataFrame, spec: Spec, ramp: Ramp | None, scratch: Workspace) -> UnitsInDesign:
+def _bernoulli(frame: DataFrame, spec: Spec, ramp: Ramp | None, scratch: Workspace) -> UnitsInDesign:
     if ramp:
-        return _ramped_coins(frame, spec, ramp)
+        return _ramped_bernoulli(frame, spec, ramp)
     declared = spec.design
     shares = declared.arm_shares(spec.units.arms)
-    design = Coins(shares, declared.cluster is not None, declared.p_column is None, declared.enrolled)
-    expected = F.lit(1 - shares[0]) if shares else F.col("chance")
+    design = Bernoulli(shares, declared.cluster is not None, declared.p_column is None, declared.enrolled)
+    expected = F.lit(1 - shares[0]) if shares else F.col("propensity")
     return UnitsInDesign(design, frame, [], expected, None if shares else _of_two_arms(), spec.replicates)
 
 
 def _of_two_arms() -> Column:
-    """A unit's chance of its own arm, where `chance` is that of the only variant."""
-    return F.when(F.col("arm") == 0, 1 - F.col("chance")).otherwise(F.col("chance"))
+    """A unit's propensity of its own arm, where `propensity` is that of the only variant."""
+    return F.when(F.col("arm") == 0, 1 - F.col("propensity")).otherwise(F.col("propensity"))
 
 
-def _ramped_coins(frame: DataFrame, spec: Spec, ramp: Ramp) -> UnitsInDesign:
+def _ramped_bernoulli(frame: DataFrame, spec: Spec, ramp: Ramp) -> UnitsInDesign:
     declared = spec.design
     latest = declared.phases_between(ramp.start, ramp.first_day(ramp.phases[-1]))[-1]
-    design = RampedCoins.of(ramp, declared.cluster is not None, latest.enrolled)
+    design = RampedBernoulli.of(ramp, declared.cluster is not None, latest.enrolled)
     frame = with_entries(frame, ramp, declared.cluster, spec.units.label)
     if ramp.moves:
         return UnitsInDesign(design, frame, ["entry", "joined", "phase_arms"], None, None, spec.replicates)
     by_phase = F.array(*(F.array(*map(F.lit, shares)) for shares in ramp.shares))
-    chances = F.get(by_phase, F.col("entry").cast("int"))
-    own_chance = F.when(F.array_min(chances) > 0, F.get(chances, F.col("arm").cast("int")))
-    return UnitsInDesign(design, frame, ["entry", "joined"], 1 - chances[0], own_chance, spec.replicates)
+    propensities = F.get(by_phase, F.col("entry").cast("int"))
+    own_propensity = F.when(F.array_min(propensities) > 0, F.get(propensities, F.col("arm").cast("int")))
+    return UnitsInDesign(
+        design, frame, ["entry", "joined"], 1 - propensities[0], own_propensity, spec.replicates
+    )
 
 
-def _fixed_counts(frame: DataFrame, spec: Spec, ramp: Ramp | None, scratch: Workspace) -> UnitsInDesign:
+def _complete(frame: DataFrame, spec: Spec, ramp: Ramp | None, scratch: Workspace) -> UnitsInDesign:
     declared = spec.design
     arms = spec.units.arms
-    design = FixedCounts(
+    design = CompleteRandomization(
         declared.arm_shares(arms), declared.cluster is not None, not declared.strata, declared.enrolled
     )
     rand_units = frame.select("rand_unit", "arm", "stratum")
@@ -73,9 +76,11 @@ def _fixed_counts(frame: DataFrame, spec: Spec, ramp: Ramp | None, scratch: Work
     frame = frame.drop("stratum").join(_ranks(rand_units, len(arms)), "rand_unit", "inner")
     size = sum((F.col("arm_counts")[arm] for arm in range(len(arms))), F.lit(0))
     expected = 1 - F.col("arm_counts")[0] / size
-    own_chance = F.get("arm_counts", F.col("arm").cast("int")) / size
+    own_propensity = F.get("arm_counts", F.col("arm").cast("int")) / size
     columns = ["stratum", "rank", "arm_counts"]
-    return UnitsInDesign(design, frame, columns, expected, own_chance, spec.replicates, are_counts_fixed=True)
+    return UnitsInDesign(
+        design, frame, columns, expected, own_propensity, spec.replicates, are_counts_fixed=True
+    )
 
 
 def _ranks(rand_units: DataFrame, arms: int) -> DataFrame:
@@ -89,15 +94,15 @@ def _ranks(rand_units: DataFrame, arms: int) -> DataFrame:
 
 def _supplied(frame: DataFrame, spec: Spec, ramp: Ramp | None, scratch: Workspace) -> UnitsInDesign:
     design = SuppliedReplicates(None, spec.design.cluster is not None, False, spec.design.enrolled)
-    frame, replicates = supplied_lanes(frame, spec, scratch)
-    if len(spec.units.arms) > 2:  # `chance` is the first variant's alone.
+    frame, replicates = supplied_replicates(frame, spec, scratch)
+    if len(spec.units.arms) > 2:  # `propensity` is the first variant's alone.
         return UnitsInDesign(design, frame, ["supplied"], None, None, replicates)
-    return UnitsInDesign(design, frame, ["supplied"], F.col("chance"), _of_two_arms(), replicates)
+    return UnitsInDesign(design, frame, ["supplied"], F.col("propensity"), _of_two_arms(), replicates)
 
 
 BY_KIND: dict[str, Callable[[DataFrame, Spec, Ramp | None, Workspace], UnitsInDesign]] = {
-    "bernoulli": _coins,
-    "cluster": _coins,
-    "complete": _fixed_counts,
+    "bernoulli": _bernoulli,
+    "cluster": _bernoulli,
+    "complete": _complete,
     "replicates": _supplied,
 }

@@ -77,9 +77,9 @@ def units_of_edges(edges: EdgeList, scratch: Workspace) -> tuple[DataFrame, int]
     """(id, key) of everyone in an edge list, for commands that take no units table."""
     require_known_header(edges)
     ends = edges.ends.select(F.explode(F.array("src", "dst")).alias("id"))
-    listed = scratch.cut(ends.dropna().distinct())
+    listed = scratch.materialize(ends.dropna().distinct())
     ids = composed(listed, ["id"])
-    ids = listed if ids is listed else scratch.cut(ids.distinct())
+    ids = listed if ids is listed else scratch.materialize(ids.distinct())
     return ids.withColumn("key", key_of(F.col("id"), clean_salt(ids, "id"))), ids.count()
 
 
@@ -101,7 +101,7 @@ class SharedEdgeLists:
         edges = open_edges(root.spark, options)
         if key in self.seen and edges.table.from_text:
             self.folders.append(root.hold("scratch", uuid.uuid4().hex))
-            edges = self.seen[key] = replace(edges, ends=self.folders[-1].cut(edges.ends))
+            edges = self.seen[key] = replace(edges, ends=self.folders[-1].materialize(edges.ends))
         self.seen.setdefault(key, None)
         return edges
 

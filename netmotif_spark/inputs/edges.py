@@ -14,6 +14,7 @@ from netmotif_spark.engine.keys import fingerprint
 from netmotif_spark.engine.ledger import Ledger
 from netmotif_spark.engine.lookup import engine_of
 from netmotif_spark.engine.workspace import Workspace
+from netmotif_spark.inputs.bipartite.side_names import spec_for_an_audience
 from netmotif_spark.inputs.edge_list import EdgeList
 from netmotif_spark.inputs.files.accents import composed, folded_ids
 from netmotif_spark.inputs.files.graph_files import AS_ADJACENCY
@@ -21,7 +22,6 @@ from netmotif_spark.inputs.files.numbers import NumberColumn
 from netmotif_spark.inputs.files.regex import matches
 from netmotif_spark.inputs.files.table import report_faults, some_values
 from netmotif_spark.inputs.files.times import midnight, no_time
-from netmotif_spark.inputs.side_names import spec_for_an_audience
 from netmotif_spark.spec.data import Edges
 
 LIST_OF_IDS = r"^(\[.*\]|\{(|.*[,:].*)\}|\w*\d([ ,;|]+\w*\d)+)$"
@@ -43,7 +43,7 @@ class Outside:
     def of(cls, counts: DataFrame, scratch: Workspace) -> "Outside":
         """Adds up the counts by unit, and stores them."""
         sums = (F.sum(name).alias(name) for name in ("outside", "reachable"))
-        stored, found = scratch.cut_counting(
+        stored, found = scratch.materialize_counting(
             counts.groupBy("key").agg(*sums),
             total=F.sum("outside"),
             reachable=F.sum("reachable"),
@@ -111,11 +111,11 @@ def induce(
     looks_like_a_list = matches(F.col("dst"), LIST_OF_IDS) if integers is None else F.lit(False)
     tallies["lists"] = s.isNotNull() & d.isNull() & looks_like_a_list
     inside = s.isNotNull() & d.isNotNull() & ~loop & ~too_new
-    stranger = F.xxhash64(F.when(s.isNull(), F.col("src")).otherwise(F.col("dst")))
+    non_participant = F.xxhash64(F.when(s.isNull(), F.col("src")).otherwise(F.col("dst")))
     direction = F.when(s.isNotNull() & (d.isNull() | (s < d)), OUTGOING).otherwise(INCOMING)
     keyed = joined.select(
         F.when(~empty & ~loop & ~too_new, F.least(s, d)).alias("a"),
-        F.when(inside, F.greatest(s, d)).otherwise(stranger).alias("b"),
+        F.when(inside, F.greatest(s, d)).otherwise(non_participant).alias("b"),
         direction.cast("byte").alias("direction"),
         inside.alias("inside"),
         *(name for name in ends.columns if name.startswith("w")),
@@ -126,7 +126,7 @@ def induce(
         *(F.count_if(name).alias(name) for name in (*tallies, "inside")),
         fingerprint("a", "b", "direction", where=F.col("inside")).alias("content"),
     )
-    touching = scratch.cut(watched.where(F.col("a").isNotNull()).drop(*tallies))
+    touching = scratch.materialize(watched.where(F.col("a").isNotNull()).drop(*tallies))
     tally = totals()
     ledger.notes += [*table.notes, *(report_faults(ends, table.label) if tally["faults"] else [])]
     if tally["unreadable"]:
@@ -174,7 +174,7 @@ def induce(
 
 
 def _matched(ends: DataFrame, units: DataFrame, unit_count: int) -> DataFrame:
-    """With the ends' keys, `s` and `d`. It joins on the ids, so that no stranger passes for a unit."""
+    """With the ends' keys, `s` and `d`. It joins on the ids, so that no non-participant passes for a unit."""
     if dict(ends.dtypes)["src"] == "bigint":  # Numbers match several times faster than text.
         number = F.col("id").try_cast("long")
         # The unit 007 is not the number 7.
@@ -197,7 +197,7 @@ def restrict(induced: Induced, kept: DataFrame, unit_count: int, scratch: Worksp
             rows = rows.join(lookup(marks, unit_count), end, "left")
         return rows
 
-    rows = scratch.cut(marked(induced.rows).where("has_a AND has_b").select(*induced.rows.columns))
+    rows = scratch.materialize(marked(induced.rows).where("has_a AND has_b").select(*induced.rows.columns))
     count, content = rows.agg(F.count("*"), fingerprint(*rows.columns)).collect()[0]
     crossing = marked(induced.simple().where("counts")).where(
         F.col("has_a").isNull() != F.col("has_b").isNull()

@@ -135,5 +135,5 @@ def unreached(listed: Table, exposed: Table, id_name: str, scratch: Workspace) -
     everyone, inside = (
         it.frame.select(it.identifier(id_name).alias("id")).dropna() for it in (listed, exposed)
     )
-    ids, found = scratch.cut_counting(everyone.subtract(inside), count=F.count("*"))
+    ids, found = scratch.materialize_counting(everyone.subtract(inside), count=F.count("*"))
     return Unreached(composed(ids, ["id"]), found["count"])

@@ -57,7 +57,7 @@ def edges_from_events(
             F.count("fault").alias("faults"),
         )
         weight = (F.col("up") + F.col("down")).alias("weight")
-        pairs, found = job.scratch.cut_counting(
+        pairs, found = job.scratch.materialize_counting(
             pairs, events=F.sum(weight), unreadable=F.min("unreadable"), faults=F.sum("faults")
         )
         if found["faults"]:

@@ -13,6 +13,7 @@ from netmotif_spark.common.errors import raise_all
 from netmotif_spark.engine.job import Job
 from netmotif_spark.engine.lookup import engine_of
 from netmotif_spark.engine.partitions import as_array
+from netmotif_spark.inputs.bipartite.side_columns import shared_id_column, unit_column
 from netmotif_spark.inputs.columns import event_columns
 from netmotif_spark.inputs.files.filters import with_fields_of, with_match
 from netmotif_spark.inputs.files.names import missing_columns
@@ -23,7 +24,6 @@ from netmotif_spark.inputs.files.row_groups import Days
 from netmotif_spark.inputs.files.table import Table
 from netmotif_spark.inputs.files.times import is_unreadable, midnight, time_of, within
 from netmotif_spark.inputs.matching import IdColumn
-from netmotif_spark.inputs.side_columns import shared_id_column, unit_column
 from netmotif_spark.inputs.units import Population
 from netmotif_spark.inputs.user_column import events_user
 from netmotif_spark.metrics.aggregates import EventKind, EventPlan, EventRows
@@ -92,25 +92,25 @@ class EventTable:
         return sum(bits, F.lit(0)).cast("short").alias(f"outcomes{word}")
 
 
-def _has_outcome(lot: pa.Table, at: int, outcome: int) -> np.ndarray:
+def _has_outcome(batch: pa.Table, at: int, outcome: int) -> np.ndarray:
     word, place = divmod(at, FILTERS_IN_A_WORD)
-    return as_array(lot[f"outcomes{word}"]) & (outcome << 2 * place) > 0
+    return as_array(batch[f"outcomes{word}"]) & (outcome << 2 * place) > 0
 
 
-def count_undecided(plan: EventPlan, lot: pa.Table) -> np.ndarray:
+def count_undecided(plan: EventPlan, batch: pa.Table) -> np.ndarray:
     """`[filter]`: those of some rows of `plain_columns` for which it is null."""
     return np.array(
-        [np.count_nonzero(_has_outcome(lot, at, UNDECIDED)) for at in range(len(plan.filters))], int
+        [np.count_nonzero(_has_outcome(batch, at, UNDECIDED)) for at in range(len(plan.filters))], int
     )
 
 
-def as_event_rows(plan: EventPlan, lot: pa.Table) -> EventRows:
+def as_event_rows(plan: EventPlan, batch: pa.Table) -> EventRows:
     """From some rows of `plain_columns`."""
     return EventRows(
-        key=as_array(lot["key"]),
-        time=as_array(lot["time"]),
-        cells=[as_array(lot[f"cell{at}"]) for at in range(len(plan.cells))],
-        matches=[_has_outcome(lot, at, PASSES) for at in range(len(plan.filters))],
+        key=as_array(batch["key"]),
+        time=as_array(batch["time"]),
+        cells=[as_array(batch[f"cell{at}"]) for at in range(len(plan.cells))],
+        matches=[_has_outcome(batch, at, PASSES) for at in range(len(plan.filters))],
     )
 
 
@@ -175,7 +175,7 @@ def read_events(
     has_text_numbers = any(number.is_text for number in numbers.values())
     size = None
     if table.from_text or has_text_numbers or other:
-        rows, found = job.scratch.cut_counting(rows, rows=F.count("*"))
+        rows, found = job.scratch.materialize_counting(rows, rows=F.count("*"))
         size = found["rows"]
     # Spark drops a stage that turns out empty, and its count with it.
     total = everything()["rows"] if table.from_text and size else table.frame.count()

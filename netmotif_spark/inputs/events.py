@@ -25,10 +25,10 @@ from netmotif_spark.engine.settings import (
 )
 from netmotif_spark.engine.shelf import blocks_in
 from netmotif_spark.engine.tasks import Batches
-from netmotif_spark.inputs.chances import DRAWN_COLUMNS, as_drawn_rows, whole_arms_status, with_weights
 from netmotif_spark.inputs.event_rows import EventTable, as_event_rows, count_undecided, read_events
 from netmotif_spark.inputs.files.opening import blaming
 from netmotif_spark.inputs.files.zones import session_zone
+from netmotif_spark.inputs.propensities import DRAWN_COLUMNS, as_drawn_rows, whole_arms_status, with_weights
 from netmotif_spark.inputs.units import Population
 from netmotif_spark.inputs.values import with_numbers
 from netmotif_spark.metrics.aggregates import (
@@ -154,7 +154,7 @@ def add_event_metrics(
         units = units.join(totals, "key", "inner")
     of_all_tables = F.concat(*(f"totals{number}" for number in range(len(reads))))
     units, layout = with_numbers(units, layout, names, of_all_tables)
-    frame = job.scratch.cut(units.select(*population.frame.columns))
+    frame = job.scratch.materialize(units.select(*population.frame.columns))
     steps = {read.events.name: read.grain.step for read in reads if read.grain.step}
     return replace(population, frame=frame, layout=replace(layout, time_steps=steps)), reads
 
@@ -206,17 +206,17 @@ def _send_clusters(buckets: int, block: BucketTotals) -> Iterator[tuple[int, Cel
     return block.of_clusters.routed(buckets)
 
 
-def _send_events(plan: EventPlan, buckets: int, lot: pa.Table) -> Iterator[tuple[int, Record]]:
-    events = as_event_rows(plan, lot)
-    fate = as_array(lot["fate"])
+def _send_events(plan: EventPlan, buckets: int, batch: pa.Table) -> Iterator[tuple[int, Record]]:
+    events = as_event_rows(plan, batch)
+    fate = as_array(batch["fate"])
     calendar = plan.calendar
     # A row with a fault is let through whatever its time.
     in_days = (events.time >= calendar.midnights[0]) & (events.time < calendar.midnights[-1])
     timed = in_days & (fate < TIMELESS)
     subsets = [it[timed] for it in plan.in_subsets(events)]
     volume = EventVolume.of(calendar, events.time[timed], fate[timed], subsets)
-    troubled = as_array(lot["troubled"]).sum()
-    yield 0, RowTally(np.bincount(fate, minlength=len(FATES)), troubled, count_undecided(plan, lot), volume)
+    troubled = as_array(batch["troubled"]).sum()
+    yield 0, RowTally(np.bincount(fate, minlength=len(FATES)), troubled, count_undecided(plan, batch), volume)
     destination = np.where(in_days & (fate == OF_UNIT), bucket_of(events.key, buckets), buckets)
     for bucket, rows in groups_of(destination, buckets + 1):
         if bucket < buckets:
@@ -228,9 +228,9 @@ def _send_events(plan: EventPlan, buckets: int, lot: pa.Table) -> Iterator[tuple
     yield from routed_if_any(aside, aside.rows.key, buckets)
 
 
-def _send_users(buckets: int, lot: pa.Table) -> Iterator[tuple[int, UsersSent]]:
+def _send_users(buckets: int, batch: pa.Table) -> Iterator[tuple[int, UsersSent]]:
     sent = UsersSent(
-        Enrolled(*(as_array(lot[name]) for name in ("key", "arm", "exposed"))), as_drawn_rows(lot)
+        Enrolled(*(as_array(batch[name]) for name in ("key", "arm", "exposed"))), as_drawn_rows(batch)
     )
     return routed(sent, sent.users.key, buckets)
 

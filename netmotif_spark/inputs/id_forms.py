@@ -1,4 +1,6 @@
-"""What the units' ids look like, so that an id which is written another way can be told from a stranger's."""
+"""What the units' ids look like, so that an id which is written another way can be told from a
+non-participant's.
+"""
 
 import os
 import re
@@ -83,8 +85,10 @@ def _form(text: str) -> str:
     return re.sub("[A-Z]+", "A", re.sub("[a-z]+", "a", text))
 
 
-def unlike(strangers: list[str], units: list[str]) -> list[str]:
-    """The strangers' ids that no unit's resembles. A number may be a digit longer or shorter."""
+def unlike(non_participants: list[str], units: list[str]) -> list[str]:
+    """The non-participants' ids that no unit's resembles. A number may be a digit longer or shorter."""
     forms = {(_form(text), len(text) + more) for text in units for more in (-1, 0, 1)}
     lowered = {text.lower() for text in units}
-    return [text for text in strangers if (_form(text), len(text)) not in forms or text.lower() in lowered]
+    return [
+        text for text in non_participants if (_form(text), len(text)) not in forms or text.lower() in lowered
+    ]

@@ -10,7 +10,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.egos import Members
-from netmotif_spark.blocks.layout import Layout, Ramp
+from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.blocks.partners import (
     ALONE,
     AS_OWNER,
@@ -26,6 +26,8 @@ from netmotif_spark.blocks.partners import (
     route_users,
 )
 from netmotif_spark.blocks.visiting import unchanged
+from netmotif_spark.designs.interface import KnowsJointPropensities
+from netmotif_spark.designs.ramp.phases import Ramp
 from netmotif_spark.engine.job import Job
 from netmotif_spark.engine.joins import lookup
 from netmotif_spark.engine.partitions import as_array, bucket_count, deliver, post, tables_in
@@ -41,11 +43,10 @@ from netmotif_spark.inputs.files.times import holds_utc_days, midnight, utc_day_
 from netmotif_spark.metrics.aggregates import EventPlan
 from netmotif_spark.metrics.calendar import BEFORE_ALL_TIME, HOUR, Grain
 from netmotif_spark.metrics.plan import Aggregate, Period, aggregate_of, phase_period, pre_period
-from netmotif_spark.randomization.interface import KnowsJointChances
 from netmotif_spark.spec.experiment import Spec
 
-# The fields of `Members` that arms and their chances depend on
-OF_DESIGN = ("chance", "stratum", "arm_counts", "entry", "joined", "phase_arms")
+# The fields of `Members` that arms and their propensities depend on
+OF_DESIGN = ("propensity", "stratum", "arm_counts", "entry", "joined", "phase_arms")
 BYTES_PER_TIE = 260  # At the peak of the work on a block, beside its columns
 EDGES_PER_TASK = 2_000_000
 ASSUMED = {
@@ -99,8 +100,8 @@ def pair_data(
 ) -> PairData | None:
     """The blocks that `pairs` reads. None if no metric is of events between two users."""
     ramp = assigned.randomization.ramp
-    columns = pair_columns(spec.pair_metrics, ramp)
-    if not columns or not isinstance(assigned.randomization, KnowsJointChances):
+    columns = pair_columns(spec.pair_metrics, ramp.phases if ramp else None)
+    if not columns or not isinstance(assigned.randomization, KnowsJointPropensities):
         return PairData(columns, None) if columns else None
     reads = [read for read in reads if any(it.events == read.events.name for it in spec.pair_metrics)]
     held = 2 * sum(read.events.size for read in reads) * (BYTES_PER_TIE + 24 * len(columns))
@@ -173,8 +174,8 @@ def _aggregate(spec: Spec, events: EventTable, column: PairColumn, ramp: Ramp | 
 class UserReader:
     fields: tuple[str, ...]
 
-    def __call__(self, lot: pa.Table, prefix: str = "") -> Users:
-        columns = {name: as_array(lot[prefix + name]) for name in self.fields}
+    def __call__(self, batch: pa.Table, prefix: str = "") -> Users:
+        columns = {name: as_array(batch[prefix + name]) for name in self.fields}
         key = columns.pop("key")
         segments = [columns.pop(name) for name in self.fields if name.startswith("segment")]
         levels = np.array(segments, np.int8).reshape(len(segments), len(key)).T
@@ -189,12 +190,12 @@ class Amounts:
     aggregates: dict[PairColumn, Aggregate | None]
     grain: Grain
 
-    def __call__(self, lot: pa.Table) -> list[np.ndarray]:
+    def __call__(self, batch: pa.Table) -> list[np.ndarray]:
         plan = self.plan
-        events = as_event_rows(self.plan, lot)
-        exposure = plan.exposure(as_array(lot["user_exposed"]), self.grain)
+        events = as_event_rows(self.plan, batch)
+        exposure = plan.exposure(as_array(batch["user_exposed"]), self.grain)
         time = plan.calendar.event_times(events.time, exposure.counted_from, self.grain)
-        is_waiting = self._is_waiting(lot, time)
+        is_waiting = self._is_waiting(batch, time)
         amounts = []
         for column, aggregate in self.aggregates.items():
             if aggregate is None:
@@ -210,23 +211,23 @@ class Amounts:
             amounts.append(amount)
         return amounts
 
-    def _is_waiting(self, lot: pa.Table, time: np.ndarray) -> np.ndarray:
+    def _is_waiting(self, batch: pa.Table, time: np.ndarray) -> np.ndarray:
         """`[event]`: whether it is between two users of a ramp, and came before both had been exposed."""
-        if "partner_exposed" not in lot.column_names:
+        if "partner_exposed" not in batch.column_names:
             return np.zeros(len(time), bool)
-        both_exposed = np.maximum(as_array(lot["user_exposed"]), as_array(lot["partner_exposed"]))
+        both_exposed = np.maximum(as_array(batch["user_exposed"]), as_array(batch["partner_exposed"]))
         if self.grain.length < HOUR:  # An event in the very step of the exposure is taken to follow it.
             both_exposed = self.plan.calendar.counted_from(both_exposed, self.grain)
-        return (as_array(lot["role"]) == AS_OWNER) & (time < both_exposed)
+        return (as_array(batch["role"]) == AS_OWNER) & (time < both_exposed)
 
 
-def _send_users(reader: UserReader, buckets: int, lot: pa.Table) -> Iterator[tuple[int, Users]]:
-    return route_users(buckets, replace(reader(lot), values=as_array(lot["values"])))
+def _send_users(reader: UserReader, buckets: int, batch: pa.Table) -> Iterator[tuple[int, Users]]:
+    return route_users(buckets, replace(reader(batch), values=as_array(batch["values"])))
 
 
 def _send_events(
-    reader: UserReader, amounts: Amounts, buckets: int, lot: pa.Table
+    reader: UserReader, amounts: Amounts, buckets: int, batch: pa.Table
 ) -> Iterator[tuple[int, Interactions]]:
     return route_events(
-        buckets, reader(lot, "user_"), reader(lot, "partner_"), as_array(lot["role"]), amounts(lot)
+        buckets, reader(batch, "user_"), reader(batch, "partner_"), as_array(batch["role"]), amounts(batch)
     )

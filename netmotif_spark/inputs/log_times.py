@@ -45,8 +45,8 @@ def _refuse_unknown_phases(table: Table, name: str, spec: Spec) -> None:
     for before, phase in pairwise(spec.design.phases or ()):
         day = phase.start.date()
         shares_a_day = before.start.date() == day
-        sets_chances = phase.sets_chances and phase.start != spec.design.closes_at()
-        splits_newcomers = sets_chances and phase.start.time() != time() and not spec.units.assigned_at
+        sets_propensities = phase.sets_propensities and phase.start != spec.design.closes_at()
+        splits_newcomers = sets_propensities and phase.start.time() != time() and not spec.units.assigned_at
         if shares_a_day or splits_newcomers:
             if table.frame.where(time_of(table, name) == midnight(day)).isEmpty():
                 continue

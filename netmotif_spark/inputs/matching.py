@@ -11,7 +11,7 @@ from netmotif_spark.inputs.files.regex import matches
 from netmotif_spark.inputs.files.table import Table
 from netmotif_spark.inputs.id_forms import NO_ONE
 from netmotif_spark.inputs.units import Population
-from netmotif_spark.metrics.volume import ODD_ID, OF_NO_ONE, OF_STRANGER
+from netmotif_spark.metrics.volume import ODD_ID, OF_NO_ONE, OF_NON_PARTICIPANT
 
 
 @dataclass(frozen=True)
@@ -53,17 +53,19 @@ class IdColumn:
         return rows.join(lookup(users, count, width), cell, "left")
 
     def unmatched_fate(self, cell: str) -> Column:
-        """For a row whose id is no unit's: whether it is no one's, written another way, or a stranger's."""
+        """For a row whose id is no unit's: whether it is no one's, written another way, or a
+        non-participant's.
+        """
         value = F.col(cell)
         if self.is_integer:
-            return F.when(value.isNull() | value.isin(0, -1), OF_NO_ONE).otherwise(OF_STRANGER)
+            return F.when(value.isNull() | value.isin(0, -1), OF_NO_ONE).otherwise(OF_NON_PARTICIPANT)
         is_odd = self.population.id_form.is_odd(value)
         if self.population.ignores_case or self.table.ignores_case(self.name):
             is_odd &= self.population.id_form.is_odd(F.upper(value))
         return (
             F.when(value.isNull() | matches(value, NO_ONE), OF_NO_ONE)
             .when(is_odd, ODD_ID)
-            .otherwise(OF_STRANGER)
+            .otherwise(OF_NON_PARTICIPANT)
         )
 
     def several_users(self, cell: str, key: str) -> Column:

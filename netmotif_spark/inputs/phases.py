@@ -6,8 +6,8 @@ import numpy as np
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from netmotif_spark.blocks.layout import Ramp
 from netmotif_spark.common.errors import InputError, raise_all
+from netmotif_spark.designs.ramp.phases import Ramp
 from netmotif_spark.engine.ledger import Ledger
 from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.inputs.files.table import some_values
@@ -99,7 +99,7 @@ def arms_by_phase(rows: DataFrame, ramp: Ramp, spec: Spec, scratch: Workspace, l
         move_hours.append(F.when((row["arm"] != standing) & F.lit(phase > 0), hour))
         standing = F.coalesce(row["arm"], standing)
         arms.append(F.coalesce(standing, F.lit(-1)).cast("byte"))
-    users = scratch.cut(
+    users = scratch.materialize(
         users.select(
             "id", "mixed_in", F.array(*arms).alias("phase_arms"), F.array(*move_hours).alias("move_hours")
         )

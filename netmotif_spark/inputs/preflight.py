@@ -9,11 +9,11 @@ from typing import Any
 from pydantic import ValidationError
 
 from netmotif_spark.common.errors import InputError, raise_all
+from netmotif_spark.inputs.bipartite.side_names import hint_from_a_spec
 from netmotif_spark.inputs.columns import edge_columns, event_columns, unit_columns
 from netmotif_spark.inputs.files.listing import Listing
 from netmotif_spark.inputs.files.names import missing_columns, outer_column
 from netmotif_spark.inputs.files.sniff import sniff
-from netmotif_spark.inputs.side_names import hint_from_a_spec
 from netmotif_spark.spec.data import Edges, Source
 from netmotif_spark.spec.experiment import Spec, anchored, dated, is_uri
 from netmotif_spark.spec.loading import mistakes, read_yaml

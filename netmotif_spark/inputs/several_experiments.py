@@ -6,12 +6,12 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from netmotif_spark.common.errors import InputError, examples
+from netmotif_spark.inputs.bipartite.side_columns import experiment_columns, surely_names_experiments
 from netmotif_spark.inputs.columns import unit_columns
 from netmotif_spark.inputs.files.filter_uses import mentions
 from netmotif_spark.inputs.files.names import plain
 from netmotif_spark.inputs.files.nested import with_fields
 from netmotif_spark.inputs.files.table import Table
-from netmotif_spark.inputs.side_columns import experiment_columns, surely_names_experiments
 from netmotif_spark.spec.experiment import Spec
 
 MOST_SHOWN = 1000

@@ -17,13 +17,13 @@ def friends_means(
     """key, `friends`, and `of_friends0`, ... for the averaged columns. It has the users with a friend."""
     edges = graph.simple().where("counts")
     ends = (F.struct(F.col(a).alias("key"), F.col(b).alias("friend")) for a, b in ("ab", "ba"))
-    spokes = edges.select(F.inline(F.array(*ends)))
+    out_edges = edges.select(F.inline(F.array(*ends)))
     names = [f"of_friends{at}" for at in range(len(averaged))]
     if averaged:
         values = units.select("key", *_finite(layout, averaged)).toDF("friend", *names)
-        spokes = spokes.join(lookup(values, layout.units, 8 * len(names)), "friend", "inner")
+        out_edges = out_edges.join(lookup(values, layout.units, 8 * len(names)), "friend", "inner")
     means = (F.mean(name).alias(name) for name in names)
-    return scratch.cut(spokes.groupBy("key").agg(F.count("*").alias("friends"), *means))
+    return scratch.materialize(out_edges.groupBy("key").agg(F.count("*").alias("friends"), *means))
 
 
 def with_surroundings(
@@ -45,7 +45,7 @@ def with_surroundings(
     added += [F.col(f"of_friends{at}") for at in range(len(averaged))]
     numbers = F.array(*(F.coalesce(it, F.lit(float("nan"))) for it in added))
     joined, layout = with_numbers(joined, layout, [*of_cluster, *map(friends_mean, averaged)], numbers)
-    return scratch.cut(joined.select(*units.columns)), layout
+    return scratch.materialize(joined.select(*units.columns)), layout
 
 
 def _finite(layout: Layout, names: list[str]) -> list[Column]:

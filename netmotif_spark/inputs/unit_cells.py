@@ -9,13 +9,19 @@ from netmotif_spark.common.errors import InputError, examples, raise_all
 from netmotif_spark.engine.ledger import Ledger
 from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.inputs.arms import MAX_LABELS, arm_among
-from netmotif_spark.inputs.categories import SPELLINGS_PER_LEVEL, Levels, category_cell, find_levels
+from netmotif_spark.inputs.categories import (
+    SPELLINGS_PER_LEVEL,
+    Levels,
+    Spellings,
+    category_cell,
+    count_spellings,
+    find_levels,
+)
 from netmotif_spark.inputs.columns import metric_columns
 from netmotif_spark.inputs.files.accents import beyond_ascii, normalised
 from netmotif_spark.inputs.files.numbers import NumberColumn
 from netmotif_spark.inputs.files.table import NA_SPELLINGS, Table, report_faults
 from netmotif_spark.inputs.files.times import time_of
-from netmotif_spark.inputs.spellings import Spellings, count_spellings
 from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.spec.method import MAX_ATTRIBUTE_LEVELS, MAX_CATEGORY_LEVELS, MAX_COVARIATE_COLUMNS
 
@@ -36,7 +42,7 @@ class UnitCells:
         self.label_cells = {name: f"t{at}" for at, name in enumerate(labelled)}
         self.groups = {"cluster": spec.design.cluster, "stratum": spec.design.strata}
 
-        rows, self.profile = scratch.cut_totalling(
+        rows, self.profile = scratch.materialize_totalling(
             table.frame.select(*self._as_written(id_name)), self._totals()
         )
         ledger.notes += [*table.notes, *(report_faults(rows, table.label) if self.profile["faults"] else [])]
@@ -129,7 +135,7 @@ class UnitCells:
         """The rows with their arm. `values` has the levels and then the numbers, in the layout's order."""
         spec = self.spec
         codes = {name: levels.code for name, levels in self.levels.items()}
-        chance = self.parsed[spec.design.p_column] if spec.design.p_column else F.lit(0.5)
+        propensity = self.parsed[spec.design.p_column] if spec.design.p_column else F.lit(0.5)
         regressors = [self.parsed[name] for name in regressor_names(spec) if name in self.parsed]
         attributes = [F.coalesce(codes[name], F.lit(-1)) for name in spec.neighbor_attributes]
         values = [
@@ -145,7 +151,7 @@ class UnitCells:
             "exposed",
             "assigned",
             self._hash_of_outcomes().alias("outcomes"),
-            chance.alias("chance"),
+            propensity.alias("propensity"),
             F.array_contains(F.array(F.lit(0.0), *map(F.abs, regressors)), float("inf")).alias("infinite"),
             F.array(*attributes).cast("array<tinyint>").alias("levels"),
             F.array(*values).cast("array<double>").alias("values"),

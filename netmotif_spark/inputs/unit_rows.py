@@ -5,19 +5,20 @@ from typing import Any, NamedTuple
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from netmotif_spark.common.errors import InputError, raise_all
+from netmotif_spark.common.errors import InputError, examples, raise_all
 from netmotif_spark.engine.keys import all_keys_differ, clean_salt, key_of
 from netmotif_spark.engine.ledger import USERS, Ledger
 from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.inputs.arms import NO_ARM
+from netmotif_spark.inputs.files.accents import composed
+from netmotif_spark.inputs.files.names import data_columns
 from netmotif_spark.inputs.files.table import NA_SPELLINGS, Table, some_values
-from netmotif_spark.inputs.repeats import AGGREGATE, refuse_rows_that_differ_elsewhere
 from netmotif_spark.inputs.unit_cells import regressor_names
 from netmotif_spark.spec.data import Units
 from netmotif_spark.spec.experiment import Spec
 
 MIN_UNITS = 50
-CONTENT = ("arm", "cluster", "stratum", "chance", "levels", "values")
+CONTENT = ("arm", "cluster", "stratum", "propensity", "levels", "values")
 MOST_CONFLICTS = 0.05  # Of the users
 
 
@@ -98,7 +99,7 @@ def one_row_each(
     grouped = grouped.select("id", "label", *kept_columns, "copies", "aside", problem.alias("problem"))
     is_valid = F.col("problem").isNull()
     arms = range(len(spec.units.arms))
-    users, tally = scratch.cut_counting(
+    users, tally = scratch.materialize_counting(
         grouped,
         switchers=F.count_if(is_valid & F.col("two_arms")),
         users=F.count("*"),
@@ -234,3 +235,30 @@ def _each_alone(coded: DataFrame) -> DataFrame:
     """What `_by_id` gives when no id is repeated, without its shuffle and sort."""
     alone = {"copies": F.lit(1), "aside": F.lit(0), "two_arms": F.lit(False), "differs": F.lit(False)}
     return coded.withColumns(alone | {"unlabelled": F.col("arm").isNull()})
+
+
+AGGREGATE = (
+    "The table needs one row per user. If it has a row per order or per day, aggregate it first, as in "
+    "SELECT id, any_value(arm), sum(amount) ... GROUP BY id; or list it under `events` and let each metric "
+    "aggregate it; or keep one day with `where`."
+)
+
+
+def refuse_rows_that_differ_elsewhere(table: Table, id_name: str, repeated: DataFrame, count: int) -> None:
+    """`repeated` has the `id`s whose rows agree in every column that the spec uses."""
+    telling = data_columns(table.columns)
+    compared = {name: table.cell_hash(at) for at, name in enumerate(table.columns) if name in telling}
+    rows = table.frame.select(
+        table.identifier(id_name).alias("id"), F.array(*compared.values()).alias("cells")
+    )
+    rows = composed(rows, ["id"], like=repeated).join(repeated, "id", "semi")
+    varies = [F.min(F.col("cells")[at]) != F.max(F.col("cells")[at]) for at in range(len(compared))]
+    per_user = rows.groupBy("id").agg(F.array(*varies).alias("varies"))
+    found = per_user.agg(*(F.count_if(F.col("varies")[at]) for at in range(len(compared)))).collect()[0]
+    differing = [name for name, users in zip(compared, found, strict=True) if users]
+    if differing or table.unread:
+        how = f"differ in {examples(differing)}" if differing else f"may differ in {examples(table.unread)}"
+        raise InputError(
+            f"{table.label}: {max(found) or count:,} user(s) have several rows, which {how}. {AGGREGATE} "
+            "If each of those rows already holds the user's totals, set `units.repeats: collapse`."
+        )

@@ -6,7 +6,8 @@ from functools import cached_property
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from netmotif_spark.blocks.layout import Layout, Ramp
+from netmotif_spark.blocks.layout import Layout
+from netmotif_spark.designs.ramp.phases import Ramp
 from netmotif_spark.engine.ledger import Ledger
 from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.inputs.enrolment import Unreached

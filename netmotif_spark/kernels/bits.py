@@ -14,7 +14,7 @@ GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 class Stream(IntEnum):
     """Each use of randomness has its own stream, so none is correlated with another."""
 
-    LANES = 1
+    REPLICATES = 1
     NOISE = 2
     FOLD = 3
     SAMPLE = 4
@@ -43,7 +43,7 @@ def mix64(word: np.uint64) -> np.uint64:
 
 @kernel
 def mix32(word: np.uint32) -> np.uint32:
-    """A 32-bit finaliser (Wellons's lowbias32 constants): eight lanes fit one vector instruction."""
+    """A 32-bit finaliser (Wellons's lowbias32 constants): eight replicates fit one vector instruction."""
     word = np.uint32((word ^ (word >> np.uint32(16))) * np.uint32(0x7FEB352D))
     word = np.uint32((word ^ (word >> np.uint32(15))) * np.uint32(0x846CA68B))
     return np.uint32(word ^ (word >> np.uint32(16)))

@@ -1,7 +1,8 @@
-"""Labelled motif counts of one ego in every lane at once.
+"""Labelled motif counts of one ego in every replicate at once.
 
 Open motifs are never listed: they follow from links, two-paths and triangles among the neighbours.
-Unpacked lanes are stored bit plane by bit plane, which keeps lane 0 first and every loop a vector loop.
+Unpacked replicates are stored bit plane by bit plane, which keeps replicate 0 first and every loop a vector
+loop.
 """
 
 from typing import Any, NamedTuple
@@ -18,38 +19,38 @@ SINGLE_PRECISION_DEGREE = 200
 
 
 class Network(NamedTuple):
-    """A block's ego networks. Egos and their neighbours are indices into `lanes`."""
+    """A block's ego networks. Egos and their neighbours are indices into `replicates`."""
 
     own: np.ndarray  # [ego]
-    start: np.ndarray  # [ego + 1], into spokes
-    neighbor: np.ndarray  # [spoke]
-    link_start: np.ndarray  # [spoke + 1]
+    start: np.ndarray  # [ego + 1], into out-edges
+    neighbor: np.ndarray  # [out_edge]
+    link_start: np.ndarray  # [out_edge + 1]
     link: np.ndarray
-    component: np.ndarray  # [spoke]
+    component: np.ndarray  # [out_edge]
     far_start: np.ndarray  # [ego + 1]
     far: np.ndarray  # units at distance two
     census: np.ndarray  # [ego, 5], of the neighbours kept
-    spoke_weight: np.ndarray  # [weighted dyad, spoke]
-    lanes: np.ndarray  # [member, side, byte]
+    out_edge_weight: np.ndarray  # [weighted dyad, out_edge]
+    replicates: np.ndarray  # [member, side, byte]
     noise_state: np.ndarray  # [ego]
     forms: np.ndarray  # [feature, (kind, treated neighbours, row of spoke_weight)]
 
 
 class Scratch(NamedTuple):
-    z: np.ndarray  # [neighbour, side * lane]; the last row is spare
+    z: np.ndarray  # [neighbour, side * replicate]; the last row is spare
     packed: np.ndarray  # [neighbour, side * byte]
     tally: Tally  # Of triangles with 0, 3, 1 and 2 treated members
-    own: np.ndarray  # [side * lane]
-    size: np.ndarray  # [side * lane]: neighbours on each side
-    inside: np.ndarray  # [side * lane]
-    links: np.ndarray  # [treated ends, lane]
-    paths: np.ndarray  # [treated members, lane]
-    triangles: np.ndarray  # [treated members, lane]
+    own: np.ndarray  # [side * replicate]
+    size: np.ndarray  # [side * replicate]: neighbours on each side
+    inside: np.ndarray  # [side * replicate]
+    links: np.ndarray  # [treated ends, replicate]
+    paths: np.ndarray  # [treated members, replicate]
+    triangles: np.ndarray  # [treated members, replicate]
     marked_by: np.ndarray
-    lane_salt: np.ndarray
-    counts: np.ndarray  # [feature, lane]
+    replicate_salt: np.ndarray
+    counts: np.ndarray  # [feature, replicate]
     totals: np.ndarray  # [feature]
-    features: np.ndarray  # [feature, lane], with noise
+    features: np.ndarray  # [feature, replicate], with noise
 
 
 def scratch_for(network: Network) -> Scratch:
@@ -58,84 +59,84 @@ def scratch_for(network: Network) -> Scratch:
     paths = open_tetrads - degree * (degree - 1) * (degree - 2) // 6 + links * (degree - 2) + triangles
     if paths.max(initial=0) >= 2**31:
         raise InputError("A unit has too many motifs to count exactly. Lower the limits under `sampling`.")
-    width = network.lanes.shape[2]
+    width = network.replicates.shape[2]
     features = len(network.forms)
-    lanes = width * 8
+    replicates = width * 8
     most = int(np.diff(network.start).max(initial=0))
-    lane_at = np.arange(lanes, dtype=np.uint64).reshape(width, 8).T.ravel()
-    salt = (lane_at + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    replicate_at = np.arange(replicates, dtype=np.uint64).reshape(width, 8).T.ravel()
+    salt = (replicate_at + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     salt = (salt ^ (salt >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
     return Scratch(
-        z=np.empty((most + 1, 2 * lanes), np.uint8),
+        z=np.empty((most + 1, 2 * replicates), np.uint8),
         packed=np.empty((most, 2 * width), np.uint8),
         tally=tally_for(4 * width),
-        own=np.empty(2 * lanes, np.uint8),
-        size=np.empty(2 * lanes, np.uint16),
-        inside=np.empty(2 * lanes, np.uint16),
-        links=np.empty((3, lanes), np.int32),
-        paths=np.empty((4, lanes), np.int32),
-        triangles=np.empty((4, lanes), np.int32),
+        own=np.empty(2 * replicates, np.uint8),
+        size=np.empty(2 * replicates, np.uint16),
+        inside=np.empty(2 * replicates, np.uint16),
+        links=np.empty((3, replicates), np.int32),
+        paths=np.empty((4, replicates), np.int32),
+        triangles=np.empty((4, replicates), np.int32),
         marked_by=np.full(most, -1, np.int64),
-        lane_salt=(salt >> np.uint64(32)).astype(np.uint32),
-        counts=np.empty((features, lanes), np.float32),
+        replicate_salt=(salt >> np.uint64(32)).astype(np.uint32),
+        counts=np.empty((features, replicates), np.float32),
         totals=np.empty(features, np.float32),
-        features=np.empty((features, lanes), np.float32),
+        features=np.empty((features, replicates), np.float32),
     )
 
 
 @view_kernel
-def _unpack(lanes: np.ndarray, member: int, out: np.ndarray) -> None:
-    width = np.uint64(lanes.shape[2])
+def _unpack(replicates: np.ndarray, member: int, out: np.ndarray) -> None:
+    width = np.uint64(replicates.shape[2])
     for side in range(2):
         for bit in range(8):
             offset = np.uint64(side * 8 + bit) * width
             mask = np.uint8(1 << bit)
-            for byte in range(lanes.shape[2]):
-                out[offset + np.uint64(byte)] = np.uint8(lanes[member, side, byte] & mask) != 0
+            for byte in range(replicates.shape[2]):
+                out[offset + np.uint64(byte)] = np.uint8(replicates[member, side, byte] & mask) != 0
 
 
 @view_kernel
 def fill(out: np.ndarray, value: float) -> None:
-    """Sets every lane."""
-    for lane in range(len(out)):
-        out[lane] = value
+    """Sets every replicate."""
+    for replicate in range(len(out)):
+        out[replicate] = value
 
 
 @view_kernel
 def _copy(out: np.ndarray, z: np.ndarray, row: int) -> None:
-    for lane in range(len(out)):
-        out[lane] = z[row, lane]
+    for replicate in range(len(out)):
+        out[replicate] = z[row, replicate]
 
 
 @view_kernel
 def _add(out: np.ndarray, z: np.ndarray, row: int) -> None:
-    for lane in range(len(out)):
-        out[lane] += z[row, lane]
+    for replicate in range(len(out)):
+        out[replicate] += z[row, replicate]
 
 
 @view_kernel
 def _add_four(out: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> None:
-    for lane in range(len(out)):
-        out[lane] += np.uint8(a[lane] + b[lane] + c[lane] + d[lane])
+    for replicate in range(len(out)):
+        out[replicate] += np.uint8(a[replicate] + b[replicate] + c[replicate] + d[replicate])
 
 
 @view_kernel
 def _add_weighted(out: np.ndarray, z: np.ndarray, weight: np.float32) -> None:
-    for lane in range(len(out)):
-        out[lane] += weight * np.float32(z[lane])
+    for replicate in range(len(out)):
+        out[replicate] += weight * np.float32(z[replicate])
 
 
 @view_kernel
 def _add_pure(out: np.ndarray, a: np.ndarray, b: np.ndarray, inside: np.ndarray) -> None:
-    for lane in range(len(out)):
-        out[lane] += np.uint16(np.uint16(a[lane] & b[lane]) * inside[lane])
+    for replicate in range(len(out)):
+        out[replicate] += np.uint16(np.uint16(a[replicate] & b[replicate]) * inside[replicate])
 
 
 @view_kernel
 def _add_paths(out: np.ndarray, centre: np.ndarray, inside: np.ndarray) -> None:
-    for lane in range(len(out)):
-        ends = np.uint16(centre[lane] * inside[lane])
-        out[lane] += np.uint32(ends * np.uint16(ends - 1)) >> np.uint32(1)
+    for replicate in range(len(out)):
+        ends = np.uint16(centre[replicate] * inside[replicate])
+        out[replicate] += np.uint32(ends * np.uint16(ends - 1)) >> np.uint32(1)
 
 
 @view_kernel
@@ -179,10 +180,10 @@ def _closed_motifs(net: Network, ego: int, s: Scratch, tetrads: bool, mixed: boo
         if mixed:
             _add_paths(s.paths[1], treated_a, control_in)
             _add_paths(s.paths[2], control_a, treated_in)
-            for lane in range(n):
-                unlike_ends = np.int32(control_in[lane]) * treated_in[lane]
-                s.paths[1, lane] += control_a[lane] * unlike_ends
-                s.paths[2, lane] += treated_a[lane] * unlike_ends
+            for replicate in range(n):
+                unlike_ends = np.int32(control_in[replicate]) * treated_in[replicate]
+                s.paths[1, replicate] += control_a[replicate] * unlike_ends
+                s.paths[2, replicate] += treated_a[replicate] * unlike_ends
     if tetrads and net.census[ego, CLOSED_TETRAD]:
         _triangles(net, ego, s, mixed)
 
@@ -195,7 +196,7 @@ def _all_three(out: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray) -> 
 
 @view_kernel
 def _two_of_three(out: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray) -> None:
-    """For each side, the lanes with two of them on it and the third on the other."""
+    """For each side, the replicates with two of them on it and the third on the other."""
     width = len(a) // 2
     for side in range(2):
         for byte in range(width):
@@ -207,17 +208,17 @@ def _two_of_three(out: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray) 
 
 @view_kernel
 def _triangles(net: Network, ego: int, s: Scratch, mixed: bool) -> None:
-    """A dense network has many times more of these than links, so they are counted on packed lanes."""
+    """A dense network has many times more of these than links, so they are counted on packed replicates."""
     first = net.start[ego]
     link = net.link
     link_start = net.link_start
     marked_by = s.marked_by
     packed = s.packed
-    width = net.lanes.shape[2]
+    width = net.replicates.shape[2]
     found = 0
     for a in range(net.start[ego + 1] - first):
         for side in range(2):
-            _copy(packed[a, side * width : (side + 1) * width], net.lanes[net.neighbor[first + a]], side)
+            _copy(packed[a, side * width : (side + 1) * width], net.replicates[net.neighbor[first + a]], side)
     for a in range(net.start[ego + 1] - first):
         for k in range(link_start[first + a], link_start[first + a + 1]):
             marked_by[link[k]] = first + a
@@ -256,32 +257,34 @@ def _motif_count(kind: int, treated: int, s: Scratch, out: np.ndarray, real: Any
     one = real(1)
     two = real(2)
     if kind == DYAD:
-        for lane in range(n):
-            out[lane] = real(same[lane])
+        for replicate in range(n):
+            out[replicate] = real(same[replicate])
     elif kind == CLOSED_TRIAD:
         links = s.links[treated]
-        for lane in range(n):
-            out[lane] = half * real(links[lane])
+        for replicate in range(n):
+            out[replicate] = half * real(links[replicate])
     elif kind == CLOSED_TETRAD:
-        for lane in range(n):
-            out[lane] = real(triangles[lane])
+        for replicate in range(n):
+            out[replicate] = real(triangles[replicate])
     elif kind == OPEN_TRIAD and treated == 1:
-        for lane in range(n):
-            out[lane] = real(same[lane]) * real(other[lane]) - half * real(unlike[lane])
+        for replicate in range(n):
+            out[replicate] = real(same[replicate]) * real(other[replicate]) - half * real(unlike[replicate])
     elif kind == OPEN_TRIAD:
-        for lane in range(n):
-            t = real(same[lane])
-            out[lane] = half * (t * (t - one) - real(alike[lane]))
+        for replicate in range(n):
+            t = real(same[replicate])
+            out[replicate] = half * (t * (t - one) - real(alike[replicate]))
     elif treated == 0 or treated == 3:
-        for lane in range(n):
-            t = real(same[lane])
-            sixfold = (t * (t - one) - real(3) * real(alike[lane])) * (t - two)
-            out[lane] = sixfold / real(6) + real(np.int32(paths[lane] - triangles[lane]))
+        for replicate in range(n):
+            t = real(same[replicate])
+            sixfold = (t * (t - one) - real(3) * real(alike[replicate])) * (t - two)
+            out[replicate] = sixfold / real(6) + real(np.int32(paths[replicate] - triangles[replicate]))
     else:
-        for lane in range(n):
-            t = real(same[lane])
-            twofold = (t * (t - one) - real(alike[lane])) * real(other[lane]) - real(unlike[lane]) * (t - one)
-            out[lane] = half * twofold + real(np.int32(paths[lane] - triangles[lane]))
+        for replicate in range(n):
+            t = real(same[replicate])
+            twofold = (t * (t - one) - real(alike[replicate])) * real(other[replicate]) - real(
+                unlike[replicate]
+            ) * (t - one)
+            out[replicate] = half * twofold + real(np.int32(paths[replicate] - triangles[replicate]))
 
 
 @view_kernel
@@ -300,13 +303,13 @@ def _extension_count(net: Network, ego: int, feature: int, s: Scratch) -> float:
     fill(out, 0.0)
     if kind == WEIGHTED_DYAD:
         for a in range(degree):
-            weight = net.spoke_weight[row, first + a]
+            weight = net.out_edge_weight[row, first + a]
             if weight > 0:
                 _add_weighted(out, z[a, side * n :], weight)
                 total += weight
     elif kind == FAR:
         for k in range(net.far_start[ego], net.far_start[ego + 1]):
-            _unpack(net.lanes, net.far[k], spare)
+            _unpack(net.replicates, net.far[k], spare)
             _add_weighted(out, spare[side * n :], np.float32(1))
             total += 1
     else:
@@ -315,8 +318,8 @@ def _extension_count(net: Network, ego: int, feature: int, s: Scratch) -> float:
                 fill(spare, 0)
                 for b in range(a, degree):
                     if net.component[first + b] == total:
-                        for lane in range(2 * n):
-                            spare[lane] |= z[b, lane]
+                        for replicate in range(2 * n):
+                            spare[replicate] |= z[b, replicate]
                 _add_weighted(out, spare[n:], np.float32(1))
                 total += 1
     return total
@@ -325,20 +328,20 @@ def _extension_count(net: Network, ego: int, feature: int, s: Scratch) -> float:
 @view_kernel
 def _add_noise(out: np.ndarray, counts: np.ndarray, total: float, key: np.uint32, salts: np.ndarray) -> None:
     scale = np.float32(1.0 / (total + 1.0))
-    for lane in range(len(out)):
-        noise = np.float32(np.int32(mix32(np.uint32(key ^ salts[lane])) >> np.uint32(8)))
-        out[lane] = (counts[lane] + noise * np.float32(2.0**-24)) * scale
+    for replicate in range(len(out)):
+        noise = np.float32(np.int32(mix32(np.uint32(key ^ salts[replicate])) >> np.uint32(8)))
+        out[replicate] = (counts[replicate] + noise * np.float32(2.0**-24)) * scale
 
 
 @view_kernel
 def represent(net: Network, ego: int, s: Scratch) -> None:
-    """Fill the scratch with this ego's own lanes, counts, totals and noisy features."""
+    """Fill the scratch with this ego's own replicates, counts, totals and noisy features."""
     first = net.start[ego]
     forms = net.forms
-    _unpack(net.lanes, net.own[ego], s.own)
+    _unpack(net.replicates, net.own[ego], s.own)
     fill(s.size, 0)
     for a in range(net.start[ego + 1] - first):
-        _unpack(net.lanes, net.neighbor[first + a], s.z[a])
+        _unpack(net.replicates, net.neighbor[first + a], s.z[a])
         _add(s.size, s.z, a)
     triads = tetrads = mixed = False
     for f in range(len(forms)):
@@ -358,4 +361,6 @@ def represent(net: Network, ego: int, s: Scratch) -> None:
         else:
             total = _extension_count(net, ego, f, s)
         s.totals[f] = total
-        _add_noise(s.features[f], s.counts[f], total, np.uint32(draw(net.noise_state[ego], f)), s.lane_salt)
+        _add_noise(
+            s.features[f], s.counts[f], total, np.uint32(draw(net.noise_state[ego], f)), s.replicate_salt
+        )

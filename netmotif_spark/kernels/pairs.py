@@ -40,7 +40,7 @@ class GroupScratch(NamedTuple):
     partners: np.ndarray  # [side, column]: the summed influence of those that it meets
     own_entry: np.ndarray  # [family]: where its entry is listed, or -1
     matched: np.ndarray  # Where the entries that meet one of its own are listed
-    together: np.ndarray  # [matched]: the lanes that hold both
+    together: np.ndarray  # [matched]: the replicates that hold both
 
 
 def group_scratch_for(t: Terms, group_start: np.ndarray, families: int) -> GroupScratch:
@@ -156,7 +156,7 @@ def _match_entries(g: GroupScratch, first: np.uint64, after: np.uint64) -> np.ui
 
 
 @inlined_kernel
-def _add_matches(bits: np.ndarray, g: GroupScratch, found: np.uint64, lanes: int, out: PairSums) -> None:
+def _add_matches(bits: np.ndarray, g: GroupScratch, found: np.uint64, replicates: int, out: PairSums) -> None:
     """Two short loops, since the processor overlaps their rounds better than those of a long one."""
     for match in range(found):
         at = g.matched[match]
@@ -171,7 +171,7 @@ def _add_matches(bits: np.ndarray, g: GroupScratch, found: np.uint64, lanes: int
         e = g.entries[np.uint64(g.own_entry[g.family[at]])]
         f = g.entries[at]
         if g.together[match]:
-            factor = 1.0 - e.probability * f.probability * lanes / g.together[match]
+            factor = 1.0 - e.probability * f.probability * replicates / g.together[match]
             hajek = factor * e.hajek * f.hajek
             ht = factor * e.ht * f.ht
             total = out.domains[e.domain, f.slot]
@@ -186,7 +186,7 @@ def _add_matches(bits: np.ndarray, g: GroupScratch, found: np.uint64, lanes: int
 
 @inlined_kernel
 def _add_entries(
-    bits: np.ndarray, g: GroupScratch, turn: int, members: int, lanes: int, out: PairSums
+    bits: np.ndarray, g: GroupScratch, turn: int, members: int, replicates: int, out: PairSums
 ) -> None:
     """A round takes one of the member's entries in each family. Only the conservative bound has several."""
     first = g.first_listed[turn]
@@ -198,7 +198,7 @@ def _add_entries(
             if g.entries[own].rank == rank:
                 g.own_entry[g.family[own]] = own
                 left -= 1
-        _add_matches(bits, g, _match_entries(g, after, g.first_listed[members]), lanes, out)
+        _add_matches(bits, g, _match_entries(g, after, g.first_listed[members]), replicates, out)
         for own in range(first, after):
             g.own_entry[g.family[own]] = -1
         rank += 1
@@ -212,7 +212,7 @@ def sum_pairs(
     place: np.ndarray,
     family: np.ndarray,
     slot: np.ndarray,
-    lanes: int,
+    replicates: int,
     g: GroupScratch,
     out: PairSums,
 ) -> None:
@@ -231,4 +231,4 @@ def sum_pairs(
             prefetch_after(first + turn, t, unit)
             _mark_meetings(t, units, places, turn, first + turn, g)
             _add_influence(t, units, turn, g, out)
-            _add_entries(t.bits, g, turn, len(units), lanes, out)
+            _add_entries(t.bits, g, turn, len(units), replicates, out)

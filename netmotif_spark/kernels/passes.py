@@ -1,4 +1,4 @@
-"""The loops over egos: the observed lane, the replicate pass, and a level of the tree."""
+"""The loops over egos: the observed replicate, the replicate pass, and a level of the tree."""
 
 from typing import Any, NamedTuple
 
@@ -10,50 +10,55 @@ from netmotif_spark.kernels.jit import inlined_kernel, kernel, summing_kernel, v
 
 
 class Conditions(NamedTuple):
-    """Exposure conditions, numbered: balls by radius, then boxes, then the four of fractional q."""
+    """Exposure conditions, numbered: nearest-neighbour conditions by radius, then boxes, then the four of
+    fractional q.
+    """
 
-    ball_side: np.ndarray  # [ball]
-    ball_centre: np.ndarray  # [ball, feature]
-    ball_weights: np.ndarray  # [ball, fold, feature]
-    ball_radii: np.ndarray  # [ball, fold, k]
+    knn_side: np.ndarray  # [knn]
+    knn_centre: np.ndarray  # [knn, feature]
+    knn_weights: np.ndarray  # [knn, fold, feature]
+    knn_radii: np.ndarray  # [knn, fold, k]
     box_side: np.ndarray  # [box]
     box_lower: np.ndarray  # [box, feature], exclusive
     box_upper: np.ndarray  # [box, feature], inclusive
     box_split: np.ndarray  # [box, (parent box or -1, feature)]; a right child follows its left
     q: float  # negative for none
-    index_weights: np.ndarray  # [spline, feature]: spline k belongs to ball k
+    index_weights: np.ndarray  # [spline, feature]: spline k belongs to nearest-neighbour condition k
     knots: np.ndarray  # [spline, knot]
 
 
 class Exposure(NamedTuple):
-    """What the replicate pass writes. Of three means, 0 and 1 are by own side and 2 is over all lanes."""
+    """What the replicate pass writes.
 
-    hits: np.ndarray  # [ego, condition]: lanes in the condition
+    Of three means, 0 and 1 are by own side and 2 is over all replicates.
+    """
+
+    hits: np.ndarray  # [ego, condition]: replicates in the condition
     inside: np.ndarray  # [ego, condition]: in it as observed
-    bits: np.ndarray  # [kept, word]: lanes of the conditions that an ego is inside, or of all
+    bits: np.ndarray  # [kept, word]: replicates of the conditions that an ego is inside, or of all
     share: np.ndarray  # [ego, feature], without noise
     present: np.ndarray  # [ego, feature]: the ego has such a motif
     mean_share: np.ndarray  # [ego, 3, feature]
     hinge: np.ndarray  # [ego, spline, knot, (observed, own-side mean, overall mean)]
     treated_neighbors: np.ndarray  # [ego]
-    ties: np.ndarray  # [(treated-treated spokes, treated egos' spokes), lane]
+    ties: np.ndarray  # [(treated-treated out_edges, treated egos' out_edges), replicate]
 
 
-class Lanes(NamedTuple):
-    """Working space for one ego's lanes. `planes` and `words` are other views of the same memory."""
+class Replicates(NamedTuple):
+    """Working space for one ego's replicates. `planes` and `words` are other views of the same memory."""
 
-    distance: np.ndarray  # [lane]
+    distance: np.ndarray  # [replicate]
     distance_planes: np.ndarray  # [bit, byte]
     feature_planes: np.ndarray  # [feature, bit, byte], of the scratch's features
-    hinge: np.ndarray  # [lane]
+    hinge: np.ndarray  # [replicate]
     packed: np.ndarray  # [condition, byte]
     words: np.ndarray  # [condition, word]
-    on: np.ndarray  # [(ego in control, ego treated, any real lane), lane]
+    on: np.ndarray  # [(ego in control, ego treated, any real replicate), replicate]
 
 
 @view_kernel
 def observe(net: Network, s: Scratch, egos: np.ndarray, out: np.ndarray) -> None:
-    """Lane 0 as `out[(feature with noise, count, total), ego, feature]`."""
+    """Replicate 0 as `out[(feature with noise, count, total), ego, feature]`."""
     for row, ego in enumerate(egos):
         represent(net, ego, s)
         for f in range(len(net.forms)):
@@ -64,13 +69,13 @@ def observe(net: Network, s: Scratch, egos: np.ndarray, out: np.ndarray) -> None
 
 @view_kernel
 def _add_gap(distance: np.ndarray, values: np.ndarray, centre: np.float32, weight: np.float32) -> None:
-    for lane in range(len(distance)):
-        distance[lane] += weight * abs(values[lane] - centre)
+    for replicate in range(len(distance)):
+        distance[replicate] += weight * abs(values[replicate] - centre)
 
 
 @inlined_kernel
 def _distances(features: np.ndarray, centre: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    """Three features to a pass over the lanes. They add up in the order of `Ball.distances`."""
+    """Three features to a pass over the replicates. They add up in the order of `KnnCondition.distances`."""
     fill(out, 0.0)
     odd = len(features) % 3
     for f in range(odd):
@@ -85,10 +90,10 @@ def _distances(features: np.ndarray, centre: np.ndarray, weights: np.ndarray, ou
         weight_x = weights[f]
         weight_y = weights[f + 1]
         weight_z = weights[f + 2]
-        for lane in range(len(out)):
-            total = out[lane] + weight_x * abs(x[lane] - centre_x)
-            total += weight_y * abs(y[lane] - centre_y)
-            out[lane] = total + weight_z * abs(z[lane] - centre_z)
+        for replicate in range(len(out)):
+            total = out[replicate] + weight_x * abs(x[replicate] - centre_x)
+            total += weight_y * abs(y[replicate] - centre_y)
+            out[replicate] = total + weight_z * abs(z[replicate] - centre_z)
 
 
 @inlined_kernel
@@ -113,35 +118,37 @@ def _mark_outside(outside: np.ndarray, features: np.ndarray, lower: np.ndarray, 
         low = lower[f]
         high = upper[f]
         if low >= 0 or high < np.inf:
-            for lane in range(len(outside)):
-                outside[lane] += np.float32((features[f, lane] <= low) | (features[f, lane] > high))
+            for replicate in range(len(outside)):
+                outside[replicate] += np.float32(
+                    (features[f, replicate] <= low) | (features[f, replicate] > high)
+                )
 
 
 @summing_kernel
 def _means(values: np.ndarray, on: np.ndarray) -> tuple[np.float32, np.float32, np.float32]:
-    """`on[k]` is 1 in the lanes that mean k covers."""
+    """`on[k]` is 1 in the replicates that mean k covers."""
     control = treated = overall = np.float32(0)
-    for lane in range(len(values)):
-        control += values[lane] * on[0, lane]
-        treated += values[lane] * on[1, lane]
-        overall += values[lane] * on[2, lane]
+    for replicate in range(len(values)):
+        control += values[replicate] * on[0, replicate]
+        treated += values[replicate] * on[1, replicate]
+        overall += values[replicate] * on[2, replicate]
     return control, treated, overall
 
 
 @view_kernel
-def _pack_balls(c: Conditions, s: Scratch, fold: int, own: np.ndarray, work: Lanes) -> int:
+def _pack_knn_conditions(c: Conditions, s: Scratch, fold: int, own: np.ndarray, work: Replicates) -> int:
     """Each `_pack` function fills its conditions' rows of `work.packed`, and returns the next row."""
     row = 0
-    for ball in range(len(c.ball_side)):
-        _distances(s.features, c.ball_centre[ball], c.ball_weights[ball, fold], work.distance)
-        for radius in c.ball_radii[ball, fold]:
-            _pack_within(work.distance_planes, radius, own[c.ball_side[ball]], work.packed[row])
+    for knn in range(len(c.knn_side)):
+        _distances(s.features, c.knn_centre[knn], c.knn_weights[knn, fold], work.distance)
+        for radius in c.knn_radii[knn, fold]:
+            _pack_within(work.distance_planes, radius, own[c.knn_side[knn]], work.packed[row])
             row += 1
     return row
 
 
 @view_kernel
-def _pack_boxes(c: Conditions, own: np.ndarray, work: Lanes, first: int) -> int:
+def _pack_boxes(c: Conditions, own: np.ndarray, work: Replicates, first: int) -> int:
     packed = work.packed
     for box in range(len(c.box_side)):
         parent = c.box_split[box, 0]
@@ -155,15 +162,15 @@ def _pack_boxes(c: Conditions, own: np.ndarray, work: Lanes, first: int) -> int:
 
 
 @view_kernel
-def _pack_fractional(q: float, degree: int, s: Scratch, own: np.ndarray, work: Lanes, row: int) -> int:
+def _pack_fractional(q: float, degree: int, s: Scratch, own: np.ndarray, work: Replicates, row: int) -> int:
     distance = work.distance
     packed = work.packed
     # An ego with no neighbours is already at its arm's full exposure.
     needed = np.floor(q * degree + 1e-9) + 1 if degree else 0.0
     for side in range(2):
         alike = s.size[side * len(distance) :]
-        for lane in range(len(distance)):
-            distance[lane] = -np.float32(alike[lane])
+        for replicate in range(len(distance)):
+            distance[replicate] = -np.float32(alike[replicate])
         _pack_within(work.distance_planes, np.float32(-needed), own[side], packed[row])
         _pack_rest(own[side], packed[row], packed[row + 1])
         row += 2
@@ -171,8 +178,8 @@ def _pack_fractional(q: float, degree: int, s: Scratch, own: np.ndarray, work: L
 
 
 @view_kernel
-def _record_lanes(work: Lanes, ego: int, keep_all: bool, kept: int, out: Exposure) -> int:
-    """Counts each condition's lanes, and appends to `out.bits` after its `kept` rows."""
+def _record_replicates(work: Replicates, ego: int, keep_all: bool, kept: int, out: Exposure) -> int:
+    """Counts each condition's replicates, and appends to `out.bits` after its `kept` rows."""
     words = work.words
     packed = work.packed
     for condition in range(len(words)):
@@ -193,20 +200,20 @@ def _count_ties(s: Scratch, degree: int, ties: np.ndarray) -> None:
     n = ties.shape[1]
     is_treated = s.own[n:]
     treated_neighbors = s.size[n:]
-    for lane in range(n):
-        ties[0, lane] += is_treated[lane] * treated_neighbors[lane]
-        ties[1, lane] += degree if is_treated[lane] else 0
+    for replicate in range(n):
+        ties[0, replicate] += is_treated[replicate] * treated_neighbors[replicate]
+        ties[1, replicate] += degree if is_treated[replicate] else 0
 
 
 @view_kernel
 def _mark_own_side(s: Scratch, on: np.ndarray) -> tuple[np.float32, np.float32, np.float32]:
-    """Returns how many lanes each of the three means covers."""
+    """Returns how many replicates each of the three means covers."""
     n = on.shape[1]
     is_control = s.own[:n]
     is_treated = s.own[n:]
-    for lane in range(n):
-        on[0, lane] = is_control[lane]
-        on[1, lane] = is_treated[lane]
+    for replicate in range(n):
+        on[0, replicate] = is_control[replicate]
+        on[1, replicate] = is_treated[replicate]
     return _means(on[2], on)
 
 
@@ -223,31 +230,31 @@ def _mean_shares(s: Scratch, on: np.ndarray, covered: Any, ego: int, out: Exposu
 
 
 @view_kernel
-def _mean_hinges(c: Conditions, s: Scratch, work: Lanes, covered: Any, out: np.ndarray) -> None:
+def _mean_hinges(c: Conditions, s: Scratch, work: Replicates, covered: Any, out: np.ndarray) -> None:
     distance = work.distance
     hinge = work.hinge
     for spline in range(len(c.knots)):
         fill(distance, 0.0)
         for f in range(len(s.totals)):
             if s.totals[f] > 0:
-                centre = c.ball_centre[spline, f]
+                centre = c.knn_centre[spline, f]
                 weight = c.index_weights[spline, f]
                 _add_gap(distance, s.counts[f], centre * s.totals[f], weight / s.totals[f])
-        over = c.ball_side[spline] if covered[c.ball_side[spline]] > 0 else 2
+        over = c.knn_side[spline] if covered[c.knn_side[spline]] > 0 else 2
         for k, knot in enumerate(c.knots[spline]):
-            for lane in range(len(hinge)):
-                hinge[lane] = max(knot - distance[lane], np.float32(0))
+            for replicate in range(len(hinge)):
+                hinge[replicate] = max(knot - distance[replicate], np.float32(0))
             sums = _means(hinge, work.on)
             out[spline, k, 0] = hinge[0]
             out[spline, k, 1] = sums[over] / covered[over]
             out[spline, k, 2] = sums[2] / covered[2]
 
 
-def lanes_for(s: Scratch, conditions: int, real: np.ndarray) -> Lanes:
-    """`real` is 0 in the lanes that only pad the last word."""
+def replicates_for(s: Scratch, conditions: int, real: np.ndarray) -> Replicates:
+    """`real` is 0 in the replicates that only pad the last word."""
     distance = np.empty(len(real), np.float32)
     packed = np.empty((conditions, len(real) // 8), np.uint8)
-    return Lanes(
+    return Replicates(
         distance=distance,
         distance_planes=distance.reshape(8, -1),
         feature_planes=s.features.reshape(len(s.features), 8, -1),
@@ -260,18 +267,18 @@ def lanes_for(s: Scratch, conditions: int, real: np.ndarray) -> Lanes:
 
 @view_kernel
 def expose(
-    net: Network, s: Scratch, work: Lanes, c: Conditions, fold: np.ndarray, keep_all: bool, out: Exposure
+    net: Network, s: Scratch, work: Replicates, c: Conditions, fold: np.ndarray, keep_all: bool, out: Exposure
 ) -> None:
     """The replicate pass."""
     kept = 0
     for ego in range(len(net.own)):
         represent(net, ego, s)
-        own = net.lanes[net.own[ego]]
+        own = net.replicates[net.own[ego]]
         degree = net.start[ego + 1] - net.start[ego]
-        row = _pack_boxes(c, own, work, _pack_balls(c, s, fold[ego], own, work))
+        row = _pack_boxes(c, own, work, _pack_knn_conditions(c, s, fold[ego], own, work))
         if c.q >= 0:
             _pack_fractional(c.q, degree, s, own, work, row)
-        kept = _record_lanes(work, ego, keep_all, kept, out)
+        kept = _record_replicates(work, ego, keep_all, kept, out)
         _count_ties(s, degree, out.ties)
         out.treated_neighbors[ego] = s.size[len(work.distance)]
         covered = _mark_own_side(s, work.on)
@@ -292,8 +299,9 @@ def tree_level(
 ) -> None:
     """Histograms for every split of every open leaf, at the bin edges (edge + 1) / bins.
 
-    `blocked[leaf, feature, edge, child]` counts egos with at most `rare` lanes in the child.
-    `sums[..., :]` holds the sums of 1, w, wy, wy^2, w^2, w^2 y and w^2 y^2, with w = 1 / lanes in the child.
+    `blocked[leaf, feature, edge, child]` counts egos with at most `rare` replicates in the child.
+    `sums[..., :]` holds the sums of 1, w, wy, wy^2, w^2, w^2 y and w^2 y^2, with w = 1 / replicates in the
+    child.
     """
     n = s.counts.shape[1]
     features = len(net.forms)
@@ -306,16 +314,16 @@ def tree_level(
         represent(net, ego, s)
         for f in range(features):
             values = s.features[f]
-            for lane in range(n):
-                scaled = int(np.int32(np.ceil(values[lane] * np.float32(bins))))
-                bin_of[f, lane] = min(max(scaled - 1, 0), bins - 1)
+            for replicate in range(n):
+                scaled = int(np.int32(np.ceil(values[replicate] * np.float32(bins))))
+                bin_of[f, replicate] = min(max(scaled - 1, 0), bins - 1)
         for leaf in range(len(leaves.box_side)):
             _mark_outside(outside, s.features, leaves.box_lower[leaf], leaves.box_upper[leaf])
             own = s.own[leaves.box_side[leaf] * n :]
             total = 0
-            for lane in range(n):
-                chosen[total] = lane
-                total += (outside[lane] == 0) & (own[lane] == 1)
+            for replicate in range(n):
+                chosen[total] = replicate
+                total += (outside[replicate] == 0) & (own[replicate] == 1)
             observed = total > 0 and chosen[0] == 0
             for f in range(features):
                 fill(histogram, 0)

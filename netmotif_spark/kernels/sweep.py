@@ -22,21 +22,21 @@ def sweep(
     `label` is by member, with the block's own nodes first, and `room` by label. Both are updated. `state`
     is by node, and breaks ties.
     """
-    pull = np.zeros(len(room))
+    score = np.zeros(len(room))
     for node in movers:
-        for spoke in range(start[node], start[node + 1]):
-            pull[label[neighbor[spoke]]] += tie[spoke]
+        for out_edge in range(start[node], start[node + 1]):
+            score[label[neighbor[out_edge]]] += tie[out_edge]
         own = best = label[node]
         best_draw = mix64(state[node] + np.uint64(own))
-        for spoke in range(start[node], start[node + 1]):
-            other = label[neighbor[spoke]]
-            if pull[other] >= pull[best] and room[other] >= weight[node]:
+        for out_edge in range(start[node], start[node + 1]):
+            other = label[neighbor[out_edge]]
+            if score[other] >= score[best] and room[other] >= weight[node]:
                 other_draw = mix64(state[node] + np.uint64(other))
-                if pull[other] > pull[best] or other_draw > best_draw:
+                if score[other] > score[best] or other_draw > best_draw:
                     best = other
                     best_draw = other_draw
-        for spoke in range(start[node], start[node + 1]):
-            pull[label[neighbor[spoke]]] = 0
+        for out_edge in range(start[node], start[node + 1]):
+            score[label[neighbor[out_edge]]] = 0
         room[own] += weight[node]
         room[best] -= weight[node]
         label[node] = best

@@ -1,7 +1,8 @@
-"""Counts in every lane at once, with the counts kept as bit planes.
+"""Counts in every replicate at once, with the counts kept as bit planes.
 
-A term is a row of packed lanes. Plane k of `totals` holds bit k of each lane's count, and terms wait in
-pairs to be added to it (a carry-save adder). That takes a few operations per 256 lanes; plain counts, dozens.
+A term is a row of packed replicates. Plane k of `totals` holds bit k of each replicate's count, and terms
+wait in pairs to be added to it (a carry-save adder). That takes a few operations per 256 replicates; plain
+counts, dozens.
 """
 
 from typing import NamedTuple
@@ -19,7 +20,7 @@ class Tally(NamedTuple):
 
 
 def tally_for(width: int) -> Tally:
-    """An empty one, for lanes of this many bytes."""
+    """An empty one, for replicates of this many bytes."""
     return Tally(np.zeros((PLANES, width), np.uint8), np.empty((2 * PLANES + 2, width), np.uint8))
 
 
@@ -47,15 +48,15 @@ def carry_over(tally: Tally, terms: int, width: int) -> None:
 @view_kernel
 def _add_plane(out: np.ndarray, packed: np.ndarray, value: np.int32) -> None:
     for bit in range(8):
-        lanes = out[bit * len(packed) :]
+        replicates = out[bit * len(packed) :]
         mask = np.uint8(1 << bit)
         for byte in range(len(packed)):
-            lanes[byte] += value if np.uint8(packed[byte] & mask) else np.int32(0)
+            replicates[byte] += value if np.uint8(packed[byte] & mask) else np.int32(0)
 
 
 @view_kernel
 def read_out(tally: Tally, terms: int, first: int, out: np.ndarray) -> None:
-    """Adds to `out[lane]` the counts in the bytes from `first` on, and clears them."""
+    """Adds to `out[replicate]` the counts in the bytes from `first` on, and clears them."""
     plane = 0
     end = first + len(out) // 8
     while terms:

@@ -28,7 +28,7 @@ class PairSums(NamedTuple):
     """Each unordered pair is added once, in either order."""
 
     domains: np.ndarray  # [domain, slot of the other unit's domain, 2]
-    never: np.ndarray  # the same shape: the bound for pairs that no lane holds together
+    never: np.ndarray  # the same shape: the bound for pairs that no replicate holds together
     influence: np.ndarray  # [side, side, column]
 
 

@@ -1,7 +1,7 @@
 """The shape of ego networks, before any assignment is known.
 
-A spoke is an (ego, neighbour) pair. `link[link_start[s]:link_start[s + 1]]` lists, in order, the
-positions among the ego's neighbours of those linked to spoke s.
+An out-edge is an (ego, neighbour) pair. `link[link_start[s]:link_start[s + 1]]` lists, in order, the
+positions among the ego's neighbours of those linked to out-edge s.
 """
 
 import numpy as np
@@ -23,7 +23,7 @@ def locate(start: np.ndarray, values: np.ndarray, rows: np.ndarray, wanted: np.n
 
 @kernel
 def survey(start: np.ndarray, link_start: np.ndarray, link: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Per ego the counts of (2, 3o, 3c, 4o, 4c), and per spoke its component among the neighbours."""
+    """Per ego the counts of (2, 3o, 3c, 4o, 4c), and per out-edge its component among the neighbours."""
     census = np.zeros((len(start) - 1, 5), np.int64)
     component = np.full(start[-1], -1, np.int32)
     marked_by = np.full(start[-1], -1, np.int64)
@@ -90,12 +90,12 @@ def common_neighbors(start: np.ndarray, neighbor: np.ndarray) -> np.ndarray:
 def closed_walks(
     start: np.ndarray, link_start: np.ndarray, link: np.ndarray, weight: np.ndarray, rand_unit: np.ndarray
 ) -> np.ndarray:
-    """Per spoke, the sum of `weight` over the linked spokes that have another `rand_unit`."""
+    """Per out-edge, the sum of `weight` over the linked out-edges that have another `rand_unit`."""
     out = np.zeros(len(weight))
     for ego in range(len(start) - 1):
         first = start[ego]
-        for spoke in range(first, start[ego + 1]):
-            for k in range(link_start[spoke], link_start[spoke + 1]):
-                if rand_unit[first + link[k]] != rand_unit[spoke]:
-                    out[spoke] += weight[first + link[k]]
+        for out_edge in range(first, start[ego + 1]):
+            for k in range(link_start[out_edge], link_start[out_edge + 1]):
+                if rand_unit[first + link[k]] != rand_unit[out_edge]:
+                    out[out_edge] += weight[first + link[k]]
     return out

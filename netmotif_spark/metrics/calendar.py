@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netmotif_spark.blocks.layout import on_the_clock
+from netmotif_spark.designs.ramp.phases import on_the_clock
 from netmotif_spark.kernels.days import places_among
 from netmotif_spark.metrics.zone import Zone
 from netmotif_spark.spec.metrics import Span

@@ -11,8 +11,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from netmotif_spark.blocks.layout import Layout, Ramp
+from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.common.result_names import Status
+from netmotif_spark.designs.ramp.phases import Ramp
 from netmotif_spark.metrics.calendar import rounded_down, rounded_up
 from netmotif_spark.spec.method import Method
 from netmotif_spark.spec.metrics import Metric

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
-from netmotif_spark.blocks.layout import Ramp
+from netmotif_spark.designs.ramp.phases import Ramp
 from netmotif_spark.metrics.calendar import rounded_down, rounded_up
 from netmotif_spark.metrics.coverage import Coverage, ValueColumn
 from netmotif_spark.spec.method import Method

@@ -11,9 +11,9 @@ from netmotif_spark.metrics.calendar import DAY, HOUR, Calendar, Grain
 # A row's fate. The first four have a time, and are no repeats: it is a unit's; another user's; no one's; or
 # under an id of a form that no unit's has. The others have no time, repeat an earlier row under their
 # `event_id`, or differ from it.
-OF_UNIT, OF_STRANGER, OF_NO_ONE, ODD_ID, TIMELESS, REPEAT, CONFLICT = FATES = range(7)
-UNMATCHED = (OF_STRANGER, OF_NO_ONE, ODD_ID)
-STRANGERS, UNITS, SUBSETS = range(3)  # Whose events are counted by the hour. Each subset follows.
+OF_UNIT, OF_NON_PARTICIPANT, OF_NO_ONE, ODD_ID, TIMELESS, REPEAT, CONFLICT = FATES = range(7)
+UNMATCHED = (OF_NON_PARTICIPANT, OF_NO_ONE, ODD_ID)
+NON_PARTICIPANTS, UNITS, SUBSETS = range(3)  # Whose events are counted by the hour. Each subset follows.
 SAMPLED_TIMES = 1000
 
 
@@ -71,7 +71,7 @@ class EventVolume(Record):
     def daily(self) -> np.ndarray:
         """`[(the whole table, each subset), day]`: everyone's events."""
         by_day = self.counts.sum(axis=2)
-        return np.vstack([by_day[STRANGERS] + by_day[UNITS], by_day[SUBSETS:]])
+        return np.vstack([by_day[NON_PARTICIPANTS] + by_day[UNITS], by_day[SUBSETS:]])
 
 
 def _common_step(micros: np.ndarray) -> int:
@@ -102,7 +102,7 @@ def _unmatched_by_day(
 ) -> np.ndarray:
     rows = np.flatnonzero(fate != OF_UNIT)
     shape = len(UNMATCHED), calendar.days + 1
-    cell = (fate[rows].astype(int) - OF_STRANGER) * shape[1] + place[rows]
+    cell = (fate[rows].astype(int) - OF_NON_PARTICIPANT) * shape[1] + place[rows]
     cells = (cell, *(cell[it[rows]] for it in subsets))
     return np.reshape([np.bincount(it, minlength=shape[0] * shape[1]) for it in cells], (-1, *shape))[
         ..., :-1

@@ -64,13 +64,13 @@ def forecast(graph: Oriented, units: int, hops: int, scratch: Workspace) -> str:
 
 
 def _pairs(graph: Oriented) -> tuple[float, float]:
-    """As the spec samples, and as suggested. Each of an ego's d spokes carries a d-th of its pairs."""
-    spokes = graph.edges.select(F.explode(F.array("src_rank", "dst_rank")).alias("rank"))
+    """As the spec samples, and as suggested. Each of an ego's d out-edges carries a d-th of its pairs."""
+    out_edges = graph.edges.select(F.explode(F.array("src_rank", "dst_rank")).alias("rank"))
     degree = degree_of("rank").cast("double")
     most = graph.sampling.neighbors if graph.sampling else 0
     kept = F.when(is_heavy("rank"), F.least(degree, F.lit(most))).otherwise(degree)
     shares = (size * (size - 1) / 2 / degree for size in (kept, F.least(kept, F.lit(SUGGESTED_FRIENDS))))
-    pairs, fewer = spokes.agg(*map(F.sum, shares)).collect()[0]
+    pairs, fewer = out_edges.agg(*map(F.sum, shares)).collect()[0]
     return max(pairs, 1.0), fewer
 
 
@@ -79,6 +79,6 @@ def _links(graph: Oriented, units: int, pairs: float, scratch: Workspace) -> flo
     colours = ceil(sqrt(pairs / PAIRS_IN_TRIAL))
     src, dst = (F.pmod(F.xxhash64(end), F.lit(colours)) for end in ("src", "dst"))
     counts = graph.counts | {"edges": graph.counts["edges"] // colours}
-    trial = replace(graph, edges=scratch.cut(graph.edges.where(src == dst)), counts=counts)
+    trial = replace(graph, edges=scratch.materialize(graph.edges.where(src == dst)), counts=counts)
     corners = 1 + F.col("for_b").cast("int") + F.col("for_c").cast("int")
     return (triangles(trial, units, scratch).agg(F.sum(corners)).collect()[0][0] or 0) * colours**2

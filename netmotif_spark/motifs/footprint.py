@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from netmotif_spark.blocks.layout import Layout, lane_bytes
-from netmotif_spark.randomization.interface import Randomization
+from netmotif_spark.blocks.layout import Layout, replicate_bytes
+from netmotif_spark.designs.interface import Randomization
 from netmotif_spark.spec.method import Method
 
-SPOKE_BYTES = 36
+OUT_EDGE_BYTES = 36
 SKETCH_BYTES = 1 << 20  # And the other sums whose size is fixed
 
 
@@ -14,23 +14,23 @@ SKETCH_BYTES = 1 << 20  # And the other sums whose size is fixed
 class Footprint:
     """Each is for the largest record that a pass stores or sends. A test holds them against real ones."""
 
-    lanes: int
+    replicates: int
     ego: float
-    friend: float  # Per spoke, as if no two egos of a block shared a friend
+    friend: float  # Per out-edge, as if no two egos of a block shared a friend
     summary: float  # What a block is reduced to, whatever its size
 
     @classmethod
     def of(cls, method: Method, layout: Layout, design: Randomization, features: int) -> "Footprint":
         """From the spec and the layout alone."""
-        lanes = method.replicates + 1
-        drawn = design.bytes_per_member(len(layout.arms), lanes)
-        friend = max(SPOKE_BYTES, 28 + len(method.neighbor_attributes) + drawn)
+        replicates = method.replicates + 1
+        drawn = design.bytes_per_member(len(layout.arms), replicates)
+        friend = max(OUT_EDGE_BYTES, 28 + len(method.neighbor_attributes) + drawn)
         return cls(
-            lanes, _ego_bytes(method, layout, features), friend, _summary_bytes(method, layout, features)
+            replicates, _ego_bytes(method, layout, features), friend, _summary_bytes(method, layout, features)
         )
 
 
-def _balls(method: Method) -> int:
+def _knn_conditions(method: Method) -> int:
     """Whatever `motif_metrics` says, since the design may yet call for every metric's."""
     return len(method.metrics) * (2 + len(method.near))
 
@@ -42,18 +42,20 @@ def _segments(method: Method, layout: Layout) -> int:
 def _ego_bytes(method: Method, layout: Layout, features: int) -> float:
     metrics = len(method.metrics)
     ks = len(method.k_fractions)
-    lane = lane_bytes(method.replicates + 1)
+    replicate = replicate_bytes(method.replicates + 1)
     trees = len(method.tree_metrics)
     depth = method.tree.max_depth if method.tree else 0
-    conditions = _balls(method) * ks + trees * 2 ** (depth + 1) + 4
-    # An ego keeps its lanes in the conditions that it is in, and a ball holds its K's share of the egos.
-    inside = _balls(method) * sum(method.k_fractions) + trees * depth + 1
+    conditions = _knn_conditions(method) * ks + trees * 2 ** (depth + 1) + 4
+    # An ego keeps its replicates in the conditions that it is in, and a nearest-neighbour condition holds its
+    # K's share of the egos.
+    inside = _knn_conditions(method) * sum(method.k_fractions) + trees * depth + 1
     kept = conditions if method.variance == "conservative" else inside
     columns = len(layout.numbers) + len(layout.categories) + 6 * metrics * (method.adjusted == "spline")
-    stored = kept * lane + 3 * conditions + 17 * features + 8 * columns + 400
-    # For the variance it is sent with those lanes, once more per segment, and a term per reported number.
+    stored = kept * replicate + 3 * conditions + 17 * features + 8 * columns + 400
+    # For the variance it is sent with those replicates, once more per segment, and a term per reported
+    # number.
     influence = metrics * (ks + 6 + 2 * _segments(method, layout))
-    return max(stored, kept * (1 + len(method.segments)) * (28 + lane) + 8 * influence)
+    return max(stored, kept * (1 + len(method.segments)) * (28 + replicate) + 8 * influence)
 
 
 def _summary_bytes(method: Method, layout: Layout, features: int) -> float:
@@ -65,4 +67,4 @@ def _summary_bytes(method: Method, layout: Layout, features: int) -> float:
     adjusted = 6 + covariates + (features + 2 * (method.adjusted == "spline")) * (2 + min(covariates, 12))
     working = 45 + covariates + min(segments, 60) + 8 * min(covariates + segments, 6)
     grams = 2 * (1 + segments) * adjusted**2 * (method.adjusted != "off") + 10 * working**2
-    return SKETCH_BYTES + max(8 * metrics * grams, 4 * 2**14 * _balls(method))
+    return SKETCH_BYTES + max(8 * metrics * grams, 4 * 2**14 * _knn_conditions(method))

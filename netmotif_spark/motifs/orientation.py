@@ -40,14 +40,14 @@ def orient(
     induced: Induced, units: DataFrame, unit_count: int, sampling: Sampling | None, scratch: Workspace
 ) -> Oriented:
     """Points each edge from the lower degree to the higher, so that a triangle is found once."""
-    simple = scratch.cut(induced.simple())
+    simple = scratch.materialize(induced.simple())
     extra = ["weight"] if induced.options.weight else []
     kept = simple.where("counts")
     ends = kept.select(F.explode(F.array("a", "b")).alias("key"), F.lit(1).alias("ends"))
     everyone = ends.union(units.select("key", F.lit(0)))
     degree = F.col("degree").cast("long")
     capped = F.least(degree, F.lit(sampling.max_degree if sampling else 2**31))
-    nodes, found = scratch.cut_counting(
+    nodes, found = scratch.materialize_counting(
         everyone.groupBy("key").agg(F.sum("ends").cast("int").alias("degree")),
         ends=F.sum(degree),
         isolated_units=F.count_if(degree == 0),
@@ -74,14 +74,16 @@ def orient(
     def directed(ranks: DataFrame) -> DataFrame:
         edges = _by_rank(kept, ranks, unit_count, extra)
         # The triangle query walks a unit's edges once for each of them, twice as fast if they lie together.
-        return scratch.cut(edges.sortWithinPartitions("src") if is_dense else edges)
+        return scratch.materialize(edges.sortWithinPartitions("src") if is_dense else edges)
 
     if not (sampling and _may_be_dense(largest, sampling)):
         is_hub = F.col("rank") > (sampling.max_degree if sampling else largest)
         raised = ranks.withColumn("rank", F.col("rank") + F.when(is_hub, HEAVY_RANK).otherwise(0))
         return Oriented(nodes, directed(raised), counts, sampling, is_dense)
     edges = directed(ranks)
-    heavy, found = scratch.cut_counting(_heavy(nodes, edges, sampling, unit_count), heavy_units=F.count("*"))
+    heavy, found = scratch.materialize_counting(
+        _heavy(nodes, edges, sampling, unit_count), heavy_units=F.count("*")
+    )
     if found["heavy_units"]:
         boosted = ranks.join(lookup(heavy, found["heavy_units"]), "key", "left")
         raised = boosted.select("key", (F.col("rank") + F.coalesce("boost", F.lit(0))).alias("rank"))
@@ -129,11 +131,11 @@ def _by_rank(edges: DataFrame, ranks: DataFrame, unit_count: int, extra: list[st
 def _heavy(nodes: DataFrame, edges: DataFrame, sampling: Sampling, unit_count: int) -> DataFrame:
     """Predicts cost from degrees: an ego's 4-clique has a lowest friend, who points at the other two."""
     fanout = edges.groupBy(F.col("src").alias("friend")).agg(F.count("*").alias("fanout"))
-    spokes = edges.select(
+    out_edges = edges.select(
         F.col("src").alias("key"), F.col("dst").alias("friend"), F.col("src_rank").alias("degree")
     )
-    spokes = spokes.union(edges.select("dst", "src", "dst_rank"))
-    large = spokes.where(F.pow("degree", 3) / 6 > sampling.max_cliques).join(
+    out_edges = out_edges.union(edges.select("dst", "src", "dst_rank"))
+    large = out_edges.where(F.pow("degree", 3) / 6 > sampling.max_cliques).join(
         lookup(fanout, unit_count), "friend", "inner"
     )
     reach = F.least("fanout", "degree")
@@ -148,7 +150,7 @@ def is_heavy(rank: str) -> Column:
     return F.col(rank) >= HEAVY_RANK
 
 
-def all_spokes(graph: Oriented) -> DataFrame:
+def all_out_edges(graph: Oriented) -> DataFrame:
     """(src, dst) for each ego src and each neighbour. A hash of the two keys says whether it is `kept`."""
     swapped = {"src": "dst", "dst": "src", "src_rank": "dst_rank", "dst_rank": "src_rank"}
     backward = graph.edges.withColumn("direction", reversed_direction()).withColumnsRenamed(
@@ -161,9 +163,9 @@ def all_spokes(graph: Oriented) -> DataFrame:
     return both.withColumn("kept", ~is_heavy("src_rank") | drawn)
 
 
-def spokes(graph: Oriented) -> DataFrame:
+def out_edges(graph: Oriented) -> DataFrame:
     """Those that motifs are counted on."""
-    return all_spokes(graph).where("kept")
+    return all_out_edges(graph).where("kept")
 
 
 def degree_of(rank: str) -> Column:

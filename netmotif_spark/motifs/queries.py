@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 from netmotif_spark.engine.joins import lookup
 from netmotif_spark.engine.lookup import engine_of
 from netmotif_spark.engine.workspace import Workspace
-from netmotif_spark.motifs.orientation import Oriented, is_heavy, spokes
+from netmotif_spark.motifs.orientation import Oriented, is_heavy, out_edges
 
 TRIANGLE = "(a)-[ab]->(b); (a)-[ac]->(c); (b)-[bc]->(c)"
 FOUR_CLIQUE = "(a)-[ab]->(b); (a)-[ac]->(c); (b)-[]->(c); (c)-[cd]->(d); (a)-[]->(d); (b)-[]->(d)"
@@ -73,12 +73,12 @@ def triangles(graph: Oriented, units: int, scratch: Workspace) -> DataFrame:
     looks only among its own sample, and the triangles within a large clique are never listed.
     """
     ends = ["src", "dst", "src_rank", "dst_rank"]
-    edges = graph.edges.select(*ends, (~is_heavy("src_rank")).alias("spoke"), F.lit(True).alias("upward"))
+    edges = graph.edges.select(*ends, (~is_heavy("src_rank")).alias("out_edge"), F.lit(True).alias("upward"))
     if graph.counts["heavy_units"]:
         edges = edges.union(
-            spokes(graph).where(is_heavy("src_rank")).select(*ends, F.lit(True), F.lit(False))
+            out_edges(graph).where(is_heavy("src_rank")).select(*ends, F.lit(True), F.lit(False))
         )
-    wanted = F.col("ab.spoke") & F.col("ac.spoke") & F.col("bc.upward") & _ascending("ab", "ac")
+    wanted = F.col("ab.out_edge") & F.col("ac.out_edge") & F.col("bc.upward") & _ascending("ab", "ac")
 
     if _is_small(graph) or not graph.is_dense:
         found = _find(graph, TRIANGLE, _every_vertex(graph, units), edges)
@@ -86,7 +86,7 @@ def triangles(graph: Oriented, units: int, scratch: Workspace) -> DataFrame:
         # Each pair of a's neighbours is shuffled to meet the edge that would close it, and few have one.
         # So first ask b's sketch, which never denies a real edge.
         words = min(ceil(BITS_PER_EDGE * graph.counts["edges"] / units / 64), MOST_WORDS)
-        vertices = lookup(scratch.cut(_sketches(graph, words)), units, 8 * words)
+        vertices = lookup(scratch.materialize(_sketches(graph, words)), units, 8 * words)
         edges = edges.withColumns({"word": _word_of("dst", words), "bits": _bits_of("dst")})
         found = _find(graph, TRIANGLE, vertices, edges, read=["b"])
         bits = F.col("ac.bits")
@@ -108,6 +108,6 @@ def four_cliques(graph: Oriented, units: int) -> DataFrame:
 
 def two_hops(graph: Oriented, units: int) -> DataFrame:
     """(ego, a): a is a neighbour of a neighbour, and not the ego."""
-    found = _find(graph, PATH, _every_vertex(graph, units), spokes(graph).select("src", "dst"))
+    found = _find(graph, PATH, _every_vertex(graph, units), out_edges(graph).select("src", "dst"))
     reached = found.select(F.col("first.src").alias("ego"), F.col("second.dst").alias("a"))
     return reached.where(F.col("ego") != F.col("a")).distinct()

@@ -13,25 +13,29 @@ from netmotif_spark.motifs.footprint import Footprint
 
 # A block takes about a second in the replicate pass if it holds this many of any one of these.
 BLOCK_EGOS = 64_000
-BLOCK_SPOKES = 800_000
+BLOCK_OUT_EDGES = 800_000
 BLOCK_WEDGES = 20_000_000
 BLOCK_PATHS = 1_000_000
 # Up to ten plain metrics fit a usual block, so that experiments which differ in those share a motif stage.
 BLOCK_BYTES = 330_000_000
 BLOCKS_IN_A_TASK = 10  # The copies of one that a task makes, and Python's own memory
-BLOCK_LANES = 1024
-LEAST_SPOKE_BYTES = 20  # Even when the block holds that friend already
+BLOCK_REPLICATES = 1024
+LEAST_OUT_EDGE_BYTES = 20  # Even when the block holds that friend already
 
 
 def weight_of(footprint: Footprint, task_bytes: float = float("inf")) -> int:
     """How many times smaller than usual a block must be."""
-    fullest = max(footprint.ego * BLOCK_EGOS, footprint.friend * BLOCK_SPOKES)
-    return ceil(max(footprint.lanes / BLOCK_LANES, fullest / min(BLOCK_BYTES, task_bytes / BLOCKS_IN_A_TASK)))
+    fullest = max(footprint.ego * BLOCK_EGOS, footprint.friend * BLOCK_OUT_EDGES)
+    return ceil(
+        max(
+            footprint.replicates / BLOCK_REPLICATES, fullest / min(BLOCK_BYTES, task_bytes / BLOCKS_IN_A_TASK)
+        )
+    )
 
 
 def block_count(counts: Mapping[str, int], units: int, hops: int, weight: int, cores: int) -> int:
     """Egos go to blocks by hash. Sampling bounds each one's work, so the blocks come out even."""
-    work = units / BLOCK_EGOS + 2 * counts["edges"] / BLOCK_SPOKES + counts["wedges"] / BLOCK_WEDGES
+    work = units / BLOCK_EGOS + 2 * counts["edges"] / BLOCK_OUT_EDGES + counts["wedges"] / BLOCK_WEDGES
     blocks = min(ceil(weight * (work + (hops - 1) * 2 * counts["wedges"] / BLOCK_PATHS)), units)
     step = min(cores, ceil(units / 1000))
     return step * ceil(blocks / step)
@@ -54,7 +58,9 @@ def refuse_oversized_blocks(
             "`edges.where`, or supply fewer replicates under `design.assignments` if you use that."
         )
     members = members_in_all(counts, units, hops, blocks)
-    whole = units * footprint.ego + max(members * footprint.friend, 2 * counts["edges"] * LEAST_SPOKE_BYTES)
+    whole = units * footprint.ego + max(
+        members * footprint.friend, 2 * counts["edges"] * LEAST_OUT_EDGE_BYTES
+    )
     if whole / blocks + hub > MOST_VALUE_BYTES:
         raise InputError(
             f"In {blocks:,} partition(s), a block would take {(whole / blocks + hub) / 1e9:.1f} GB, "

@@ -15,8 +15,8 @@ from netmotif_spark.blocks.topology import (
     EGO,
     FAR,
     LINK,
+    OUT_EDGE,
     REST,
-    SPOKE,
     MotifRows,
     Topology,
     build_topology,
@@ -25,7 +25,7 @@ from netmotif_spark.engine.partitions import deliver, post, tables_in
 from netmotif_spark.engine.shelf import Shelf, as_batch
 from netmotif_spark.engine.tasks import Batches, in_python
 from netmotif_spark.engine.workspace import Workspace
-from netmotif_spark.motifs.orientation import Oriented, all_spokes, degree_of
+from netmotif_spark.motifs.orientation import Oriented, all_out_edges, degree_of
 from netmotif_spark.motifs.queries import triangles, two_hops
 
 
@@ -39,7 +39,7 @@ def topology_blocks(
 
     posts = [
         posted(triangles(graph, units, scratch), partial(_links, graph.is_weighted)),
-        posted(_spokes_and_egos(graph, units, hops), _as_listed),
+        posted(_out_edges_and_egos(graph, units, hops), _as_listed),
     ]
     read = (received := deliver(posts, _build, blocks, scratch)).read
 
@@ -52,7 +52,7 @@ def topology_blocks(
     return in_python(received.frame, store, "data binary, block int, sampled long")
 
 
-def _spokes_and_egos(graph: Oriented, units: int, hops: int) -> DataFrame:
+def _out_edges_and_egos(graph: Oriented, units: int, hops: int) -> DataFrame:
     """As `MotifRows`."""
 
     def rows(frame: DataFrame, kind: Column, ego: str, a: str, b: Column, weight: Column) -> DataFrame:
@@ -61,10 +61,10 @@ def _spokes_and_egos(graph: Oriented, units: int, hops: int) -> DataFrame:
             *columns, b.cast("long").alias("b"), *[weight.alias("weight")] * graph.is_weighted
         )
 
-    kind = F.when(F.col("kept"), SPOKE).otherwise(REST)
+    kind = F.when(F.col("kept"), OUT_EDGE).otherwise(REST)
     unused = (F.lit(0), F.lit(0.0))
     about_friend = F.shiftleft(degree_of("dst_rank").cast("long"), DIRECTION_BITS) + F.col("direction")
-    flat = rows(all_spokes(graph), kind, "src", "dst", about_friend, F.col("weight"))
+    flat = rows(all_out_edges(graph), kind, "src", "dst", about_friend, F.col("weight"))
     flat = flat.union(rows(graph.nodes, F.lit(EGO), "key", "degree", *unused))
     return flat.union(rows(two_hops(graph, units), F.lit(FAR), "ego", "a", *unused)) if hops == 2 else flat
 

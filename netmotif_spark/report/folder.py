@@ -1,11 +1,11 @@
 """The `reports` folder, in which only our own pages are ever replaced."""
 
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.tables.older_rows import FORMAT_1_PAGE
 from netmotif_spark.tables.store import Store
 
 HEAD_BYTES = 4000
 MARK = b'<meta name="generator" content="netmotif-spark">'
-UNMARKED = b":root { --ink: #1c2430; --soft: #5b6472; --line: #dde1e7;"  # Every earlier release's pages
 INDEX = "index.html"
 SPARE_INDEX = "netmotif-index.html"
 
@@ -39,4 +39,4 @@ def _is_foreign(store: Store, name: str) -> bool:
     if found is None or found.is_folder:
         return found is not None
     head = store.files.read(found.path, HEAD_BYTES)
-    return MARK not in head and UNMARKED not in head
+    return MARK not in head and FORMAT_1_PAGE not in head

@@ -76,7 +76,7 @@ def _lines(now: CurrentRun, before: CurrentRun | None = None) -> Iterator[Line]:
     named = now.experiment, now.experiment_key, now.as_of
     decisions = now.findings.decisions
     if not decisions:
-        yield Line(*named, "none", "An earlier release made this run. Run it again for a decision.")
+        yield Line(*named, "none", "This run stored no decision. Run it again for one.")
     for decision in decisions:
         changes, is_news = _changes(decision, now, before) if before else (["first night"], True)
         if before and (now.as_of - before.as_of).days > 1:

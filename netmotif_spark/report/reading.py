@@ -8,16 +8,16 @@ from typing import Any
 
 from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.decision.assumptions import worse_end_only
-from netmotif_spark.decision.audience import is_hopeless, others
-from netmotif_spark.decision.conclusion import conclude, goal_differs, headline
+from netmotif_spark.decision.bipartite import is_hopeless, others
 from netmotif_spark.decision.verdict import IF_ADDITIVE, concerns, interferes
 from netmotif_spark.results.evidence import Nouns
 from netmotif_spark.results.findings import DIRECT_ESTIMATORS, Findings, MetricFindings
 from netmotif_spark.results.records import Check, ClaimKind, Decision, Interval, Verdict
-from netmotif_spark.results.rows import TableRow, facts_from_row, from_tables
+from netmotif_spark.results.rows import TableRow, facts_from_row
 from netmotif_spark.results.runs import RunFacts
 from netmotif_spark.results.wording import estimated, interval, number, percent
 from netmotif_spark.spec.metrics import Metric
+from netmotif_spark.tables.older_rows import read_findings
 
 
 def claimed(claim: ClaimKind, found: Interval | None, as_percent: bool = False) -> str:
@@ -92,7 +92,7 @@ class Answer:
 
     @property
     def plain_lift(self) -> str:
-        """As a dashboard has it. Over a ramp, or from an earlier release, it is `naive`'s."""
+        """As a dashboard has it. Where none was stored, as over a ramp, it is `naive`'s."""
         lift = self._lift("naive", None)
         control = self.found.pick("naive", "mu0")
         if self.verdict.plain_lift is None or control is None:
@@ -242,7 +242,7 @@ class RunResults:
     """One published run."""
 
     run: RunFacts
-    stored: Findings
+    findings: Findings
 
     @classmethod
     def of(cls, tables: Mapping[str, Any]) -> "RunResults":
@@ -252,7 +252,7 @@ class RunResults:
     @classmethod
     def from_rows(cls, rows: Mapping[str, list[TableRow]]) -> "RunResults":
         """From one run's rows, by table."""
-        return cls(facts_from_row(rows["runs"][0]), from_tables(rows))
+        return cls(facts_from_row(rows["runs"][0]), read_findings(rows))
 
     @cached_property
     def metrics(self) -> list[Metric]:
@@ -261,14 +261,6 @@ class RunResults:
     @property
     def variants(self) -> list[str]:
         return self.run.spec["units"].get("treated", ["1"])
-
-    @cached_property
-    def findings(self) -> Findings:
-        if self.stored.verdicts:
-            return self.stored
-        # The run is from a release that stored none.
-        concluded = conclude(self.stored, self.metrics, self.variants, self.run.spec["confidence"], None)
-        return Findings([*self.stored, *concluded])
 
     @property
     def decisions(self) -> list[Decision]:
@@ -332,9 +324,5 @@ class RunResults:
 
     def heading(self, decision: Decision) -> str:
         """A decision's headline, and its variant if there are several."""
-        own = (it for it in self.answers if it.verdict.variant == decision.variant)
-        # An earlier release stored no headline, and had no `inconclusive`.
-        is_open = decision.decision == "no_difference" and not decision.is_conditional
-        differs = is_open and any(goal_differs(it.options, it.verdict, it.found) for it in own)
-        words = decision.headline or ("Undecided" if differs else headline(decision))
+        words = str(decision.headline)
         return f"{words} ({decision.variant})" if len(self.variants) > 1 else words

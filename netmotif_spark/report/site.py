@@ -18,9 +18,10 @@ from netmotif_spark.report.pages import render, report_page
 from netmotif_spark.report.reading import RunResults
 from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.records import Estimate, Interval
-from netmotif_spark.results.rows import TableRow, from_row, from_tables
+from netmotif_spark.results.rows import TableRow, from_row
 from netmotif_spark.results.runs import ListedRun
 from netmotif_spark.tables.current import current_runs
+from netmotif_spark.tables.older_rows import read_findings
 from netmotif_spark.tables.schemas import SCHEMAS, experiment_key
 from netmotif_spark.tables.store import Store
 
@@ -33,7 +34,7 @@ def _rows(frame: DataFrame) -> list[TableRow]:
 
 
 def _of_runs(store: Store, table: str, run_ids: list[str], key: str | None = None) -> list[TableRow]:
-    """An output of an earlier release lacks the tables added since."""
+    """A table that does not exist has no rows."""
     if not store.exists(table):
         return []
     return _rows(store.read(table, key).where(F.col("run_id").isin(run_ids)))
@@ -164,7 +165,7 @@ def _newest_nights(store: Store) -> list[CurrentRun]:
         for row in _of_runs(store, name, list(tables)):
             tables[row["run_id"]].setdefault(name, []).append(row)
     return [
-        CurrentRun(it.experiment, it.experiment_key, it.as_of, from_tables(tables[it.run_id]), it.run_id)
+        CurrentRun(it.experiment, it.experiment_key, it.as_of, read_findings(tables[it.run_id]), it.run_id)
         for it in nights
     ]
 

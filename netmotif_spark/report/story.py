@@ -10,7 +10,7 @@ from typing import Literal
 
 from netmotif_spark.common.result_names import CheckName
 from netmotif_spark.decision.assumptions import in_words
-from netmotif_spark.decision.audience import is_hopeless
+from netmotif_spark.decision.bipartite import is_hopeless
 from netmotif_spark.decision.claims import asserted
 from netmotif_spark.decision.doubts import bounded_doubts
 from netmotif_spark.decision.verdict import IF_ADDITIVE
@@ -90,13 +90,8 @@ class Story:
 
     @property
     def standing(self) -> Standing:
-        """An earlier release stored none, and then only the interval speaks."""
-        verdict = self.answer.verdict
-        if self.is_invalid:
-            return "unclear"
-        return verdict.standing or (
-            "unclear" if asserted(verdict.claim, verdict.effect).holds(0) else "changed"
-        )
+        assert self.answer.verdict.standing is not None
+        return "unclear" if self.is_invalid else self.answer.verdict.standing
 
     @property
     def label(self) -> str:
@@ -158,7 +153,7 @@ class Story:
         answer = self.answer
         metric = answer.options
         figure: Interval | None = answer.verdict.effect
-        if figure is None or answer.verdict.standing is None:
+        if figure is None:
             return
         if self.is_blocked:
             yield "That cannot be decided on yet."

@@ -21,8 +21,6 @@ from netmotif_spark.results.records import (
     PeriodEstimate,
     PhaseEstimate,
     ResponsePoint,
-    Severity,
-    Subject,
     TreeNode,
     Verdict,
 )
@@ -52,24 +50,6 @@ AS_JSON = (
     "policy",
     "row_account",
 )
-# Format 1 did not store these. Its other checks were cautions that bore on everything.
-FORMAT_1_CHECKS: dict[str, tuple[Severity, tuple[Subject, ...]]] = {
-    "sample_ratio": ("invalidates", ("all",)),
-    "assignment_clustering": ("invalidates", ("all",)),
-    "leaked_metric": ("invalidates", ("all",)),
-    "spillover": ("finding", ()),
-    "reach": ("shape", ("launch",)),
-    "curvature": ("shape", ("launch",)),
-    "outside_friends": ("caution", ("launch",)),
-    "precision": ("caution", ("launch",)),
-    "extrapolation": ("caution", ("debiased", "feedback")),
-    "power": ("caution", ("debiased",)),
-    "k_choice": ("caution", ("hajek",)),
-    "extreme_weights": ("caution", ("hajek",)),
-    "model_fit": ("caution", ("adjusted",)),
-    "winsorize": ("caution", ("values",)),
-    "late_events": ("caution", ("values",)),
-}
 
 
 def columns_of(kind: type[Finding]) -> tuple[str, ...]:
@@ -88,11 +68,9 @@ def to_row(record: Finding) -> TableRow:
 
 
 def from_row(kind: type[Kind], row: Mapping[str, Any]) -> Kind:
-    """A row of any format as a record."""
+    """A table's row as a record."""
     values = {name: row[name] for name in columns_of(kind)}
-    if kind is Check and row["severity"] is None:
-        values["severity"], values["bears_on"] = FORMAT_1_CHECKS.get(row["check"], ("caution", ("all",)))
-    elif kind is Check:
+    if kind is Check:
         values["bears_on"] = tuple(filter(None, row["bears_on"].split(",")))
     if issubclass(kind, Numbers) and row["freedom"] is None:
         values["freedom"] = inf

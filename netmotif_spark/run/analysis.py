@@ -9,9 +9,9 @@ from netmotif_spark.blocks.partners import PairData
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.decision.conclusion import conclude
 from netmotif_spark.decision.looks import Look
+from netmotif_spark.designs.interface import Randomization
 from netmotif_spark.estimators.core.interface import Stage
 from netmotif_spark.estimators.estimation import FurtherChecks, estimate_effects
-from netmotif_spark.randomization.interface import Randomization
 from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.records import Finding
 from netmotif_spark.spec.method import Method

@@ -28,7 +28,7 @@ def write_census(spark: SparkSession, edges: Edges, output: Output, run: Run) ->
             note_counts(oriented.counts, job.ledger)
             ids = lookup(graph.ids, graph.units, id_width(graph.ids, graph.units))
             census = exact_census(oriented, graph.units, job.scratch).join(ids, "key", "inner")
-            census = job.scratch.cut(run.labelled("census", census))
+            census = job.scratch.materialize(run.labelled("census", census))
         with job.progress.stage("publish"):
             store.write("census", census, replacing=run.partition)
     return store.read("census", experiment_key(run.experiment))

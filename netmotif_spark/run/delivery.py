@@ -29,8 +29,8 @@ from netmotif_spark.results.rows import facts_to_row, to_tables
 from netmotif_spark.results.runs import ListedRun, RunFacts
 from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.tables.compaction import compact_ended
+from netmotif_spark.tables.current import keep_newest_census
 from netmotif_spark.tables.publish import Run, publish, remove_replaced
-from netmotif_spark.tables.retention import keep_newest_census
 from netmotif_spark.tables.schemas import FORMAT_VERSION, experiment_key
 from netmotif_spark.tables.store import Store
 from netmotif_spark.version import __version__

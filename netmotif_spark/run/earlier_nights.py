@@ -5,23 +5,21 @@ from contextlib import suppress
 from datetime import date
 from typing import NamedTuple
 
-from packaging.version import Version
 from pydantic import ValidationError
 from pyspark.sql import functions as F
 
 from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.tables.current import current_runs
+from netmotif_spark.tables.older_rows import last_day_counted
 from netmotif_spark.tables.schemas import experiment_key
 from netmotif_spark.tables.store import Store
-
-CLOSES_THE_WINDOW = Version("0.2.0")  # Earlier releases went on counting after `end`.
 
 
 class EarlierNight(NamedTuple):
     as_of: date
     spec: Spec
     run_id: str
-    release: Version
+    last_day: date  # Whose events it counted
 
 
 def earlier_nights(store: Store, experiment: str, before: date) -> list[EarlierNight]:
@@ -40,8 +38,7 @@ def earlier_nights(store: Store, experiment: str, before: date) -> list[EarlierN
     for row in sorted(rows.to_pylist(), key=lambda row: row["as_of"]):
         with suppress(ValidationError):  # A spec that is refused today cannot be compared.
             spec = Spec.model_validate(json.loads(row["spec"]))
-            release = Version(json.loads(row["versions"])["netmotif-spark"])
-            nights.append(EarlierNight(row["as_of"], spec, row["run_id"], release))
+            nights.append(EarlierNight(row["as_of"], spec, row["run_id"], last_day_counted(row, spec)))
     return nights
 
 
@@ -51,8 +48,7 @@ def final_night(store: Store, spec: Spec, as_of: date) -> EarlierNight | None:
     if end is None or as_of <= end:
         return None
     for last in earlier_nights(store, spec.experiment, as_of)[-1:]:
-        saw_the_end = last.as_of == end or (last.as_of > end and last.release >= CLOSES_THE_WINDOW)
-        if saw_the_end and last.spec.final_day == end and not _was_late(store, last):
+        if last.last_day == last.spec.final_day == end and not _was_late(store, last):
             return last
     return None
 

@@ -33,13 +33,13 @@ from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.exposure.outcomes import Outcome
 from netmotif_spark.inference.overlap import NOT_IN_IT, OtherExperiment, OverlapRows, overlap_checks
 from netmotif_spark.inputs.arms import arm_of
-from netmotif_spark.inputs.chances import DRAWN_COLUMNS, as_drawn_rows, whole_arms_status
 from netmotif_spark.inputs.design import Assigned
 from netmotif_spark.inputs.files.accents import beyond_ascii, normalised
 from netmotif_spark.inputs.files.names import id_column
 from netmotif_spark.inputs.files.opening import open_table
 from netmotif_spark.inputs.files.table import NA_SPELLINGS
 from netmotif_spark.inputs.files.times import midnight, time_of
+from netmotif_spark.inputs.propensities import DRAWN_COLUMNS, as_drawn_rows, whole_arms_status
 from netmotif_spark.results.records import Check
 from netmotif_spark.spec.experiment import Spec
 
@@ -80,10 +80,10 @@ class NightArms:
             )
         others = [_seen_from(spec, self.specs[at]) for at in places]
         spark = job.root.spark
-        users = assigned.by_user.dropna(subset="own_chance").join(
+        users = assigned.by_user.dropna(subset="own_propensity").join(
             engine_of(spark).adopted(by_user), "id", "left"
         )
-        users = users.withColumns({"group": F.col("rand_unit"), "weight": 1 / F.col("own_chance")})
+        users = users.withColumns({"group": F.col("rand_unit"), "weight": 1 / F.col("own_propensity")})
         users = users.withColumn("codes", F.coalesce("codes", F.array().cast("array<int>")))
         held = job.ledger.counts["units"] * (100 + 48 * len(judged) + len(others))
         buckets = bucket_count(spark, lambda buckets: held / buckets)
@@ -112,7 +112,7 @@ class NightArms:
                 raise_if_requested()
             if listed:
                 users = reduce(DataFrame.union, listed).groupBy("id")
-                self.by_user = self.folder.cut(users.agg(F.collect_set("code").alias("codes")))
+                self.by_user = self.folder.materialize(users.agg(F.collect_set("code").alias("codes")))
         return self.by_user
 
     def discard(self) -> None:
@@ -132,7 +132,7 @@ def _arms_of(folder: Workspace, spec: Spec, place: int, day: date) -> DataFrame:
     labels = rows.select(
         table.identifier(id_name).alias("id"), table.text(units.treatment, keep=NA_SPELLINGS).alias("label")
     )
-    labels, found = folder.cut_counting(labels.dropna(), accented=F.count_if(beyond_ascii(["id"])))
+    labels, found = folder.materialize_counting(labels.dropna(), accented=F.count_if(beyond_ascii(["id"])))
     arm = arm_of(labels, F.col("label"), units)
     labels = normalised(labels, ["id"]) if found["accented"] else labels
     return labels.select("id", (arm + place * ARMS_PER_CODE).alias("code"))

@@ -22,13 +22,13 @@ from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.exposure.outcomes import Outcome
 from netmotif_spark.health.design import design_findings
 from netmotif_spark.health.graph_coverage import coverage_findings
+from netmotif_spark.inputs.bipartite.recognition import refuse_two_sides
 from netmotif_spark.inputs.edge_list import EdgeList, SharedEdgeLists
 from netmotif_spark.inputs.edges import Induced
 from netmotif_spark.inputs.files.opening import blaming
 from netmotif_spark.inputs.interactions import pair_data
 from netmotif_spark.inputs.phases import with_settled_phases
 from netmotif_spark.inputs.surroundings import friends_means, with_surroundings
-from netmotif_spark.inputs.two_sided import refuse_two_sides
 from netmotif_spark.metrics.surroundings import averaged_columns
 from netmotif_spark.motifs.census import census_of
 from netmotif_spark.motifs.egos import ego_blocks
@@ -37,7 +37,7 @@ from netmotif_spark.motifs.sizing import summaries_at_the_driver
 from netmotif_spark.motifs.stage import Shape, motif_stage
 from netmotif_spark.results.records import Check, Finding
 from netmotif_spark.run.analysis import analyze_blocks
-from netmotif_spark.run.audience import compute_for_audience
+from netmotif_spark.run.bipartite import compute_for_audience
 from netmotif_spark.run.delivery import Analysis, Published, Unpublished
 from netmotif_spark.run.earlier_nights import earlier_nights
 from netmotif_spark.run.overlaps import NightArms

@@ -11,7 +11,7 @@ from netmotif_spark.engine.delta import InDoubt
 from netmotif_spark.engine.progress import Progress, say
 from netmotif_spark.engine.settings import own_session
 from netmotif_spark.spec.experiment import Spec
-from netmotif_spark.tables.retention import keep_newest_census
+from netmotif_spark.tables.current import keep_newest_census
 from netmotif_spark.tables.schemas import SCHEMAS
 from netmotif_spark.tables.store import Store
 from netmotif_spark.tables.vacuum import read_log, vacuum

@@ -6,24 +6,24 @@ from typing import NamedTuple
 import numpy as np
 
 from netmotif_spark.blocks.arrays import starts
-from netmotif_spark.blocks.layout import lane_bytes
-from netmotif_spark.randomization.coins import Coins
-from netmotif_spark.randomization.fixed_counts import FixedCounts
-from netmotif_spark.randomization.interface import Randomization
-from netmotif_spark.randomization.supplied import SuppliedReplicates
+from netmotif_spark.blocks.layout import replicate_bytes
+from netmotif_spark.designs.bernoulli import Bernoulli
+from netmotif_spark.designs.complete import CompleteRandomization
+from netmotif_spark.designs.interface import Randomization
+from netmotif_spark.designs.supplied import SuppliedReplicates
 from netmotif_spark.simulation.world import World
 
 
 class SimulatedDesign(NamedTuple):
     randomization: type[Randomization]
-    columns: Callable[[World, int, np.random.Generator], dict[str, np.ndarray]]  # Given the lanes
+    columns: Callable[[World, int, np.random.Generator], dict[str, np.ndarray]]  # Given the replicates
 
 
-def _no_columns(world: World, lanes: int, random: np.random.Generator) -> dict[str, np.ndarray]:
+def _no_columns(world: World, replicates: int, random: np.random.Generator) -> dict[str, np.ndarray]:
     return {}
 
 
-def _strata(world: World, lanes: int, random: np.random.Generator) -> dict[str, np.ndarray]:
+def _strata(world: World, replicates: int, random: np.random.Generator) -> dict[str, np.ndarray]:
     _, first, group = np.unique(world.cluster, return_index=True, return_inverse=True)
     # Those who are not enrolled are set apart, in a stratum that no block will read.
     strata = np.where(world.enrolled, world.stratum, world.stratum.max() + 1)
@@ -34,15 +34,17 @@ def _strata(world: World, lanes: int, random: np.random.Generator) -> dict[str, 
     return {"stratum": strata, "rank": rank[group], "arm_counts": counts[strata]}
 
 
-def _replicates(world: World, lanes: int, random: np.random.Generator) -> dict[str, np.ndarray]:
-    planes = np.zeros((world.graph.nodes, 2, lane_bytes(lanes) * 8), bool)
-    for lane in range(1, lanes):
-        planes[np.arange(len(planes)), world.assign(random), lane] = True
+def _replicates(world: World, replicates: int, random: np.random.Generator) -> dict[str, np.ndarray]:
+    planes = np.zeros((world.graph.nodes, 2, replicate_bytes(replicates) * 8), bool)
+    for replicate in range(1, replicates):
+        planes[np.arange(len(planes)), world.assign(random), replicate] = True
     return {"supplied": np.packbits(planes, axis=2, bitorder="little").reshape(len(planes), -1)}
 
 
 DESIGNS = {
-    **dict.fromkeys(("bernoulli", "unequal", "cluster"), SimulatedDesign(Coins, _no_columns)),
-    **dict.fromkeys(("complete", "stratified", "complete-cluster"), SimulatedDesign(FixedCounts, _strata)),
+    **dict.fromkeys(("bernoulli", "unequal", "cluster"), SimulatedDesign(Bernoulli, _no_columns)),
+    **dict.fromkeys(
+        ("complete", "stratified", "complete-cluster"), SimulatedDesign(CompleteRandomization, _strata)
+    ),
     "replicates": SimulatedDesign(SuppliedReplicates, _replicates),
 }

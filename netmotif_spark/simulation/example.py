@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from netmotif_spark.simulation.folder import replacing
-from netmotif_spark.simulation.small_world import watts_strogatz
+from netmotif_spark.simulation.graphs import watts_strogatz
 
 START = date(2026, 3, 1)
 DAYS = 14

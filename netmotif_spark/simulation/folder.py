@@ -1,7 +1,6 @@
 """A folder for simulated data, in which only what an earlier simulation wrote is ever replaced."""
 
 import json
-import re
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -12,10 +11,6 @@ from netmotif_spark.common.drafts import write_whole
 from netmotif_spark.common.errors import InputError
 
 MANIFEST = ".netmotif-simulation.json"  # Each file's digest, or null while it is being written
-# Earlier releases wrote no manifest, and `truth.json` after everything else.
-UNLISTED_TRUTH = re.compile(
-    r'\{\n  "mu0": .*\n  "mu1": .*\n  "tau": |\{"lift": \{"revenue": [\d.]+, "mutes": '
-)
 
 
 @contextmanager
@@ -24,7 +19,7 @@ def replacing(folder: Path, names: Sequence[str]) -> Iterator[None]:
     manifest = folder / MANIFEST
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        listed = json.loads(manifest.read_text()) if manifest.exists() else _unlisted(folder, names)
+        listed = json.loads(manifest.read_text()) if manifest.exists() else {}
         present = [folder / name for name in names if (folder / name).exists()]
         for path in present:
             if path.name not in listed or listed[path.name] not in (None, _digest(path)):
@@ -43,15 +38,6 @@ def replacing(folder: Path, names: Sequence[str]) -> Iterator[None]:
         others = {name: digest for name, digest in listed.items() if name not in names}
         written = {name: _digest(folder / name) for name in names if (folder / name).exists()}
         write_whole(manifest, json.dumps(others | written))
-
-
-def _unlisted(folder: Path, names: Sequence[str]) -> dict[str, str | None]:
-    truth = folder / "truth.json"
-    if not truth.is_file() or not UNLISTED_TRUTH.match(truth.read_text(errors="replace")):
-        return {}
-    finished = truth.stat().st_mtime + 2  # A copy of the folder takes a moment.
-    present = (folder / name for name in names if (folder / name).exists())
-    return {path.name: None for path in present if path.stat().st_mtime <= finished}
 
 
 def _digest(path: Path) -> str:

@@ -42,7 +42,7 @@ def read_log(job: Job, file: LogFile) -> tuple[EventLog, np.ndarray]:
         # Only the order of the times matters, so any number will do.
         moment = F.coalesce(table.text(time).try_cast("double"), time_of(table, time).cast("double"))
         cells = table.identifier(sender), table.identifier(recipient), moment
-        rows = job.scratch.cut(
+        rows = job.scratch.materialize(
             table.frame.select(*cells, *table.faults(sender, recipient)).toDF(
                 "sender", "recipient", "time", "fault", "faulty_line"
             )

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from netmotif_spark.blocks.arrays import ratio
-from netmotif_spark.design.adjacency import Graph
+from netmotif_spark.planning.adjacency import Graph
 
 PASSED_ON = 0.5  # In a cascade: of the rise in what a user receives
 TIES_PER_USER = 8

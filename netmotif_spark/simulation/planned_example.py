@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from netmotif_spark.common.errors import InputError
-from netmotif_spark.simulation.communities import communities
 from netmotif_spark.simulation.folder import replacing
+from netmotif_spark.simulation.graphs import communities
 
 START = date(2026, 3, 1)
 DAYS_BEFORE = 28

@@ -5,7 +5,7 @@ from datetime import date
 
 import numpy as np
 
-from netmotif_spark.blocks.layout import Ramp
+from netmotif_spark.designs.ramp.phases import Ramp
 from netmotif_spark.metrics.coverage import ValueColumn
 from netmotif_spark.simulation.world import World
 
@@ -38,9 +38,9 @@ class RampDraw:
         entry = joined // scenario.phase_days
         draws = random.random((groups, phases if scenario.form == "fresh" else 1))
         shares = np.array(shares_by_phase(world))
-        chances = shares[None] if scenario.form in ("sticky", "fresh") else shares[entry][:, None]
+        propensities = shares[None] if scenario.form in ("sticky", "fresh") else shares[entry][:, None]
         # The control takes the top of the range, so that a sticky hash keeps the treated as the share grows.
-        variant = (draws[..., None] >= np.cumsum(chances[..., 1:], axis=-1)).sum(axis=-1) + 1
+        variant = (draws[..., None] >= np.cumsum(propensities[..., 1:], axis=-1)).sum(axis=-1) + 1
         arms = np.where(entry[:, None] <= np.arange(phases), variant % shares.shape[1], -1)[group]
         never = phases * scenario.phase_days
         return cls(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from netmotif_spark.blocks.arrays import ratio
-from netmotif_spark.design.adjacency import Graph
+from netmotif_spark.planning.adjacency import Graph
 
 
 def chin(graph: Graph, z: np.ndarray, y: np.ndarray) -> float:
@@ -16,7 +16,7 @@ def chin(graph: Graph, z: np.ndarray, y: np.ndarray) -> float:
     return float(treated[0] + treated[1] * has_friends.mean() - control[0])
 
 
-def snipe(graph: Graph, z: np.ndarray, y: np.ndarray, chance: np.ndarray) -> float:
+def snipe(graph: Graph, z: np.ndarray, y: np.ndarray, propensity: np.ndarray) -> float:
     """SNIPE of degree one (Cortez-Rodriguez, Eichhorn and Yu), for Bernoulli designs."""
-    score = (z - chance) / (chance * (1 - chance))
+    score = (z - propensity) / (propensity * (1 - propensity))
     return float(np.mean(y * (score + graph.adjacency @ score)))

@@ -11,7 +11,7 @@ from pyarrow import parquet
 from ruamel.yaml import YAML
 
 from netmotif_spark.common.errors import InputError
-from netmotif_spark.design.adjacency import Graph, check_size, graph_of_keys
+from netmotif_spark.planning.adjacency import Graph, check_size, graph_of_keys
 from netmotif_spark.simulation.folder import replacing
 from netmotif_spark.simulation.logs import EventLog
 from netmotif_spark.simulation.ramps import START, RampDraw, shares_by_phase
@@ -42,7 +42,7 @@ def _unit_columns(world: World, seed: int, **names: np.ndarray) -> dict[str, np.
         "sessions": world.sessions,
     }
     columns |= {"cluster": world.cluster.astype(np.int64)} if scenario.clustered else {}
-    columns |= {"unequal": {"chance": world.chance}, "stratified": {"stratum": world.stratum}}.get(
+    columns |= {"unequal": {"chance": world.propensity}, "stratified": {"stratum": world.stratum}}.get(
         scenario.design, {}
     )
     columns |= {f"y_if_all_{arm}": world.everyone_in(arm) for arm in range(scenario.variants + 1)}
@@ -63,14 +63,14 @@ def _split(columns: list[str]) -> dict[str, list[str]]:
 def design_of(scenario: Scenario) -> dict[str, Any]:
     """The `design` section of a scenario's spec."""
     shares = dict(zip(map(str, range(scenario.variants + 1)), scenario.shares, strict=True))
-    chance: dict[str, Any] = {"p": scenario.p} if scenario.variants == 1 else {"shares": shares}
+    propensity: dict[str, Any] = {"p": scenario.p} if scenario.variants == 1 else {"shares": shares}
     designs: dict[str, dict[str, Any]] = {
-        "bernoulli": {"kind": "bernoulli", **chance},
+        "bernoulli": {"kind": "bernoulli", **propensity},
         "unequal": {"kind": "bernoulli", "p_column": "chance"},
-        "cluster": {"kind": "cluster", "cluster": "cluster", **chance},
-        "complete": {"kind": "complete", **chance},
+        "cluster": {"kind": "cluster", "cluster": "cluster", **propensity},
+        "complete": {"kind": "complete", **propensity},
         "stratified": {"kind": "complete", "strata": "stratum"},
-        "complete-cluster": {"kind": "complete", "cluster": "cluster", **chance},
+        "complete-cluster": {"kind": "complete", "cluster": "cluster", **propensity},
         "replicates": {"kind": "replicates", "assignments": {"path": "assignments.parquet"}},
     }
     return designs[scenario.design]
@@ -219,11 +219,11 @@ def simulate_edge_list(
     from pyspark.sql import functions as F
     from pyspark.sql.pandas.types import from_arrow_schema
 
-    from netmotif_spark.design.clustering import in_one_task
     from netmotif_spark.engine.lookup import engine_of
     from netmotif_spark.engine.tasks import Batches
     from netmotif_spark.inputs.whole import read_graph
-    from netmotif_spark.simulation.small_world import watts_strogatz
+    from netmotif_spark.planning.clustering import in_one_task
+    from netmotif_spark.simulation.graphs import watts_strogatz
 
     whole = read_graph(job, edges)
     check_size(whole.edges.count())
@@ -252,7 +252,7 @@ def simulate_edge_list(
     schema = from_arrow_schema(pa.table(_unit_columns(miniature, 0, key=np.arange(20))).schema)
     with job.progress.stage("simulate"), replacing(folder, REPLACED_FILES):
         units = in_one_task(whole.ids, whole.edges).mapInArrow(run, schema)
-        units = job.scratch.cut(whole.ids.join(units, "key", "inner").drop("key"))
+        units = job.scratch.materialize(whole.ids.join(units, "key", "inner").drop("key"))
         ends = whole.edges.join(whole.ids.toDF("src", "a"), "a", "inner").join(
             whole.ids.toDF("dst", "b"), "b", "inner"
         )

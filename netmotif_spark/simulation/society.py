@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from netmotif_spark.blocks.arrays import ratio
-from netmotif_spark.design.adjacency import Graph
+from netmotif_spark.planning.adjacency import Graph
 from netmotif_spark.simulation.logs import EventLog
 
 
-def _normalised(ties: sparse.csr_array, pull: np.ndarray) -> sparse.csr_array:
-    weighted = ties @ sparse.diags_array(pull)
+def _normalised(ties: sparse.csr_array, score: np.ndarray) -> sparse.csr_array:
+    weighted = ties @ sparse.diags_array(score)
     return sparse.diags_array(ratio(1.0, weighted.sum(axis=1), 0.0)) @ weighted
 
 

@@ -9,7 +9,6 @@ import pyarrow as pa
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.topology import Topology
-from netmotif_spark.design.adjacency import check_size, graph_of_keys
 from netmotif_spark.engine.file_tasks import map_numbers
 from netmotif_spark.engine.job import Job
 from netmotif_spark.engine.lookup import engine_of
@@ -18,6 +17,7 @@ from netmotif_spark.engine.workspace import content_key
 from netmotif_spark.inputs.edges import restrict
 from netmotif_spark.inputs.whole import WholeGraph, read_graph
 from netmotif_spark.motifs.stage import Shape, motif_stage
+from netmotif_spark.planning.adjacency import check_size, graph_of_keys
 from netmotif_spark.simulation.decision_scores import with_histories
 from netmotif_spark.simulation.logs import EventLog, generate_log
 from netmotif_spark.simulation.scoring import Score, tabulate

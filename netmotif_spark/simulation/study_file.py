@@ -7,12 +7,11 @@ from pydantic import Field
 
 from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.common.errors import InputError, examples
-from netmotif_spark.design.adjacency import Graph
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.inputs.columns import metric_columns
-from netmotif_spark.simulation.communities import communities
+from netmotif_spark.planning.adjacency import Graph
+from netmotif_spark.simulation.graphs import communities, watts_strogatz
 from netmotif_spark.simulation.scenario import Scenario
-from netmotif_spark.simulation.small_world import watts_strogatz
 from netmotif_spark.spec.fields import Name, Section
 from netmotif_spark.spec.loading import validated
 from netmotif_spark.spec.method import Method

@@ -13,11 +13,11 @@ from netmotif_spark.blocks.topology import Topology
 from netmotif_spark.blocks.visiting import LocalBlocks
 from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.decision.looks import Look
+from netmotif_spark.designs.interface import Randomization
+from netmotif_spark.designs.ramp.design import RampedBernoulli
 from netmotif_spark.inference.checks import outside_friends
 from netmotif_spark.kernels.bits import Stream, states
 from netmotif_spark.metrics.surroundings import averaged_columns, surroundings
-from netmotif_spark.randomization.interface import Randomization
-from netmotif_spark.randomization.ramped_coins import RampedCoins
 from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.records import Estimate, Finding
 from netmotif_spark.run.analysis import analyze_blocks
@@ -59,14 +59,17 @@ class Trial:
     def design(self) -> Randomization:
         scenario = self.world.scenario
         shares = None if scenario.design == "unequal" else scenario.shares
-        equal_chances = scenario.design not in ("unequal", "stratified", "replicates")
-        return DESIGNS[scenario.design].randomization(shares, scenario.clustered, equal_chances)
+        equal_propensities = scenario.design not in ("unequal", "stratified", "replicates")
+        return DESIGNS[scenario.design].randomization(shares, scenario.clustered, equal_propensities)
 
     @cached_property
     def members(self) -> dict[str, np.ndarray]:
         """The columns of `Members` but the arm, for every node. None depends on the assignment drawn."""
         world = self.world
-        members = {"rand_unit": states(world.cluster, 0, Stream.DRAW).view(np.int64), "chance": world.chance}
+        members = {
+            "rand_unit": states(world.cluster, 0, Stream.DRAW).view(np.int64),
+            "propensity": world.propensity,
+        }
         members["levels"] = np.tile(world.x.astype(np.int8)[:, None], len(self.method.neighbor_attributes))
         random = np.random.default_rng([self.method.seed, 3])
         return members | DESIGNS[world.scenario.design].columns(world, self.method.replicates + 1, random)
@@ -135,7 +138,7 @@ class Trial:
         for night in range(scenario.first_look, draw.days + 1) if scenario.every_night else [draw.days]:
             ramp = draw.ramp(night)
             enrolled = scenario.ever_enrolled if ramp.grows else None
-            design = RampedCoins.of(ramp, scenario.clustered, enrolled)
+            design = RampedBernoulli.of(ramp, scenario.clustered, enrolled)
             members = Members(
                 arm=np.maximum(draw.arms[:, ramp.named], 0),
                 entry=draw.entry,
@@ -201,7 +204,7 @@ class Trial:
                 y = numbers[metric.numerator]
                 rivals: dict[EstimatorName, float] = {"chin": chin(world.graph, arm, y)}
                 if scenario.design in ("bernoulli", "unequal"):
-                    rivals["snipe"] = snipe(world.graph, arm, y, world.chance)
+                    rivals["snipe"] = snipe(world.graph, arm, y, world.propensity)
                 for name, value in rivals.items():
                     rows.append(
                         Estimate(

@@ -3,8 +3,8 @@
 import numpy as np
 
 from netmotif_spark.common.errors import InputError
-from netmotif_spark.design.adjacency import Graph
-from netmotif_spark.design.metis import metis_clusters
+from netmotif_spark.planning.adjacency import Graph
+from netmotif_spark.planning.metis import metis_clusters
 from netmotif_spark.simulation.logs import EventLog
 from netmotif_spark.simulation.models import MODELS, Response
 from netmotif_spark.simulation.scenario import Scenario
@@ -31,11 +31,11 @@ class World(Society):
                 f"Only {count} units or clusters would be enrolled. Raise `enrolled`, or use a larger graph."
             )
         self.stratum = np.zeros(graph.nodes, np.int64)
-        self.chance = np.full(graph.nodes, scenario.p)
+        self.propensity = np.full(graph.nodes, scenario.p)
         if scenario.design in ("unequal", "stratified"):
             self.stratum = random.integers(STRATA // 2, size=graph.nodes) + STRATA // 2 * self.x.astype(int)
             # Chances rise with x, so a difference in means is confounded.
-            self.chance += min(scenario.p, 1 - scenario.p) * np.linspace(-0.3, 0.3, STRATA)[self.stratum]
+            self.propensity += min(scenario.p, 1 - scenario.p) * np.linspace(-0.3, 0.3, STRATA)[self.stratum]
         self.redraw_noise(random)
 
     def __getstate__(self) -> dict[str, object]:
@@ -53,17 +53,17 @@ class World(Society):
         """Each unit's arm; 0 is control."""
         _, first, group = np.unique(self.cluster, return_index=True, return_inverse=True)
         draws = random.random(len(first))
-        chance = self.chance[first]
+        propensity = self.propensity[first]
         stratum = self.stratum[first]
         if self.scenario.variants > 1:
             return np.searchsorted(np.cumsum(self.scenario.shares[:-1]), draws)[group] * self.enrolled
         if self.scenario.design in ("bernoulli", "unequal", "cluster"):
-            return (draws < chance).astype(int)[group] * self.enrolled
+            return (draws < propensity).astype(int)[group] * self.enrolled
         arm = np.zeros(len(first), int)
         enrolled = self.enrolled[first]
         for level in np.unique(stratum[enrolled]):
             members = np.flatnonzero((stratum == level) & enrolled)
-            arm[members[np.argsort(draws[members])[: round(chance[members[0]] * len(members))]]] = 1
+            arm[members[np.argsort(draws[members])[: round(propensity[members[0]] * len(members))]]] = 1
         return arm[group]
 
     def outcome(self, arm: np.ndarray, metric: str = "y") -> np.ndarray:

@@ -10,10 +10,10 @@ from netmotif_spark.spec.data import Assignments
 from netmotif_spark.spec.fields import Moment, Name, Section, Share, as_list
 
 MAX_PHASES = 20
-CHANCES = {"p", "shares", "p_column"}
+PROPENSITIES = {"p", "shares", "p_column"}
 KEYS_OF_KIND = {
-    "bernoulli": CHANCES | {"phases"},
-    "cluster": CHANCES | {"phases", "cluster"},
+    "bernoulli": PROPENSITIES | {"phases"},
+    "cluster": PROPENSITIES | {"phases", "cluster"},
     "complete": {"p", "shares", "cluster", "strata"},
     "replicates": {"assignments", "cluster"},
 }
@@ -46,13 +46,13 @@ class Phase(Split):
     _instant: datetime | None = None  # `start` as it was written, until it is `settled`
 
     @model_validator(mode="after")
-    def _one_chance(self) -> Self:
+    def _one_propensity(self) -> Self:
         if self.p is not None and self.shares:
             raise ValueError("has both `p` and `shares`. Keep one")
         return self
 
     @property
-    def sets_chances(self) -> bool:
+    def sets_propensities(self) -> bool:
         return self.p is not None or bool(self.shares)
 
     @property
@@ -94,8 +94,10 @@ class Design(Split):
         given = {key for key, value in self if value is not None} - {"kind", "enrolled"}
         if given - allowed:
             raise ValueError(f"of kind {self.kind} takes {sorted(allowed)}. Remove {sorted(given - allowed)}")
-        in_first_phase = self.phases and self.phases[0].sets_chances
-        if len(given & CHANCES) > 1 or (self.flips_coins and not given & CHANCES and not in_first_phase):
+        in_first_phase = self.phases and self.phases[0].sets_propensities
+        if len(given & PROPENSITIES) > 1 or (
+            self.is_bernoulli and not given & PROPENSITIES and not in_first_phase
+        ):
             raise ValueError(
                 "needs one of `p` (the chance of treatment, such as 0.5), `shares` or `p_column`"
             )
@@ -108,7 +110,7 @@ class Design(Split):
         return self
 
     @property
-    def flips_coins(self) -> bool:
+    def is_bernoulli(self) -> bool:
         return self.kind in ("bernoulli", "cluster")
 
     def comparing_phases(self, last_day: date = date.max) -> list[Phase]:
@@ -124,10 +126,10 @@ class Design(Split):
         return rest[0].start if rest and rest[0].start.date() <= last_day else None
 
     def _runs_before(self, first: Phase | None, midnight: datetime) -> bool:
-        """Whether the design's own chances are a phase, from `start` until the first that is listed."""
+        """Whether the design's own propensities are a phase, from `start` until the first that is listed."""
         if first is None or first.start.date() > midnight.date():
             return True
-        return first.start > midnight and bool(self.p or self.shares) and first.sets_chances
+        return first.start > midnight and bool(self.p or self.shares) and first.sets_propensities
 
     def phases_between(self, start: date, last_day: date) -> list[Phase]:
         """The `comparing_phases` in full. Each keeps what it does not set from the one before."""
@@ -136,8 +138,8 @@ class Design(Split):
         listed = self.comparing_phases()
         begun = [before] if self._runs_before(listed[0] if listed else None, midnight) else []
         for phase in self.comparing_phases(last_day):
-            chances = phase if phase.sets_chances else before
+            propensities = phase if phase.sets_propensities else before
             enrolled = phase.enrolled or before.enrolled
-            before = Phase(start=phase.start, p=chances.p, shares=chances.shares, enrolled=enrolled)
+            before = Phase(start=phase.start, p=propensities.p, shares=propensities.shares, enrolled=enrolled)
             begun.append(before)
         return begun

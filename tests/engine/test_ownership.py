@@ -15,11 +15,11 @@ from netmotif_spark.engine import claims
 from netmotif_spark.engine.classic import logs
 from netmotif_spark.engine.job import job_in
 from netmotif_spark.run import delivery, pipeline
-from netmotif_spark.simulation.folder import MANIFEST
 from tests.helpers import SPEC, delta, run_cli, write_experiment
 from tests.tables.test_publish import store_at
 
 KEY = "0123456789abcdef" * 2
+OURS = claims.MARK.decode()
 
 
 def plant(path, content="mine"):
@@ -64,7 +64,7 @@ def test_the_sweep_takes_our_old_folders_and_those_of_dead_runs(job, tmp_path):
     work = tmp_path / "work"
     kept = [plant(work / "graphs/cars/used", ""), plant(work / f"runs/{KEY}/used", "mileage")]
     kept += [plant(work / "graphs/notes.txt"), Path(job.scratch.holder.removeprefix("file:"))]
-    earlier_release = [plant(work / f"graphs/{KEY}/{name}", "") for name in ("used", f"{KEY}/_shelf/{KEY}")]
+    unused = [plant(work / f"graphs/{KEY}/{name}", OURS) for name in ("used", f"{KEY}/_shelf/{KEY}")]
     says_who = "from netmotif_spark.engine.claims import *; print(this_process().decode())"
     dead = subprocess.run([sys.executable, "-c", says_who], capture_output=True, text=True).stdout
     killed = Path(job.root.claim("scratch", KEY).folder.removeprefix("file:"))
@@ -74,11 +74,11 @@ def test_the_sweep_takes_our_old_folders_and_those_of_dead_runs(job, tmp_path):
     kept.append(plant(tmp_path / "linked/notes.txt"))
     (killed / "link").symlink_to(tmp_path / "linked")
     elsewhere = work / "scratch" / KEY[::-1]  # A run on another machine, in its third day
-    kept += [plant(elsewhere / "used", ""), plant(elsewhere / f"{claims.HOLDER}{KEY}", '["far", 1, 0]')]
+    kept += [plant(elsewhere / "used", OURS), plant(elsewhere / f"{claims.HOLDER}{KEY}", '["far", 1, 0]')]
     for path in kept[-2:]:
         os.utime(path, (time.time() - 2 * 86400,) * 2)
     claims.sweep(job.root.files, job.root.folder, keep_days=7)
-    assert all(path.exists() for path in kept) and not any(it.exists() for it in (*earlier_release, killed))
+    assert all(path.exists() for path in kept) and not any(it.exists() for it in (*unused, killed))
 
 
 def test_twins_share_their_stages_until_the_last_has_finished(job, tmp_path):
@@ -95,7 +95,7 @@ def test_a_failed_run_sweeps_too(spark, sample, tmp_path, monkeypatch):
     def disk_is_full(*_):
         raise OSError("No space left on device")
 
-    old = plant(tmp_path / f"_netmotif/work/graphs/{KEY}/used", "")
+    old = plant(tmp_path / f"_netmotif/work/graphs/{KEY}/used", OURS)
     monkeypatch.setattr(pipeline, "compute", disk_is_full)
     with pytest.raises(OSError, match="No space"):
         analyze(SPEC | {"output": tmp_path}, edges=sample[0], units=sample[1])
@@ -134,12 +134,9 @@ def test_only_our_own_old_logs_go(tmp_path, monkeypatch):
     monkeypatch.setenv("NETMOTIF_HOME", str(tmp_path))
     ours = Path(logs.new_log())
     os.utime(ours, (0, 0))
-    earlier_release = plant(
-        tmp_path / "logs/spark-12.log", "WARNING: Using incubator modules: jdk.incubator.vector"
-    )
     foreign = {plant(tmp_path / "logs" / name) for name in ("spark-2025.log", "app.log", "sub/spark-1.log")}
     newest = Path(logs.new_log())
-    assert set(tmp_path.glob("logs/**/*.log")) == foreign | {newest} and not earlier_release.exists()
+    assert set(tmp_path.glob("logs/**/*.log")) == foreign | {newest}
 
 
 def test_a_simulation_replaces_only_its_own_unedited_files(tmp_path, capsys):
@@ -149,8 +146,6 @@ def test_a_simulation_replaces_only_its_own_unedited_files(tmp_path, capsys):
     theirs = plant(tmp_path / "a/truth.json", '{"answer": 42}')
     assert simulate("a")[0] == 2 and theirs.read_text() == '{"answer": 42}'
     assert simulate("b")[0] == simulate("b")[0] == 0
-    (tmp_path / "b" / MANIFEST).unlink()  # As an earlier release left it
-    assert simulate("b")[0] == 0
     edited = plant(tmp_path / "b/spec.yaml")
     assert "has been edited" in simulate("b")[2] and edited.read_text() == "mine"
     assert (

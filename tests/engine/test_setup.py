@@ -10,7 +10,6 @@ import psutil
 import pytest
 
 from netmotif_spark import SetupError
-from netmotif_spark.common.home import CLASS_ARCHIVE_MAGIC, remove_class_archives
 from netmotif_spark.engine import claims
 from netmotif_spark.engine.classic import jars
 from netmotif_spark.engine.classic.capabilities import check_session
@@ -95,15 +94,6 @@ def test_kernels_are_cached_in_a_private_folder_if_home_cannot_be_written(tmp_pa
     (spare,) = tmp_path.glob("netmotif-spark-*")
     spare.chmod(0o777)  # Anyone could now have put code there.
     assert drawn(**variables) == (value, False)
-
-
-def test_the_class_archives_of_an_earlier_release_are_removed_and_nothing_else(tmp_path, monkeypatch):
-    monkeypatch.setenv("NETMOTIF_HOME", str(tmp_path))
-    (tmp_path / "classes").mkdir()
-    for letter, content in {"a": CLASS_ARCHIVE_MAGIC + b"classes", "b": b"", "c": b"mine"}.items():
-        (tmp_path / f"classes/{letter * 32}.jsa").write_bytes(content)
-    remove_class_archives()
-    assert [it.read_bytes() for it in (tmp_path / "classes").iterdir()] == [b"mine"]
 
 
 @pytest.mark.download

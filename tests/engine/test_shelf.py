@@ -34,10 +34,10 @@ def test_large_blocks_go_to_files_and_a_lost_one_is_built_again(job, tmp_path):
     assert (total() == 6).all() and job.root.reused == []
 
 
-def test_only_a_pass_that_asks_for_the_lanes_is_given_them(job):
+def test_only_a_pass_that_asks_for_the_replicates_is_given_them(job):
     def block(number):
-        lanes = np.full((3, 2), number + 1, np.uint64)
-        return Exposed(None, Membership(np.ones(1), np.ones(1), lanes), None, None, None, None)
+        replicates = np.full((3, 2), number + 1, np.uint64)
+        return Exposed(None, Membership(np.ones(1), np.ones(1), replicates), None, None, None, None)
 
     def words(it):
         return Ties(it.membership.bits.sum(), np.array(it.membership.bits.size), it.membership.hits.sum())

@@ -16,7 +16,7 @@ LABELS = ("old", "new", "other")
 GAIN = {
     "light": 0.25,
     "heavy": 0.6,
-}  # Under `new`, the chance that an event brings another. `other` has half.
+}  # Under `new`, the probability that an event brings another. `other` has half.
 FROM_WATCHES = {
     "minutes": {"column": "minutes"},
     "watches": {},
@@ -128,21 +128,21 @@ def events_under(arm):
 
 
 def drawn(row, seed=0):
-    """The creators of the experiment, with their `arm` and `chance` of `new`."""
+    """The creators of the experiment, with their `arm` and `propensity` of `new`."""
     design = ROWS[row]
     creators = world()[2]
     creators = creators[np.random.default_rng(39).random(CREATORS) < design.enrolled]
     random = np.random.default_rng([40, seed])
     is_uneven = {"p_column", "strata"} & set(design.keys)
-    chance = np.where(creators["size"] > 1, 0.7, 0.3) if is_uneven else 0.5
+    propensity = np.where(creators["size"] > 1, 0.7, 0.3) if is_uneven else 0.5
     draws = pd.Series(random.random(len(creators)), creators.index)
     if "strata" in design.keys:
         draws = draws.groupby(creators["size"]).rank(pct=True)
-    arm = (draws <= chance).astype(int)
+    arm = (draws <= propensity).astype(int)
     if "cluster" in design.keys:
         by_topic = random.choice(3, CREATORS // TOPIC, p=list(design.keys["shares"].values()))
         arm = by_topic[creators.topic]
-    return creators.assign(arm=arm, chance=chance)
+    return creators.assign(arm=arm, propensity=propensity)
 
 
 def arms_of(creators, others=0):
@@ -198,9 +198,9 @@ def mean_under_a_launch(row, arm, metric, segment):
 
 
 def plain_lift(creators, events, arm, metric):
-    """Of the creators' own totals, each weighted by its chance."""
+    """Of the creators' own totals, each weighted by its propensity."""
     own = totals(events, "creator").reindex(creators.creator, fill_value=0.0).set_axis(creators.index)
-    weight = 1 / np.where(creators.arm == 0, 1 - creators.chance, creators.chance)
+    weight = 1 / np.where(creators.arm == 0, 1 - creators.propensity, creators.propensity)
     sums = own.mul(weight, axis=0).assign(creators=weight).groupby(creators.arm).sum()
     top, _, bottom = metric.partition("/")
     means = sums[top] / sums[bottom or "creators"]

@@ -19,7 +19,7 @@ EVENING_STEPS = (0, 3.75, 8.75)
 class Design:
     declared: dict  # The spec's `design`
     arms: np.ndarray  # [user, phase]
-    chances: np.ndarray  # [user, arm]. If users move, it is only a stand-in for equal chances.
+    propensities: np.ndarray  # [user, arm]. If users move, it is only a stand-in for equal propensities.
     exposed: np.ndarray = field(default_factory=lambda: np.zeros(USERS))  # [user]; inf is never.
     is_listed: np.ndarray = field(default_factory=lambda: np.ones(USERS, bool))
     columns: dict = field(default_factory=dict)  # More of the units table
@@ -33,7 +33,7 @@ class Design:
 
     @property
     def variants(self):
-        return list(LABELS[1 : self.chances.shape[1]])
+        return list(LABELS[1 : self.propensities.shape[1]])
 
     @property
     def moves(self):
@@ -67,11 +67,11 @@ def _is_heavy():
     return (world.users().tier == "heavy").to_numpy()
 
 
-def _drawn(luck, chances):
-    return ((luck[:, None] >= np.cumsum(chances[:, 1:], axis=1)).sum(axis=1) + 1) % chances.shape[1]
+def _drawn(luck, propensities):
+    return ((luck[:, None] >= np.cumsum(propensities[:, 1:], axis=1)).sum(axis=1) + 1) % propensities.shape[1]
 
 
-def _chances(treated):
+def _propensities(treated):
     treated = np.broadcast_to(treated, USERS)
     return np.column_stack([1 - treated, treated])
 
@@ -96,30 +96,30 @@ def _arrivals(random, last):
     return np.floor(days * 86400) / 86400
 
 
-def coins(random, shares=(0.5, 0.5), is_clustered=False):
-    chances = np.tile(shares, (USERS, 1))
-    arms = _drawn(_luck(random, is_clustered), chances)
-    return Design(_kind(is_clustered) | _split(shares), arms[:, None], chances)
+def bernoulli(random, shares=(0.5, 0.5), is_clustered=False):
+    propensities = np.tile(shares, (USERS, 1))
+    arms = _drawn(_luck(random, is_clustered), propensities)
+    return Design(_kind(is_clustered) | _split(shares), arms[:, None], propensities)
 
 
-def own_chances(random):
-    chances = _chances(np.where(_is_heavy(), 0.75, 0.3))
+def own_propensities(random):
+    propensities = _propensities(np.where(_is_heavy(), 0.75, 0.3))
     declared = {"kind": "bernoulli", "p_column": "chance"}
-    arms = _drawn(_luck(random), chances)
-    return Design(declared, arms[:, None], chances, columns={"chance": chances[:, 1]})
+    arms = _drawn(_luck(random), propensities)
+    return Design(declared, arms[:, None], propensities, columns={"chance": propensities[:, 1]})
 
 
 def fixed_counts(random, light=(0.5, 0.5), heavy=(0.5, 0.5)):
     stratum = _is_heavy() & (light != heavy)
     ranks = pd.Series(_luck(random)).groupby(stratum).rank(pct=True).to_numpy() - 1e-9
-    chances = np.where(stratum[:, None], heavy, light)
+    propensities = np.where(stratum[:, None], heavy, light)
     declared = {"kind": "complete"} | ({"strata": "tier"} if light != heavy else {})
-    return Design(declared, _drawn(ranks, chances)[:, None], chances)
+    return Design(declared, _drawn(ranks, propensities)[:, None], propensities)
 
 
 def supplied(random):
-    design = own_chances(random)
-    replicates = np.column_stack([_drawn(_luck(random), design.chances) for _ in range(127)])
+    design = own_propensities(random)
+    replicates = np.column_stack([_drawn(_luck(random), design.propensities) for _ in range(127)])
     declared = {"kind": "replicates", "assignments": "replicates.parquet"}
     return replace(design, declared=declared, columns={}, replicates=replicates)
 
@@ -127,19 +127,19 @@ def supplied(random):
 def partly_enrolled(random):
     is_listed = random.random(USERS) < 0.7
     is_listed[world.heaviest()] = True
-    return replace(coins(random), is_listed=is_listed)
+    return replace(bernoulli(random), is_listed=is_listed)
 
 
 def triggered(random):
     """Some light users never meet the feature, and some meet it after the end."""
     exposed = np.where((random.random(USERS) < 0.1) & ~_is_heavy(), np.inf, _arrivals(random, DAYS + 1))
-    return replace(coins(random), exposed=exposed, time_key="exposed_at")
+    return replace(bernoulli(random), exposed=exposed, time_key="exposed_at")
 
 
 def triggered_in_some_clusters(random):
     is_listed = _luck(random, True) < 0.93
     is_listed |= np.isin(world.users().community, world.users().community[world.heaviest()])
-    arms = coins(random, is_clustered=True)
+    arms = bernoulli(random, is_clustered=True)
     return replace(triggered(random), declared=arms.declared, arms=arms.arms, is_listed=is_listed)
 
 
@@ -153,20 +153,20 @@ def newcomers(random, steps=STEPS, by_day=False):
     exposed = _arrivals(random, DAYS - 0.5)
     if by_day:
         exposed = np.floor(exposed)
-    chances = _chances(shares[np.searchsorted(steps, exposed, side="right") - 1])
-    arms = np.tile(_drawn(_luck(random), chances)[:, None], len(steps))
+    propensities = _propensities(shares[np.searchsorted(steps, exposed, side="right") - 1])
+    arms = np.tile(_drawn(_luck(random), propensities)[:, None], len(steps))
     declared = {"kind": "bernoulli", "phases": _phases(steps, [{"p": p} for p in shares])}
-    return Design(declared, arms, chances, exposed, time_key="exposed_at", steps=steps, by_day=by_day)
+    return Design(declared, arms, propensities, exposed, time_key="exposed_at", steps=steps, by_day=by_day)
 
 
 def closed_to_newcomers(random):
     """The second variant gets none of the last phase's."""
     shares = np.array([(0.4, 0.2, 0.4), (0.4, 0.4, 0.2), (0.5, 0.5, 0)])
     exposed = _arrivals(random, DAYS - 0.5)
-    chances = shares[np.searchsorted(STEPS, exposed, side="right") - 1]
-    arms = np.tile(_drawn(_luck(random), chances)[:, None], len(STEPS))
+    propensities = shares[np.searchsorted(STEPS, exposed, side="right") - 1]
+    arms = np.tile(_drawn(_luck(random), propensities)[:, None], len(STEPS))
     declared = {"kind": "bernoulli", "phases": _phases(STEPS, map(_split, shares.tolist()))}
-    return Design(declared, arms, chances, exposed, time_key="exposed_at", steps=STEPS)
+    return Design(declared, arms, propensities, exposed, time_key="exposed_at", steps=STEPS)
 
 
 def growing_enrolment(random):
@@ -174,7 +174,7 @@ def growing_enrolment(random):
     luck = _luck(random)
     luck[world.heaviest()] = 0
     exposed = np.array([*STEPS, np.inf])[np.searchsorted(enrolled, luck)]
-    design = coins(random)
+    design = bernoulli(random)
     return replace(
         design,
         declared=design.declared | {"phases": _phases(STEPS, [{"enrolled": it} for it in enrolled])},
@@ -192,10 +192,10 @@ def moving(random, treated=(0.2, 0.5, 0.8), variants=1, is_sticky=True, is_clust
     variant = 1 + (_luck(random, is_clustered) * variants).astype(int)
     arms = [variant * ((sticky if is_sticky else _luck(random, is_clustered)) < p) for p in treated]
     declared = _kind(is_clustered) | {"phases": _phases(steps, map(_split, shares))}
-    chances = np.ones((USERS, 1 + variants))
+    propensities = np.ones((USERS, 1 + variants))
     paused = tuple(phase for phase, p in enumerate(treated) if not p)
     return Design(
-        declared, np.column_stack(arms), chances, time_key="assigned_at", steps=steps, paused=paused
+        declared, np.column_stack(arms), propensities, time_key="assigned_at", steps=steps, paused=paused
     )
 
 
@@ -210,18 +210,18 @@ def launched_in_the_evening(random):
 
 
 ROWS = {
-    "even coins": coins,
-    "uneven coins": lambda random: coins(random, (0.8, 0.2)),
-    "p_column": own_chances,
-    "clusters": lambda random: coins(random, is_clustered=True),
+    "even coins": bernoulli,
+    "uneven coins": lambda random: bernoulli(random, (0.8, 0.2)),
+    "p_column": own_propensities,
+    "clusters": lambda random: bernoulli(random, is_clustered=True),
     "fixed counts": fixed_counts,
     "uneven strata, three arms": lambda random: fixed_counts(random, (0.3, 0.2, 0.5), (0.3, 0.6, 0.1)),
     "supplied replicates": supplied,
-    "three arms": lambda random: coins(random, (0.4, 0.3, 0.3)),
+    "three arms": lambda random: bernoulli(random, (0.4, 0.3, 0.3)),
     "partial enrolment": partly_enrolled,
     "triggered": triggered,
     "triggered, in some clusters": triggered_in_some_clusters,
-    "graph from days in UTC": lambda random: replace(coins(random), by_day=True, graph="from the log"),
+    "graph from days in UTC": lambda random: replace(bernoulli(random), by_day=True, graph="from the log"),
     "newcomers": newcomers,
     "newcomers, days in UTC": lambda random: replace(newcomers(random, by_day=True), graph="dated"),
     "closed to newcomers": closed_to_newcomers,

@@ -29,8 +29,8 @@ def numbers(run):
 FAULTS = {
     "a quantile ignores unequal chances": Fault(
         "exposure/outcomes.py",
-        "chances = None if contrast.design.equal_chances else survey.sampled_arms.chances",
-        "chances = None",
+        "propensities = None if contrast.design.equal_propensities else survey.sampled_arms.propensities",
+        "propensities = None",
         numbers("p_column: bare"),
     ),
     "pairs counts partners who have not arrived": Fault(

@@ -45,7 +45,7 @@ class Holder:
     def faults(self):
         found = []
         for arm, variant in enumerate(self.design.variants, 1):
-            if not self.design.chances[:, arm].all():
+            if not self.design.propensities[:, arm].all():
                 self.truth = Truth(self.design, self.named, arm)
             found += [*self._estimates(variant), *self._phases(variant), *self._verdicts(variant)]
         return found
@@ -69,7 +69,7 @@ class Holder:
         }
 
     def _arms_as_they_fell(self, row, mean):
-        """The arms hold different users if chances differ. A ramp compares within its phases."""
+        """The arms hold different users if propensities differ. A ramp compares within its phases."""
         arm = list(LABELS).index(row.variant)
         return _estimands(*(mean(row.metric, row.segment_value, Scenario(it), it) for it in (0, arm)))
 

@@ -68,7 +68,7 @@ def test_the_decision_is_right(run, row, is_dressed):
     tables = run(row, is_dressed)
     decisions = tables["decisions"].sort_values("variant")
     # With nothing stated, a closed arm's share of users who crashed has only its direct effect.
-    is_closed = ~design_of(row).chances[:, 1:].all(axis=0)
+    is_closed = ~design_of(row).propensities[:, 1:].all(axis=0)
     is_unseen = decisions.variant.isin(
         tables["checks"].query("check == 'extrapolation' and not passed").variant
     )
@@ -104,7 +104,7 @@ def expected_reason(truth, metric, variant, estimator, is_dressed):
     parts, keys = columns.parts_of(metric), columns.METRICS[metric]
     if is_dressed and metric in INFINITE:
         return "infinite_pre_period"
-    is_closed = not truth.design.chances[:, 1 + truth.design.variants.index(variant)].all()
+    is_closed = not truth.design.propensities[:, 1 + truth.design.variants.index(variant)].all()
     if is_closed and (
         estimator == "pairs" or (estimator == "debiased" and truth.covers(metric) != "every phase")
     ):
@@ -138,7 +138,7 @@ def test_only_what_is_declared_is_withheld_and_the_verdict_says_so(run, row, is_
     assert estimates.query("status == 'ok'").positivity_ok.all()
     is_clustered = truth.design.is_clustered
     whole = estimates.query("estimand == 'tau' and segment.isna()")
-    if is_dressed and np.ptp(truth.design.chances, axis=0).any():
+    if is_dressed and np.ptp(truth.design.propensities, axis=0).any():
         whole = whole.replace({"status": {"partly_adjusted": "ok"}})
     statuses = whole.groupby(["metric", "variant", "estimator"]).status.agg(set)
     assert len(tables["verdicts"]) == len(columns.METRICS) * len(truth.design.variants)

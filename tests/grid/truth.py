@@ -53,7 +53,7 @@ class Truth:
 
     def __init__(self, design, named, arm=1):
         self.design = design
-        self.could_have_it = design.chances[:, arm] > 0
+        self.could_have_it = design.propensities[:, arm] > 0
         self.named = named
         self.events = cache(self._events)
         self.values = cache(self._values)
@@ -127,7 +127,7 @@ class Truth:
         bottom = bottom[0] if bottom else np.ones(USERS)
         users = self._population(segment) & (self.design.exposed < stretch.after) & ~np.isnan(top + bottom)
         top, bottom = top[users], bottom[users]
-        weights = np.ones(len(top)) if weighted_by is None else self.design.chances[users, weighted_by]
+        weights = np.ones(len(top)) if weighted_by is None else self.design.propensities[users, weighted_by]
         if "quantile" in keys:
             return np.quantile(top, keys["quantile"], weights=weights, method="inverted_cdf")
         if "winsorize" in keys:

@@ -38,7 +38,7 @@ def users():
 
 @cache
 def friendships():
-    """Each user befriends one of their community, and one stranger."""
+    """Each user befriends one of their community, and one non-participant."""
     random = np.random.default_rng(2)
     everyone = np.arange(USERS)
     near = everyone // COMMUNITY * COMMUNITY + (everyone + 1) % COMMUNITY
@@ -54,8 +54,8 @@ def _steadily(random, pace):
     place = np.arange(len(source)) - np.repeat(np.cumsum(counts) - counts, counts)
     time = FIRST + (place + random.random(len(source))) / pace[source]
     luck = (random.random(len(pace))[source] + place * GOLDEN) % 1
-    chances = pd.DataFrame({"source": source, "time": np.floor(time * 86400) / 86400, "luck": luck})
-    return chances[chances.time < AFTER].reset_index(drop=True)
+    propensities = pd.DataFrame({"source": source, "time": np.floor(time * 86400) / 86400, "luck": luck})
+    return propensities[propensities.time < AFTER].reset_index(drop=True)
 
 
 @cache
@@ -83,7 +83,7 @@ def possible_messages():
 
 @cache
 def possible_invitations():
-    """On the first day, half of the treated write to a stranger."""
+    """On the first day, half of the treated write to a non-participant."""
     random = np.random.default_rng(5)
     sender = np.flatnonzero(random.random(USERS) < 0.5)
     recipient = random.integers(USERS, size=len(sender))

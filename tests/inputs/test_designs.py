@@ -38,9 +38,9 @@ def test_stratified_clusters_get_each_rank_once(job, units):
         assert {tuple(counts) for counts in group.arm_counts} == {((clusters.z == 0).sum(), clusters.z.sum())}
 
 
-def test_a_cluster_design_with_a_chance_column_runs_whole(job, sample, units):
+def test_a_cluster_design_with_a_propensity_column_runs_whole(job, sample, units):
     design = {"kind": "cluster", "cluster": "c", "p_column": "chance"}
-    found = computed(job, sample[0], units.assign(chance=0.45 + units.s / 20), design=design).findings
+    found = computed(job, sample[0], units.assign(propensity=0.45 + units.s / 20), design=design).findings
     assert one(found.checks, check="sample_ratio", passed=True)["detail"].startswith("clusters")
     assert one(found.checks, check="assignment_clustering")["passed"]
     assert one(found.estimates, estimator="ipw", estimand="tau")["variance_method"] == "cluster"

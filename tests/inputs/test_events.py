@@ -113,7 +113,9 @@ def test_event_metrics_equal_pandas_across_a_change_of_clocks(job, units, orders
     assert 20 < expected["mean"].isna().sum() < len(expected) - 20
     pd.testing.assert_frame_equal(found, expected, check_like=True, check_names=False, check_dtype=False)
 
-    strangers = (~orders.user.isin(enrolled.index) & (orders.ts >= PRE_START) & (orders.ts < AFTER)).sum()
+    non_participants = (
+        ~orders.user.isin(enrolled.index) & (orders.ts >= PRE_START) & (orders.ts < AFTER)
+    ).sum()
     assert (
         job.ledger.counts.items()
         >= {
@@ -121,8 +123,8 @@ def test_event_metrics_equal_pandas_across_a_change_of_clocks(job, units, orders
             "units_exposed_later": (units.seen >= AFTER).sum(),
             "events:orders": len(during) + len(before),
             "events:orders:no_time": 4,
-            "events:orders:outside_experiment": strangers,
-            "events:orders:outside_window": len(orders) - 4 - strangers - len(during) - len(before),
+            "events:orders:outside_experiment": non_participants,
+            "events:orders:outside_window": len(orders) - 4 - non_participants - len(during) - len(before),
         }.items()
     )
     assert checks["late_events", "total"].passed

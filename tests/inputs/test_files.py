@@ -70,7 +70,7 @@ def edges_in(job, path, **options):
 def units_in(job, path, **options):
     table = open_table(job.root.spark, Source(path=path, **options), ["id", "city", "spend"])
     spend = NumberColumn(table, "spend", "n")
-    rows = job.scratch.cut(
+    rows = job.scratch.materialize(
         table.frame.select(
             table.identifier("id").alias("id"),
             table.text("city").alias("city"),

@@ -118,8 +118,8 @@ def test_dropped_switchers_at_uneven_shares_an_undeclared_ramp_and_new_friendshi
     job, tmp_path
 ):
     shop = Warehouse(tmp_path, enrol_days=14, users=1500)
-    chance = np.where(shop.units.seen < "2026-03-08", 0.05, 0.5)
-    shop.units["z"] = (shop.random.random(1500) < chance).astype(int)
+    propensity = np.where(shop.units.seen < "2026-03-08", 0.05, 0.5)
+    shop.units["z"] = (shop.random.random(1500) < propensity).astype(int)
     asking = shop.units.user_id[shop.units.z == 1].repeat(3)
     new = pd.DataFrame({"src": asking, "dst": shop.random.integers(1, 1501, len(asking)), "made": START})
     shop.edges = pd.concat([shop.edges.assign(made=START - pd.Timedelta(seconds=1)), new])

@@ -101,7 +101,7 @@ def test_a_step_is_told_from_visits_that_trail_off():
     )
 
 
-def test_newcomers_chances_are_held_to_the_hour_of_the_step():
+def test_newcomers_propensities_are_held_to_the_hour_of_the_step():
     ramp, random = (
         ramp_of(ramp_spec({"start": "2026-03-04", "p": 0.5}), date(2026, 3, 6)),
         np.random.default_rng(0),
@@ -131,7 +131,7 @@ def test_a_log_that_contradicts_the_declared_hour_is_refused_with_the_right_one(
         read("2026-03-07 21:00")
 
 
-def test_dates_cannot_tell_which_chance_a_newcomer_had_on_the_day_of_a_step(job, tmp_path):
+def test_dates_cannot_tell_which_propensity_a_newcomer_had_on_the_day_of_a_step(job, tmp_path):
     shop = Warehouse(tmp_path)
     shop.units["seen"] = shop.units.seen.dt.floor("D")
     with pytest.raises(InputError, match="holds dates, and a phase begins at 2026-03-04 18:00"):

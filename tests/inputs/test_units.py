@@ -7,12 +7,12 @@ from pyspark.sql import functions as F
 from netmotif_spark import InputError
 from netmotif_spark.engine import keys
 from netmotif_spark.health.outsiders import friends_inside
+from netmotif_spark.inputs.categories import count_spellings
 from netmotif_spark.inputs.columns import unit_columns
 from netmotif_spark.inputs.edge_list import open_edges, units_of_edges
 from netmotif_spark.inputs.edges import induce
 from netmotif_spark.inputs.files.opening import open_table
 from netmotif_spark.inputs.preflight import load_spec
-from netmotif_spark.inputs.spellings import count_spellings
 from netmotif_spark.inputs.units import read_units
 from netmotif_spark.spec.data import Edges
 from tests.helpers import DAY, SPEC, computed

@@ -5,15 +5,15 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from netmotif_spark.designs.bernoulli import Bernoulli
 from netmotif_spark.kernels.counts import represent, scratch_for
-from netmotif_spark.randomization.coins import Coins
 from netmotif_spark.spec.method import FORMS, MOTIF_SIZES
 from tests.helpers import Experiment, brute_force_counts, enumerated, nodes_in
 
 
-def lanes_of(network):
-    """[member, lane] as 1, 0, or -1 for neither, in the kernel's order of lanes."""
-    bits = np.unpackbits(network.lanes[..., None], axis=3, bitorder="little").swapaxes(2, 3)
+def replicates_of(network):
+    """[member, replicate] as 1, 0, or -1 for neither, in the kernel's order of replicates."""
+    bits = np.unpackbits(network.replicates[..., None], axis=3, bitorder="little").swapaxes(2, 3)
     control, treated = bits.reshape(len(bits), 2, -1).swapaxes(0, 1).astype(int)
     return 2 * treated + control - 1
 
@@ -24,7 +24,7 @@ def counted(experiment, **options):
     network = contrast.network(block)
     side = np.empty((len(experiment.graph), 64), int)
     nodes = nodes_in(block.topology, experiment.graph)
-    side[nodes] = lanes_of(network)
+    side[nodes] = replicates_of(network)
     scratch = scratch_for(network)
     for ego, node in enumerate(nodes):
         represent(network, ego, scratch)
@@ -36,13 +36,13 @@ def counted(experiment, **options):
 def test_labelled_counts_equal_brute_force(seed, density, arms, motifs):
     graph = nx.gnp_random_graph(16, density, seed=seed)
     arm = np.random.default_rng(seed).integers(arms, size=16)
-    experiment = Experiment(graph, arm, {"y": arm}, Coins((1 / arms,) * arms))
+    experiment = Experiment(graph, arm, {"y": arm}, Bernoulli((1 / arms,) * arms))
     names = [feature.name for feature in experiment.contrast(motifs=motifs).features]
     for node, side, scratch in counted(experiment, motifs=motifs):
         assert list(side[:, 0]) == [a if a < 2 else -1 for a in arm]
-        for lane in (0, 1, 17, 63):
-            expected = brute_force_counts(graph, node, side[:, lane])
-            assert list(scratch.counts[:, lane]) == [expected.get(name, 0) for name in names]
+        for replicate in (0, 1, 17, 63):
+            expected = brute_force_counts(graph, node, side[:, replicate])
+            assert list(scratch.counts[:, replicate]) == [expected.get(name, 0) for name in names]
             assert list(scratch.totals) == [expected.get(name.split("-")[0], 0) for name in names]
 
 
@@ -93,7 +93,7 @@ def test_a_hub_counts_past_two_to_the_31():
     assert scratch.counts[0, 0] == np.float32(expected)
 
 
-def test_noise_is_uniform_and_drawn_anew_for_each_unit_feature_and_lane():
+def test_noise_is_uniform_and_drawn_anew_for_each_unit_feature_and_replicate():
     graph = nx.watts_strogatz_graph(400, 4, 0.3, seed=0)
     experiment = Experiment(graph, np.arange(400) % 2, {"y": np.ones(400)})
     noise = np.array(
@@ -108,4 +108,4 @@ def test_a_block_may_have_no_ego_for_the_tree_to_learn_from():
     experiment = enumerated(nx.path_graph(4), np.array([0, 1, 1, 0]), np.arange(4.0))
     contrast = experiment.contrast(replicates=15)
     (block,) = experiment.blocks(contrast.method)
-    assert contrast.network(block, np.zeros(0, int)).lanes.shape == (0, 2, 8)
+    assert contrast.network(block, np.zeros(0, int)).replicates.shape == (0, 2, 8)

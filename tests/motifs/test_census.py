@@ -62,7 +62,7 @@ def test_a_large_dense_graph_loses_no_triangle_to_its_sketches_and_is_forecast(j
     assert seconds == pytest.approx(sum(found.values()) / 2000 * 600 * comb(32, 2) / pairs, rel=0.25)
 
 
-def test_many_friends_who_are_strangers_to_each_other_are_all_kept(job):
+def test_many_friends_who_are_non_participants_to_each_other_are_all_kept(job):
     whole = read_graph(job, Edges(), pd.DataFrame(nx.star_graph(300).edges))
     counts = orient(whole.induced, whole.ids, whole.units, Sampling(), job.scratch).counts
     assert (counts["largest_degree"], counts["heavy_units"]) == (300, 0)

@@ -10,11 +10,11 @@ from netmotif_spark import InputError
 from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.blocks.records import pack
 from netmotif_spark.blocks.visiting import LocalBlocks
+from netmotif_spark.designs.supplied import SuppliedReplicates
 from netmotif_spark.engine.joins import id_width, lookup
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.motifs import sizing, stage
 from netmotif_spark.motifs.footprint import Footprint
-from netmotif_spark.randomization.supplied import SuppliedReplicates
 from netmotif_spark.run.analysis import analyze_blocks
 from netmotif_spark.spec.method import MAX_REPLICATES, Method
 from tests.helpers import HALF, Experiment, computed

@@ -16,10 +16,10 @@ from netmotif_spark.report.story import Story
 from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.records import Allowance, Decision, Verdict
 from netmotif_spark.results.runs import RunFacts
-from netmotif_spark.simulation.audience.planting import AudienceScenario, PlantedWorld
-from netmotif_spark.simulation.audience.trials import METHOD, AudienceTrial
-from netmotif_spark.simulation.audience.worlds import generate_world
-from netmotif_spark.simulation.small_world import watts_strogatz
+from netmotif_spark.simulation.bipartite.planting import AudienceScenario, PlantedWorld
+from netmotif_spark.simulation.bipartite.trials import METHOD, AudienceTrial
+from netmotif_spark.simulation.bipartite.worlds import generate_world
+from netmotif_spark.simulation.graphs import watts_strogatz
 from netmotif_spark.spec.metrics import Metric
 from tests.helpers import DAY, simulated
 
@@ -142,7 +142,7 @@ def test_a_chat_message_has_at_most_fifteen_lines_and_leads_with_what_went_wrong
     reading = readings()[0]
     many = reading.decisions * 10
     crowded = RunResults(
-        reading.run, Findings([*(it for it in reading.stored if not isinstance(it, Decision)), *many])
+        reading.run, Findings([*(it for it in reading.findings if not isinstance(it, Decision)), *many])
     )
     assert len(run_in_markdown(crowded, None).splitlines()) == MOST_LINES
     failed = [

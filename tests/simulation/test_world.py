@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 
 from netmotif_spark.results.records import Estimate, Verdict
+from netmotif_spark.simulation.graphs import watts_strogatz
 from netmotif_spark.simulation.rivals import chin, snipe
 from netmotif_spark.simulation.scenario import Scenario
 from netmotif_spark.simulation.scoring import Score, score_verdict, tabulate
-from netmotif_spark.simulation.small_world import watts_strogatz
 from netmotif_spark.simulation.world import World
 from tests.helpers import as_networkx, one
 
@@ -29,13 +29,13 @@ def test_outcomes_follow_the_papers_formulas(model):
     for i in range(0, 2000, 40):
         friends = list(FRIENDS[i])
         common = np.array([len(list(nx.common_neighbors(FRIENDS, i, j))) for j in friends])
-        pull = 0.2 + 1.6 * x[friends] if model == "augmented" else 1 + x[friends]
-        w, noise = pull * common / ((pull * common).sum() or 1), world.responses["y"].noise[i]
+        score = 0.2 + 1.6 * x[friends] if model == "augmented" else 1 + x[friends]
+        w, noise = score * common / ((score * common).sum() or 1), world.responses["y"].noise[i]
         expected = {
             "base": (1 + x[i]) * (1 + z[i] + 2 * w @ z[friends]) + noise,
             "augmented": 1.5
             * (0.2 + 1.6 * x[i])
-            * (1 + z[i] + 2 * (0.4 * w + 0.6 * pull / pull.sum()) @ z[friends])
+            * (1 + z[i] + 2 * (0.4 * w + 0.6 * score / score.sum()) @ z[friends])
             + noise,
             "dynamic": 0.5 + z[i] + 3 * w @ z[friends] + noise > 2.5,
             "non-monotone": 1 + z[i] + (np.where(x[friends] == x[i], 2, -1) * w) @ z[friends] + noise,
@@ -49,7 +49,7 @@ def test_the_rival_estimators_are_right_where_their_models_hold():
     world, random = World(GRAPH, Scenario(), 0), np.random.default_rng(0)
     draws = [world.assign(random) for _ in range(400)]
     assert chin(GRAPH, draws[0], 2 * draws[0] + 3 * (world.plain @ draws[0])) == pytest.approx(5)
-    estimates = [snipe(GRAPH, z, world.outcome(z), world.chance) for z in draws]
+    estimates = [snipe(GRAPH, z, world.outcome(z), world.propensity) for z in draws]
     assert np.mean(estimates) == pytest.approx(
         (world.everyone_in(1) - world.everyone_in(0)).mean(), abs=3 * np.std(estimates) / 20
     )

@@ -8,7 +8,7 @@ import pytest
 from netmotif_spark import InputError
 from netmotif_spark.inputs.preflight import load_spec
 from netmotif_spark.run.nightly_file import overlay
-from netmotif_spark.simulation.audience.study import AudienceStudyFile
+from netmotif_spark.simulation.bipartite.study import AudienceStudyFile
 from netmotif_spark.simulation.study_file import StudyFile
 from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.spec.fields import parse_date

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from netmotif_spark.simulation.graphs import watts_strogatz
 from netmotif_spark.simulation.scenario import Scenario
-from netmotif_spark.simulation.small_world import watts_strogatz
 from netmotif_spark.simulation.world import World
 from tests.helpers import Experiment, as_networkx
 

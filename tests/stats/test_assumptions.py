@@ -9,9 +9,9 @@ from scipy.stats import norm
 
 from netmotif_spark import InputError
 from netmotif_spark.decision.history import PastEffect, usual_spillover
-from netmotif_spark.randomization.coins import Coins
+from netmotif_spark.designs.bernoulli import Bernoulli
 from netmotif_spark.run.nightly_file import read_nightly
-from netmotif_spark.simulation.small_world import watts_strogatz
+from netmotif_spark.simulation.graphs import watts_strogatz
 from netmotif_spark.spec.loading import validated
 from netmotif_spark.spec.metrics import Metric
 from tests.helpers import Experiment, as_networkx, is_false, keys_of, one
@@ -119,17 +119,21 @@ def test_weak_signs_against_a_statement_call_for_care():
 
 @pytest.mark.parametrize("design", ["unequal", "cluster", "variants"])
 def test_statements_on_other_designs_and_on_a_ratio(base, world, noise, design):
-    draw, cluster, chance = np.random.default_rng(6).random(6000), np.arange(6000) // 10, 0.3 + 0.4 * world.x
+    draw, cluster, propensity = (
+        np.random.default_rng(6).random(6000),
+        np.arange(6000) // 10,
+        0.3 + 0.4 * world.x,
+    )
     randomization, members = {
         "unequal": (
-            Coins(equal_chances=False),
-            {"arm": (draw < chance) * 1, "chance": chance},
+            Bernoulli(equal_propensities=False),
+            {"arm": (draw < propensity) * 1, "propensity": propensity},
         ),
         "cluster": (
-            Coins((0.5, 0.5), clustered=True),
+            Bernoulli((0.5, 0.5), clustered=True),
             {"arm": (draw[cluster] < 0.5) * 1, "rand_unit": keys_of(cluster)},
         ),
-        "variants": (Coins((0.4, 0.3, 0.3)), {"arm": np.searchsorted([0.4, 0.7], draw)}),
+        "variants": (Bernoulli((0.4, 0.3, 0.3)), {"arm": np.searchsorted([0.4, 0.7], draw)}),
     }[design]
     z = (members["arm"] > 0) * 1
     y = 5 + world.x + 0.2 * z + noise
@@ -164,7 +168,7 @@ def test_a_reach_that_cannot_be_ruled_out_widens_its_own_side_only(base, world, 
 
 def test_feedback_from_a_small_share_reaches_back_to_friends_alone(base, world, noise):
     arm = (np.random.default_rng(2).random(6000) < 0.1) * 1
-    experiment = base.changed(Coins((0.9, 0.1)), {"arm": arm}, y=fed_back(world, arm) + noise / 2)
+    experiment = base.changed(Bernoulli((0.9, 0.1)), {"arm": arm}, y=fed_back(world, arm) + noise / 2)
     found = experiment.analyze(metrics=[{"name": "y", "spillover": "additive"}], **CHEAP)
     verdict = one(found.verdicts, estimator="feedback", assumes="feedback")
     friends_alone, fed = (

@@ -8,25 +8,25 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from netmotif_spark.blocks.audience import (
-    AudienceLayout,
-    Lots,
-    MemberRows,
-    Roster,
-    TieRows,
-    gather_audience,
-)
 from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.blocks.visiting import LocalBlocks, routed_if_any
 from netmotif_spark.decision.conclusion import conclude
-from netmotif_spark.estimators.audience.estimation import estimate_for_audience
-from netmotif_spark.estimators.audience.rows import taken_share
+from netmotif_spark.designs.bipartite import (
+    BipartiteLayout,
+    EnrolledUnits,
+    MemberRows,
+    RandUnitArms,
+    TieRows,
+    gather_bipartite,
+)
+from netmotif_spark.estimators.bipartite.estimation import estimate_bipartite
+from netmotif_spark.estimators.bipartite.rows import taken_share
 from netmotif_spark.inference.intervals import Comparison
 from netmotif_spark.results.evidence import Nouns
 from netmotif_spark.results.findings import Findings
-from netmotif_spark.simulation.audience.planting import AudienceScenario, PlantedWorld
-from netmotif_spark.simulation.audience.trials import METHOD, SCATTER, AudienceTrial
-from netmotif_spark.simulation.audience.worlds import generate_world, on_a_graph
+from netmotif_spark.simulation.bipartite.planting import AudienceScenario, PlantedWorld
+from netmotif_spark.simulation.bipartite.trials import METHOD, SCATTER, AudienceTrial
+from netmotif_spark.simulation.bipartite.worlds import generate_world, on_a_graph
 from netmotif_spark.spec.method import Method
 
 NOUNS = Nouns(members="viewers", units="creators")
@@ -35,20 +35,20 @@ OF_A_COLUMN = Method.model_validate({"metrics": ["y"]})
 
 def analysed(ties, weights, arm, y, p=0.5, buckets=1):
     """A column of the audience's table, with `[tie, (member, unit)]`."""
-    layout = AudienceLayout(Layout(len(y), ("0", "1"), ("y",)), (), (1 - p, p))
+    layout = BipartiteLayout(Layout(len(y), ("0", "1"), ("y",)), (), (1 - p, p))
 
-    def lots(unit):
-        return Lots(unit * SCATTER, arm[unit].astype(np.int8))
+    def rand_units(unit):
+        return RandUnitArms(unit * SCATTER, arm[unit].astype(np.int8))
 
     members = MemberRows(np.arange(len(y)) * SCATTER, y[:, None])
-    listed = TieRows(ties[:, 0] * SCATTER, ties[:, 1], lots(ties[:, 1]), weights)
-    roster = Roster(lots(np.arange(len(arm))), np.ones(len(arm), int))
+    listed = TieRows(ties[:, 0] * SCATTER, ties[:, 1], rand_units(ties[:, 1]), weights)
+    enrolled = EnrolledUnits(rand_units(np.arange(len(arm))), np.ones(len(arm), int))
     inbox = {bucket: [] for bucket in range(buckets)}
-    for rows, keys in ((members, members.key), (listed, listed.member), (roster, roster.lots.key)):
+    for rows, keys in ((members, members.key), (listed, listed.member), (enrolled, enrolled.rand_units.key)):
         for bucket, message in routed_if_any(rows, keys, buckets):
             inbox[bucket].append(message)
-    blocks = LocalBlocks([gather_audience(layout, it, bucket) for bucket, it in inbox.items()], buckets)
-    return estimate_for_audience(blocks, OF_A_COLUMN, layout, NOUNS).about("y", "1")
+    blocks = LocalBlocks([gather_bipartite(layout, it, bucket) for bucket, it in inbox.items()], buckets)
+    return estimate_bipartite(blocks, OF_A_COLUMN, layout, NOUNS).about("y", "1")
 
 
 def random_ties(members, units, each, seed, skew=1):
@@ -118,7 +118,7 @@ def test_with_no_pre_period_the_plain_test_is_welchs_on_the_units_totals(groups)
     layout = replace(
         trial.layout, amounts=(*trial.layout.amounts[:3], trial.layout.amounts[3]._replace(name="-"))
     )
-    found = estimate_for_audience(LocalBlocks([trial.block(arm)]), method, layout, NOUNS).about("amount", "1")
+    found = estimate_bipartite(LocalBlocks([trial.block(arm)]), method, layout, NOUNS).about("amount", "1")
     totals = (
         pd.Series(trial.world.amounts(arm))
         .groupby(groups.window.unit)

@@ -4,17 +4,17 @@ import networkx as nx
 import numpy as np
 import pytest
 
+from netmotif_spark.designs.bernoulli import Bernoulli
 from netmotif_spark.estimators.cluster.regression import ClusterFit, equations_of, errors_of
 from netmotif_spark.estimators.cluster.totals import ClusterTotals, TargetTotals
 from netmotif_spark.inference.intervals import TAU, margin_of
-from netmotif_spark.randomization.coins import Coins
 from netmotif_spark.simulation import models
-from netmotif_spark.simulation.communities import communities
+from netmotif_spark.simulation.graphs import communities
 from netmotif_spark.simulation.scoring import is_false
 from tests.helpers import QUICK_METHOD, Experiment, as_networkx, keys_of, one, simulated
 
 USERS = 4000
-CLUSTERED = Coins((0.5, 0.5), clustered=True)
+CLUSTERED = Bernoulli((0.5, 0.5), clustered=True)
 WITH_PRE = QUICK_METHOD | {"metrics": [{"name": "y", "pre": "before"}]}
 
 

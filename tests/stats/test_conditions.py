@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
+from netmotif_spark.designs.bernoulli import Bernoulli
+from netmotif_spark.estimators.motif.variance import division
 from netmotif_spark.exposure import survey
-from netmotif_spark.inference import division
-from netmotif_spark.randomization.coins import Coins
+from netmotif_spark.simulation.graphs import watts_strogatz
 from netmotif_spark.simulation.scenario import Scenario
-from netmotif_spark.simulation.small_world import watts_strogatz
 from netmotif_spark.simulation.world import World
 from tests.helpers import Experiment, as_networkx, assert_same_estimates, nodes_in, one
 
@@ -152,12 +152,14 @@ def test_with_no_interference_the_tree_splits_on_the_arm_alone(base, arm):
     assert [node["rule"] for node in nodes] == ["everyone", "in control", "treated"]
 
 
-def test_unequal_chances_are_weighted_away(base, world, noise):
-    chance = 0.2 + 0.6 * world.x
-    arm = (np.random.default_rng(5).random(6000) < chance).astype(int)
-    design = Coins(equal_chances=False)
+def test_unequal_propensities_are_weighted_away(base, world, noise):
+    propensity = 0.2 + 0.6 * world.x
+    arm = (np.random.default_rng(5).random(6000) < propensity).astype(int)
+    design = Bernoulli(equal_propensities=False)
     rows = (
-        base.changed(design, {"arm": arm, "chance": chance}, y=arm + 3 * world.x + noise).analyze().estimates
+        base.changed(design, {"arm": arm, "propensity": propensity}, y=arm + 3 * world.x + noise)
+        .analyze()
+        .estimates
     )
     assert one(rows, estimator="naive", estimand="tau")["estimate"] > 2.5
     for estimator in ("ipw", "hajek"):

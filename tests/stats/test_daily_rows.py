@@ -91,7 +91,7 @@ def test_an_arm_is_short_by_the_rows_that_are_late_or_lost():
     assert any(it.is_stark and it.days == slice(15, DAYS) for it in found_short(random, 0, DAY < 15))
 
 
-STRANGERS = {
+NON_PARTICIPANTS = {
     "none": (0, 0),
     "others": (50, 50),
     "newcomers": (0, 0.05 * np.cumsum(SINCE)),
@@ -102,18 +102,23 @@ STRANGERS = {
 def found_astray(random, before, since, moved=0.0, lift=0.0):
     level = 2000 * levels(random)
     control, variant = rows(random, level), rows(random, level, (1 + lift * SINCE) * (1 - moved))
-    strangers = rows(random, level, np.where(SINCE, since, before) + moved)
+    non_participants = rows(random, level, np.where(SINCE, since, before) + moved)
     found = (
-        strays_at_the_start(strangers, control, START),
-        strays_in_step(*(it[SINCE] for it in (strangers, variant, control))),
+        strays_at_the_start(non_participants, control, START),
+        strays_in_step(*(it[SINCE] for it in (non_participants, variant, control))),
     )
     return max((it.rows / control[SINCE].sum() for it in found if it and it.p_value < ALARM), default=0.0)
 
 
-@pytest.mark.parametrize("strangers", STRANGERS)
-def test_strangers_who_were_always_there_or_who_arrive_are_no_strays(strangers):
+@pytest.mark.parametrize("strangers", NON_PARTICIPANTS)
+def test_non_participants_who_were_always_there_or_who_arrive_are_no_strays(non_participants):
     random = np.random.default_rng(3)
-    assert np.mean([found_astray(random, *STRANGERS[strangers], lift=-0.1) > 0 for _ in range(200)]) <= 0.01
+    assert (
+        np.mean(
+            [found_astray(random, *NON_PARTICIPANTS[non_participants], lift=-0.1) > 0 for _ in range(200)]
+        )
+        <= 0.01
+    )
 
 
 @pytest.mark.parametrize("days", [1e-9, 5], ids=["at once", "over five days"])

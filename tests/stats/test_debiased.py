@@ -6,12 +6,12 @@ import networkx as nx
 import numpy as np
 import pytest
 
+from netmotif_spark.designs.bernoulli import Bernoulli
+from netmotif_spark.designs.complete import CompleteRandomization
 from netmotif_spark.estimators.debiased.estimator import Debiased
 from netmotif_spark.estimators.debiased.variance import own_terms
 from netmotif_spark.estimators.debiased.weights import read_friends
 from netmotif_spark.estimators.debiased.working_model import WorkingModel
-from netmotif_spark.randomization.coins import Coins
-from netmotif_spark.randomization.fixed_counts import FixedCounts
 from tests.helpers import Experiment, assert_same_estimates, keys_of, nodes_in, one
 
 SMALL = nx.Graph([(0, 1), (1, 2), (0, 2), (2, 3), (3, 4), (4, 5), (5, 6), (6, 7), (1, 7), (0, 4)])
@@ -23,27 +23,27 @@ def debiased(found, estimand="tau", **more):
 
 
 def every_assignment(kind):
-    """The design, its columns, and each assignment of the 8 nodes with its chance."""
+    """The design, its columns, and each assignment of the 8 nodes with its propensity."""
     if kind == "fixed":
         stratum = np.zeros(8, int)
         counts = np.tile([5, 3], (8, 1))
         arms = [np.isin(range(8), chosen) * 1 for chosen in combinations(range(8), 3)]
         members = {"stratum": stratum, "rank": np.arange(8), "arm_counts": counts}
-        return FixedCounts(), members, [(arm, 1 / len(arms)) for arm in arms]
+        return CompleteRandomization(), members, [(arm, 1 / len(arms)) for arm in arms]
     cluster = np.arange(8) // 2 if kind in ("clusters", "variants") else np.arange(8)
     shares, rand_units = np.array([0.5, 0.2, 0.3]), cluster.max() + 1
     if kind == "variants":
         drawn = [(np.array(arms), shares[list(arms)].prod()) for arms in product(range(3), repeat=rand_units)]
-        design, members = Coins(tuple(shares), clustered=True), {}
+        design, members = Bernoulli(tuple(shares), clustered=True), {}
     else:
-        chance = np.linspace(0.2, 0.7, rand_units)
+        propensity = np.linspace(0.2, 0.7, rand_units)
         every = map(np.array, product((0, 1), repeat=rand_units))
-        drawn = [(arms, np.where(arms, chance, 1 - chance).prod()) for arms in every]
-        design, members = Coins(clustered=kind == "clusters"), {"chance": chance[cluster]}
+        drawn = [(arms, np.where(arms, propensity, 1 - propensity).prod()) for arms in every]
+        design, members = Bernoulli(clustered=kind == "clusters"), {"propensity": propensity[cluster]}
     return (
         design,
         members | {"rand_unit": keys_of(cluster)},
-        [(arms[cluster], chance) for arms, chance in drawn],
+        [(arms[cluster], propensity) for arms, propensity in drawn],
     )
 
 
@@ -51,7 +51,7 @@ def every_assignment(kind):
 def test_the_weights_are_unbiased_for_any_response_that_adds_up_over_friends(kind):
     design, members, assignments = every_assignment(kind)
     random, adjacency = np.random.default_rng(0), nx.to_numpy_array(SMALL, range(8))
-    level, pull = (
+    level, score = (
         random.normal(size=(3, 8)),
         random.normal(size=(3, 3, 8, 8)) * adjacency,
     )  # By own and friend's arm
@@ -61,15 +61,15 @@ def test_the_weights_are_unbiased_for_any_response_that_adds_up_over_friends(kin
     )
 
     def outcome(arm):
-        return level[arm, range(8)] + np.array([pull[arm[i], arm, i, range(8)].sum() for i in range(8)])
+        return level[arm, range(8)] + np.array([score[arm[i], arm, i, range(8)].sum() for i in range(8)])
 
-    for arm, chance in assignments:
+    for arm, propensity in assignments:
         drawn = experiment.changed(members={"arm": arm})
         contrast = drawn.contrast()
         (block,) = drawn.blocks(contrast.method)
         draw, y = read_friends(contrast, block).draw, outcome(arm)[nodes_in(block.topology, SMALL)]
         parts = own_terms(draw, np.zeros(8))
-        mean += chance * y @ ((parts[:, :2] + parts[:, 2:4]) / draw.chances) / 8
+        mean += propensity * y @ ((parts[:, :2] + parts[:, 2:4]) / draw.propensities) / 8
     assert mean == pytest.approx([outcome(np.full(8, arm)).mean() for arm in (0, 1)], abs=1e-5)
 
 
@@ -88,7 +88,7 @@ def test_the_estimate_its_variance_and_the_tests_equal_dense_algebra(unmodelled,
     cluster, p, friends = np.arange(300) // size, 0.4, nx.to_numpy_array(graph)
     drawn = (random.random(300 // size) < p) * 1
     arm, y = drawn[cluster], np.sin(np.arange(300) / 9) + random.normal(0, 0.2, 300)
-    design = Coins((1 - p, p), clustered=size > 1)
+    design = Bernoulli((1 - p, p), clustered=size > 1)
     experiment = Experiment(graph, arm, {"y": y}, design, {"rand_unit": keys_of(cluster)}, parts=3)
     row = debiased(experiment.analyze(buckets=4, **CHEAP))
     (estimator,) = unmodelled
@@ -96,10 +96,10 @@ def test_the_estimate_its_variance_and_the_tests_equal_dense_algebra(unmodelled,
     own = np.eye(300 // size)[cluster]
     counts = friends @ own * (1 - own)  # [ego, rand_unit]: friends in each free randomization unit
     signed = (y - y.mean()) * np.where(arm, 1 / p, -1 / (1 - p)) / 300
-    excess = np.where(arm[:, None], drawn / p, (1 - drawn) / (1 - p)) - 1
-    pairs = own.T @ (signed[:, None] * excess * (counts > 0))  # [ego's rand_unit, friend's rand_unit]
+    centred_weight = np.where(arm[:, None], drawn / p, (1 - drawn) / (1 - p)) - 1
+    pairs = own.T @ (signed[:, None] * centred_weight * (counts > 0))  # [ego's rand_unit, friend's rand_unit]
     as_ego, as_friend, degree = own.T @ signed + pairs.sum(axis=1), pairs.sum(axis=0), friends.sum(axis=1)
-    cliquish = (
+    friend_overlap = (
         np.minimum(((friends @ friends) ** 2 * friends / np.outer(degree, degree)).sum(axis=1), 1)
         if size == 1
         else 1
@@ -107,7 +107,7 @@ def test_the_estimate_its_variance_and_the_tests_equal_dense_algebra(unmodelled,
     alone = (pairs**2).sum(axis=0)
     assert row["estimate"] == pytest.approx(as_ego.sum(), abs=1e-6)
     assert row["std_error"] ** 2 == pytest.approx(
-        ((as_ego + as_friend) ** 2 - alone + cliquish * (as_friend**2 - alone)).sum(), rel=1e-5
+        ((as_ego + as_friend) ** 2 - alone + friend_overlap * (as_friend**2 - alone)).sum(), rel=1e-5
     )
 
     outcome, tests, centred = estimator.setting.outcomes[0], estimator.tests[0], drawn - p
@@ -181,7 +181,7 @@ def test_walks_do_not_depend_on_blocks_or_buckets_under_clusters(graph, world):
     for _ in range(50):
         y = arm + noise + 0.6 * (world.plain @ y)
     columns = {"y": y, "partly": np.where(np.arange(6000) % 9, y, np.nan)}
-    design, members = Coins((0.5, 0.5), clustered=True), {"rand_unit": keys_of(cluster)}
+    design, members = Bernoulli((0.5, 0.5), clustered=True), {"rand_unit": keys_of(cluster)}
     whole, parts = (
         Experiment(graph, arm, columns, design, members, parts=n).analyze(
             buckets=n, metrics=list(columns), **CHEAP

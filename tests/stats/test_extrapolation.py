@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from netmotif_spark.decision.looks import Look
-from netmotif_spark.randomization.coins import Coins
+from netmotif_spark.designs.bernoulli import Bernoulli
 from netmotif_spark.report.steps import lift_steps
 from netmotif_spark.report.story import Story
-from netmotif_spark.simulation.small_world import watts_strogatz
+from netmotif_spark.simulation.graphs import watts_strogatz
 from netmotif_spark.spec.metrics import Metric
 from tests.helpers import Experiment, as_networkx, is_false, one, simulated
 from tests.report.test_story import reading_of
@@ -25,7 +25,7 @@ def experiment_on(graph, shares, response, seed=0, first_arm=None, parts=1):
     arm[0] = arm[0] if first_arm is None else first_arm
     treated = (arm > 0) * 1.0
     y = 10 + treated + response(friends @ treated, friends.sum(axis=1)) + random.normal(0, 1, len(graph))
-    return Experiment(graph, arm, {"y": y}, Coins(shares), parts=parts)
+    return Experiment(graph, arm, {"y": y}, Bernoulli(shares), parts=parts)
 
 
 def analysed(experiment, spillover="any", **options):

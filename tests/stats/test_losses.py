@@ -16,8 +16,8 @@ from tests.stats.test_decision import GOAL, GUARD, concluded, measured
 SINCE = np.arange(22) >= 8
 
 
-def tallied(arm, lost, kept, chance=0.5, cluster=None):
-    weight = np.where(arm, 1 / chance, 1 / (1 - chance))
+def tallied(arm, lost, kept, propensity=0.5, cluster=None):
+    weight = np.where(arm, 1 / propensity, 1 / (1 - propensity))
     rows = weight[:, None] * np.column_stack([np.ones(len(arm)), lost, kept])
     if cluster is not None:
         rows = np.column_stack([np.bincount(cluster, it) for it in rows.T])
@@ -32,14 +32,14 @@ def clean_p_values(random, design, users=2000):
     """Skewed users who lose their own share of rows, under a treatment that adds 30% to all events."""
     cluster = np.arange(users) // 50 if design == "clusters" else None
     weight = random.lognormal(0, 1, users) * (1 if cluster is None else random.lognormal(0, 0.7, 40)[cluster])
-    chance = {"a twentieth": 0.05, "by weight": np.where(weight > 1, 0.8, 0.2)}.get(design, 0.5)
-    arm = (random.random(users) if cluster is None else random.random(40)[cluster]) < chance
+    propensity = {"a twentieth": 0.05, "by weight": np.where(weight > 1, 0.8, 0.2)}.get(design, 0.5)
+    arm = (random.random(users) if cluster is None else random.random(40)[cluster]) < propensity
     events = random.poisson(5 * weight * (1 + 0.3 * arm))
     lost = random.binomial(events, 0.5 * (random.random(users) < 0.05))
     early = random.poisson(0.02 * weight)
     return (
-        p_uneven_loss(tallied(arm, lost, events - lost, chance, cluster), 1),
-        tallied(arm, early, events, chance, cluster).lost_per_user(1).p_value,
+        p_uneven_loss(tallied(arm, lost, events - lost, propensity, cluster), 1),
+        tallied(arm, early, events, propensity, cluster).lost_per_user(1).p_value,
     )
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from netmotif_spark.randomization.supplied import SuppliedReplicates
+from netmotif_spark.designs.supplied import SuppliedReplicates
 from tests.derivation import assert_derivable, through_arrow
 from tests.helpers import is_false, one
 
@@ -82,10 +82,10 @@ def test_a_verdict_says_so_only_where_it_may_have_lost_a_tighter_bound(shapes, w
 
 
 def test_a_metric_keeps_the_papers_test_where_the_design_allows_no_other(base, world, noise):
-    lanes = (np.random.default_rng(0).random((60, 128)) < 0.5).repeat(100, axis=0)  # Undeclared clusters
-    planes = np.stack([~lanes, lanes], axis=1) & (np.arange(128) > 0)
-    members = {"arm": lanes[:, 0] * 1, "supplied": np.packbits(planes, 2, "little").reshape(6000, -1)}
-    harmed = 10 + lanes[:, 0] - 8 * (world.plain @ lanes[:, 0]) + noise
+    replicates = (np.random.default_rng(0).random((60, 128)) < 0.5).repeat(100, axis=0)  # Undeclared clusters
+    planes = np.stack([~replicates, replicates], axis=1) & (np.arange(128) > 0)
+    members = {"arm": replicates[:, 0] * 1, "supplied": np.packbits(planes, 2, "little").reshape(6000, -1)}
+    harmed = 10 + replicates[:, 0] - 8 * (world.plain @ replicates[:, 0]) + noise
     experiment = base.changed(SuppliedReplicates(), members, y=noise, harmed=harmed)
     metrics = ["y", {"name": "harmed", "spillover": "none"}]
     found = experiment.analyze(metrics=metrics, motif_metrics=["y"], **OPTIONS)

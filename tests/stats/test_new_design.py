@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from netmotif_spark.blocks.layout import lane_bytes
-from netmotif_spark.randomization.interface import Randomization
+from netmotif_spark.blocks.layout import replicate_bytes
+from netmotif_spark.designs.interface import Randomization
 from tests.helpers import QUICK_METHOD, is_false, one
 from tests.stats.test_saved_rows import RECEIVED, messages, partners, unassigned
 
@@ -15,15 +15,15 @@ from tests.stats.test_saved_rows import RECEIVED, messages, partners, unassigned
 class OneOfEachCouple(Randomization):
     """Users come in couples, `stratum`, and one coin says which of the two, by `rank`, is treated."""
 
-    def chances(self, members, comparing):
+    def propensities(self, members, comparing):
         return np.full((len(members.arm), 2), 0.5)
 
     def redraw(self, members, comparing, seed, wanted):
-        width = lane_bytes(comparing.lanes)
-        coins = np.array(
+        width = replicate_bytes(comparing.replicate_count)
+        bernoulli = np.array(
             [np.random.default_rng([seed, it]).integers(256, size=width) for it in members.stratum], np.uint8
         )
-        treated = np.where(members.rank[:, None] == 0, coins, ~coins)
+        treated = np.where(members.rank[:, None] == 0, bernoulli, ~bernoulli)
         return np.stack([~treated, treated], axis=1)
 
 
@@ -41,7 +41,7 @@ def found():
     return experiment.analyze(pairs=partners(experiment, columns, *ties), metrics=metrics, **options)
 
 
-def test_what_needs_only_chances_and_redraws_works(found):
+def test_what_needs_only_propensities_and_redraws_works(found):
     for estimator in ("naive", "hajek"):
         row = one(found.estimates, metric="y", estimator=estimator, estimand="tau", selected=True)
         assert row["ci_lower"] < 0.3 < row["ci_upper"]

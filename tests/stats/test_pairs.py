@@ -9,13 +9,13 @@ import pytest
 from netmotif_spark.blocks.egos import Members
 from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.blocks.partners import ALONE, AS_OWNER, Users, gather_partners, pair_columns, route_events
+from netmotif_spark.designs.bernoulli import Bernoulli
+from netmotif_spark.designs.complete import CompleteRandomization
 from netmotif_spark.estimators.core.targets import Target
 from netmotif_spark.estimators.pairs.launch import LaunchModel, PairTarget, TargetEvents
 from netmotif_spark.estimators.pairs.ties import TieView
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.outcomes import Covariates, Outcome
-from netmotif_spark.randomization.coins import Coins
-from netmotif_spark.randomization.fixed_counts import FixedCounts
 from netmotif_spark.simulation.logs import generate_log
 from netmotif_spark.spec.method import Method
 from tests.helpers import simulated
@@ -27,10 +27,10 @@ METHOD = Method.model_validate(
 SEGMENT = np.array([0, 1, 1, 0, 1, 0])
 
 
-def coins(chances, groups=range(USERS)):
-    groups, chances = np.array(groups), np.array(chances)
-    for arms in product(range(chances.shape[1]), repeat=len(chances)):
-        yield np.array(arms)[groups], chances[range(len(chances)), arms].prod()
+def bernoulli(propensities, groups=range(USERS)):
+    groups, propensities = np.array(groups), np.array(propensities)
+    for arms in product(range(propensities.shape[1]), repeat=len(propensities)):
+        yield np.array(arms)[groups], propensities[range(len(propensities)), arms].prod()
 
 
 def fixed_counts():
@@ -43,15 +43,15 @@ UNEQUAL = np.linspace(0.2, 0.7, USERS)
 CLUSTERS = np.array([0, 0, 1, 1, 2, 3])
 STRATA = np.array([0, 0, 0, 0, 1, 1])
 DESIGNS = {
-    "a fifth": (Coins((0.8, 0.2)), {}, coins([[0.8, 0.2]] * USERS)),
-    "unequal": (Coins(), {"chance": UNEQUAL}, coins(np.column_stack([1 - UNEQUAL, UNEQUAL]))),
+    "a fifth": (Bernoulli((0.8, 0.2)), {}, bernoulli([[0.8, 0.2]] * USERS)),
+    "unequal": (Bernoulli(), {"propensity": UNEQUAL}, bernoulli(np.column_stack([1 - UNEQUAL, UNEQUAL]))),
     "variants by cluster": (
-        Coins((0.5, 0.2, 0.3), clustered=True),
+        Bernoulli((0.5, 0.2, 0.3), clustered=True),
         {"rand_unit": CLUSTERS},
-        coins([[0.5, 0.2, 0.3]] * 4, CLUSTERS),
+        bernoulli([[0.5, 0.2, 0.3]] * 4, CLUSTERS),
     ),
     "strata": (
-        FixedCounts(),
+        CompleteRandomization(),
         {"stratum": STRATA, "arm_counts": np.array([[2, 2], [1, 1]])[STRATA]},
         fixed_counts(),
     ),
@@ -71,7 +71,7 @@ def test_the_totals_are_exactly_unbiased_over_every_assignment_whatever_the_mode
     targets = [PairTarget(Target(0, 0, outcome, *segment), ("y",), "log") for segment in ((), ("s", 1))]
 
     mean, model = np.zeros((len(targets), 2)), None
-    for arm, chance in assignments:
+    for arm, propensity in assignments:
         members = Members(**{"arm": arm, "rand_unit": np.arange(USERS), "levels": SEGMENT[:, None]} | fields)
         users = Users(np.arange(USERS), members)
         amounts = [potential[range(len(owner)), arm[owner], arm[other]], before, before > 0, before > 0]
@@ -83,7 +83,7 @@ def test_the_totals_are_exactly_unbiased_over_every_assignment_whatever_the_mode
             model = model or LaunchModel(
                 random.normal(size=sums.products.shape), np.array([0.7]), random.random((2, 3)), None
             )
-            mean[at] += chance * model.totals(sums)[:, 0]
+            mean[at] += propensity * model.totals(sums)[:, 0]
     launched = potential[:, [0, 1], [0, 1]]
     assert mean == pytest.approx(np.array([launched.sum(axis=0), launched[SEGMENT[owner] == 1].sum(axis=0)]))
 
@@ -111,8 +111,8 @@ def test_intervals_cover_an_effect_on_both_users(log, scenario):
 
 
 def test_the_reader_is_told_what_the_graph_misses(log):
-    strangers = replace(log, window=generate_log(log.users, 5).window)
-    (night,) = planted(strangers, {"sender": {"effect": 0.8}})
+    non_participants = replace(log, window=generate_log(log.users, 5).window)
+    (night,) = planted(non_participants, {"sender": {"effect": 0.8}})
     (verdict,), (decision,) = night.findings.verdicts, night.findings.decisions
     assert (
         verdict.trust == "care" and "may miss 9" in verdict.reason and "`spillover: pairs`" in verdict.reason

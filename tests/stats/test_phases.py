@@ -4,9 +4,9 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from netmotif_spark.blocks.layout import Ramp
+from netmotif_spark.designs.ramp.design import RampedBernoulli
+from netmotif_spark.designs.ramp.phases import Ramp
 from netmotif_spark.metrics.coverage import Coverage
-from netmotif_spark.randomization.ramped_coins import RampedCoins
 from netmotif_spark.spec.method import Method
 from tests.helpers import DAY, QUICK_METHOD, Experiment, one
 
@@ -22,7 +22,7 @@ def decided():
     random = np.random.default_rng(0)
     arms = (random.random(USERS)[:, None] < np.array(RAMP.shares)[:, 1]) * 1
     members = {"phase_arms": arms, "entry": np.zeros(USERS, int), "joined": np.zeros(USERS)}
-    design = RampedCoins.of(RAMP)
+    design = RampedBernoulli.of(RAMP)
     base = Experiment(nx.circulant_graph(USERS, [1]), arms[:, RAMP.named], {}, design, members)
 
     def decide(metric, lifts):

@@ -6,8 +6,8 @@ from netmotif_spark.decision.allowances import Widening, as_counted, in_all
 from netmotif_spark.decision.conclusion import conclude
 from netmotif_spark.policy import BEFORE_THE_VERDICT, STANDARD, THRESHOLDS, applied, policy
 from netmotif_spark.run import analysis
+from netmotif_spark.simulation.graphs import watts_strogatz
 from netmotif_spark.simulation.scenario import Scenario
-from netmotif_spark.simulation.small_world import watts_strogatz
 from netmotif_spark.simulation.thresholds import threshold_scores
 from netmotif_spark.spec.method import Method
 from tests.helpers import simulated

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from netmotif_spark.design.ramps import compare_ramps, ramp_outlook, with_holdback
-from netmotif_spark.simulation.small_world import watts_strogatz
+from netmotif_spark.planning.ramps import compare_ramps, ramp_outlook, with_holdback
+from netmotif_spark.simulation.graphs import watts_strogatz
 from tests.helpers import simulated
 
 RAMP = [0.05, 0.2, 0.5, 0.9]

@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 
 from netmotif_spark.blocks.egos import Members
-from netmotif_spark.blocks.layout import ArmSizes, Ramp
+from netmotif_spark.blocks.layout import ArmSizes
 from netmotif_spark.blocks.partners import (
     AS_OWNER,
     PairData,
@@ -26,12 +26,13 @@ from netmotif_spark.blocks.partners import (
 )
 from netmotif_spark.blocks.visiting import LocalBlocks
 from netmotif_spark.decision.looks import Look
+from netmotif_spark.designs.bernoulli import Bernoulli
+from netmotif_spark.designs.complete import CompleteRandomization
+from netmotif_spark.designs.ramp.design import RampedBernoulli
+from netmotif_spark.designs.ramp.phases import Ramp
+from netmotif_spark.designs.supplied import SuppliedReplicates
 from netmotif_spark.inference.checks import outside_friends, sample_ratio
 from netmotif_spark.metrics.coverage import ValueColumn
-from netmotif_spark.randomization.coins import Coins
-from netmotif_spark.randomization.fixed_counts import FixedCounts
-from netmotif_spark.randomization.ramped_coins import RampedCoins
-from netmotif_spark.randomization.supplied import SuppliedReplicates
 from netmotif_spark.tables.schemas import SCHEMAS
 from tests.derivation import assert_derivable, through_arrow
 from tests.helpers import DAY, Experiment, keys_of
@@ -122,28 +123,28 @@ def assignment(case):
     """The design, and the units' columns for it."""
     draw, stratum, cluster = draws(3), np.arange(UNITS) % 4, np.arange(UNITS) // 8
     if case == "variants":
-        return Coins((0.4, 0.35, 0.25)), {"arm": np.searchsorted([0.4, 0.75], draw)}
+        return Bernoulli((0.4, 0.35, 0.25)), {"arm": np.searchsorted([0.4, 0.75], draw)}
     if case == "ramp":
         arms = (draw[:, None] < np.array(RAMP.shares)[:, 1]) * 1
         members = {"phase_arms": arms, "entry": np.zeros(UNITS, int), "joined": 3 * draws(8)}
-        return RampedCoins.of(RAMP), members | {"arm": arms[:, RAMP.named]}
+        return RampedBernoulli.of(RAMP), members | {"arm": arms[:, RAMP.named]}
     if case.startswith("unequal"):
-        chance = 0.35 + stratum / 10
-        return Coins(equal_chances=False), {"arm": (draw < chance) * 1, "chance": chance}
+        propensity = 0.35 + stratum / 10
+        return Bernoulli(equal_propensities=False), {"arm": (draw < propensity) * 1, "propensity": propensity}
     if case == "cluster":
         members = {"arm": (draw[cluster] < 0.5) * 1, "rand_unit": keys_of(cluster)}
-        return Coins((0.5, 0.5), clustered=True), members
+        return Bernoulli((0.5, 0.5), clustered=True), members
     arm = (draw < 0.5) * 1
     if case == "stratified":
         counts = np.column_stack([np.bincount(stratum[arm == side]) for side in (0, 1)])
         members = {"stratum": stratum, "rank": np.arange(UNITS) // 4, "arm_counts": counts[stratum]}
-        return FixedCounts(equal_chances=False), members | {"arm": arm}
+        return CompleteRandomization(equal_propensities=False), members | {"arm": arm}
     if case == "supplied":
         treated = draws(4, UNITS * 128).reshape(UNITS, 128) < 0.5
         planes = np.stack([~treated, treated], axis=1) & (np.arange(128) > 0)
         supplied = np.packbits(planes, axis=2, bitorder="little").reshape(UNITS, -1)
-        return SuppliedReplicates(equal_chances=False), {"arm": arm, "supplied": supplied}
-    return Coins((0.5, 0.5)), {"arm": arm}
+        return SuppliedReplicates(equal_propensities=False), {"arm": arm, "supplied": supplied}
+    return Bernoulli((0.5, 0.5)), {"arm": arm}
 
 
 def responses(experiment, arm):
@@ -171,7 +172,7 @@ def messages(experiment, metrics):
     ends = np.array(experiment.graph.edges)
     owner, other = np.vstack([ends, ends[:, ::-1]]).T
     before = np.floor(6 * draws(9, len(owner)))
-    columns, amounts = pair_columns(metrics, ramp), []
+    columns, amounts = pair_columns(metrics, ramp and ramp.phases), []
     numbers = {"received (before)": np.bincount(owner, before)}
     for column in columns:
         arm = members["arm"] if column.phase is None else members["phase_arms"][:, column.phase]

@@ -10,8 +10,8 @@ from scipy import stats
 
 from netmotif_spark.blocks.layout import ArmSizes
 from netmotif_spark.common.result_names import Status
+from netmotif_spark.designs.bernoulli import Bernoulli
 from netmotif_spark.inference.checks import outside_friends, sample_ratio
-from netmotif_spark.randomization.coins import Coins
 from netmotif_spark.results.wording import REASONS
 from tests.helpers import Experiment, assert_same_estimates, keys_of, one
 
@@ -40,7 +40,7 @@ def test_naive_rows_agree_with_tea_tasting(base):
         {"name": "rate", "column": "spend", "denominator": "sessions"},
         {"name": "cuped", "column": "spend", "pre": "before"},
     ]
-    found = base.changed(Coins((0.5, 0.2, 0.3)), {"arm": arm}, **numbers).analyze(
+    found = base.changed(Bernoulli((0.5, 0.2, 0.3)), {"arm": arm}, **numbers).analyze(
         metrics=metrics, replicates=63
     )
     theirs = tt.Experiment(
@@ -89,7 +89,7 @@ def test_naive_rows_agree_with_tea_tasting(base):
 def test_naive_errors_under_clusters_are_those_of_cluster_means(base):
     random, cluster = np.random.default_rng(0), np.arange(6000) // 30
     arm, y = random.integers(2, size=200), random.normal(size=200)[cluster] + random.normal(size=6000)
-    design = Coins((0.5, 0.5), clustered=True)
+    design = Bernoulli((0.5, 0.5), clustered=True)
     found = base.changed(design, {"arm": arm[cluster], "rand_unit": keys_of(cluster)}, y=y).analyze(
         buckets=3, replicates=63
     )
@@ -140,7 +140,7 @@ def test_a_ratio_with_a_constant_denominator_is_the_scaled_mean(base):
 def test_a_ratio_is_not_extrapolated_through_a_noisy_denominator(base):
     random = np.random.default_rng(0)
     arm, d = (random.random(6000) < 0.15).astype(int), 1.0 + random.poisson(2, 6000)
-    rare = base.changed(Coins((0.85, 0.15)), {"arm": arm}, y=random.normal(3, 1, 6000), d=d)
+    rare = base.changed(Bernoulli((0.85, 0.15)), {"arm": arm}, y=random.normal(3, 1, 6000), d=d)
     found = rare.analyze(metrics=[{"name": "y", "denominator": "d"}], k_fractions=[0.1])
     assert {row["status"] for row in found.estimates if row["estimator"] == "adjusted"} == {
         "noisy_denominator"
@@ -239,7 +239,7 @@ def test_segments_have_their_own_effects(base, world):
 def test_each_variant_is_taken_to_its_own_full_launch(base, world, noise):
     arm = np.random.default_rng(2).choice(3, 6000, p=[0.4, 0.35, 0.25])
     y = arm + (world.plain @ (arm == 1)) + noise
-    found = base.changed(Coins((0.4, 0.35, 0.25)), {"arm": arm}, y=y).analyze(motifs=["2-1", "2-0"])
+    found = base.changed(Bernoulli((0.4, 0.35, 0.25)), {"arm": arm}, y=y).analyze(motifs=["2-1", "2-0"])
     for variant, truth in (("1", 2), ("2", 2)):
         row = headline(found, "adjusted", variant=variant)
         assert row["estimate"] == pytest.approx(truth, abs=3.5 * row["std_error"]) and row["std_error"] < 0.15

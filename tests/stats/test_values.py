@@ -8,13 +8,13 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from netmotif_spark.blocks.layout import Ramp
+from netmotif_spark.designs.ramp.phases import Ramp
 from netmotif_spark.estimators.debiased.weights import read_friends
 from netmotif_spark.health import design_checks, lateness
 from netmotif_spark.inference.losses import ArmTallies
 from netmotif_spark.report.lift_bars import lift_bar
 from netmotif_spark.report.reading import Answer
-from netmotif_spark.simulation.small_world import watts_strogatz
+from netmotif_spark.simulation.graphs import watts_strogatz
 from netmotif_spark.spec.metrics import Metric
 from tests.helpers import QUICK_METHOD, Experiment, nodes_in, one, simulated
 
@@ -165,7 +165,7 @@ def test_the_worked_example_is_right():
         (block,) = drawn.blocks(contrast.method)
         user = nodes_in(block.topology, line)[block.topology.own]
         weight = np.zeros(4)
-        weight[user] = 2 * (1 + read_friends(contrast, block).draw.excess[range(4), arm[user]])
+        weight[user] = 2 * (1 + read_friends(contrast, block).draw.centred_weight[range(4), arm[user]])
         return drawn.numbers["y"], weight, (weight * (2 * arm - 1)) @ (drawn.numbers["y"] - 10) / 4
 
     y, weight, estimate = weighed(np.array(["treated" in row[0] for row in rows], int))

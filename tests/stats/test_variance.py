@@ -5,8 +5,8 @@ import networkx as nx
 import numpy as np
 import pytest
 
+from netmotif_spark.designs.bernoulli import Bernoulli
 from netmotif_spark.estimators import estimation
-from netmotif_spark.randomization.coins import Coins
 from netmotif_spark.results.records import Numbers
 from netmotif_spark.run import analysis
 from tests.helpers import Experiment, enumerated, keys_of, nodes_in, one
@@ -86,7 +86,7 @@ def test_under_full_enumeration_ht_is_unbiased_and_variances_hold():
 
 
 def test_the_conservative_variance_is_at_least_the_true_one_on_average(monkeypatch):
-    from netmotif_spark.estimators.core.domains import DomainMeans
+    from netmotif_spark.estimators.motif.domains import DomainMeans
     from netmotif_spark.inference.intervals import Comparison
 
     # Assignments that leave a condition empty count too, and so do negative estimates of the variance.
@@ -116,7 +116,7 @@ def test_pair_sums_equal_dense_algebra_under_clusters(how, hops):
     graph, random = nx.watts_strogatz_graph(240, 4, 0.1, seed=2), np.random.default_rng(2)
     cluster = np.arange(240) // 3
     arm, y = random.integers(2, size=80)[cluster], random.normal(5, 1, 240)
-    design = Coins((0.5, 0.5), clustered=True)
+    design = Bernoulli((0.5, 0.5), clustered=True)
     whole, parts = (
         Experiment(graph, arm, {"y": y}, design, {"rand_unit": keys_of(cluster)}, parts=n, hops=hops)
         for n in (1, 4)
@@ -127,15 +127,15 @@ def test_pair_sums_equal_dense_algebra_under_clusters(how, hops):
 
     contrast = whole.contrast()
     (block,) = whole.blocks(contrast.method)
-    z = np.unpackbits(contrast.network(block).lanes[:, 1], axis=1, bitorder="little")[
+    z = np.unpackbits(contrast.network(block).replicates[:, 1], axis=1, bitorder="little")[
         np.argsort(nodes_in(block.topology, graph))
     ]
     assert (z == z[cluster * 3]).all()
     adjacency = nx.to_numpy_array(graph)
     alike = np.where(z, adjacency @ z, adjacency @ (1 - z)) > adjacency.sum(axis=1)[:, None] / 2
-    lanes = (alike & (z == arm[:, None])).astype(float)
-    p = lanes.mean(axis=1)
-    a = lanes[:, 0] * y / (240 * p) * (2 * arm - 1)
+    replicates = (alike & (z == arm[:, None])).astype(float)
+    p = replicates.mean(axis=1)
+    a = replicates[:, 0] * y / (240 * p) * (2 * arm - 1)
     rand_units = (np.linalg.matrix_power(adjacency + np.eye(240), hops) @ np.eye(80)[cluster] > 0).astype(
         float
     )
@@ -143,7 +143,7 @@ def test_pair_sums_equal_dense_algebra_under_clusters(how, hops):
     factor = (
         shared
         if how == "linear"
-        else (shared > 0) * (1 - np.outer(p, p) / np.maximum(lanes @ lanes.T / 1024, 1e-9))
+        else (shared > 0) * (1 - np.outer(p, p) / np.maximum(replicates @ replicates.T / 1024, 1e-9))
     )
     assert a @ factor @ a > 0
     assert row["std_error"] ** 2 == pytest.approx(a @ a + a @ factor @ a, rel=1e-10)

@@ -4,9 +4,9 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from netmotif_spark.randomization.coins import Coins
-from netmotif_spark.randomization.fixed_counts import FixedCounts
-from netmotif_spark.randomization.supplied import SuppliedReplicates
+from netmotif_spark.designs.bernoulli import Bernoulli
+from netmotif_spark.designs.complete import CompleteRandomization
+from netmotif_spark.designs.supplied import SuppliedReplicates
 from netmotif_spark.simulation.scenario import Scenario
 from netmotif_spark.simulation.world import World
 from tests.helpers import Experiment, is_false, one
@@ -86,7 +86,7 @@ def test_a_small_share_says_what_would_do_and_a_tiny_one_falls_back(base, world,
     def verdict(share):
         arm = (np.random.default_rng(1).random(6000) < share) * 1
         design, y = (
-            Coins((1 - share, share)),
+            Bernoulli((1 - share, share)),
             5 + 0.2 * arm + 2 * (world.plain @ arm) + 4 * noise,
         )
         stated = [{"name": "y", "spillover": "additive"}]
@@ -106,13 +106,13 @@ def test_a_small_share_says_what_would_do_and_a_tiny_one_falls_back(base, world,
 
 def test_designs_that_tie_friends_together_fall_back_and_say_so(base, world, noise):
     cluster = np.arange(6000) // 4
-    lanes = (np.random.default_rng(0).random((1500, 128)) < 0.5)[cluster]
-    planes = np.stack([~lanes, lanes], axis=1) & (np.arange(128) > 0)
+    replicates = (np.random.default_rng(0).random((1500, 128)) < 0.5)[cluster]
+    planes = np.stack([~replicates, replicates], axis=1) & (np.arange(128) > 0)
     members = {
-        "arm": lanes[:, 0] * 1,
+        "arm": replicates[:, 0] * 1,
         "supplied": np.packbits(planes, axis=2, bitorder="little").reshape(6000, -1),
     }
-    y = lanes[:, 0] + 2 * (world.plain @ lanes[:, 0]) + noise
+    y = replicates[:, 0] + 2 * (world.plain @ replicates[:, 0]) + noise
     verdict = one(base.changed(SuppliedReplicates(), members, y=y).analyze(**CHEAP).verdicts)
     assert verdict["claim"] == "at_least" and "tie friends' arms together" in verdict["reason"]
 
@@ -124,7 +124,7 @@ def test_designs_that_tie_friends_together_fall_back_and_say_so(base, world, noi
     }
     arm = (np.random.default_rng(0).integers(2, size=200).repeat(2) + np.arange(400)) % 2
     verdict = one(
-        Experiment(pairs, arm, {"y": noise[:400]}, FixedCounts(), members).analyze(**CHEAP).verdicts
+        Experiment(pairs, arm, {"y": noise[:400]}, CompleteRandomization(), members).analyze(**CHEAP).verdicts
     )
     assert verdict["claim"] == "none" and "no choice of arm" in verdict["reason"]
 

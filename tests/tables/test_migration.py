@@ -19,6 +19,7 @@ from netmotif_spark.results.records import Check
 from netmotif_spark.results.rows import STORED, columns_of, from_row, to_row
 from netmotif_spark.results.runs import RunFacts
 from netmotif_spark.tables.migration import prepare_output
+from netmotif_spark.tables.older_rows import read_findings
 from netmotif_spark.tables.publish import Run
 from netmotif_spark.tables.schemas import (
     FORMAT_1,
@@ -114,6 +115,6 @@ def test_every_column_is_a_field_and_every_field_a_column():
 
 def test_a_check_of_format_1_gets_the_severity_that_it_had(tmp_path):
     rows = delta(unpacked("1", tmp_path), "checks").assign(severity=None, bears_on=None).to_dict("records")
-    checks = {row["check"]: from_row(Check, row) for row in rows}
+    checks = {check.check: check for check in read_findings({"checks": rows}).checks}
     assert checks["sample_ratio"].severity == "invalidates" and checks["k_choice"].bears_on == ("hajek",)
     assert all(from_row(Check, to_row(it)).bears_on == it.bears_on for it in checks.values())

@@ -1,7 +1,6 @@
 """Where embedded Spark's own log goes."""
 
 import os
-import re
 import sys
 import time
 import uuid
@@ -13,8 +12,6 @@ from netmotif_spark.common.home import cache_home
 
 KEPT_SECONDS = 7 * 86400
 MARK = b"# The log of a Spark that netmotif-spark started\n"
-# Earlier releases wrote no mark. Their logs open with what Java or Spark says first.
-UNMARKED = re.compile(rb"WARNING: Using incubator modules|Using Spark's default log4j|Picked up \w*JAVA")
 
 
 def new_log() -> str:
@@ -35,10 +32,7 @@ def new_log() -> str:
 
 def _is_ours(log: Path) -> bool:
     with log.open("rb") as file:
-        first_line = file.readline(200)
-    return first_line == MARK or bool(
-        re.fullmatch(r"spark-\d+\.log", log.name) and UNMARKED.match(first_line)
-    )
+        return file.read(len(MARK)) == MARK
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from pyspark import SparkConf, SparkContext
 from pyspark.sql import SparkSession
 
 from netmotif_spark.common.errors import SetupError, describe
-from netmotif_spark.common.home import cache_home, remove_class_archives
+from netmotif_spark.common.home import cache_home
 from netmotif_spark.engine.classic.capabilities import (
     DELTA,
     class_loader,
@@ -96,7 +96,6 @@ def _finds_hive_settings() -> bool:
 
 def _embedded(master: str | None, verbose: bool, small_job: bool) -> SparkSession:
     find_java()
-    remove_class_archives()
     jars = [str(jar) for jar in ensure_jars()]
     own = spark_defaults()
     cores, memory = cores_and_memory()

@@ -26,7 +26,7 @@ class UsersOfTarget(NamedTuple):
 
     rows: np.ndarray
     side: np.ndarray
-    weight: np.ndarray  # 1 over the chance of being counted on that side
+    weight: np.ndarray  # 1 over the probability of being counted on that side
     both: np.ndarray  # [user, (y, d)]
     regressors: np.ndarray  # [user, regressor], for the regression over users
     # [user, column], for that over clusters. The users' predictions come between the two.
@@ -123,8 +123,8 @@ class ClusterPasses:
         contrast = self.setting.contrast
         covariates = self.setting.covariates
         units = contrast.units(block)
-        chances = contrast.chances(block.members.take(block.topology.own))
-        by_chance = ratio(1.0, chances[np.arange(len(units)), np.maximum(units.side, 0)], 0.0)
+        propensities = contrast.propensities(block.members.take(block.topology.own))
+        is_weighted = ratio(1.0, propensities[np.arange(len(units)), np.maximum(units.side, 0)], 0.0)
         friends = block.topology.degree + block.outside
         log_friends = np.log1p(friends)[:, None]
         common = np.column_stack([log_friends, np.sqrt(friends), covariates.users(units)])
@@ -135,7 +135,7 @@ class ClusterPasses:
             both, known = replace(outcome, slopes=None).read(units)
             rows = np.flatnonzero(known & target.includes(units.values, contrast.layout))
             is_steady = self.setting.cover(target) is Cover.STEADY_USERS
-            side, weight = steady[target.number] if is_steady else (units.side, by_chance)
+            side, weight = steady[target.number] if is_steady else (units.side, is_weighted)
             pre = covariates.standardised(units, outcome.pre)
             of_friends = covariates.standardised(units, outcome.friends_means)
             yield UsersOfTarget(

@@ -13,9 +13,9 @@ from netmotif_spark.blocks.layout import OTHER
 from netmotif_spark.blocks.records import Added, Record, Stacked, drain
 from netmotif_spark.blocks.visiting import Blocks, bucket_of, unchanged
 from netmotif_spark.estimators.core.targets import Setting, View
-from netmotif_spark.inference.terms import ArmSquares
+from netmotif_spark.estimators.motif.variance.terms import ArmSquares
 
-# Plain; by the inverse chance of one's arm; and the same within the folds left for estimation.
+# Plain; by the inverse propensity of one's arm; and the same within the folds left for estimation.
 Weighting = Literal["naive", "weighted", "honest"]
 
 
@@ -87,21 +87,21 @@ def _plain_values(column: ArmColumn, view: View) -> np.ndarray:
 def _read(column: ArmColumn, view: View) -> tuple[np.ndarray, np.ndarray]:
     """Each unit's weight, and its `[unit, (y, d)]`."""
     compared = view.block.units.side != OTHER
-    chance = view.block.rand_units.chance
+    propensity = view.block.rand_units.propensity
     if column.kind == "unadjusted":
         outcome = view.setting.outcomes[column.number]
         quantiles = outcome.unweighted_quantiles or outcome.quantiles
         both, known = replace(outcome, slopes=None, quantiles=quantiles).read(view.block.units)
         return (compared & known).astype(float), both
     if column.kind not in get_args(Weighting):
-        return ratio(compared, chance, 0.0), np.column_stack(
+        return ratio(compared, propensity, 0.0), np.column_stack(
             [_plain_values(column, view), np.ones(len(compared))]
         )
     reading = view.readings[column.number]
     if column.kind == "naive":
         return (compared & reading.population).astype(float), reading.unweighted
     counted = reading.estimation if column.kind == "honest" else reading.population
-    return ratio(compared & counted, chance, 0.0), reading.both
+    return ratio(compared & counted, propensity, 0.0), reading.both
 
 
 def arm_sums(view: View) -> ArmSums:

@@ -6,15 +6,15 @@ import numpy as np
 
 from netmotif_spark.blocks.layout import TREATED
 from netmotif_spark.estimators.core.arms import FRIENDS, ArmErrors
-from netmotif_spark.estimators.core.means import Means
 from netmotif_spark.estimators.core.targets import Setting, Target
+from netmotif_spark.estimators.motif.means import Means
 from netmotif_spark.results.evidence import KnownShares, NoEvents
 
 
 def known_shares(target: Target, by_side: np.ndarray, p_value: float) -> KnownShares:
     """`by_side` is the share of each arm that has the metric, and `p_value` tests their difference."""
     control, treated = map(float, by_side)
-    return KnownShares(control=control, treated=treated, p_value=p_value, spread=target.outcome.spread)
+    return KnownShares(control=control, treated=treated, p_value=p_value, spread=target.outcome.std_dev)
 
 
 def has_no_events(setting: Setting, target: Target) -> bool:

@@ -8,10 +8,10 @@ import numpy as np
 from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
 from netmotif_spark.common.result_names import Estimand, EstimatorName, Status
 from netmotif_spark.estimators.core.interface import Errors
-from netmotif_spark.estimators.core.means import Means
 from netmotif_spark.estimators.core.targets import Setting, Target
+from netmotif_spark.estimators.motif.means import Means
+from netmotif_spark.estimators.motif.variance.terms import HT
 from netmotif_spark.inference.intervals import Comparison
-from netmotif_spark.inference.terms import HT
 from netmotif_spark.results.findings import finite, first_problem
 from netmotif_spark.results.records import Estimate, Numbers
 

@@ -26,11 +26,11 @@ from netmotif_spark.blocks.records import Record
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.estimators.core.arms import ArmErrors
-from netmotif_spark.estimators.core.domains import Family
-from netmotif_spark.estimators.core.means import Means
 from netmotif_spark.estimators.core.support import PLAIN, Supported
 from netmotif_spark.estimators.core.targets import Setting, Target, View
-from netmotif_spark.inference.variance import Spread, Variances
+from netmotif_spark.estimators.motif.domains import Family
+from netmotif_spark.estimators.motif.means import Means
+from netmotif_spark.estimators.motif.variance.covariances import PairCovariance, Variances
 from netmotif_spark.results.records import Estimate, Finding
 
 
@@ -51,7 +51,7 @@ class Errors:
     arms: ArmErrors
     columns: Mapping[Quantity, int]
 
-    def spread(self, quantity: Quantity) -> Spread:
+    def spread(self, quantity: Quantity) -> PairCovariance:
         """The covariance of a quantity's two numbers."""
         return self.variances.of_influence(self.columns[quantity])
 

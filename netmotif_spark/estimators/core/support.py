@@ -8,7 +8,7 @@ from netmotif_spark.common.result_names import Status
 from netmotif_spark.estimators.core.targets import Setting, Target
 from netmotif_spark.metrics.coverage import Coverage
 
-LEAST_GROUPS = 5  # The randomization units in each arm, for an estimator with a variance of its own
+LEAST_RAND_UNITS = 5  # The randomization units in each arm, for an estimator with a variance of its own
 
 # A trait is listed here once tests/grid holds it beside all the others. Until then no estimator takes it.
 DESIGNS = (

@@ -110,7 +110,7 @@ class TargetValues:
     """A target's values in one block."""
 
     both: np.ndarray  # [unit, (y, d)], for all who have its metric
-    unweighted: np.ndarray  # The same for `naive`. It differs for a quantile, if chances do.
+    unweighted: np.ndarray  # The same for `naive`. It differs for a quantile, if propensities do.
     population: np.ndarray  # [unit]
     estimation: np.ndarray  # [unit]: the part of it that honest splitting leaves for estimates
 

@@ -1,8 +1,8 @@
 """`debiased`: the effect of a full launch from the design alone, with no K.
 
-A unit in an arm is weighted by (1 / its chance) x (1 + the excess of its free randomization units). That is
-unbiased for the arm's mean under a launch whenever the response adds up over friends, whatever each friend
-weighs. Alone it is very noisy, so it is applied to the residuals of a working model.
+A unit in an arm is weighted by (1 / its propensity) x (1 + the centred weight of its free randomization
+units). That is unbiased for the arm's mean under a launch whenever the response adds up over friends,
+whatever each friend weighs. Alone it is very noisy, so it is applied to the residuals of a working model.
 """
 
 from collections.abc import Iterator
@@ -43,11 +43,12 @@ from netmotif_spark.results.records import (
     Numbers,
 )
 
-MOST_STUCK = 0.05
+MOST_VIOLATIONS = 0.05
 MOST_DEPENDENCE = 0.05
 LEAST_PAIRED = 5
 NEGLIGIBLE_SHARE = 0.01
-PAIRS_PER_FREEDOM = 4  # Their terms are heavy-tailed, so a few of them say little about their own spread.
+# Their terms are heavy-tailed, so a few of them say little about their own spread.
+PAIRS_PER_DEGREE_OF_FREEDOM = 4
 DENOMINATOR_NOISE = 0.25
 
 # Each mean is a sum of parts.
@@ -67,7 +68,7 @@ class DebiasedSums(Record):
     moments: list[Moments]  # Per metric
     bands: Bands
     support: Support
-    spokes: Added  # []
+    out_edges: Added  # []
     outside: Added  # []
     reachable: Added  # []
     free_rand_units: Added  # []
@@ -98,7 +99,7 @@ class Debiased(Estimator):
         outside = OutsideFriends(self.totals.bands, self.setting.contrast.design.outside_per_friend)
         around = ResidualPass(self.setting, self.models, outside)
         with sources.stage("walks"):
-            found = around.run(sources.exposed, float(self.totals.spokes))
+            found = around.run(sources.exposed, float(self.totals.out_edges))
         assert found.block and found.covariances and found.rand_units and found.reach
         assert found.most_touched is not None
         self.hub = LargestHub(share=float(found.most_touched / self.setting.contrast.layout.units))
@@ -113,14 +114,14 @@ class Debiased(Estimator):
 
     @property
     def outside_share(self) -> float:
-        return float(ratio(self.totals.outside, self.totals.outside + self.totals.spokes, 0.0))
+        return float(ratio(self.totals.outside, self.totals.outside + self.totals.out_edges, 0.0))
 
     @property
     def _enrolled_share(self) -> float:
         """Of the friends that a launch would treat."""
         if self.method.launch == "enrolled":
             return 1.0
-        return 1 - float(ratio(self.totals.reachable, self.totals.reachable + self.totals.spokes, 0.0))
+        return 1 - float(ratio(self.totals.reachable, self.totals.reachable + self.totals.out_edges, 0.0))
 
     def owns(self, target: Target) -> bool:
         """A sum over a ramp's phases is that of `WithinPhases`."""
@@ -147,7 +148,7 @@ class Debiased(Estimator):
         lowest_share, highest_share = curves.span
         yield replace(
             self.tests[target.metric].evidence(),
-            spread=target.outcome.spread,
+            spread=target.outcome.std_dev,
             spillover=effect["spillover"].estimate or 0.0,
             mean_share=curves.mean_share(slice(None), target.metric),
             lowest_share=lowest_share,
@@ -226,9 +227,9 @@ class Debiased(Estimator):
         status = first_problem(target.outcome.status, self.design_status, *filter(problems.get, problems))
         # A few large clusters count for no more than so many equal ones.
         in_smaller_arm = self.setting.effective_clusters * max(groups, 1) / max(by_side.sum(), 1)
-        freedom = max(min(groups - 1, in_smaller_arm - 1, paired / PAIRS_PER_FREEDOM), 1)
+        freedom = max(min(groups - 1, in_smaller_arm - 1, paired / PAIRS_PER_DEGREE_OF_FREEDOM), 1)
         # Its features are in single precision, so its rounding is coarser than that of the other estimators.
-        magnitude = max(comparison.magnitude, 1e7 * target.outcome.spread)
+        magnitude = max(comparison.magnitude, 1e7 * target.outcome.std_dev)
         return replace(comparison, freedom=lambda coefficients: freedom, magnitude=magnitude), status
 
     def _allocation(self, target: Target) -> Allocation:
@@ -240,10 +241,12 @@ class Debiased(Estimator):
 
 
 def _design_status(support: Support, units: int) -> Status:
-    if support.stuck > MOST_STUCK * units:
+    if support.positivity_violations > MOST_VIOLATIONS * units:
         return "constrained_design"
     if len(support.apart):
-        excess = (support.together - support.apart) / support.apart.mean()
-        if abs(excess.mean()) > MOST_DEPENDENCE + 3 * excess.std() / np.sqrt(len(excess)):
+        centred_weight = (support.together - support.apart) / support.apart.mean()
+        if abs(centred_weight.mean()) > MOST_DEPENDENCE + 3 * centred_weight.std() / np.sqrt(
+            len(centred_weight)
+        ):
             return "dependent_design"
     return "ok"

@@ -15,21 +15,21 @@ from scipy import sparse
 
 from netmotif_spark.blocks.arrays import groups_of, ratio, row_of, starts
 from netmotif_spark.blocks.exposed import Exposed
-from netmotif_spark.blocks.friends import Draw, centred_treatment, excess_of
+from netmotif_spark.blocks.friends import Draw, centred_treatment, centred_weights
 from netmotif_spark.blocks.records import Record, Stacked
 from netmotif_spark.blocks.visiting import bucket_of
 
 
 @dataclass(frozen=True)
 class RoutedEgos(Record):
-    """Egos on their way to one bucket, each with its spokes into that bucket."""
+    """Egos on their way to one bucket, each with its out-edges into that bucket."""
 
     draw: Draw
     key: Stacked | None  # [ego], under clusters
-    spoke_count: Stacked  # [ego]
-    rand_unit: Stacked  # [spoke]
-    closed: Stacked  # [spoke]
-    friend: Stacked | None  # [spoke]: its key, under clusters
+    out_edge_count: Stacked  # [ego]
+    rand_unit: Stacked  # [out_edge]
+    closed: Stacked  # [out_edge]
+    friend: Stacked | None  # [out_edge]: its key, under clusters
 
 
 def route(block: Exposed, buckets: int) -> Iterator[tuple[int, np.ndarray, RoutedEgos]]:
@@ -38,19 +38,19 @@ def route(block: Exposed, buckets: int) -> Iterator[tuple[int, np.ndarray, Route
     Egos go to their own randomization unit's too.
     """
     draw = block.friends.draw
-    spokes = block.friends.spokes
+    out_edges = block.friends.out_edges
     home = bucket_of(draw.rand_unit, buckets)
-    ego = row_of(spokes.start)
-    for destination, sent in groups_of(bucket_of(spokes.rand_unit, buckets), buckets):
+    ego = row_of(out_edges.start)
+    for destination, sent in groups_of(bucket_of(out_edges.rand_unit, buckets), buckets):
         counts = np.bincount(ego[sent], minlength=len(home))
         going = np.flatnonzero((counts > 0) | (home == destination))
         routed = RoutedEgos(
             draw=draw.take(going),
-            key=None if spokes.key is None else block.units.key[going],
-            spoke_count=counts[going],
-            rand_unit=spokes.rand_unit[sent],
-            closed=spokes.closed[sent],
-            friend=None if spokes.key is None else spokes.key[sent],
+            key=None if out_edges.key is None else block.units.key[going],
+            out_edge_count=counts[going],
+            rand_unit=out_edges.rand_unit[sent],
+            closed=out_edges.closed[sent],
+            friend=None if out_edges.key is None else out_edges.key[sent],
         )
         yield destination, going, routed
 
@@ -66,7 +66,7 @@ class Neighbourhoods:
         self.draw = routed.draw
         self.clustered = routed.friend is not None
         draw = routed.draw
-        self.start = starts(routed.spoke_count)
+        self.start = starts(routed.out_edge_count)
         self.residents = np.flatnonzero(bucket_of(draw.rand_unit, buckets) == bucket)
         self.rand_units, first, place = np.unique(
             draw.rand_unit[self.residents], return_index=True, return_inverse=True
@@ -74,15 +74,17 @@ class Neighbourhoods:
         self.shape = len(draw.rand_unit), len(self.rand_units)
         self.own = sparse.csr_array((np.ones(len(place)), (self.residents, place)), self.shape)
         side = draw.side[self.residents[first]]
-        chances = draw.chances[self.residents[first]].astype(float)
-        self.excess = excess_of(side, chances)  # [rand_unit, side]
-        self.centred, self.treatment_variance = centred_treatment(side, chances)  # [rand_unit]
+        propensities = draw.propensities[self.residents[first]].astype(float)
+        self.centred_weight = centred_weights(side, propensities)  # [rand_unit, side]
+        self.centred, self.treatment_variance = centred_treatment(side, propensities)  # [rand_unit]
         # Clusters' members always have many randomization units in common.
-        self.cliquish = (
-            np.ones(len(first)) if self.clustered else draw.cliquish[self.residents[first]].astype(float)
+        self.friend_overlap = (
+            np.ones(len(first))
+            if self.clustered
+            else draw.friend_overlap[self.residents[first]].astype(float)
         )
-        self.rand_unit_of = pd.Index(self.rand_units).get_indexer(routed.rand_unit)  # [spoke]
-        self.is_free = routed.rand_unit != np.repeat(draw.rand_unit, routed.spoke_count)  # [spoke]
+        self.rand_unit_of = pd.Index(self.rand_units).get_indexer(routed.rand_unit)  # [out_edge]
+        self.is_free = routed.rand_unit != np.repeat(draw.rand_unit, routed.out_edge_count)  # [out_edge]
 
     def _matrix(self, weights: np.ndarray) -> sparse.csr_array:
         return sparse.csr_array((weights, self.rand_unit_of, self.start), self.shape)

@@ -52,11 +52,11 @@ class BlockSums(Record):
 
 
 @dataclass(frozen=True)
-class ResidualParcel(Record):
+class ResidualMessage(Record):
     routed: RoutedEgos
     outside_weight: Stacked  # [ego]
     segments: Stacked  # [ego, segment column]: 0 is empty, and level l is l + 1
-    residuals: list[Stacked]  # Per metric, [ego, output], over its chance of its arm
+    residuals: list[Stacked]  # Per metric, [ego, output], over its propensity of its arm
     tests: TestResiduals
     block: BlockSums | None  # The whole block's, sent to bucket 0
 
@@ -79,7 +79,7 @@ class ResidualPass:
     models: list[WorkingModel]  # Per metric
     outside: OutsideFriends
 
-    def run(self, blocks: Blocks[Exposed], spokes: float) -> ResidualSums:
+    def run(self, blocks: Blocks[Exposed], out_edges: float) -> ResidualSums:
         """One exchange brings egos to their friends' randomization units.
 
         A second takes the walks one step further.
@@ -88,14 +88,14 @@ class ResidualPass:
         metrics = len(self.models)
 
         def bucket_bytes(buckets: int) -> float:  # Twice what arrives: the work on it takes as much again.
-            copies = 1 - (1 - 1 / buckets) ** (1 + spokes / units)
-            return 2 * (units * copies * (70 + 28 * metrics) + 24 * spokes / buckets)
+            copies = 1 - (1 - 1 / buckets) ** (1 + out_edges / units)
+            return 2 * (units * copies * (70 + 28 * metrics) + 24 * out_edges / buckets)
 
         buckets = blocks.buckets_for(bucket_bytes)
         gathered = blocks.exchange(partial(self._send, buckets), partial(self._gather, buckets), buckets)
         return gathered.exchange(partial(_send_onward, buckets), _finish, buckets).reduce(unchanged)
 
-    def _send(self, buckets: int, block: Exposed) -> Iterator[tuple[int, ResidualParcel]]:
+    def _send(self, buckets: int, block: Exposed) -> Iterator[tuple[int, ResidualMessage]]:
         contrast = self.setting.contrast
         outside_weight = self.outside.outside_weight(block.friends)
         residuals, tests, sums = self._read(View(self.setting, block), outside_weight)
@@ -107,7 +107,7 @@ class ResidualPass:
                 whole = sums if bucket == 0 else None
                 yield (
                     bucket,
-                    ResidualParcel(
+                    ResidualMessage(
                         routed, outside_weight[egos], segments[egos], each, tests.take(egos), whole
                     ),
                 )
@@ -119,7 +119,7 @@ class ResidualPass:
         block = view.block
         friends = view.block.friends
         weights = own_terms(friends.draw, outside_weight)
-        inverse = ratio(1.0, block.rand_units.chance, 0.0)
+        inverse = ratio(1.0, block.rand_units.propensity, 0.0)
         products = expected_products(friends, outside_weight)
         residuals = []
         targets = {}
@@ -148,7 +148,7 @@ class ResidualPass:
         signs = np.sign(uniform(block.units.key, setting.contrast.method.seed, Stream.PROBE) - 0.5) * compared
         reach = np.column_stack([reach, compared, signs])
         # Scaled, so that single precision holds any metric.
-        curvature /= [outcome.spread for outcome in setting.outcomes]
+        curvature /= [outcome.std_dev for outcome in setting.outcomes]
         tests = TestResiduals(*(it.astype(np.float32) for it in (spillover, reach, curvature)))
         curves = CurveSums.of(friends, curve, known, setting.contrast.method.launch == "everyone")
         return (
@@ -157,8 +157,8 @@ class ResidualPass:
             BlockSums([targets[at] for at in sorted(targets)], EgoSums.of(tests, known, friends), curves),
         )
 
-    def _gather(self, buckets: int, parcels: list[ResidualParcel], bucket: int) -> ResidualSums:
-        got = drain(parcels)
+    def _gather(self, buckets: int, messages: list[ResidualMessage], bucket: int) -> ResidualSums:
+        got = drain(messages)
         if not len(got.outside_weight):
             return ResidualSums(got.block)
         near = Neighbourhoods(got.routed, bucket, buckets)

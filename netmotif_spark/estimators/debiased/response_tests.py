@@ -112,10 +112,10 @@ class RandUnitTerms:
         products = draw.centred_products.astype(float)
         self.as_ego = self._by_side(own)(_per_entry(own, products[:, LINEAR]))
         with_weights = self._by_side(counts)
-        self.pull = with_weights(counts.data * _per_entry(counts, ratio(1.0, draw.friends, 0.0)))
+        self.score = with_weights(counts.data * _per_entry(counts, ratio(1.0, draw.friends, 0.0)))
         # A randomization unit's part in a product over k of them: its own factor, times the products over
         # k - 1 that leave it out.
-        factor = self.pull.data * near.centred[counts.indices]
+        factor = self.score.data * near.centred[counts.indices]
         self.quadratic = with_weights((_per_entry(counts, products[:, LINEAR]) - factor) * factor)
         self.cubic = with_weights((_per_entry(counts, products[:, QUADRATIC]) - self.quadratic.data) * factor)
 
@@ -128,11 +128,11 @@ class RandUnitTerms:
         """`[side, side]` each: of the three orders as drawn, and of the first as expected."""
         centred = self.near.centred[:, None]
         variance = self.near.treatment_variance[:, None]
-        as_ego, pull = ((matrix @ spillover).reshape(-1, 2) for matrix in (self.as_ego, self.pull))
+        as_ego, score = ((matrix @ spillover).reshape(-1, 2) for matrix in (self.as_ego, self.score))
         # Two friends are each other's randomization units.
-        mutual = as_ego.T @ (pull * centred)
+        mutual = as_ego.T @ (score * centred)
         mutual = (mutual + mutual.T) / 2
-        linear, expected = ((pull * weight).T @ pull + mutual for weight in (centred**2, variance))
+        linear, expected = ((score * weight).T @ score + mutual for weight in (centred**2, variance))
         # Squaring the parts of a product over k randomization units counts it k times.
         quadratic, cubic = ((matrix @ curvature).reshape(-1, 2) for matrix in (self.quadratic, self.cubic))
         return [linear, quadratic.T @ quadratic / 2, cubic.T @ cubic / 3, expected]
@@ -186,8 +186,8 @@ class ReachSums(Record):
     def information(self) -> float:
         """The statistic's mean per unit of effect two steps away, as the random signs measure it.
 
-        Residuals add up to zero and the signs do not. Where walks lead nearly everywhere, their chance total
-        would outweigh the rest, so the part that a constant column explains is taken out.
+        Residuals add up to zero and the signs do not. Where walks lead nearly everywhere, their propensity
+        total would outweigh the rest, so the part that a constant column explains is taken out.
         """
         information = self.expected[SIGNS] - ratio(self.with_signs[ONES] ** 2, self.expected[ONES], 0.0)
         return float(information) if information > 1e-9 else 0.0

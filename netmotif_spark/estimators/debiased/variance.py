@@ -1,19 +1,20 @@
 """The covariance of the debiased estimate's parts.
 
-Let r_i be ego i's residual over its chance of its arm, c(i) its randomization unit, and e_c the excess of
-randomization unit c. A part's error is a sum of terms, each of which depends on one or two of those:
+Let r_i be ego i's residual over its propensity of its arm, c(i) its randomization unit, and e_c the centred
+weight of randomization unit c. A part's error is a sum of terms, each of which depends on one or two of
+those:
 
     N x error = sum_i r_i (1 + sum over the free c of i of e_c)
 
 Terms are dependent when they share a randomization unit. So gather the terms around each c,
 
-    A_c = sum over egos with c(i) = c of r_i (1 + their summed excess)      (as an ego's)
+    A_c = sum over egos with c(i) = c of r_i (1 + their summed centred weight)      (as an ego's)
     B_c = e_c x sum over egos for whom c is free of r_i                     (as a friend's)
 
     N^2 Var = sum_c (A_c + B_c)^2 + sum_c k_c B_c^2 - sum_(c, d) (1 + k_d) (e_d x sum_(i in c, d free) r_i)^2
 
-The last sum takes out what the first counts twice, once around each of a pair. k_c is `Draw.cliquish`, and
-bounds the covariance of egos with several friends in common. Two floors go with it: `Own` is sum_c A_c^2,
+The last sum takes out what the first counts twice, once around each of a pair. k_c is `Draw.friend_overlap`,
+and bounds the covariance of egos with several friends in common. Two floors go with it: `Own` is sum_c A_c^2,
 and `Expected` is the mean of the egos' squared terms over re-randomizations of their friends.
 """
 
@@ -48,15 +49,18 @@ def step_factors(draw: Draw, outside_weight: np.ndarray) -> np.ndarray:
     return np.column_stack([control, treated, treated * outside_weight])
 
 
-def step_excess(excess: np.ndarray) -> np.ndarray:
+def step_weights(centred_weight: np.ndarray) -> np.ndarray:
     """`[row, step]` from `[row, side]`. Friends outside go the whole way from control to treated."""
-    return np.column_stack([excess, excess[:, TREATED] - excess[:, CONTROL]])
+    return np.column_stack([centred_weight, centred_weight[:, TREATED] - centred_weight[:, CONTROL]])
 
 
 def own_terms(draw: Draw, outside_weight: np.ndarray) -> np.ndarray:
-    """`[ego, part]`: the weight of its residual in each part, beside 1 over its chance."""
+    """`[ego, part]`: the weight of its residual in each part, beside 1 over its propensity."""
     return np.column_stack(
-        [*by_side(draw.side), step_factors(draw, outside_weight) * step_excess(draw.excess.astype(float))]
+        [
+            *by_side(draw.side),
+            step_factors(draw, outside_weight) * step_weights(draw.centred_weight.astype(float)),
+        ]
     )
 
 
@@ -64,12 +68,12 @@ def expected_products(friends: Friends, outside_weight: np.ndarray) -> np.ndarra
     """`[ego, part, part]`: the mean product of `own_terms`, over re-randomizations of its friends."""
     control, treated = by_side(friends.draw.side)
     out = np.zeros((len(outside_weight), PARTS, PARTS))
-    # A randomization unit's excesses on the two sides have a covariance of -1.
-    apart = friends.excess_variance + (friends.free_rand_units * friends.draw.inflation)[:, None]
+    # A randomization unit's centred weights on the two sides have a covariance of -1.
+    apart = friends.weight_variance + (friends.free_rand_units * friends.draw.inflation)[:, None]
     out[:, CONTROL_AS_RUN, CONTROL_AS_RUN] = control
     out[:, TREATED_AS_RUN, TREATED_AS_RUN] = treated
-    out[:, CONTROL_STEP, CONTROL_STEP] = control * friends.excess_variance[:, CONTROL]
-    out[:, TREATED_STEP, TREATED_STEP] = treated * friends.excess_variance[:, TREATED]
+    out[:, CONTROL_STEP, CONTROL_STEP] = control * friends.weight_variance[:, CONTROL]
+    out[:, TREATED_STEP, TREATED_STEP] = treated * friends.weight_variance[:, TREATED]
     out[:, TREATED_STEP, OUTSIDE_STEP] = out[:, OUTSIDE_STEP, TREATED_STEP] = (
         treated * outside_weight * apart[:, TREATED]
     )
@@ -93,9 +97,9 @@ class LaunchTerms:
         self.own = own[self.residents]
         self.weights = own_terms(near.draw, outside_weight)[at][self.residents]
         self.factors = (step_factors(near.draw, outside_weight) * near.draw.inflation[:, None])[at]
-        self.excess = step_excess(near.excess)
-        self.cliquish = near.cliquish[:, None]
-        products = row_products(self.excess, self.excess) * (1 + self.cliquish)
+        self.centred_weight = step_weights(near.centred_weight)
+        self.friend_overlap = near.friend_overlap[:, None]
+        products = row_products(self.centred_weight, self.centred_weight) * (1 + self.friend_overlap)
         if near.clustered:
             pairs, rand_unit = near.rand_unit_pairs
             self.pairs = pairs[:, at]
@@ -107,20 +111,20 @@ class LaunchTerms:
             self.pair_products *= row_products(self.factors, self.factors)
 
     def covariances(self, residuals: np.ndarray) -> Covariances:
-        """`residuals` is `[ego, output]`, over each ego's chance of its arm."""
+        """`residuals` is `[ego, output]`, over each ego's propensity of its arm."""
         outputs = residuals.shape[1]
         residuals = residuals[self.at]
         own = row_products(self.weights, residuals[self.residents])
         steps = row_products(self.factors, residuals)
         as_ego = self.own.T @ own
-        as_friend = (self.touches.T @ steps) * np.repeat(self.excess, outputs, axis=1)
+        as_friend = (self.touches.T @ steps) * np.repeat(self.centred_weight, outputs, axis=1)
         around = as_ego.copy()
         at_steps = slice(CONTROL_STEP * outputs, None)
         around[:, at_steps] += as_friend
         dependent = around.T @ around
         # Two egos who share several friends also covary through one's response to a friend and the other's
         # weight for it. That needs the pairs, but it is at most their products here, so count those again.
-        dependent[at_steps, at_steps] += (as_friend * self.cliquish).T @ as_friend
+        dependent[at_steps, at_steps] += (as_friend * self.friend_overlap).T @ as_friend
 
         # A pair of randomization units has had its own terms squared as an ego's already.
         dependent[at_steps, at_steps] -= np.block(self._pair_squares(residuals, steps))

@@ -11,23 +11,23 @@ from netmotif_spark.blocks.egos import Egos
 from netmotif_spark.blocks.friends import (
     Draw,
     Friends,
-    Spokes,
+    OutEdges,
     Support,
     Weighted,
     centred_treatment,
 )
 from netmotif_spark.blocks.layout import CONTROL, OTHER, SIDES, TREATED
+from netmotif_spark.designs.interface import FreeUnits, FriendsWeights, KnowsFriendsWeights
 from netmotif_spark.exposure.contrast import Contrast
-from netmotif_spark.exposure.features import spoke_weights
+from netmotif_spark.exposure.features import out_edge_weights
 from netmotif_spark.kernels.counts import WEIGHTED_DYAD
 from netmotif_spark.kernels.topology import closed_walks
-from netmotif_spark.randomization.interface import FreeUnits, FriendsExcess, KnowsFriendsExcess
 
 MAX_LEVELS = 4  # Of neighbour attributes, among the weightings
 
 
 class Surroundings:
-    """A block's spokes, kept or not, and their free randomization units."""
+    """A block's out-edges, kept or not, and their free randomization units."""
 
     def __init__(self, contrast: Contrast, block: Egos) -> None:
         self.contrast = contrast
@@ -35,16 +35,16 @@ class Surroundings:
         topology = block.topology
         members = block.members
         self.side = contrast.side_of(members.arm)  # [member]
-        self.chances = contrast.chances(members)  # [member, side]
+        self.propensities = contrast.propensities(members)  # [member, side]
         self.start = topology.start + topology.rest_start
-        self.ego = row_of(self.start)  # [spoke]
+        self.ego = row_of(self.start)  # [out_edge]
         self.kept = np.arange(len(self.ego)) - self.start[self.ego] < topology.census[self.ego, 0]
-        self.friend = self.padded(topology.neighbor)  # [spoke]: a member
+        self.friend = self.padded(topology.neighbor)  # [out_edge]: a member
         self.friend[~self.kept] = topology.rest
         self.is_free = members.rand_unit[self.friend] != members.rand_unit[topology.own][self.ego]
 
     def padded(self, of_kept: np.ndarray) -> np.ndarray:
-        """`[spoke]`, with zero for those that sampling left out."""
+        """`[out_edge]`, with zero for those that sampling left out."""
         out = np.zeros(len(self.ego), of_kept.dtype)
         out[self.kept] = of_kept
         return out
@@ -56,7 +56,7 @@ class Surroundings:
         )
 
     def per_ego(self, weights: np.ndarray) -> np.ndarray:
-        """Adds up `[spoke]` values."""
+        """Adds up `[out_edge]` values."""
         return np.bincount(self.ego, weights, len(self.start) - 1)
 
     @cached_property
@@ -95,24 +95,24 @@ def read_friends(contrast: Contrast, block: Egos) -> Friends:
     rand_unit = block.members.rand_unit
     own_side = around.side[topology.own]
     friends = np.maximum(topology.degree + block.outside, 1)
-    (excess, inflation, _), support = _by_the_design(around)
-    centred, variance = centred_treatment(around.side, around.chances)
+    (centred_weight, inflation, _), support = _by_the_design(around)
+    centred, variance = centred_treatment(around.side, around.propensities)
     powers = [around.over_rand_units(centred**k, k) / friends.astype(float) ** k for k in (1, 2, 3)]
     variances = [
         around.over_rand_units(variance**k, 2 * k) / friends.astype(float) ** (2 * k) for k in (1, 2, 3)
     ]
     on_side = around.over_rand_units(np.column_stack([around.side == side for side in SIDES]).astype(float))
-    odds = ratio(1 - around.chances, around.chances, 0.0)
-    closed, cliquish = _triangles(block)
+    odds = ratio(1 - around.propensities, around.propensities, 0.0)
+    closed, friend_overlap = _triangles(block)
     draw = Draw(
         rand_unit=rand_unit[topology.own],
         side=own_side,
-        chances=around.chances[topology.own].astype(np.float32),
+        propensities=around.propensities[topology.own].astype(np.float32),
         inside=topology.degree,
         outside=block.outside,
         reachable=reachable_friends(contrast, block).astype(np.float32),
-        cliquish=cliquish,
-        excess=excess.astype(np.float32),
+        friend_overlap=friend_overlap,
+        centred_weight=centred_weight.astype(np.float32),
         inflation=inflation.astype(np.float32),
         centred_products=_symmetric_sums(*powers),
     )
@@ -120,7 +120,7 @@ def read_friends(contrast: Contrast, block: Egos) -> Friends:
     return Friends(
         draw=draw,
         weighted=_weighted(around),
-        spokes=Spokes(around.start, rand_unit[around.friend], around.padded(closed), keys),
+        out_edges=OutEdges(around.start, rand_unit[around.friend], around.padded(closed), keys),
         support=support,
         free=around.per_ego(around.is_free).astype(np.int64),
         free_rand_units=np.diff(around.free_rand_units.indptr).astype(np.int64),
@@ -128,7 +128,7 @@ def read_friends(contrast: Contrast, block: Egos) -> Friends:
         treated=around.per_ego(around.side[around.friend] == TREATED).astype(np.int64),
         in_other_variants=around.per_ego(around.side[around.friend] == OTHER).astype(np.int32),
         hidden=np.diff(topology.rest_start),
-        excess_variance=(around.over_rand_units(odds) * inflation[:, None]).astype(np.float32),
+        weight_variance=(around.over_rand_units(odds) * inflation[:, None]).astype(np.float32),
         product_variances=np.maximum(_symmetric_sums(*variances), 0),
     )
 
@@ -150,39 +150,48 @@ def _symmetric_sums(first: np.ndarray, second: np.ndarray, third: np.ndarray) ->
     return np.where(np.abs(sums) > 1e-15, sums, 0).astype(np.float32)
 
 
-def _by_the_design(around: Surroundings) -> tuple[FriendsExcess, Support]:
+def _by_the_design(around: Surroundings) -> tuple[FriendsWeights, Support]:
     """Each ego's weight for its friends' arms, and whether the design varies them freely enough."""
     contrast = around.contrast
     own = around.block.topology.own
-    if not isinstance(contrast.design, KnowsFriendsExcess):  # Every estimator that reads these is withheld.
-        nothing = FriendsExcess(np.zeros((len(own), len(SIDES))), np.ones(len(own)), np.zeros(len(own), bool))
+    if not isinstance(contrast.design, KnowsFriendsWeights):  # Every estimator that reads these is withheld.
+        nothing = FriendsWeights(
+            np.zeros((len(own), len(SIDES))), np.ones(len(own)), np.zeros(len(own), bool)
+        )
         return nothing, Support(np.array(0), np.zeros(0), np.zeros(0))
-    free = FreeUnits(around.block.members, own, around.to_the_power(0), around.side, around.chances)
-    found = contrast.design.friends_excess(free, contrast.comparing)
-    has_no_choice = (around.chances == 0).any(axis=1)
-    is_stuck = has_no_choice[own] | (free.touches @ has_no_choice.astype(float) > 0) | found.is_forced
-    return found, Support(np.array(is_stuck.sum()), *contrast.design.dependence(free, contrast.comparing))
+    free = FreeUnits(around.block.members, own, around.to_the_power(0), around.side, around.propensities)
+    found = contrast.design.friends_weights(free, contrast.comparing)
+    has_no_choice = (around.propensities == 0).any(axis=1)
+    violates_positivity = (
+        has_no_choice[own] | (free.touches @ has_no_choice.astype(float) > 0) | found.is_forced
+    )
+    return found, Support(
+        np.array(violates_positivity.sum()), *contrast.design.dependence(free, contrast.comparing)
+    )
 
 
 def _triangles(block: Egos) -> tuple[np.ndarray, np.ndarray]:
-    """`Spokes.closed` of the kept spokes, and `Draw.cliquish`. Sampled links stand for those unseen."""
+    """`OutEdges.closed` of the kept out-edges, and `Draw.friend_overlap`.
+
+    Sampled links stand for those unseen.
+    """
     topology = block.topology
     ego = row_of(block.topology.start)
     whole = topology.degree.astype(float)
     kept = topology.census[:, 0].astype(float)
-    per_spoke = ratio(whole, kept, 0.0)[ego]
+    per_out_edge = ratio(whole, kept, 0.0)[ego]
     per_link = ratio(whole - 1, kept - 1, 0.0)[ego]
     through = 1.0 / topology.member_degree[topology.neighbor]
     rand_units = block.members.rand_unit[topology.neighbor]
     closed = closed_walks(topology.start, topology.link_start, topology.link, through, rand_units)
     # The share of its friends that the ego has in common with one friend, times that friend's share.
     overlap = (np.diff(topology.link_start) * per_link) ** 2 * through / whole[ego]
-    cliquish = np.minimum(np.bincount(ego, overlap * per_spoke, len(whole)), 1)
-    return (closed * per_link * per_spoke).astype(np.float32), cliquish.astype(np.float32)
+    friend_overlap = np.minimum(np.bincount(ego, overlap * per_out_edge, len(whole)), 1)
+    return (closed * per_link * per_out_edge).astype(np.float32), friend_overlap.astype(np.float32)
 
 
 def _weightings(around: Surroundings) -> Iterator[np.ndarray]:
-    """`[spoke]` each. They only lower the variance, so none needs to be right."""
+    """`[out_edge]` each. They only lower the variance, so none needs to be right."""
     contrast = around.contrast
     block = around.block
     topology = around.block.topology
@@ -191,7 +200,7 @@ def _weightings(around: Surroundings) -> Iterator[np.ndarray]:
         return weights * ratio(1.0, around.per_ego(weights), 0.0)[around.ego]
 
     def unless_sampled(of_kept: np.ndarray) -> np.ndarray:
-        """Weights that followed the sample would line up with its errors in `Spokes.closed`."""
+        """Weights that followed the sample would line up with its errors in `OutEdges.closed`."""
         return as_shares(np.where(topology.sampled[around.ego], 1.0, around.padded(of_kept)))
 
     equal = 1.0 / (topology.degree + block.outside)[around.ego]
@@ -208,7 +217,7 @@ def _weightings(around: Surroundings) -> Iterator[np.ndarray]:
         feature.tie: feature for feature in contrast.features if feature.kind == WEIGHTED_DYAD and feature.tie
     }
     for feature in ties.values():
-        yield unless_sampled(spoke_weights(feature, block, contrast.layout))
+        yield unless_sampled(out_edge_weights(feature, block, contrast.layout))
     levels = [
         (attribute, level)
         for attribute, name in enumerate(contrast.method.neighbor_attributes)
@@ -222,18 +231,20 @@ def _weightings(around: Surroundings) -> Iterator[np.ndarray]:
 
 def _weighted(around: Surroundings) -> Weighted:
     on_side = np.column_stack([around.side == side for side in SIDES])
-    columns = np.column_stack([on_side, around.chances, np.ones(len(on_side))])
+    columns = np.column_stack([on_side, around.propensities, np.ones(len(on_side))])
     own_side = np.maximum(around.side[around.block.topology.own], 0)
     observed = []
     expected = []
     totals = []
     frees = []
     for weights in _weightings(around):
-        drawn, chances, free = np.split(around.matrix(weights * around.is_free) @ columns, [2, 4], axis=1)
+        drawn, propensities, free = np.split(
+            around.matrix(weights * around.is_free) @ columns, [2, 4], axis=1
+        )
         total = around.per_ego(weights)
         certain = total - free[:, 0]  # Friends in the ego's own cluster share its arm.
         observed.append(certain + drawn[np.arange(len(total)), own_side])
-        expected.append(certain[:, None] + chances)
+        expected.append(certain[:, None] + propensities)
         totals.append(total)
         frees.append(free[:, 0])
     stacked = (np.stack(arrays, axis=-1) for arrays in (observed, expected, totals, frees))

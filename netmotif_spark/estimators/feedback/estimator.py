@@ -62,7 +62,7 @@ class Feedback(Estimator):
         self.fits: dict[int, FeedbackProfile] = {}  # By metric
         if models:
             with sources.stage("walks"):
-                sums = _walk(sources.exposed, self.setting, models, float(debiased.totals.spokes))
+                sums = _walk(sources.exposed, self.setting, models, float(debiased.totals.out_edges))
             for at, metric in enumerate(models):
                 # The observed mean lies on the line between the two launches, if there is no third arm.
                 has_two_arms = len(self.setting.contrast.layout.arms) == 2
@@ -115,13 +115,13 @@ def _numbers(fit: FeedbackProfile, error_rate: float) -> dict[Estimand, Numbers]
 
 
 def _walk(
-    blocks: Blocks[Exposed], setting: Setting, models: dict[int, WorkingModel], spokes: float
+    blocks: Blocks[Exposed], setting: Setting, models: dict[int, WorkingModel], out_edges: float
 ) -> FeedbackSums:
     """Two steps build the columns. The instrument P^k z meets a column by k steps back from it."""
     units = setting.contrast.layout.units
     metrics = len(models)
     buckets = blocks.buckets_for(
-        lambda count: (units * 400 * metrics + (24 + 40 * metrics / count) * spokes) / count
+        lambda count: (units * 400 * metrics + (24 + 40 * metrics / count) * out_edges) / count
     )
     shards = walks.settle(blocks, partial(_start, setting, models), buckets)
     shards = walks.step(shards, lambda shard: shard.steps[0], buckets)
@@ -141,7 +141,7 @@ def _start(setting: Setting, models: dict[int, WorkingModel], block: Exposed) ->
     draw = block.friends.draw
     outcomes = []
     knowns = []
-    weights = ratio(draw.chances, draw.chances.sum(axis=1, keepdims=True), 0.5)
+    weights = ratio(draw.propensities, draw.propensities.sum(axis=1, keepdims=True), 0.5)
     for metric, (regressors, values, known) in enumerate(read_metrics(View(setting, block))):
         if metric in models:
             plain = models[metric].plain[:, :, : regressors.fixed[TREATED].shape[1]]
@@ -152,7 +152,7 @@ def _start(setting: Setting, models: dict[int, WorkingModel], block: Exposed) ->
             outcomes.append((values[:, Y] - usual) * known)
             knowns.append(known)
     return np.column_stack(
-        [(draw.side == TREATED) - draw.chances[:, TREATED].astype(float), *outcomes, *knowns]
+        [(draw.side == TREATED) - draw.propensities[:, TREATED].astype(float), *outcomes, *knowns]
     )
 
 
@@ -170,7 +170,7 @@ def _sums(shard: walks.Shard) -> FeedbackSums:
     draw = shard.draw
     known, friends_known = (np.hsplit(step[:, 1:], 2)[1] for step in shard.steps[:2])
     _, first, rand_unit = np.unique(draw.rand_unit, return_index=True, return_inverse=True)
-    centred, variance = centred_treatment(draw.side[first], draw.chances[first])
+    centred, variance = centred_treatment(draw.side[first], draw.propensities[first])
     totals = np.zeros((len(first), INSTRUMENTS, shard.steps[-1].shape[1]))
     np.add.at(totals, rand_unit, np.stack([_columns(shard), *shard.steps[3:]], axis=1))
     # [metric, rand_unit, instrument, column]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from netmotif_spark.blocks.arrays import ratio, solve_gram
-from netmotif_spark.blocks.exposed import OVER_ALL_LANES
+from netmotif_spark.blocks.exposed import OVER_ALL_REPLICATES
 from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.common.result_names import Estimand, Status
@@ -41,22 +41,22 @@ PARTS: tuple[Estimand, ...] = ("direct", "spillover", "missed", "missed_share")
 class GapRegressors:
     """h = [1, covariates, m, g - m, (g - m) x the user's covariates] for one arm of one block.
 
-    g holds a unit's gaps to its arm's full exposure, and m their means over the lanes.
+    g holds a unit's gaps to its arm's full exposure, and m their means over the replicates.
     """
 
-    def __init__(self, view: View, ball: int, side: int) -> None:
+    def __init__(self, view: View, knn: int, side: int) -> None:
         setting = view.setting
         units = view.block.units
         shares = view.block.shares
         centre = setting.contrast.centres[side]
         observed = gaps(shares.observed, shares.present, centre)
         expected, overall = (
-            gaps(shares.expected[:, over], shares.present, centre) for over in (side, OVER_ALL_LANES)
+            gaps(shares.expected[:, over], shares.present, centre) for over in (side, OVER_ALL_REPLICATES)
         )
         full = np.zeros_like(observed)
         if setting.contrast.method.adjusted == "spline":
-            hinge = shares.hinges[:, ball]
-            knots = setting.mapping.conditions.knots[ball]
+            hinge = shares.hinges[:, knn]
+            knots = setting.mapping.conditions.knots[knn]
             observed, expected, overall, full = (
                 np.column_stack([plain, curved])
                 for plain, curved in zip(
@@ -131,12 +131,12 @@ def read_arms(view: View) -> Iterator[list[Arm]]:
         reading = view.readings[target.number]
         arms = []
         for side in SIDES:
-            ball = setting.mapping.ball_at(target.metric, side)
-            shared = ball if setting.contrast.method.adjusted == "spline" else side
+            knn = setting.mapping.knn_at(target.metric, side)
+            shared = knn if setting.contrast.method.adjusted == "spline" else side
             if shared not in built:
-                built[shared] = GapRegressors(view, ball, side)
+                built[shared] = GapRegressors(view, knn, side)
             rows = built[shared].rows
-            conditions = setting.mapping.of_ball(ball)
+            conditions = setting.mapping.of_knn(knn)
             ks = slice(conditions.start, conditions.stop)
             counted = reading.population[rows]
             inside = membership.inside[rows, ks] & reading.estimation[rows, None]
@@ -281,7 +281,7 @@ class Adjusted(Estimator):
                     effect["missed_share"] = Numbers(status="unclear_effect")
                 if is_partly_adjusted(self.means.arms, target):
                     effect |= dict.fromkeys(("missed", "missed_share"), Numbers(status="unequal_chances"))
-                if self._chances_matter(errors, target):
+                if self._propensities_matter(errors, target):
                     effect |= dict.fromkeys(("direct", "spillover"), Numbers(status="unequal_chances"))
             status = first_problem(
                 self.status, self.means.nearest_status(target, k), *(fit.status for fit in fits)
@@ -308,12 +308,12 @@ class Adjusted(Estimator):
         advice = "Trust the paper's bound (`hajek`) instead of `adjusted`."
         return [check("model_fit", p >= FIT_ALARM, p, detail, advice, bears_on=("adjusted",))]
 
-    def _chances_matter(self, errors: Errors, target: Target) -> bool:
+    def _propensities_matter(self, errors: Errors, target: Target) -> bool:
         """Its direct effect is the unweighted fit's alone, so it is biased wherever `naive` is."""
         naive = ArmColumn("naive", target.number)
         weighted = ArmColumn("weighted", target.number)
         bias = TAU @ (self.means.arms.mean(naive) - self.means.arms.mean(weighted))
-        is_unequal = not self.setting.contrast.design.equal_chances
+        is_unequal = not self.setting.contrast.design.equal_propensities
         return is_unequal and bias**2 > errors.arms.variances(naive).sum()
 
     def _reported_ks(self, target: Target) -> list[int]:

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from netmotif_spark.common.result_names import EstimatorName, NamedCondition
-from netmotif_spark.estimators.core.domains import Family
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
 from netmotif_spark.estimators.core.interface import Errors, Estimator
 from netmotif_spark.estimators.core.support import ONE_ARM_EACH
 from netmotif_spark.estimators.core.targets import Setting, Target
+from netmotif_spark.estimators.motif.domains import Family
+from netmotif_spark.estimators.motif.variance.terms import HAJEK, HT
 from netmotif_spark.exposure.mapping import FRACTIONAL_Q
-from netmotif_spark.inference.terms import HAJEK, HT
 from netmotif_spark.results.records import (
     Estimate,
 )

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from netmotif_spark.common.result_names import NamedCondition
-from netmotif_spark.estimators.core.domains import Family
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
 from netmotif_spark.estimators.core.interface import Errors, Estimator
 from netmotif_spark.estimators.core.support import ONE_ARM_EACH
 from netmotif_spark.estimators.core.targets import Setting, Target
-from netmotif_spark.inference.terms import HAJEK
+from netmotif_spark.estimators.motif.domains import Family
+from netmotif_spark.estimators.motif.variance.terms import HAJEK
 from netmotif_spark.results.records import (
     Estimate,
 )
@@ -22,23 +22,21 @@ class NamedPoints(Estimator):
 
     @staticmethod
     def families(setting: Setting) -> Iterator[Family]:
-        for number, ball in enumerate(setting.mapping.balls):
-            if ball.name:
-                yield from (
-                    Family(ball.metric, (condition,)) for condition in setting.mapping.of_ball(number)
-                )
+        for number, knn in enumerate(setting.mapping.knn_conditions):
+            if knn.name:
+                yield from (Family(knn.metric, (condition,)) for condition in setting.mapping.of_knn(number))
 
     def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
-        for number, ball in enumerate(self.setting.mapping.balls):
-            if ball.name and ball.metric == target.metric and target.segment is None:
-                yield from self._by_k(EstimateMaker(self.means, errors, target), ball.name, number)
+        for number, knn in enumerate(self.setting.mapping.knn_conditions):
+            if knn.name and knn.metric == target.metric and target.segment is None:
+                yield from self._by_k(EstimateMaker(self.means, errors, target), knn.name, number)
 
-    def _by_k(self, maker: EstimateMaker, name: str, ball: int) -> Iterator[Estimate]:
+    def _by_k(self, maker: EstimateMaker, name: str, knn: int) -> Iterator[Estimate]:
         """The smallest K that qualifies is selected."""
         found = False
-        for k, condition in enumerate(self.setting.mapping.of_ball(ball)):
+        for k, condition in enumerate(self.setting.mapping.of_knn(knn)):
             domains = self.means.domains_of(Family(maker.target.number, (condition,)))
-            status = self.means.status(maker.target, domains, (ball,), k)
+            status = self.means.status(maker.target, domains, (knn,), k)
             qualifies = self.means.shortfall(domains, status) is None
             mean = maker.compare_domains(domains, HAJEK).linear(np.ones(1))
             estimate = maker.estimate("near", NamedCondition(name), mean, status, qualifies and not found)

@@ -8,15 +8,15 @@ import numpy as np
 from netmotif_spark.blocks.layout import CONTROL, SIDE_NAMES, SIDES
 from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.estimators.core.arms import ArmColumn
-from netmotif_spark.estimators.core.domains import Family
 from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
 from netmotif_spark.estimators.core.interface import Errors, Estimator, Quantity
-from netmotif_spark.estimators.core.means import nearest_family
 from netmotif_spark.estimators.core.support import ONE_ARM_EACH
 from netmotif_spark.estimators.core.targets import Setting, Target, View
+from netmotif_spark.estimators.motif.domains import Family
+from netmotif_spark.estimators.motif.means import nearest_family
+from netmotif_spark.estimators.motif.variance.terms import HAJEK, HT
 from netmotif_spark.inference.checks import check
 from netmotif_spark.inference.intervals import studentised, two_sided
-from netmotif_spark.inference.terms import HAJEK, HT
 from netmotif_spark.results.findings import finite, first_problem
 from netmotif_spark.results.records import (
     Check,
@@ -126,7 +126,7 @@ class NearestNeighbors(Estimator):
 
     def _weights(self, target: Target) -> list[MotifWeight]:
         mapping = self.setting.mapping
-        learned = mapping.balls[mapping.ball_at(target.metric, CONTROL)].weights.mean(axis=0)
+        learned = mapping.knn_conditions[mapping.knn_at(target.metric, CONTROL)].weights.mean(axis=0)
         return [
             MotifWeight(feature=feature.name, meaning=feature.phrase, weight=float(weight))
             for feature, weight in zip(self.setting.contrast.features, learned, strict=True)

@@ -9,7 +9,7 @@ import numpy as np
 from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
 from netmotif_spark.common.result_names import Estimand, Status
-from netmotif_spark.estimators.core.support import LEAST_GROUPS
+from netmotif_spark.estimators.core.support import LEAST_RAND_UNITS
 from netmotif_spark.estimators.pairs.launch import (
     LAUNCH,
     OUTSIDERS,
@@ -29,7 +29,7 @@ from netmotif_spark.results.records import Numbers
 NO_ONE, EVERYONE, CONTROL_AS_RUN, TREATED_AS_RUN = np.eye(4)  # The means that are compared
 LEAST_LINKS_ALIKE = 5
 NEGLIGIBLE_SHARE = 0.01
-MOST_STUCK = 0.05
+MOST_VIOLATIONS = 0.05
 MOST_PER_OUTSIDE_EVENT = 5  # Events with an outsider that one event of an outsider may stand for
 DENOMINATOR_NOISE = 0.5
 LEVEL_ERRORS = 2
@@ -122,14 +122,14 @@ class PairEffect:
 
     @cached_property
     def status(self) -> Status:
-        events, on_links, stuck = self.sums.events
+        events, on_links, positivity_violations = self.sums.events
         is_noisy = len(self.paired.parts) == 2 and any(
             self.variance(np.outer(mean, [0, 1])) > (DENOMINATOR_NOISE * mean @ self.totals[:, 1]) ** 2
             for mean in (NO_ONE, EVERYONE)
         )
         problems: dict[Status, bool] = {
-            "too_few_units": self.sums.groups.min() < LEAST_GROUPS,
-            "constrained_design": stuck > MOST_STUCK * events,
+            "too_few_units": self.sums.groups.min() < LEAST_RAND_UNITS,
+            "constrained_design": positivity_violations > MOST_VIOLATIONS * events,
             "too_few_pairs": on_links > NEGLIGIBLE_SHARE * events
             and self.sums.links_alike.min() < LEAST_LINKS_ALIKE,
             "noisy_denominator": is_noisy,

@@ -10,14 +10,15 @@ from netmotif_spark.estimators.core.estimate_maker import labelled_effect
 from netmotif_spark.estimators.core.interface import Errors, Estimator, Sources
 from netmotif_spark.estimators.core.support import Supported
 from netmotif_spark.estimators.core.targets import Setting, Target
-from netmotif_spark.estimators.pairs.checks import outside_partners
 from netmotif_spark.estimators.pairs.effect import estimands_of
 from netmotif_spark.estimators.pairs.launch import PairTarget
 from netmotif_spark.estimators.pairs.over_phases import PairsOverPhases
 from netmotif_spark.estimators.pairs.passes import PairPasses, PairsFound, run_passes
 from netmotif_spark.estimators.ramp.estimator import WithinPhases
+from netmotif_spark.inference.checks import check
+from netmotif_spark.policy import policy
 from netmotif_spark.results.findings import first_problem
-from netmotif_spark.results.records import Estimate, Finding, Numbers
+from netmotif_spark.results.records import Check, Estimate, Finding, Numbers
 
 # A ramp's named phase may have these faults, and its other phases not.
 OF_ONE_PHASE = ("constant_metric", "zero_denominator", "coarse_times")
@@ -113,3 +114,23 @@ def _pair_targets(setting: Setting, columns: tuple[PairColumn, ...]) -> dict[int
                 target, coverage.metric.parts, str(numerator.events), numerator.pre_days
             )
     return found
+
+
+def outside_partners(share: float, launch: str, is_inferred: bool) -> Check:
+    """`is_inferred` says that the outsiders' own events show what treating them would do."""
+    detail = f"In {share:.1%} of the events, the other user is outside the experiment."
+    advice = "If they could never get the feature, set `launch: enrolled`."
+    if launch == "enrolled":
+        passed = True
+        fate = "The effect is that of treating the enrolled users alone."
+    elif is_inferred:
+        passed = share <= policy().most_outside
+        fate = (
+            "Treating them is taken to do what the enrolled users' arms do to outsiders' events, and to add "
+            "to the effect of a user's own arm."
+        )
+    else:
+        passed = share <= policy().most_unseen_outside
+        fate = "What treating them would do is left out, since the table has too few events of outsiders."
+        advice = f"Give the events of all users. {advice}"
+    return check("outside_partners", passed, share, f"{detail} {fate}", advice, bears_on=("pairs",))

@@ -1,7 +1,7 @@
 """A target's totals with everyone on one side, and their covariance.
 
 Let V_c be the total of the events in which randomization unit c takes part, and Y_cd that of a link. With
-a_c = 1 / its chance if c is on the side and 0 if not, and a_cd the same for both ends together,
+a_c = 1 / its propensity if c is on the side and 0 if not, and a_cd the same for both ends together,
 
     total = sum_c a_c V_c + sum over links of (a_cd - a_c - a_d) Y_cd
 
@@ -177,7 +177,7 @@ class TargetEvents:
 
         counted = PairColumn("events", self.paired.table)
         events, link_events = self._read([counted])
-        is_stuck = np.minimum(*view.joint_chances.T) == 0
+        violates_positivity = np.minimum(*view.joint_propensities.T) == 0
         _, with_outsider, for_outsider = view.unpaired(counted).T
         outside = np.column_stack([with_outsider * self.user_counts, for_outsider])
         return LaunchSums(
@@ -196,10 +196,10 @@ class TargetEvents:
             on_side=by_side(side) @ (self.presence > 0),
             groups=by_side(view.drawn.side) @ (view.rand_units.total(self.presence) > 0),
             events=np.array(
-                [events[:, OWN_ARM].sum(), link_events.sum() / 2, link_events[is_stuck].sum() / 2]
+                [events[:, OWN_ARM].sum(), link_events.sum() / 2, link_events[violates_positivity].sum() / 2]
             ),
             outside_events=np.array([weights[:, CONTROL] @ outside, outside.sum(axis=0)]),
-            links_alike=(link_events[:, 0] > 0) @ view.joint_chances / 2,
+            links_alike=(link_events[:, 0] > 0) @ view.joint_propensities / 2,
         )
 
     def covariances(self, model: LaunchModel) -> tuple[LaunchCovariances, np.ndarray]:

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from netmotif_spark.blocks.arrays import ratio
-from netmotif_spark.blocks.layout import Ramp
+from netmotif_spark.designs.ramp.phases import Ramp
 from netmotif_spark.estimators.pairs.effect import (
     CONTROL_AS_RUN,
     EVERYONE,

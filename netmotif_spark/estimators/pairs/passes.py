@@ -20,12 +20,12 @@ from netmotif_spark.estimators.pairs.launch import (
 )
 from netmotif_spark.estimators.pairs.phase_ties import PhaseTies
 from netmotif_spark.estimators.pairs.third_parties import (
-    MetricPulls,
+    MetricScores,
     ThirdParties,
     Traffic,
     TrafficSums,
-    route_pulls,
-    square_pulls,
+    route_scores,
+    square_scores,
 )
 from netmotif_spark.estimators.pairs.ties import TieView
 from netmotif_spark.exposure.contrast import Contrast
@@ -103,13 +103,13 @@ class PairPasses:
             found.products.append(np.tensordot(terms, terms, (0, 0)))
         return found
 
-    def pulls(
+    def scores(
         self, traffic: list[TrafficSums], buckets: int, block: Partners
-    ) -> Iterator[tuple[int, MetricPulls]]:
+    ) -> Iterator[tuple[int, MetricScores]]:
         """The pass that tests for third parties. It sends each term to its partner's bucket."""
         listed = zip(traffic, self._views(block), strict=False)
-        pulls = [Traffic(views[self.named], paired).pulls(sums) for sums, (paired, views) in listed]
-        return route_pulls(pulls, buckets)
+        scores = [Traffic(views[self.named], paired).scores(sums) for sums, (paired, views) in listed]
+        return route_scores(scores, buckets)
 
 
 @dataclass(frozen=True)
@@ -133,10 +133,10 @@ def run_passes(blocks: Blocks[Partners], passes: PairPasses) -> dict[int, PairsF
         return run_passes(blocks, replace(passes, targets=finite)) if finite else {}
     models = [[LaunchModel.fit(it) for it in by_phase] for by_phase in sums.launch]
     covariances = blocks.reduce(partial(passes.covariances, models))
-    # At worst, every block has a pull on every user.
+    # At worst, every block has a score for every user.
     buckets = blocks.buckets_for(lambda count: 200.0 * contrast.layout.units * len(sums.traffic) / count)
-    pulled = blocks.exchange(partial(passes.pulls, sums.traffic, buckets), square_pulls, buckets)
-    tested = pulled.reduce(unchanged)
+    scored = blocks.exchange(partial(passes.scores, sums.traffic, buckets), square_scores, buckets)
+    tested = scored.reduce(unchanged)
 
     found = {}
     for at, paired in enumerate(passes.targets):

@@ -14,11 +14,11 @@ from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.egos import Members
 from netmotif_spark.blocks.layout import CONTROL
 from netmotif_spark.blocks.partners import AS_OWNER, PairColumn, Partners
+from netmotif_spark.designs.ramp.design import RampedBernoulli
 from netmotif_spark.estimators.pairs.launch import PairTarget
 from netmotif_spark.estimators.pairs.ties import Drawn, TieView
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.metrics.coverage import CountedDays
-from netmotif_spark.randomization.ramped_coins import RampedCoins
 
 
 class PhaseTies(TieView):
@@ -28,7 +28,7 @@ class PhaseTies(TieView):
         self, contrast: Contrast, columns: tuple[PairColumn, ...], block: Partners, phase: int
     ) -> None:
         design = contrast.design
-        assert isinstance(design, RampedCoins)
+        assert isinstance(design, RampedBernoulli)
         self.ramp = design.ramp
         self.phase = phase
         contrast = replace(contrast, design=design.in_phase(phase))

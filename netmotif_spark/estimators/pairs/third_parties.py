@@ -48,26 +48,26 @@ class TrafficSums(Record):
 
 
 @dataclass(frozen=True)
-class Pulls(Record):
+class Scores(Record):
     """Parts of B. A randomization unit may have many rows, which add up."""
 
     rand_unit: Stacked  # [row]
     centred: Stacked  # [row, (its centred treatment, the variance of that)]
-    pull: Stacked  # [row, role]
+    score: Stacked  # [row, role]
     weight: Stacked  # [row]: the sum of w E
 
-    def totalled(self) -> "Pulls":
+    def totalled(self) -> "Scores":
         """With one row per randomization unit."""
         units = Grouping.by(self.rand_unit)
         first = units.example
-        return Pulls(
-            self.rand_unit[first], self.centred[first], units.total(self.pull), units.total(self.weight)
+        return Scores(
+            self.rand_unit[first], self.centred[first], units.total(self.score), units.total(self.weight)
         )
 
 
 @dataclass(frozen=True)
-class MetricPulls(Record):
-    by_metric: list[Pulls]
+class MetricScores(Record):
+    by_metric: list[Scores]
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ class Traffic:
             dose=np.array(self.dose),
         )
 
-    def pulls(self, sums: TrafficSums) -> Pulls:
+    def scores(self, sums: TrafficSums) -> Scores:
         """This block's parts of B, given the merged sums."""
         slopes = solve_gram(sums.gram) @ sums.products
         residuals = (self.totals - self.regressors @ slopes).take(self.rows.group, axis=0)
@@ -156,27 +156,27 @@ class Traffic:
         predicted += (self.earlier * self.centred[:, None]) @ slopes[-2:]
         without_partner = residuals - (self.values - predicted)
         centred = np.column_stack([self.centred, self.variance])
-        return Pulls(self.rand_unit, centred, self.weight[:, None] * without_partner, self.weight).totalled()
+        return Scores(self.rand_unit, centred, self.weight[:, None] * without_partner, self.weight).totalled()
 
 
-def route_pulls(pulls: list[Pulls], buckets: int) -> Iterator[tuple[int, MetricPulls]]:
-    """Sends each metric's pulls to the buckets of their randomization units."""
-    rows = [dict(groups_of(bucket_of(it.rand_unit, buckets), buckets)) for it in pulls]
+def route_scores(scores: list[Scores], buckets: int) -> Iterator[tuple[int, MetricScores]]:
+    """Sends each metric's scores to the buckets of their randomization units."""
+    rows = [dict(groups_of(bucket_of(it.rand_unit, buckets), buckets)) for it in scores]
     for bucket in range(buckets):
-        yield bucket, MetricPulls([it.take(own[bucket]) for it, own in zip(pulls, rows, strict=True)])
+        yield bucket, MetricScores([it.take(own[bucket]) for it, own in zip(scores, rows, strict=True)])
 
 
-def square_pulls(parts: list[MetricPulls], bucket: int) -> ThirdPartySums:
+def square_scores(parts: list[MetricScores], bucket: int) -> ThirdPartySums:
     """One bucket's part of T and of its variance."""
     statistics = []
     covariances = []
     partners = []
     concentrated = []
-    for pulls in drain(parts).by_metric:
-        whole = pulls.totalled()
+    for scores in drain(parts).by_metric:
+        whole = scores.totalled()
         centred, variance = whole.centred.T
-        statistics.append(centred @ whole.pull)
-        covariances.append([(whole.pull.T * weight) @ whole.pull for weight in (centred**2, variance)])
+        statistics.append(centred @ whole.score)
+        covariances.append([(whole.score.T * weight) @ whole.score for weight in (centred**2, variance)])
         partners.append(len(centred))
         concentrated.append(concentration(whole.weight))
     return ThirdPartySums(

@@ -1,4 +1,4 @@
-"""One block of partners under one contrast: who is on which side, and the chances that they were."""
+"""One block of partners under one contrast: who is on which side, and the propensities that they were."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,9 +11,9 @@ from netmotif_spark.blocks.arrays import by_side, ratio
 from netmotif_spark.blocks.egos import Members, UnitColumns
 from netmotif_spark.blocks.friends import centred_treatment
 from netmotif_spark.blocks.partners import PairColumn, Partners
+from netmotif_spark.designs.interface import KnowsJointPropensities
 from netmotif_spark.estimators.core.targets import Target
 from netmotif_spark.exposure.contrast import Contrast
-from netmotif_spark.randomization.interface import KnowsJointChances
 
 
 class Grouping:
@@ -54,37 +54,37 @@ class Drawn:
     """What the design did to some randomization units."""
 
     side: np.ndarray  # [row]
-    chances: np.ndarray  # [row, side]
+    propensities: np.ndarray  # [row, side]
 
     @classmethod
     def of(cls, contrast: Contrast, members: Members) -> "Drawn":
         """A row per member."""
-        return cls(contrast.side_of(members.arm), contrast.chances(members))
+        return cls(contrast.side_of(members.arm), contrast.propensities(members))
 
     def take(self, rows: np.ndarray) -> "Drawn":
         """Some of the rows."""
-        return Drawn(self.side[rows], self.chances.take(rows, axis=0))
+        return Drawn(self.side[rows], self.propensities.take(rows, axis=0))
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """`[row, side]`: 1 over its chance on its own side, and 0 on the other. Each has a mean of 1."""
-        return ratio(by_side(self.side).T, self.chances, 0.0)
+        """`[row, side]`: 1 over its propensity on its own side, and 0 on the other. Each has a mean of 1."""
+        return ratio(by_side(self.side).T, self.propensities, 0.0)
 
     @cached_property
     def odds(self) -> np.ndarray:
         """`[row, side]`: the variance of `weights`. Their covariance is -1."""
-        return ratio(1 - self.chances, self.chances, 0.0)
+        return ratio(1 - self.propensities, self.propensities, 0.0)
 
     @cached_property
     def centred(self) -> tuple[np.ndarray, np.ndarray]:
-        return centred_treatment(self.side, self.chances)
+        return centred_treatment(self.side, self.propensities)
 
 
 class TieView:
     """A *link* is all the ties from one randomization unit to another. Without clusters it is one tie."""
 
     def __init__(self, contrast: Contrast, columns: tuple[PairColumn, ...], block: Partners) -> None:
-        assert isinstance(contrast.design, KnowsJointChances)
+        assert isinstance(contrast.design, KnowsJointPropensities)
         self.design = contrast.design
         self.contrast = contrast
         self.block = block
@@ -161,13 +161,13 @@ class TieView:
         return UnitColumns(users.key, self.user_drawn.side, nothing, users.values, nothing)
 
     @cached_property
-    def joint_chances(self) -> np.ndarray:
+    def joint_propensities(self) -> np.ndarray:
         """`[link, side]`: that both ends are on it."""
         if self.design.ARMS_ARE_INDEPENDENT:
-            return self.near.chances * self.far.chances
+            return self.near.propensities * self.far.propensities
         near = self.block.users.members.take(self.link_user)
         far = self.block.partner.take(self.links.example)
-        return self.design.joint_chances(near, far, self.contrast.comparing)
+        return self.design.joint_propensities(near, far, self.contrast.comparing)
 
     @cached_property
     def joint_weights(self) -> np.ndarray:
@@ -176,4 +176,4 @@ class TieView:
             return self.near.weights * self.far.weights
         together = (by_side(self.near.side) * by_side(self.far.side)).T
         apart = (self.near.weights + self.far.weights) / 2
-        return np.where(self.joint_chances > 0, ratio(together, self.joint_chances, 0.0), apart)
+        return np.where(self.joint_propensities > 0, ratio(together, self.joint_propensities, 0.0), apart)

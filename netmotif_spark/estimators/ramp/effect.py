@@ -7,11 +7,11 @@ from functools import cached_property, reduce
 import numpy as np
 
 from netmotif_spark.blocks.egos import Egos
-from netmotif_spark.blocks.layout import Ramp
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.common.result_names import Estimand, EstimatorName, Status
+from netmotif_spark.designs.ramp.phases import Ramp
 from netmotif_spark.estimators.core.estimate_maker import labelled_effect
-from netmotif_spark.estimators.core.support import LEAST_GROUPS
+from netmotif_spark.estimators.core.support import LEAST_RAND_UNITS
 from netmotif_spark.estimators.core.targets import Setting, Target
 from netmotif_spark.estimators.ramp.curve import (
     CONTROL_ALONE,
@@ -61,7 +61,7 @@ class RampEffect:
     @cached_property
     def usable(self) -> np.ndarray:
         """`[phase]`"""
-        return (self.slopes.groups >= LEAST_GROUPS) & np.isfinite(self.slopes.values).all(axis=0)
+        return (self.slopes.groups >= LEAST_RAND_UNITS) & np.isfinite(self.slopes.values).all(axis=0)
 
     @property
     def status(self) -> Status:
@@ -113,7 +113,7 @@ class RampEffect:
         return float(1 / self.scales[named] / (1.0 if is_ratio else self.slopes.dose[named]))
 
     def _compared(self, curve: Curve) -> Comparison:
-        freedom = min(float(self.slopes.groups[self.usable].max()) - 1, self.slopes.most_freedom)
+        freedom = min(float(self.slopes.groups[self.usable].max()) - 1, self.slopes.most_degrees_of_freedom)
         return curve.comparison(self.setting.contrast.method.confidence, freedom)
 
     @cached_property
@@ -227,7 +227,7 @@ class RampEffect:
         if status != "ok":
             return dict.fromkeys(ESTIMANDS, Numbers(status=status))
         values = self.slopes.values
-        freedom = max(min(float(self.slopes.groups[phase]) - 1, self.slopes.most_freedom), 1)
+        freedom = max(min(float(self.slopes.groups[phase]) - 1, self.slopes.most_degrees_of_freedom), 1)
         comparison = Comparison(
             means=values.ravel(),
             variance=Curve.of(self.slopes, np.ones(len(self.usable), bool)).variance,

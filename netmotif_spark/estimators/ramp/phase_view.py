@@ -8,14 +8,14 @@ import numpy as np
 
 from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.egos import Egos
-from netmotif_spark.blocks.layout import Ramp
+from netmotif_spark.designs.ramp.design import RampedBernoulli
+from netmotif_spark.designs.ramp.phases import Ramp
 from netmotif_spark.estimators.core.targets import Target
 from netmotif_spark.estimators.debiased.weights import Surroundings
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.outcomes import Outcome
 from netmotif_spark.metrics.coverage import CountedDays
 from netmotif_spark.metrics.surroundings import affordable_columns
-from netmotif_spark.randomization.ramped_coins import RampedCoins
 
 MOST_COVARIATES = 10
 MOVING = 4  # Regressors: the own arm, the share and the number of friends, and the own arm times that share
@@ -54,11 +54,11 @@ class PhaseView:
         members = block.members
         own = block.topology.own
         design = contrast.design
-        assert isinstance(design, RampedCoins) and members.joined is not None
+        assert isinstance(design, RampedBernoulli) and members.joined is not None
         # [member, phase]
-        chances = design.chances_by_phase(members, contrast.arm)
-        control = chances[..., 0]
-        treated = chances[..., 1]
+        propensities = design.propensities_by_phase(members, contrast.arm)
+        control = propensities[..., 0]
+        treated = propensities[..., 1]
         # One who could not have had both arms counts as not yet drawn, and so does everyone in a pause.
         is_compared = (control > 0) & (treated > 0) & ~ramp.is_paused
         self.arms = np.where(is_compared, design.arms_by_phase(members), -1)
@@ -66,8 +66,8 @@ class PhaseView:
         as_treated = ratio(self.arms == contrast.arm, treated, 0.0)
         self.weight = as_treated - ratio(self.arms == 0, control, 0.0)  # t
         self.weight_sd = np.sqrt(ratio(1.0, treated, 0.0) + ratio(1.0, control, 0.0)) * is_drawn
-        self.chance = treated * is_drawn
-        self.centred = (self.arms == contrast.arm) - self.chance
+        self.propensity = treated * is_drawn
+        self.centred = (self.arms == contrast.arm) - self.propensity
         # The share of the phase for which it had been exposed
         self.dose = plan.days.share_since(members.joined) * is_drawn
 
@@ -90,7 +90,7 @@ class PhaseView:
         for phase in self.ramp.phases:
             overlap = np.minimum(self.observed[:, phase][around.ego], self.dose[:, phase][around.friend])
             columns = np.column_stack(
-                [np.ones(len(self.arms)), self.chance[:, phase], self.centred[:, phase]]
+                [np.ones(len(self.arms)), self.propensity[:, phase], self.centred[:, phase]]
             )
             found.append(ratio(around.matrix(overlap * around.is_free) @ columns, self.free[:, None], 0.0))
         return np.transpose(found)
@@ -139,7 +139,13 @@ class PhaseView:
             dose = self.dose[own, phase]
             observed = self.observed[:, phase]
             own_arm = dose * self.centred[own, phase]
-            steady = [fixed * observed[:, None], observed > 0, dose, dose * self.chance[own, phase], expected]
+            steady = [
+                fixed * observed[:, None],
+                observed > 0,
+                dose,
+                dose * self.propensity[own, phase],
+                expected,
+            ]
             moving = [own_arm, centred, centred * self.free, own_arm * centred]
             regressors = np.column_stack([*steady, *moving]) * counted[:, None]
             added = np.zeros((2, regressors.shape[1]))

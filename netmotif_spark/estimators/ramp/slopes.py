@@ -45,7 +45,7 @@ class SlopeSums(Record):
     weighted_regressors: Added  # [part, regressor]: summed by 1, by t, and by its friends' t
     weighted_values: Added  # [part, (y, d)]
     control: Added  # [(y, d)]: weighted to stand for all users
-    own: Added  # [(observed, dose, dose x chance)]
+    own: Added  # [(observed, dose, dose x propensity)]
     friends: Added  # [(observed with a free friend, exposed, expected to be treated)]
     on_side: Added  # [side]: users
     units: Added  # []
@@ -61,15 +61,15 @@ class RampSums(Record):
 
 
 @dataclass(frozen=True)
-class PhaseParcel(Record):
+class PhaseMessage(Record):
     """Egos on their way to one bucket, each with its free randomization units there."""
 
     rand_unit: Stacked  # [ego]
     weight: Stacked  # [ego, phase]
     weight_sd: Stacked  # [ego, phase]
     residuals: Stacked  # [ego, target, phase]
-    spoke_count: Stacked  # [ego]
-    spoke: Stacked  # [spoke]: a randomization unit
+    out_edge_count: Stacked  # [ego]
+    out_edge: Stacked  # [out_edge]: a randomization unit
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class PhaseSlopes:
     on_side: np.ndarray  # [phase, side]
     groups: np.ndarray  # [phase]: randomization units on the smaller side
     is_zero: bool
-    most_freedom: float = np.inf
+    most_degrees_of_freedom: float = np.inf
 
     def among_few_clusters(self, effective: float, columns: int) -> "PhaseSlopes":
         """Fitting shrinks the clusters' residuals, and the slopes on so many `columns` add noise."""
@@ -105,7 +105,7 @@ class PhaseSlopes:
             self,
             drawn=self.drawn * inflation,
             expected=self.expected * inflation,
-            most_freedom=max(2 * smaller_arm * left, 1),
+            most_degrees_of_freedom=max(2 * smaller_arm * left, 1),
         )
 
 
@@ -118,11 +118,11 @@ def phase_slopes(blocks: Blocks[Egos], plan: PhasePlan) -> list[PhaseSlopes]:
     models = [WorkingSlopes.fit(it) for it in sums.targets]
     correlation = ratio(sums.weight_products, np.sqrt(sums.weight_squares * sums.weight_squares.T), 0.0)
     units = contrast.layout.units
-    spokes = float(sums.free)
+    out_edges = float(sums.free)
 
     def bucket_bytes(buckets: int) -> float:
-        copies = 1 - (1 - 1 / buckets) ** (1 + spokes / units)
-        return 2 * (units * copies * 8 * len(ramp.days) * (2 + len(targets)) + 24 * spokes / buckets)
+        copies = 1 - (1 - 1 / buckets) ** (1 + out_edges / units)
+        return 2 * (units * copies * 8 * len(ramp.days) * (2 + len(targets)) + 24 * out_edges / buckets)
 
     buckets = blocks.buckets_for(bucket_bytes)
     send = partial(_send, plan, models, buckets)
@@ -198,7 +198,7 @@ def _in_phase(
         weighted_regressors=by_part @ regressors,
         weighted_values=by_part @ values,
         control=np.maximum(-own_weight, 0) @ values,
-        own=np.array([observed, dose, dose * view.chance[own, phase]]) @ counted,
+        own=np.array([observed, dose, dose * view.propensity[own, phase]]) @ counted,
         friends=np.array([observed * (view.free > 0), exposed_friends, treated_friends]) @ counted,
         on_side=on_side @ counted,
         units=counted.sum(),
@@ -207,7 +207,7 @@ def _in_phase(
 
 def _send(
     plan: PhasePlan, models: list[WorkingSlopes], buckets: int, block: Egos
-) -> Iterator[tuple[int, PhaseParcel]]:
+) -> Iterator[tuple[int, PhaseMessage]]:
     ramp = plan.ramp
     targets = plan.targets
     view = PhaseView(plan, block)
@@ -220,35 +220,39 @@ def _send(
     rand_unit = block.members.rand_unit
     free = view.around.free_rand_units
     ego = row_of(free.indptr)
-    spoke = rand_unit[free.indices]
+    out_edge = rand_unit[free.indices]
     home = bucket_of(rand_unit[own], buckets)
-    for bucket, sent in groups_of(bucket_of(spoke, buckets), buckets):
+    for bucket, sent in groups_of(bucket_of(out_edge, buckets), buckets):
         counts = np.bincount(ego[sent], minlength=len(own))
         going = np.flatnonzero((counts > 0) | (home == bucket))
         members = own[going]
         yield (
             bucket,
-            PhaseParcel(
+            PhaseMessage(
                 rand_unit[members],
                 view.weight[members],
                 view.weight_sd[members],
                 residuals[going],
                 counts[going],
-                spoke[sent],
+                out_edge[sent],
             ),
         )
 
 
 def _multiply(
-    correlation: np.ndarray, buckets: int, parcels: list[PhaseParcel], bucket: int
+    correlation: np.ndarray, buckets: int, messages: list[PhaseMessage], bucket: int
 ) -> SlopeCovariances:
-    got = drain(parcels)
+    got = drain(messages)
     residents = np.flatnonzero(bucket_of(got.rand_unit, buckets) == bucket)
     rand_units, first, place = np.unique(got.rand_unit[residents], return_index=True, return_inverse=True)
     shape = len(got.rand_unit), len(rand_units)
     as_own = sparse.csr_array((np.ones(len(place)), (residents, place)), shape).T
-    spokes = np.ones(len(got.spoke)), pd.Index(rand_units).get_indexer(got.spoke), starts(got.spoke_count)
-    as_friend = sparse.csr_array(spokes, shape).T
+    out_edges = (
+        np.ones(len(got.out_edge)),
+        pd.Index(rand_units).get_indexer(got.out_edge),
+        starts(got.out_edge_count),
+    )
+    as_friend = sparse.csr_array(out_edges, shape).T
     weight = got.weight[residents[first]]
     sd = got.weight_sd[residents[first]]
 

@@ -16,14 +16,15 @@ import numpy as np
 
 from netmotif_spark.blocks.arrays import groups_of, ratio
 from netmotif_spark.blocks.egos import Egos
-from netmotif_spark.blocks.layout import OTHER, SIDES, TREATED, Ramp
+from netmotif_spark.blocks.layout import OTHER, SIDES, TREATED
 from netmotif_spark.blocks.records import Added, Record, Stacked, drain
 from netmotif_spark.blocks.visiting import bucket_of, unchanged
 from netmotif_spark.common.result_names import Estimand, Status
+from netmotif_spark.designs.ramp.phases import Ramp
 from netmotif_spark.estimators.core.emptiness import has_no_events, known_shares
 from netmotif_spark.estimators.core.estimate_maker import labelled_effect
 from netmotif_spark.estimators.core.interface import Errors, Estimator, Sources
-from netmotif_spark.estimators.core.support import LEAST_GROUPS
+from netmotif_spark.estimators.core.support import LEAST_RAND_UNITS
 from netmotif_spark.estimators.core.targets import Setting, Target
 from netmotif_spark.estimators.naive import Naive
 from netmotif_spark.inference.intervals import TAU, Comparison, concentration, effective_terms
@@ -219,7 +220,7 @@ class SteadyUsers(Estimator):
         with_metric = self.spans.users[at, :, 1]
         unrepresented = with_metric @ (self.spans.steady[at] == 0).any(axis=1)
         are_enough = (
-            self.squares.groups[at].min() >= LEAST_GROUPS
+            self.squares.groups[at].min() >= LEAST_RAND_UNITS
             and unrepresented <= MOST_UNREPRESENTED * with_metric.sum()
         )
         return first_problem(

@@ -1,0 +1,1 @@
+"""A ramp: its phases, and Bernoulli randomization whose propensities follow them."""

@@ -1,0 +1,182 @@
+"""A plan in words: its table, the design to take, what to type, and whether to trust it."""
+
+import shlex
+from collections.abc import Iterator
+from datetime import timedelta
+
+import pandas as pd
+from scipy.special import bdtrc
+
+from netmotif_spark.planning.assignment import spec_lines
+from netmotif_spark.planning.before_launch import Unlaunched
+from netmotif_spark.planning.planner.comparison import FEW_TRAPS, WORTH_CLUSTERS, Compared, DesignOutlook
+from netmotif_spark.planning.planner.outlook import MOST_DAYS, POWER
+from netmotif_spark.results.wording import listed
+
+FOLDER = "assignment"
+BEYOND_CHANCE = 0.01
+
+
+def percent(share: float) -> str:
+    """To three digits."""
+    return f"{100 * share:.3g}%"
+
+
+def in_days(count: int) -> str:
+    """Such as "3 days"."""
+    return f"{count} day" if count == 1 else f"{count} days"
+
+
+def _named(design: DesignOutlook, bernoulli: str = "a coin per user") -> str:
+    return f"{design.clusters:,} clusters" if design.clusters else bernoulli
+
+
+def table(compared: Compared) -> str:
+    """A row per design, under a line that says what the columns mean."""
+
+    def days(count: int | None) -> str:
+        if not compared.grows_with_days:
+            return "too few users" if count is None else "enough users"
+        return f"over {MOST_DAYS}" if count is None else str(count)
+
+    rows = pd.DataFrame(
+        {
+            "design": _named(it),
+            "friends apart": f"{it.edges_cut:.0%}",
+            "days": days(it.days),
+            "for the goals": days(it.days_for_goals),
+            "for the guardrails": days(it.days_for_guardrails),
+            "ships a winner": f"{it.ships_winner:.0%}",
+            "ships a trap": f"{it.ships_trap:.0%}",
+        }
+        for it in compared.designs
+    )
+    if compared.designs[0].days_for_guardrails == 0:
+        rows = rows.drop(columns=["for the goals", "for the guardrails"])
+    meaning = (
+        f"A winner improves each goal by {percent(compared.lift)}. A trap gives treated users the same "
+        "gain, and takes it from their friends."
+    )
+    return f"{meaning}\n\n{rows.to_string(index=False)}"
+
+
+def recommendation(compared: Compared) -> str:
+    """The design to take in a sentence, and then what stands against it."""
+    best = compared.checked
+    if best.days is None:
+        return _no_design(compared)
+    length = f" for {in_days(best.days)}" if compared.grows_with_days else ""
+    units = f"{best.clusters:,} clusters" if best.clusters else "single users"
+    sentences = [
+        f"Randomize {units}{length}: a winner then ships {best.ships_winner:.0%} of the time, "
+        f"and a trap {best.ships_trap:.0%}."
+    ]
+    if best.ships_trap > FEW_TRAPS:
+        sentences.append(_why_traps_ship(compared))
+    if not compared.grows_with_days:
+        sentences.append("No metric gains from more days, so run until the metrics are complete.")
+    elif best.days < 7:
+        sentences.append("If weekends differ from weekdays, run a whole week.")
+    return " ".join(sentences)
+
+
+def _why_traps_ship(compared: Compared) -> str:
+    bernoulli, *clustered = compared.designs
+    only_if = "Rely on the result only if you know that the change takes nothing from friends."
+    if compared.checked.clusters:
+        return f"So clusters only partly tell the two apart on this graph. {only_if}"
+    if not clustered:
+        return f"There are too few users for clusters. {only_if}"
+    in_time = [it for it in clustered if it.days]
+    if not in_time:
+        return f"Clusters would not help, since none would show this lift in {MOST_DAYS} days. {only_if}"
+    safest = min(in_time, key=lambda it: it.ships_trap)
+    assert bernoulli.ships_trap - safest.ships_trap < WORTH_CLUSTERS
+    return (
+        f"Clusters would not help: at best they part {safest.edges_cut:.0%} of friends, and a trap "
+        f"ships {safest.ships_trap:.0%} of the time. {only_if}"
+    )
+
+
+def _no_design(compared: Compared) -> str:
+    quickest = max(compared.designs, key=lambda it: it.ships_winner)
+    slow = [name for name, days in quickest.days_by_metric.items() if days is None]
+    cause = (
+        f"{listed(slow)} would still be too noisy" if slow else "the guardrails would too often be unclear"
+    )
+    sentences = [
+        f"No duration would do: after {MOST_DAYS} days under {_named(quickest)}, {cause}, and a winner "
+        f"would ship {quickest.ships_winner:.0%} of the time, where a plan wants {POWER:.0%}."
+    ]
+    if quickest.days_for_goals is None and quickest.least_lift:
+        sentences.append(f"The least lift that would show is about {percent(quickest.least_lift)}.")
+    if quickest.days_for_guardrails is None:
+        sentences.append("A wider margin would let a guardrail clear.")
+    sentences.append(
+        "More days do not remove the noise that stays with a user. More users do, and so may `pre_days` or "
+        "`winsorize` on the metric."
+    )
+    return " ".join(sentences)
+
+
+def steps(compared: Compared, unlaunched: Unlaunched) -> Iterator[str]:
+    """The command and the spec lines for the recommended design."""
+    best = compared.checked
+    spec = unlaunched.spec
+    if best.days is None:
+        return
+    units_line, design_line = spec_lines(unlaunched.shares, FOLDER, best.clusters is not None)
+    if best.clusters:
+        yield f"Make the assignment, and serve each {'unit its' if spec.audience else 'user their'} `arm`:"
+        seed = f" --seed {spec.seed}" if spec.seed else ""
+        yield (
+            f"  netmotif cluster --spec {shlex.quote(unlaunched.path)} --clusters {best.clusters}{seed} "
+            f"--out {FOLDER}"
+        )
+    yield "Then put in the spec:" if best.clusters else "Put in the spec:"
+    is_assignment_enough = not (unlaunched.columns or unlaunched.is_triggered)
+    if best.clusters and is_assignment_enough:
+        yield f"  {units_line}"
+    yield f"  {design_line}"
+    if compared.grows_with_days and spec.start:
+        yield f"  start: {spec.start}"
+        yield f"  end: {spec.start + timedelta(best.days - 1)}"
+    names = listed(best.days_by_metric)
+    if not spec.audience:
+        yield f'  # and on {names}: `spillover: not_harmful`, without which the headline is "Ship, if"'
+    if best.clusters and not is_assignment_enough:
+        yield "Add the assignment's `cluster` and `arm` to your units table, by `id`."
+
+
+def trust(compared: Compared, confidence: float, bernoulli: str = "a coin per user") -> Iterator[str]:
+    """A few lines on how often a verdict was false."""
+    nothing = compared.with_nothing
+    planted = compared.with_the_lift
+    past = compared.past
+    days = f" from {past.first_day} to {past.last_day}" if past else ""
+    yield (
+        f"Can you trust it? Your own values{days} were randomized {nothing.experiments} times, by "
+        f"{_named(compared.checked, bernoulli)}."
+    )
+    decided = nothing.shipped + nothing.rolled_back
+    yield (
+        f"  With nothing planted, {_share(nothing.false_verdicts, nothing.verdicts)} of the verdicts were "
+        f"false, and {_share(decided, nothing.experiments)} of the experiments ended in ship or roll back."
+    )
+    yield (
+        f"  With the lift planted, {_share(planted.false_verdicts, planted.verdicts)} of the verdicts were "
+        f"false, and {_share(planted.rolled_back, planted.experiments)} of the winners were rolled back."
+    )
+    promised = 1 - confidence
+    p_value = min(bdtrc(it.false_verdicts - 1, it.verdicts, promised) for it in (nothing, planted))
+    if p_value < BEYOND_CHANCE:
+        yield (
+            f"  That is more than the {percent(promised)} that is promised, so take the intervals as too "
+            "narrow. Cap a metric that a few people dominate with `winsorize`, and plan again."
+        )
+    else:
+        yield f"  That is in line with the {percent(promised)} that is promised."
+
+
+def _share(count: int, total: int) -> str:
+    return f"{count / total:.1%} ({count} of {total})"

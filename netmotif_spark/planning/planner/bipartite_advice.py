@@ -1,0 +1,72 @@
+"""A plan for an audience in words: its table, and whether the experiment can tell."""
+
+import pandas as pd
+
+from netmotif_spark.planning.planner.advice import in_days, percent
+from netmotif_spark.planning.planner.comparison import Compared, DesignOutlook
+from netmotif_spark.planning.planner.outlook import MOST_DAYS, POWER
+from netmotif_spark.run.bipartite import nouns_of
+from netmotif_spark.spec.experiment import Spec
+
+
+def single_units(spec: Spec) -> str:
+    """The design without clusters."""
+    return f"single {nouns_of(spec).units}"
+
+
+def _named(design: DesignOutlook, spec: Spec) -> str:
+    return f"{design.clusters:,} clusters" if design.clusters else single_units(spec)
+
+
+def table(compared: Compared, spec: Spec) -> str:
+    """A row per design, and one for the plain test, under a line that says what the columns mean."""
+
+    def row(name: str, design: DesignOutlook) -> dict[str, str]:
+        days = "enough" if not compared.grows_with_days else str(design.days)
+        return {
+            "design": name,
+            "days": days if design.days else f"over {MOST_DAYS}" if compared.grows_with_days else "too few",
+            "ships a winner": f"{design.ships_winner:.0%}",
+            "ships a trap": f"{design.ships_trap:.0%}",
+        }
+
+    units = nouns_of(spec).units
+    rows = [row(_named(it, spec), it) for it in compared.designs]
+    if compared.plain_test:
+        rows.append(row("(a plain test)", compared.plain_test))
+    meaning = (
+        f"A winner improves each goal by {percent(compared.lift)}. "
+        f"A trap gives treated {units} the same gain, "
+        f"and takes it all from other {units}."
+    )
+    return f"{meaning}\n\n{pd.DataFrame(rows).to_string(index=False)}"
+
+
+def recommendation(compared: Compared, spec: Spec) -> str:
+    """Whether the experiment can tell, and if so by which design."""
+    best = compared.checked
+    units = nouns_of(spec).units
+    if best.days:
+        length = f" for {in_days(best.days)}" if compared.grows_with_days else ""
+        weeks = " If weekends differ from weekdays, run a whole week." * (
+            compared.grows_with_days and best.days < 7
+        )
+        return (
+            f"This experiment can tell. Randomize {_named(best, spec)}{length}: a winner then ships "
+            f"{best.ships_winner:.0%} of the time, and a trap {best.ships_trap:.0%}.{weeks}"
+        )
+    sentences = [
+        f"This experiment cannot tell a lift of {percent(compared.lift)}: at best a winner would ship "
+        f"{best.ships_winner:.0%} of the time, where a plan wants {POWER:.0%}."
+    ]
+    if best.days_for_goals is None and best.least_lift:
+        sentences.append(f"The least lift that would show is about {percent(best.least_lift)}.")
+    if best.days_for_guardrails is None:
+        sentences.append("A wider margin would let a guardrail clear.")
+    if compared.plain_test and compared.plain_test.days:
+        sentences.append(
+            f"A plain test on the totals of the {units} would show it, "
+            "and would ship a trap as well. Rely on "
+            f"that only if you know that the change takes nothing from other {units}."
+        )
+    return " ".join(sentences)

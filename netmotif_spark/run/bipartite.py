@@ -1,0 +1,220 @@
+"""An experiment that randomizes units and measures their audience, from its inputs to its findings."""
+
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from datetime import date
+from typing import Any, Literal
+
+import numpy as np
+from pyspark.sql import functions as F
+
+from netmotif_spark.common.errors import InputError
+from netmotif_spark.decision.conclusion import conclude
+from netmotif_spark.decision.looks import Look
+from netmotif_spark.engine.job import Job
+from netmotif_spark.engine.ledger import USERS, Ledger
+from netmotif_spark.engine.lookup import engine_of
+from netmotif_spark.estimators.bipartite.estimation import estimate_bipartite
+from netmotif_spark.health.bipartite import (
+    findings_by_unit,
+    findings_without_arms,
+    graph_age,
+    refuse_other_ids,
+)
+from netmotif_spark.health.event_tables import account_for_rows, table_findings
+from netmotif_spark.health.matching import refuse_lists_in_a_cell
+from netmotif_spark.health.mixed_units import mixed_in_units
+from netmotif_spark.health.over_time import findings_over_time
+from netmotif_spark.health.users import user_losses
+from netmotif_spark.inference.checks import sample_ratio
+from netmotif_spark.inputs.bipartite.blocks import NamingTable, TwoSides
+from netmotif_spark.inputs.bipartite.periods import unit_periods
+from netmotif_spark.inputs.bipartite.ties import read_ties
+from netmotif_spark.inputs.design import Assigned, apply_design
+from netmotif_spark.inputs.edge_list import SharedEdgeLists
+from netmotif_spark.inputs.event_rows import read_events
+from netmotif_spark.inputs.events import TableRead, add_event_metrics, earlier_days
+from netmotif_spark.inputs.files.opening import blaming
+from netmotif_spark.inputs.files.regex import matches
+from netmotif_spark.inputs.files.table import some_values
+from netmotif_spark.inputs.files.times import holds_utc_days
+from netmotif_spark.inputs.files.zones import session_zone
+from netmotif_spark.inputs.units import Population, read_units
+from netmotif_spark.metrics.aggregates import EventPlan
+from netmotif_spark.metrics.calendar import DAY, Calendar, Grain
+from netmotif_spark.results.evidence import Nouns
+from netmotif_spark.results.findings import Findings
+from netmotif_spark.results.records import Finding
+from netmotif_spark.run.delivery import Analysis
+from netmotif_spark.run.reading import open_graph, open_units
+from netmotif_spark.spec.data import SideNouns
+from netmotif_spark.spec.experiment import Spec
+
+# As the readers of any table of users write them. Quoted text is the team's own, and stays.
+PEOPLE = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`|(?<= )(unit\(s\)|user\(s\)|users)(?=[ .,])""")
+NO_MEMBER = r"(?i)^(((grand|sub) ?)?totals?|sum|average|`{3}.*):?$"
+
+
+@dataclass(frozen=True)
+class AudienceRead:
+    sides: TwoSides
+    assigned: Assigned
+    findings: list[Finding]
+    tables: list[TableRead]
+
+
+def nouns_of(spec: Spec) -> Nouns:
+    """The team's own, or else plain ones."""
+    assert spec.audience is not None
+    return Nouns(
+        members=spec.audience.noun, units=spec.units.noun or "units", is_clustered=bool(spec.design.cluster)
+    )
+
+
+def compute_for_audience(
+    job: Job,
+    spec: Spec,
+    as_of: date,
+    edges: Any,
+    units: Any,
+    edge_lists: SharedEdgeLists | None,
+    known: Iterable[Finding],
+) -> Analysis:
+    """As `pipeline.compute`. No motif is counted, and no assignment is drawn again."""
+    with job.progress.stage("inputs"):
+        read = read_both_sides(job, spec, spec.last_day(as_of), edges, units, edge_lists)
+        by_period = (unit_periods(job, it, spec, read.sides.units) for it in read.tables)
+        over_time = list(findings_over_time(spec, list(filter(None, by_period))))
+    assigned = read.assigned
+    with job.progress.stage("ties"):
+        blocks, layout = read.sides.blocks(job, assigned.frame, assigned.randomization, _shares(assigned))
+    engine_of(job.root.spark).give_back_memory()
+    with blocks.in_even_tasks():
+        estimated = estimate_bipartite(blocks, spec, layout, nouns_of(spec), job.progress.stage)
+    found = Findings([*known, *read.findings, *over_time, *estimated])
+    look = Look.on(as_of, spec.start, spec.final_day)
+    concluded = conclude(found, spec.metrics, spec.units.arms[1:], spec.confidence, look)
+    return Analysis(Findings([*found, *concluded]), None, spec.replicates, None)
+
+
+def _shares(assigned: Assigned) -> tuple[float, ...]:
+    """Where the counts are fixed, they are the propensities, whatever shares were declared."""
+    design = assigned.randomization
+    if design.shares and "arm_counts" not in assigned.frame.columns:
+        return design.shares
+    counts = np.array([count for _, count in sorted(assigned.by_day.groupBy("arm").count().collect())])
+    return tuple(map(float, counts / counts.sum()))
+
+
+def read_both_sides(
+    job: Job,
+    spec: Spec,
+    last_day: date,
+    edges: Any = None,
+    units: Any = None,
+    edge_lists: SharedEdgeLists | None = None,
+) -> AudienceRead:
+    """The units with their arms, the members with their values, and what joins them."""
+    assert spec.audience is not None
+    nouns = nouns_of(spec)
+    ledger = job.ledger
+    with blaming(spec.units), _speaking_of("units", nouns, ledger):
+        of_units = spec.of_the_units
+        randomized = read_units(open_units(job, of_units, units), of_units, job.scratch, ledger)
+        assigned = apply_design(randomized, of_units, job.scratch)
+        findings: list[Finding] = [*user_losses(randomized, assigned, ledger)]
+    if assigned.sizes:
+        noun = "clusters" if spec.design.cluster else nouns.units
+        findings.append(sample_ratio(spec.units.arms, replace(assigned.sizes, noun=noun)))
+    with blaming(spec.audience), _speaking_of("audience", nouns, ledger):
+        members = _read_members(job, spec.of_the_audience)
+        findings += mixed_in_units(spec.of_the_audience, members, assigned)
+        members, reads = add_event_metrics(job, members, spec, last_day, randomized)
+        for read in reads:
+            with blaming(read.events.source):
+                findings += _of_a_table(read, spec, randomized, assigned, ledger)
+    with blaming(spec.edges):
+        listed = open_graph(job, spec, edges, edge_lists)
+        ties = read_ties(job, listed, members, randomized, SideNouns(nouns.members, nouns.units), spec.start)
+        findings += graph_age(listed, spec.start)
+    tables = [NamingTable(read.events, read.grain) for read in reads if read.events.source.other]
+    tables = tables or list(_for_traffic_alone(job, spec, last_day, members, randomized))
+    for table in tables:
+        refuse_other_ids(table.events, randomized, nouns)
+    tables.sort(key=lambda it: (it.events.name != spec.edges.events, it.events.name))
+    return AudienceRead(TwoSides(spec, members, randomized, ties, tables), assigned, findings, reads)
+
+
+def _read_members(job: Job, spec: Spec) -> Population:
+    """Their counts go under names of their own, since the units have taken the usual ones."""
+    own = Ledger()
+    members = read_units(open_units(job, spec, None), spec, job.scratch, own)
+    _refuse_rows_of_no_one(members)
+    job.ledger.notes += own.notes
+    job.ledger.account += [replace(line, name=f"audience:{line.name}") for line in own.account]
+    job.ledger.counts |= {f"audience:{name}": count for name, count in own.counts.items()}
+    job.ledger.counts["members"] = members.layout.units
+    return members
+
+
+def _refuse_rows_of_no_one(members: Population) -> None:
+    """In a units table such a row has no arm, and is refused for that."""
+    suspects = members.frame.where(matches(F.col("id"), NO_MEMBER))
+    if not suspects.isEmpty() and not (odd := suspects.where(members.id_form.is_odd(F.col("id")))).isEmpty():
+        raise InputError(
+            f"{members.table.label}: the row with the id {some_values(odd, F.col('id'))} seems to be a "
+            "total, or no data at all. Remove it, or leave it out with `audience.where`."
+        )
+
+
+def _of_a_table(
+    read: TableRead, spec: Spec, units: Population, assigned: Assigned, ledger: Ledger
+) -> Iterator[Finding]:
+    account_for_rows(read, ledger)
+    yield from table_findings(read, spec, ledger)
+    if read.events.source.other:
+        yield from findings_by_unit(read, spec, units, assigned, nouns_of(spec), ledger)
+    else:
+        yield from findings_without_arms(read, spec, assigned, ledger)
+
+
+def _for_traffic_alone(
+    job: Job, spec: Spec, last_day: date, members: Population, units: Population
+) -> Iterator[NamingTable]:
+    """A table that names the units and gives no metric still shows how much runs along the graph."""
+    naming = sorted(name for name, source in spec.events.items() if source.other)
+    if not (naming and spec.start):
+        return
+    name = spec.edges.events or naming[0]
+    zone = session_zone(job.root.spark, spec.start, last_day)
+    calendar = Calendar(zone, spec.start, -earlier_days(spec, None) - 1, (last_day - spec.start).days + 1)
+    with blaming(spec.events[name]):
+        events = read_events(job, name, spec.events[name], [], EventPlan(calendar, (), 1), members, units)
+        refuse_lists_in_a_cell(events)
+        grain = Grain(in_utc=DAY) if holds_utc_days(events.rows, F.col("time")) else Grain()
+    yield NamingTable(events, grain)
+
+
+@contextmanager
+def _speaking_of(section: Literal["units", "audience"], nouns: Nouns, ledger: Ledger) -> Iterator[None]:
+    """Puts the team's noun and the spec's section into what the readers say meanwhile."""
+    noun = nouns.units if section == "units" else nouns.members
+
+    def reworded(text: str) -> str:
+        text = text.replace("`units.", f"`{section}.")
+        text = text.replace("the other user is the column", f"the {nouns.units} are the column")
+        text = text.replace("the user is the column", f"the {noun} are the column")
+        return PEOPLE.sub(lambda found: noun if found[1] else found[0], text)
+
+    notes = len(ledger.notes)
+    lines = len(ledger.account)
+    try:
+        yield
+    except InputError as error:
+        raise InputError(reworded(str(error))) from None
+    ledger.notes[notes:] = map(reworded, ledger.notes[notes:])
+    ledger.account[lines:] = [
+        replace(line, table=noun if line.table == USERS else line.table) for line in ledger.account[lines:]
+    ]
