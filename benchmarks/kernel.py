@@ -18,7 +18,8 @@ from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.blocks.topology import EGO, LINK, OUT_EDGE, MotifRows, build_topology
 from netmotif_spark.blocks.visiting import LocalBlocks
 from netmotif_spark.designs.bernoulli import Bernoulli
-from netmotif_spark.estimators.estimation import learn_setting
+from netmotif_spark.estimators.estimation import Variant
+from netmotif_spark.estimators.motif.setting import MotifSetting
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.exposure.mapping import ExposureMapping
@@ -137,7 +138,8 @@ def main() -> None:
     layout = Layout(UNITS, ("0", "1"), ("y",), {"x": ("0", "1")})
     block = example_block()
     contrast = Contrast(method, layout, Bernoulli((0.5, 0.5)), resolve_features(method, layout), 1)
-    mapping = learn_setting(LocalBlocks([block]), contrast).mapping
+    variant = Variant.learn(LocalBlocks([block]), contrast)
+    mapping = MotifSetting.learn(variant.blocks, variant.setting, variant.sample).mapping
     fold = contrast.units(block).fold
     with threadpool_limits(1):
         kernel, hits = best_of(4, lambda: run_kernel(contrast, mapping, block, fold).hits)

@@ -7,7 +7,7 @@ import pytest
 
 from netmotif_spark import InputError, analyze
 from netmotif_spark.engine.settings import BUCKET_SETTING
-from netmotif_spark.estimators import estimation
+from netmotif_spark.estimators.motif import passes
 from netmotif_spark.motifs import sizing
 from tests.engines import configured
 from tests.helpers import SPEC, assert_same_estimates, computed, delta, one, run_cli, write_experiment
@@ -77,10 +77,10 @@ def test_a_dead_run_resumes_and_the_motif_stage_follows_content(job, sample, mon
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(estimation, "add_errors", die)
+        patch.setattr(passes, "add_errors", die)
         computed(job, edges, units)
     resumed = computed(job, edges, units)
-    assert job.root.reused == ["motifs", "egos", "replicates"]
+    assert job.root.reused == ["motifs", "egos", "friends", "replicates"]
     job.root.reused.clear()
     doubled = computed(job, edges, units.assign(y=2 * units.y))
     assert job.root.reused == ["motifs"]

@@ -60,3 +60,12 @@ class Observed(Record):
     features: Stacked  # [unit, feature], with noise
     counts: Stacked  # [unit, feature]: labelled motifs
     totals: Stacked  # [unit, feature]: motifs of that shape, whatever their labels
+
+
+@dataclass(frozen=True)
+class UnitBlock(Record):
+    """All that a comparison of whole arms reads of a block, under one contrast."""
+
+    units: UnitColumns
+    rand_unit: np.ndarray  # [unit]: its own
+    propensity: np.ndarray  # [unit]: that of the arm that it got

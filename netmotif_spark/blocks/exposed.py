@@ -1,12 +1,11 @@
-"""A block after the replicate pass: all that the estimators read."""
+"""A block after the replicate pass: all that the paper's estimators read."""
 
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from netmotif_spark.blocks.egos import UnitColumns
-from netmotif_spark.blocks.friends import Friends
+from netmotif_spark.blocks.egos import UnitBlock
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.blocks.visiting import Bulk, Bulky
 
@@ -40,8 +39,6 @@ class Shares(Record):
 class RandUnits(Record):
     """The randomization units that each unit's features depend on."""
 
-    own: np.ndarray  # [unit]
-    propensity: np.ndarray  # [unit]: that of the arm that it got
     start: np.ndarray  # [unit + 1]
     keys: np.ndarray  # Ascending within each unit; its own is among them
 
@@ -56,13 +53,12 @@ class Ties(Record):
 
 
 @dataclass(frozen=True)
-class Exposed(Bulky):
-    units: UnitColumns
+class Exposed(UnitBlock, Bulky):
     membership: Membership
     shares: Shares
     rand_units: RandUnits
     ties: Ties
-    friends: Friends
+    hidden_share: np.ndarray  # [unit]: of its friends, those whom sampling keeps from the motif features
 
     def apart(self) -> tuple[Self, Bulk]:
         """The replicates are most of a block, and only the sum over dependent pairs reads them."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from netmotif_spark.blocks.egos import UnitBlock
 from netmotif_spark.blocks.records import Added, Record, Stacked
 
 
@@ -74,9 +75,15 @@ class Friends(Record):
     alike: np.ndarray  # [unit]: free randomization units on its own side
     treated: np.ndarray  # [unit]: friends who are
     in_other_variants: np.ndarray  # [unit]: friends who are on neither side
-    hidden: np.ndarray  # [unit]: friends that sampling keeps from the motif features
     weight_variance: np.ndarray  # [unit, side], over re-randomizations
     product_variances: np.ndarray  # [unit, 3]
+
+
+@dataclass(frozen=True)
+class WithFriends(UnitBlock):
+    """A block as the design-based estimators read it. It has no motif, and no replicate."""
+
+    friends: Friends
 
 
 def centred_weights(side: np.ndarray, propensities: np.ndarray) -> np.ndarray:

@@ -8,8 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from netmotif_spark.blocks.arrays import starts, values_of
-from netmotif_spark.blocks.exposed import Exposed
-from netmotif_spark.blocks.friends import Draw
+from netmotif_spark.blocks.friends import Draw, WithFriends
 from netmotif_spark.blocks.records import Record, Stacked, drain
 from netmotif_spark.blocks.visiting import Blocks, bucket_of
 
@@ -45,7 +44,9 @@ class Delivery(Record):
     shard: Shard | None  # A shard is delivered to itself
 
 
-def settle(blocks: Blocks[Exposed], columns: Callable[[Exposed], np.ndarray], buckets: int) -> Blocks[Shard]:
+def settle(
+    blocks: Blocks[WithFriends], columns: Callable[[WithFriends], np.ndarray], buckets: int
+) -> Blocks[Shard]:
     """Moves each user, with their starting `columns`, to the shard from which walks take their steps."""
     return blocks.exchange(partial(_depart, columns, buckets), _arrive, buckets)
 
@@ -56,7 +57,7 @@ def step(shards: Blocks[Shard], outgoing: Callable[[Shard], np.ndarray], buckets
 
 
 def _depart(
-    columns: Callable[[Exposed], np.ndarray], buckets: int, block: Exposed
+    columns: Callable[[WithFriends], np.ndarray], buckets: int, block: WithFriends
 ) -> Iterator[tuple[int, Settlers]]:
     draw = block.friends.draw
     out_edges = block.friends.out_edges

@@ -34,6 +34,7 @@ IN_WORDS: dict[Cause, str] = {
     "empty_values": "The metric is empty more often in one arm, so the arms hold different users.",
     "rows_left_out": "One arm may have lost more rows than the other, or logged more of them twice.",
     "tied_values": "Many users have the quantile's very value, so it moves in steps.",
+    "dominant_units": "One or a few hold much of the metric, and were each seen in one arm alone.",
     "unlike_outsiders": "Friends outside the experiment are unlike those inside, so a launch may miss them.",
     "hub": "A hub that so many users know can bend the estimate, so it takes in the gap between the arms.",
     "not_harmful": "Friends are stated to do no harm, so a launch is at least as good as a user's own arm.",

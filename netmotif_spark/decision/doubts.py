@@ -15,7 +15,7 @@ import numpy as np
 
 from netmotif_spark.decision.allowances import Widening
 from netmotif_spark.policy import policy
-from netmotif_spark.results.evidence import KnownShares, RowLoss, TiedValues
+from netmotif_spark.results.evidence import DominantUnits, KnownShares, RowLoss, TiedValues
 from netmotif_spark.results.findings import MetricFindings
 from netmotif_spark.results.records import Check, Finding, Severity
 
@@ -38,14 +38,19 @@ def _details(checks: Iterable[Check], severity: Severity) -> list[str]:
 
 def bounds_on_doubts(found: MetricFindings) -> tuple[Widening, ...]:
     """What any estimator's interval must allow for, because of how this metric's data are."""
-    return (*_for_empty_values(found), *_for_uneven_losses(found), *_for_tied_values(found))
+    return (
+        *_for_empty_values(found),
+        *_for_uneven_losses(found),
+        *_for_tied_values(found),
+        *_for_dominant_units(found),
+    )
 
 
 def bounded_doubts(found: MetricFindings) -> list[str]:
     """What was seen and what to do, for the faults of the data that widen the interval."""
     said = [f"{loss.detail} {loss.advice}" for loss in _uneven_losses(found)]
-    empty = found.check("empty_by_arm")
-    return [*said, empty.detail] if empty and not empty.passed else said
+    checks = (found.check("empty_by_arm"), found.check("dominant_units"))
+    return [*said, *(check.detail for check in checks if check and not check.passed)]
 
 
 def without_doubts(found: MetricFindings) -> MetricFindings:
@@ -53,7 +58,7 @@ def without_doubts(found: MetricFindings) -> MetricFindings:
 
     def is_a_doubt(record: Finding) -> bool:
         is_a_block = isinstance(record, Check) and record.severity == "blocks"
-        return is_a_block or isinstance(record, RowLoss | KnownShares)
+        return is_a_block or isinstance(record, RowLoss | KnownShares | DominantUnits)
 
     return MetricFindings(record for record in found if not is_a_doubt(record))
 
@@ -103,3 +108,15 @@ def _for_uneven_losses(found: MetricFindings) -> tuple[Widening, ...]:
 
 def _for_tied_values(found: MetricFindings) -> tuple[Widening, ...]:
     return tuple(Widening("tied_values", it.below, it.above) for it in found.of_kind(TiedValues))
+
+
+def margin_of_error(found: MetricFindings) -> float:
+    """That of the comparison of whole arms, or else of a launch. Infinite if there is neither."""
+    estimate = found.pick(found.direct_estimator) or found.pick("debiased")
+    return estimate.interval.upper - estimate.interval.estimate if estimate else np.inf
+
+
+def _for_dominant_units(found: MetricFindings) -> tuple[Widening, ...]:
+    """In its other arm, such a unit may have anything from none of its metric to twice as much."""
+    sizes = (max(units.size - margin_of_error(found), 0.0) for units in found.of_kind(DominantUnits))
+    return tuple(Widening("dominant_units", size, size) for size in sizes)

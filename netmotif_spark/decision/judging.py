@@ -5,12 +5,14 @@ from collections.abc import Iterator
 from netmotif_spark.common.result_names import CheckName
 from netmotif_spark.decision.bipartite import bipartite_checks
 from netmotif_spark.decision.changes import fading, segments_differ
+from netmotif_spark.decision.doubts import margin_of_error
 from netmotif_spark.decision.extrapolation import extrapolation
 from netmotif_spark.decision.misspecification import Unseen
 from netmotif_spark.inference.checks import check
 from netmotif_spark.inference.phases import phases_differ
 from netmotif_spark.policy import policy
 from netmotif_spark.results.evidence import (
+    DominantUnits,
     KnownShares,
     RampEvidence,
     ResponseEvidence,
@@ -19,7 +21,7 @@ from netmotif_spark.results.evidence import (
 )
 from netmotif_spark.results.findings import MetricFindings
 from netmotif_spark.results.records import Check, Severity
-from netmotif_spark.results.wording import listed, p_text
+from netmotif_spark.results.wording import listed, p_text, percent
 from netmotif_spark.spec.metrics import Metric
 
 
@@ -28,6 +30,7 @@ def judged_checks(metric: Metric, found: MetricFindings) -> Iterator[Check]:
     if found.known_shares:
         yield _empty_by_arm(found.known_shares)
     yield from _of_row_losses(found)
+    yield from _dominant_units(metric, found)
     yield from _segment_balance(found.of_kind(SegmentBalance))
     if found.response_tests:
         yield from _of_the_response(found, found.response_tests)
@@ -178,3 +181,20 @@ def _empty_by_arm(known: KnownShares) -> Check:
     )
     passed = not known.p_value < policy().empty_level
     return check("empty_by_arm", passed, known.p_value, detail, advice, bears_on=("values",))
+
+
+def _dominant_units(metric: Metric, found: MetricFindings) -> Iterator[Check]:
+    for units in found.of_kind(DominantUnits):
+        if units.size <= policy().notable_dominance * margin_of_error(found):
+            continue
+        is_clustered = found.nouns.is_clustered if found.nouns else found.other_clusters is not None
+        noun = "clusters" if is_clustered else found.nouns.units if found.nouns else "users"
+        who, holds, them = ("One", "holds", "it") if units.count == 1 else (units.count, "hold", "them")
+        detail = (
+            f"{who} of the {noun} {holds} {units.share:.0%} of {metric.name}, so the other arm for {them} "
+            "alone could change the result."
+        )
+        if units.lift_without is not None:
+            detail += f" Without {them}, the difference between the arms is {percent(units.lift_without)}."
+        advice = f"The interval allows for that. To decide for the others alone, leave {them} out."
+        yield check("dominant_units", False, units.share, detail, advice, bears_on=("values",))

@@ -9,6 +9,7 @@ from netmotif_spark.blocks.friends import centred_weights
 from netmotif_spark.blocks.layout import replicate_bytes
 from netmotif_spark.designs.interface import (
     Comparing,
+    DesignTrait,
     FreeUnits,
     FriendsWeights,
     KnowsFriendsWeights,
@@ -23,7 +24,7 @@ from netmotif_spark.kernels.replicates import bernoulli_replicates
 class Bernoulli(Randomization, KnowsJointPropensities, KnowsFriendsWeights):
     """Without `shares`, each unit's propensity of treatment is `Members.propensity`."""
 
-    NAME = "coins"
+    TRAIT = DesignTrait.BERNOULLI
     ARMS_ARE_INDEPENDENT = True
 
     def propensities(self, members: Members, comparing: Comparing) -> np.ndarray:

@@ -10,6 +10,7 @@ from netmotif_spark.blocks.friends import centred_weights
 from netmotif_spark.blocks.layout import SIDES, replicate_bytes
 from netmotif_spark.designs.interface import (
     Comparing,
+    DesignTrait,
     FreeUnits,
     FriendsWeights,
     KnowsFriendsWeights,
@@ -24,7 +25,7 @@ from netmotif_spark.kernels.replicates import complete_replicates
 class CompleteRandomization(Randomization, KnowsJointPropensities, KnowsFriendsWeights):
     """It reads `stratum`, `rank` and `arm_counts`."""
 
-    NAME = "fixed counts"
+    TRAIT = DesignTrait.COMPLETE_RANDOMIZATION
 
     def propensities(self, members: Members, comparing: Comparing) -> np.ndarray:
         places, size = _places(members, comparing)

@@ -7,6 +7,7 @@ estimators that need those are withheld for any other, so none takes an unknown 
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -14,6 +15,23 @@ from scipy import sparse
 
 from netmotif_spark.blocks.egos import Members
 from netmotif_spark.designs.ramp.phases import Ramp
+
+
+class DesignTrait(Enum):
+    """A feature of a design, by which an estimator declares what it supports."""
+
+    BERNOULLI = auto()
+    COMPLETE_RANDOMIZATION = auto()
+    REPLICATES = auto()  # It is known only by drawing it again.
+    UNEQUAL_PROPENSITIES = auto()
+    CLUSTERS = auto()
+    SEVERAL_VARIANTS = auto()
+    RAMP_OF_NEWCOMERS = auto()
+    GROWING_ENROLMENT = auto()
+    MOVING_USERS = auto()
+    CLOSED_ARM = auto()
+    UNKNOWN_JOINT_PROPENSITIES = auto()
+    UNKNOWN_DEPENDENCE_OF_FRIENDS = auto()
 
 
 class Comparing(NamedTuple):
@@ -27,9 +45,8 @@ class Comparing(NamedTuple):
 class Randomization(ABC):
     """An experiment's design. Its methods read the columns of `Members` that are its own."""
 
-    # Its trait in `estimators/core/support.py`. Under a new name, every estimator is withheld until the
-    # grid holds the design and the name is listed there.
-    NAME: ClassVar[str] = "redraws"
+    # A new design's trait goes under `UNTRIED` in estimators/core/support.py, until the grid holds it.
+    TRAIT: ClassVar[DesignTrait] = DesignTrait.REPLICATES
 
     shares: tuple[float, ...] | None = None  # [arm], if every unit has the same propensities
     clustered: bool = False
@@ -62,14 +79,14 @@ class Randomization(ABC):
         return 8
 
     @property
-    def traits(self) -> set[str]:
+    def traits(self) -> set[DesignTrait]:
         """What an estimator must support, to be used under it."""
         has = {
-            self.NAME: True,
-            "unequal chances": not self.equal_propensities,
-            "clusters": self.clustered,
-            "unknown joint chances": not isinstance(self, KnowsJointPropensities),
-            "unknown dependence of friends": not isinstance(self, KnowsFriendsWeights),
+            self.TRAIT: True,
+            DesignTrait.UNEQUAL_PROPENSITIES: not self.equal_propensities,
+            DesignTrait.CLUSTERS: self.clustered,
+            DesignTrait.UNKNOWN_JOINT_PROPENSITIES: not isinstance(self, KnowsJointPropensities),
+            DesignTrait.UNKNOWN_DEPENDENCE_OF_FRIENDS: not isinstance(self, KnowsFriendsWeights),
         }
         return {trait for trait, applies in has.items() if applies}
 

@@ -20,7 +20,7 @@ from netmotif_spark.engine.lookup import engine_of
 from netmotif_spark.engine.shelf import Shelf
 
 # Raise it whenever the content of a stored checkpoint changes.
-CHECKPOINT_FORMAT = 9
+CHECKPOINT_FORMAT = 10
 SHELF = "_shelf"  # Spark's reader passes over a name that starts this way.
 Counted = tuple[DataFrame, dict[str, int]]
 PARQUET = {

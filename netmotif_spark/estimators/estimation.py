@@ -1,43 +1,88 @@
-"""From blocks of egos to estimates and checks. It decides nothing."""
+"""From blocks of egos to estimates and checks, in one line of steps. It decides nothing.
+
+1. Learn how to read each metric.
+2. Set aside any segment that the treatment changed.
+3. Take the design-based estimators through their passes.
+4. Take the paper's through theirs, for the motif metrics.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from typing import Any
 
-from netmotif_spark.blocks.egos import Egos
-from netmotif_spark.blocks.exposed import Exposed
+from netmotif_spark.blocks.egos import Egos, Observed
+from netmotif_spark.blocks.friends import WithFriends
 from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.blocks.partners import PairData
-from netmotif_spark.blocks.visiting import Blocks
+from netmotif_spark.blocks.records import Record
+from netmotif_spark.blocks.visiting import Blocks, unchanged
 from netmotif_spark.common.result_names import EstimatorName, Status
 from netmotif_spark.designs.interface import Randomization
-from netmotif_spark.estimators import ESTIMATORS
-from netmotif_spark.estimators.core.interface import Sources, Stage
-from netmotif_spark.estimators.core.targets import Setting
+from netmotif_spark.estimators import ESTIMATORS, MOTIF_ESTIMATORS
+from netmotif_spark.estimators.core.arms import ArmPass, all_columns, baseline_columns
+from netmotif_spark.estimators.core.interface import Estimator, Sources, Stage, findings_of
+from netmotif_spark.estimators.core.support import ONE_ARM_EACH
+from netmotif_spark.estimators.core.targets import Setting, View
 from netmotif_spark.estimators.debiased.weights import read_friends
-from netmotif_spark.estimators.motif.passes import add_errors, fit_estimators
-from netmotif_spark.estimators.naive import baseline_p_values, friends_difference
+from netmotif_spark.estimators.motif.passes import motif_findings
+from netmotif_spark.estimators.motif.setting import MotifSetting
 from netmotif_spark.exposure.baseline import BaselineColumns
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.features import resolve_features
-from netmotif_spark.exposure.mapping import build_mapping
-from netmotif_spark.exposure.nearest import learn_knn_conditions
 from netmotif_spark.exposure.outcomes import Outcome, outcomes_by_phase, prepare_outcomes
-from netmotif_spark.exposure.replicates import find_exposures
 from netmotif_spark.exposure.survey import survey_units
-from netmotif_spark.exposure.tree import grow_tree
 from netmotif_spark.inference.balance import balance_findings
-from netmotif_spark.inference.checks import assignment_clustering, friends_by_arm
+from netmotif_spark.inference.difference import SumsBySeries
 from netmotif_spark.inference.intervals import with_adjusted_p_values
 from netmotif_spark.policy import policy
 from netmotif_spark.results.evidence import RampEvidence, ResponseEvidence, SegmentBalance
-from netmotif_spark.results.findings import Findings, for_variant
+from netmotif_spark.results.findings import Findings, first_problem, for_variant
 from netmotif_spark.results.records import Estimate, Finding
 from netmotif_spark.spec.method import Method
 
 FurtherChecks = Callable[[Sequence[Outcome]], Iterable[Finding]]
+
+
+@dataclass(frozen=True)
+class Variant:
+    """One variant against the control, as the driver holds it."""
+
+    blocks: Blocks[Egos]
+    setting: Setting
+    sample: Observed
+
+    @classmethod
+    def learn(cls, blocks: Blocks[Egos], contrast: Contrast) -> "Variant":
+        """Learns how to read each metric."""
+        blocks = blocks.within(f"arm-{contrast.arm}")
+        survey = survey_units(blocks, contrast)
+        outcomes = prepare_outcomes(blocks, contrast, survey)
+        listed = zip(contrast.method.metrics, outcomes, strict=True)
+        by_phase = [outcomes_by_phase(contrast, metric, outcome, survey) for metric, outcome in listed]
+        baseline = BaselineColumns.of(contrast, outcomes, survey.sample.units)
+        return cls(blocks, Setting(contrast, outcomes, baseline, by_phase), survey.sample)
+
+    def with_options(self, **options: Any) -> "Variant":
+        """With other keys of the spec, which do not bear on how a metric is read."""
+        contrast = self.setting.contrast
+        contrast = replace(contrast, method=contrast.method.model_copy(update=options))
+        baseline = BaselineColumns.of(contrast, self.setting.outcomes, self.sample.units)
+        return replace(self, setting=replace(self.setting, contrast=contrast, baseline=baseline))
+
+    def labelled(self, findings: Iterable[Finding]) -> list[Finding]:
+        """The same findings, with this variant's label."""
+        return for_variant(self.setting.contrast.variant, findings)
+
+
+@dataclass(frozen=True)
+class SharedSums(Record):
+    """What the pass that the design-based estimators share finds."""
+
+    arms: SumsBySeries | None  # Clusters take a pass of their own.
+    own: list[Record | None]  # Per estimator
 
 
 def estimate_effects(
@@ -49,106 +94,109 @@ def estimate_effects(
     pairs: PairData | None = None,
     further: FurtherChecks | None = None,
 ) -> Findings:
-    """Each variant against the control. `further` is given the metrics as the first variant reads them.
-
-    Two findings call for another method, with which everything is then estimated again.
-    """
-    metrics = [metric.name for metric in method.metrics]
-    withheld: list[Finding] = []
-    while True:
-        findings = _estimated(blocks, method, layout, design, stage, pairs, further)
-        balances = findings.of_kind(SegmentBalance)
-        if changed := {it.segment for it in balances if it.p_value < policy().segment_balance_level}:
-            # Adjusting for what the treatment changed would take away a part of its effect.
-            rows = list(_withheld_segments(metrics, sorted(changed), layout, "changed_segment"))
-            withheld += [row for variant in layout.arms[1:] for row in for_variant(variant, rows)]
-            withheld += [it for it in balances if it.segment in changed]
-            revised = {"segments": tuple(it for it in method.segments if it not in changed)}
-        elif untested := _without_any_test(findings):
-            # Or a statement about their spillover would stand with nothing to refute it.
-            revised = {"motif_metrics": (*(method.motif_metrics or ()), *untested)}
-        else:
-            return Findings([*findings, *withheld])
-        method = method.model_copy(update=revised)
-        blocks = blocks.within("again")
-
-
-def _estimated(
-    blocks: Blocks[Egos],
-    method: Method,
-    layout: Layout,
-    design: Randomization,
-    stage: Stage,
-    pairs: PairData | None,
-    further: FurtherChecks | None,
-) -> Findings:
+    """Each variant against the control. `further` is given the metrics as the first variant reads them."""
     features = resolve_features(method, layout)
-    scopes = {arm: blocks.within(f"arm-{arm}") for arm in range(1, len(layout.arms))}
-    settings = [
-        learn_setting(own, Contrast(method, layout, design, features, arm), stage)
-        for arm, own in scopes.items()
-    ]
+    with stage("metrics"):
+        variants = [
+            Variant.learn(blocks, Contrast(method, layout, design, features, arm))
+            for arm in range(1, len(layout.arms))
+        ]
+        variants, found = _without_changed_segments(variants)
+    found += further(variants[0].setting.outcomes) if further else []
+
+    settings = [variant.setting for variant in variants]
     shared: dict[type, Any] = {}
-    found: list[Finding] = [*further(settings[0].outcomes)] if further else []
-    for own, setting in zip(scopes.values(), settings, strict=True):
-        sources = Sources(blocks, _replicates(own, setting, stage), pairs, settings, stage, shared)
-        found += for_variant(setting.contrast.variant, _of_contrast(sources, setting))
-    estimates = with_adjusted_p_values(Findings(found).estimates)
-    return Findings([*estimates, *(it for it in found if not isinstance(it, Estimate))])
+    arms = []
+    for variant in variants:
+        contrast = variant.setting.contrast
+        with stage("friends"):
+            with_friends = variant.blocks.checkpoint("friends", partial(_with_friends, contrast))
+        sources = Sources(blocks, with_friends, pairs, settings, stage, shared)
+        estimators = _fitted(variant, sources)
+        arms.append(estimators[0].arms)
+        found += variant.labelled(findings_of(estimators, variant.setting.targets))
+
+    if untested := _without_any_test(variants, found):
+        # Or a statement about their spillover would stand with nothing to refute it.
+        motif_metrics = (*(method.motif_metrics or ()), *untested)
+        variants = [variant.with_options(motif_metrics=motif_metrics) for variant in variants]
+    for variant, own_arms in zip(variants, arms, strict=True):
+        setting = MotifSetting.learn(variant.blocks, variant.setting, variant.sample, stage)
+        found += variant.labelled(motif_findings(variant.blocks, setting, own_arms, MOTIF_ESTIMATORS, stage))
+        # A segment has a quantile of its own, so it is no target.
+        quantiles = [metric.name for metric in method.metrics if metric.quantile]
+        segments = setting.contrast.method.segments
+        found += variant.labelled(_withheld_segments(quantiles, segments, layout, "quantile_segment"))
+    return with_adjusted_p_values(found)
 
 
-def _without_any_test(findings: Findings) -> list[str]:
-    """The metrics that `motif_metrics` leaves out, where the design allows no test but the paper's."""
-    tested = {(it.metric, it.variant) for it in findings if isinstance(it, ResponseEvidence | RampEvidence)}
-    left_out = ((it.metric, it.variant) for it in findings.estimates if it.status == "not_a_motif_metric")
-    return sorted({str(metric) for metric, variant in left_out if (metric, variant) not in tested})
+def _with_friends(contrast: Contrast, block: Egos) -> WithFriends:
+    return WithFriends(**vars(contrast.unit_block(block)), friends=read_friends(contrast, block))
 
 
-def learn_setting(blocks: Blocks[Egos], contrast: Contrast, stage: Stage = nullcontext) -> Setting:
-    """How to read each metric, and the exposure conditions."""
-    method = contrast.method
-    trees = []
-    with stage("exposure"):
-        survey = survey_units(blocks, contrast)
-        outcomes = prepare_outcomes(blocks, contrast, survey)
-        knn_conditions = learn_knn_conditions(blocks, contrast, survey.sample, outcomes)
-    for metric, outcome in enumerate(outcomes):
-        if method.tree and outcome.name in method.tree_metrics and outcome.status == "ok":
-            with stage("tree"):
-                trees.append(grow_tree(blocks, contrast, method.tree, outcome, metric))
-    by_phase = [
-        outcomes_by_phase(contrast, *own, survey) for own in zip(method.metrics, outcomes, strict=True)
-    ]
-    mapping = build_mapping(contrast, knn_conditions, trees, survey.sample)
-    return Setting(
-        contrast, mapping, outcomes, BaselineColumns.of(contrast, outcomes, survey.sample.units), by_phase
-    )
-
-
-def _replicates(blocks: Blocks[Egos], setting: Setting, stage: Stage) -> Blocks[Exposed]:
-    with stage("replicates"):
-        return blocks.checkpoint(
-            f"replicates-{setting.mapping.digest}",
-            partial(find_exposures, setting.contrast, setting.mapping, read_friends),
-        )
-
-
-def _of_contrast(sources: Sources, setting: Setting) -> Iterator[Finding]:
+def _fitted(variant: Variant, sources: Sources) -> list[Estimator]:
+    """The design-based estimators, after the pass that they share and then their own."""
+    setting = variant.setting
+    kinds = [kind for kind in ESTIMATORS if kind.applies(setting)]
+    by_arm = ArmPass(setting, all_columns(setting))
     with sources.stage("estimates"):
-        fitted, sums = fit_estimators(sources.exposed, setting, ESTIMATORS)
-    with sources.stage("variance"):
-        fitted, errors = add_errors(sources.exposed, fitted, sums)
-    fitted.visit(sources)
-    yield assignment_clustering(sums.ties)
+        sums = sources.with_friends.reduce(partial(_shared_sums, by_arm, kinds), "sums")
+        arms = by_arm.means(sums.arms) if sums.arms else by_arm.run(sources.with_friends, unchanged)
+    fitted: dict[type, Estimator] = {}
+    for kind, own in zip(kinds, sums.own, strict=True):
+        estimator = kind(setting, arms, own)
+        estimator.visit(replace(sources, earlier=fitted))
+        fitted[kind] = estimator
+    return list(fitted.values())
+
+
+def _shared_sums(by_arm: ArmPass, kinds: list[type[Estimator]], block: WithFriends) -> SharedSums:
+    view = View(by_arm.setting, block)
+    arms = None if view.setting.contrast.design.clustered else by_arm.of_users(view)
+    return SharedSums(arms, [kind.sums(view) for kind in kinds])
+
+
+def _without_changed_segments(variants: list[Variant]) -> tuple[list[Variant], list[Finding]]:
+    """Adjusting for what the treatment changed would take away a part of its effect."""
+    contrast = variants[0].setting.contrast
+    metrics = [metric.name for metric in contrast.method.metrics]
+    segments = contrast.method.segments
+    found: list[Finding] = []
+    while set(segments) - set(contrast.method.covariates):
+        balances = [balance for variant in variants for balance in _segment_balances(variant)]
+        changed = {
+            balance.segment for balance in balances if balance.p_value < policy().segment_balance_level
+        }
+        if not changed:
+            break
+        found += [balance for balance in balances if balance.segment in changed]
+        rows = list(_withheld_segments(metrics, sorted(changed), contrast.layout, "changed_segment"))
+        found += [row for variant in variants for row in variant.labelled(rows)]
+        segments = tuple(segment for segment in segments if segment not in changed)
+        variants = [variant.with_options(segments=segments) for variant in variants]
+    return variants, found
+
+
+def _segment_balances(variant: Variant) -> list[SegmentBalance]:
+    setting = variant.setting
     contrast = setting.contrast
-    p_values = baseline_p_values(fitted.means.arms, errors.arms)
-    yield from balance_findings(p_values, contrast.method, len(contrast.layout.arms) - 1)
-    yield friends_by_arm(*friends_difference(fitted.means.arms, errors.arms))
-    yield from fitted.findings(errors)
-    yield from fitted.of_all_metrics()
-    # A segment has a quantile of its own, so it is no target.
-    quantiles = [metric.name for metric in contrast.method.metrics if metric.quantile]
-    yield from _withheld_segments(quantiles, contrast.method.segments, contrast.layout, "quantile_segment")
+    arms = ArmPass(setting, baseline_columns(setting)).run(variant.blocks, contrast.unit_block)
+    found = balance_findings(arms.baseline_p_values(), contrast.method, len(contrast.layout.arms) - 1)
+    return Findings(variant.labelled(found)).of_kind(SegmentBalance)
+
+
+def _without_any_test(variants: list[Variant], found: list[Finding]) -> list[str]:
+    """The metrics that `motif_metrics` leaves out, where the design allows no test but the paper's."""
+    tested = {(it.metric, it.variant) for it in found if isinstance(it, ResponseEvidence | RampEvidence)}
+    untested = set()
+    for setting in (variant.setting for variant in variants):
+        for target in setting.whole_targets:
+            name = target.outcome.name
+            can_be_tested = first_problem(target.outcome.status, ONE_ARM_EACH.status(setting, target)) == "ok"
+            is_left_out = not setting.contrast.method.is_motif_metric(name)
+            if can_be_tested and is_left_out and (name, setting.contrast.variant) not in tested:
+                untested.add(name)
+    return sorted(untested)
 
 
 def _withheld_segments(

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from netmotif_spark.blocks.egos import Egos, Members, Observed, UnitColumns
+from netmotif_spark.blocks.egos import Egos, Members, Observed, UnitBlock, UnitColumns
 from netmotif_spark.blocks.layout import CONTROL, OTHER, SIDES, TREATED, Layout
-from netmotif_spark.designs.interface import Comparing, Randomization
+from netmotif_spark.designs.interface import Comparing, DesignTrait, Randomization
 from netmotif_spark.exposure.features import Feature, out_edge_weights
 from netmotif_spark.kernels import counts
 from netmotif_spark.kernels.bits import Stream, states
@@ -61,9 +61,9 @@ class Contrast:
         return np.where(arms == 0, CONTROL, np.where(arms == self.arm, TREATED, OTHER)).astype(np.int8)
 
     @property
-    def traits(self) -> set[str]:
+    def traits(self) -> set[DesignTrait]:
         """Those of the design, as it is for this variant."""
-        return {*self.design.traits, *["a closed arm"] * self.design.has_closed_arm(self.arm)}
+        return {*self.design.traits, *[DesignTrait.CLOSED_ARM] * self.design.has_closed_arm(self.arm)}
 
     def could_have_either(self, block: Egos) -> np.ndarray:
         """`[ego]`: whether it could have had the control, and this variant. The estimates are for those."""
@@ -86,6 +86,13 @@ class Contrast:
             values=block.values,
             log_census=np.log1p(block.topology.full_census()),
         )
+
+    def unit_block(self, block: Egos) -> UnitBlock:
+        """A block's egos, with their randomization units and propensities."""
+        units = self.units(block)
+        own = block.topology.own
+        propensity = self.propensities(block.members)[own, np.maximum(units.side, 0)]
+        return UnitBlock(units, block.members.rand_unit[own], propensity)
 
     def network(self, block: Egos, egos: np.ndarray | None = None) -> counts.Network:
         """The kernels' view of the block, with the replicates that all its egos need, or just these."""

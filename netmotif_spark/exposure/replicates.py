@@ -1,37 +1,29 @@
 """The replicate pass: each ego's replicates in every condition."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from netmotif_spark.blocks.arrays import distinct, ratio, row_of, starts
 from netmotif_spark.blocks.egos import Egos
 from netmotif_spark.blocks.exposed import Exposed, Membership, RandUnits, Shares, Ties
-from netmotif_spark.blocks.friends import Friends
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.mapping import ExposureMapping
 from netmotif_spark.kernels.counts import scratch_for
 from netmotif_spark.kernels.passes import Exposure, expose, replicates_for
 
 
-def find_exposures(
-    contrast: Contrast,
-    mapping: ExposureMapping,
-    read_friends: Callable[[Contrast, Egos], Friends],
-    block: Egos,
-) -> Exposed:
-    """`read_friends` rides along, since no later pass has the egos' networks."""
-    units = contrast.units(block)
+def find_exposures(contrast: Contrast, mapping: ExposureMapping, block: Egos) -> Exposed:
+    """Draws the assignment again many times, and notes each ego's exposure conditions in each replicate."""
+    own = contrast.unit_block(block)
     topology = block.topology
-    out = run_kernel(contrast, mapping, block, units.fold)
+    out = run_kernel(contrast, mapping, block, own.units.fold)
     treated_neighbors = ratio(out.treated_neighbors, topology.census[:, 0])
     return Exposed(
-        units=units,
+        **vars(own),
         membership=Membership(out.hits, out.inside, out.bits),
         shares=Shares(out.share, out.present, out.mean_share, out.hinge, treated_neighbors),
-        rand_units=_rand_units(contrast, block, units.side),
+        rand_units=_rand_units(block),
         ties=Ties(out.ties[0], out.ties[1], np.array(len(topology.neighbor))),
-        friends=read_friends(contrast, block),
+        hidden_share=ratio(np.diff(topology.rest_start), topology.degree, 0.0),
     )
 
 
@@ -67,18 +59,11 @@ def run_kernel(contrast: Contrast, mapping: ExposureMapping, block: Egos, fold: 
     return out._replace(bits=out.bits if keep_all else out.bits[: out.inside.sum()], ties=out.ties[:, real])
 
 
-def _rand_units(contrast: Contrast, block: Egos, side: np.ndarray) -> RandUnits:
+def _rand_units(block: Egos) -> RandUnits:
     topology = block.topology
-    rand_unit = block.members.rand_unit
-    egos = np.arange(len(side))
-    rows = np.concatenate([egos, row_of(topology.start), row_of(topology.far_start)])
+    egos = len(topology.own)
+    rows = np.concatenate([np.arange(egos), row_of(topology.start), row_of(topology.far_start)])
     members = np.concatenate([topology.own, topology.neighbor, topology.far])
-    keys, rank = np.unique(rand_unit, return_inverse=True)
+    keys, rank = np.unique(block.members.rand_unit, return_inverse=True)
     owner, listed = np.divmod(distinct(rows * len(keys) + rank[members]), max(len(keys), 1))
-    propensities = contrast.propensities(block.members)
-    return RandUnits(
-        own=rand_unit[topology.own],
-        propensity=propensities[topology.own, np.maximum(side, 0)],
-        start=starts(np.bincount(owner, minlength=len(side))),
-        keys=keys[listed],
-    )
+    return RandUnits(start=starts(np.bincount(owner, minlength=egos)), keys=keys[listed])

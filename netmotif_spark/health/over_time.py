@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from netmotif_spark.blocks.cells import SumsBySeries
+from netmotif_spark.inference.difference import SumsBySeries
 from netmotif_spark.inference.trend import OverTime
 from netmotif_spark.inputs.propensities import whole_arms_status
 from netmotif_spark.metrics.periods import PeriodPlan, event_parts, period_status

@@ -1,15 +1,14 @@
 """Intervals, p-values and their adjustment for many comparisons."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
-from netmotif_spark.blocks.arrays import ratio
-from netmotif_spark.blocks.cells import CellSums
 from netmotif_spark.common.result_names import Estimand
-from netmotif_spark.results.records import Estimate, Interval, Numbers
+from netmotif_spark.results.findings import Findings
+from netmotif_spark.results.records import Estimate, Finding, Interval, Numbers
 
 MU0 = np.array([1.0, 0.0])
 MU1 = np.array([0.0, 1.0])
@@ -54,23 +53,32 @@ def interval_of(numbers: Numbers, estimand: Estimand, error_rate: float) -> Inte
     return Interval(centre, centre - margin, centre + margin)
 
 
+class Errors(Protocol):
+    """What an interval needs to know of some estimates. It is usually a `Covariance`."""
+
+    def variance(self, weights: np.ndarray) -> float:
+        """Of a linear combination of them."""
+
+    def degrees_of_freedom(self, weights: np.ndarray) -> float:
+        """Of that variance."""
+
+
 @dataclass(frozen=True)
 class Comparison:
-    """A few means and how to get the variance of any linear combination of them."""
+    """A few means with their errors, from which every t interval and p-value is made."""
 
     means: np.ndarray
-    variance: Callable[[np.ndarray], float]
+    errors: Errors
     confidence: float
-    magnitude: float
-    freedom: Callable[[np.ndarray], float] = lambda coefficients: np.inf
+    magnitude: float  # The size of the values, beside which rounding is no evidence
 
     def linear(self, coefficients: np.ndarray, estimate: float | None = None) -> Numbers:
         """A combination of the means, with its error. Only a contrast has a p-value."""
         used = np.flatnonzero(coefficients)
         if estimate is None:
             estimate = float(coefficients[used] @ self.means[used])
-        variance = self.variance(coefficients)
-        freedom = self.freedom(coefficients)
+        variance = self.errors.variance(coefficients)
+        freedom = self.errors.degrees_of_freedom(coefficients)
         if not np.isfinite(estimate):
             return Numbers(status="zero_denominator")
         if not variance >= 0:
@@ -114,20 +122,9 @@ class Comparison:
         }
 
 
-def of_cells(sums: CellSums, arm: int, weights: np.ndarray, confidence: float) -> Comparison:
-    """The control's and a variant's weighted sums of their cells' means."""
-    used = np.flatnonzero(weights)
-    means = np.array([sums.means(it)[used] @ weights[used] for it in (0, arm)])
-    variances = np.array([max(weights @ sums.covariance(it) @ weights, 0) for it in (0, arm)])
-    freedom = sums.freedom(arm, used)
-    magnitude = float(np.abs(means).max())
-    return Comparison(
-        means, lambda sides: float(sides**2 @ variances), confidence, magnitude, lambda _: freedom
-    )
-
-
-def with_adjusted_p_values(estimates: list[Estimate]) -> list[Estimate]:
+def with_adjusted_p_values(found: list[Finding]) -> Findings:
     """Holm and Benjamini-Hochberg over an estimator's headline effects; segments are a family apart."""
+    estimates = Findings(found).estimates
     families: dict[tuple[str, bool], list[tuple[float, int]]] = {}
     for place, it in enumerate(estimates):
         if it.selected and it.estimand == "tau" and it.p_value is not None:
@@ -141,15 +138,4 @@ def with_adjusted_p_values(estimates: list[Estimate]) -> list[Estimate]:
         hochberg = np.minimum(np.minimum.accumulate((p * len(p) / rank)[::-1])[::-1], 1)
         for (_, place), by_holm, by_hochberg in zip(family, holm, hochberg, strict=True):
             adjusted[place] = replace(estimates[place], p_holm=float(by_holm), p_bh=float(by_hochberg))
-    return adjusted
-
-
-def concentration(terms: np.ndarray) -> np.ndarray:
-    """`[(sum of squares, sum of fourth powers), ...]`, over the first axis. It adds up over blocks."""
-    return np.array([(terms**2).sum(axis=0), (terms**4).sum(axis=0)])
-
-
-def effective_terms(concentrated: np.ndarray) -> float:
-    """Satterthwaite's degrees of freedom for a sum of squares, or the least of several."""
-    squares, fourth_powers = concentrated
-    return float(np.min(ratio(squares**2, fourth_powers, np.inf)))
+    return Findings([*adjusted, *(it for it in found if not isinstance(it, Estimate))])

@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import chain, product
 from typing import NamedTuple
 
 import numpy as np
 
 from netmotif_spark.blocks.arrays import ratio
-from netmotif_spark.blocks.cells import CellSums, DrawnRows, SumsBySeries, added_up
+from netmotif_spark.blocks.gathering import UnitTerms
 from netmotif_spark.blocks.records import Record, Stacked
 from netmotif_spark.inference.checks import check
-from netmotif_spark.inference.intervals import TAU, of_cells, studentised, two_sided
+from netmotif_spark.inference.difference import ArmSums, SumsBySeries
+from netmotif_spark.inference.intervals import TAU, Errors, studentised, two_sided
 from netmotif_spark.policy import policy
 from netmotif_spark.results.records import Check, Severity
 from netmotif_spark.results.wording import p_text, percent
@@ -35,7 +36,7 @@ class OtherExperiment(NamedTuple):
 
 @dataclass(frozen=True)
 class OverlapRows(Record):
-    rows: DrawnRows
+    rows: UnitTerms
     values: Stacked  # [row, metric, (y, d)]
     other_arms: Stacked  # [row, other experiment]
 
@@ -44,11 +45,11 @@ class OverlapRows(Record):
         series = []
         for other, column in zip(others, self.other_arms.T, strict=True):
             shared = np.flatnonzero(column != NOT_IN_IT)
-            groups, adding = self.rows.take(shared).merged()
             in_arm = (column[shared, None] == np.arange(len(other.arms)))[:, :, None]
             shares = np.concatenate([in_arm, np.ones_like(in_arm)], axis=2).astype(float)
             metrics = (in_arm * self.values[shared, at, None] for at in range(self.values.shape[1]))
-            series += [CellSums.of(groups, added_up(adding, it), arms) for it in (shares, *metrics)]
+            whole = self.rows.take(shared).totalled(chain([shares], metrics))
+            series += ArmSums.of(whole, whole.sums, arms)
         return SumsBySeries(series)
 
 
@@ -119,13 +120,13 @@ def _gravest(tests: list[OverlapTest], metric: Metric) -> Check:
 
 
 def _tests(
-    sums: CellSums, other: OtherExperiment, metric: str | None, arms: Sequence[str]
+    sums: ArmSums, other: OtherExperiment, metric: str | None, arms: Sequence[str]
 ) -> Iterator[OverlapTest]:
     if metric is not None and not other.is_even:
         return
     share = 0.5 if metric in other.mirrors else 1.0
     for arm, cell in product(range(1, len(arms)), range(1, len(other.arms))):
-        compared = sums.groups[np.ix_([0, arm], [0, cell])]
+        compared = sums.rand_units[np.ix_([0, arm], [0, cell])]
         if compared.min() < LEAST_RAND_UNITS or not np.isfinite(sums.products).all():
             continue
         if metric is None:
@@ -136,18 +137,18 @@ def _tests(
             yield OverlapTest(metric, arms[arm], p_value, share, detail, lifts)
 
 
-def _of_the_arms(sums: CellSums, arm: int, cell: int, other: OtherExperiment) -> tuple[float, str]:
-    comparison = of_cells(sums, arm, np.eye(len(other.arms))[cell], 0.95)
+def _of_the_arms(sums: ArmSums, arm: int, cell: int, other: OtherExperiment) -> tuple[float, str]:
+    comparison = sums.compare(arm, 0.95, np.eye(len(other.arms))[cell])
     control, treated = comparison.means
     detail = (
         f"The arms are tied to those of the experiment {other.name!r}: its {other.arms[cell]!r} has "
         f"{treated:.0%} of this variant's users, and {control:.0%} of the control's"
     )
-    return _p_value(TAU @ comparison.means, comparison.variance(TAU), 1.0, comparison.freedom(TAU)), detail
+    return _p_value(TAU @ comparison.means, comparison.errors, TAU, 1.0), detail
 
 
 def _of_the_effects(
-    sums: CellSums, arm: int, cell: int, other: OtherExperiment
+    sums: ArmSums, arm: int, cell: int, other: OtherExperiment
 ) -> tuple[float, str, tuple[float, ...]]:
     """Two effects that multiply do not interact, so the lifts are compared, where the metric has any."""
     cells = [0, cell]
@@ -155,8 +156,8 @@ def _of_the_effects(
     has_lifts = (means > 0).all() or (means < 0).all()
     gradients = TAU / means if has_lifts else np.array([TAU, TAU])
     gap = TAU @ (np.log(np.abs(means)) if has_lifts else means) @ TAU
-    covariances = (sums.covariance(it)[np.ix_(cells, cells)] for it in (0, arm))
-    variance = sum(gradient @ it @ gradient for gradient, it in zip(gradients, covariances, strict=True))
+    weights = np.zeros((2, len(other.arms)))
+    weights[:, cells] = TAU[:, None] * gradients
     changes = TAU @ means
     lifts = ratio(changes, np.abs(means[0]), 0.0)
     alone, beside = map(percent, lifts) if has_lifts else (f"{it:+.3g}" for it in changes)
@@ -165,8 +166,10 @@ def _of_the_effects(
         f"its {other.arms[0]!r}, and {beside} for those in its {other.arms[cell]!r}"
     )
     magnitude = 1.0 if has_lifts else float(np.abs(means).max())
-    return _p_value(gap, variance, magnitude, sums.freedom(arm, cells)), detail, tuple(lifts)
+    return _p_value(gap, sums.errors(arm), weights.ravel(), magnitude), detail, tuple(lifts)
 
 
-def _p_value(gap: float, variance: float, magnitude: float, freedom: float) -> float:
-    return two_sided(studentised(gap, variance, magnitude), freedom)
+def _p_value(gap: float, errors: Errors, weights: np.ndarray, magnitude: float) -> float:
+    return two_sided(
+        studentised(gap, errors.variance(weights), magnitude), errors.degrees_of_freedom(weights)
+    )

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from netmotif_spark.blocks.cells import CellSums
 from netmotif_spark.common.result_names import Status
-from netmotif_spark.inference.intervals import TAU, of_cells, studentised, two_sided
+from netmotif_spark.inference.difference import ArmSums
+from netmotif_spark.inference.intervals import TAU, studentised, two_sided
 from netmotif_spark.metrics.periods import PeriodPlan, PeriodSeries
 from netmotif_spark.results.evidence import Trend
 from netmotif_spark.results.records import Finding, Interval, PeriodEstimate
@@ -22,7 +22,7 @@ class OverTime:
 
     plan: PeriodPlan
     series: PeriodSeries
-    sums: CellSums
+    sums: ArmSums
     arm: int
     confidence: float
 
@@ -32,14 +32,14 @@ class OverTime:
         return (replace(it, metric=self.series.metric.name, variant=variant) for it in found)
 
     @property
-    def _groups(self) -> np.ndarray:
+    def _rand_units(self) -> np.ndarray:
         """`[period]`: in the smaller arm."""
-        return self.sums.groups[[0, self.arm]].min(axis=0)
+        return self.sums.rand_units[[0, self.arm]].min(axis=0)
 
     def _status(self, period: int) -> Status:
         if not np.isfinite(self.sums.products[[0, self.arm]]).all():
             return "infinite_metric"
-        return "ok" if self._groups[period] >= LEAST_RAND_UNITS else "too_few_units"
+        return "ok" if self._rand_units[period] >= LEAST_RAND_UNITS else "too_few_units"
 
     def _estimate(self, period: int) -> PeriodEstimate:
         first, after = map(int, self.plan.bounds[period : period + 2])
@@ -53,7 +53,7 @@ class OverTime:
         )
         if row.status != "ok":
             return row
-        effect = of_cells(self.sums, self.arm, np.eye(self.plan.count)[period], self.confidence).effect()
+        effect = self.sums.compare(self.arm, self.confidence, np.eye(self.plan.count)[period]).effect()
         lift = effect["lift"]
         return replace(
             row,
@@ -73,7 +73,7 @@ class OverTime:
         error in Q drops out. A metric that changes its sign has no lift, and is tested with Q = 1.
         """
         lengths = np.diff(self.plan.bounds)
-        usable = np.flatnonzero((self._groups >= LEAST_RAND_UNITS_TESTED) & (lengths == lengths[0]))
+        usable = np.flatnonzero((self._rand_units >= LEAST_RAND_UNITS_TESTED) & (lengths == lengths[0]))
         if len(usable) < 2 or self._status(0) == "infinite_metric":
             return
         sums = self.sums
@@ -86,17 +86,17 @@ class OverTime:
         weights[usable] = (
             sizes / sizes.sum() * (usable - np.average(usable, weights=totals if has_a_lift else sizes))
         )
-        slope = of_cells(sums, self.arm, weights, self.confidence)
+        slope = sums.compare(self.arm, self.confidence, weights)
         contrast = np.array([-quotient, 1.0])
         statistic = studentised(
-            contrast @ slope.means, slope.variance(contrast), float(np.abs(control).max())
+            contrast @ slope.means, slope.errors.variance(contrast), float(np.abs(control).max())
         )
         ends = max(len(usable) // 4, 1)
         early, late = (self._lift_over(usable[it], sizes[it]) for it in (slice(ends), slice(-ends, None)))
         if early and late:
             yield Trend(
                 basis=self.series.basis,
-                p_value=two_sided(statistic, slope.freedom(TAU)),
+                p_value=two_sided(statistic, slope.errors.degrees_of_freedom(TAU)),
                 days=int(ends * lengths[0]),
                 early=early,
                 late=late,
@@ -106,6 +106,6 @@ class OverTime:
         """With the sign of the change."""
         weights = np.zeros(self.plan.count)
         weights[periods] = sizes / sizes.sum()
-        comparison = of_cells(self.sums, self.arm, weights, self.confidence)
+        comparison = self.sums.compare(self.arm, self.confidence, weights)
         lift = comparison.effect()["lift"]
         return lift.interval.times(float(np.sign(comparison.means[0]))) if lift.status == "ok" else None

@@ -14,7 +14,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.arrays import groups_of
-from netmotif_spark.blocks.cells import CellRows, CellSums, DrawnRows, SumsBySeries, added_up
+from netmotif_spark.blocks.gathering import UnitTerms
 from netmotif_spark.blocks.records import Added, Record, drain, merge
 from netmotif_spark.blocks.visiting import bucket_of, routed, routed_if_any, unchanged
 from netmotif_spark.engine.job import Job
@@ -25,10 +25,11 @@ from netmotif_spark.engine.settings import (
 )
 from netmotif_spark.engine.shelf import blocks_in
 from netmotif_spark.engine.tasks import Batches
+from netmotif_spark.inference.difference import ArmSums, SumsBySeries
 from netmotif_spark.inputs.event_rows import EventTable, as_event_rows, count_undecided, read_events
 from netmotif_spark.inputs.files.opening import blaming
 from netmotif_spark.inputs.files.zones import session_zone
-from netmotif_spark.inputs.propensities import DRAWN_COLUMNS, as_drawn_rows, whole_arms_status, with_weights
+from netmotif_spark.inputs.propensities import DRAWN_COLUMNS, as_unit_terms, whole_arms_status, with_weights
 from netmotif_spark.inputs.units import Population
 from netmotif_spark.inputs.values import with_numbers
 from netmotif_spark.metrics.aggregates import (
@@ -72,13 +73,13 @@ class BucketTotals(Record):
     totals: UserTotals
     tally: RowTally | None
     periods: SumsBySeries | None  # If each user was randomized alone
-    of_clusters: CellRows | None  # Otherwise, for the clusters' parts to meet
+    of_clusters: UnitTerms | None  # Otherwise, for the clusters' parts to meet
 
 
 @dataclass(frozen=True)
 class UsersSent(Record):
     users: Enrolled
-    drawn: DrawnRows
+    drawn: UnitTerms
 
 
 class ByPeriod(NamedTuple):
@@ -186,9 +187,9 @@ def _aggregate(
     periods = summary.periods
     if by_period and by_period.is_clustered:
         send = partial(_send_clusters, buckets)
-        periods = totals.exchange(send, lambda parts, _: drain(parts).sums(plan.arms), buckets).reduce(
-            unchanged
-        )
+        periods = totals.exchange(
+            send, lambda parts, _: SumsBySeries.of(drain(parts), plan.arms), buckets
+        ).reduce(unchanged)
     tally = summary.tally or RowTally(
         np.zeros(len(FATES), int),
         np.array(0),
@@ -201,7 +202,7 @@ def _aggregate(
     return totals.frame.mapInArrow(_as_rows, "key long, values array<double>"), read
 
 
-def _send_clusters(buckets: int, block: BucketTotals) -> Iterator[tuple[int, CellRows]]:
+def _send_clusters(buckets: int, block: BucketTotals) -> Iterator[tuple[int, UnitTerms]]:
     assert block.of_clusters is not None
     return block.of_clusters.routed(buckets)
 
@@ -230,7 +231,7 @@ def _send_events(plan: EventPlan, buckets: int, batch: pa.Table) -> Iterator[tup
 
 def _send_users(buckets: int, batch: pa.Table) -> Iterator[tuple[int, UsersSent]]:
     sent = UsersSent(
-        Enrolled(*(as_array(batch[name]) for name in ("key", "arm", "exposed"))), as_drawn_rows(batch)
+        Enrolled(*(as_array(batch[name]) for name in ("key", "arm", "exposed"))), as_unit_terms(batch)
     )
     return routed(sent, sent.users.key, buckets)
 
@@ -262,11 +263,8 @@ def _add_up(plan: EventPlan, by_period: ByPeriod | None, messages: list[Record],
     by_place = replace(events, key=pd.Index(users.key).get_indexer(events.key))
     series = by_period.plan.values(users.exposed, by_place, timing.grain)
     if by_period.is_clustered:
-        clusters, adding = sent.drawn.merged()
-        return BucketTotals(totals, tally, None, CellRows(clusters, [added_up(adding, it) for it in series]))
-    return BucketTotals(
-        totals, tally, SumsBySeries([CellSums.of(sent.drawn, it, plan.arms) for it in series]), None
-    )
+        return BucketTotals(totals, tally, None, sent.drawn.totalled(series))
+    return BucketTotals(totals, tally, SumsBySeries(ArmSums.of(sent.drawn, series, plan.arms)), None)
 
 
 def _as_rows(batches: Batches) -> Batches:

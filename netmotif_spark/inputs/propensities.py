@@ -4,7 +4,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from netmotif_spark.blocks.cells import DrawnRows
+from netmotif_spark.blocks.gathering import UnitTerms
 from netmotif_spark.common.result_names import Status
 from netmotif_spark.engine.partitions import as_array
 from netmotif_spark.spec.design import Design
@@ -35,6 +35,7 @@ def with_weights(users: DataFrame, design: Design) -> DataFrame:
     return users.withColumn("weight", weight.cast("double"))
 
 
-def as_drawn_rows(rows: pa.Table) -> DrawnRows:
-    """From some rows with `DRAWN_COLUMNS`."""
-    return DrawnRows(*(as_array(rows[name]) for name in DRAWN_COLUMNS))
+def as_unit_terms(rows: pa.Table) -> UnitTerms:
+    """From some rows with `DRAWN_COLUMNS`. They have no sums yet."""
+    rand_unit, arm, weight = (as_array(rows[name]) for name in DRAWN_COLUMNS)
+    return UnitTerms(rand_unit, arm=arm, weight=weight)

@@ -5,7 +5,7 @@ coverage follows from its own definition and the design, and never from the othe
 """
 
 from dataclasses import dataclass
-from enum import Enum
+from enum import Enum, auto
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -20,10 +20,10 @@ from netmotif_spark.spec.metrics import Metric
 
 
 class Cover(Enum):
-    OWN_DAYS = "each user's own days"  # From their exposure on, in the one arm that they have
-    EVERY_PHASE = "a sum over phases"  # Each phase under its own arms
-    NAMED_PHASE = "the named phase"  # The others are only held against it.
-    STEADY_USERS = "steady users"  # Their own days, for those whom no phase moved during them
+    OWN_DAYS = auto()  # From their exposure on, in the one arm that they have
+    EVERY_PHASE = auto()  # Each phase under its own arms
+    NAMED_PHASE = auto()  # The others are only held against it.
+    STEADY_USERS = auto()  # Their own days, for those whom no phase moved during them
 
 
 class ValueColumn(NamedTuple):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from netmotif_spark.estimators.ramp.curve import Curve
+from netmotif_spark.inference.variance import Covariance
 from netmotif_spark.policy import policy
 from netmotif_spark.results.wording import number
 
@@ -32,7 +33,7 @@ def ramp_outlook(shares: list[float], detectable_at_half: float) -> RampOutlook:
     phases = len(shares)
     nothing = np.zeros((0, 0))
     days = np.full(phases, 1 / phases)
-    weights = Curve(nothing, (nothing, nothing), share, share, days, nothing, nothing).area_to(1.0)
+    weights = Curve(nothing, Covariance(()), share, share, days, nothing, nothing).area_to(1.0)
     covariance = 1 / (np.maximum.outer(share, share) * (1 - np.minimum.outer(share, share)))
     steady = weights @ covariance @ weights
     fresh = phases * weights**2 @ np.diag(covariance)

@@ -35,6 +35,7 @@ PLAINLY_WORDED: tuple[CheckName, ...] = (
     "overlap",
     "fading",
     "new_ties",
+    "dominant_units",
     "open_windows",
     "phases_used",
 )

@@ -65,6 +65,17 @@ class LargestHub(Evidence):
 
 
 @dataclass(frozen=True, kw_only=True)
+class DominantUnits(Evidence):
+    """The one or few randomization units that hold far more of a metric than any other."""
+
+    SOURCE = "dominant_units"
+    count: int
+    share: float  # Of the metric, together
+    size: float  # The same, in the metric's units
+    lift_without: float | None  # Between the arms of all the other units, with the sign of the change
+
+
+@dataclass(frozen=True, kw_only=True)
 class FeedbackProfile(Evidence):
     """The fit of `feedback` at each strength `rho`, from which its interval follows at any error rate."""
 

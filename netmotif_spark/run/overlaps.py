@@ -39,7 +39,7 @@ from netmotif_spark.inputs.files.names import id_column
 from netmotif_spark.inputs.files.opening import open_table
 from netmotif_spark.inputs.files.table import NA_SPELLINGS
 from netmotif_spark.inputs.files.times import midnight, time_of
-from netmotif_spark.inputs.propensities import DRAWN_COLUMNS, as_drawn_rows, whole_arms_status
+from netmotif_spark.inputs.propensities import DRAWN_COLUMNS, as_unit_terms, whole_arms_status
 from netmotif_spark.results.records import Check
 from netmotif_spark.spec.experiment import Spec
 
@@ -192,5 +192,5 @@ def _send(
     values = np.empty((len(rows), len(plain), 2))
     for at, outcome in enumerate(plain):
         values[:, at] = outcome.read(units)[0]
-    found = OverlapRows(as_drawn_rows(rows), values, arms[:, places])
-    return routed(found, found.rows.group, buckets)
+    found = OverlapRows(as_unit_terms(rows), values, arms[:, places])
+    return routed(found, found.rows.rand_unit, buckets)

@@ -23,18 +23,18 @@ CREDENTIALS = {"aws_access_key_id": "made-up", "aws_secret_access_key": "made-up
 NIGHTS = """
 import json, sys
 from netmotif_spark import analyze
-from netmotif_spark.estimators import estimation
+from netmotif_spark.estimators.motif import passes
 from netmotif_spark.cli import main
 from netmotif_spark.engine.classic.session import get_session
 
 spec, spark = json.loads(sys.argv[1]), get_session(small_job=True)
 first = analyze(spec, as_of="2026-03-01")
 analyze(spec, as_of="2026-03-02")
-add_errors, estimation.add_errors = estimation.add_errors, None
+add_errors, passes.add_errors = passes.add_errors, None
 try:
     analyze(spec, as_of="2026-03-01")
 except TypeError:
-    estimation.add_errors = add_errors
+    passes.add_errors = add_errors
 rerun = analyze(spec, as_of="2026-03-01")
 runs, verdicts = (spark.read.load(f"{spec['output']}/{name}", "delta") for name in ("runs", "verdicts"))
 print(json.dumps({
@@ -105,7 +105,7 @@ def test_nights_reruns_resuming_and_reports_on_s3(endpoint, sample, tmp_path):
     found = json.loads(printed)
     assert found["first"] == pytest.approx(4, abs=0.12) and len(found["reused"]) == len(found["stored"]) == 2
     assert found["stored"]["2026-03-01"] == [found["rerun"], pytest.approx(found["first"], rel=1e-9)]
-    assert found["reused"][found["rerun"]] == ["motifs", "egos", "replicates"]
+    assert found["reused"][found["rerun"]] == ["motifs", "egos", "friends", "replicates"]
     page = client.get_object(Bucket="lake", Key=pages[1].removeprefix("s3a://lake/"))["Body"].read().decode()
     assert "2026-03-02" in page and 'class="nights"' in page
     listed = client.get_paginator("list_objects_v2").paginate(Bucket="lake", Prefix="out/_netmotif/work/")

@@ -22,6 +22,7 @@ from netmotif_spark.designs.bipartite import (
 from netmotif_spark.estimators.bipartite.estimation import estimate_bipartite
 from netmotif_spark.estimators.bipartite.rows import taken_share
 from netmotif_spark.inference.intervals import Comparison
+from netmotif_spark.inference.variance import Covariance
 from netmotif_spark.results.evidence import Nouns
 from netmotif_spark.results.findings import Findings
 from netmotif_spark.simulation.bipartite.planting import AudienceScenario, PlantedWorld
@@ -198,7 +199,7 @@ def test_a_treatment_that_works_otherwise_on_new_ties_is_noticed_and_allowed_for
 
 def test_the_taken_shares_interval_is_where_a_t_test_keeps_the_quotient():
     covariance = np.array([[1.0, 0.6], [0.6, 2.0]])
-    both = Comparison(np.array([5.0, 2.0]), lambda it: it @ covariance @ it, 0.95, 1.0)
+    both = Comparison(np.array([5.0, 2.0]), Covariance((covariance,)), 0.95, 1.0)
     shares = np.linspace(-3, 3, 60_001)
     weights = np.column_stack([shares - 1, np.ones(len(shares))])
     kept = shares[(weights @ both.means) ** 2 <= 1.959964**2 * ((weights @ covariance) * weights).sum(axis=1)]

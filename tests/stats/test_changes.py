@@ -8,11 +8,13 @@ from datetime import date
 import numpy as np
 import pytest
 
-from netmotif_spark.blocks.cells import CellRows, CellSums, DrawnRows
+from netmotif_spark.blocks.gathering import UnitTerms
 from netmotif_spark.decision.changes import fading, segments_differ
+from netmotif_spark.inference.difference import ArmSums, SumsBySeries
 from netmotif_spark.inference.intervals import Comparison
 from netmotif_spark.inference.overlap import OtherExperiment, OverlapRows, overlap_checks
 from netmotif_spark.inference.trend import OverTime
+from netmotif_spark.inference.variance import Covariance
 from netmotif_spark.metrics.aggregates import EventPlan
 from netmotif_spark.metrics.calendar import Calendar
 from netmotif_spark.metrics.periods import PeriodPlan, period_days
@@ -40,7 +42,7 @@ def trend_check(random, lifts, users_a_group=1, rate=0.5):
     shocks = random.gamma(20, 1 / 20, (group.max() + 1, DAYS))[group]
     means = rate * random.gamma(1, 1, (USERS, 1)) * WEEKLY * shocks * (1 + arm[:, None] * lifts)
     values = np.stack([random.poisson(means), np.ones(means.shape)], axis=2)
-    (sums,) = CellRows(DrawnRows(group, arm, np.ones(USERS)), [values]).sums(2).series
+    (sums,) = SumsBySeries.of(UnitTerms(group, [values], arm), 2).series
     over_time = OverTime(PLAN, PLAN.series[0], sums, 1, 0.95)
     (found,) = fading(METHOD.metrics[0], MetricFindings(over_time.findings("1")))
     return found
@@ -88,9 +90,7 @@ def night_of(random, experiments, alone=0.1, beside=0.1, mirrored=False, share_a
             OtherExperiment(f"e{at}", ("0", "1"), True, mirrors) for at in range(experiments) if at != own
         ]
         values = np.column_stack([y, np.ones(USERS)])[:, None]
-        rows = OverlapRows(
-            DrawnRows(np.arange(USERS), arms[:, own], np.ones(USERS)), values, np.delete(arms, own, 1)
-        )
+        rows = OverlapRows(UnitTerms(np.arange(USERS), arm=arms[:, own]), values, np.delete(arms, own, 1))
         checks += overlap_checks(rows.sums(others, 2), others, METHOD.metrics, ["y"], ("0", "1"), experiments)
     return checks
 
@@ -127,7 +127,7 @@ def segments_check(random, lifts):
         y = 3**level * random.gamma(2, 1, users) * (1 + lift * arm)
         means = np.array([y[arm == it].mean() for it in (0, 1)])
         variances = np.array([y[arm == it].var(ddof=1) / (arm == it).sum() for it in (0, 1)])
-        numbers = Comparison(means, lambda weights, of=variances: weights**2 @ of, 0.95, 1.0).effect()["lift"]
+        numbers = Comparison(means, Covariance((np.diag(variances),)), 0.95, 1.0).effect()["lift"]
         rows.append(
             Estimate(
                 **vars(numbers),
@@ -159,6 +159,6 @@ def test_segments_differ_keeps_its_level_and_finds_a_segment_that_gains_more():
 
 def test_the_covariance_of_cells_is_that_of_the_groups_means():
     values = np.random.default_rng(0).normal(size=(50, 3)).cumsum(axis=1)
-    rows = DrawnRows(np.arange(50), np.zeros(50, int), np.full(50, 2.0))
-    sums = CellSums.of(rows, np.stack([values, np.ones((50, 3))], axis=2), 1)
+    rows = UnitTerms(np.arange(50), arm=np.zeros(50, int), weight=np.full(50, 2.0))
+    (sums,) = ArmSums.of(rows, [np.stack([values, np.ones((50, 3))], axis=2)], 1)
     assert sums.covariance(0) == pytest.approx(np.cov(values.T) / 50)

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from netmotif_spark.designs.bernoulli import Bernoulli
-from netmotif_spark.estimators.cluster.regression import ClusterFit, equations_of, errors_of
-from netmotif_spark.estimators.cluster.totals import ClusterTotals, TargetTotals
 from netmotif_spark.inference.intervals import TAU, margin_of
+from netmotif_spark.inference.regression import Equations, Regression
+from netmotif_spark.metrics.surroundings import affordable_columns
 from netmotif_spark.simulation import models
 from netmotif_spark.simulation.graphs import communities
 from netmotif_spark.simulation.scoring import is_false
@@ -84,9 +84,10 @@ def test_the_headline_names_the_friends_in_other_clusters(graph):
 
 def fitted(sizes, z, y, x):
     totals = np.column_stack([sizes, 2 * np.column_stack([sizes, y, sizes, x])])
-    bucket = ClusterTotals([TargetTotals(np.arange(len(z)), z, totals)])
-    fit = ClusterFit.of(equations_of(bucket).targets[0])
-    return fit, errors_of([fit], bucket).targets[0]
+    equations = Equations.of(z, totals, 2)
+    fit = Regression.fit(equations, affordable_columns(equations.effective_units))
+    terms = fit.terms(z, totals)
+    return fit, fit.errors(terms.T @ terms, fit.moments(z, totals, terms), 1)
 
 
 def test_the_fit_is_weighted_least_squares_and_its_error_the_jackknife():
@@ -102,7 +103,7 @@ def test_the_fit_is_weighted_least_squares_and_its_error_the_jackknife():
     whole = by_least_squares(np.arange(60))
     moves = np.array([by_least_squares(np.arange(60) != left_out) - whole for left_out in range(60)])
     assert fit.means == pytest.approx(whole)
-    assert errors.covariance == pytest.approx((1 - 4 / 60) * moves.T @ moves)
+    assert errors.candidates[0] == pytest.approx((1 - 4 / 60) * moves.T @ moves)
 
 
 @pytest.mark.parametrize(
@@ -118,10 +119,8 @@ def test_intervals_hold_among_few_or_unequal_clusters(sizes):
         y = 0.1 * x[:, 0] + random.normal(0, np.sqrt(0.05 * sizes**2 + sizes))
         if 2 <= z.sum() <= len(z) - 2:
             fit, errors = fitted(sizes, z, y, x)
-            error = np.sqrt(TAU @ errors.covariance @ TAU)
-            covered.append(
-                abs(TAU @ fit.means) <= margin_of(error, 0.95, errors.freedom(len(fit.columns), TAU))
-            )
+            error = np.sqrt(errors.variance(TAU))
+            covered.append(abs(TAU @ fit.means) <= margin_of(error, 0.95, errors.degrees_of_freedom(TAU)))
     assert 0.93 <= np.mean(covered) <= 0.98
 
 

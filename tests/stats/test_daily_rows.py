@@ -110,7 +110,7 @@ def found_astray(random, before, since, moved=0.0, lift=0.0):
     return max((it.rows / control[SINCE].sum() for it in found if it and it.p_value < ALARM), default=0.0)
 
 
-@pytest.mark.parametrize("strangers", NON_PARTICIPANTS)
+@pytest.mark.parametrize("non_participants", NON_PARTICIPANTS)
 def test_non_participants_who_were_always_there_or_who_arrive_are_no_strays(non_participants):
     random = np.random.default_rng(3)
     assert (

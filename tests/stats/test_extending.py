@@ -1,23 +1,14 @@
 """An estimator is one class and a line in a list. CONTRIBUTING.md points here for the example."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pytest
 
-from netmotif_spark.blocks.arrays import by_side, ratio
-from netmotif_spark.blocks.layout import OTHER
-from netmotif_spark.blocks.records import Added, Record
+from netmotif_spark.blocks.gathering import UnitTerms
+from netmotif_spark.blocks.layout import TREATED
 from netmotif_spark.estimators import estimation
-from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
-from netmotif_spark.estimators.core.interface import Estimator, Quantity
+from netmotif_spark.estimators.core.interface import Estimator, labelled_effect
+from netmotif_spark.inference.difference import ArmSums, SumsBySeries
 from tests.helpers import one
-
-
-@dataclass(frozen=True)
-class ShareSums(Record):
-    units: Added  # [target, side]
-    above: Added  # [target, side]
 
 
 class ShareAboveThree(Estimator):
@@ -25,28 +16,18 @@ class ShareAboveThree(Estimator):
 
     @staticmethod
     def sums(view):
-        counted = np.array([by_side(view.block.units.side) * it.population for it in view.readings])
-        above = np.array([it.both[:, 0] > 3 for it in view.readings])
-        return ShareSums(counted.sum(axis=2), (counted * above[:, None]).sum(axis=2))
+        users = UnitTerms(view.block.rand_unit, arm=view.block.units.side)
+        above = (
+            np.column_stack([it.population & (it.both[:, 0] > 3), it.population]) for it in view.readings
+        )
+        return SumsBySeries(ArmSums.of(users, (it[:, None] * 1.0 for it in above), arms=2))
 
     def fit(self, sums):
-        self.units, self.shares = sums.units, ratio(sums.above, sums.units)
+        self.by_target = sums.series
 
-    def quantities(self):
-        return [Quantity("above", target.number, "share") for target in self.setting.targets]
-
-    def influence(self, view, out):
-        side = view.block.units.side
-        for quantity, reading in zip(self.quantities(), view.readings, strict=True):
-            shares, units = self.shares[quantity.target], self.units[quantity.target]
-            terms = ratio((reading.both[:, 0] > 3) - shares[side], units[side], 0.0)
-            out[quantity][:] = terms * (reading.population & (side != OTHER))
-
-    def estimates(self, errors, target):
-        maker = EstimateMaker(self.means, errors, target)
-        spread = errors.spread(Quantity("above", target.number, "share"))
-        effect = maker.compare(self.shares[target.number], spread.variance).effect()
-        return [maker.estimate("above", estimand, numbers) for estimand, numbers in effect.items()]
+    def estimates(self, target):
+        effect = self.by_target[target.number].compare(TREATED, self.method.confidence).effect()
+        return labelled_effect(self.setting, target, "above", effect, "welch")
 
 
 def test_a_new_estimator_gets_its_passes_and_its_variance_for_every_target(base, world, arm, monkeypatch):
@@ -59,6 +40,4 @@ def test_a_new_estimator_gets_its_passes_and_its_variance_for_every_target(base,
             row = one(rows, estimator="above", estimand="tau", metric=name, segment_value=level)
             arms = [y[(arm == side) & counted] > 3 for side in (0, 1)]
             assert row["estimate"] == pytest.approx(arms[1].mean() - arms[0].mean())
-            assert row["std_error"] == pytest.approx(
-                np.sqrt(sum(it.var() / len(it) for it in arms)), rel=0.15
-            )
+            assert row["std_error"] == pytest.approx(np.sqrt(sum(it.var(ddof=1) / len(it) for it in arms)))

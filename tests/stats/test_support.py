@@ -6,9 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from netmotif_spark.estimators import ESTIMATORS, estimation
+from netmotif_spark.estimators import ESTIMATORS, MOTIF_ESTIMATORS, estimation
 from netmotif_spark.estimators.core import support
-from netmotif_spark.metrics.coverage import Cover
 from tests.helpers import QUICK_METHOD
 from tests.stats.test_extending import ShareAboveThree
 
@@ -26,6 +25,7 @@ NAMES = {
     "ClusterAdjusted": ["cluster_adjusted"],
     "Pairs": ["pairs"],
 }
+BY_NAME = {trait.name.lower(): trait for trait in support.TRIED}
 
 
 def test_the_manual_has_what_the_code_declares():
@@ -36,15 +36,16 @@ def test_the_manual_has_what_the_code_declares():
         for it in re.findall(r"(?:\|.*\n)+", section)
     ]
     traits, exceptions = tables
-    declared = {name: kind.support for kind in ESTIMATORS for name in NAMES[kind.__name__]}
-    documented = tuple(trait.strip("`") for _, listed in traits for trait in listed.split("; "))
+    declared = {
+        name: kind.support for kind in (*ESTIMATORS, *MOTIF_ESTIMATORS) for name in NAMES[kind.__name__]
+    }
+    documented = frozenset(BY_NAME[it] for _, listed in traits for it in re.findall(r"`(\w+)`", listed))
     assert {it.traits for it in declared.values()} == {documented}
     assert {
-        (name, tuple(together.split(" and ")), reason.strip("`"))
+        (name, tuple(BY_NAME[it] for it in re.findall(r"`(\w+)`", together)), reason.strip("`"))
         for names, together, reason in exceptions
         for name in re.findall(r"`(\w+)`", names)
     } == {(name, *exception) for name, it in declared.items() for exception in it.exceptions.items()}
-    assert set(support.COVERS) == {cover.value for cover in Cover}
 
 
 def test_an_estimator_that_declares_nothing_is_withheld_beyond_the_plain_case(base, arm, monkeypatch):

@@ -95,7 +95,7 @@ def test_the_conservative_variance_is_at_least_the_true_one_on_average(monkeypat
         Comparison,
         "linear",
         lambda self, c, estimate=None: Numbers(
-            estimate=c @ self.means, std_error=self.variance(c), status="raw"
+            estimate=c @ self.means, std_error=self.errors.variance(c), status="raw"
         ),
     )
     monkeypatch.setattr(analysis, "conclude", lambda *_: analysis.Findings())

@@ -6,7 +6,7 @@ import numpy as np
 
 from netmotif_spark.blocks.egos import Members
 from netmotif_spark.designs.bernoulli import Bernoulli
-from netmotif_spark.designs.interface import Comparing
+from netmotif_spark.designs.interface import Comparing, DesignTrait
 from netmotif_spark.designs.ramp.phases import Ramp
 
 
@@ -60,11 +60,11 @@ class RampedBernoulli(Bernoulli):
         return super().bytes_per_member(arms, replicates) + 9 + len(self.ramp.phases)
 
     @property
-    def traits(self) -> set[str]:
+    def traits(self) -> set[DesignTrait]:
         has = {
-            "a ramp of newcomers": not (self.ramp.moves or self.ramp.grows),
-            "growing enrolment": self.ramp.grows,
-            "users who move": self.ramp.moves,
+            DesignTrait.RAMP_OF_NEWCOMERS: not (self.ramp.moves or self.ramp.grows),
+            DesignTrait.GROWING_ENROLMENT: self.ramp.grows,
+            DesignTrait.MOVING_USERS: self.ramp.moves,
         }
         return super().traits | {trait for trait, applies in has.items() if applies}
 

@@ -7,18 +7,15 @@ from functools import partial
 import numpy as np
 
 from netmotif_spark.blocks.arrays import ratio, solve_gram
+from netmotif_spark.blocks.gathering import Gathered, UnitTerms, gather
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.designs.bipartite import Amount, BipartiteBlock, BipartiteLayout
-from netmotif_spark.estimators.bipartite.unit_sums import (
-    RandUnitSums,
-    RandUnitTotals,
-    by_rand_unit,
-    messages_of,
-)
+from netmotif_spark.estimators.bipartite.unit_sums import RandUnitTotals, contrasted, terms_of
 from netmotif_spark.exposure.baseline import BaselineColumn
 from netmotif_spark.inference.checks import check
 from netmotif_spark.inference.intervals import studentised, two_sided
+from netmotif_spark.inference.variance import TermSums
 from netmotif_spark.policy import policy
 from netmotif_spark.results.evidence import Nouns
 from netmotif_spark.results.records import Check
@@ -35,26 +32,22 @@ class Balance(Record):
 
     products: Added  # [column, column]
     by_arm: Added  # [arm, column], weighted by inverse propensity
-    as_drawn: Added  # [variant, column, column]: of t^2 x x'
-    by_design: Added  # [variant, column, column]: its mean
+    terms: list[TermSums]  # Per variant, of t x
 
     @classmethod
     def of(cls, totals: RandUnitTotals, x: np.ndarray, layout: BipartiteLayout) -> "Balance":
         """Of some randomization units."""
         rand_units = totals.enrolled.rand_units
-        as_drawn, by_design = (
-            np.array([(x.T * it) @ x for it in squares.T])
-            for squares in (rand_units.contrasts(layout) ** 2, rand_units.contrast_variances(layout))
-        )
-        return cls(x.T @ x, rand_units.weights(layout).T @ x, as_drawn, by_design)
+        return cls(x.T @ x, rand_units.weights(layout).T @ x, contrasted(rand_units, x, layout))
 
     def p_values(self) -> list[float]:
         """For each variant, the p-value of its units differing from the control's by chance alone."""
         net = np.append(-solve_gram(self.products[:-1, :-1]) @ self.products[:-1, -1], 1.0)
-        gaps = (self.by_arm[1:] - self.by_arm[0]) @ net
-        variances = np.maximum(self.as_drawn @ net @ net, self.by_design @ net @ net)
         rounding = 1e3 * np.sqrt(self.products[-1, -1])
-        return [two_sided(studentised(*own, rounding)) for own in zip(gaps, variances, strict=True)]
+        return [
+            two_sided(studentised(own.total @ net, own.covariance().variance(net), rounding))
+            for own in self.terms
+        ]
 
     def p_value(self) -> float:
         """That no variant's do."""
@@ -72,7 +65,7 @@ class Balances(Record):
 
 def balances_of(blocks: Blocks[BipartiteBlock], layout: BipartiteLayout, bytes_sent: float) -> Balances:
     """One exchange serves them all."""
-    return by_rand_unit(blocks, _send, bytes_sent).reduce(partial(_balances, layout))
+    return gather(blocks, _terms, bytes_sent).reduce(partial(_balances, layout))
 
 
 def history_p_values(found: Balances, layout: BipartiteLayout, arm: int) -> dict[BaselineColumn, float]:
@@ -107,20 +100,17 @@ def _repeats(layout: BipartiteLayout) -> list[Amount]:
     return [it for it in layout.amounts if it.kind == "repeats"]
 
 
-def _send(buckets: int, block: BipartiteBlock) -> Iterator[tuple[int, RandUnitSums]]:
+def _terms(block: BipartiteBlock) -> list[UnitTerms]:
     """`[rand_unit, (ties, each amount)]`"""
     rand_units = len(block.rand_units.key)
     inside = block.dyads.rand_unit >= 0
     amounts = (np.bincount(block.dyads.rand_unit[inside], it[inside], rand_units) for it in block.amounts.T)
-    return messages_of(
-        block,
-        [np.column_stack([np.bincount(block.ties.rand_unit, minlength=rand_units), *amounts])],
-        [],
-        buckets,
-    )
+    ties = np.bincount(block.ties.rand_unit, minlength=rand_units)
+    return terms_of(block, [np.column_stack([ties, *amounts])], [])
 
 
-def _balances(layout: BipartiteLayout, totals: RandUnitTotals) -> Balances:
+def _balances(layout: BipartiteLayout, whole: Gathered) -> Balances:
+    totals = RandUnitTotals.of(whole)
     ties, *columns = totals.sums[0].T
     amounts = dict(zip(layout.amounts, columns, strict=True))
     units = totals.enrolled.units

@@ -18,6 +18,7 @@ from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.designs.bipartite import BipartiteLayout, RandUnitArms
 from netmotif_spark.estimators.bipartite.member_sums import ALONG, ANYWHERE, BEYOND, INSIDE, MeasureTotals
+from netmotif_spark.inference.variance import quotients
 
 GROWTH = (0.5, 2.0)  # The most that the experiment itself is taken to have changed the traffic inside it
 
@@ -39,14 +40,6 @@ def signs(rand_units: RandUnitArms, layout: BipartiteLayout) -> np.ndarray:
     the control.
     """
     return np.column_stack([rand_units.contrasts(layout), rand_units.weights(layout)[:, 0] - 1])
-
-
-def means_of(sums: np.ndarray, members: float) -> tuple[np.ndarray, np.ndarray]:
-    """`[arm]`, the metric, and `[arm, part]`, its gradient, from the `[arm, part]` sums."""
-    denominator = sums[:, 1] if sums.shape[1] == 2 else np.full(len(sums), members)
-    means = ratio(sums[:, 0], denominator)
-    gradient = ratio(np.column_stack([np.ones(len(sums)), -means]), denominator[:, None])
-    return means, gradient[:, : sums.shape[1]]
 
 
 @dataclass(frozen=True)
@@ -113,9 +106,9 @@ class LaunchFit:
 
     @cached_property
     def means(self) -> tuple[np.ndarray, np.ndarray]:
-        """As `means_of`, with every unit in each arm."""
+        """As `quotients`, with every unit in each arm."""
         control = self.totals.parts - self.for_new_ties * self.effect_as_run
-        return means_of(
+        return quotients(
             np.vstack([control, control + self.slopes * self.to_a_launch]), float(self.totals.members)
         )
 

@@ -28,6 +28,7 @@ class Part:
     traffic: int | None = None  # What shows how much of it runs along the graph
     value: int | None = None  # Itself, if the units' own totals add up to it
     before: int | None = None
+    earlier_traffic: int | None = None  # The rows of its table before the start
 
 
 class Factor(NamedTuple):
@@ -170,7 +171,7 @@ def _measure(
     if (
         outcome.known < layout.members.units
     ):  # A launch may change who has it, and no unit's total shows that.
-        parts = [Part(it.traffic) for it in (parts[0], parts[-1])]
+        parts = [Part(it.traffic, earlier_traffic=it.earlier_traffic) for it in (parts[0], parts[-1])]
     return Measure(outcome, tuple(parts), factors=_factors(metric, method, layout))
 
 
@@ -211,9 +212,10 @@ def _part(name: str, method: Method, layout: BipartiteLayout) -> Part:
     value = layout.place(Amount("value", name))
     if metric is None or value is None:
         return Part(next((at for at, it in enumerate(layout.amounts) if it.kind == "events"), None))
+    earlier_traffic = layout.place(Amount("earlier", str(metric.events)))
     if metric.aggregation not in ADDING_UP:
-        return Part(value)
-    return Part(value, value, layout.place(Amount("before", name)))
+        return Part(value, earlier_traffic=earlier_traffic)
+    return Part(value, value, layout.place(Amount("before", name)), earlier_traffic)
 
 
 def _placebos(

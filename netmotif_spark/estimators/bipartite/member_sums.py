@@ -2,17 +2,18 @@
 randomization unit.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from netmotif_spark.blocks.arrays import ratio, solve_gram
+from netmotif_spark.blocks.gathering import UnitTerms
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.designs.bipartite import OUTSIDE, BipartiteBlock, BipartiteLayout
 from netmotif_spark.estimators.bipartite.measures import Measure
-from netmotif_spark.estimators.bipartite.unit_sums import RandUnitColumns, RandUnitSums, messages_of
+from netmotif_spark.estimators.bipartite.unit_sums import RandUnitColumns, terms_of
 
 # Where an event leads: along a tie; to any unit of the experiment; to one outside it; anywhere at all
 ALONG, INSIDE, BEYOND, ANYWHERE = range(4)
@@ -30,8 +31,14 @@ class MeasureTotals(Record):
     treated: Added  # [variant]: g times the share that have the variant
     traffic: Added  # [part, destination]: the sizes of the amounts
     values: Added  # [part, destination]: with their signs
+    earlier: Added  # [part]: with the experiment's units, in the pre-period
     factors: Added  # [factor, destination]: their sizes, each with the sign of its power
     own_traffic: Added  # []: that along each tie, times its share of all its member's
+
+    @property
+    def level(self) -> float:
+        """The mean size of the members' values."""
+        return float(ratio(self.absolute, abs(self.parts[1] if len(self.parts) == 2 else self.members), 0.0))
 
     @property
     def slopes(self) -> np.ndarray:
@@ -110,6 +117,19 @@ class BlockView:
         kept = measure.kept_by_the_cap(self.block.members)
         return [self.amounts(own, part.value, kept[:, at]) for at, part in enumerate(measure.parts)]
 
+    def sizes(self, measure: Measure, own: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """`RandUnitColumns.sizes`, from the members' `values`.
+
+        The past counts too, since a unit may collapse.
+        """
+        part = measure.parts[0]
+        # No event names a unit, so each member's value is shared out over their ties.
+        if part.traffic is None:
+            along_ties = self.block.tie_matrix(weighted=True)[own].T @ np.abs(values)
+            return np.column_stack([along_ties, np.zeros(len(along_ties))])
+        places = part.traffic, part.earlier_traffic if part.before is None else part.before
+        return np.column_stack([self.by_rand_unit(np.abs(self.amounts(own, place))) for place in places])
+
     def by_rand_unit(self, amounts: np.ndarray) -> np.ndarray:
         """`[rand_unit]`, from `[dyad]`."""
         inside = self.destinations[INSIDE]
@@ -141,6 +161,9 @@ def measure_totals(
                 treated=sizes @ view.treated_share[own],
                 traffic=np.array([_by_destination(view, it) for it in traffic]),
                 values=np.array([_by_destination(view, it) for it in view.values(measure, own)]),
+                earlier=np.array(
+                    [view.by_rand_unit(view.amounts(own, part.before)).sum() for part in measure.parts]
+                ),
                 factors=np.reshape(factors, (-1, len(view.destinations))),
                 own_traffic=_own_traffic(block, traffic[0]),
             )
@@ -157,13 +180,12 @@ def _by_destination(view: BlockView, amounts: np.ndarray) -> list[float]:
     return [amounts.sum(where=leads_there) for leads_there in view.destinations]
 
 
-def send_residuals(
+def residual_terms(
     measures: Sequence[Measure],
     totals: Sequence[MeasureTotals],
     layout: BipartiteLayout,
-    buckets: int,
     block: BipartiteBlock,
-) -> Iterator[tuple[int, RandUnitSums]]:
+) -> list[UnitTerms]:
     """Each randomization unit's sums over this block's members, in the columns of `RandUnitColumns`."""
     view = BlockView(block, layout)
     sums = []
@@ -182,7 +204,8 @@ def send_residuals(
                 [view.by_rand_unit(view.amounts(own, it.before)) for it in measure.parts]
             ),
             off_graph=view.by_rand_unit(excess)[:, None],
+            sizes=view.sizes(measure, own, responses[:, 0]),
         )
         sums.append(np.column_stack(columns))
         shared.append(np.array([(residuals.T * pairs) @ residuals for pairs in view.tie_pairs.T]))
-    return messages_of(block, sums, shared, buckets)
+    return terms_of(block, sums, shared)

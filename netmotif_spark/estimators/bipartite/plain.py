@@ -1,4 +1,8 @@
-"""`naive` and `ipw` for an audience: the plain test on the units' own totals, on the audience's scale."""
+"""`naive` and `ipw` for an audience: the plain test on the units' own totals, on the audience's scale.
+
+It estimates the direct effect on a unit's own total, which is a launch's only if units take nothing from each
+other. The difference itself, after CUPED on each unit's earlier total, is that of inference/regression.py.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,134 +10,102 @@ from functools import cached_property
 import numpy as np
 
 from netmotif_spark.blocks.arrays import ratio
-from netmotif_spark.blocks.records import Added, Record
-from netmotif_spark.designs.bipartite import BipartiteLayout, EnrolledUnits
-from netmotif_spark.estimators.bipartite.launch import GROWTH, means_of
+from netmotif_spark.blocks.gathering import UnitTerms
+from netmotif_spark.designs.bipartite import EnrolledUnits
+from netmotif_spark.estimators.bipartite.launch import GROWTH
 from netmotif_spark.estimators.bipartite.member_sums import BEYOND, INSIDE, MeasureTotals
 from netmotif_spark.estimators.bipartite.unit_sums import RandUnitColumns
-
-UNITS, EARLIER, TOTAL = range(3)
-MOST_LEVERAGE = 0.99
-
-
-def _columns(enrolled: EnrolledUnits, columns: RandUnitColumns) -> np.ndarray:
-    """`[rand_unit, part, (units, earlier, total)]`"""
-    return np.stack(np.broadcast_arrays(enrolled.units[:, None], columns.earlier, columns.totals), axis=-1)
+from netmotif_spark.inference.regression import Equations, Regression
+from netmotif_spark.inference.variance import quotients
+from netmotif_spark.results.findings import finite
 
 
-def _in_arms(enrolled: EnrolledUnits, layout: BipartiteLayout, is_weighted: bool) -> np.ndarray:
-    """`[rand_unit, arm]`: its weight there."""
-    weights = enrolled.rand_units.weights(layout)
-    return weights if is_weighted else (weights > 0).astype(float)
+def plain_totals(
+    enrolled: EnrolledUnits, columns: RandUnitColumns, usual_earlier: np.ndarray, weight: np.ndarray | float
+) -> list[np.ndarray]:
+    """Per part, each randomization unit's totals as the regression takes them.
 
-
-@dataclass(frozen=True)
-class PlainSums(Record):
-    rand_units: Added  # [arm]
-    sums: Added  # [(as they fell, weighted by propensity), arm, part, column]
-    products: Added  # [arm, part, column, column]
-
-    @classmethod
-    def of(cls, enrolled: EnrolledUnits, columns: RandUnitColumns, layout: BipartiteLayout) -> "PlainSums":
-        """Of some randomization units."""
-        x = _columns(enrolled, columns)
-        weights = np.array([_in_arms(enrolled, layout, is_weighted) for is_weighted in (False, True)])
-        products = [np.einsum("lpi,lpj->pij", x[is_in > 0], x[is_in > 0]) for is_in in weights[0].T]
-        return cls(weights[0].sum(axis=0), np.einsum("wla,lpi->wapi", weights, x), np.array(products))
+    `usual_earlier` is `[part]`: the mean earlier total of a unit.
+    """
+    units = enrolled.units
+    return [
+        np.column_stack(
+            [units, weight * units, weight * total, weight * units, weight * (earlier - units * usual)]
+        )
+        for total, earlier, usual in zip(columns.totals.T, columns.earlier.T, usual_earlier, strict=True)
+    ]
 
 
 @dataclass(frozen=True)
 class PlainFit:
-    """An arm's mean total per unit, less a slope times how far its earlier totals were from the usual."""
+    """Each arm's mean total per unit, scaled up to what the whole audience would then have."""
 
     totals: MeasureTotals
-    found: PlainSums
-    is_weighted: bool
-    to_everyone: bool
+    parts: list[Regression]
+    to_everyone: bool  # Whether a launch reaches the units outside the experiment
+
+    @classmethod
+    def of(cls, totals: MeasureTotals, equations: list[Equations], to_everyone: bool) -> "PlainFit":
+        """From each part's equations."""
+        return cls(totals, [Regression.fit(own, most_columns=1) for own in equations], to_everyone)
 
     @property
-    def sums(self) -> np.ndarray:
-        """`[arm, part, column]`"""
-        return self.found.sums[int(self.is_weighted)]
+    def rand_units(self) -> np.ndarray:
+        """`[arm]`"""
+        return self.parts[0].equations.rand_units
 
-    @cached_property
-    def earlier_per_unit(self) -> np.ndarray:
-        """`[arm, part]`, by least squares."""
-        return ratio(self.found.products[..., UNITS, EARLIER], self.found.products[..., UNITS, UNITS], 0.0)
-
-    @cached_property
-    def within_arms(self) -> np.ndarray:
-        """`[part, (earlier, total)]`: their products with the earlier totals, net of each arm's mean."""
-        products = self.found.products
-        net = products[..., EARLIER, 1:] - self.earlier_per_unit[..., None] * products[..., UNITS, 1:]
-        is_real = net[..., 0].sum(axis=0) > 1e-12 * products[..., EARLIER, EARLIER].sum(axis=0)
-        return net.sum(axis=0) * is_real[:, None]
-
-    @cached_property
-    def slope(self) -> np.ndarray:
-        """`[part]`"""
-        return ratio(self.within_arms[:, 1], self.within_arms[:, 0], 0.0)
-
-    @cached_property
-    def usual_earlier(self) -> np.ndarray:
-        """`[part]`, per unit."""
-        everyone = self.found.sums[0].sum(axis=0)
-        return everyone[:, EARLIER] / everyone[:, UNITS]
-
-    @cached_property
-    def imbalance(self) -> np.ndarray:
-        """`[arm, part]`"""
-        return ratio(self.sums[..., EARLIER], self.sums[..., UNITS]) - self.usual_earlier
+    @property
+    def is_adjusted(self) -> bool:
+        return any(part.columns for part in self.parts)
 
     @cached_property
     def per_unit(self) -> np.ndarray:
         """`[arm, part]`"""
-        return ratio(self.sums[..., TOTAL], self.sums[..., UNITS]) - self.slope * self.imbalance
+        return np.column_stack([part.means for part in self.parts])
 
     @cached_property
     def to_the_audience(self) -> np.ndarray:
         """`[part]`: the units of the experiment, and as many more as those outside it are worth."""
-        units = self.found.sums[0, :, 0, UNITS].sum()
+        units = self.parts[0].equations.users.sum()
         if not self.to_everyone:
-            return np.full(len(self.slope), units)
+            return np.full(len(self.parts), units)
         traffic = self.totals.traffic
         growth = np.clip(ratio(self.totals.values[:, INSIDE], units * self.per_unit[0], 1.0), *GROWTH)
         return units * (1 + growth * ratio(traffic[:, BEYOND], traffic[:, INSIDE], 0.0))
 
-    @property
-    def untouched(self) -> np.ndarray:
-        """`[part]`: what a launch would not touch, which counts alike in every arm."""
-        values = self.totals.values
-        return self.totals.parts - values[:, INSIDE] - self.to_everyone * values[:, BEYOND]
-
     @cached_property
     def means(self) -> tuple[np.ndarray, np.ndarray]:
-        """As `means_of`."""
-        return means_of(self.untouched + self.per_unit * self.to_the_audience, float(self.totals.members))
+        """As `quotients`, by arm."""
+        return self._for_the_audience(self.per_unit)
 
     @property
     def unadjusted_means(self) -> np.ndarray:
         """`[arm]`: as if there were no earlier totals."""
-        per_unit = self.per_unit + self.slope * self.imbalance
-        return means_of(self.untouched + per_unit * self.to_the_audience, float(self.totals.members))[0]
+        return self._for_the_audience(
+            np.column_stack([part.equations.unadjusted_means for part in self.parts])
+        )[0]
 
-    def terms(self, enrolled: EnrolledUnits, columns: RandUnitColumns, layout: BipartiteLayout) -> np.ndarray:
-        """`[rand_unit, arm]`: each randomization unit's part in the error of the metric's mean.
-
-        A very large unit pulls the fit towards itself, so its residual is scaled back up by its leverage.
-        With no pre-period and no clusters, the sums of squares are Welch's.
-        """
-        arm = enrolled.rand_units.arm
-        units = enrolled.units[:, None]
-        shares = ratio(_in_arms(enrolled, layout, self.is_weighted), self.sums[:, 0, UNITS], 0.0)
-        earlier = columns.earlier - units * self.earlier_per_unit[arm]
-        of_slope = ratio(earlier, self.within_arms[:, 0], 0.0)
-        residuals = (
-            columns.totals
-            - units * self.per_unit[arm]
-            - self.slope * (columns.earlier - units * self.usual_earlier)
+    def terms(self, arm: np.ndarray, totals: list[np.ndarray]) -> np.ndarray:
+        """`[rand_unit, arm]`: each randomization unit's term in the error of the metric's means."""
+        by_part = np.stack(
+            [part.terms(arm, own) for part, own in zip(self.parts, totals, strict=True)], axis=2
         )
-        residuals /= np.sqrt(1 - np.minimum(units * shares.sum(axis=1, keepdims=True), MOST_LEVERAGE))
-        residuals /= 1 - np.minimum(earlier * of_slope, MOST_LEVERAGE)
-        of_means = (shares[:, :, None] - self.imbalance * of_slope[:, None, :]) * residuals[:, None, :]
-        return np.einsum("lap,ap->la", of_means, self.means[1] * self.to_the_audience)
+        return (by_part * self.means[1] * self.to_the_audience).sum(axis=2)
+
+    def lift_without(self, units: UnitTerms, variant: int) -> float | None:
+        """The lift in the other units' own totals, with the sign of the change.
+
+        The `sums` are `plain_totals`.
+        """
+        assert units.arm is not None
+        by_part = [
+            part.means_without(units.arm, own) for part, own in zip(self.parts, units.sums, strict=True)
+        ]
+        control, treated = quotients(np.column_stack(by_part))[0][[0, variant]]
+        return finite(float(ratio(treated - control, abs(control))))
+
+    def _for_the_audience(self, per_unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What a launch would not touch counts alike in every arm."""
+        values = self.totals.values
+        untouched = self.totals.parts - values[:, INSIDE] - self.to_everyone * values[:, BEYOND]
+        return quotients(untouched + per_unit * self.to_the_audience, float(self.totals.members))

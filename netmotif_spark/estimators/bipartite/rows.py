@@ -12,8 +12,9 @@ from netmotif_spark.estimators.bipartite.errors import VariantErrors
 from netmotif_spark.estimators.bipartite.measures import Measure
 from netmotif_spark.estimators.bipartite.member_sums import ALONG, BEYOND, INSIDE
 from netmotif_spark.estimators.core.support import LEAST_RAND_UNITS
+from netmotif_spark.estimators.naive import is_partly_adjusted
 from netmotif_spark.inference.intervals import TAU, Comparison, margin_of, studentised
-from netmotif_spark.results.evidence import AlongTheGraph, Coefficient, Evidence, Unadjusted
+from netmotif_spark.results.evidence import AlongTheGraph, Coefficient, DominantUnits, Evidence, Unadjusted
 from netmotif_spark.results.findings import first_problem
 from netmotif_spark.results.records import Estimate, Numbers
 
@@ -59,7 +60,7 @@ class RowMaker:
         return first_problem("ok" if is_named else "no_own_totals", self._of_the_arms(errors))
 
     def _of_the_arms(self, errors: VariantErrors) -> Status:
-        rand_units = errors.fits.unweighted.found.rand_units[[0, errors.arm]]
+        rand_units = errors.fits.plain[0].rand_units[[0, errors.arm]]
         return (
             "ok"
             if rand_units.min() >= LEAST_RAND_UNITS and errors.fits.launch.totals.members
@@ -78,13 +79,9 @@ class RowMaker:
     def _is_partly_adjusted(self) -> bool:
         """Whether the plain test has a pre-period where propensities differ."""
         errors = self.errors
-        if (
-            errors is None
-            or self.layout.equal_propensities
-            or not errors.fits.unweighted.earlier_per_unit.any()
-        ):
+        if errors is None or self.layout.equal_propensities or not errors.fits.plain[0].is_adjusted:
             return False
-        return not np.allclose(errors.plain(False).means, errors.plain(True).means, rtol=1e-6, atol=0)
+        return is_partly_adjusted(errors.plain(False).means, errors.plain(True).means)
 
     def _launch(self) -> Iterator[Estimate]:
         if self.errors is None or self.launch_status != "ok":
@@ -121,16 +118,16 @@ class RowMaker:
         """The plain lift, and what the step from the ties to a launch rests on."""
         if self.errors is None:
             return
-        control, treated = self.errors.fits.unweighted.unadjusted_means[[0, self.errors.arm]]
+        control, treated = self.errors.fits.plain[0].unadjusted_means[[0, self.errors.arm]]
         if self.plain_status == "ok" and control:
             yield Unadjusted(lift=float(treated / control - 1))
+        yield from self._dominance(self.errors)
         launch = self.errors.fits.launch
         totals = launch.totals
         along, inside, beyond = totals.traffic[0, [ALONG, INSIDE, BEYOND]]
         place = self.measure.parts[0].traffic
         counted = self.layout.amounts[place] if place is not None and inside > 0 else None
         excess, error = self.errors.off_graph()
-        denominator = totals.parts[1] if len(totals.parts) == 2 else totals.members
         yield AlongTheGraph(
             along=float(ratio(along, inside, 1.0)),
             outside=float(
@@ -140,17 +137,30 @@ class RowMaker:
             is_for_everyone=launch.to_everyone,
             is_measured=counted is not None,
             borrowed_from=counted.name if counted and counted.kind == "events" else None,
-            level=float(ratio(totals.absolute, abs(denominator), 0.0)),
+            level=totals.level,
             off_graph=Coefficient(studentised(excess, error**2, 1.0), excess, error),
         )
+
+    def _dominance(self, errors: VariantErrors) -> Iterator[DominantUnits]:
+        largest = errors.fits.largest
+        if largest.dominant_share:
+            has_plain_test = self.plain_status == "ok"
+            yield DominantUnits(
+                count=len(largest.dominant.rand_unit),
+                share=largest.dominant_share,
+                size=errors.dominant_size,
+                lift_without=errors.fits.plain[-1].lift_without(largest.dominant, errors.arm)
+                if has_plain_test
+                else None,
+            )
 
 
 def taken_share(both: Comparison) -> Numbers:
     """1 - launch / plain, with Fieller's interval. `both` has the plain effect, and then a launch's."""
     plain, launch = both.means
-    of_plain, of_launch = map(both.variance, np.eye(2))
-    covariance = (of_plain + of_launch - both.variance(TAU)) / 2
-    freedom = both.freedom(TAU)
+    of_plain, of_launch = map(both.errors.variance, np.eye(2))
+    covariance = (of_plain + of_launch - both.errors.variance(TAU)) / 2
+    freedom = both.errors.degrees_of_freedom(TAU)
     critical = margin_of(1.0, both.confidence, freedom)
     # The quotients m that are kept have (launch - m plain)^2 <= critical^2 Var(launch - m plain).
     square = plain**2 - critical**2 * of_plain

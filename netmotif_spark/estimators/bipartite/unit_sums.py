@@ -1,16 +1,15 @@
 """Sums over the members, brought together by randomization unit."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from netmotif_spark.blocks.arrays import groups_of
-from netmotif_spark.blocks.records import Added, Record, Stacked, drain, merge
-from netmotif_spark.blocks.visiting import Blocks, bucket_of
-from netmotif_spark.designs.bipartite import BipartiteBlock, EnrolledUnits
+from netmotif_spark.blocks.gathering import Gathered, Grouping, UnitTerms
+from netmotif_spark.blocks.records import Record
+from netmotif_spark.designs.bipartite import BipartiteBlock, BipartiteLayout, EnrolledUnits, RandUnitArms
+from netmotif_spark.inference.variance import TermSums
 
 
 class RandUnitColumns(NamedTuple):
@@ -20,68 +19,46 @@ class RandUnitColumns(NamedTuple):
     totals: np.ndarray  # [rand_unit, part]: its own, from the events that name it
     earlier: np.ndarray  # [rand_unit, part]: the same in the pre-period
     off_graph: np.ndarray  # [rand_unit, 1]: what it has off the graph, beyond what its ties imply
+    sizes: np.ndarray  # [rand_unit, (in the window, before it)]: how much of the metric it holds
 
     @classmethod
     def of(cls, sums: np.ndarray, parts: int) -> "RandUnitColumns":
-        """From the four side by side."""
-        responses = sums.shape[1] - 2 * parts - 1
-        return cls(*np.split(sums, np.cumsum([responses, parts, parts]), axis=1))
+        """From the five side by side."""
+        responses = sums.shape[1] - 2 * parts - 3
+        return cls(*np.split(sums, np.cumsum([responses, parts, parts, 1]), axis=1))
 
 
-@dataclass(frozen=True)
-class SharedSums(Record):
-    sums: list[Added]
-
-
-@dataclass(frozen=True)
-class RandUnitSums(Record):
-    """What one block sends to one bucket."""
-
-    key: Stacked  # [rand_unit]
-    sums: list[Stacked]  # Each [rand_unit, column]
-    enrolled: EnrolledUnits
-    shared: SharedSums  # Sums that are no randomization unit's. Bucket 0 gets them, and the others zeros.
+def terms_of(block: BipartiteBlock, sums: list[np.ndarray], shared: list[np.ndarray]) -> list[UnitTerms]:
+    """What a block sends. `sums` have a row per randomization unit that it meets; `shared` are no one's."""
+    enrolled = block.enrolled.rand_units
+    return [
+        UnitTerms(enrolled.key, [block.enrolled.units], enrolled.arm, enrolled.propensities),
+        UnitTerms(block.rand_units.key, sums),
+        UnitTerms(np.zeros(1, np.int64), [own[None] for own in shared]),
+    ]
 
 
 @dataclass(frozen=True)
 class RandUnitTotals(Record):
+    """One bucket's randomization units, whether or not any member meets them."""
+
     enrolled: EnrolledUnits
-    sums: list[np.ndarray]  # Each [rand_unit of the enrolled, column]
-    shared: SharedSums
+    sums: list[np.ndarray]  # Each [rand_unit, column]
+    shared: list[np.ndarray]  # One bucket has these, and the others zeros.
+
+    @classmethod
+    def of(cls, whole: Gathered) -> "RandUnitTotals":
+        """From what `terms_of` sent."""
+        listed, met, shared = whole.series
+        assert listed.arm is not None
+        enrolled = EnrolledUnits(RandUnitArms(listed.rand_unit, listed.arm, listed.weight), listed.sums[0])
+        into_place = Grouping(pd.Index(listed.rand_unit).get_indexer(met.rand_unit), len(listed.rand_unit))
+        return cls(enrolled, list(map(into_place.total, met.sums)), [own.sum(axis=0) for own in shared.sums])
 
 
-Sender = Callable[[int, BipartiteBlock], Iterator[tuple[int, RandUnitSums]]]
-
-
-def messages_of(
-    block: BipartiteBlock, sums: list[np.ndarray], shared: list[np.ndarray], buckets: int
-) -> Iterator[tuple[int, RandUnitSums]]:
-    """`sums` have a row for each of the block's randomization units."""
-    met = groups_of(bucket_of(block.rand_units.key, buckets), buckets)
-    listed = groups_of(bucket_of(block.enrolled.rand_units.key, buckets), buckets)
-    for (bucket, rows), (_, own) in zip(met, listed, strict=True):
-        whole = SharedSums([it * (bucket == 0) for it in shared])
-        yield (
-            bucket,
-            RandUnitSums(
-                block.rand_units.key[rows], [it[rows] for it in sums], block.enrolled.take(own), whole
-            ),
-        )
-
-
-def by_rand_unit(blocks: Blocks[BipartiteBlock], send: Sender, bytes_sent: float) -> Blocks[RandUnitTotals]:
-    """Visit the result once, or `checkpoint` it."""
-    buckets = blocks.buckets_for(lambda buckets: bytes_sent / buckets)
-    return blocks.exchange(lambda block: send(buckets, block), _add_up, buckets)
-
-
-def _add_up(messages: list[RandUnitSums], bucket: int) -> RandUnitTotals:
-    enrolled = drain([it.enrolled for it in messages])
-    enrolled = enrolled.take(np.argsort(enrolled.rand_units.key))
-    places = pd.Index(enrolled.rand_units.key)
-    totals = [np.zeros((len(places), it.shape[1])) for it in messages[0].sums]
-    for message in messages:
-        rows = places.get_indexer(message.key)
-        for total, sums in zip(totals, message.sums, strict=True):
-            total[rows] += sums
-    return RandUnitTotals(enrolled, totals, merge(it.shared for it in messages))
+def contrasted(rand_units: RandUnitArms, columns: np.ndarray, layout: BipartiteLayout) -> list[TermSums]:
+    """Per variant, the terms t x of some `[rand_unit, column]`. Their floor is the design's expectation."""
+    by_variant = zip(
+        rand_units.contrasts(layout).T, np.sqrt(rand_units.contrast_variances(layout)).T, strict=True
+    )
+    return [TermSums.of(t[:, None] * columns, std_dev[:, None] * columns) for t, std_dev in by_variant]

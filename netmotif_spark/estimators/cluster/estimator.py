@@ -12,17 +12,21 @@ from functools import partial
 import numpy as np
 
 from netmotif_spark.blocks.arrays import ratio
+from netmotif_spark.blocks.gathering import Gathered, UnitTerms, gather
+from netmotif_spark.blocks.layout import SIDES, TREATED
 from netmotif_spark.blocks.records import Added, Record
+from netmotif_spark.blocks.visiting import unchanged
 from netmotif_spark.common.result_names import Estimand
-from netmotif_spark.estimators.cluster.regression import ClusterFit, equations_of, errors_of
-from netmotif_spark.estimators.cluster.totals import ClusterPasses, UserFit, add_up
-from netmotif_spark.estimators.core.estimate_maker import labelled_effect
-from netmotif_spark.estimators.core.interface import Errors, Estimator, Sources
-from netmotif_spark.estimators.core.targets import Setting, Target, View
+from netmotif_spark.estimators.cluster.totals import ClusterPasses, UserFit
+from netmotif_spark.estimators.core.interface import Estimator, Sources, labelled_effect
+from netmotif_spark.estimators.core.targets import FriendsView, Setting, Target
 from netmotif_spark.estimators.naive import Naive
 from netmotif_spark.estimators.ramp.steady import SteadyUsers
 from netmotif_spark.inference.intervals import Comparison
+from netmotif_spark.inference.regression import Equations, Regression
+from netmotif_spark.inference.variance import TermSums
 from netmotif_spark.metrics.coverage import Cover
+from netmotif_spark.metrics.surroundings import affordable_columns
 from netmotif_spark.results.evidence import OtherClusters
 from netmotif_spark.results.findings import first_problem
 from netmotif_spark.results.records import Estimate, Finding, Numbers
@@ -38,6 +42,19 @@ class FriendCounts(Record):
     in_other_clusters: Added  # []
 
 
+@dataclass(frozen=True)
+class ClusterEquations(Record):
+    targets: list[Equations]
+
+
+@dataclass(frozen=True)
+class ClusterTerms(Record):
+    """Each list is by target."""
+
+    terms: list[TermSums]
+    moments: list[Added]  # As `Regression.moments`
+
+
 class ClusterAdjusted(Estimator):
     support = Naive.support
 
@@ -46,7 +63,7 @@ class ClusterAdjusted(Estimator):
         return setting.contrast.design.clustered
 
     @staticmethod
-    def sums(view: View) -> FriendCounts:
+    def sums(view: FriendsView) -> FriendCounts:
         friends = view.block.friends
         reaches_outside = view.setting.contrast.method.launch == "everyone"
         outside = friends.draw.reachable.sum(dtype=float) * reaches_outside
@@ -73,22 +90,26 @@ class ClusterAdjusted(Estimator):
         egos = sources.egos
         with sources.stage("clusters"):
             over_users = [UserFit.of(it) for it in egos.reduce(passes.user_sums).targets]
-            buckets = egos.buckets_for(lambda count: 250.0 * contrast.layout.units * len(targets) / count)
-            sent = egos.exchange(partial(passes.send, over_users, buckets), add_up, buckets)
-            clusters = sent.checkpoint(f"clusters-{contrast.arm}", lambda block: block)
-            self.fits = [ClusterFit.of(it) for it in clusters.reduce(equations_of).targets]
-            self.errors = clusters.reduce(partial(errors_of, self.fits)).targets
+            gathered = gather(
+                egos, partial(passes.totals, over_users), 250.0 * contrast.layout.units * len(targets)
+            )
+            clusters = gathered.checkpoint(f"clusters-{contrast.arm}", unchanged)
+            self.fits = [
+                Regression.fit(equations, affordable_columns(equations.effective_units))
+                for equations in clusters.reduce(_equations).targets
+            ]
+            self.errors = clusters.reduce(partial(_terms, self.fits))
 
-    def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
+    def estimates(self, target: Target) -> Iterator[Estimate]:
         status = target.outcome.status
         if self.steady and self.steady.owns(target):
             status = self.steady.status(target)
         on_side = None
         if status == "ok":
             fit = self.fits[self.place[target.number]]
-            on_side = fit.users
+            on_side = fit.equations.users
             status = first_problem(
-                "too_few_units" if fit.clusters.min() < LEAST_CLUSTERS else "ok",
+                "too_few_units" if fit.equations.rand_units.min() < LEAST_CLUSTERS else "ok",
                 "ok" if np.isfinite(fit.means).all() else "zero_denominator",
             )
         withheld: dict[Estimand, Numbers] = {"tau": Numbers(status=status)}
@@ -101,11 +122,25 @@ class ClusterAdjusted(Estimator):
     def _compared(self, target: Target) -> Comparison:
         at = self.place[target.number]
         fit = self.fits[at]
-        errors = self.errors[at]
-        return Comparison(
-            means=fit.means,
-            variance=lambda weights: max(float(weights @ errors.covariance @ weights), 0.0),
-            confidence=self.method.confidence,
-            magnitude=target.outcome.magnitude,
-            freedom=partial(errors.freedom, len(fit.columns)),
-        )
+        errors = fit.errors(self.errors.terms[at].observed, self.errors.moments[at], TREATED)
+        return Comparison(fit.means, errors, self.method.confidence, target.outcome.magnitude)
+
+
+def _sides_and_totals(clusters: UnitTerms) -> tuple[np.ndarray, np.ndarray]:
+    assert clusters.arm is not None
+    return clusters.arm, clusters.sums[0]
+
+
+def _equations(whole: Gathered) -> ClusterEquations:
+    return ClusterEquations(
+        [Equations.of(*_sides_and_totals(clusters), len(SIDES)) for clusters in whole.series]
+    )
+
+
+def _terms(fits: list[Regression], whole: Gathered) -> ClusterTerms:
+    found = ClusterTerms([], [])
+    for fit, (side, totals) in zip(fits, map(_sides_and_totals, whole.series), strict=True):
+        terms = fit.terms(side, totals)
+        found.terms.append(TermSums.of(terms))
+        found.moments.append(fit.moments(side, totals, terms))
+    return found

@@ -6,18 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netmotif_spark.blocks.arrays import by_side, groups_of, ratio, solve_gram
+from netmotif_spark.blocks.arrays import by_side, ratio, solve_gram
 from netmotif_spark.blocks.egos import Egos
+from netmotif_spark.blocks.gathering import UnitTerms, keyed_by_arm
 from netmotif_spark.blocks.layout import OTHER, SIDES
-from netmotif_spark.blocks.records import Added, Record, Stacked, drain
-from netmotif_spark.blocks.visiting import bucket_of
+from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.estimators.core.targets import Setting, Target
 from netmotif_spark.estimators.ramp.steady import SteadyWeights
 from netmotif_spark.metrics.coverage import Cover
 from netmotif_spark.metrics.surroundings import CLUSTER_SIZE, MOST_PRE_COLUMNS
 
-# The columns of `ClusterTotals.totals`. All but the first are weighted.
-USERS, WEIGHT, Y, D, FIRST_COLUMN = range(5)
 UNEQUAL_SIZES = 0.5  # The range of the clusters' sizes over their mean, from which size is a column
 
 
@@ -61,27 +59,6 @@ class UserFit(NamedTuple):
 
 
 @dataclass(frozen=True)
-class TargetTotals(Record):
-    """A row per cluster and side. Only where users move can a cluster be on both."""
-
-    rand_unit: Stacked  # [row]
-    side: Stacked  # [row]
-    totals: Stacked  # [row, (USERS, WEIGHT, Y, D, each column)]
-
-    def merged(self) -> "TargetTotals":
-        """With each cluster's rows on a side added up."""
-        rand_units, cluster = np.unique(self.rand_unit, return_inverse=True)
-        codes, row = np.unique(2 * cluster + self.side, return_inverse=True)
-        totals = np.column_stack([np.bincount(row, column, len(codes)) for column in self.totals.T])
-        return TargetTotals(rand_units[codes // 2], codes % 2, totals.astype(float))
-
-
-@dataclass(frozen=True)
-class ClusterTotals(Record):
-    targets: list[TargetTotals]
-
-
-@dataclass(frozen=True)
 class ClusterPasses:
     """It travels to the executors."""
 
@@ -102,10 +79,9 @@ class ClusterPasses:
             )
         return AllUserSums(found)
 
-    def send(self, fits: list[UserFit], buckets: int, block: Egos) -> Iterator[tuple[int, ClusterTotals]]:
-        """Sends the block's part of each cluster's totals to that cluster's bucket."""
+    def totals(self, fits: list[UserFit], block: Egos) -> Iterator[UnitTerms]:
+        """Per target, the block's part of each cluster's totals, in the columns that the regression takes."""
         rand_unit = block.members.rand_unit[block.topology.own]
-        by_bucket: list[list[TargetTotals]] = [[] for _ in range(buckets)]
         for fit, users in zip(fits, self._read(block), strict=True):
             predicted = (users.regressors - fit.mean_regressors) @ fit.slopes
             columns = np.hstack([users.leading, users.trailing]) - fit.mean_columns
@@ -113,11 +89,9 @@ class ClusterPasses:
             y, d = users.both.T
             ones = np.ones(len(y))
             weighted = users.weight[:, None] * np.column_stack([ones, y - predicted, d, columns])
-            each = TargetTotals(rand_unit[users.rows], users.side, np.column_stack([ones, weighted]))
-            totals = each.take(np.flatnonzero(users.side != OTHER)).merged()
-            for bucket, rows in groups_of(bucket_of(totals.rand_unit, buckets), buckets):
-                by_bucket[bucket].append(totals.take(rows))
-        return enumerate(map(ClusterTotals, by_bucket))
+            keys = keyed_by_arm(rand_unit[users.rows], users.side)
+            each = UnitTerms(keys, [np.column_stack([ones, weighted])], users.side)
+            yield each.take(np.flatnonzero(users.side != OTHER)).totalled()
 
     def _read(self, block: Egos) -> Iterator[UsersOfTarget]:
         contrast = self.setting.contrast
@@ -154,8 +128,3 @@ class ClusterPasses:
         covariates = self.setting.covariates
         places = self.setting.contrast.layout.places([CLUSTER_SIZE])
         return [at for at in places if UNEQUAL_SIZES < covariates.scale[at] / covariates.mean[at] < np.inf]
-
-
-def add_up(parts: list[ClusterTotals], bucket: int) -> ClusterTotals:
-    """The whole clusters of one bucket."""
-    return ClusterTotals([it.merged() for it in drain(parts).targets])

@@ -1,77 +1,83 @@
-"""Means of whole arms, which ignore the graph, with errors at the level of the randomization unit."""
+"""Which columns are averaged in each arm, for the plain test and for the checks that the arms are alike."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
-from netmotif_spark.blocks.arrays import by_side, ratio
-from netmotif_spark.blocks.exposed import Exposed
-from netmotif_spark.blocks.layout import OTHER
-from netmotif_spark.blocks.records import Added, Record, Stacked, drain
-from netmotif_spark.blocks.visiting import Blocks, bucket_of, unchanged
-from netmotif_spark.estimators.core.targets import Setting, View
-from netmotif_spark.estimators.motif.variance.terms import ArmSquares
+from netmotif_spark.blocks.arrays import ratio
+from netmotif_spark.blocks.egos import UnitBlock
+from netmotif_spark.blocks.gathering import UnitTerms, gather
+from netmotif_spark.blocks.layout import OTHER, SIDES, TREATED
+from netmotif_spark.blocks.visiting import Block, Blocks
+from netmotif_spark.estimators.core.targets import Setting, Target, View
+from netmotif_spark.exposure.baseline import BaselineColumn
+from netmotif_spark.inference.difference import ArmSums, SumsBySeries
+from netmotif_spark.inference.intervals import Comparison
 
-# Plain; by the inverse propensity of one's arm; and the same within the folds left for estimation.
+# Plain; by 1 over the propensity of one's arm; and the same within the folds left for estimation.
 Weighting = Literal["naive", "weighted", "honest"]
 
 
 class ArmColumn(NamedTuple):
-    """Something averaged in each arm: a target under a weighting, a column of the baseline, whether
-    a metric is known, a metric with nothing taken out of it, or the number of friends, plain (0) or on the
-    log scale (1).
+    """Something that is averaged in each arm.
+
+    It is a target under a weighting, a column of the baseline, whether a metric is known, a metric with
+    nothing taken out of it, or the number of friends, plain (0) or on the log scale (1).
     """
 
     kind: Weighting | Literal["baseline", "friends", "known", "unadjusted"]
     number: int
 
 
-FROM_BEFORE = ("baseline", "friends")
 FRIENDS = ArmColumn("friends", 0)
 LOG_FRIENDS = ArmColumn("friends", 1)
 
 
-@dataclass(frozen=True)
-class ArmSums(Record):
-    totals: Added  # [column, side, (y, d)]
-    units: Added  # [column, side]
+def baseline_columns(setting: Setting) -> list[ArmColumn]:
+    """Those in which the arms must be alike."""
+    return [ArmColumn("baseline", at) for at in range(len(setting.baseline.columns))]
 
 
-@dataclass(frozen=True)
-class ArmTerms(Record):
-    """A row per unit, or per cluster."""
+def all_columns(setting: Setting) -> list[ArmColumn]:
+    """All that any estimator or check reads."""
+    whole = setting.whole_targets
+    return [
+        *(ArmColumn(kind, target.number) for target in setting.targets for kind in ("naive", "weighted")),
+        *(ArmColumn(kind, target.number) for target in whole for kind in ("honest", "known")),
+        *(ArmColumn("unadjusted", target.number) for target in whole if target.outcome.slopes is not None),
+        *baseline_columns(setting),
+        FRIENDS,
+        LOG_FRIENDS,
+    ]
 
-    rand_unit: Stacked  # [row]
-    side: Stacked  # [row]
-    influence: Stacked  # [row, column]
-    counted: Stacked  # [row, column]: units with a weight
 
-    def by_cluster(self) -> "ArmTerms":
-        """With each cluster's rows added up."""
-        rand_units, first, cluster = np.unique(self.rand_unit, return_index=True, return_inverse=True)
-        influence, counted = (
-            np.column_stack([np.bincount(cluster, column, len(rand_units)) for column in array.T])
-            for array in (self.influence, self.counted)
+def _read(column: ArmColumn, view: View) -> tuple[np.ndarray, np.ndarray]:
+    """Each unit's weight, and its `[unit, (y, d)]`."""
+    block = view.block
+    compared = block.units.side != OTHER
+    if column.kind == "unadjusted":
+        return (compared & view.readings[column.number].population).astype(float), _unadjusted(
+            column.number, view
         )
-        return ArmTerms(rand_units, self.side[first], influence, counted)
+    if column.kind not in get_args(Weighting):
+        both = np.column_stack([_plain_values(column, view), np.ones(len(compared))])
+        return ratio(compared, block.propensity, 0.0), both
+    reading = view.readings[column.number]
+    if column.kind == "naive":
+        return (compared & reading.population).astype(float), reading.unweighted
+    counted = reading.estimation if column.kind == "honest" else reading.population
+    return ratio(compared & counted, block.propensity, 0.0), reading.both
 
-    def squares(self) -> ArmSquares:
-        """Each arm's sum of squared terms, once a row is a whole randomization unit."""
-        on_side = by_side(self.side).T
-        return ArmSquares(self.influence.T**2 @ on_side, (self.counted.T > 0) @ on_side)
 
-
-def list_columns(setting: Setting) -> list[ArmColumn]:
-    """All that is averaged by arm, in the order of `ArmSums`."""
-    targets = [ArmColumn(kind, target.number) for target in setting.targets for kind in get_args(Weighting)]
-    baseline = [ArmColumn("baseline", at) for at in range(len(setting.baseline.columns))]
-    known = [ArmColumn("known", target.number) for target in setting.whole_targets]
-    adjusted = [it for it in setting.whole_targets if it.outcome.slopes is not None]
-    unadjusted = [ArmColumn("unadjusted", target.number) for target in adjusted]
-    return [*targets, *baseline, *known, *unadjusted, FRIENDS, LOG_FRIENDS]
+def _unadjusted(metric: int, view: View) -> np.ndarray:
+    """`[unit, (y, d)]`, with no pre-period taken out."""
+    outcome = view.setting.outcomes[metric]
+    if outcome.slopes is None:
+        return view.readings[metric].unweighted
+    quantiles = outcome.unweighted_quantiles or outcome.quantiles
+    return replace(outcome, slopes=None, quantiles=quantiles).read(view.block.units)[0]
 
 
 def _plain_values(column: ArmColumn, view: View) -> np.ndarray:
@@ -84,115 +90,91 @@ def _plain_values(column: ArmColumn, view: View) -> np.ndarray:
     return np.log1p(friends) if column == LOG_FRIENDS else friends
 
 
-def _read(column: ArmColumn, view: View) -> tuple[np.ndarray, np.ndarray]:
-    """Each unit's weight, and its `[unit, (y, d)]`."""
-    compared = view.block.units.side != OTHER
-    propensity = view.block.rand_units.propensity
-    if column.kind == "unadjusted":
-        outcome = view.setting.outcomes[column.number]
-        quantiles = outcome.unweighted_quantiles or outcome.quantiles
-        both, known = replace(outcome, slopes=None, quantiles=quantiles).read(view.block.units)
-        return (compared & known).astype(float), both
-    if column.kind not in get_args(Weighting):
-        return ratio(compared, propensity, 0.0), np.column_stack(
-            [_plain_values(column, view), np.ones(len(compared))]
-        )
-    reading = view.readings[column.number]
-    if column.kind == "naive":
-        return (compared & reading.population).astype(float), reading.unweighted
-    counted = reading.estimation if column.kind == "honest" else reading.population
-    return ratio(compared & counted, propensity, 0.0), reading.both
+@dataclass(frozen=True)
+class ArmPass:
+    """Adds up some columns by arm. It travels to the executors."""
 
+    setting: Setting
+    columns: list[ArmColumn]
 
-def arm_sums(view: View) -> ArmSums:
-    """One block's weighted totals of every column."""
-    on_side = by_side(view.block.units.side)
-    totals = []
-    units = []
-    for column in list_columns(view.setting):
-        weight, both = _read(column, view)
-        totals.append((on_side * weight) @ both)
-        units.append(on_side @ (weight > 0))
-    return ArmSums(np.array(totals), np.array(units))
+    def of_users(self, view: View) -> SumsBySeries:
+        """One block's sums, where each user was randomized alone."""
+        return self._sums(self._rows(view), self._series(view))
+
+    def run(self, blocks: Blocks[Block], read: Callable[[Block], UnitBlock]) -> "ArmMeans":
+        """A pass of its own. Clusters need one, since their members lie in many blocks."""
+        setting = self.setting
+        if not setting.contrast.design.clustered:
+            return self.means(blocks.reduce(lambda block: self.of_users(View(setting, read(block)))))
+        # At worst, no two users of a block share a cluster.
+        bytes_sent = 24.0 * len(self.columns) * setting.contrast.layout.units
+        clusters = gather(blocks, lambda block: [self._by_cluster(View(setting, read(block)))], bytes_sent)
+        return self.means(clusters.reduce(lambda whole: self._sums(whole.series[0], whole.series[0].sums)))
+
+    def means(self, sums: SumsBySeries) -> "ArmMeans":
+        """From the sums over all the blocks."""
+        return ArmMeans(self.setting, dict(zip(self.columns, sums.series, strict=True)))
+
+    def _rows(self, view: View) -> UnitTerms:
+        return UnitTerms(view.block.rand_unit, arm=view.block.units.side)
+
+    def _by_cluster(self, view: View) -> UnitTerms:
+        return self._rows(view).totalled(self._series(view))
+
+    def _series(self, view: View) -> Iterator[np.ndarray]:
+        for column in self.columns:
+            weight, both = _read(column, view)
+            values = [weight * both[:, 0], weight * both[:, 1], weight > 0]
+            if column.kind == "weighted" and column.number < len(self.setting.outcomes):
+                values.append(np.abs(_unadjusted(column.number, view)[:, 0]) * (weight > 0))
+            yield np.column_stack(values)[:, None]
+
+    def _sums(self, units: UnitTerms, series: Iterable[np.ndarray]) -> SumsBySeries:
+        return SumsBySeries(ArmSums.of(units, series, len(SIDES), map(self._centre, self.columns)))
+
+    def _centre(self, column: ArmColumn) -> float:
+        if column.kind in ("baseline", "known", "friends"):
+            return 0.0
+        y, d = self.setting.targets[column.number].outcome.typical
+        return y / d
 
 
 @dataclass(frozen=True)
 class ArmMeans:
-    setting: Setting
-    sums: ArmSums
+    """The control's and a variant's mean of each column."""
 
-    @cached_property
-    def place(self) -> dict[ArmColumn, int]:
-        return {column: at for at, column in enumerate(list_columns(self.setting))}
+    setting: Setting
+    sums: dict[ArmColumn, ArmSums]
 
     def mean(self, column: ArmColumn) -> np.ndarray:
         """`[side]`"""
-        return ratio(*self.sums.totals[self.place[column]].T)
+        return ratio(*self.sums[column].totals[:, 0].T)
 
-    def units(self, column: ArmColumn) -> np.ndarray:
-        """`[side]`: those that count in the column."""
-        return self.sums.units[self.place[column]]
+    def users(self, column: ArmColumn) -> np.ndarray:
+        """`[side]`: those who count in the column."""
+        return self.sums[column].users[:, 0]
+
+    def rand_units(self, column: ArmColumn) -> np.ndarray:
+        """`[side]`: the randomization units with any such user."""
+        return self.sums[column].rand_units[:, 0]
+
+    def compare(self, column: ArmColumn, target: Target) -> Comparison:
+        """The two means, at the spec's confidence and on the target's scale."""
+        confidence = self.setting.contrast.method.confidence
+        return self.sums[column].compare(TREATED, confidence, magnitude=target.outcome.magnitude)
+
+    def p_alike(self, column: ArmColumn) -> float:
+        """The p-value of the two means being the same."""
+        return self.sums[column].p_alike(TREATED, about_one_mean=self.setting.contrast.design.clustered)
+
+    def baseline_p_values(self) -> dict[BaselineColumn, float]:
+        """Of each column of the baseline that both arms have enough randomization units for."""
+        named = zip(self.setting.baseline.columns, baseline_columns(self.setting), strict=True)
+        return {name: self.p_alike(column) for name, column in named if self.rand_units(column).min() >= 2}
 
     def influence(self, column: ArmColumn, view: View) -> np.ndarray:
         """`[unit]`: its term in the mean of its own arm."""
-        return self._influence(column, *_read(column, view), view)
-
-    def terms(self, view: View) -> ArmTerms:
-        """Each unit's influence on every column, for the variance."""
-        influence = []
-        counted = []
-        for column in self.place:
-            weight, both = _read(column, view)
-            influence.append(self._influence(column, weight, both, view))
-            counted.append(weight > 0)
-        return ArmTerms(
-            view.block.rand_units.own, view.block.units.side, np.array(influence).T, np.array(counted).T
-        )
-
-    def _influence(self, column: ArmColumn, weight: np.ndarray, both: np.ndarray, view: View) -> np.ndarray:
-        y, d = self.sums.totals[self.place[column]].T
+        weight, both = _read(column, view)
+        y, d = self.sums[column].totals[:, 0].T
         side = np.maximum(view.block.units.side, 0)
-        means = ratio(y, d, 0.0)
-        if column.kind in FROM_BEFORE and self.setting.contrast.design.clustered:
-            # These are tested for no difference. About its own arm's mean, a giant cluster has no residual.
-            means = np.full(2, ratio(y.sum(), d.sum(), 0.0))
-        return weight * (both[:, 0] - means[side] * both[:, 1]) * ratio(1.0, d, 0.0)[side]
-
-
-@dataclass(frozen=True)
-class ArmErrors:
-    place: dict[ArmColumn, int]
-    sums: ArmSquares
-
-    def groups(self, column: ArmColumn) -> np.ndarray:
-        """`[side]`: randomization units."""
-        return self.sums.groups[self.place[column]]
-
-    def variances(self, column: ArmColumn) -> np.ndarray:
-        """`[side]`: Var = G / (G - 1) x sum over the G randomization units of (their summed influence)^2."""
-        groups = self.groups(column)
-        return ratio(self.sums.squares[self.place[column]] * groups, groups - 1)
-
-    def degrees_of_freedom(self, column: ArmColumn, coefficients: np.ndarray) -> float:
-        """Welch and Satterthwaite's."""
-        parts = coefficients**2 * np.nan_to_num(self.variances(column))
-        return float(ratio(parts.sum() ** 2, ratio(parts**2, self.groups(column) - 1, 0.0).sum(), np.inf))
-
-
-def squares_by_cluster(blocks: Blocks[Exposed], means: ArmMeans) -> ArmSquares:
-    """An exchange of its own, since a cluster's members lie in many blocks."""
-    buckets = blocks.buckets_for(lambda count: 0.0)
-    return blocks.exchange(partial(_send_clusters, means, buckets), _square_clusters, buckets).reduce(
-        unchanged
-    )
-
-
-def _send_clusters(means: ArmMeans, buckets: int, block: Exposed) -> Iterator[tuple[int, ArmTerms]]:
-    clusters = means.terms(View(means.setting, block)).by_cluster()
-    bucket = bucket_of(clusters.rand_unit, buckets)
-    for destination in range(buckets):
-        yield destination, clusters.take(bucket == destination)
-
-
-def _square_clusters(parts: list[ArmTerms], bucket: int) -> ArmSquares:
-    return drain(parts).by_cluster().squares()
+        return weight * (both[:, 0] - ratio(y, d, 0.0)[side] * both[:, 1]) * ratio(1.0, d, 0.0)[side]

@@ -5,9 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from netmotif_spark.blocks.layout import TREATED
-from netmotif_spark.estimators.core.arms import FRIENDS, ArmErrors
+from netmotif_spark.estimators.core.arms import FRIENDS, ArmMeans
 from netmotif_spark.estimators.core.targets import Setting, Target
-from netmotif_spark.estimators.motif.means import Means
 from netmotif_spark.results.evidence import KnownShares, NoEvents
 
 
@@ -23,8 +22,8 @@ def has_no_events(setting: Setting, target: Target) -> bool:
     return bool(target.outcome.is_zero and metric.events and not metric.denominator)
 
 
-def no_events_in_whole_arms(means: Means, errors: ArmErrors, target: Target) -> Iterator[NoEvents]:
+def no_events_in_whole_arms(arms: ArmMeans, target: Target) -> Iterator[NoEvents]:
     """The evidence for such a metric, where each user counts in one arm."""
-    if has_no_events(means.setting, target):
-        known_share = target.outcome.known / means.arms.units(FRIENDS).sum()
-        yield NoEvents(treated=float(errors.groups(FRIENDS)[TREATED] * known_share))
+    if has_no_events(arms.setting, target):
+        known_share = target.outcome.known / arms.users(FRIENDS).sum()
+        yield NoEvents(treated=float(arms.rand_units(FRIENDS)[TREATED] * known_share))

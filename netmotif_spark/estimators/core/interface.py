@@ -1,62 +1,36 @@
-"""What an estimator must do. All estimators share two passes over the blocks.
+"""What an estimator must do.
 
-    sums(view)        first pass: summarise each block; the summaries are merged
-    fit(sums)         on the driver: the point estimates
-    influence(view)   second pass: each unit's term in each of its `quantities()`
-    visit(sources)    further passes of its own, if it must
-    estimates(errors) on the driver: its estimates for one target, and `details` for the other tables
+    sums(view)         in the pass that all of them share: its summary of one block
+    fit(sums)          on the driver: whatever follows from the merged summaries
+    visit(sources)     passes of its own, such as that in which it emits its terms for the variance
+    estimates(target)  on the driver: its rows for one target, and `details` for the other tables
 
 Only `estimates` is required. Its numbers are withheld wherever `support` does not reach. All that it returns
-are statistics: `decision` alone judges them, and widens an interval. An estimator that
-compares exposure conditions lists them in `families`, and then finds their means and variances ready.
+are statistics: `decision` alone judges them, and widens an interval.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
 from netmotif_spark.blocks.egos import Egos
-from netmotif_spark.blocks.exposed import Exposed
+from netmotif_spark.blocks.friends import WithFriends
+from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
 from netmotif_spark.blocks.partners import PairData
 from netmotif_spark.blocks.records import Record
 from netmotif_spark.blocks.visiting import Blocks
-from netmotif_spark.common.result_names import EstimatorName
-from netmotif_spark.estimators.core.arms import ArmErrors
+from netmotif_spark.common.result_names import Estimand, EstimatorName, Status
+from netmotif_spark.estimators.core.arms import ArmMeans
 from netmotif_spark.estimators.core.support import PLAIN, Supported
-from netmotif_spark.estimators.core.targets import Setting, Target, View
-from netmotif_spark.estimators.motif.domains import Family
-from netmotif_spark.estimators.motif.means import Means
-from netmotif_spark.estimators.motif.variance.covariances import PairCovariance, Variances
-from netmotif_spark.results.records import Estimate, Finding
+from netmotif_spark.estimators.core.targets import Setting, Target
+from netmotif_spark.results.findings import for_metric
+from netmotif_spark.results.records import Estimate, Finding, Numbers
 
-
-class Quantity(NamedTuple):
-    """A pair of numbers, one per arm, whose covariance an estimator needs."""
-
-    estimator: EstimatorName
-    target: int
-    name: str
-    k: int | None = None
-
-
-@dataclass(frozen=True)
-class Errors:
-    """What the second pass found."""
-
-    variances: Variances
-    arms: ArmErrors
-    columns: Mapping[Quantity, int]
-
-    def spread(self, quantity: Quantity) -> PairCovariance:
-        """The covariance of a quantity's two numbers."""
-        return self.variances.of_influence(self.columns[quantity])
-
-
-Stage = Callable[[str], AbstractContextManager[object]]
+Stage = Callable[[str], AbstractContextManager[object]]  # Names a pass in the progress lines
 
 
 @dataclass(frozen=True)
@@ -64,10 +38,10 @@ class Sources:
     """What an estimator's own passes may read."""
 
     egos: Blocks[Egos]
-    exposed: Blocks[Exposed]  # Under this variant
+    with_friends: Blocks[WithFriends]  # Under this variant
     pairs: PairData | None  # The events between two users
     settings: list[Setting]  # Of every variant
-    stage: Stage  # Names a pass in the progress lines
+    stage: Stage
     shared: dict[type, Any]  # By estimator: what it worked out for all the variants at once
     earlier: Mapping[type, "Estimator"] = field(default_factory=dict)  # Those before it in the list
 
@@ -76,44 +50,29 @@ class Estimator(ABC):
     """One way to estimate, for one variant against the control."""
 
     support: ClassVar[Supported] = PLAIN
-    # The names of its rows, if they need a metric's exposure conditions. Without those they are withheld.
-    needing_conditions: ClassVar[tuple[EstimatorName, ...]] = ()
 
-    def __init__(self, means: Means, sums: Any) -> None:
-        self.means = means
-        self.setting = means.setting
-        self.method = means.setting.contrast.method
+    def __init__(self, setting: Setting, arms: ArmMeans, sums: Any) -> None:
+        self.setting = setting
+        self.method = setting.contrast.method
+        self.arms = arms
         self.fit(sums)
 
     @staticmethod
     def applies(setting: Setting) -> bool:
-        """If not, it is left out of the passes, and has no rows."""
+        """Whether it takes part. If not, it is left out of the passes, and has no rows."""
         return True
 
     @staticmethod
-    def families(setting: Setting) -> Iterable[Family]:
-        """The exposure conditions whose means it compares."""
-        return ()
-
-    @staticmethod
-    def sums(view: View) -> Record | None:
+    def sums(view: Any) -> Record | None:
         """Its summary of one block."""
         return None
 
     def fit(self, sums: Any) -> None:
-        """`sums` is this estimator's own record, merged over all blocks."""
-        return None
-
-    def quantities(self) -> Iterable[Quantity]:
-        """Those whose variance it needs over dependent pairs."""
-        return ()
-
-    def influence(self, view: View, out: Mapping[Quantity, np.ndarray]) -> None:
-        """Fill `out[quantity][unit]`, which starts at zero. A unit's term belongs to its own arm's number."""
+        """Takes this estimator's own summary, merged over all blocks."""
         return None
 
     def visit(self, sources: Sources) -> None:
-        """Passes of its own, for what the shared ones cannot do."""
+        """Takes any passes of its own."""
         return None
 
     def owns(self, target: Target) -> bool:
@@ -121,13 +80,63 @@ class Estimator(ABC):
         return True
 
     @abstractmethod
-    def estimates(self, errors: Errors, target: Target) -> Iterable[Estimate]:
-        """For one metric, over everyone or over one segment."""
+    def estimates(self, target: Target) -> Iterable[Estimate]:
+        """Its rows for one metric, over everyone or over one segment."""
 
-    def details(self, errors: Errors, target: Target) -> Iterable[Finding]:
+    def details(self, target: Target) -> Iterable[Finding]:
         """Its evidence, checks and other findings, for a metric over everyone, whoever owns its rows."""
         return ()
 
     def of_all_metrics(self) -> Iterable[Finding]:
         """Its findings on the experiment as a whole."""
         return ()
+
+
+def sides_in(estimand: Estimand) -> list[int]:
+    """The arms whose users an estimand rests on."""
+    return {"mu0": [CONTROL], "mu1": [TREATED]}.get(estimand, list(SIDES))
+
+
+def labelled_effect(
+    setting: Setting,
+    target: Target,
+    estimator: EstimatorName,
+    effect: Mapping[Estimand, Numbers],
+    variance_method: str,
+    users: np.ndarray | None = None,
+    status: Status = "ok",
+) -> Iterator[Estimate]:
+    """A row for each estimand, with no numbers unless the status is `ok`. `users` is `[side]`."""
+    for estimand, numbers in effect.items():
+        numbers = numbers if status == "ok" else Numbers(status=status)
+        yield Estimate(
+            **vars(numbers),
+            estimator=estimator,
+            estimand=estimand,
+            segment=target.segment,
+            segment_value=setting.segment_value(target),
+            selected=numbers.status == "ok",
+            variance_method=variance_method,
+            positivity_ok=True,
+            units=None if users is None else int(users[sides_in(estimand)].sum()),
+        )
+
+
+def findings_of(estimators: Sequence[Estimator], targets: Iterable[Target]) -> Iterator[Finding]:
+    """All that the estimators say of each target, less what they do not support, and then of them all."""
+    for target in targets:
+        yield from for_metric(target.outcome.name, _of_target(estimators, target))
+    for estimator in estimators:
+        yield from estimator.of_all_metrics()
+
+
+def _of_target(estimators: Sequence[Estimator], target: Target) -> Iterator[Finding]:
+    owners: dict[EstimatorName, Estimator] = {}
+    for estimator in estimators:
+        status = estimator.support.status(estimator.setting, target)
+        for row in estimator.estimates(target) if estimator.owns(target) else ():
+            if owners.setdefault(row.estimator, estimator) is not estimator:
+                raise ValueError(f"Two estimators give {target.outcome.name!r} rows of {row.estimator!r}.")
+            yield row.withheld(status)
+        if target.segment is None and status == "ok":
+            yield from estimator.details(target)

@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from netmotif_spark.blocks.exposed import Exposed
+from netmotif_spark.blocks.egos import UnitBlock
+from netmotif_spark.blocks.friends import WithFriends
 from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.exposure.baseline import BaselineColumns
 from netmotif_spark.exposure.contrast import Contrast
-from netmotif_spark.exposure.mapping import ExposureMapping
 from netmotif_spark.exposure.outcomes import Covariates, Outcome
 from netmotif_spark.metrics.coverage import Cover, Coverage
 from netmotif_spark.metrics.surroundings import CLUSTER_SIZE
@@ -40,7 +41,6 @@ class Setting:
     """All that is known about a contrast before any estimate."""
 
     contrast: Contrast
-    mapping: ExposureMapping
     outcomes: list[Outcome]
     baseline: BaselineColumns
     by_phase: list[list[Outcome]] = field(default_factory=list)  # Per metric, if a ramp splits it
@@ -68,14 +68,6 @@ class Setting:
     def whole_targets(self) -> list[Target]:
         return self.targets[: len(self.outcomes)]
 
-    def has_conditions(self, target: Target) -> bool:
-        """Whether its metric has exposure conditions, which the paper's estimators compare."""
-        return self.contrast.method.is_motif_metric(target.outcome.name)
-
-    @cached_property
-    def motif_targets(self) -> list[Target]:
-        return list(filter(self.has_conditions, self.targets))
-
     def coverage(self, target: Target) -> Coverage:
         """Which days and arms its metric's values are from."""
         return self.contrast.coverage(self.contrast.method.metrics[target.metric])
@@ -99,11 +91,6 @@ class Setting:
         sizes = [self.covariates.mean[at] for at in layout.places([CLUSTER_SIZE])]
         return layout.units / sizes[0] if sizes else np.inf
 
-    @property
-    def ks(self) -> range:
-        """A `k` is a place in `k_fractions`."""
-        return range(len(self.contrast.method.k_fractions))
-
 
 @dataclass(frozen=True)
 class TargetValues:
@@ -115,12 +102,16 @@ class TargetValues:
     estimation: np.ndarray  # [unit]: the part of it that honest splitting leaves for estimates
 
 
+AnySetting = TypeVar("AnySetting", bound=Setting, covariant=True)
+AnyBlock = TypeVar("AnyBlock", bound=UnitBlock, covariant=True)
+
+
 @dataclass(frozen=True)
-class View:
+class View(Generic[AnySetting, AnyBlock]):
     """One block during one pass. What several estimators read is worked out once."""
 
-    setting: Setting
-    block: Exposed
+    setting: AnySetting
+    block: AnyBlock
 
     @cached_property
     def readings(self) -> list[TargetValues]:
@@ -150,3 +141,6 @@ class View:
     def covariates(self) -> np.ndarray:
         """`[unit, covariate]`"""
         return self.setting.covariates.users(self.block.units)
+
+
+FriendsView = View[Setting, WithFriends]

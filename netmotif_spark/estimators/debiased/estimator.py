@@ -10,16 +10,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from netmotif_spark.blocks.arrays import ratio
+from netmotif_spark.blocks.arrays import ratio, row_products
 from netmotif_spark.blocks.friends import Support
 from netmotif_spark.blocks.layout import CONTROL, TREATED
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.common.result_names import Estimand, Status
 from netmotif_spark.estimators.core.arms import ArmColumn
-from netmotif_spark.estimators.core.estimate_maker import EstimateMaker, sides_in
-from netmotif_spark.estimators.core.interface import Errors, Estimator, Sources
+from netmotif_spark.estimators.core.interface import Estimator, Sources, labelled_effect
 from netmotif_spark.estimators.core.support import WEIGHING_FRIENDS
-from netmotif_spark.estimators.core.targets import Target, View
+from netmotif_spark.estimators.core.targets import FriendsView, Target
 from netmotif_spark.estimators.debiased.outside import Bands, OutsideFriends
 from netmotif_spark.estimators.debiased.precision import Allocation, precision, too_few_pairs
 from netmotif_spark.estimators.debiased.residuals import ResidualPass
@@ -34,6 +33,7 @@ from netmotif_spark.estimators.debiased.variance import (
 )
 from netmotif_spark.estimators.debiased.working_model import Moments, WorkingModel, moments_of
 from netmotif_spark.inference.intervals import TAU, Comparison
+from netmotif_spark.inference.variance import quotients
 from netmotif_spark.metrics.coverage import Cover
 from netmotif_spark.results.evidence import LargestHub
 from netmotif_spark.results.findings import first_problem
@@ -78,7 +78,7 @@ class Debiased(Estimator):
     support = WEIGHING_FRIENDS
 
     @staticmethod
-    def sums(view: View) -> DebiasedSums:
+    def sums(view: FriendsView) -> DebiasedSums:
         friends = view.block.friends
         counted = (friends.draw.inside, friends.draw.outside, friends.draw.reachable, friends.free_rand_units)
         totals = (np.array(it.sum(dtype=float)) for it in counted)
@@ -99,12 +99,12 @@ class Debiased(Estimator):
         outside = OutsideFriends(self.totals.bands, self.setting.contrast.design.outside_per_friend)
         around = ResidualPass(self.setting, self.models, outside)
         with sources.stage("walks"):
-            found = around.run(sources.exposed, float(self.totals.out_edges))
-        assert found.block and found.covariances and found.rand_units and found.reach
+            found = around.run(sources.with_friends, float(self.totals.out_edges))
+        assert found.block and found.terms and found.rand_units and found.reach
         assert found.most_touched is not None
         self.hub = LargestHub(share=float(found.most_touched / self.setting.contrast.layout.units))
         self.found = found.block
-        self.covariances = found.covariances
+        self.terms = found.terms
         self.tests = []
         for metric in range(len(self.models)):
             known_share = float(found.block.targets[metric].units / self.setting.contrast.layout.units)
@@ -127,23 +127,17 @@ class Debiased(Estimator):
         """A sum over a ramp's phases is that of `WithinPhases`."""
         return self.setting.cover(target) is not Cover.EVERY_PHASE
 
-    def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
-        maker = EstimateMaker(self.means, errors, target)
-        on_side = self.found.targets[target.number].on_side
-        comparison, status = self._compare(errors, target)
-        for estimand, numbers in self._effect(comparison).items():
-            yield replace(
-                maker.estimate("debiased", estimand, numbers, status),
-                positivity_ok=True,
-                units=int(on_side[sides_in(estimand)].sum()),
-                variance_method="sources",
-            )
+    def estimates(self, target: Target) -> Iterator[Estimate]:
+        users = self.found.targets[target.number].on_side
+        comparison, status = self._compare(target)
+        effect = self._effect(comparison)
+        return labelled_effect(self.setting, target, "debiased", effect, "sources", users, status)
 
-    def details(self, errors: Errors, target: Target) -> Iterator[Finding]:
+    def details(self, target: Target) -> Iterator[Finding]:
         if first_problem(target.outcome.status, self.design_status) != "ok":
             return
         curves = self.found.curves
-        comparison, status = self._compare(errors, target)
+        comparison, status = self._compare(target)
         effect = self._effect(comparison)
         lowest_share, highest_share = curves.span
         yield replace(
@@ -164,7 +158,7 @@ class Debiased(Estimator):
             yield too_few_pairs(paired, self.setting.contrast.layout.units)
         if first_problem(status, effect["tau"].status) != "ok":
             return
-        naive = float(TAU @ self.means.arms.mean(ArmColumn("weighted", target.number)))
+        naive = float(TAU @ self.arms.mean(ArmColumn("weighted", target.number)))
         control_mean = effect["mu0"].interval.estimate
         yield precision(effect["tau"].interval, naive, control_mean, self._allocation(target))
         for side, as_run, launched in (
@@ -185,52 +179,41 @@ class Debiased(Estimator):
             name: comparison.linear(it) for name, it in parts.items()
         }
 
-    def _compare(self, errors: Errors, target: Target) -> tuple[Comparison, Status]:
+    def _compare(self, target: Target) -> tuple[Comparison, Status]:
         """The five means with their covariance, and their status."""
         sums = self.found.targets[target.number]
-        covariances = self.covariances[target.number]
         outputs = sums.parts.shape[1]
         units = max(int(sums.units), 1)
         both = np.tile(target.outcome.typical, (len(MEANS), 1))
         both[:, :outputs] += PARTS_OF @ sums.parts / units
         both[:, 0] += target.shift
-        means = ratio(both[:, 0], both[:, 1])
+        means, gradient = quotients(both)
 
-        def variance(weights: np.ndarray) -> float:
-            """Var = max(w' Dependent w, w' Own w, w' Expected w) / N^2, with those of `variance.py`.
-
-            Each estimate of it can be too small by chance, as when few users have a friend alike.
-            """
-            flat = weights.ravel() / units
-            estimates = (flat @ it @ flat for it in (covariances.dependent, covariances.own, sums.expected))
-            return float(max(*estimates, 0.0))  # Rounding can take an exact zero below it.
-
-        # The delta method: how y and d move each ratio.
-        gradient = ratio(np.column_stack([np.ones(len(means)), -np.nan_to_num(means)]), both[:, 1:], 0.0)
-        gradient = gradient[:, :outputs]
-        by_side = errors.arms.groups(ArmColumn("naive", target.number))
-        groups = by_side.min()
+        rand_units = self.arms.rand_units(ArmColumn("naive", target.number))
         paired = sums.paired.min() if sums.reliant > NEGLIGIBLE_SHARE * units else np.inf
-        comparison = EstimateMaker(self.means, errors, target).compare(
-            means, lambda coefficients: variance(PARTS_OF.T @ (coefficients[:, None] * gradient))
-        )
-        noisy = outputs == 2 and any(
-            variance(np.outer(ONLY[name] @ PARTS_OF, [0, 1]))
+        of_parts = self.terms[target.number].covariance(self._degrees_of_freedom(rand_units, paired))
+        of_parts = of_parts.at_least(sums.expected)
+        is_noisy = outputs == 2 and any(
+            of_parts.variance(np.kron(ONLY[name] @ PARTS_OF, [0, 1 / units]))
             > (DENOMINATOR_NOISE * target.outcome.typical[1]) ** 2
             for name in ("no one", self.method.launch)
         )
         problems: dict[Status, bool] = {
-            "too_few_units": groups < LEAST_PAIRED,
+            "too_few_units": rand_units.min() < LEAST_PAIRED,
             "too_few_pairs": paired < LEAST_PAIRED,
-            "noisy_denominator": noisy,
+            "noisy_denominator": is_noisy,
         }
         status = first_problem(target.outcome.status, self.design_status, *filter(problems.get, problems))
-        # A few large clusters count for no more than so many equal ones.
-        in_smaller_arm = self.setting.effective_clusters * max(groups, 1) / max(by_side.sum(), 1)
-        freedom = max(min(groups - 1, in_smaller_arm - 1, paired / PAIRS_PER_DEGREE_OF_FREEDOM), 1)
+        errors = of_parts.through(row_products(PARTS_OF, gradient[:, :outputs]) / units)
         # Its features are in single precision, so its rounding is coarser than that of the other estimators.
-        magnitude = max(comparison.magnitude, 1e7 * target.outcome.std_dev)
-        return replace(comparison, freedom=lambda coefficients: freedom, magnitude=magnitude), status
+        magnitude = max(target.outcome.magnitude, 1e7 * target.outcome.std_dev)
+        return Comparison(means, errors, self.method.confidence, magnitude), status
+
+    def _degrees_of_freedom(self, rand_units: np.ndarray, paired: float) -> float:
+        """Those of the smaller arm. A few large clusters count for no more than so many equal ones."""
+        fewest = rand_units.min()
+        effective = self.setting.effective_clusters * max(fewest, 1) / max(rand_units.sum(), 1)
+        return max(min(fewest - 1, effective - 1, paired / PAIRS_PER_DEGREE_OF_FREEDOM), 1)
 
     def _allocation(self, target: Target) -> Allocation:
         sums = self.found.targets[target.number]

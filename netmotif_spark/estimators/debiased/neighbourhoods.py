@@ -13,11 +13,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from netmotif_spark.blocks.arrays import groups_of, ratio, row_of, starts
-from netmotif_spark.blocks.exposed import Exposed
-from netmotif_spark.blocks.friends import Draw, centred_treatment, centred_weights
+from netmotif_spark.blocks.arrays import ratio, row_of
+from netmotif_spark.blocks.friends import Draw, WithFriends, centred_treatment, centred_weights
+from netmotif_spark.blocks.gathering import Incidence, routes_to_friends
 from netmotif_spark.blocks.records import Record, Stacked
-from netmotif_spark.blocks.visiting import bucket_of
 
 
 @dataclass(frozen=True)
@@ -32,22 +31,20 @@ class RoutedEgos(Record):
     friend: Stacked | None  # [out_edge]: its key, under clusters
 
 
-def route(block: Exposed, buckets: int) -> Iterator[tuple[int, np.ndarray, RoutedEgos]]:
+def route(block: WithFriends, buckets: int) -> Iterator[tuple[int, np.ndarray, RoutedEgos]]:
     """(bucket, the egos that go there, what it must know of them).
 
     Egos go to their own randomization unit's too.
     """
     draw = block.friends.draw
     out_edges = block.friends.out_edges
-    home = bucket_of(draw.rand_unit, buckets)
-    ego = row_of(out_edges.start)
-    for destination, sent in groups_of(bucket_of(out_edges.rand_unit, buckets), buckets):
-        counts = np.bincount(ego[sent], minlength=len(home))
-        going = np.flatnonzero((counts > 0) | (home == destination))
+    for destination, going, counts, sent in routes_to_friends(
+        draw.rand_unit, out_edges.start, out_edges.rand_unit, buckets
+    ):
         routed = RoutedEgos(
             draw=draw.take(going),
             key=None if out_edges.key is None else block.units.key[going],
-            out_edge_count=counts[going],
+            out_edge_count=counts,
             rand_unit=out_edges.rand_unit[sent],
             closed=out_edges.closed[sent],
             friend=None if out_edges.key is None else out_edges.key[sent],
@@ -55,7 +52,7 @@ def route(block: Exposed, buckets: int) -> Iterator[tuple[int, np.ndarray, Route
         yield destination, going, routed
 
 
-class Neighbourhoods:
+class Neighbourhoods(Incidence):
     """One bucket's randomization units, and the egos around them.
 
     A matrix is `[ego, rand_unit]` by default.
@@ -66,33 +63,21 @@ class Neighbourhoods:
         self.draw = routed.draw
         self.clustered = routed.friend is not None
         draw = routed.draw
-        self.start = starts(routed.out_edge_count)
-        self.residents = np.flatnonzero(bucket_of(draw.rand_unit, buckets) == bucket)
-        self.rand_units, first, place = np.unique(
-            draw.rand_unit[self.residents], return_index=True, return_inverse=True
-        )
-        self.shape = len(draw.rand_unit), len(self.rand_units)
-        self.own = sparse.csr_array((np.ones(len(place)), (self.residents, place)), self.shape)
-        side = draw.side[self.residents[first]]
-        propensities = draw.propensities[self.residents[first]].astype(float)
+        super().__init__(draw.rand_unit, routed.out_edge_count, routed.rand_unit, bucket, buckets)
+        side = draw.side[self.example]
+        propensities = draw.propensities[self.example].astype(float)
         self.centred_weight = centred_weights(side, propensities)  # [rand_unit, side]
         self.centred, self.treatment_variance = centred_treatment(side, propensities)  # [rand_unit]
         # Clusters' members always have many randomization units in common.
         self.friend_overlap = (
-            np.ones(len(first))
-            if self.clustered
-            else draw.friend_overlap[self.residents[first]].astype(float)
+            np.ones(len(side)) if self.clustered else draw.friend_overlap[self.example].astype(float)
         )
-        self.rand_unit_of = pd.Index(self.rand_units).get_indexer(routed.rand_unit)  # [out_edge]
         self.is_free = routed.rand_unit != np.repeat(draw.rand_unit, routed.out_edge_count)  # [out_edge]
-
-    def _matrix(self, weights: np.ndarray) -> sparse.csr_array:
-        return sparse.csr_array((weights, self.rand_unit_of, self.start), self.shape)
 
     @cached_property
     def counts(self) -> sparse.csr_array:
         """The ego's friends in each free randomization unit."""
-        counts = self._matrix(self.is_free.astype(float))
+        counts = self.along_edges(self.is_free.astype(float))
         if self.clustered:
             counts = counts.copy()
             counts.sum_duplicates()
@@ -149,7 +134,7 @@ class Neighbourhoods:
 
     @cached_property
     def _closed(self) -> sparse.csr_array:
-        return self._matrix(self.routed.closed.astype(float) * self.is_free)
+        return self.along_edges(self.routed.closed.astype(float) * self.is_free)
 
     def two_steps(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Carries egos' values along two-step walks through this bucket's units, to where the walks end.

@@ -8,7 +8,7 @@ import numpy as np
 
 from netmotif_spark.blocks.arrays import ratio, row_products
 from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
-from netmotif_spark.estimators.core.targets import View
+from netmotif_spark.estimators.core.targets import FriendsView
 from netmotif_spark.kernels.bits import Stream, states
 
 FOLDS = 5
@@ -54,7 +54,7 @@ class ArmFold(NamedTuple):
 class CommonColumns:
     """Fixed columns, then those that move with friends' arms. Ones stand in for a metric's own."""
 
-    def __init__(self, view: View, widths: tuple[int, ...]) -> None:
+    def __init__(self, view: FriendsView, widths: tuple[int, ...]) -> None:
         """`widths` are the numbers of its columns in each of `OWN_GROUPS`."""
         self.view = view
         units = view.block.units

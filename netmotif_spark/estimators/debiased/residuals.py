@@ -7,37 +7,39 @@ from functools import partial
 import numpy as np
 
 from netmotif_spark.blocks.arrays import by_side, ratio, row_products
-from netmotif_spark.blocks.exposed import Exposed
-from netmotif_spark.blocks.friends import Friends
+from netmotif_spark.blocks.friends import Friends, WithFriends
+from netmotif_spark.blocks.gathering import UnitTerms, share_routed_to_each
 from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
 from netmotif_spark.blocks.records import Added, Largest, Record, Stacked, drain
-from netmotif_spark.blocks.visiting import Blocks, bucket_of, unchanged
-from netmotif_spark.estimators.core.targets import Setting, View
+from netmotif_spark.blocks.visiting import Blocks, routed_if_any, unchanged
+from netmotif_spark.estimators.core.targets import FriendsView, Setting, View
 from netmotif_spark.estimators.debiased.neighbourhoods import Neighbourhoods, RoutedEgos, route
 from netmotif_spark.estimators.debiased.outside import OutsideFriends
 from netmotif_spark.estimators.debiased.regressors import Regressors
 from netmotif_spark.estimators.debiased.response_curve import CurveSums
 from netmotif_spark.estimators.debiased.response_tests import (
-    Arrivals,
     EgoSums,
     RandUnitSums,
     ReachSums,
     TestResiduals,
+    arrivals_of,
 )
-from netmotif_spark.estimators.debiased.variance import Covariances, LaunchTerms, expected_products, own_terms
+from netmotif_spark.estimators.debiased.variance import LaunchTerms, expected_products, own_terms
 from netmotif_spark.estimators.debiased.working_model import (
     ASINH,
     WorkingModel,
     predict,
     read_metrics,
 )
+from netmotif_spark.inference.variance import TermSums
 from netmotif_spark.kernels.bits import Stream, uniform
 
 
 @dataclass(frozen=True)
 class TargetSums(Record):
     parts: Added  # [part, output]: predictions plus weighted residuals, about typical values
-    expected: Added  # As `Covariances.own`, with the friends' draws averaged out
+    # [part x output, the same]: the egos' squared terms, with their friends' draws averaged out
+    expected: Added
     units: Added  # []
     reliant: Added  # []: units with a friend whose launch arm must be inferred
     on_side: Added  # [side]
@@ -66,9 +68,9 @@ class ResidualSums(Record):
     """All that the pass finds. Until the last step, a bucket holds only some of it."""
 
     block: BlockSums | None = None
-    covariances: list[Covariances] | None = None  # Per target
+    terms: list[TermSums] | None = None  # Per target
     rand_units: RandUnitSums | None = None
-    arrivals: Arrivals | None = None
+    arrivals: UnitTerms | None = None
     reach: ReachSums | None = None
     most_touched: Largest | None = None  # []: the egos with a friend in one and the same free unit
 
@@ -79,7 +81,7 @@ class ResidualPass:
     models: list[WorkingModel]  # Per metric
     outside: OutsideFriends
 
-    def run(self, blocks: Blocks[Exposed], out_edges: float) -> ResidualSums:
+    def run(self, blocks: Blocks[WithFriends], out_edges: float) -> ResidualSums:
         """One exchange brings egos to their friends' randomization units.
 
         A second takes the walks one step further.
@@ -88,14 +90,14 @@ class ResidualPass:
         metrics = len(self.models)
 
         def bucket_bytes(buckets: int) -> float:  # Twice what arrives: the work on it takes as much again.
-            copies = 1 - (1 - 1 / buckets) ** (1 + out_edges / units)
+            copies = share_routed_to_each(buckets, out_edges / units)
             return 2 * (units * copies * (70 + 28 * metrics) + 24 * out_edges / buckets)
 
         buckets = blocks.buckets_for(bucket_bytes)
         gathered = blocks.exchange(partial(self._send, buckets), partial(self._gather, buckets), buckets)
         return gathered.exchange(partial(_send_onward, buckets), _finish, buckets).reduce(unchanged)
 
-    def _send(self, buckets: int, block: Exposed) -> Iterator[tuple[int, ResidualMessage]]:
+    def _send(self, buckets: int, block: WithFriends) -> Iterator[tuple[int, ResidualMessage]]:
         contrast = self.setting.contrast
         outside_weight = self.outside.outside_weight(block.friends)
         residuals, tests, sums = self._read(View(self.setting, block), outside_weight)
@@ -113,13 +115,13 @@ class ResidualPass:
                 )
 
     def _read(
-        self, view: View, outside_weight: np.ndarray
+        self, view: FriendsView, outside_weight: np.ndarray
     ) -> tuple[list[np.ndarray], TestResiduals, BlockSums]:
         setting = self.setting
         block = view.block
         friends = view.block.friends
         weights = own_terms(friends.draw, outside_weight)
-        inverse = ratio(1.0, block.rand_units.propensity, 0.0)
+        inverse = ratio(1.0, block.propensity, 0.0)
         products = expected_products(friends, outside_weight)
         residuals = []
         targets = {}
@@ -162,7 +164,7 @@ class ResidualPass:
         if not len(got.outside_weight):
             return ResidualSums(got.block)
         near = Neighbourhoods(got.routed, bucket, buckets)
-        covariances = {}
+        by_target = {}
         segments = self.setting.contrast.method.segments
         for segment, level in dict.fromkeys(
             (target.segment, target.level) for target in self.setting.targets
@@ -171,13 +173,12 @@ class ResidualPass:
             terms = LaunchTerms(near, got.outside_weight, rows)
             for target in self.setting.targets:
                 if (target.segment, target.level) == (segment, level):
-                    covariances[target.number] = terms.covariances(got.residuals[target.metric])
-        listed = [covariances[at] for at in sorted(covariances)]
+                    by_target[target.number] = terms.sums(got.residuals[target.metric])
         return ResidualSums(
             block=got.block,
-            covariances=listed,
+            terms=[by_target[at] for at in sorted(by_target)],
             rand_units=RandUnitSums.of(got.tests, near),
-            arrivals=Arrivals.of(got.tests, near),
+            arrivals=arrivals_of(got.tests, near),
             most_touched=np.array(near.touches.sum(axis=0).max(initial=0.0)),
         )
 
@@ -218,9 +219,8 @@ def _target_sums(
 def _send_onward(buckets: int, gathered: ResidualSums) -> Iterator[tuple[int, ResidualSums]]:
     yield 0, replace(gathered, arrivals=None)
     if gathered.arrivals:
-        home = bucket_of(gathered.arrivals.rand_unit, buckets)
-        for bucket in np.unique(home):
-            yield int(bucket), ResidualSums(arrivals=gathered.arrivals.take(home == bucket))
+        for bucket, arrivals in routed_if_any(gathered.arrivals, gathered.arrivals.rand_unit, buckets):
+            yield bucket, ResidualSums(arrivals=arrivals)
 
 
 def _finish(parts: list[ResidualSums], bucket: int) -> ResidualSums:

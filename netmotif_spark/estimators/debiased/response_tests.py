@@ -25,10 +25,12 @@ from scipy import sparse
 
 from netmotif_spark.blocks.arrays import by_side, ratio
 from netmotif_spark.blocks.friends import Friends
+from netmotif_spark.blocks.gathering import UnitTerms
 from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
 from netmotif_spark.blocks.records import Added, Record, Stacked
 from netmotif_spark.estimators.debiased.neighbourhoods import Neighbourhoods
 from netmotif_spark.inference.intervals import two_sided
+from netmotif_spark.inference.variance import TermSums
 from netmotif_spark.results.evidence import Coefficient, ResponseEvidence
 
 LINEAR, QUADRATIC, CUBIC = range(3)  # The columns of `Draw.centred_products`
@@ -75,23 +77,21 @@ class EgoSums(Record):
 
 @dataclass(frozen=True)
 class RandUnitSums(Record):
-    """Covariances of the two arms' statistics, `[metric, side, side]`, from the terms around each
-    randomization unit.
-    """
+    """The terms around each randomization unit, in the two arms' statistics."""
 
-    drawn: list[Added]  # Per order, with the randomization units' centred treatments as they fell
-    expected: Added  # LINEAR, with their variances in place of their squares
+    terms: list[list[TermSums]]  # By metric, then order
 
     @classmethod
     def of(cls, residuals: TestResiduals, near: Neighbourhoods) -> "RandUnitSums":
-        """One bucket's part of the covariances."""
+        """One bucket's part of them."""
         terms = RandUnitTerms(near)
-        per_metric = [
-            terms.covariances(spillover.astype(float), curvature.astype(float))
-            for spillover, curvature in zip(residuals.spillover.T, residuals.curvature.T, strict=True)
-        ]
-        *drawn, expected = map(np.array, zip(*per_metric, strict=True))
-        return cls(drawn, expected)
+        by_metric = zip(residuals.spillover.T, residuals.curvature.T, strict=True)
+        return cls(
+            [
+                terms.sums(spillover.astype(float), curvature.astype(float))
+                for spillover, curvature in by_metric
+            ]
+        )
 
 
 def _per_entry(pattern: sparse.csr_array, per_ego: np.ndarray) -> np.ndarray:
@@ -124,82 +124,64 @@ class RandUnitTerms:
         rows = 2 * pattern.indices + _per_entry(pattern, self.near.draw.side == TREATED)
         return lambda weights: sparse.csc_array((weights, rows, pattern.indptr), (2 * rand_units, egos))
 
-    def covariances(self, spillover: np.ndarray, curvature: np.ndarray) -> list[np.ndarray]:
-        """`[side, side]` each: of the three orders as drawn, and of the first as expected."""
+    def sums(self, spillover: np.ndarray, curvature: np.ndarray) -> list[TermSums]:
+        """By order, each over the two arms. The first has the design's expectation as its floor."""
         centred = self.near.centred[:, None]
-        variance = self.near.treatment_variance[:, None]
+        std_dev = np.sqrt(self.near.treatment_variance[:, None])
         as_ego, score = ((matrix @ spillover).reshape(-1, 2) for matrix in (self.as_ego, self.score))
         # Two friends are each other's randomization units.
         mutual = as_ego.T @ (score * centred)
         mutual = (mutual + mutual.T) / 2
-        linear, expected = ((score * weight).T @ score + mutual for weight in (centred**2, variance))
+        linear = TermSums.of(score * centred, score * std_dev).with_pairs(mutual, mutual)
         # Squaring the parts of a product over k randomization units counts it k times.
         quadratic, cubic = ((matrix @ curvature).reshape(-1, 2) for matrix in (self.quadratic, self.cubic))
-        return [linear, quadratic.T @ quadratic / 2, cubic.T @ cubic / 3, expected]
+        return [linear, TermSums.of(quadratic / np.sqrt(2)), TermSums.of(cubic / np.sqrt(3))]
 
 
-@dataclass(frozen=True)
-class Arrivals(Record):
-    """What two-step walks bring to randomization units.
+def arrivals_of(residuals: TestResiduals, near: Neighbourhoods) -> UnitTerms:
+    """Where the two-step walks through one bucket's units end, and what they bring.
 
-    A randomization unit may have many rows, which add up.
+    The sums are `[row, column of TestResiduals.reach]`, and `[row, (centred treatment, its variance)]`. Only
+    a randomization unit's own bucket knows the second, so the others send zeros.
     """
-
-    rand_unit: Stacked  # [row]
-    brought: Stacked  # [row, column of `TestResiduals.reach`]
-    # [row, (centred, its variance)]: in one row of each randomization unit, and zero in the others
-    centred: Stacked
-
-    @classmethod
-    def of(cls, residuals: TestResiduals, near: Neighbourhoods) -> "Arrivals":
-        """Where the walks through one bucket's units end, and what they bring."""
-        ends = np.concatenate([near.draw.rand_unit, near.rand_units])
-        rand_units, place = np.unique(ends, return_inverse=True)
-        brought = np.empty((len(rand_units), residuals.reach.shape[1]))
-        # One column at a time: all at once, their copies would be the peak of a run's memory.
-        for at, column in enumerate(residuals.reach.T):
-            brought[:, at] = np.bincount(place, np.concatenate(near.two_steps(column.astype(float))))
-        centred = np.zeros((len(rand_units), 2))
-        centred[place[len(near.draw.rand_unit) :]] = np.column_stack([near.centred, near.treatment_variance])
-        return cls(rand_units, brought, centred)
-
-    def totalled(self) -> "Arrivals":
-        """With one row per randomization unit."""
-        rand_units, place = np.unique(self.rand_unit, return_inverse=True)
-        brought, centred = (
-            np.column_stack([np.bincount(place, column, len(rand_units)) for column in array.T])
-            for array in (self.brought, self.centred)
-        )
-        return Arrivals(rand_units, brought, centred)
+    ends = np.concatenate([near.draw.rand_unit, near.rand_units])
+    rand_units, place = np.unique(ends, return_inverse=True)
+    brought = np.empty((len(rand_units), residuals.reach.shape[1]))
+    # One column at a time: all at once, their copies would be the peak of a run's memory.
+    for at, column in enumerate(residuals.reach.T):
+        brought[:, at] = np.bincount(place, np.concatenate(near.two_steps(column.astype(float))))
+    centred = np.zeros((len(rand_units), 2))
+    centred[place[len(near.draw.rand_unit) :]] = np.column_stack([near.centred, near.treatment_variance])
+    return UnitTerms(rand_units, [brought, centred])
 
 
 @dataclass(frozen=True)
 class ReachSums(Record):
-    """Each is `[column of TestResiduals.reach]`."""
-
-    statistic: Added
-    drawn: Added
-    expected: Added
-    with_signs: Added  # As `expected`, but each column times that of the random signs
+    metrics: list[TermSums]
+    probes: TermSums  # Of `ONES` and `SIGNS`
 
     @property
     def information(self) -> float:
         """The statistic's mean per unit of effect two steps away, as the random signs measure it.
 
-        Residuals add up to zero and the signs do not. Where walks lead nearly everywhere, their propensity
-        total would outweigh the rest, so the part that a constant column explains is taken out.
+        Residuals add up to zero and the signs do not. Where walks lead nearly everywhere, their random total
+        would outweigh the rest, so the part that a constant column explains is taken out.
         """
-        information = self.expected[SIGNS] - ratio(self.with_signs[ONES] ** 2, self.expected[ONES], 0.0)
+        expected = self.probes.floor
+        information = expected[SIGNS, SIGNS] - ratio(expected[SIGNS, ONES] ** 2, expected[ONES, ONES], 0.0)
         return float(information) if information > 1e-9 else 0.0
 
     @classmethod
-    def of(cls, arrivals: Arrivals) -> "ReachSums":
+    def of(cls, arrivals: UnitTerms) -> "ReachSums":
         """From all the arrivals at one bucket's randomization units."""
-        whole = arrivals.totalled()
-        centred, variance = whole.centred.T
-        brought = whole.brought
-        with_signs = (variance * brought[:, SIGNS]) @ brought
-        return cls(centred @ brought, centred**2 @ brought**2, variance @ brought**2, with_signs)
+        brought, treatment = arrivals.totalled().sums
+        centred = treatment[:, :1]
+        std_dev = np.sqrt(treatment[:, 1:])
+        *metrics, probes = (
+            TermSums.of(centred * columns, std_dev * columns)
+            for columns in np.hsplit(brought, range(1, brought.shape[1] - 1))
+        )
+        return cls(metrics, probes)
 
 
 def _coefficient(total: float, variance: float, information: float) -> Coefficient:
@@ -244,22 +226,20 @@ class ResponseTests:
             # Each estimate of the variance can be too small by chance, above all on a rare or skewed metric.
             diagonal = np.diag(egos.diagonal[order, :, metric])
             # Around a hub that is nearly everyone's only friend, the terms can cancel in both of the others.
-            floors = (rand_units.expected[metric], diagonal / 2) if order == LINEAR else (diagonal,)
+            floor = diagonal / 2 if order == LINEAR else diagonal
+            covariance = rand_units.terms[metric][order].covariance().at_least(floor)
 
             def combined(weights: np.ndarray) -> Coefficient:
-                variance = max(
-                    weights @ matrix @ weights for matrix in (rand_units.drawn[order][metric], *floors)
-                )
-                return _coefficient(weights @ totals, variance, weights**2 @ information)
+                return _coefficient(weights @ totals, covariance.variance(weights), weights**2 @ information)
 
             contrast = ratio(np.array([-1.0, 1.0]), information, 0.0) * information.all()
             return Term(
                 combined(np.ones(2)), [combined(np.eye(2)[side]) for side in SIDES], combined(contrast)
             )
 
-        variance = max(reach.drawn[metric], reach.expected[metric])
+        variance = reach.metrics[metric].covariance().variance(np.ones(1))
         information = reach.information * known_share
-        second_step = _coefficient(reach.statistic[metric], variance, information)
+        second_step = _coefficient(reach.metrics[metric].total.item(), variance, information)
         return cls(term(LINEAR), term(QUADRATIC), term(CUBIC), second_step)
 
     @property

@@ -18,29 +18,19 @@ and bounds the covariance of egos with several friends in common. Two floors go 
 and `Expected` is the mean of the egos' squared terms over re-randomizations of their friends.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 
 from netmotif_spark.blocks.arrays import by_side, row_products
 from netmotif_spark.blocks.friends import Draw, Friends
 from netmotif_spark.blocks.layout import CONTROL, TREATED
-from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.estimators.debiased.neighbourhoods import Neighbourhoods
+from netmotif_spark.inference.variance import TermSums
 
 # The parts: each arm's mean at the experiment's exposure; the step from there to every friend inside on that
 # side; and the step from treating the friends outside.
 CONTROL_AS_RUN, TREATED_AS_RUN, CONTROL_STEP, TREATED_STEP, OUTSIDE_STEP = range(5)
 PARTS = 5
-
-
-@dataclass(frozen=True)
-class Covariances(Record):
-    """Each is `[part x output, part x output]`, where the outputs are y, and d for a ratio."""
-
-    dependent: Added  # Over all pairs of terms that share a randomization unit
-    own: Added  # Over those whose egos share one: the least that is ever reported
 
 
 def step_factors(draw: Draw, outside_weight: np.ndarray) -> np.ndarray:
@@ -110,8 +100,11 @@ class LaunchTerms:
             # Each ego is its own pair, so its factors can be put in once for all metrics.
             self.pair_products *= row_products(self.factors, self.factors)
 
-    def covariances(self, residuals: np.ndarray) -> Covariances:
-        """`residuals` is `[ego, output]`, over each ego's propensity of its arm."""
+    def sums(self, residuals: np.ndarray) -> TermSums:
+        """By part and output, with `Own` as the floor.
+
+        `residuals` is `[ego, output]`, over each ego's propensity of its arm.
+        """
         outputs = residuals.shape[1]
         residuals = residuals[self.at]
         own = row_products(self.weights, residuals[self.residents])
@@ -121,14 +114,14 @@ class LaunchTerms:
         around = as_ego.copy()
         at_steps = slice(CONTROL_STEP * outputs, None)
         around[:, at_steps] += as_friend
-        dependent = around.T @ around
+        of_pairs = np.zeros((around.shape[1],) * 2)
         # Two egos who share several friends also covary through one's response to a friend and the other's
         # weight for it. That needs the pairs, but it is at most their products here, so count those again.
-        dependent[at_steps, at_steps] += (as_friend * self.friend_overlap).T @ as_friend
+        of_pairs[at_steps, at_steps] += (as_friend * self.friend_overlap).T @ as_friend
 
         # A pair of randomization units has had its own terms squared as an ego's already.
-        dependent[at_steps, at_steps] -= np.block(self._pair_squares(residuals, steps))
-        return Covariances(dependent, as_ego.T @ as_ego)
+        of_pairs[at_steps, at_steps] -= np.block(self._pair_squares(residuals, steps))
+        return TermSums.of(around, as_ego).with_pairs(of_pairs)
 
     def _pair_squares(self, residuals: np.ndarray, steps: np.ndarray) -> list[list[np.ndarray]]:
         """By step and step, `[output, output]`."""

@@ -127,7 +127,6 @@ def read_friends(contrast: Contrast, block: Egos) -> Friends:
         alike=np.where(own_side == TREATED, on_side[:, TREATED], on_side[:, CONTROL]).astype(np.int64),
         treated=around.per_ego(around.side[around.friend] == TREATED).astype(np.int64),
         in_other_variants=around.per_ego(around.side[around.friend] == OTHER).astype(np.int32),
-        hidden=np.diff(topology.rest_start),
         weight_variance=(around.over_rand_units(odds) * inflation[:, None]).astype(np.float32),
         product_variances=np.maximum(_symmetric_sums(*variances), 0),
     )

@@ -13,7 +13,7 @@ import numpy as np
 from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.layout import SIDES
 from netmotif_spark.blocks.records import Added, Largest, Record
-from netmotif_spark.estimators.core.targets import View
+from netmotif_spark.estimators.core.targets import FriendsView
 from netmotif_spark.estimators.debiased.regressors import FOLDS, CommonColumns, Group, Regressors
 from netmotif_spark.exposure.outcomes import Outcome
 
@@ -23,7 +23,7 @@ LEAST_NORM = 1e-6  # Of a column in one arm, over that in both
 Y, D, ASINH = range(3)  # What is predicted
 
 
-def read_metrics(view: View) -> Iterator[tuple[Regressors, np.ndarray, np.ndarray]]:
+def read_metrics(view: FriendsView) -> Iterator[tuple[Regressors, np.ndarray, np.ndarray]]:
     """Per metric: its regressors, `[unit, (Y, D, ASINH)]` about typical values, and who has the metric."""
     common: Callable[[tuple[int, ...]], CommonColumns] = cache(partial(CommonColumns, view))
     for outcome, reading in zip(view.setting.outcomes, view.readings, strict=False):
@@ -44,7 +44,7 @@ class Moments(Record):
     groups: Largest  # [column]: the same in every block
 
 
-def moments_of(view: View) -> list[Moments]:
+def moments_of(view: FriendsView) -> list[Moments]:
     """Per metric, one block's normal equations in each arm and fold."""
     found = []
     for regressors, values, known in read_metrics(view):

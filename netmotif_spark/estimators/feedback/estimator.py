@@ -14,21 +14,22 @@ import numpy as np
 
 from netmotif_spark.blocks import walks
 from netmotif_spark.blocks.arrays import ratio
-from netmotif_spark.blocks.exposed import Exposed
-from netmotif_spark.blocks.friends import centred_treatment
+from netmotif_spark.blocks.friends import WithFriends, centred_treatment
+from netmotif_spark.blocks.gathering import Grouping
 from netmotif_spark.blocks.layout import SIDES, TREATED
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.common.result_names import Estimand, Status
-from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
-from netmotif_spark.estimators.core.interface import Errors, Estimator, Sources
-from netmotif_spark.estimators.core.support import WEIGHING_FRIENDS, Supported
+from netmotif_spark.estimators.core.interface import Estimator, Sources, labelled_effect
+from netmotif_spark.estimators.core.support import WEIGHING_FRIENDS, MetricTrait, Supported
 from netmotif_spark.estimators.core.targets import Setting, Target, View
 from netmotif_spark.estimators.debiased.estimator import Debiased
 from netmotif_spark.estimators.debiased.working_model import WorkingModel, Y, predict, read_metrics
 from netmotif_spark.estimators.feedback.fit import INSTRUMENTS, fit_feedback, status_of
 from netmotif_spark.inference.confidence_sets import feedback_intervals
 from netmotif_spark.inference.intervals import two_sided
+from netmotif_spark.inference.variance import TermSums
+from netmotif_spark.metrics.coverage import Cover
 from netmotif_spark.policy import policy
 from netmotif_spark.results.evidence import FeedbackProfile
 from netmotif_spark.results.findings import first_problem
@@ -39,8 +40,7 @@ MOST_OUTSIDE = 0.05
 
 @dataclass(frozen=True)
 class FeedbackSums(Record):
-    moments: Added  # [metric, instrument, column]
-    covariance: Added  # [metric, instrument, column, instrument, column], from the design
+    terms: list[TermSums]  # Per metric, by instrument and column
     units: Added  # [metric, (with the metric, and a friend, and a friend who has it, treated)]
 
 
@@ -48,9 +48,9 @@ class Feedback(Estimator):
     support = Supported(
         exceptions={
             **WEIGHING_FRIENDS.exceptions,
-            ("a sum over phases",): "several_phases",
-            ("a ratio",): "ratio_metric",
-            ("a quantile",): "quantile_metric",
+            (Cover.EVERY_PHASE,): "several_phases",
+            (MetricTrait.RATIO,): "ratio_metric",
+            (MetricTrait.QUANTILE,): "quantile_metric",
         }
     )
 
@@ -62,12 +62,12 @@ class Feedback(Estimator):
         self.fits: dict[int, FeedbackProfile] = {}  # By metric
         if models:
             with sources.stage("walks"):
-                sums = _walk(sources.exposed, self.setting, models, float(debiased.totals.out_edges))
+                sums = _walk(sources.with_friends, self.setting, models, float(debiased.totals.out_edges))
             for at, metric in enumerate(models):
                 # The observed mean lies on the line between the two launches, if there is no third arm.
                 has_two_arms = len(self.setting.contrast.layout.arms) == 2
                 mean = self.setting.outcomes[metric].typical[0] if has_two_arms else None
-                self.fits[metric] = fit_feedback(sums.moments[at], sums.covariance[at], sums.units[at], mean)
+                self.fits[metric] = fit_feedback(sums.terms[at], sums.units[at], mean)
                 self.statuses[metric] = status_of(self.fits[metric], self.method.confidence)
 
     def _status(self, debiased: Debiased, target: Target) -> Status:
@@ -82,19 +82,16 @@ class Feedback(Estimator):
             "ok" if is_seen else "friends_outside",
         )
 
-    def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
+    def estimates(self, target: Target) -> Iterator[Estimate]:
         if target.segment:
             return
-        maker = EstimateMaker(self.means, errors, target)
         status = self.statuses[target.metric]
         fit = self.fits.get(target.metric)
         withheld: dict[Estimand, Numbers] = {"tau": Numbers()}
         effect = _numbers(fit, 1 - self.method.confidence) if fit and status == "ok" else withheld
-        for estimand, numbers in effect.items():
-            estimate = maker.estimate("feedback", estimand, numbers, status)
-            yield replace(estimate, positivity_ok=True, variance_method="walks")
+        yield from labelled_effect(self.setting, target, "feedback", effect, "walks", status=status)
 
-    def details(self, errors: Errors, target: Target) -> Iterator[FeedbackProfile]:
+    def details(self, target: Target) -> Iterator[FeedbackProfile]:
         if self.statuses[target.metric] == "ok":
             yield self.fits[target.metric]
 
@@ -115,7 +112,7 @@ def _numbers(fit: FeedbackProfile, error_rate: float) -> dict[Estimand, Numbers]
 
 
 def _walk(
-    blocks: Blocks[Exposed], setting: Setting, models: dict[int, WorkingModel], out_edges: float
+    blocks: Blocks[WithFriends], setting: Setting, models: dict[int, WorkingModel], out_edges: float
 ) -> FeedbackSums:
     """Two steps build the columns. The instrument P^k z meets a column by k steps back from it."""
     units = setting.contrast.layout.units
@@ -136,7 +133,7 @@ def _per_friend(shard: walks.Shard, columns: np.ndarray) -> np.ndarray:
     return ratio(columns, shard.draw.inside[:, None], 0.0)
 
 
-def _start(setting: Setting, models: dict[int, WorkingModel], block: Exposed) -> np.ndarray:
+def _start(setting: Setting, models: dict[int, WorkingModel], block: WithFriends) -> np.ndarray:
     """`[unit, (z, each metric's y, whether it has each)]`. y is net of covariates, to cut noise."""
     draw = block.friends.draw
     outcomes = []
@@ -169,13 +166,11 @@ def _columns(shard: walks.Shard) -> np.ndarray:
 def _sums(shard: walks.Shard) -> FeedbackSums:
     draw = shard.draw
     known, friends_known = (np.hsplit(step[:, 1:], 2)[1] for step in shard.steps[:2])
-    _, first, rand_unit = np.unique(draw.rand_unit, return_index=True, return_inverse=True)
-    centred, variance = centred_treatment(draw.side[first], draw.propensities[first])
-    totals = np.zeros((len(first), INSTRUMENTS, shard.steps[-1].shape[1]))
-    np.add.at(totals, rand_unit, np.stack([_columns(shard), *shard.steps[3:]], axis=1))
-    # [metric, rand_unit, instrument, column]
-    membership = totals.reshape(len(first), INSTRUMENTS, known.shape[1], -1).transpose(2, 0, 1, 3)
-    covariance = [np.tensordot(it * variance[:, None, None], it, (0, 0)) for it in membership]
+    units = Grouping.by(draw.rand_unit)
+    centred, variance = centred_treatment(draw.side[units.example], draw.propensities[units.example])
+    totals = units.total(np.stack([_columns(shard), *shard.steps[3:]], axis=1))
+    # Per metric, [rand_unit, instrument x column]
+    by_metric = (own.reshape(len(totals), -1) for own in np.split(totals, known.shape[1], axis=2))
+    terms = [TermSums.of(centred[:, None] * own, np.sqrt(variance)[:, None] * own) for own in by_metric]
     counted = (1, draw.inside[:, None] > 0, friends_known > 0, draw.side[:, None] == TREATED)
-    units = np.column_stack([(known * applies).sum(axis=0) for applies in counted])
-    return FeedbackSums(np.tensordot(membership, centred, (1, 0)), np.array(covariance), units)
+    return FeedbackSums(terms, np.column_stack([(known * applies).sum(axis=0) for applies in counted]))

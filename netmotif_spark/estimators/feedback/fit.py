@@ -18,6 +18,7 @@ from scipy.special import chdtri
 from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.common.result_names import Status
 from netmotif_spark.inference.confidence_sets import feedback_slack
+from netmotif_spark.inference.variance import TermSums
 from netmotif_spark.policy import policy
 from netmotif_spark.results.evidence import FeedbackProfile
 
@@ -32,10 +33,10 @@ class Solved(NamedTuple):
     misfits: np.ndarray  # [response]
 
 
-def fit_feedback(
-    moments: np.ndarray, covariance: np.ndarray, units: np.ndarray, mean: float | None
-) -> FeedbackProfile:
-    """The arrays are one metric's, of `FeedbackSums`."""
+def fit_feedback(terms: TermSums, units: np.ndarray, mean: float | None) -> FeedbackProfile:
+    """From one metric's part of `FeedbackSums`. The moments' covariance is the design's expectation."""
+    moments = terms.total.reshape(INSTRUMENTS, len(COLUMNS))
+    covariance = terms.floor.reshape(*moments.shape, *moments.shape)
     with_friend, connected, treated_share = units[1:] / units[0]
     column = np.eye(len(COLUMNS))
     net_of_feedback = column[OUTCOME] - np.outer(RHOS, column[FRIENDS_OUTCOME])

@@ -10,12 +10,13 @@ from netmotif_spark.blocks.exposed import OVER_ALL_REPLICATES
 from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.common.result_names import Estimand, Status
+from netmotif_spark.designs.interface import DesignTrait
 from netmotif_spark.estimators.core.arms import ArmColumn
-from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
-from netmotif_spark.estimators.core.interface import Errors, Estimator, Quantity
-from netmotif_spark.estimators.core.support import ONE_ARM_EACH, Supported
-from netmotif_spark.estimators.core.targets import Setting, Target, View
-from netmotif_spark.estimators.naive import is_partly_adjusted
+from netmotif_spark.estimators.core.support import ONE_ARM_EACH, MetricTrait, Supported
+from netmotif_spark.estimators.core.targets import Setting, Target
+from netmotif_spark.estimators.motif.interface import EstimateMaker, MotifEstimator, Quantity
+from netmotif_spark.estimators.motif.setting import MotifView
+from netmotif_spark.estimators.naive import has_partial_adjustment
 from netmotif_spark.exposure.features import gaps
 from netmotif_spark.inference.checks import check
 from netmotif_spark.inference.intervals import TAU, studentised, two_sided
@@ -44,7 +45,7 @@ class GapRegressors:
     g holds a unit's gaps to its arm's full exposure, and m their means over the replicates.
     """
 
-    def __init__(self, view: View, knn: int, side: int) -> None:
+    def __init__(self, view: MotifView, knn: int, side: int) -> None:
         setting = view.setting
         units = view.block.units
         shares = view.block.shares
@@ -122,7 +123,7 @@ class Arm:
         )
 
 
-def read_arms(view: View) -> Iterator[list[Arm]]:
+def read_arms(view: MotifView) -> Iterator[list[Arm]]:
     """Each motif target's two arms. They share their regressors, unless each metric has its own spline."""
     setting = view.setting
     membership = view.block.membership
@@ -211,12 +212,12 @@ def _is_clear(effect: Numbers) -> bool:
     return effect.std_error is not None and effect.std_error < EFFECT_NOISE * abs(effect.estimate or 0)
 
 
-class Adjusted(Estimator):
+class Adjusted(MotifEstimator):
     support = Supported(
         exceptions={
             **ONE_ARM_EACH.exceptions,
             # It would take the friends in another variant for friends in control.
-            ("several variants", "no motif that counts friends in control"): "other_variants",
+            (DesignTrait.SEVERAL_VARIANTS, MetricTrait.NO_MOTIF_OF_CONTROL_FRIENDS): "other_variants",
         }
     )
     needing_conditions = ("adjusted",)
@@ -226,9 +227,8 @@ class Adjusted(Estimator):
         return setting.contrast.method.adjusted != "off"
 
     @staticmethod
-    def sums(view: View) -> AdjustedSums:
-        friends = view.block.friends
-        hidden = np.array(ratio(friends.hidden, friends.draw.inside, 0.0).sum())
+    def sums(view: MotifView) -> AdjustedSums:
+        hidden = np.array(view.block.hidden_share.sum())
         return AdjustedSums([[arm.sums() for arm in arms] for arms in read_arms(view)], hidden)
 
     def fit(self, sums: AdjustedSums) -> None:
@@ -246,10 +246,10 @@ class Adjusted(Estimator):
             if self._has_parts(target):
                 yield from (_quantity(target, name) for name in (*PARTS, "misfit"))
 
-    def influence(self, view: View, out: Mapping[Quantity, np.ndarray]) -> None:
+    def influence(self, view: MotifView, out: Mapping[Quantity, np.ndarray]) -> None:
         for target, arms in zip(self.setting.motif_targets, read_arms(view), strict=True):
             chosen = self.means.chosen[target.number] or 0
-            naive = self.means.arms.influence(ArmColumn("naive", target.number), view)
+            naive = self.arms.influence(ArmColumn("naive", target.number), view)
             for arm, fit in zip(arms, self.fits[target.number], strict=True):
                 rows = arm.regressors.rows
                 means, misfit = fit.influence(arm, chosen)
@@ -266,22 +266,22 @@ class Adjusted(Estimator):
                     for name, term in zip((*PARTS, "misfit"), terms, strict=True):
                         out[_quantity(target, name)][rows] = term
 
-    def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
-        maker = EstimateMaker(self.means, errors, target)
+    def estimates(self, target: Target) -> Iterator[Estimate]:
+        maker = EstimateMaker(self.means, self.variances, target)
         fits = self.fits[target.number]
         for k in self._reported_ks(target):
             means = np.array([fit.mean[k] for fit in fits])
             is_chosen = k == self.means.chosen[target.number]
-            effect = maker.compare(means, errors.spread(_quantity(target, "mean", k)).variance).effect()
+            effect = maker.compare(means, self.covariance(_quantity(target, "mean", k))).effect()
             if is_chosen and self._has_parts(target):
                 for name, value in self._parts(target, k).items():
-                    part = maker.compare(means, errors.spread(_quantity(target, name)).variance)
+                    part = maker.compare(means, self.covariance(_quantity(target, name)))
                     effect[name] = part.linear(TAU, float(value))
                 if not _is_clear(effect["tau"]):
                     effect["missed_share"] = Numbers(status="unclear_effect")
-                if is_partly_adjusted(self.means.arms, target):
+                if has_partial_adjustment(self.arms, target):
                     effect |= dict.fromkeys(("missed", "missed_share"), Numbers(status="unequal_chances"))
-                if self._propensities_matter(errors, target):
+                if self._propensities_matter(target):
                     effect |= dict.fromkeys(("direct", "spillover"), Numbers(status="unequal_chances"))
             status = first_problem(
                 self.status, self.means.nearest_status(target, k), *(fit.status for fit in fits)
@@ -290,16 +290,18 @@ class Adjusted(Estimator):
             for estimate in maker.of_effect("adjusted", effect, pair, status, is_chosen):
                 yield replace(estimate, k_fraction=self.method.k_fractions[k])
 
-    def details(self, errors: Errors, target: Target) -> list[Check]:
+    def details(self, target: Target) -> list[Check]:
         """The fit check: is each arm's residual near full exposure more than noise?"""
         k = self.means.chosen[target.number]
         fits = self.fits[target.number]
         if k is None or first_problem(self.status, *(fit.status for fit in fits)) != "ok":
             return []
         misfit = [fit.misfit[k] for fit in fits]
-        spread = errors.spread(_quantity(target, "misfit"))
+        covariance = self.covariance(_quantity(target, "misfit"))
         rounding = target.outcome.magnitude * 1e3
-        z = max(abs(studentised(misfit[side], spread.variance(np.eye(2)[side]), rounding)) for side in SIDES)
+        z = max(
+            abs(studentised(misfit[side], covariance.variance(np.eye(2)[side]), rounding)) for side in SIDES
+        )
         p = min(2 * two_sided(z), 1.0)
         detail = (
             f"Near full exposure the model is off by {misfit[TREATED]:.3g} (treated) "
@@ -308,13 +310,13 @@ class Adjusted(Estimator):
         advice = "Trust the paper's bound (`hajek`) instead of `adjusted`."
         return [check("model_fit", p >= FIT_ALARM, p, detail, advice, bears_on=("adjusted",))]
 
-    def _propensities_matter(self, errors: Errors, target: Target) -> bool:
+    def _propensities_matter(self, target: Target) -> bool:
         """Its direct effect is the unweighted fit's alone, so it is biased wherever `naive` is."""
         naive = ArmColumn("naive", target.number)
         weighted = ArmColumn("weighted", target.number)
-        bias = TAU @ (self.means.arms.mean(naive) - self.means.arms.mean(weighted))
+        bias = TAU @ (self.arms.mean(naive) - self.arms.mean(weighted))
         is_unequal = not self.setting.contrast.design.equal_propensities
-        return is_unequal and bias**2 > errors.arms.variances(naive).sum()
+        return is_unequal and bias**2 > self.arms.compare(naive, target).errors.variance(TAU)
 
     def _reported_ks(self, target: Target) -> list[int]:
         """A segment has rows at its chosen K only."""
@@ -327,5 +329,5 @@ class Adjusted(Estimator):
         control, treated = (fit.mean for fit in self.fits[target.number])
         total = treated[k] - control[k]
         direct = treated[-1] - control[-1]
-        missed = total - TAU @ self.means.arms.mean(ArmColumn("naive", target.number))
+        missed = total - TAU @ self.arms.mean(ArmColumn("naive", target.number))
         return dict(zip(PARTS, (direct, total - direct, missed, float(ratio(missed, total))), strict=True))

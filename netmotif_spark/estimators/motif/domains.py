@@ -8,7 +8,7 @@ import numpy as np
 
 from netmotif_spark.blocks.arrays import ratio, row_of, starts
 from netmotif_spark.blocks.records import Added, Largest, Record
-from netmotif_spark.estimators.core.targets import Setting, View
+from netmotif_spark.estimators.motif.setting import MotifSetting, MotifView
 from netmotif_spark.estimators.motif.variance.terms import Domains, Entries
 
 
@@ -40,7 +40,7 @@ class Families:
             paired=np.array([family.paired for family in listed], bool)[family_of],
         )
 
-    def population(self, domain: int, view: View) -> np.ndarray:
+    def population(self, domain: int, view: MotifView) -> np.ndarray:
         """`[unit]`"""
         reading = view.readings[self.target[domain]]
         if self.held_out[domain]:
@@ -64,7 +64,7 @@ class DomainSums(Record):
     largest_weight: Largest
 
 
-def domain_sums(families: Families, view: View) -> DomainSums:
+def domain_sums(families: Families, view: MotifView) -> DomainSums:
     """One block's weighted totals in every domain."""
     contrast = view.setting.contrast
     membership = view.block.membership
@@ -98,7 +98,7 @@ def domain_sums(families: Families, view: View) -> DomainSums:
 class DomainMeans:
     """Each array is `[domain]`."""
 
-    def __init__(self, setting: Setting, families: Families, sums: DomainSums) -> None:
+    def __init__(self, setting: MotifSetting, families: Families, sums: DomainSums) -> None:
         self.families = families
         self.sums = sums
         self.units = sums.units
@@ -120,7 +120,7 @@ class DomainMeans:
         reasons = [self.units == 0, self.sums.d == 0, self.units == 1]
         return np.select(reasons, ["empty_condition", "zero_denominator", "too_few_units"], "ok")
 
-    def entries(self, domains: range, view: View) -> Entries:
+    def entries(self, domains: range, view: MotifView) -> Entries:
         """The terms of this block's units in these domains."""
         if not domains:
             return Entries(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros((0, 3)))
@@ -145,7 +145,7 @@ class DomainMeans:
             hajek *= sums.weight[domain] / sums.population[domain]
         return Entries(unit, domain, probability, np.column_stack([hajek, ht, weight * d / sums.d[domain]]))
 
-    def bit_rows(self, entries: Entries, view: View) -> np.ndarray:
+    def bit_rows(self, entries: Entries, view: MotifView) -> np.ndarray:
         """`[entry]`: where `Membership.bits` holds its replicates."""
         stored = _stored(view)
         kept = np.flatnonzero(stored)
@@ -154,7 +154,7 @@ class DomainMeans:
         return row[entries.unit * stored.shape[1] + self.families.condition[entries.domain]]
 
 
-def _stored(view: View) -> np.ndarray:
+def _stored(view: MotifView) -> np.ndarray:
     """The conservative bound needs a unit's replicates even in conditions that it was not observed in."""
     inside = view.block.membership.inside
     return np.ones_like(inside) if view.setting.contrast.method.variance == "conservative" else inside

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from netmotif_spark.common.result_names import EstimatorName, NamedCondition
-from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
-from netmotif_spark.estimators.core.interface import Errors, Estimator
 from netmotif_spark.estimators.core.support import ONE_ARM_EACH
 from netmotif_spark.estimators.core.targets import Setting, Target
 from netmotif_spark.estimators.motif.domains import Family
+from netmotif_spark.estimators.motif.interface import EstimateMaker, MotifEstimator
+from netmotif_spark.estimators.motif.setting import MotifSetting
 from netmotif_spark.estimators.motif.variance.terms import HAJEK, HT
 from netmotif_spark.exposure.mapping import FRACTIONAL_Q
 from netmotif_spark.results.records import (
@@ -19,11 +19,11 @@ from netmotif_spark.results.records import (
 WEIGHTINGS: dict[EstimatorName, int] = {"fractional_q": HAJEK, "fractional_q_ht": HT}
 
 
-def _family(setting: Setting, target: Target) -> Family:
+def _family(setting: MotifSetting, target: Target) -> Family:
     return Family(target.number, tuple(setting.mapping.fractional))
 
 
-class FractionalQ(Estimator):
+class FractionalQ(MotifEstimator):
     support = ONE_ARM_EACH
     needing_conditions = tuple(WEIGHTINGS)
 
@@ -32,13 +32,13 @@ class FractionalQ(Estimator):
         return setting.contrast.method.fractional_q is not None
 
     @staticmethod
-    def families(setting: Setting) -> list[Family]:
+    def families(setting: MotifSetting) -> list[Family]:
         return [_family(setting, target) for target in setting.motif_targets if target.segment is None]
 
-    def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
+    def estimates(self, target: Target) -> Iterator[Estimate]:
         if target.segment:
             return
-        maker = EstimateMaker(self.means, errors, target)
+        maker = EstimateMaker(self.means, self.variances, target)
         domains = self.means.domains_of(_family(self.setting, target))
         slot = FRACTIONAL_Q.index
         alone = np.eye(len(domains))

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from netmotif_spark.blocks.layout import SIDES
 from netmotif_spark.common.result_names import Status
 from netmotif_spark.estimators.core.arms import ArmMeans
-from netmotif_spark.estimators.core.targets import Setting, Target
+from netmotif_spark.estimators.core.targets import Target
 from netmotif_spark.estimators.motif.domains import DomainMeans, Family
+from netmotif_spark.estimators.motif.setting import MotifSetting
 from netmotif_spark.results.findings import first_problem
 
 
-def nearest_family(setting: Setting, target: Target, k: int) -> Family:
+def nearest_family(setting: MotifSetting, target: Target, k: int) -> Family:
     """The K units nearest to all-control, and those nearest to all-treated."""
     mapping = setting.mapping
     return Family(
@@ -20,7 +21,7 @@ def nearest_family(setting: Setting, target: Target, k: int) -> Family:
 
 @dataclass(frozen=True)
 class Means:
-    setting: Setting
+    setting: MotifSetting
     domains: DomainMeans
     arms: ArmMeans
     chosen: tuple[int | None, ...] = ()  # [target]: its k, if any qualifies

@@ -6,30 +6,30 @@ from dataclasses import replace
 import numpy as np
 
 from netmotif_spark.common.result_names import NamedCondition
-from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
-from netmotif_spark.estimators.core.interface import Errors, Estimator
 from netmotif_spark.estimators.core.support import ONE_ARM_EACH
-from netmotif_spark.estimators.core.targets import Setting, Target
+from netmotif_spark.estimators.core.targets import Target
 from netmotif_spark.estimators.motif.domains import Family
+from netmotif_spark.estimators.motif.interface import EstimateMaker, MotifEstimator
+from netmotif_spark.estimators.motif.setting import MotifSetting
 from netmotif_spark.estimators.motif.variance.terms import HAJEK
 from netmotif_spark.results.records import (
     Estimate,
 )
 
 
-class NamedPoints(Estimator):
+class NamedPoints(MotifEstimator):
     support = ONE_ARM_EACH
 
     @staticmethod
-    def families(setting: Setting) -> Iterator[Family]:
+    def families(setting: MotifSetting) -> Iterator[Family]:
         for number, knn in enumerate(setting.mapping.knn_conditions):
             if knn.name:
                 yield from (Family(knn.metric, (condition,)) for condition in setting.mapping.of_knn(number))
 
-    def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
+    def estimates(self, target: Target) -> Iterator[Estimate]:
         for number, knn in enumerate(self.setting.mapping.knn_conditions):
             if knn.name and knn.metric == target.metric and target.segment is None:
-                yield from self._by_k(EstimateMaker(self.means, errors, target), knn.name, number)
+                yield from self._by_k(EstimateMaker(self.means, self.variances, target), knn.name, number)
 
     def _by_k(self, maker: EstimateMaker, name: str, knn: int) -> Iterator[Estimate]:
         """The smallest K that qualifies is selected."""

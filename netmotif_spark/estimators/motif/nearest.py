@@ -8,12 +8,12 @@ import numpy as np
 from netmotif_spark.blocks.layout import CONTROL, SIDE_NAMES, SIDES
 from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.estimators.core.arms import ArmColumn
-from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
-from netmotif_spark.estimators.core.interface import Errors, Estimator, Quantity
 from netmotif_spark.estimators.core.support import ONE_ARM_EACH
-from netmotif_spark.estimators.core.targets import Setting, Target, View
+from netmotif_spark.estimators.core.targets import Target
 from netmotif_spark.estimators.motif.domains import Family
+from netmotif_spark.estimators.motif.interface import EstimateMaker, MotifEstimator, Quantity
 from netmotif_spark.estimators.motif.means import nearest_family
+from netmotif_spark.estimators.motif.setting import MotifSetting, MotifView
 from netmotif_spark.estimators.motif.variance.terms import HAJEK, HT
 from netmotif_spark.inference.checks import check
 from netmotif_spark.inference.intervals import studentised, two_sided
@@ -31,12 +31,12 @@ LARGEST_WEIGHT_SHARE = 0.05
 UNITS_PER_SKEWNESS = 25  # Cochran's rule: a mean is near normal from this many units per squared skewness.
 
 
-class NearestNeighbors(Estimator):
+class NearestNeighbors(MotifEstimator):
     support = ONE_ARM_EACH
     needing_conditions = tuple(WEIGHTINGS)
 
     @staticmethod
-    def families(setting: Setting) -> list[Family]:
+    def families(setting: MotifSetting) -> list[Family]:
         return [nearest_family(setting, target, k) for target in setting.motif_targets for k in setting.ks]
 
     def quantities(self) -> list[Quantity]:
@@ -44,17 +44,17 @@ class NearestNeighbors(Estimator):
         chosen = ((target.number, self.means.chosen[target.number]) for target in self.setting.whole_targets)
         return [Quantity("hajek", target, "gap", k) for target, k in chosen if k is not None]
 
-    def influence(self, view: View, out: Mapping[Quantity, np.ndarray]) -> None:
+    def influence(self, view: MotifView, out: Mapping[Quantity, np.ndarray]) -> None:
         for gap in self.quantities():
             assert gap.k is not None
             near = self.means.domains.entries(
                 self.means.nearest(self.setting.targets[gap.target], gap.k), view
             )
             np.add.at(out[gap], near.unit, near.value[:, HAJEK])
-            out[gap][:] -= self.means.arms.influence(ArmColumn("honest", gap.target), view)
+            out[gap][:] -= self.arms.influence(ArmColumn("honest", gap.target), view)
 
-    def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
-        maker = EstimateMaker(self.means, errors, target)
+    def estimates(self, target: Target) -> Iterator[Estimate]:
+        maker = EstimateMaker(self.means, self.variances, target)
         chosen = self.means.chosen[target.number]
         for k, fraction in enumerate(self.method.k_fractions):
             domains = self.means.nearest(target, k)
@@ -64,13 +64,13 @@ class NearestNeighbors(Estimator):
                 for estimate in maker.of_effect(name, effect, list(domains), status, k == chosen):
                     yield replace(estimate, k_fraction=fraction)
 
-    def details(self, errors: Errors, target: Target) -> Iterator[Finding]:
-        yield from (self._test(errors, target, side) for side in SIDES)
+    def details(self, target: Target) -> Iterator[Finding]:
+        yield from (self._test(target, side) for side in SIDES)
         if target.outcome.status == "ok":
             yield from self._checks(target)
             yield from self._weights(target)
 
-    def _test(self, errors: Errors, target: Target, side: int) -> InterferenceTest:
+    def _test(self, target: Target, side: int) -> InterferenceTest:
         arm = SIDE_NAMES[side]
         k = self.means.chosen[target.number]
         if k is None:
@@ -78,9 +78,9 @@ class NearestNeighbors(Estimator):
         effective_units = self.means.domains.effective[self.means.nearest(target, k)[side]]
         if effective_units < UNITS_PER_SKEWNESS * target.outcome.skewness**2:
             return InterferenceTest(arm=arm, k_fraction=self.method.k_fractions[k], status="skewed_metric")
-        whole = self.means.arms.mean(ArmColumn("honest", target.number))[side]
+        whole = self.arms.mean(ArmColumn("honest", target.number))[side]
         gap = float(self.means.domains.hajek[self.means.nearest(target, k)[side]] - whole)
-        variance = errors.spread(Quantity("hajek", target.number, "gap", k)).variance(np.eye(2)[side])
+        variance = self.covariance(Quantity("hajek", target.number, "gap", k)).variance(np.eye(2)[side])
         statistic = studentised(gap, variance, target.outcome.magnitude)
         return InterferenceTest(
             arm=arm,

@@ -1,20 +1,23 @@
-"""Takes all the estimators through their two passes together."""
+"""Takes the paper's estimators through the replicates, and then through their two passes together."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 
+from netmotif_spark.blocks.egos import Egos
 from netmotif_spark.blocks.exposed import Exposed, Ties
 from netmotif_spark.blocks.records import Record
 from netmotif_spark.blocks.visiting import Blocks
-from netmotif_spark.common.result_names import EstimatorName
-from netmotif_spark.estimators.core.arms import ArmErrors, ArmMeans, ArmSums, arm_sums, squares_by_cluster
-from netmotif_spark.estimators.core.interface import Errors, Estimator, Quantity, Sources
-from netmotif_spark.estimators.core.targets import Setting, Target, View
+from netmotif_spark.estimators.core.arms import ArmMeans
+from netmotif_spark.estimators.core.interface import Stage, findings_of
+from netmotif_spark.estimators.core.targets import Target, View
 from netmotif_spark.estimators.motif.domains import DomainMeans, DomainSums, Families, domain_sums
+from netmotif_spark.estimators.motif.interface import MotifEstimator, Quantity
 from netmotif_spark.estimators.motif.means import Means
+from netmotif_spark.estimators.motif.setting import MotifSetting
 from netmotif_spark.estimators.motif.variance.covariances import (
     RandUnitSketch,
     Variances,
@@ -23,8 +26,10 @@ from netmotif_spark.estimators.motif.variance.covariances import (
 )
 from netmotif_spark.estimators.motif.variance.division import Volume
 from netmotif_spark.estimators.motif.variance.terms import HAJEK, Contributions
+from netmotif_spark.exposure.replicates import find_exposures
+from netmotif_spark.inference.checks import assignment_clustering
 from netmotif_spark.inference.intervals import TAU
-from netmotif_spark.results.findings import first_problem, for_metric
+from netmotif_spark.results.findings import first_problem
 from netmotif_spark.results.records import Estimate, Finding
 
 
@@ -33,7 +38,6 @@ class Sums(Record):
     """What the first pass finds."""
 
     domains: DomainSums
-    arms: ArmSums
     sketch: RandUnitSketch
     ties: Ties
     own: list[Record | None]  # Per estimator
@@ -44,10 +48,10 @@ class Fitted:
     """The estimators with their point estimates. It travels to the executors for the second pass."""
 
     means: Means
-    estimators: list[Estimator]
+    estimators: list[MotifEstimator]
 
     @classmethod
-    def of(cls, kinds: Iterable[type[Estimator]], means: Means, sums: Sums) -> "Fitted":
+    def of(cls, kinds: Iterable[type[MotifEstimator]], means: Means, sums: Sums) -> "Fitted":
         """Fits each kind of estimator to its own sums."""
         return cls(means, [kind(means, own) for kind, own in zip(kinds, sums.own, strict=True)])
 
@@ -65,60 +69,56 @@ class Fitted:
         for estimator in self.estimators:
             estimator.influence(view, by_quantity)
         entries = domains.entries(range(len(domains.units)), view)
-        squares = None if view.setting.contrast.design.clustered else self.means.arms.terms(view).squares()
-        return Contributions(
-            entries, domains.bit_rows(entries, view), np.ascontiguousarray(influence.T), squares
-        )
+        return Contributions(entries, domains.bit_rows(entries, view), np.ascontiguousarray(influence.T))
 
-    def visit(self, sources: Sources) -> None:
-        """Lets each estimator take its own passes, in the order of the list."""
-        for at, estimator in enumerate(self.estimators):
-            estimator.visit(replace(sources, earlier={type(it): it for it in self.estimators[:at]}))
 
-    def findings(self, errors: Errors) -> Iterator[Finding]:
-        """All that the estimators say of each target, less what they do not support."""
-        for target in self.means.setting.targets:
-            yield from for_metric(target.outcome.name, self._of_target(errors, target))
+def motif_findings(
+    blocks: Blocks[Egos],
+    setting: MotifSetting,
+    arms: ArmMeans,
+    kinds: Sequence[type[MotifEstimator]],
+    stage: Stage,
+) -> Iterator[Finding]:
+    """Their estimates for one variant, and the check of the assignment that the replicates allow."""
+    kinds = [kind for kind in kinds if kind.applies(setting)]
+    yield from _without_conditions(setting, kinds)
+    expose = partial(find_exposures, setting.contrast, setting.mapping)
+    if not setting.motif_targets:
+        with stage("replicates"):
+            ties = blocks.reduce(lambda block: expose(block).ties)
+        yield assignment_clustering(ties)
+        return
+    with stage("replicates"):
+        exposed = blocks.checkpoint(f"replicates-{setting.mapping.digest}", expose)
+    with stage("estimates"):
+        fitted, sums = fit_estimators(exposed, setting, arms, kinds)
+    with stage("variance"):
+        fitted = add_errors(exposed, fitted, sums)
+    yield assignment_clustering(sums.ties)
+    yield from findings_of(fitted.estimators, setting.motif_targets)
 
-    def of_all_metrics(self) -> Iterator[Finding]:
-        """What the estimators say of the experiment as a whole."""
-        for estimator in self.estimators:
-            yield from estimator.of_all_metrics()
 
-    def _of_target(self, errors: Errors, target: Target) -> Iterator[Finding]:
-        setting = self.means.setting
-        owners: dict[EstimatorName, Estimator] = {}
-        for estimator in self.estimators:
-            status = estimator.support.status(setting, target)
-            if estimator.needing_conditions and not setting.has_conditions(target):
-                reason = first_problem(target.outcome.status, status, "not_a_motif_metric")
-                if target.segment is None:
-                    for name in estimator.needing_conditions:
-                        yield Estimate(estimator=name, estimand="tau").withheld(reason)
-                continue
-            for estimate in estimator.estimates(errors, target) if estimator.owns(target) else ():
-                if owners.setdefault(estimate.estimator, estimator) is not estimator:
-                    raise ValueError(
-                        f"Two estimators give {target.outcome.name!r} rows of {estimate.estimator!r}."
-                    )
-                yield estimate.withheld(status)
-            if target.segment is None and status == "ok":
-                yield from estimator.details(errors, target)
+def _without_conditions(setting: MotifSetting, kinds: list[type[MotifEstimator]]) -> Iterator[Estimate]:
+    for target, kind in product(setting.whole_targets, kinds):
+        if not setting.has_conditions(target):
+            status = kind.support.status(setting, target)
+            reason = first_problem(target.outcome.status, status, "not_a_motif_metric")
+            for name in kind.needing_conditions:
+                yield Estimate(metric=target.outcome.name, estimator=name, estimand="tau").withheld(reason)
 
 
 def fit_estimators(
-    blocks: Blocks[Exposed], setting: Setting, kinds: Sequence[type[Estimator]]
+    blocks: Blocks[Exposed], setting: MotifSetting, arms: ArmMeans, kinds: list[type[MotifEstimator]]
 ) -> tuple[Fitted, Sums]:
     """The first pass. Each target's K is, for now, the smallest that has enough units."""
-    kinds = [kind for kind in kinds if kind.applies(setting)]
     families = Families(family for kind in kinds for family in kind.families(setting))
     sums = blocks.reduce(partial(_sums, setting, families, kinds), "sums")
-    means = Means(setting, DomainMeans(setting, families, sums.domains), ArmMeans(setting, sums.arms))
+    means = Means(setting, DomainMeans(setting, families, sums.domains), arms)
     chosen = tuple(min(means.candidates(target), default=None) for target in setting.targets)
     return Fitted.of(kinds, replace(means, chosen=chosen), sums), sums
 
 
-def add_errors(blocks: Blocks[Exposed], fitted: Fitted, sums: Sums) -> tuple[Fitted, Errors]:
+def add_errors(blocks: Blocks[Exposed], fitted: Fitted, sums: Sums) -> Fitted:
     """The second pass. It runs again if `max_std_error` moves a K, since some terms depend on that."""
     means = fitted.means
     variances = _variances(blocks, fitted, sums)
@@ -126,16 +126,18 @@ def add_errors(blocks: Blocks[Exposed], fitted: Fitted, sums: Sums) -> tuple[Fit
     if chosen != means.chosen:
         fitted = Fitted.of(map(type, fitted.estimators), replace(means, chosen=chosen), sums)
         variances = _variances(blocks, fitted, sums)
-    squares = variances.arm_squares or squares_by_cluster(blocks, means.arms)
-    return fitted, Errors(variances, ArmErrors(means.arms.place, squares), fitted.columns)
+    for estimator in fitted.estimators:
+        estimator.variances = variances
+        estimator.columns = fitted.columns
+    return fitted
 
 
-def _sums(setting: Setting, families: Families, kinds: list[type[Estimator]], block: Exposed) -> Sums:
+def _sums(
+    setting: MotifSetting, families: Families, kinds: list[type[MotifEstimator]], block: Exposed
+) -> Sums:
     view = View(setting, block)
     own = [kind.sums(view) for kind in kinds]
-    return Sums(
-        domain_sums(families, view), arm_sums(view), RandUnitSketch.of(block.rand_units), block.ties, own
-    )
+    return Sums(domain_sums(families, view), RandUnitSketch.of(block.rand_units), block.ties, own)
 
 
 def _variances(blocks: Blocks[Exposed], fitted: Fitted, sums: Sums) -> Variances:

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from netmotif_spark.blocks.layout import SIDE_NAMES
-from netmotif_spark.estimators.core.estimate_maker import EstimateMaker
-from netmotif_spark.estimators.core.interface import Errors, Estimator
 from netmotif_spark.estimators.core.support import ONE_ARM_EACH
-from netmotif_spark.estimators.core.targets import Setting, Target
+from netmotif_spark.estimators.core.targets import Target
 from netmotif_spark.estimators.motif.domains import Family
+from netmotif_spark.estimators.motif.interface import EstimateMaker, MotifEstimator
+from netmotif_spark.estimators.motif.setting import MotifSetting
 from netmotif_spark.estimators.motif.variance.terms import HAJEK, HT
 from netmotif_spark.exposure.tree import ExposureTree, Node
 from netmotif_spark.results.records import (
@@ -18,7 +18,7 @@ from netmotif_spark.results.records import (
 )
 
 
-def _families(setting: Setting, number: int) -> dict[int, Family]:
+def _families(setting: MotifSetting, number: int) -> dict[int, Family]:
     """By node number. The leaves are one family, and each inner node is its own."""
     tree = setting.mapping.trees[number]
     condition = setting.mapping.of_tree(number)
@@ -29,25 +29,25 @@ def _families(setting: Setting, number: int) -> dict[int, Family]:
     return {leaf.number: leaves for leaf in tree.leaves} | inner
 
 
-class TreeLeaves(Estimator):
+class TreeLeaves(MotifEstimator):
     support = ONE_ARM_EACH
 
     @staticmethod
-    def families(setting: Setting) -> Iterator[Family]:
+    def families(setting: MotifSetting) -> Iterator[Family]:
         for number in range(len(setting.mapping.trees)):
             yield from _families(setting, number).values()
 
-    def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
+    def estimates(self, target: Target) -> Iterator[Estimate]:
         for tree, domains in self._trees(target):
             control, treated = (
                 next(slot for slot, leaf in enumerate(tree.leaves) if leaf.holds(side, centre))
                 for side, centre in enumerate(self.setting.contrast.centres)
             )
-            maker = EstimateMaker(self.means, errors, target)
+            maker = EstimateMaker(self.means, self.variances, target)
             yield from maker.two_of("tree", self._weighting, domains[tree.leaves[0].number], control, treated)
 
-    def details(self, errors: Errors, target: Target) -> Iterator[TreeNode]:
-        maker = EstimateMaker(self.means, errors, target)
+    def details(self, target: Target) -> Iterator[TreeNode]:
+        maker = EstimateMaker(self.means, self.variances, target)
         for tree, domains in self._trees(target):
             units = int(self.means.domains.units[domains[tree.leaves[0].number]].sum())
             yield TreeNode(node=1, depth=0, rule="everyone", split_feature="arm", is_leaf=False, units=units)

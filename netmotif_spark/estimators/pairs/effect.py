@@ -1,12 +1,11 @@
 """One target's effect by `pairs`, under one set of arms."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from netmotif_spark.blocks.arrays import ratio
+from netmotif_spark.blocks.arrays import ratio, row_products
 from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
 from netmotif_spark.common.result_names import Estimand, Status
 from netmotif_spark.estimators.core.support import LEAST_RAND_UNITS
@@ -22,7 +21,8 @@ from netmotif_spark.estimators.pairs.launch import (
 )
 from netmotif_spark.estimators.pairs.third_parties import ThirdParties
 from netmotif_spark.exposure.contrast import Contrast
-from netmotif_spark.inference.intervals import Comparison, effective_terms
+from netmotif_spark.inference.intervals import Comparison, Errors
+from netmotif_spark.inference.variance import Covariance, effective_terms, quotients
 from netmotif_spark.results.findings import first_problem
 from netmotif_spark.results.records import Numbers
 
@@ -80,42 +80,39 @@ class PairEffect:
         """`[side, series]`: how the estimated totals move a combination `[mean, part]`."""
         return np.tensordot(self._loadings(), by_mean, (0, 0)).reshape(len(SIDES), -1)
 
-    def variance(self, by_mean: np.ndarray) -> float:
-        """Of a combination `[mean, part]`: the largest of the variances that `launch.py` describes.
+    @cached_property
+    def errors(self) -> Covariance:
+        """Of `totals`, flattened, with the floors that `launch.py` describes.
 
         A side that is low by chance would shrink its own expected variance. So that is also taken at the
         highest level that its error allows, up to the observed one.
         """
-        weights = self.weights(by_mean)
-        drawn = self.covariances.drawn
-        expected = self.covariances.expected
+        terms = self.covariances.terms
         levels = self.model.levels
-        errors = ratio(np.sqrt(np.einsum("sksk->sk", expected)), np.abs(self.sums.observed), 0.0)
-        raised = np.maximum(levels, np.minimum(levels + LEVEL_ERRORS * errors, 1))
-        forms = ((drawn, weights), (expected, weights * levels), (expected, weights * raised))
-        return float(max(0.0, *(np.einsum("sk,skSK,SK->", it, matrix, it) for matrix, it in forms)))
+        std_errors = np.sqrt(np.diag(terms.floor)).reshape(levels.shape)
+        raised = levels + LEVEL_ERRORS * ratio(std_errors, np.abs(self.sums.observed), 0.0)
+        raised = np.maximum(levels, np.minimum(raised, 1))
+        floors = (terms.floor * np.outer(scale, scale) for scale in (levels, raised))
+        of_series = Covariance((terms.observed, *floors), self.freedom)
+        alone = np.eye(self.totals.size).reshape(-1, *self.totals.shape)
+        return of_series.through(np.array([self.weights(total).ravel() for total in alone]))
 
     @cached_property
     def comparison(self) -> Comparison:
-        return self.compare(self.totals, self.variance, self.freedom)
+        """The four means."""
+        means, gradient = quotients(self.totals)
+        return self.compare(means, self.errors.through(row_products(np.eye(len(means)), gradient)))
 
-    def compare(
-        self, totals: np.ndarray, variance: Callable[[np.ndarray], float], freedom: float
-    ) -> Comparison:
-        """The four means from their `[mean, part]` totals, and the variance of a combination of those."""
-        means, gradient = quotients(totals)
+    def compare(self, means: np.ndarray, errors: Errors) -> Comparison:
+        """At the spec's confidence, and on the metric's scale."""
         return Comparison(
-            means,
-            lambda coefficients: variance(coefficients[:, None] * gradient),
-            self.contrast.method.confidence,
-            self.paired.target.outcome.magnitude,
-            lambda coefficients: freedom,
+            means, errors, self.contrast.method.confidence, self.paired.target.outcome.magnitude
         )
 
     @property
     def freedom(self) -> float:
         """Clusters cut along the graph gather the heavy users, so a few may hold most of the variance."""
-        freedom = max(float(self.sums.groups.min()) - 1, 1)
+        freedom = max(float(self.sums.rand_units.min()) - 1, 1)
         if self.contrast.design.clustered:
             return min(freedom, effective_terms(self.covariances.concentration))
         return freedom
@@ -124,11 +121,11 @@ class PairEffect:
     def status(self) -> Status:
         events, on_links, positivity_violations = self.sums.events
         is_noisy = len(self.paired.parts) == 2 and any(
-            self.variance(np.outer(mean, [0, 1])) > (DENOMINATOR_NOISE * mean @ self.totals[:, 1]) ** 2
+            self.errors.variance(np.kron(mean, [0, 1])) > (DENOMINATOR_NOISE * mean @ self.totals[:, 1]) ** 2
             for mean in (NO_ONE, EVERYONE)
         )
         problems: dict[Status, bool] = {
-            "too_few_units": self.sums.groups.min() < LEAST_RAND_UNITS,
+            "too_few_units": self.sums.rand_units.min() < LEAST_RAND_UNITS,
             "constrained_design": positivity_violations > MOST_VIOLATIONS * events,
             "too_few_pairs": on_links > NEGLIGIBLE_SHARE * events
             and self.sums.links_alike.min() < LEAST_LINKS_ALIKE,
@@ -140,21 +137,9 @@ class PairEffect:
         """What they would add to the effect."""
         is_ratio = len(self.paired.parts) == 2  # Its total is already over the mean denominator of all users.
         units = float(self.contrast.layout.units if is_ratio else self.sums.units)
-        missed = replace(
-            self.comparison,
-            means=np.array([found.total / units]),
-            variance=lambda coefficients: found.variance / units**2,
-            freedom=lambda coefficients: min(self.freedom, found.freedom),
-        )
+        errors = Covariance((np.array([[found.variance / units**2]]),), min(self.freedom, found.freedom))
+        missed = self.compare(np.array([found.total / units]), errors)
         return replace(missed.linear(np.ones(1)), p_value=found.p_value)
-
-
-def quotients(totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`[mean]`, and for the delta method how each of the `[mean, part]` totals moves it."""
-    if totals.shape[1] == 1:
-        return totals[:, 0], np.ones_like(totals)
-    means = ratio(totals[:, 0], totals[:, 1])
-    return means, ratio(np.column_stack([np.ones(len(totals)), -np.nan_to_num(means)]), totals[:, 1:], 0.0)
 
 
 def estimands_of(comparison: Comparison) -> dict[Estimand, Numbers]:

@@ -6,9 +6,9 @@ import numpy as np
 
 from netmotif_spark.blocks.partners import PairColumn
 from netmotif_spark.common.result_names import Estimand, Status
-from netmotif_spark.estimators.core.estimate_maker import labelled_effect
-from netmotif_spark.estimators.core.interface import Errors, Estimator, Sources
-from netmotif_spark.estimators.core.support import Supported
+from netmotif_spark.designs.interface import DesignTrait
+from netmotif_spark.estimators.core.interface import Estimator, Sources, labelled_effect
+from netmotif_spark.estimators.core.support import MetricTrait, Supported
 from netmotif_spark.estimators.core.targets import Setting, Target
 from netmotif_spark.estimators.pairs.effect import estimands_of
 from netmotif_spark.estimators.pairs.launch import PairTarget
@@ -27,10 +27,10 @@ OF_ONE_PHASE = ("constant_metric", "zero_denominator", "coarse_times")
 class Pairs(Estimator):
     support = Supported(
         exceptions={
-            ("unknown joint chances",): "unknown_joint_chances",
-            ("a closed arm",): "closed_arm",
-            ("a cap",): "capped_events",
-            ("a quantile",): "quantile_events",
+            (DesignTrait.UNKNOWN_JOINT_PROPENSITIES,): "unknown_joint_chances",
+            (DesignTrait.CLOSED_ARM,): "closed_arm",
+            (MetricTrait.CAP,): "capped_events",
+            (MetricTrait.QUANTILE,): "quantile_events",
         }
     )
 
@@ -54,7 +54,7 @@ class Pairs(Estimator):
     def owns(self, target: Target) -> bool:
         return target.number in self.paired
 
-    def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
+    def estimates(self, target: Target) -> Iterator[Estimate]:
         status = self._status(target)
         found = self.found.get(target.number)
         on_side = found.by_phase[-1].sums.on_side if found else None
@@ -69,7 +69,7 @@ class Pairs(Estimator):
                 added = found.by_phase[self.named].of_third_parties(found.third_parties)
             yield from self._labelled(target, {"third_parties": added})
 
-    def details(self, errors: Errors, target: Target) -> Iterator[Finding]:
+    def details(self, target: Target) -> Iterator[Finding]:
         if not self.owns(target) or self._status(target) != "ok":
             return
         effect = self.found[target.number].by_phase[self.named]

@@ -14,7 +14,7 @@ m_c of V_c and M_cd of Y_cd, from before the experiment, give a control variate 
 k scales the predictions to the side's own level, which makes it a ratio estimator. With R_c and r_cd the
 residuals from the scaled predictions, there are two estimates of the variance:
 
-    drawn    = sum_c (a_c R_c + sum_d (a_cd - a_c) r_cd)^2 - sum over links of (a_cd r_cd)^2
+    observed = sum_c (a_c R_c + sum_d (a_cd - a_c) r_cd)^2 - sum over links of (a_cd r_cd)^2
     expected = k^2 (sum_c Var(a_c) R_c^2 + sum over links of Var(a_c) Var(a_d) r_cd^2)
 
 The first is the dyadic-robust variance. It is too small whenever the heaviest users miss a small arm, so the
@@ -33,7 +33,7 @@ from netmotif_spark.blocks.partners import AS_OTHER, AS_OWNER, PairColumn
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.estimators.core.targets import Target
 from netmotif_spark.estimators.pairs.ties import Drawn, TieView
-from netmotif_spark.inference.intervals import concentration
+from netmotif_spark.inference.variance import TermSums, concentration
 
 # The totals that are estimated: of all events, by both their users' arms; of the same, by the owner's arm
 # alone; and of outsiders' events, by the arm of the user inside.
@@ -68,7 +68,7 @@ class LaunchSums(Record):
     regressors_by_arm: Added  # [the same, regressor]
     units: Added  # []: each for the share of the days for which it was there
     on_side: Added  # [side]
-    groups: Added  # [side]: randomization units
+    rand_units: Added  # [side]: randomization units
     events: Added  # [(all of the units', those of links, of links that cannot share a side)]
     outside_events: Added  # [(in control, in all), (with an outsider, for an outsider)]
     links_alike: Added  # [side]: how many links with events the design should put there
@@ -111,8 +111,7 @@ def _noise(sums: LaunchSums, slopes: np.ndarray, link_slopes: np.ndarray) -> np.
 
 @dataclass(frozen=True)
 class LaunchCovariances(Record):
-    drawn: Added  # [side, series, side, series]
-    expected: Added  # The same, before it is scaled by k
+    terms: TermSums  # By side and series. Its floor is `expected`, before that is scaled by k.
     concentration: Added  # [2, part]: of the randomization units' residuals
 
 
@@ -194,7 +193,7 @@ class TargetEvents:
             regressors_by_arm=arms @ regressors,
             units=np.array(self.presence.sum()),
             on_side=by_side(side) @ (self.presence > 0),
-            groups=by_side(view.drawn.side) @ (view.rand_units.total(self.presence) > 0),
+            rand_units=by_side(view.drawn.side) @ (view.rand_units.total(self.presence) > 0),
             events=np.array(
                 [events[:, OWN_ARM].sum(), link_events.sum() / 2, link_events[violates_positivity].sum() / 2]
             ),
@@ -218,13 +217,15 @@ class TargetEvents:
             -1, 2, parts
         )
         link_terms = view.joint_weights[:, :, None] * link_residuals
-        drawn = np.tensordot(around, around, (0, 0))
-        drawn[:, :parts, :, :parts] -= np.tensordot(link_terms, link_terms, (0, 0)) / 2
-
+        counted_twice = np.zeros(around.shape[1:] * 2)
+        counted_twice[:, :parts, :, :parts] = np.tensordot(link_terms, link_terms, (0, 0)) / 2
         residuals = observed - model.arm_levels[view.drawn.side] * predicted  # `OTHER` is the last row.
         expected = _expected(residuals, view.drawn)
         expected[:, :parts, :, :parts] += _expected(self.links - link_predicted, view.near, view.far) / 2
-        return LaunchCovariances(drawn, expected, concentration(residuals[:, :parts])), around
+        width = model.levels.size
+        terms = TermSums.of(around.reshape(-1, width))
+        terms = terms.with_pairs(-counted_twice.reshape(width, width), expected.reshape(width, width))
+        return LaunchCovariances(terms, concentration(residuals[:, :parts])), around
 
 
 def _expected(residuals: np.ndarray, *ends: Drawn) -> np.ndarray:

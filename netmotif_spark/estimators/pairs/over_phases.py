@@ -10,6 +10,7 @@ the randomization units' terms in two phases,
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,10 +22,10 @@ from netmotif_spark.estimators.pairs.effect import (
     NO_ONE,
     TREATED_AS_RUN,
     PairEffect,
-    quotients,
 )
 from netmotif_spark.inference import phases
 from netmotif_spark.inference.intervals import Comparison
+from netmotif_spark.inference.variance import quotients
 from netmotif_spark.results.evidence import PairPhases, PhaseEffect, PooledOrByDays
 from netmotif_spark.results.records import Finding
 
@@ -49,10 +50,10 @@ class PairsOverPhases:
     def effects(self) -> list[PairEffect]:
         return [self.by_phase[phase] for phase in self.usable]
 
-    def _covariance(self, combinations: np.ndarray) -> np.ndarray:
+    def covariance(self, combinations: np.ndarray) -> np.ndarray:
         """`[phase, phase]`, of a combination `[phase, mean, part]` of each one's totals."""
         listed = list(zip(self.effects, combinations, strict=True))
-        errors = np.sqrt([effect.variance(own) for effect, own in listed])
+        errors = np.sqrt([effect.errors.variance(own.ravel()) for effect, own in listed])
         weights = np.array([effect.weights(own) for effect, own in listed])
         products = self.products[self.usable][:, :, :, self.usable]
         drawn = np.einsum("psk,pskPSK,PSK->pP", weights, products, weights)
@@ -81,7 +82,7 @@ class PairsOverPhases:
         """What each phase would add to the whole effect, without its shock; and their covariance."""
         _, gradient = quotients(np.tensordot(self._days, self._totals, 1))
         combinations = np.outer(LAUNCH_EFFECT, NO_ONE @ gradient) / self._scales[:, None, None]
-        return (combinations * self._totals).sum(axis=(1, 2)), self._covariance(combinations)
+        return (combinations * self._totals).sum(axis=(1, 2)), self.covariance(combinations)
 
     @cached_property
     def p_same(self) -> float:
@@ -94,12 +95,8 @@ class PairsOverPhases:
         control = np.array([NO_ONE, NO_ONE, CONTROL_AS_RUN, CONTROL_AS_RUN])
         effect = np.outer(EVERYONE, LAUNCH_EFFECT) + np.outer(TREATED_AS_RUN, DIRECT_EFFECT)
         loadings = np.multiply.outer(self._days, control) + np.multiply.outer(weights, effect)
-
-        def variance(combination: np.ndarray) -> float:
-            return max(float(self._covariance(np.einsum("mk,pmn->pnk", combination, loadings)).sum()), 0.0)
-
-        totals = np.einsum("pmn,pnk->mk", loadings, self._totals)
-        return self.effects[0].compare(totals, variance, max(it.freedom for it in self.effects))
+        means, gradient = quotients(np.einsum("pmn,pnk->mk", loadings, self._totals))
+        return self.effects[0].compare(means, ErrorsOverPhases(self, loadings, gradient))
 
     @cached_property
     def _pooled(self) -> Comparison:
@@ -140,3 +137,20 @@ class PairsOverPhases:
                     control_mean=float(NO_ONE @ effect.comparison.means),
                     is_counted=True,
                 )
+
+
+class ErrorsOverPhases(NamedTuple):
+    """Each phase has the largest of its own variances, so the whole has no one covariance matrix."""
+
+    phases: PairsOverPhases
+    loadings: np.ndarray  # [phase, mean, a phase's mean]
+    gradient: np.ndarray  # [mean, part]
+
+    def variance(self, weights: np.ndarray) -> float:
+        """Of a combination of the four means."""
+        by_phase = np.einsum("mk,pmn->pnk", weights[:, None] * self.gradient, self.loadings)
+        return max(float(self.phases.covariance(by_phase).sum()), 0.0)
+
+    def degrees_of_freedom(self, weights: np.ndarray) -> float:
+        """Those of the phase that has most, since the others share its randomization units."""
+        return max(effect.freedom for effect in self.phases.effects)

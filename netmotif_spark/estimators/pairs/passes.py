@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 
 from netmotif_spark.blocks.arrays import ratio
+from netmotif_spark.blocks.gathering import UnitTerms, gather
 from netmotif_spark.blocks.partners import PairColumn, Partners
 from netmotif_spark.blocks.records import Added, Record
-from netmotif_spark.blocks.visiting import Blocks, unchanged
+from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.estimators.pairs.effect import PairEffect
 from netmotif_spark.estimators.pairs.launch import (
     LaunchCovariances,
@@ -19,14 +20,7 @@ from netmotif_spark.estimators.pairs.launch import (
     TargetEvents,
 )
 from netmotif_spark.estimators.pairs.phase_ties import PhaseTies
-from netmotif_spark.estimators.pairs.third_parties import (
-    MetricScores,
-    ThirdParties,
-    Traffic,
-    TrafficSums,
-    route_scores,
-    square_scores,
-)
+from netmotif_spark.estimators.pairs.third_parties import ThirdParties, Traffic, TrafficSums, square_scores
 from netmotif_spark.estimators.pairs.ties import TieView
 from netmotif_spark.exposure.contrast import Contrast
 
@@ -103,13 +97,10 @@ class PairPasses:
             found.products.append(np.tensordot(terms, terms, (0, 0)))
         return found
 
-    def scores(
-        self, traffic: list[TrafficSums], buckets: int, block: Partners
-    ) -> Iterator[tuple[int, MetricScores]]:
-        """The pass that tests for third parties. It sends each term to its partner's bucket."""
+    def scores(self, traffic: list[TrafficSums], block: Partners) -> list[UnitTerms]:
+        """The pass that tests for third parties. Each term belongs to a partner's randomization unit."""
         listed = zip(traffic, self._views(block), strict=False)
-        scores = [Traffic(views[self.named], paired).scores(sums) for sums, (paired, views) in listed]
-        return route_scores(scores, buckets)
+        return [Traffic(views[self.named], paired).scores(sums) for sums, (paired, views) in listed]
 
 
 @dataclass(frozen=True)
@@ -134,10 +125,8 @@ def run_passes(blocks: Blocks[Partners], passes: PairPasses) -> dict[int, PairsF
     models = [[LaunchModel.fit(it) for it in by_phase] for by_phase in sums.launch]
     covariances = blocks.reduce(partial(passes.covariances, models))
     # At worst, every block has a score for every user.
-    buckets = blocks.buckets_for(lambda count: 200.0 * contrast.layout.units * len(sums.traffic) / count)
-    scored = blocks.exchange(partial(passes.scores, sums.traffic, buckets), square_scores, buckets)
-    tested = scored.reduce(unchanged)
-
+    bytes_sent = 200.0 * contrast.layout.units * len(sums.traffic)
+    tested = gather(blocks, partial(passes.scores, sums.traffic), bytes_sent).reduce(square_scores)
     found = {}
     for at, paired in enumerate(passes.targets):
         by_phase = zip(sums.launch[at], models[at], covariances.launch[at], strict=True)

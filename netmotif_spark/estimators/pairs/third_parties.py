@@ -15,19 +15,19 @@ other events by g when k is treated,
 and a launch adds g sum_ik n_ik to the total, which `pairs` does not see.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
 
-from netmotif_spark.blocks.arrays import groups_of, ratio, solve_gram
+from netmotif_spark.blocks.arrays import ratio, solve_gram
+from netmotif_spark.blocks.gathering import Gathered, Grouping, UnitTerms
 from netmotif_spark.blocks.partners import PairColumn
-from netmotif_spark.blocks.records import Added, Record, Stacked, drain
-from netmotif_spark.blocks.visiting import bucket_of
+from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.estimators.pairs.launch import PairTarget
-from netmotif_spark.estimators.pairs.ties import Drawn, Grouping, TieView
-from netmotif_spark.inference.intervals import concentration, effective_terms, two_sided
+from netmotif_spark.estimators.pairs.ties import Drawn, TieView
+from netmotif_spark.inference.intervals import two_sided
+from netmotif_spark.inference.variance import TermSums, concentration, effective_terms
 
 BOTH_ROLES = np.ones(2)
 LEAST_PARTNERS = 20  # Randomization units, for the statistic to be near normal
@@ -48,32 +48,8 @@ class TrafficSums(Record):
 
 
 @dataclass(frozen=True)
-class Scores(Record):
-    """Parts of B. A randomization unit may have many rows, which add up."""
-
-    rand_unit: Stacked  # [row]
-    centred: Stacked  # [row, (its centred treatment, the variance of that)]
-    score: Stacked  # [row, role]
-    weight: Stacked  # [row]: the sum of w E
-
-    def totalled(self) -> "Scores":
-        """With one row per randomization unit."""
-        units = Grouping.by(self.rand_unit)
-        first = units.example
-        return Scores(
-            self.rand_unit[first], self.centred[first], units.total(self.score), units.total(self.weight)
-        )
-
-
-@dataclass(frozen=True)
-class MetricScores(Record):
-    by_metric: list[Scores]
-
-
-@dataclass(frozen=True)
 class ThirdPartySums(Record):
-    statistic: Added  # [metric, role]
-    covariances: Added  # [metric, (with t^2, with its variance), role, role]
+    terms: list[TermSums]  # Per metric, by role
     partners: Added  # [metric]
     concentration: Added  # [metric, 2]: of their weights
 
@@ -147,41 +123,29 @@ class Traffic:
             dose=np.array(self.dose),
         )
 
-    def scores(self, sums: TrafficSums) -> Scores:
-        """This block's parts of B, given the merged sums."""
+    def scores(self, sums: TrafficSums) -> UnitTerms:
+        """This block's parts of B, by role, and of the sum of w E, given the merged sums."""
         slopes = solve_gram(sums.gram) @ sums.products
         residuals = (self.totals - self.regressors @ slopes).take(self.rows.group, axis=0)
         # Takes the partner's own events out of both the total and its prediction.
         predicted = self.earlier * ratio(sums.tie_products, sums.tie_squares, 0.0)
         predicted += (self.earlier * self.centred[:, None]) @ slopes[-2:]
         without_partner = residuals - (self.values - predicted)
-        centred = np.column_stack([self.centred, self.variance])
-        return Scores(self.rand_unit, centred, self.weight[:, None] * without_partner, self.weight).totalled()
+        treatment = np.column_stack([self.centred, np.sqrt(self.variance)])
+        scores = self.weight[:, None] * without_partner
+        return UnitTerms(self.rand_unit, [scores, self.weight], weight=treatment).totalled()
 
 
-def route_scores(scores: list[Scores], buckets: int) -> Iterator[tuple[int, MetricScores]]:
-    """Sends each metric's scores to the buckets of their randomization units."""
-    rows = [dict(groups_of(bucket_of(it.rand_unit, buckets), buckets)) for it in scores]
-    for bucket in range(buckets):
-        yield bucket, MetricScores([it.take(own[bucket]) for it, own in zip(scores, rows, strict=True)])
-
-
-def square_scores(parts: list[MetricScores], bucket: int) -> ThirdPartySums:
+def square_scores(whole: Gathered) -> ThirdPartySums:
     """One bucket's part of T and of its variance."""
-    statistics = []
-    covariances = []
-    partners = []
-    concentrated = []
-    for scores in drain(parts).by_metric:
-        whole = scores.totalled()
-        centred, variance = whole.centred.T
-        statistics.append(centred @ whole.score)
-        covariances.append([(whole.score.T * weight) @ whole.score for weight in (centred**2, variance)])
-        partners.append(len(centred))
-        concentrated.append(concentration(whole.weight))
-    return ThirdPartySums(
-        np.array(statistics), np.array(covariances), np.array(partners), np.array(concentrated)
-    )
+    terms = []
+    for partners in whole.series:
+        assert partners.weight is not None
+        centred, std_dev = np.hsplit(partners.weight, 2)
+        terms.append(TermSums.of(centred * partners.sums[0], std_dev * partners.sums[0]))
+    counts = [len(partners.rand_unit) for partners in whole.series]
+    concentrated = [concentration(partners.sums[1]) for partners in whole.series]
+    return ThirdPartySums(terms, np.array(counts), np.array(concentrated))
 
 
 @dataclass(frozen=True)
@@ -196,19 +160,15 @@ class ThirdParties:
         cls, traffic: TrafficSums, sums: ThirdPartySums, metric: int, clustered: bool
     ) -> "ThirdParties | None":
         """None if too few of the earlier partners met again."""
-
-        def variance(roles: np.ndarray) -> float:
-            return float(max(roles @ it @ roles for it in sums.covariances[metric]))
-
+        total = sums.terms[metric].total
+        variance = sums.terms[metric].covariance().variance
         if sums.partners[metric] < LEAST_PARTNERS or traffic.information <= 0:
             return None
         # A few clusters can carry most of the weight, and the model then fits their residuals away.
         freedom = effective_terms(sums.concentration[metric]) if clustered else np.inf
         p_value = 1.0
         for roles, share in SHARES_OF_LEVEL:
-            statistic = ratio(sums.statistic[metric] @ roles, np.sqrt(variance(np.array(roles))), 0.0)
+            statistic = ratio(total @ roles, np.sqrt(variance(np.array(roles))), 0.0)
             p_value = min(p_value, two_sided(float(statistic), freedom) / share)
         scale = float(traffic.dose / traffic.information)
-        return cls(
-            p_value, scale * float(sums.statistic[metric].sum()), scale**2 * variance(BOTH_ROLES), freedom
-        )
+        return cls(p_value, scale * float(total.sum()), scale**2 * variance(BOTH_ROLES), freedom)

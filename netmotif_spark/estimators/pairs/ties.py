@@ -4,49 +4,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 
 from netmotif_spark.blocks.arrays import by_side, ratio
 from netmotif_spark.blocks.egos import Members, UnitColumns
 from netmotif_spark.blocks.friends import centred_treatment
+from netmotif_spark.blocks.gathering import Grouping
 from netmotif_spark.blocks.partners import PairColumn, Partners
 from netmotif_spark.designs.interface import KnowsJointPropensities
 from netmotif_spark.estimators.core.targets import Target
 from netmotif_spark.exposure.contrast import Contrast
-
-
-class Grouping:
-    """Adds up rows by group."""
-
-    def __init__(self, group: np.ndarray, count: int) -> None:
-        rows = np.arange(len(group) + 1)
-        self.group = group  # [row]
-        self.matrix = sparse.csc_array((np.ones(len(group)), group, rows), (count, len(group)))
-
-    @classmethod
-    def by(cls, *labels: np.ndarray) -> "Grouping":
-        """Rows that agree in every label."""
-        group, distinct = pd.factorize(labels[0])
-        for label in labels[1:]:
-            group, distinct = pd.factorize(group * len(label) + pd.factorize(label)[0])
-        return cls(group, len(distinct))
-
-    @classmethod
-    def singly(cls, rows: int) -> "Grouping":
-        """Each row is a group of its own."""
-        return cls(np.arange(rows), rows)
-
-    @cached_property
-    def example(self) -> np.ndarray:
-        """`[group]`: one of its rows."""
-        row = np.zeros(self.matrix.shape[0], int)
-        row[self.group] = np.arange(len(self.group))
-        return row
-
-    def total(self, rows: np.ndarray) -> np.ndarray:
-        """`[group, ...]` from `[row, ...]`."""
-        return self.matrix @ rows
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.estimators.ramp.slopes import DIRECT, MEAN, SPILLOVER, PhaseSlopes
 from netmotif_spark.inference import phases
 from netmotif_spark.inference.intervals import Comparison, studentised, two_sided
+from netmotif_spark.inference.variance import Covariance
 from netmotif_spark.policy import policy
 from netmotif_spark.results.evidence import PhaseTests
 
@@ -34,7 +35,7 @@ class Curve:
     """One target's usable phases, under one kind of shock. Each array is `[phase]`, or `[part, phase]`."""
 
     values: np.ndarray
-    covariances: tuple[np.ndarray, np.ndarray]
+    covariance: Covariance
     own_share: np.ndarray
     share: np.ndarray
     days: np.ndarray  # As shares of them all. A ratio weighs them by its denominator.
@@ -46,20 +47,16 @@ class Curve:
     @classmethod
     def of(cls, slopes: PhaseSlopes, usable: np.ndarray) -> "Curve":
         """Under a shock that adds, and with no other variant. `usable` is `[phase]`."""
-        kept = np.ix_(*[np.tile(usable, len(slopes.values))] * 2)
+        kept = np.eye(slopes.values.size)[np.tile(usable, len(slopes.values))]
         return cls(
             values=slopes.values[:, usable],
-            covariances=(slopes.drawn[kept], slopes.expected[kept]),
+            covariance=slopes.covariance.through(kept),
             own_share=slopes.own_share[usable],
             share=slopes.friends_share[usable],
             days=ratio(slopes.weight[usable], slopes.weight[usable].sum(), 0.0),
             others=np.zeros(usable.sum()),
             others_directly=np.zeros(usable.sum()),
         )
-
-    def variance(self, weights: np.ndarray) -> float:
-        """Of a combination `[part, phase]`. Either estimate can be too small by chance."""
-        return float(max(0.0, *(weights.ravel() @ it @ weights.ravel() for it in self.covariances)))
 
     @cached_property
     def pooling(self) -> np.ndarray:
@@ -116,7 +113,7 @@ class Curve:
 
     def by_precision(self, part: int) -> np.ndarray:
         """`[phase]`: weights for a part that is the same in every phase once it is scaled."""
-        variances = np.diag(self.covariances[1]).reshape(self.values.shape)[part] / self.scale**2
+        variances = np.diag(self.covariance.candidates[-1]).reshape(self.values.shape)[part] / self.scale**2
         return phases.precision_weights(variances, self.days)
 
     def _means(self, values: np.ndarray) -> np.ndarray:
@@ -139,11 +136,8 @@ class Curve:
         step = 1e-6 * magnitude or 1.0
         nudges = np.eye(self.values.size).reshape(-1, *self.values.shape) * step
         gradient = np.array([self._means(self.values + nudge) - means for nudge in nudges]) / step
-
-        def variance(weights: np.ndarray) -> float:
-            return self.variance(np.nan_to_num(gradient) @ weights)
-
-        return Comparison(means, variance, confidence, 1e3 * magnitude, lambda weights: freedom)
+        errors = replace(self.covariance, most_degrees_of_freedom=freedom).through(np.nan_to_num(gradient).T)
+        return Comparison(means, errors, confidence, 1e3 * magnitude)
 
     def scaled(self, *parts: int) -> np.ndarray:
         """`[phase, part, phase]`: the weights that add these parts in each phase, over its scale."""
@@ -155,7 +149,9 @@ class Curve:
         """Wald's chi-squared statistic, for these parts' sum being the same in every phase."""
         by_phase = self.scaled(*parts).reshape(-1, self.values.size)
         rounding = 1e-7 * np.abs(self.values).max()
-        return min(phases.misfit(by_phase, self.values.ravel(), it, rounding) for it in self.covariances)
+        return min(
+            phases.misfit(by_phase, self.values.ravel(), it, rounding) for it in self.covariance.candidates
+        )
 
     def p_same(self, *parts: int) -> float:
         """The p-value of that."""
@@ -165,7 +161,9 @@ class Curve:
         """`magnitude` is the size of the values, beside which rounding is no evidence."""
 
         def statistic(weights: np.ndarray) -> float:
-            return studentised(float(np.vdot(weights, self.values)), self.variance(weights), magnitude)
+            return studentised(
+                float(np.vdot(weights, self.values)), self.covariance.variance(weights.ravel()), magnitude
+            )
 
         on_friends = self.scaled(SPILLOVER)
         pooled = statistic(np.tensordot(self.by_precision(SPILLOVER), on_friends, 1))

@@ -10,7 +10,7 @@ from netmotif_spark.blocks.egos import Egos
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.common.result_names import Estimand, EstimatorName, Status
 from netmotif_spark.designs.ramp.phases import Ramp
-from netmotif_spark.estimators.core.estimate_maker import labelled_effect
+from netmotif_spark.estimators.core.interface import labelled_effect
 from netmotif_spark.estimators.core.support import LEAST_RAND_UNITS
 from netmotif_spark.estimators.core.targets import Setting, Target
 from netmotif_spark.estimators.ramp.curve import (
@@ -61,7 +61,7 @@ class RampEffect:
     @cached_property
     def usable(self) -> np.ndarray:
         """`[phase]`"""
-        return (self.slopes.groups >= LEAST_RAND_UNITS) & np.isfinite(self.slopes.values).all(axis=0)
+        return (self.slopes.rand_units >= LEAST_RAND_UNITS) & np.isfinite(self.slopes.values).all(axis=0)
 
     @property
     def status(self) -> Status:
@@ -113,7 +113,9 @@ class RampEffect:
         return float(1 / self.scales[named] / (1.0 if is_ratio else self.slopes.dose[named]))
 
     def _compared(self, curve: Curve) -> Comparison:
-        freedom = min(float(self.slopes.groups[self.usable].max()) - 1, self.slopes.most_degrees_of_freedom)
+        freedom = min(
+            float(self.slopes.rand_units[self.usable].max()) - 1, self.slopes.most_degrees_of_freedom
+        )
         return curve.comparison(self.setting.contrast.method.confidence, freedom)
 
     @cached_property
@@ -227,13 +229,12 @@ class RampEffect:
         if status != "ok":
             return dict.fromkeys(ESTIMANDS, Numbers(status=status))
         values = self.slopes.values
-        freedom = max(min(float(self.slopes.groups[phase]) - 1, self.slopes.most_degrees_of_freedom), 1)
+        freedom = max(min(float(self.slopes.rand_units[phase]) - 1, self.slopes.most_degrees_of_freedom), 1)
         comparison = Comparison(
             means=values.ravel(),
-            variance=Curve.of(self.slopes, np.ones(len(self.usable), bool)).variance,
+            errors=replace(self.slopes.covariance, most_degrees_of_freedom=freedom),
             confidence=self.setting.contrast.method.confidence,
             magnitude=float(np.abs(values).max()),
-            freedom=lambda weights: freedom,
         )
         found: dict[Estimand, Numbers] = {}
         for estimand, parts in ESTIMANDS.items():
@@ -288,5 +289,7 @@ def _tested(comparison: Comparison, weights: np.ndarray, is_effect: bool = True)
     numbers = comparison.linear(weights)
     if not is_effect or numbers.status != "ok":
         return numbers
-    statistic = studentised(numbers.interval.estimate, comparison.variance(weights), comparison.magnitude)
+    statistic = studentised(
+        numbers.interval.estimate, comparison.errors.variance(weights), comparison.magnitude
+    )
     return replace(numbers, p_value=two_sided(statistic, numbers.freedom))

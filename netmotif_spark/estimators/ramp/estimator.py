@@ -10,7 +10,7 @@ import numpy as np
 
 from netmotif_spark.designs.ramp.phases import Ramp
 from netmotif_spark.estimators.core.emptiness import no_events_in_whole_arms
-from netmotif_spark.estimators.core.interface import Errors, Estimator, Sources
+from netmotif_spark.estimators.core.interface import Estimator, Sources
 from netmotif_spark.estimators.core.support import Supported
 from netmotif_spark.estimators.core.targets import Setting, Target
 from netmotif_spark.estimators.ramp.effect import ramp_effects
@@ -50,18 +50,18 @@ class WithinPhases(Estimator):
     def owns(self, target: Target) -> bool:
         return self.setting.cover(target) is Cover.EVERY_PHASE
 
-    def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
+    def estimates(self, target: Target) -> Iterator[Estimate]:
         yield from self.plain[target.number].direct("naive")
         if self.setting.contrast.design.clustered:
             yield from self.effects[target.number].direct("cluster_adjusted")
         yield from self.effects[target.number].launch()
 
-    def details(self, errors: Errors, target: Target) -> Iterator[Finding]:
+    def details(self, target: Target) -> Iterator[Finding]:
         effect = self.effects.get(target.number)
         if effect:
             yield from effect.phases()
         if effect and effect.slopes.is_zero:
-            yield from no_events_in_whole_arms(self.means, errors.arms, target)
+            yield from no_events_in_whole_arms(self.arms, target)
         if effect and self.owns(target):
             yield from effect.evidence()
         coverage = self.setting.coverage(target)

@@ -21,16 +21,16 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 
-from netmotif_spark.blocks.arrays import by_side, groups_of, ratio, row_of, solve_gram, starts
+from netmotif_spark.blocks.arrays import by_side, ratio, solve_gram
 from netmotif_spark.blocks.egos import Egos
+from netmotif_spark.blocks.gathering import Incidence, routes_to_friends, share_routed_to_each
 from netmotif_spark.blocks.records import Added, Record, Stacked, drain
-from netmotif_spark.blocks.visiting import Blocks, bucket_of, unchanged
+from netmotif_spark.blocks.visiting import Blocks, unchanged
 from netmotif_spark.estimators.core.targets import Target
 from netmotif_spark.estimators.debiased.weights import reachable_friends
 from netmotif_spark.estimators.ramp.phase_view import MOVING, PhasePlan, PhaseView
+from netmotif_spark.inference.variance import Covariance, TermSums
 
 MEAN, DIRECT, SPILLOVER = PARTS = range(3)
 
@@ -73,26 +73,24 @@ class PhaseMessage(Record):
 
 
 @dataclass(frozen=True)
-class SlopeCovariances(Record):
-    drawn: Added  # [target, part x phase, part x phase]
-    expected: Added
-    groups: Added  # [phase, side]: randomization units
+class SlopeTerms(Record):
+    targets: list[TermSums]  # Each by part and phase
+    rand_units: Added  # [phase, side]
 
 
 @dataclass(frozen=True)
 class PhaseSlopes:
-    """One target's. `values` is `[part, phase]`, and the covariances are over the same, flattened."""
+    """One target's. `values` is `[part, phase]`, and the covariance is over the same, flattened."""
 
     values: np.ndarray
-    drawn: np.ndarray
-    expected: np.ndarray
+    covariance: Covariance  # As observed, and as the design expects it
     dose: np.ndarray  # [phase]: the part of it for which the mean user had been exposed
     weight: np.ndarray  # [phase]: its part of the denominator, which for a sum is its share of the days
     control_mean: np.ndarray  # [phase]
     own_share: np.ndarray  # [phase]: treated, of the users observed
     friends_share: np.ndarray  # [phase]: treated, of the friends whom a launch would reach
     on_side: np.ndarray  # [phase, side]
-    groups: np.ndarray  # [phase]: randomization units on the smaller side
+    rand_units: np.ndarray  # [phase]: randomization units on the smaller side
     is_zero: bool
     most_degrees_of_freedom: float = np.inf
 
@@ -103,8 +101,7 @@ class PhaseSlopes:
         smaller_arm = np.minimum(self.own_share, 1 - self.own_share).max()
         return replace(
             self,
-            drawn=self.drawn * inflation,
-            expected=self.expected * inflation,
+            covariance=self.covariance.through(np.sqrt(inflation) * np.eye(self.values.size)),
             most_degrees_of_freedom=max(2 * smaller_arm * left, 1),
         )
 
@@ -121,7 +118,7 @@ def phase_slopes(blocks: Blocks[Egos], plan: PhasePlan) -> list[PhaseSlopes]:
     out_edges = float(sums.free)
 
     def bucket_bytes(buckets: int) -> float:
-        copies = 1 - (1 - 1 / buckets) ** (1 + out_edges / units)
+        copies = share_routed_to_each(buckets, out_edges / units)
         return 2 * (units * copies * 8 * len(ramp.days) * (2 + len(targets)) + 24 * out_edges / buckets)
 
     buckets = blocks.buckets_for(bucket_bytes)
@@ -219,12 +216,8 @@ def _send(
             residuals[:, at, phase] = linearised - regressors @ model.slopes[phase]
     rand_unit = block.members.rand_unit
     free = view.around.free_rand_units
-    ego = row_of(free.indptr)
     out_edge = rand_unit[free.indices]
-    home = bucket_of(rand_unit[own], buckets)
-    for bucket, sent in groups_of(bucket_of(out_edge, buckets), buckets):
-        counts = np.bincount(ego[sent], minlength=len(own))
-        going = np.flatnonzero((counts > 0) | (home == bucket))
+    for bucket, going, counts, sent in routes_to_friends(rand_unit[own], free.indptr, out_edge, buckets):
         members = own[going]
         yield (
             bucket,
@@ -233,46 +226,33 @@ def _send(
                 view.weight[members],
                 view.weight_sd[members],
                 residuals[going],
-                counts[going],
+                counts,
                 out_edge[sent],
             ),
         )
 
 
-def _multiply(
-    correlation: np.ndarray, buckets: int, messages: list[PhaseMessage], bucket: int
-) -> SlopeCovariances:
+def _multiply(correlation: np.ndarray, buckets: int, messages: list[PhaseMessage], bucket: int) -> SlopeTerms:
     got = drain(messages)
-    residents = np.flatnonzero(bucket_of(got.rand_unit, buckets) == bucket)
-    rand_units, first, place = np.unique(got.rand_unit[residents], return_index=True, return_inverse=True)
-    shape = len(got.rand_unit), len(rand_units)
-    as_own = sparse.csr_array((np.ones(len(place)), (residents, place)), shape).T
-    out_edges = (
-        np.ones(len(got.out_edge)),
-        pd.Index(rand_units).get_indexer(got.out_edge),
-        starts(got.out_edge_count),
-    )
-    as_friend = sparse.csr_array(out_edges, shape).T
-    weight = got.weight[residents[first]]
-    sd = got.weight_sd[residents[first]]
-
+    incidence = Incidence(got.rand_unit, got.out_edge_count, got.out_edge, bucket, buckets)
+    as_own = incidence.own.T
+    as_friend = incidence.along_edges(np.ones(len(got.out_edge))).T
+    weight = got.weight[incidence.example]
+    sd = got.weight_sd[incidence.example]
     # How the factors of the three parts covary: 1 with itself, and t with t
     pattern = np.kron([[0, 0, 0], [0, 1, 1], [0, 1, 1]], correlation)
     pattern[: len(correlation), : len(correlation)] = 1
-    drawn = []
-    expected = []
+    by_target = []
     for residuals in got.residuals.transpose(1, 0, 2):
         own = as_own @ residuals
         friends = as_friend @ residuals
-        terms, spreads = (np.hstack([own, factor * own, factor * friends]) for factor in (weight, sd))
-        drawn.append(terms.T @ terms)
-        expected.append(spreads.T @ spreads * pattern)
-    groups = np.column_stack([(weight < 0).sum(axis=0), (weight > 0).sum(axis=0)])
-    return SlopeCovariances(np.array(drawn), np.array(expected), groups)
+        terms, expected = (np.hstack([own, factor * own, factor * friends]) for factor in (weight, sd))
+        by_target.append(TermSums.of(terms, expected, pattern))
+    return SlopeTerms(by_target, np.column_stack([(weight < 0).sum(axis=0), (weight > 0).sum(axis=0)]))
 
 
 def _scaled(
-    sums: SlopeSums, model: WorkingSlopes, errors: SlopeCovariances, at: int, enrolled: float
+    sums: SlopeSums, model: WorkingSlopes, errors: SlopeTerms, at: int, enrolled: float
 ) -> PhaseSlopes:
     """From totals over those exposed for part of a phase, to means with everyone exposed for all of it."""
     linearised = sums.weighted_values[..., 0] - model.ratios[:, None] * sums.weighted_values[..., 1]
@@ -290,17 +270,15 @@ def _scaled(
     values = totals.T * scale
     values[MEAN] += model.ratios
     own_share = ratio(treated, observed, 0.0)
-    outer = np.outer(scale, scale)
     return PhaseSlopes(
         values=values,
-        drawn=errors.drawn[at] * outer,
-        expected=errors.expected[at] * outer,
+        covariance=errors.targets[at].covariance().through(np.diag(scale.ravel())),
         dose=ratio(dose, sums.units, 0.0),
         weight=np.abs(ratio(sums.weighted_values[:, MEAN, 1], observed, 0.0)),
         control_mean=ratio(sums.control[:, 0], sums.control[:, 1], 0.0),
         own_share=own_share,
         friends_share=np.where(exposed > 0, enrolled * ratio(friends_treated, with_friends, 0.0), own_share),
         on_side=sums.on_side,
-        groups=np.minimum(errors.groups, sums.on_side).min(axis=1) * (scale[MEAN] != 0),
+        rand_units=np.minimum(errors.rand_units, sums.on_side).min(axis=1) * (scale[MEAN] != 0),
         is_zero=not sums.products[..., 0].any(),
     )

@@ -2,32 +2,29 @@
 
 A user's *span* is the first and the last phase that their value covers. It is fixed before any arm is drawn.
 So among the users of one span, those who kept an arm throughout are a random sample, whether the hash is
-sticky or drawn afresh. Each is weighted by its span's users over the steady ones on its side. With r a user's
-residual from their side's mean, and D that side's weighted denominator,
-
-    Cov(side s, side t) = sum over randomization units of (sum of w r on s) (sum of w r on t) / (D_s D_t)
+sticky or drawn afresh. Each is weighted by its span's users over the steady ones on its side, which is
+post-stratification. The rest is the usual difference between arms.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from netmotif_spark.blocks.arrays import groups_of, ratio
+from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.egos import Egos
+from netmotif_spark.blocks.gathering import Gathered, UnitTerms, gather, keyed_by_arm
 from netmotif_spark.blocks.layout import OTHER, SIDES, TREATED
-from netmotif_spark.blocks.records import Added, Record, Stacked, drain
-from netmotif_spark.blocks.visiting import bucket_of, unchanged
+from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.common.result_names import Estimand, Status
 from netmotif_spark.designs.ramp.phases import Ramp
 from netmotif_spark.estimators.core.emptiness import has_no_events, known_shares
-from netmotif_spark.estimators.core.estimate_maker import labelled_effect
-from netmotif_spark.estimators.core.interface import Errors, Estimator, Sources
+from netmotif_spark.estimators.core.interface import Estimator, Sources, labelled_effect
 from netmotif_spark.estimators.core.support import LEAST_RAND_UNITS
 from netmotif_spark.estimators.core.targets import Setting, Target
 from netmotif_spark.estimators.naive import Naive
-from netmotif_spark.inference.intervals import TAU, Comparison, concentration, effective_terms
+from netmotif_spark.inference.difference import ArmSums
+from netmotif_spark.inference.intervals import TAU, Comparison
 from netmotif_spark.metrics.calendar import A_SECOND
 from netmotif_spark.metrics.coverage import Cover
 from netmotif_spark.results.evidence import NoEvents
@@ -38,7 +35,6 @@ MOST_UNREPRESENTED = 0.02  # Of the users, in spans with no steady user on a sid
 # Each series is a ratio of two totals.
 METRIC = 0
 KNOWN = 1  # The share of users who have the metric
-SERIES = (METRIC, KNOWN)
 
 
 @dataclass(frozen=True)
@@ -47,22 +43,6 @@ class SpanSums(Record):
 
     users: Added  # [span, (all, those with the metric)]
     steady: Added  # [span, side]
-    totals: Added  # [span, side, series, (top, bottom)]
-
-
-@dataclass(frozen=True)
-class SteadyTerms(Record):
-    rand_unit: Stacked  # [row]
-    terms: Stacked  # [row, target, side, (each series' influence, the users with the metric)]
-
-
-@dataclass(frozen=True)
-class SteadySquares(Record):
-    """Each starts with `[target]`."""
-
-    covariance: Added  # [series, side, side]
-    groups: Added  # [side]
-    concentration: Added  # [2]: of the terms of the metric's difference
 
 
 @dataclass(frozen=True)
@@ -103,30 +83,12 @@ class SteadyPasses:
     def sums(self, block: Egos) -> SpanSums:
         """One block's users and totals, by span."""
         shape = len(self.targets), len(self.ramp.phases) ** 2, len(SIDES)
-        sums = SpanSums(np.zeros(shape), np.zeros(shape), np.zeros((*shape, len(SERIES), 2)))
+        sums = SpanSums(np.zeros(shape), np.zeros(shape))
         for at, (span, side, series) in enumerate(self.read(block)):
             steady = side != OTHER
             np.add.at(sums.users[at], span, np.column_stack([np.ones(len(span)), series[:, KNOWN, 0]]))
             np.add.at(sums.steady[at], (span[steady], side[steady]), 1)
-            np.add.at(sums.totals[at], (span[steady], side[steady]), series[steady])
         return sums
-
-    def send(self, sums: SpanSums, buckets: int, block: Egos) -> Iterator[tuple[int, SteadyTerms]]:
-        """Sends each steady user's terms to the bucket of their randomization unit."""
-        weights = _weights(sums)
-        top, bottom = _weighted_totals(sums)
-        terms = np.zeros((len(block.values), len(self.targets), len(SIDES), len(SERIES) + 1))
-        for at, (span, side, series) in enumerate(self.read(block)):
-            rows = np.flatnonzero(side != OTHER)
-            span = span[rows]
-            side = side[rows]
-            series = series[rows]
-            residuals = series[..., 0] - ratio(top, bottom, 0.0)[at, side] * series[..., 1]
-            influence = ratio(weights[at, span, side, None] * residuals, bottom[at, side], 0.0)
-            terms[rows, at, side] = np.column_stack([influence, series[:, KNOWN, 0]])
-        found = SteadyTerms(block.members.rand_unit[block.topology.own], terms)
-        for bucket, rows in groups_of(bucket_of(found.rand_unit, buckets), buckets):
-            yield bucket, found.take(rows)
 
 
 @dataclass(frozen=True)
@@ -141,29 +103,32 @@ class SteadyWeights:
         each = zip(self.passes.targets, _weights(self.sums), self.passes.read(block), strict=True)
         return {target.number: (side, weights[span, side]) for target, weights, (span, side, _) in each}
 
+    def terms(self, block: Egos) -> Iterator[UnitTerms]:
+        """Per target, the steady users' weighted values in each series."""
+        rand_unit = block.members.rand_unit[block.topology.own]
+        for weights, (span, side, series) in zip(_weights(self.sums), self.passes.read(block), strict=True):
+            weighted = series * weights[span, side, None, None]
+            counted = [series[:, KNOWN, 0], series[:, KNOWN, 1]]
+            sums = [np.column_stack([weighted[:, at], counted[at]])[:, None] for at in (METRIC, KNOWN)]
+            yield UnitTerms(keyed_by_arm(rand_unit, side), sums, side).take(np.flatnonzero(side != OTHER))
+
+    def by_arm(self, whole: Gathered) -> "SteadySums":
+        """One bucket's part of each difference."""
+        found = []
+        for target, units in zip(self.passes.targets, whole.series, strict=True):
+            y, d = target.outcome.typical
+            found.append(ArmSums.of(units, units.sums, len(SIDES), [y / d]))
+        return SteadySums(found)
+
+
+@dataclass(frozen=True)
+class SteadySums(Record):
+    targets: list[list[ArmSums]]  # Each by series
+
 
 def _weights(sums: SpanSums) -> np.ndarray:
     """`[target, span, side]`"""
     return ratio(sums.users[..., :1], sums.steady, 0.0)
-
-
-def _weighted_totals(sums: SpanSums) -> np.ndarray:
-    """`[(top, bottom), target, side, series]`"""
-    return np.einsum("tps,tpskb->btsk", _weights(sums), sums.totals)
-
-
-def _square(parts: list[SteadyTerms], bucket: int) -> SteadySquares:
-    got = drain(parts)
-    rand_units, place = np.unique(got.rand_unit, return_inverse=True)
-    totals = np.zeros((len(rand_units), *got.terms.shape[1:]))
-    np.add.at(totals, place, got.terms)
-    influence = totals[..., :-1]
-    counted = totals[..., -1]
-    return SteadySquares(
-        covariance=np.einsum("rtsk,rtuk->tksu", influence, influence),
-        groups=(counted > 0).sum(axis=0),
-        concentration=concentration(influence[..., METRIC] @ TAU).T,
-    )
 
 
 class SteadyUsers(Estimator):
@@ -187,19 +152,18 @@ class SteadyUsers(Estimator):
         egos = sources.egos
         with sources.stage("phases"):
             self.spans = egos.reduce(passes.sums)
-            buckets = egos.buckets_for(lambda count: 150.0 * contrast.layout.units * len(targets) / count)
-            sent = egos.exchange(partial(passes.send, self.spans, buckets), _square, buckets)
-            self.squares = sent.reduce(unchanged)
-        self.weights = SteadyWeights(passes, self.spans)
+            self.weights = SteadyWeights(passes, self.spans)
+            gathered = gather(egos, self.weights.terms, 150.0 * contrast.layout.units * len(targets))
+            self.by_arm = gathered.reduce(self.weights.by_arm).targets
 
-    def estimates(self, errors: Errors, target: Target) -> Iterator[Estimate]:
+    def estimates(self, target: Target) -> Iterator[Estimate]:
         status = self.status(target)
         withheld: dict[Estimand, Numbers] = {"tau": Numbers(status=status)}
         effect = self._compared(target, METRIC).effect() if status == "ok" else withheld
-        on_side = self.spans.totals[self.place[target.number], :, :, KNOWN, 0].sum(axis=0)
+        on_side = self.by_arm[self.place[target.number]][METRIC].users[:, 0]
         return labelled_effect(self.setting, target, "naive", effect, "steady", on_side)
 
-    def details(self, errors: Errors, target: Target) -> Iterator[Finding]:
+    def details(self, target: Target) -> Iterator[Finding]:
         if not self.owns(target):
             return
         at = self.place[target.number]
@@ -220,7 +184,7 @@ class SteadyUsers(Estimator):
         with_metric = self.spans.users[at, :, 1]
         unrepresented = with_metric @ (self.spans.steady[at] == 0).any(axis=1)
         are_enough = (
-            self.squares.groups[at].min() >= LEAST_RAND_UNITS
+            self.by_arm[at][METRIC].rand_units.min() >= LEAST_RAND_UNITS
             and unrepresented <= MOST_UNREPRESENTED * with_metric.sum()
         )
         return first_problem(
@@ -230,15 +194,6 @@ class SteadyUsers(Estimator):
         )
 
     def _compared(self, target: Target, series: int) -> Comparison:
-        at = self.place[target.number]
-        covariance = self.squares.covariance[at, series]
-        freedom = max(
-            min(self.squares.groups[at].min() - 1, effective_terms(self.squares.concentration[at])), 1
-        )
-        return Comparison(
-            means=ratio(*_weighted_totals(self.spans))[at, :, series],
-            variance=lambda weights: max(float(weights @ covariance @ weights), 0.0),
-            confidence=self.method.confidence,
-            magnitude=target.outcome.magnitude if series == METRIC else 1.0,
-            freedom=lambda weights: freedom,
-        )
+        sums = self.by_arm[self.place[target.number]][series]
+        magnitude = target.outcome.magnitude if series == METRIC else 1.0
+        return sums.compare(TREATED, self.method.confidence, magnitude=magnitude)

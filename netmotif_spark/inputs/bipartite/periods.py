@@ -10,16 +10,17 @@ import pandas as pd
 import pyarrow as pa
 from pyspark.sql import functions as F
 
-from netmotif_spark.blocks.cells import CellRows, SumsBySeries
+from netmotif_spark.blocks.gathering import UnitTerms
 from netmotif_spark.blocks.records import drain
 from netmotif_spark.blocks.visiting import unchanged
 from netmotif_spark.engine.job import Job
 from netmotif_spark.engine.joins import lookup
 from netmotif_spark.engine.partitions import as_array, bucket_count, deliver, post, tables_in
+from netmotif_spark.inference.difference import SumsBySeries
 from netmotif_spark.inputs.event_rows import as_event_rows
 from netmotif_spark.inputs.events import TableRead
 from netmotif_spark.inputs.files.times import midnight
-from netmotif_spark.inputs.propensities import DRAWN_COLUMNS, as_drawn_rows, with_weights
+from netmotif_spark.inputs.propensities import DRAWN_COLUMNS, as_unit_terms, with_weights
 from netmotif_spark.inputs.units import Population
 from netmotif_spark.metrics.calendar import BEFORE_ALL_TIME, Grain
 from netmotif_spark.metrics.periods import PeriodPlan
@@ -59,24 +60,26 @@ def unit_periods(
         post(drawn, tables_in, partial(_of_units, plan, buckets), workspace),
     ]
     arms = len(units.layout.arms)
-    sums = deliver(posts, lambda parts, bucket: drain(parts).sums(arms), buckets, workspace).reduce(unchanged)
+    sums = deliver(
+        posts, lambda parts, bucket: SumsBySeries.of(drain(parts), arms), buckets, workspace
+    ).reduce(unchanged)
     workspace.discard()
     return plan, sums
 
 
 def _of_events(
     plan: PeriodPlan, grain: Grain, buckets: int, rows: pa.Table
-) -> Iterator[tuple[int, CellRows]]:
-    groups, _ = as_drawn_rows(rows).merged()
+) -> Iterator[tuple[int, UnitTerms]]:
+    units = as_unit_terms(rows).totalled()
     events = replace(
-        as_event_rows(plan.events, rows), key=pd.Index(groups.group).get_indexer(as_array(rows["group"]))
+        as_event_rows(plan.events, rows), key=pd.Index(units.rand_unit).get_indexer(as_array(rows["group"]))
     )
-    series = list(plan.values(np.full(len(groups.group), BEFORE_ALL_TIME), events, grain))
+    series = list(plan.values(np.full(len(units.rand_unit), BEFORE_ALL_TIME), events, grain))
     for own, values in zip(plan.series, series, strict=True):
         values[..., 1] *= len(own.parts) - 1  # The units themselves are counted below.
-    return CellRows(groups, series).routed(buckets)
+    return replace(units, sums=series).routed(buckets)
 
 
-def _of_units(plan: PeriodPlan, buckets: int, rows: pa.Table) -> Iterator[tuple[int, CellRows]]:
+def _of_units(plan: PeriodPlan, buckets: int, rows: pa.Table) -> Iterator[tuple[int, UnitTerms]]:
     series = [np.tile([0.0, 2 - len(it.parts)], (len(rows), plan.count, 1)) for it in plan.series]
-    return CellRows(as_drawn_rows(rows), series).by_group().routed(buckets)
+    return as_unit_terms(rows).totalled(series).routed(buckets)

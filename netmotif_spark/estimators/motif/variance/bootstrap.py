@@ -8,7 +8,7 @@ from netmotif_spark.blocks.arrays import by_side
 from netmotif_spark.blocks.exposed import Exposed
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.estimators.motif.variance.dependent_pairs import Contribute
-from netmotif_spark.estimators.motif.variance.terms import ArmSquares, Domains
+from netmotif_spark.estimators.motif.variance.terms import Domains
 from netmotif_spark.kernels.bits import Stream, states
 from netmotif_spark.kernels.resampling import poisson_weights
 
@@ -22,7 +22,6 @@ class Draws(Record):
 
     domains: Added  # [domain, column of `Entries.value`, resample]
     influence: Added  # [side, column, resample]
-    arm_squares: ArmSquares | None
 
 
 def resample(contribute: Contribute, domains: Domains, seed: int, block: Exposed) -> Draws:
@@ -33,7 +32,7 @@ def resample(contribute: Contribute, domains: Domains, seed: int, block: Exposed
     count = len(domains.family)
     on_side = by_side(block.units.side)
     entries = terms.entries
-    state = states(block.rand_units.own, seed, Stream.BOOTSTRAP)
+    state = states(block.rand_unit, seed, Stream.BOOTSTRAP)
     place = (entries.domain[:, None] * 3 + np.arange(3)).ravel(), np.repeat(entries.unit, 3)
     values = sparse.csc_array((entries.value.ravel(), place), shape=(count * 3, len(state)))
     domain_draws = np.zeros((count * 3, RESAMPLES))
@@ -43,4 +42,4 @@ def resample(contribute: Contribute, domains: Domains, seed: int, block: Exposed
         excess = poisson_weights(state[rows], RESAMPLES) - 1
         domain_draws += values[:, rows] @ excess
         draws += (terms.influence[rows].T * on_side[:, None, rows]) @ excess
-    return Draws(domain_draws.reshape(count, 3, RESAMPLES), draws, terms.arm_squares)
+    return Draws(domain_draws.reshape(count, 3, RESAMPLES), draws)

@@ -17,7 +17,7 @@ from netmotif_spark.estimators.motif.variance.dependent_pairs import (
     sum_products,
 )
 from netmotif_spark.estimators.motif.variance.division import Volume
-from netmotif_spark.estimators.motif.variance.terms import DENOMINATOR, HAJEK, HT, ArmSquares, Domains
+from netmotif_spark.estimators.motif.variance.terms import DENOMINATOR, HAJEK, HT, Domains
 from netmotif_spark.spec.method import Method
 
 SKETCH_BINS = 1 << 16
@@ -36,19 +36,23 @@ class PairCovariance:
     never: np.ndarray  # [slot, slot]
     floored: bool = True
 
-    def variance(self, coefficients: np.ndarray) -> float:
+    def variance(self, weights: np.ndarray) -> float:
         """Var = sum_i (1 - p_i) a_i^2 + sum over dependent i != j of a_i a_j (1 - p_i p_j / p_ij)
 
         a_i is a unit's term times its mean's coefficient. A contrast has 1 in place of 1 - p_i. `never` adds
         Aronow and Samii's bound for the pairs with p_ij = 0.
         """
-        used = np.flatnonzero(coefficients)
-        c = np.asarray(coefficients, float)[used]
+        used = np.flatnonzero(weights)
+        c = np.asarray(weights, float)[used]
         both = np.ix_(used, used)
         diagonal = c**2 @ (self.squares - (self.shrinkage if len(used) == 1 else 0))[used]
         pairs = c @ self.between[both] @ c
         bound = np.abs(c) @ self.never[both] @ np.abs(c)
         return float(diagonal + (max(pairs, 0.0) if self.floored else pairs) + bound)
+
+    def degrees_of_freedom(self, weights: np.ndarray) -> float:
+        """The paper's intervals are normal ones."""
+        return np.inf
 
 
 @dataclass(frozen=True)
@@ -56,10 +60,6 @@ class PairVariances:
     method: str
     products: Products
     diagonal: Diagonal
-
-    @property
-    def arm_squares(self) -> ArmSquares | None:
-        return self.diagonal.arm_squares
 
     def of_domains(self, domains: range, weighting: int) -> PairCovariance:
         """`weighting` is HAJEK or HT."""
@@ -86,10 +86,6 @@ class PairVariances:
 class BootstrapVariances:
     draws: Draws
     method: str = "bootstrap"
-
-    @property
-    def arm_squares(self) -> ArmSquares | None:
-        return self.draws.arm_squares
 
     def of_domains(self, domains: range, weighting: int) -> PairCovariance:
         draws = self.draws.domains[list(domains)]

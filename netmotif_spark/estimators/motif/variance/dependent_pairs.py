@@ -12,7 +12,7 @@ from netmotif_spark.blocks.exposed import Exposed
 from netmotif_spark.blocks.records import Added, Record, Stacked, drain
 from netmotif_spark.blocks.visiting import Blocks, bucket_of, unchanged
 from netmotif_spark.estimators.motif.variance.division import Division, Volume
-from netmotif_spark.estimators.motif.variance.terms import ArmSquares, Contributions, Domains
+from netmotif_spark.estimators.motif.variance.terms import Contributions, Domains
 from netmotif_spark.kernels.pairs import group_scratch_for, sum_pairs
 from netmotif_spark.kernels.rand_units import fill_groups, sum_rand_units
 from netmotif_spark.kernels.terms import PairSums, Terms
@@ -27,7 +27,6 @@ class Diagonal(Record):
     squares: Added  # [domain, (Hajek, Horvitz-Thompson)]
     shrinkage: Added  # The same, times the unit's probability
     influence: Added  # [side, column]
-    arm_squares: ArmSquares | None
 
 
 @dataclass(frozen=True)
@@ -80,9 +79,7 @@ def _diagonal(terms: Contributions, domains: Domains, block: Exposed) -> Diagona
 
     squares = entries.value[:, :2].T ** 2
     influence = by_side(block.units.side) @ terms.influence**2
-    return Diagonal(
-        by_domain(squares), by_domain(squares * entries.probability), influence, terms.arm_squares
-    )
+    return Diagonal(by_domain(squares), by_domain(squares * entries.probability), influence)
 
 
 def _send(

@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from netmotif_spark.blocks.records import Added, Record
-
 HAJEK, HT, DENOMINATOR = range(3)  # The columns of `Entries.value`
 
 
@@ -29,18 +27,9 @@ class Entries:
 
 
 @dataclass(frozen=True)
-class ArmSquares(Record):
-    """For the means of whole arms, whose errors need no pairs. They ride along to spare a pass."""
-
-    squares: Added  # [column, side]
-    groups: Added  # [column, side]: randomization units
-
-
-@dataclass(frozen=True)
 class Contributions:
     """All the terms of one block."""
 
     entries: Entries
     bit_row: np.ndarray  # [entry]: where `Membership.bits` holds its replicates
     influence: np.ndarray  # [unit, column]: dependent units' terms simply multiply
-    arm_squares: ArmSquares | None

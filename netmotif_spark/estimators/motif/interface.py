@@ -1,53 +1,79 @@
-"""Labels an estimator's numbers, so that every estimator's records have the same shape."""
+"""What the paper's estimators share, beyond what any estimator does. They have two passes of their own.
 
-from collections.abc import Callable, Iterator, Mapping
+families(setting)  the exposure conditions whose means it compares, which it then finds ready
+sums(view)         first pass: its summary of one block
+influence(view)    second pass: each unit's term in each of its `quantities()`
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
 from netmotif_spark.common.result_names import Estimand, EstimatorName, Status
-from netmotif_spark.estimators.core.interface import Errors
-from netmotif_spark.estimators.core.targets import Setting, Target
+from netmotif_spark.estimators.core.interface import Estimator, sides_in
+from netmotif_spark.estimators.core.targets import Target
+from netmotif_spark.estimators.motif.domains import Family
 from netmotif_spark.estimators.motif.means import Means
+from netmotif_spark.estimators.motif.setting import MotifSetting, MotifView
+from netmotif_spark.estimators.motif.variance.covariances import PairCovariance, Variances
 from netmotif_spark.estimators.motif.variance.terms import HT
 from netmotif_spark.inference.intervals import Comparison
 from netmotif_spark.results.findings import finite, first_problem
 from netmotif_spark.results.records import Estimate, Numbers
 
 
-def sides_in(estimand: Estimand) -> list[int]:
-    """The arms whose users an estimand rests on."""
-    return {"mu0": [CONTROL], "mu1": [TREATED]}.get(estimand, list(SIDES))
+class Quantity(NamedTuple):
+    """A pair of numbers, one per arm, whose covariance an estimator needs."""
+
+    estimator: EstimatorName
+    target: int
+    name: str
+    k: int | None = None
 
 
-def labelled_effect(
-    setting: Setting,
-    target: Target,
-    estimator: EstimatorName,
-    effect: Mapping[Estimand, Numbers],
-    variance_method: str,
-    on_side: np.ndarray | None = None,
-) -> Iterator[Estimate]:
-    """For an estimator that has passes and a variance of its own. `on_side` is `[side]`, the users."""
-    for estimand, numbers in effect.items():
-        yield Estimate(
-            **vars(numbers),
-            estimator=estimator,
-            estimand=estimand,
-            segment=target.segment,
-            segment_value=setting.segment_value(target),
-            selected=numbers.status == "ok",
-            variance_method=variance_method,
-            positivity_ok=True,
-            units=None if on_side is None else int(on_side[sides_in(estimand)].sum()),
-        )
+class MotifEstimator(Estimator):
+    """An estimator that compares exposure conditions, after Yuan and Altenburger."""
+
+    setting: MotifSetting
+    # The names under which a metric that has no exposure conditions gets a row that says so
+    needing_conditions: ClassVar[tuple[EstimatorName, ...]] = ()
+    # The second pass sets these.
+    variances: Variances
+    columns: Mapping[Quantity, int]
+
+    def __init__(self, means: Means, sums: Any) -> None:
+        self.means = means
+        super().__init__(means.setting, means.arms, sums)
+
+    @staticmethod
+    def families(setting: MotifSetting) -> Iterable[Family]:
+        """The exposure conditions whose means it compares."""
+        return ()
+
+    def quantities(self) -> Iterable[Quantity]:
+        """Those whose variance it needs over dependent pairs."""
+        return ()
+
+    def influence(self, view: MotifView, out: Mapping[Quantity, np.ndarray]) -> None:
+        """Fills `out[quantity][unit]`, which starts at zero.
+
+        A unit's term belongs to its own arm's number.
+        """
+        return None
+
+    def covariance(self, quantity: Quantity) -> PairCovariance:
+        """That of a quantity's two numbers."""
+        return self.variances.of_influence(self.columns[quantity])
 
 
 @dataclass(frozen=True)
 class EstimateMaker:
+    """Labels the numbers that are made from exposure conditions, and adds their diagnostics."""
+
     means: Means
-    errors: Errors
+    variances: Variances
     target: Target
 
     def estimate(
@@ -67,18 +93,18 @@ class EstimateMaker:
             segment=self.target.segment,
             segment_value=self.means.setting.segment_value(self.target),
             selected=selected and numbers.status == "ok",
-            variance_method=self.errors.variances.method,
+            variance_method=self.variances.method,
         )
 
-    def compare(self, means: np.ndarray, variance: Callable[[np.ndarray], float]) -> Comparison:
+    def compare(self, means: np.ndarray, covariance: PairCovariance) -> Comparison:
         """These means as a `Comparison`, at the spec's confidence and the metric's scale."""
         confidence = self.means.setting.contrast.method.confidence
-        return Comparison(means, variance, confidence, self.target.outcome.magnitude)
+        return Comparison(means, covariance, confidence, self.target.outcome.magnitude)
 
     def compare_domains(self, domains: range, weighting: int) -> Comparison:
         """`weighting` is HAJEK or HT."""
         means = (self.means.domains.ht if weighting == HT else self.means.domains.hajek)[domains]
-        return self.compare(means, self.errors.variances.of_domains(domains, weighting).variance)
+        return self.compare(means, self.variances.of_domains(domains, weighting))
 
     def with_diagnostics(self, estimate: Estimate, domains: list[int]) -> Estimate:
         """Of the domains that it rests on."""
