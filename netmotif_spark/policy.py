@@ -88,8 +88,10 @@ class Policy:
     segment_balance_level: float = 0.01
     # The p-value under which a metric is empty more often in one arm
     empty_level: float = 0.01
-    # A dominant unit is mentioned once its part of the metric is this share of the margin of error.
-    notable_dominance: float = 1 / 3
+    # Dominant users or clusters are in doubt from this share of a metric. With an audience, any such unit is.
+    dominant_share: float = 0.2
+    # They are mentioned once what they leave in doubt is this share of the margin of error.
+    notable_dominance: float = 0.5
     # An uneven loss of rows calls for care, or invalidates the run, if it could move the lift by this share
     # of the lift itself, or of its margin of error if that is larger.
     loss_that_matters: float = 0.1

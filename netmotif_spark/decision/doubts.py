@@ -110,13 +110,19 @@ def _for_tied_values(found: MetricFindings) -> tuple[Widening, ...]:
     return tuple(Widening("tied_values", it.below, it.above) for it in found.of_kind(TiedValues))
 
 
+def dominant_units(found: MetricFindings) -> list[DominantUnits]:
+    """Those in doubt. A cluster averages many users' responses, so it must hold more than a creator must."""
+    least_share = 0.0 if found.nouns else policy().dominant_share
+    return [units for units in found.of_kind(DominantUnits) if units.share >= least_share]
+
+
 def margin_of_error(found: MetricFindings) -> float:
-    """That of the comparison of whole arms, or else of a launch. Infinite if there is neither."""
-    estimate = found.pick(found.direct_estimator) or found.pick("debiased")
-    return estimate.interval.upper - estimate.interval.estimate if estimate else np.inf
+    """That of the comparison of whole arms or of a launch, whichever is smaller. Infinite with neither."""
+    estimates = filter(None, (found.pick(found.direct_estimator), found.pick("debiased")))
+    return min((row.interval.upper - row.interval.estimate for row in estimates), default=np.inf)
 
 
 def _for_dominant_units(found: MetricFindings) -> tuple[Widening, ...]:
     """In its other arm, such a unit may have anything from none of its metric to twice as much."""
-    sizes = (max(units.size - margin_of_error(found), 0.0) for units in found.of_kind(DominantUnits))
+    sizes = (max(units.size - margin_of_error(found), 0.0) for units in dominant_units(found))
     return tuple(Widening("dominant_units", size, size) for size in sizes)

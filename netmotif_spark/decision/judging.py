@@ -5,14 +5,13 @@ from collections.abc import Iterator
 from netmotif_spark.common.result_names import CheckName
 from netmotif_spark.decision.bipartite import bipartite_checks
 from netmotif_spark.decision.changes import fading, segments_differ
-from netmotif_spark.decision.doubts import margin_of_error
+from netmotif_spark.decision.doubts import dominant_units, margin_of_error
 from netmotif_spark.decision.extrapolation import extrapolation
 from netmotif_spark.decision.misspecification import Unseen
 from netmotif_spark.inference.checks import check
 from netmotif_spark.inference.phases import phases_differ
 from netmotif_spark.policy import policy
 from netmotif_spark.results.evidence import (
-    DominantUnits,
     KnownShares,
     RampEvidence,
     ResponseEvidence,
@@ -184,7 +183,7 @@ def _empty_by_arm(known: KnownShares) -> Check:
 
 
 def _dominant_units(metric: Metric, found: MetricFindings) -> Iterator[Check]:
-    for units in found.of_kind(DominantUnits):
+    for units in dominant_units(found):
         if units.size <= policy().notable_dominance * margin_of_error(found):
             continue
         is_clustered = found.nouns.is_clustered if found.nouns else found.other_clusters is not None

@@ -76,7 +76,7 @@ class Naive(Estimator):
         yield DominantUnits(
             count=len(largest.dominant.rand_unit),
             share=largest.dominant_share,
-            size=float(largest.dominant_share * level),
+            size=float(largest.share_in_doubt * level),
             lift_without=finite((treated - control) / abs(control)) if has_lift else None,
         )
 

@@ -6,7 +6,7 @@ three ways, and each has a guard that leaves ordinary data alone.
 
     A heavy unit draws its arm's mean to itself    It gets its residual from a mean that leaves it out.
     A small arm misses the largest values          Its variance is at least the pooled one.
-    A dominant unit's other arm is never seen      Its whole total is in doubt.
+    A dominant unit's other arm is never seen      What it holds beyond its peers is in doubt.
 """
 
 from dataclasses import dataclass
@@ -21,9 +21,10 @@ HEAVY = 0.05  # The share of its arm from which a unit is heavy
 MOST_LEVERAGE = 0.9999  # At 1 a unit is fitted exactly, and has no residual to scale.
 SMALL_ARM = 2 / 3  # Of the other arm's randomization units
 UNITS_PER_SKEWNESS = 100  # From so many units per squared skewness, a t interval misses evenly enough.
-# A dominant unit has this much of the sum of the units' squared sizes, and together they have that much.
-DOMINANT = 0.2
-DOMINANT_TOGETHER = 0.5
+# A dominant unit has this share of the sum of the units' squared sizes, and is so many times the size of the
+# unit that the rest of the metric is typically in.
+DOMINANT = 0.1
+PEERLESS = 3.0
 
 
 def jackknife_scale(leverage: np.ndarray, rand_units: np.ndarray) -> np.ndarray:
@@ -69,16 +70,30 @@ class LargestUnits(Record):
         return cls(np.array(sizes.sum()), np.array(squares), sizes[kept], units.take(kept))
 
     @property
-    def _dominant(self) -> np.ndarray:
-        kept = np.flatnonzero(self.sizes**2 > DOMINANT * self.squares)
-        return kept if (self.sizes[kept] ** 2).sum() > DOMINANT_TOGETHER * self.squares else kept[:0]
+    def _beyond_peers(self) -> np.ndarray:
+        """`[candidate]`: by how much it outgrows any unit from which its effect could be learned."""
+        is_large = self.sizes**2 > DOMINANT * self.squares
+        large = self.sizes[is_large]
+        rest = self.total - large.sum()
+        if rest <= 1e-9 * self.total:  # They are all there is, and so are each other's peers.
+            return np.zeros(len(is_large))
+        typical = (self.squares - large @ large) / rest
+        return is_large * np.maximum(self.sizes - PEERLESS * typical, 0)
 
     @property
     def dominant(self) -> UnitTerms:
         """The units that are so much larger than the rest that none shows what their other arm would do."""
-        return self.candidates.take(self._dominant)
+        return self.candidates.take(np.flatnonzero(self._beyond_peers))
 
     @property
     def dominant_share(self) -> float:
         """The share of the metric that they hold together."""
-        return float(ratio(self.sizes[self._dominant].sum(), self.total, 0.0))
+        return float(ratio(self.sizes[self._beyond_peers > 0].sum(), self.total, 0.0))
+
+    @property
+    def share_in_doubt(self) -> float:
+        """The share of the metric by which their other arms could move it.
+
+        They are taken to be independent.
+        """
+        return float(ratio(np.linalg.norm(self._beyond_peers), self.total, 0.0))

@@ -7,7 +7,7 @@ Unit c, in arm s, has weighted totals Y_c, D_c and X_c, and W_c of its weights. 
 With R_c = (D_c in its arm, X_c) and Z_c = (1 in its arm, X_c / W_c), that is A (mu, b) = sum of Z_c Y_c,
 where A = sum of Z_c R_c'. A unit's influence is a_c = A^-1 Z_c, and its leverage h_c = R_c' a_c.
 
-    term = sqrt(1 - mean h) x a_c e_c / (1 - h_c)
+    term = sqrt(1 - the mean h of its arm) x a_c e_c / (1 - h_c)
 
 That is the jackknife (MacKinnon, Nielsen and Webb, 2023). A large unit draws the fit towards itself, and
 e_c / (1 - h_c) is its residual from a fit that leaves it out. With no column X, the means are those of
@@ -103,7 +103,8 @@ class Regression(NamedTuple):
         regressors, influence = self._influence(arm, totals)
         leverage = np.clip((regressors * influence).sum(axis=1), 0, MOST_LEVERAGE)
         residuals = totals[:, Y] - regressors @ self.solution
-        mean_leverage = len(self.solution) / max(self.equations.rand_units.sum(), len(self.solution))
+        rand_units = self.equations.rand_units
+        mean_leverage = np.minimum(1 / rand_units[arm] + self.columns / rand_units.sum(), 1)
         return influence[:, : self.arms] * (np.sqrt(1 - mean_leverage) * residuals / (1 - leverage))[:, None]
 
     def moments(self, arm: np.ndarray, totals: np.ndarray, terms: np.ndarray) -> np.ndarray:

@@ -86,6 +86,10 @@ class Covariance:
         """With further floors."""
         return replace(self, candidates=(*self.candidates, *floors))
 
+    def plus(self, matrix: np.ndarray) -> "Covariance":
+        """With a further source of error, which adds to whichever candidate counts."""
+        return replace(self, candidates=tuple(candidate + matrix for candidate in self.candidates))
+
     def through(self, gradient: np.ndarray) -> "Covariance":
         """That of some functions of the estimates, by the delta method.
 

@@ -71,7 +71,7 @@ class DominantUnits(Evidence):
     SOURCE = "dominant_units"
     count: int
     share: float  # Of the metric, together
-    size: float  # The same, in the metric's units
+    size: float  # By how much their other arms could move it, in its own units
     lift_without: float | None  # Between the arms of all the other units, with the sign of the change
 
 

@@ -8,10 +8,10 @@ import pytest
 
 from netmotif_spark.designs.bernoulli import Bernoulli
 from netmotif_spark.designs.complete import CompleteRandomization
+from netmotif_spark.estimators.debiased import working_model
 from netmotif_spark.estimators.debiased.estimator import Debiased
 from netmotif_spark.estimators.debiased.variance import own_terms
 from netmotif_spark.estimators.debiased.weights import read_friends
-from netmotif_spark.estimators.debiased.working_model import WorkingModel
 from tests.helpers import Experiment, assert_same_estimates, keys_of, nodes_in, one
 
 SMALL = nx.Graph([(0, 1), (1, 2), (0, 2), (2, 3), (3, 4), (4, 5), (5, 6), (6, 7), (1, 7), (0, 4)])
@@ -77,7 +77,7 @@ def test_the_weights_are_unbiased_for_any_response_that_adds_up_over_friends(kin
 def unmodelled(monkeypatch):
     """With no working model, residuals are the metric less its mean. Gives each finished estimator."""
     finished, visit = [], Debiased.visit
-    monkeypatch.setattr(WorkingModel, "fit", lambda moments, _: WorkingModel(*[moments.products * 0] * 2))
+    monkeypatch.setattr(working_model, "_forward_selection", lambda *_: ())
     monkeypatch.setattr(Debiased, "visit", lambda self, *rest: (visit(self, *rest), finished.append(self)))
     return finished
 

@@ -10,8 +10,8 @@ is kept if
 
 The standard error is that of the far end. If z^2 x sum of k^2 reaches 1, no effect can be ruled out.
 
-The members' own regression can absorb a dominant unit whole, and leave it no term at all. So such a unit's
-term in an effect is at least half of its total.
+The members' own regression can absorb a dominant unit whole, and leave it no term at all. In its other arm
+such a unit is taken to have anything from nothing to twice as much, which adds a third of its squared size.
 """
 
 from dataclasses import dataclass
@@ -95,7 +95,7 @@ class MeasureFits(NamedTuple):
             launch=LaunchFit(totals, equations.launch, to_everyone),
             plain=[PlainFit.of(totals, parts, to_everyone) for parts in equations.plain],
             shared=equations.shared,
-            largest=max(equations.largest, key=lambda largest: largest.dominant_share),
+            largest=max(equations.largest, key=lambda largest: largest.share_in_doubt),
         )
 
 
@@ -178,16 +178,16 @@ class VariantErrors:
 
     @cached_property
     def dominant_size(self) -> float:
-        """How much of the metric any dominant units hold, in its own units."""
+        """By how much any dominant units' other arms could move the metric, in its own units."""
         launch = self.fits.launch
         inside, anywhere = launch.totals.traffic[0, [INSIDE, ANYWHERE]]
         launched = 1.0 if launch.to_everyone else float(ratio(inside, anywhere, 1.0))
-        return self.fits.largest.dominant_share * launched * launch.totals.level
+        return self.fits.largest.share_in_doubt * launched * launch.totals.level
 
     def launch(self) -> Comparison:
         """The means with every unit in the control, and in the variant."""
         observed = self.products[LAUNCH, LAUNCH] * (self.widening or 0) ** 2
-        errors = Covariance((observed, self._dominance_floor), self.degrees_of_freedom)
+        errors = Covariance((observed + self._of_dominant_units,), self.degrees_of_freedom)
         return Comparison(self.fits.launch.means[0][[0, self.arm]], errors, self.confidence, self.magnitude)
 
     def plain(self, is_weighted: bool) -> Comparison:
@@ -196,7 +196,7 @@ class VariantErrors:
         own = PLAIN[is_weighted]
         errors = fit.parts[0].errors(self.products[own, own], self.sums.moments[is_weighted], self.arm)
         means = fit.means[0][[0, self.arm]]
-        return Comparison(means, errors.at_least(self._dominance_floor), self.confidence, self.magnitude)
+        return Comparison(means, errors.plus(self._of_dominant_units), self.confidence, self.magnitude)
 
     def both_effects(self, is_weighted: bool) -> Comparison:
         """The plain test's effect, and then a launch's."""
@@ -222,6 +222,6 @@ class VariantErrors:
         return float(contrasts.total[OFF_GRAPH]), float(np.sqrt(variance))
 
     @property
-    def _dominance_floor(self) -> np.ndarray:
+    def _of_dominant_units(self) -> np.ndarray:
         """`[side, side]`: the doubt is shared evenly between the two means."""
-        return np.eye(2) * (self.dominant_size / 2) ** 2 / 2
+        return np.eye(2) * self.dominant_size**2 / 3 / 2

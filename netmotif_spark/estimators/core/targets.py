@@ -68,6 +68,10 @@ class Setting:
     def whole_targets(self) -> list[Target]:
         return self.targets[: len(self.outcomes)]
 
+    def targets_of(self, metric: int) -> list[Target]:
+        """A metric over everyone, and then over each of its segments."""
+        return [target for target in self.targets if target.metric == metric]
+
     def coverage(self, target: Target) -> Coverage:
         """Which days and arms its metric's values are from."""
         return self.contrast.coverage(self.contrast.method.metrics[target.metric])

@@ -192,7 +192,10 @@ class Debiased(Estimator):
         rand_units = self.arms.rand_units(ArmColumn("naive", target.number))
         paired = sums.paired.min() if sums.reliant > NEGLIGIBLE_SHARE * units else np.inf
         of_parts = self.terms[target.number].covariance(self._degrees_of_freedom(rand_units, paired))
-        of_parts = of_parts.at_least(sums.expected)
+        place = [own.number for own in self.setting.targets_of(target.metric)].index(target.number)
+        of_parts = of_parts.at_least(sums.expected).plus(
+            self.found.model_errors[target.metric].of_parts(place)
+        )
         is_noisy = outputs == 2 and any(
             of_parts.variance(np.kron(ONLY[name] @ PARTS_OF, [0, 1 / units]))
             > (DENOMINATOR_NOISE * target.outcome.typical[1]) ** 2

@@ -13,6 +13,7 @@ from netmotif_spark.blocks.layout import CONTROL, SIDES, TREATED
 from netmotif_spark.blocks.records import Added, Largest, Record, Stacked, drain
 from netmotif_spark.blocks.visiting import Blocks, routed_if_any, unchanged
 from netmotif_spark.estimators.core.targets import FriendsView, Setting, View
+from netmotif_spark.estimators.debiased.model_error import ModelError
 from netmotif_spark.estimators.debiased.neighbourhoods import Neighbourhoods, RoutedEgos, route
 from netmotif_spark.estimators.debiased.outside import OutsideFriends
 from netmotif_spark.estimators.debiased.regressors import Regressors
@@ -49,6 +50,7 @@ class TargetSums(Record):
 @dataclass(frozen=True)
 class BlockSums(Record):
     targets: list[TargetSums]
+    model_errors: list[ModelError]  # Per metric
     tests: EgoSums
     curves: CurveSums
 
@@ -125,6 +127,7 @@ class ResidualPass:
         products = expected_products(friends, outside_weight)
         residuals = []
         targets = {}
+        model_errors = []
         columns = []
         for metric, (regressors, values, known) in enumerate(read_metrics(view)):
             outcome = setting.outcomes[metric]
@@ -136,10 +139,22 @@ class ResidualPass:
                 _predictions(model, regressors, outside_weight)[..., :outputs]
                 + weights[..., None] * residuals[-1][:, None]
             )
-            for target in setting.targets:
-                if target.metric == metric:
-                    rows = np.flatnonzero(view.readings[target.number].population)
-                    targets[target.number] = _target_sums(friends, rows, terms, products, residuals[-1])
+            own = [target.number for target in setting.targets_of(metric)]
+            populations = np.array([view.readings[number].population for number in own], float)
+            for number, population in zip(own, populations, strict=True):
+                targets[number] = _target_sums(
+                    friends, np.flatnonzero(population), terms, products, residuals[-1]
+                )
+            model_errors.append(
+                ModelError.of(
+                    model,
+                    regressors,
+                    full[:, :outputs],
+                    weights * inverse[:, None],
+                    outside_weight,
+                    populations,
+                )
+            )
             columns.append(
                 (plain[:, ASINH], full[:, ASINH], outcome.linearised(full), outcome.linearised(plain), known)
             )
@@ -156,7 +171,12 @@ class ResidualPass:
         return (
             residuals,
             tests,
-            BlockSums([targets[at] for at in sorted(targets)], EgoSums.of(tests, known, friends), curves),
+            BlockSums(
+                [targets[at] for at in sorted(targets)],
+                model_errors,
+                EgoSums.of(tests, known, friends),
+                curves,
+            ),
         )
 
     def _gather(self, buckets: int, messages: list[ResidualMessage], bucket: int) -> ResidualSums:

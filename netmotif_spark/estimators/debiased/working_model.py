@@ -66,6 +66,9 @@ class WorkingModel:
 
     full: np.ndarray
     plain: np.ndarray  # From the columns that ignore the assignment
+    # [side, column, moving column]: makes those that the metric's model has orthonormal, and net of the
+    # others
+    moving_basis: np.ndarray
 
     @classmethod
     def fit(cls, moments: Moments, outcome: Outcome) -> "WorkingModel":
@@ -79,7 +82,7 @@ class WorkingModel:
                     full[side][..., outputs] = slopes[..., outputs]
                     if group <= Group.SIZE:
                         plain[side][..., outputs] = slopes[..., outputs]
-        return cls(full, plain)
+        return cls(full, plain, np.array([_moving_basis(moments, side, full[side]) for side in SIDES]))
 
     def residuals(
         self, regressors: Regressors, values: np.ndarray, known: np.ndarray
@@ -135,3 +138,14 @@ def _forward_selection(moments: Moments, side: int, judged: np.ndarray) -> Itera
             out = np.zeros_like(products)
             out[:, at] = fitted * scale[at, None]
             yield group, out
+
+
+def _moving_basis(moments: Moments, side: int, slopes: np.ndarray) -> np.ndarray:
+    """By Cholesky's decomposition, which takes each column net of those before it."""
+    kept = np.flatnonzero(slopes[..., [Y, D]].any(axis=(0, 2)))
+    gram = moments.gram[side].sum(axis=0)[np.ix_(kept, kept)]
+    norms = np.sqrt(np.diag(gram))
+    lower = np.linalg.cholesky(gram / np.outer(norms, norms) + RIDGE * np.eye(len(kept)))
+    basis = np.zeros((len(moments.groups),) * 2)
+    basis[np.ix_(kept, kept)] = np.linalg.inv(lower).T / norms[:, None]
+    return basis[:, moments.groups >= Group.SHARE]
