@@ -44,6 +44,7 @@ from netmotif_spark.planning.adjacency import Graph
 from netmotif_spark.results.records import Verdict
 from netmotif_spark.results.rows import from_row, to_tables
 from netmotif_spark.run.analysis import analyze_blocks
+from netmotif_spark.run.reading import Given
 from netmotif_spark.simulation import scoring
 from netmotif_spark.simulation.study_file import StudyFile
 from netmotif_spark.simulation.trial import Trial
@@ -220,7 +221,7 @@ def computed(job, edge_frame, unit_frame, **changes):
     from netmotif_spark.run.pipeline import compute
 
     spec = load_spec(SPEC | {"tree": False} | changes, DAY, ["edges", "units"])
-    analysis = compute(job, spec, DAY, edge_frame, unit_frame)
+    analysis = compute(job, spec, DAY, Given(edge_frame, unit_frame))
     return replace(analysis, findings=as_stored(analysis.findings))
 
 

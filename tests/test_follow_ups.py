@@ -33,7 +33,7 @@ def warehouse(folder, **changes):
     random = np.random.default_rng(0)
     user = np.arange(USERS)
     users = pd.DataFrame({"id": user, "group": user // 10, "kind": np.where(user % 3, "new", "old")})
-    users["chance"] = np.where(users.group % 2, 0.3, 0.6)
+    users["propensity"] = np.where(users.group % 2, 0.3, 0.6)
     users["z"], users["w"], users["v"] = random.integers(2, size=(3, USERS))
     users["by_group"] = (random.random(USERS)[users.group] < users.propensity) * 1
     users["seen"] = START + pd.to_timedelta(random.integers(5 * 86_400, size=USERS), "s")
@@ -71,7 +71,7 @@ def test_each_period_equals_pandas_by_date_and_by_exposure_with_clusters_and_une
     job, tmp_path
 ):
     users, orders, spec = warehouse(
-        tmp_path, design={"kind": "cluster", "cluster": "group", "p_column": "chance"}
+        tmp_path, design={"kind": "cluster", "cluster": "group", "p_column": "propensity"}
     )
     spec["units"] |= {"treatment": "by_group", "exposed_at": "seen"}
     found = read(job, spec)

@@ -114,7 +114,8 @@ def plan_on(
         "false_with_lift": compared.with_the_lift.false_verdicts / compared.with_the_lift.verdicts,
     }
     rows = [
-        vars(it) | (checked if it.clusters == compared.checked.clusters else {}) for it in compared.designs
+        vars(design) | (checked if design.clusters == compared.checked.clusters else {})
+        for design in compared.designs
     ]
     counts = ("clusters", "days", "days_for_goals", "days_for_guardrails", "redraws")
     if spec.audience:

@@ -37,7 +37,7 @@ class Grouping:
 
     @classmethod
     def singly(cls, rows: int) -> "Grouping":
-        """Each row is a group of its own."""
+        """Makes each row a group of its own."""
         return cls(np.arange(rows), rows)
 
     @cached_property
@@ -48,7 +48,7 @@ class Grouping:
         return row
 
     def total(self, rows: np.ndarray) -> np.ndarray:
-        """`[group, ...]` from `[row, ...]`."""
+        """Adds up `[row, ...]` values into `[group, ...]`."""
         flat = rows.reshape(len(rows), prod(rows.shape[1:]))
         return (self.matrix @ flat).reshape(self.matrix.shape[0], *rows.shape[1:])
 
@@ -162,5 +162,5 @@ class Incidence:
         self.rand_unit_of = pd.Index(self.rand_units).get_indexer(friend_unit)  # [out_edge]
 
     def along_edges(self, weights: np.ndarray) -> sparse.csr_array:
-        """`[ego, rand_unit]`, from a weight for each out-edge."""
+        """Builds the `[ego, rand_unit]` matrix that has these weights on the out-edges."""
         return sparse.csr_array((weights, self.rand_unit_of, self.start), self.shape)

@@ -40,7 +40,7 @@ class Layout:
         return (*self.categories, *self.numbers)[place]
 
     def with_numbers(self, names: Sequence[str]) -> "Layout":
-        """With further columns, after all the others."""
+        """Returns the layout with further columns, after all the others."""
         if taken := set(names) & set(self.numbers):
             raise InputError(
                 f"{examples(taken)} names both a column of the units table and one that is made from the "
@@ -53,11 +53,11 @@ class Layout:
         return tuple(self.place(name) for name in names if name in self.numbers)
 
     def with_arms(self, arms: tuple[str, ...]) -> "Layout":
-        """For an audience, which is analysed by the arms of others."""
+        """Returns the layout with the arms of other units, by which an audience is analysed."""
         return replace(self, arms=arms)
 
     def category_column(self, name: str) -> int:
-        """Its place among an ego's `values`."""
+        """Finds a category's place among an ego's `values`."""
         return list(self.categories).index(name)
 
 

@@ -111,11 +111,11 @@ def route_events(
 
 def gather_partners(columns: int, messages: list[Users | Interactions], bucket: int) -> Partners:
     """One bucket's block: its users, and their events added up by tie."""
-    users = drain([it for it in messages if isinstance(it, Users)])
+    users = drain([message for message in messages if isinstance(message, Users)])
     users = users.take(np.argsort(users.key))
     no_one = Users(users.key, users.members).take(np.zeros(0, int))
     no_events = Interactions(no_one.key, np.zeros(0, np.int8), no_one, [np.zeros(0, np.int8)] * columns)
-    events = drain([no_events, *(it for it in messages if isinstance(it, Interactions))])
+    events = drain([no_events, *(message for message in messages if isinstance(message, Interactions))])
 
     user = pd.Index(users.key).get_indexer(events.user)
     between = np.flatnonzero(events.role < PAIRED_ROLES)

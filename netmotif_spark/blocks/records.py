@@ -91,7 +91,10 @@ def _merged(values: list[Any], rule: Rule | None) -> Any:
     if isinstance(values[0], Record):
         kind: Any = type(values[0])
         return kind(
-            **{name: _merged([getattr(it, name) for it in values], own) for name, own in _rules(kind).items()}
+            **{
+                name: _merged([getattr(value, name) for value in values], own)
+                for name, own in _rules(kind).items()
+            }
         )
     if isinstance(values[0], list):
         return [_merged(list(column), rule) for column in zip(*values, strict=True)]
@@ -140,7 +143,7 @@ def packed_parts(record: Record) -> list[bytes | memoryview]:
 
 
 def unpack(data: bytes | memoryview) -> Any:
-    """If `data` is writable, large arrays are views of it."""
+    """Restores a packed record. If `data` is writable, large arrays are views of it."""
     start = 8 + int.from_bytes(data[:8], "little")
     return _restore(json.loads(bytes(data[8:start])), data, start)[0]
 

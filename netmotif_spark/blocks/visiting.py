@@ -49,7 +49,7 @@ class Blocks(ABC, Generic[Block]):
         """Transform every block once, and keep the result."""
 
     def with_bulk(self) -> "Blocks[Block]":
-        """For a pass that reads all of a checkpoint's `Bulky` blocks."""
+        """Returns the blocks whole, for a pass that reads a checkpoint's `Bulky` arrays."""
         return self
 
     @abstractmethod
@@ -82,13 +82,13 @@ def routed(rows: Message, keys: np.ndarray, buckets: int) -> Iterator[tuple[int,
 
 
 def routed_if_any(rows: Message, keys: np.ndarray, buckets: int) -> Iterator[tuple[int, Message]]:
-    """The same, less the buckets that have none."""
+    """Yields each bucket that owns any of the keys, with their rows."""
     groups = groups_of(bucket_of(keys, buckets), buckets)
     return ((bucket, rows.take(own)) for bucket, own in groups if len(own))
 
 
 def unchanged(block: Made) -> Made:
-    """For a `reduce` over blocks that already are their own summaries."""
+    """Returns the block itself, for a `reduce` over blocks that already are their own summaries."""
     return block
 
 

@@ -1,5 +1,6 @@
 """The command that compares designs before launch."""
 
+from datetime import date
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -126,7 +127,8 @@ def plan(
     import pandas as pd
 
     from netmotif_spark.inputs.preflight import column_problems
-    from netmotif_spark.planning.planner import baseline as planning
+    from netmotif_spark.planning.before_launch import load_unlaunched
+    from netmotif_spark.planning.planner.baseline import Designs, compare_on_a_baseline, recommendation
     from netmotif_spark.planning.ramps import compare_ramps, ramp_recommendation, with_holdback
     from netmotif_spark.spec.data import Source
     from netmotif_spark.spec.loading import validated
@@ -146,13 +148,23 @@ def plan(
     by_clusters |= dict.fromkeys(counts, list(dict.fromkeys([0.5, *shares])))
     source = edge_source(edges, header)
     table = validated(Source, {"path": here(units)}, "--units")
-    baseline = planning.Baseline(source, table, id_column, metric, covariate or [], spillover.value)
-    raise_all(column_problems(table, [*filter(None, [id_column]), *baseline.columns]), "--units")
+    covariates = [name for name in dict.fromkeys(covariate or []) if name != metric]
+    raise_all(column_problems(table, [*filter(None, [id_column]), metric, *covariates]), "--units")
+    as_a_spec = {
+        "edges": source.model_dump(exclude_defaults=True),
+        "units": {"path": table.path, "id": id_column},
+        "metrics": [{"name": metric, "spillover": spillover.value}],
+        "covariates": covariates,
+        "distance": "identical",  # With no effect to learn from, a learned distance would be noise.
+        "tree": False,
+        "seed": seed,
+    }
+    unlaunched = load_unlaunched(as_a_spec, date.today())
     with job_for(Launch(engine, remote, master, verbose), "plan", work_dir, source, table) as job:
-        compared = planning.plan(job, baseline, planning.Designs(by_clusters, enrolled or [1.0]), seed)
+        compared = compare_on_a_baseline(job, unlaunched, Designs(by_clusters, enrolled or [1.0]))
     tell = say if shown is Format.json else print
     frames = [pd.DataFrame(compared)]
-    advice = [planning.recommendation(compared, baseline)]
+    advice = [recommendation(compared, unlaunched.spec.metrics[0])]
     if ramps and (at_half := compared[0].detectable_debiased):
         outlooks = compare_ramps(with_holdback(ramps), at_half)
         frames.append(pd.DataFrame(outlooks).assign(design="ramp"))

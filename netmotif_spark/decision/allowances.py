@@ -66,7 +66,7 @@ class Widening(NamedTuple):
 
 def as_counted(widenings: Sequence[Widening]) -> list[Widening]:
     """Each with what the rule leaves of it. Of equal rivals, the first counts."""
-    rivals = [it for it in widenings if it.cause in ON_THE_SHAPE]
+    rivals = [widening for widening in widenings if widening.cause in ON_THE_SHAPE]
     largest_below = max(rivals, key=lambda it: it.below, default=None)
     largest_above = max(rivals, key=lambda it: it.above, default=None)
     counted = []

@@ -152,7 +152,7 @@ def _not_harmful(metric: Metric, unstated: Claim) -> Claim:
         kind="about" if has_better_end else worse_end_only(metric.sign),
         doubts=unstated.doubts if has_better_end else (),
         estimator=shown.estimator,
-        remarks=tuple(it for it in unstated.remarks if has_better_end or it == LOST_BOUND),
+        remarks=tuple(remark for remark in unstated.remarks if has_better_end or remark == LOST_BOUND),
         widenings=shown.widenings,
         assumption="not_harmful",
         if_additive=unstated.if_additive,

@@ -32,7 +32,7 @@ def statement_in_words(assumption: Assumption, metrics: str, nouns: Nouns) -> st
 
 
 def bipartite_claim(metric: Metric, found: MetricFindings, nouns: Nouns) -> Claim:
-    """With nothing stated about what the units take from each other."""
+    """Makes the claim of a bipartite design, with nothing stated about what units take from each other."""
     estimate = found.pick("debiased")
     graph = found.along_the_graph
     if estimate is None or graph is None or is_hopeless(found):
@@ -61,7 +61,7 @@ def is_hopeless(found: MetricFindings) -> bool:
     estimate = found.pick("debiased")
     graph = found.along_the_graph
     if estimate is None or graph is None:
-        return any(it.status == "shared_audience" and not it.segment for it in found.estimates)
+        return any(row.status == "shared_audience" and not row.segment for row in found.estimates)
     is_beyond_doubt = (estimate.p_value or 0) < policy().beyond_doubt
     return _margin(estimate) > policy().hopeless_margin * graph.level and not is_beyond_doubt
 
@@ -74,10 +74,12 @@ def _why_not(found: MetricFindings, nouns: Nouns) -> Iterator[str]:
     estimate = found.pick("debiased")
     graph = found.along_the_graph
     if not is_hopeless(found):
-        status = next(it.status for it in found.estimates if it.estimator == "debiased" and not it.segment)
+        status = next(
+            row.status for row in found.estimates if row.estimator == "debiased" and not row.segment
+        )
         yield f"No result: {REASONS[status]}."
         yield from [REMEDIES[status]] if status in REMEDIES else []
-        yield from (it.detail for it in found.checks if not it.passed and "values" in it.bears_on)
+        yield from (check.detail for check in found.checks if not check.passed and "values" in check.bears_on)
         return
     if estimate and graph:
         yield f"{CANNOT_TELL}: its margin of error is {_margin(estimate) / graph.level:.0%} of the metric."
@@ -87,7 +89,7 @@ def _why_not(found: MetricFindings, nouns: Nouns) -> Iterator[str]:
 
 
 def bipartite_checks(found: MetricFindings, graph: AlongTheGraph, nouns: Nouns) -> Iterator[Check]:
-    """Those that follow from the estimates and the evidence alone."""
+    """The checks of a bipartite design that follow from its estimates and evidence alone."""
     yield _graph_coverage(graph, nouns)
     yield _outside_units(graph, nouns)
     if graph.is_measured and graph.along > 0 and graph.off_graph.error > 0:
@@ -132,6 +134,7 @@ def _spillover_found(nouns: Nouns) -> str:
 
 
 def _graph_coverage(graph: AlongTheGraph, nouns: Nouns) -> Check:
+    """Fails if too little of the activity follows a tie, since the estimate is scaled up for the rest."""
     if not graph.is_measured:
         detail = f"No event names any of the {nouns.units}, so the figure counts the ties in the graph alone."
         advice = (
@@ -155,6 +158,7 @@ def _graph_coverage(graph: AlongTheGraph, nouns: Nouns) -> Check:
 
 
 def _outside_units(graph: AlongTheGraph, nouns: Nouns) -> Check:
+    """Fails if a launch to everyone rests much on units outside the experiment responding alike."""
     what = "activity is" if graph.is_measured else "ties are"
     detail = f"Of the audience, {graph.outside:.1%} of the {what} with {nouns.units} outside the experiment."
     if graph.outside > 0 and graph.is_for_everyone:

@@ -83,7 +83,7 @@ def _has_turned(metric: Metric, found: MetricFindings, latest: Latest) -> bool:
 
 
 def _trend(trends: list[Trend]) -> Check:
-    """Of the trends by date and by time since exposure, the clearer. They share the level."""
+    """Tests for a novelty effect, by date and by time since exposure. The two tests share the level."""
     trend = min(trends, key=lambda it: (it.p_value, it.basis))
     p = min(trend.p_value * len(trends), 1.0)
     when = " after a user's exposure" if trend.basis == "exposure" else ""

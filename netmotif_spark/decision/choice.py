@@ -128,7 +128,9 @@ def _along_the_graph(found: MetricFindings) -> Claim:
 
 def misspecifications_found(found: MetricFindings) -> list[str]:
     """A sentence for a longer reach and one for a curve, if their tests fired."""
-    return [it.detail for it in found.checks if it.check in ("reach", "curvature") and not it.passed]
+    return [
+        check.detail for check in found.checks if check.check in ("reach", "curvature") and not check.passed
+    ]
 
 
 def _beyond_friends(
@@ -201,7 +203,7 @@ def _bound(found: MetricFindings, why: list[str], straight: bool) -> Claim:
         doubts = (*why, NO_BOUND) if slope_statistics(found) else tuple(why)
         return Claim(found, "none", doubts, remarks=remarks)
     usable = [found.direct_estimator]
-    has_even_weights = all(it.passed for it in found.checks if "hajek" in it.bears_on)
+    has_even_weights = all(check.passed for check in found.checks if "hajek" in check.bears_on)
     if has_even_weights and all(test.status == "ok" for test in found.interference_tests):
         usable.append("hajek")
     if straight:
@@ -248,7 +250,7 @@ def _direction(found: MetricFindings) -> int:
 
 def _status_of(found: MetricFindings, estimator: EstimatorName) -> Status:
     wanted = (estimator, "tau", None)
-    statuses = (it.status for it in found.estimates if (it.estimator, it.estimand, it.segment) == wanted)
+    statuses = (row.status for row in found.estimates if (row.estimator, row.estimand, row.segment) == wanted)
     return next(statuses, "unsupported")
 
 

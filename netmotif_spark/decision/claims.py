@@ -60,7 +60,7 @@ class Claim:
         return self.estimator in ("debiased", "feedback")
 
     def effect(self, error_rate: float) -> Interval | None:
-        """In the metric's units. `error_rate` is over both sides."""
+        """Gives the claim's interval in the metric's units. `error_rate` is over both sides."""
         effect = interval_at(self.found, self.estimator, "tau", error_rate)
         return effect.widened(*self.widening) if effect else None
 
@@ -80,7 +80,7 @@ class Claim:
         return in_all(self.all_widenings)
 
     def lift(self, error_rate: float) -> Interval | None:
-        """As a share of the control's mean."""
+        """Gives the claim's interval as a share of the control's mean."""
         lift = interval_at(self.found, self.estimator, "lift", error_rate)
         control = self.control_mean
         if lift is None or not control:
@@ -115,7 +115,7 @@ class NoEventsClaim(Claim):
 
 
 def no_events_claim(metric: Metric, found: MetricFindings) -> Claim | None:
-    """If no one had an event of a metric that is better lower."""
+    """Bounds a metric that is better lower, if no one had an event of it."""
     if found.no_events is None or metric.better != "lower":
         return None
     return NoEventsClaim(found, "at_most")
@@ -127,7 +127,7 @@ def naive_claim(found: MetricFindings) -> Claim:
 
 
 def direct_claim(found: MetricFindings) -> Claim:
-    """That a launch does just what a user's own arm does."""
+    """Claims that a launch does just what a user's own arm does."""
     claim = Claim(found, "about", estimator=found.direct_estimator, assumption="none")
     if found.ramp and differs(found.ramp.direct.p_same):
         remark = "The effect differs between the phases, as with novelty, so each counts for its days."

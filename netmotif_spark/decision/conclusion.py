@@ -108,7 +108,7 @@ def _conclude_variant(
         nights=look.nights if look else None,
     )
     goals = [claim for metric, claim in judged.items() if metric.role == "goal"]
-    cannot_tell = bool(goals) and all(it.kind == "none" and is_hopeless(it.found) for it in goals)
+    cannot_tell = bool(goals) and all(goal.kind == "none" and is_hopeless(goal.found) for goal in goals)
     yield replace(decision, headline=headline(decision, cannot_tell))
 
 
@@ -207,13 +207,15 @@ def _why_naive_differs(
     """`by_weights` says that the direct effects alone would already have decided otherwise."""
     findings = [claim.found for claim in claims.values()]
     verdicts = [by_metric[metric] for metric in claims]
-    if by_weights and any((empty := it.check("empty_by_arm")) and not empty.passed for it in findings):
+    if by_weights and any(
+        (empty := finding.check("empty_by_arm")) and not empty.passed for finding in findings
+    ):
         return "It ignores that a metric is empty more often in one arm."
     if by_weights and any(claim.is_blocked or bounded_doubts(claim.found) for claim in claims.values()):
         return "It ignores the doubts about the data."
     if by_weights and any(dilution(claim) for claim in claims.values()):
         return "It ignores that users who were in two arms hide a part of the effect."
-    if by_weights and any(it.direct_estimator == "cluster_adjusted" for it in findings):
+    if by_weights and any(finding.direct_estimator == "cluster_adjusted" for finding in findings):
         return "It does not allow for how the clusters differed before the experiment."
     if by_weights:
         return (
@@ -244,12 +246,16 @@ def _cautions(
     if leaning and action != "roll_back":
         yield f"There are signs of harm to {names(leaning)}, too weak to count among so many tests."
     guarded = [
-        it for it in claims if it.role == "guardrail" and slack(it, claims[it], rates.within).lower <= 0
+        claim
+        for claim in claims
+        if claim.role == "guardrail" and slack(claim, claims[claim], rates.within).lower <= 0
     ]
     if diluted := [it for it in guarded if dilution(claims[it]) >= policy().loss_that_matters]:
         hidden = min(max(dilution(claims[it]) for it in diluted), 1)
         yield f"Users who were in two arms may hide {hidden:.0%} of any harm to {names(diluted)}."
-    directly = [it for it in claims if slack(it, direct_claim(claims[it].found), rates.harmed).upper < 0]
+    directly = [
+        claim for claim in claims if slack(claim, direct_claim(claims[claim].found), rates.harmed).upper < 0
+    ]
     if action == "ship" and (
         unexplained := [it for it in directly if claims[it].assumption == "not_harmful"]
     ):
@@ -261,7 +267,9 @@ def _cautions(
             yield f"A user's own arm harms {names(unexplained)}, and friends are not shown to make up for it."
     if unhit := [metric for metric, claim in claims.items() if no_events_claim(metric, claim.found)]:
         yield f"No user had an event of {names(unhit, 'or')}."
-    if partial := [it for it in claims if AgainstThePhases(it, claims[it], rates.harmed).uncounted]:
+    if partial := [
+        claim for claim in claims if AgainstThePhases(claim, claims[claim], rates.harmed).uncounted
+    ]:
         yield f"The figure for {names(partial)} is for some of the days, which its verdict names."
     for check_name, words in WARNINGS.items():
         if warned := [it for it, claim in claims.items() if _calls_for_care(claim.found, check_name)]:

@@ -33,7 +33,9 @@ def blocking(checks: Iterable[Check]) -> list[str]:
 
 
 def _details(checks: Iterable[Check], severity: Severity) -> list[str]:
-    return list(dict.fromkeys(it.detail for it in checks if it.severity == severity and not it.passed))
+    return list(
+        dict.fromkeys(check.detail for check in checks if check.severity == severity and not check.passed)
+    )
 
 
 def bounds_on_doubts(found: MetricFindings) -> tuple[Widening, ...]:

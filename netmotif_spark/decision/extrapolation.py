@@ -8,7 +8,7 @@ from netmotif_spark.results.records import Check
 
 
 def extrapolation(found: MetricFindings, exposure: ResponseEvidence | RampEvidence) -> Check:
-    """Its value is the share of the way from no friend treated to all that was never seen."""
+    """Fails if too much of the way from no friend treated to all was never seen. That share is its value."""
     stretch = 1 - max(exposure.highest_share - exposure.lowest_share, 0)
     is_too_far = stretch > policy().longest_stretch
     lowest = f"{exposure.lowest_share:.0%}"

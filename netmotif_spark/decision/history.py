@@ -49,7 +49,7 @@ class PastEffect:
         spillover = found.pick("debiased", "spillover")
         if not (naive and direct and spillover and direct.std_error and spillover.std_error):
             return None
-        is_unhealthy = any(it.decision == "unhealthy" for it in found.decisions)
+        is_unhealthy = any(decision.decision == "unhealthy" for decision in found.decisions)
         if naive.variance_method in ("cluster", "audience") or is_unhealthy:
             return None
         estimates = (
@@ -97,9 +97,9 @@ def usual_spillover(metric: str, effects: Iterable[PastEffect]) -> UsualSpillove
 
 def _terms(effects: list[PastEffect]) -> tuple[np.ndarray, np.ndarray]:
     """h(d) s and h(d) d - u h'(d), with all measured in the direct effect's standard errors."""
-    d = np.array([it.direct / it.direct_error for it in effects])
-    s = np.array([it.spillover / it.direct_error for it in effects])
-    v = np.array([(it.spillover_error / it.direct_error) ** 2 for it in effects])
+    d = np.array([effect.direct / effect.direct_error for effect in effects])
+    s = np.array([effect.spillover / effect.direct_error for effect in effects])
+    v = np.array([(effect.spillover_error / effect.direct_error) ** 2 for effect in effects])
 
     def weight(d: np.ndarray) -> np.ndarray:
         return d**3 / (d**2 + HALF_WEIGHT_AT**2) / (v + (USUAL_SPREAD * d) ** 2)

@@ -25,7 +25,7 @@ from netmotif_spark.spec.metrics import Metric
 
 
 def judged_checks(metric: Metric, found: MetricFindings) -> Iterator[Check]:
-    """Those that follow from the estimates and the evidence alone."""
+    """Yields the checks that follow from a metric's estimates and evidence alone."""
     if found.known_shares:
         yield _empty_by_arm(found.known_shares)
     yield from _of_row_losses(found)
@@ -43,14 +43,14 @@ def judged_checks(metric: Metric, found: MetricFindings) -> Iterator[Check]:
 
 
 def _finding(name: CheckName, p: float, if_found: str, if_not: str) -> Check:
-    """Something that users do to each other, which is no fault."""
+    """Reports something that users do to each other, which is no fault of the experiment."""
     is_found = p < policy().spillover_level
     detail = f"{if_found if is_found else if_not} ({p_text(p)})."
     return check(name, not is_found, p, detail, severity="finding", bears_on=())
 
 
 def _shape(name: CheckName, p: float, is_found: bool, if_found: str, if_not: str) -> Check:
-    """A misspecification from a straight line in friends' arms, which may call for another kind of claim."""
+    """Reports a response that is no straight line in friends' arms, which may call for another claim."""
     detail = f"{if_found if is_found else if_not} ({p_text(p)})."
     return check(name, not is_found, p, detail, severity="shape", bears_on=("launch",))
 
@@ -60,6 +60,7 @@ def _spillover(p: float) -> Check:
 
 
 def _of_the_response(found: MetricFindings, tests: ResponseEvidence) -> Iterator[Check]:
+    """Turns the score tests of debiased/response_tests.py into checks of spillover, reach and curvature."""
     yield _shape(
         "reach",
         tests.reach_p,
@@ -121,7 +122,7 @@ def _of_pairs(found: MetricFindings) -> Iterator[Check]:
 
 
 def _of_row_losses(found: MetricFindings) -> Iterator[Check]:
-    """Of the losses under each check, the gravest."""
+    """Reports the gravest uneven loss of rows under each check, by its size beside the lift."""
     lift = found.pick(found.direct_estimator, "lift") or found.pick("debiased", "lift")
     scale = max(abs(lift.interval.estimate), lift.interval.upper - lift.interval.estimate) if lift else 0.0
 
@@ -133,8 +134,8 @@ def _of_row_losses(found: MetricFindings) -> Iterator[Check]:
         return invalidates, matters(loss, policy().loss_that_matters), -loss.p_value, loss.size, loss.detail
 
     losses = found.of_kind(RowLoss)
-    for name in sorted({it.check for it in losses}):
-        worst = max((it for it in losses if it.check == name), key=gravity)
+    for name in sorted({loss.check for loss in losses}):
+        worst = max((loss for loss in losses if loss.check == name), key=gravity)
         invalidates, fails, *_ = gravity(worst)
         severity: Severity = "invalidates" if invalidates else "caution"
         yield check(
@@ -149,10 +150,13 @@ def _of_row_losses(found: MetricFindings) -> Iterator[Check]:
 
 
 def _segment_balance(segments: list[SegmentBalance]) -> Iterator[Check]:
+    """Fails if the arms differ in a segment, which the treatment may then have changed."""
     if not segments:
         return
-    p = min(it.p_value for it in segments)
-    changed = sorted(repr(it.segment) for it in segments if it.p_value < policy().segment_balance_level)
+    p = min(segment.p_value for segment in segments)
+    changed = sorted(
+        repr(segment.segment) for segment in segments if segment.p_value < policy().segment_balance_level
+    )
     detail = f"The arms differ in {listed(changed)}" if changed else "The arms are alike in every segment"
     advice = (
         "The treatment may have changed that, so the total is not adjusted for it, and its segments are "
@@ -170,6 +174,7 @@ def _segment_balance(segments: list[SegmentBalance]) -> Iterator[Check]:
 
 
 def _empty_by_arm(known: KnownShares) -> Check:
+    """Fails if a metric is empty more often in one arm, so that the arms compare different users."""
     detail = (
         f"The metric is empty for {1 - known.treated:.1%} of treated users and {1 - known.control:.1%} of "
         f"the control; p = {known.p_value:.2g}."
@@ -183,6 +188,7 @@ def _empty_by_arm(known: KnownShares) -> Check:
 
 
 def _dominant_units(metric: Metric, found: MetricFindings) -> Iterator[Check]:
+    """Fails if a few units hold so much of a metric that their unseen arms are much of its error."""
     for units in dominant_units(found):
         if units.size <= policy().notable_dominance * margin_of_error(found):
             continue

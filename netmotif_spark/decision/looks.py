@@ -17,7 +17,7 @@ class Look:
 
     @classmethod
     def on(cls, as_of: date, start: date | None, end: date | None) -> "Look | None":
-        """None unless both ends are known, and then a run is a single look."""
+        """Finds which night a date is. Unless both ends are known it is None, and a run is a single look."""
         return cls((as_of - start).days + 1, (end - start).days + 1) if start and end else None
 
     @property

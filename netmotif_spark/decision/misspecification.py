@@ -33,10 +33,7 @@ def curvature_bias(tests: ResponseEvidence) -> float:
 
 
 def reach_bias(tests: ResponseEvidence) -> float:
-    """Of a reach that was found, with its sign.
-
-    If each step keeps a share k of the one before, the later steps add k / (1 - k) times the spillover.
-    """
+    """Estimates the signed bias from any higher-order spillover that the test found."""
     if not tests.reach_p < policy().reach_level:
         return 0.0
     kept = abs(float(ratio(tests.second_step.value, tests.slope.value, np.inf)))

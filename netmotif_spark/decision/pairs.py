@@ -12,7 +12,7 @@ from netmotif_spark.results.wording import REASONS, ends, leaving_out, p_text
 
 
 def pairs_claim(found: MetricFindings) -> Claim:
-    """That each event depends on the arms of its own two users alone."""
+    """Claims that each event depends on the arms of its own two users alone."""
     claim = Claim(found, "about", estimator="pairs", assumption="pairs")
     if phases := found.pair_phases:
         claim = replace(claim, remarks=_on_the_phases(phases), widenings=for_pooled_phases(phases.launch))

@@ -38,16 +38,16 @@ class AgainstThePhases:
         """The latest phase first."""
         effects = sorted(self.claim.found.of_kind(PhaseEffect), key=lambda it: -it.phase)
         if self._is_direct:
-            return [it for it in effects if it.estimator == "naive"]
+            return [effect for effect in effects if effect.estimator == "naive"]
         pair_phases = self.claim.found.pair_phases
         if self.claim.estimator == "pairs" and pair_phases:
-            return [replace(it, is_counted=it.phase in pair_phases.counted) for it in effects]
+            return [replace(effect, is_counted=effect.phase in pair_phases.counted) for effect in effects]
         return effects
 
     @property
     def uncounted(self) -> list[PhaseEffect]:
         """Of the phases that the claim's own figure leaves out."""
-        return [it for it in self.effects if not it.is_counted]
+        return [effect for effect in self.effects if not effect.is_counted]
 
     def _gain(self, effect: PhaseEffect) -> Interval:
         """Positive if it is for the better."""
@@ -65,8 +65,10 @@ class AgainstThePhases:
 
     def _is_made_up_for(self, direct: PhaseEffect) -> bool:
         """Whether a launch is shown to be within the margin in that phase, whatever one's own arm does."""
-        launches = (it for it in self.effects if it.phase == direct.phase and self._is_of_a_launch(it))
-        return any(self._gain(it).lower > self._worst_allowed(it) for it in launches)
+        launches = (
+            effect for effect in self.effects if effect.phase == direct.phase and self._is_of_a_launch(effect)
+        )
+        return any(self._gain(launch).lower > self._worst_allowed(launch) for launch in launches)
 
     def harm(self) -> PhaseEffect | None:
         """A phase that stands in the way of shipping.
@@ -88,7 +90,10 @@ class AgainstThePhases:
     def breach(self) -> PhaseEffect | None:
         """A phase outside the figure in which a launch is shown to break the guardrail."""
         launches = filter(self._is_of_a_launch, self.uncounted)
-        return next((it for it in launches if self._gain(it).upper < self._worst_allowed(it)), None)
+        return next(
+            (launch for launch in launches if self._gain(launch).upper < self._worst_allowed(launch)),
+            None,
+        )
 
     def benefit(self) -> PhaseEffect | None:
         """A phase outside the figure that shows a change for the better."""

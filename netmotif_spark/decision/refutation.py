@@ -35,7 +35,7 @@ def refutation(metric: Metric, assumption: Assumption, unstated: Claim, level: f
 
 
 def sign_against(metric: Metric, assumption: Assumption, unstated: Claim, level: float) -> str | None:
-    """The same, with no allowance for the number of tests."""
+    """Names any evidence against a statement, with no allowance for the number of tests."""
     found = unstated.found
     # A slope that was seen speaks against a statement, however far a launch lies beyond it.
     unstated = unstated.if_additive or unstated
@@ -50,7 +50,9 @@ def sign_against(metric: Metric, assumption: Assumption, unstated: Claim, level:
         return f"treating others {way} {metric.name}"
     else:  # A curve with no slope on the whole must fall somewhere.
         objections = _by_a_curve(found) if unstated.kind == "none" else []
-    return next((it.clause for it in objections if it.p_value < level * it.weight), None)
+    return next(
+        (objection.clause for objection in objections if objection.p_value < level * objection.weight), None
+    )
 
 
 def _against_none(found: MetricFindings) -> list[Objection]:

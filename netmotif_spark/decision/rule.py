@@ -35,13 +35,21 @@ def decide(claims: Mapping[Metric, Claim], rates: ErrorRates, is_over: bool) -> 
     """The action, and a sentence on why. `is_over` says that no further night will come."""
     goals = [metric for metric in claims if metric.role == "goal"]
     guardrails = [metric for metric in claims if metric.role == "guardrail"]
-    improved = [it for it in goals if slack(it, claims[it], rates.improved).lower > 0]
+    improved = [goal for goal in goals if slack(goal, claims[goal], rates.improved).lower > 0]
     phases = {it: AgainstThePhases(it, claims[it], rates.harmed) for it in (*goals, *guardrails)}
-    worsened = [it for it in goals if slack(it, claims[it], rates.harmed).upper < 0]
+    worsened = [goal for goal in goals if slack(goal, claims[goal], rates.harmed).upper < 0]
     disputed = {it: phase for it in worsened if (phase := phases[it].benefit())}
     worsened = [it for it in worsened if it not in disputed]
-    broken = {it: where for it in guardrails if (where := _where_broken(phases[it])) is not None}
-    unproven = [it for it in guardrails if not slack(it, claims[it], rates.within).lower > 0]
+    broken = {
+        guardrail: where
+        for guardrail in guardrails
+        if (where := _where_broken(phases[guardrail])) is not None
+    }
+    unproven = [
+        guardrail
+        for guardrail in guardrails
+        if not slack(guardrail, claims[guardrail], rates.within).lower > 0
+    ]
     harmed = {it: phase for it in phases if (phase := phases[it].harm())}
 
     harms = []
@@ -58,7 +66,10 @@ def decide(claims: Mapping[Metric, Claim], rates: ErrorRates, is_over: bool) -> 
     action: Action = "no_difference" if is_over else "keep_running"
     yet = "" if is_over else " yet"
     if is_blocked:
-        return action, f"The data cannot settle {names([it for it in claims if claims[it].is_blocked])}."
+        return (
+            action,
+            f"The data cannot settle {names([claim for claim in claims if claims[claim].is_blocked])}.",
+        )
     if harmed or disputed:
         objections = [f"{it.name} is harmed in {phase.label}" for it, phase in harmed.items()]
         objections += [
@@ -73,7 +84,7 @@ def decide(claims: Mapping[Metric, Claim], rates: ErrorRates, is_over: bool) -> 
         return action, f"No metric is a goal, and no guardrail is{yet} shown to be broken."
     unclear = f"No goal is{yet} shown to improve or to worsen under a full launch."
     if promising := [
-        it for it in goals if slack(it, replace(claims[it], error_share=1.0), rates.tonight).lower > 0
+        goal for goal in goals if slack(goal, replace(claims[goal], error_share=1.0), rates.tonight).lower > 0
     ]:
         unclear += (
             f" The gain in {names(promising)} falls short of the higher bar that applies when several things "

@@ -1,1 +1,1 @@
-"""The designs, a file each. `interface.py` says what one must know."""
+"""The designs, a file or folder each. `interface.py` says what one must know."""

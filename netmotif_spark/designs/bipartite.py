@@ -59,7 +59,7 @@ class RandUnitArms(Record):
     propensities: Stacked | None = None  # [rand_unit, arm], unless they are the layout's shares
 
     def propensities_in(self, layout: BipartiteLayout) -> np.ndarray:
-        """`[rand_unit, arm]`"""
+        """Gives the `[rand_unit, arm]` propensities, which may be the layout's shares."""
         return np.tile(layout.shares, (len(self.key), 1)) if self.propensities is None else self.propensities
 
     def weights(self, layout: BipartiteLayout) -> np.ndarray:
@@ -149,20 +149,20 @@ Rows = TypeVar("Rows", bound=Record)
 
 
 def no_rand_units(layout: BipartiteLayout) -> RandUnitArms:
-    """With no row."""
+    """Makes an empty list of randomization units, with the layout's columns."""
     propensities = None if layout.equal_propensities else np.zeros((0, len(layout.shares)))
     return RandUnitArms(np.zeros(0, np.int64), np.zeros(0, np.int8), propensities)
 
 
 def gather_bipartite(layout: BipartiteLayout, messages: list[Record], bucket: int) -> BipartiteBlock:
-    """From one bucket's members, ties, events and part of the enrolled units."""
+    """Makes a block of one bucket's members, ties, events and part of the enrolled units."""
     nothing = np.zeros(0, np.int64)
     columns = len(layout.members.numbers) + len(layout.members.categories)
     members = _all_of(MemberRows(nothing, np.zeros((0, columns))), messages)
     members = members.take(np.argsort(members.key))
     listed = _all_of(TieRows(nothing, nothing, no_rand_units(layout), np.zeros(0)), messages)
-    tables = _by_table([it for it in messages if isinstance(it, TableDyads)])
-    rand_units = _distinct_rand_units([listed.rand_unit, *(it.rows.rand_unit for it in tables)])
+    tables = _by_table([message for message in messages if isinstance(message, TableDyads)])
+    rand_units = _distinct_rand_units([listed.rand_unit, *(table.rows.rand_unit for table in tables)])
 
     member_places = pd.Index(members.key)
     rand_unit_places = pd.Index(rand_units.key)
@@ -180,7 +180,7 @@ def gather_bipartite(layout: BipartiteLayout, messages: list[Record], bucket: in
     ties = links(tie_codes)
     share = ratio(weight, np.bincount(ties.member, weight, len(members.key))[ties.member], 0.0)
     is_inside = ties.rand_unit >= 0
-    codes = [pair_codes(it.rows.member, it.rows.rand_unit) for it in tables]
+    codes = [pair_codes(table.rows.member, table.rows.rand_unit) for table in tables]
     dyad_codes, amounts = _dyad_amounts(layout, tables, codes)
     inside_codes = np.append(tie_codes[is_inside], -1)
     return BipartiteBlock(
@@ -197,7 +197,7 @@ def gather_bipartite(layout: BipartiteLayout, messages: list[Record], bucket: in
 
 
 def _all_of(empty: Rows, messages: list[Record]) -> Rows:
-    return drain([empty, *(it for it in messages if isinstance(it, type(empty)))])
+    return drain([empty, *(message for message in messages if isinstance(message, type(empty)))])
 
 
 def _by_table(messages: list[TableDyads]) -> list[TableDyads]:
@@ -214,7 +214,7 @@ def _distinct_rand_units(listings: list[RandUnitArms]) -> RandUnitArms:
         inside = np.flatnonzero(rand_units.arm >= 0)
         return rand_units.take(inside[~pd.Index(rand_units.key[inside]).duplicated()])
 
-    rand_units = once_each(drain([once_each(it) for it in listings]))
+    rand_units = once_each(drain([once_each(listing) for listing in listings]))
     return rand_units.take(np.argsort(rand_units.key))
 
 

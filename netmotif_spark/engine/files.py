@@ -87,7 +87,9 @@ class LocalDisk:
             return []
         paths = (f"{folder.rstrip('/')}/{name.decode(errors='surrogateescape')}" for name in names)
         # A broken link is listed, so that reading it fails.
-        entries = (self.status(it) or os.path.islink(on_disk(it)) and Entry(it, False, 1, 0) for it in paths)
+        entries = (
+            self.status(path) or os.path.islink(on_disk(path)) and Entry(path, False, 1, 0) for path in paths
+        )
         return [entry for entry in entries if entry]
 
     def read(self, path: str, most: int, offset: int) -> bytes:

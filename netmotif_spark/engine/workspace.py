@@ -171,7 +171,11 @@ class Workspace:
         """
         folder = f"{self.folder}/{name}"
         entries = [*self.files.children(folder), *self.files.children(f"{folder}/{SHELF}")]
-        return {it.path: [it.size, it.modified] for it in entries if not it.name.startswith(("_", "."))}
+        return {
+            entry.path: [entry.size, entry.modified]
+            for entry in entries
+            if not entry.name.startswith(("_", "."))
+        }
 
     def _write(self, frame: DataFrame, name: str) -> None:
         frame.write.options(**PARQUET).parquet(engine_of(self.spark).url(f"{self.folder}/{name}"))

@@ -1,4 +1,4 @@
-"""The estimators, a file each. `core.interface` says what one must do; add a new one to this list."""
+"""The estimators. core/interface.py says what one must do; add a new one to a list here."""
 
 from netmotif_spark.estimators.cluster.estimator import ClusterAdjusted
 from netmotif_spark.estimators.core.interface import Estimator

@@ -66,7 +66,7 @@ class Variant:
         return cls(blocks, Setting(contrast, outcomes, baseline, by_phase), survey.sample)
 
     def with_options(self, **options: Any) -> "Variant":
-        """With other keys of the spec, which do not bear on how a metric is read."""
+        """Returns the variant under other keys of the spec, which do not bear on how a metric is read."""
         contrast = self.setting.contrast
         contrast = replace(contrast, method=contrast.method.model_copy(update=options))
         baseline = BaselineColumns.of(contrast, self.setting.outcomes, self.sample.units)

@@ -43,7 +43,7 @@ class BaselineColumns:
         covariates = outcomes[0].covariates
         columns = [BaselineColumn("covariate", name) for name in covariates.names]
         levels = []
-        for name in (it for it in method.segments if it not in method.covariates):
+        for name in (segment for segment in method.segments if segment not in method.covariates):
             place = layout.category_column(name)
             is_ever_empty = np.isnan(sample.values[:, place]).any()
             for level in (*range(len(layout.categories[name])), *[np.nan] * int(is_ever_empty)):
@@ -71,7 +71,7 @@ class BaselineColumns:
         return replace(baseline, columns=(*columns, *slopes), slopes=np.column_stack(list(slopes.values())))
 
     def read(self, units: UnitColumns) -> np.ndarray:
-        """`[unit, column]`"""
+        """Gives the `[unit, column]` values of the baseline."""
         cells = ((units.values[:, place], level) for place, level in self.levels)
         flags = (np.isnan(cell) if np.isnan(level) else cell == level for cell, level in cells)
         values = np.column_stack(

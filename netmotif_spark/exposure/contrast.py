@@ -71,7 +71,7 @@ class Contrast:
         return np.broadcast_to(could, len(block.members.arm))[block.topology.own]
 
     def own_sides(self, block: Egos) -> np.ndarray:
-        """`[ego]`. One who could not have had both arms is on neither side."""
+        """Gives each ego's side. One who could not have had both arms is on neither."""
         arms = block.members.arm[block.topology.own]
         return self.side_of(np.where(self.could_have_either(block), arms, OTHER))
 

@@ -31,7 +31,7 @@ class ExposureMapping:
         return self._knn_numbers[metric, side, name]
 
     def of_knn(self, knn: int) -> range:
-        """Its condition for each K."""
+        """Finds the number of a nearest-neighbour condition at each K."""
         ks = self.conditions.knn_radii.shape[2]
         return range(knn * ks, (knn + 1) * ks)
 

@@ -75,8 +75,10 @@ class Distances(Record):
 def learn_knn_conditions(
     blocks: Blocks[Egos], contrast: Contrast, sample: Observed, outcomes: list[Outcome]
 ) -> list[KnnCondition]:
-    """Those around full exposure come first, then the named points."""
-    chosen = {at: it for at, it in enumerate(outcomes) if contrast.method.is_motif_metric(it.name)}
+    """Learns the nearest-neighbour conditions: those around full exposure, and then the named points'."""
+    chosen = {
+        at: outcome for at, outcome in enumerate(outcomes) if contrast.method.is_motif_metric(outcome.name)
+    }
     if not chosen:
         return []
     knn_conditions = []

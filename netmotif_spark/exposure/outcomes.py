@@ -139,7 +139,7 @@ class Outcome:
         return self.asinh_scales[0](self.unscaled(units)[:, 0]) if self.asinh_scales else np.zeros(len(units))
 
     def asinh_pre(self, units: UnitColumns) -> np.ndarray:
-        """`[unit, pre-period column]`"""
+        """Gives the `[unit, pre-period column]` values, with their tails pulled in."""
         columns = self.covariates.standardised(units, self.pre)
         for at, asinh_scales in enumerate(self.asinh_scales[1:]):
             columns[:, at] = asinh_scales(columns[:, at])
@@ -222,7 +222,7 @@ def twin_of(outcome: Outcome, values: np.ndarray) -> int | None:
 
 
 def covariates_of(method: Method, layout: Layout, columns: Columns) -> Covariates:
-    """Those that the spec lists, scaled by the survey's `columns`."""
+    """Encodes the covariates that the spec lists, scaled by the survey's `columns`."""
     numbers: dict[str, int] = {}
     indicators: dict[str, tuple[int, float]] = {}
     for name in method.covariates:
@@ -259,7 +259,9 @@ def _outcome(
     outcome = replace(outcome, known=int(known), is_zero=is_zero)
     pre = tuple(contrast.layout.place(name) for name in contrast.method.pre_columns(metric))
     # In any phase that it is read in, and not only the named one
-    in_phases = [contrast.layout.place(it.name) for it in coverage.all_columns if it.phase is not None]
+    in_phases = [
+        contrast.layout.place(column.name) for column in coverage.all_columns if column.phase is not None
+    ]
     bounds, cap = capping(outcome.raw(sample)[:, 0], metric)
     highest, lowest = np.clip([found.finite.highest[0], found.finite.lowest[0]], *bounds)
     one_denominator = found.finite.highest[1] == found.finite.lowest[1]

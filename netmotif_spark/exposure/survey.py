@@ -28,7 +28,7 @@ class Columns(Record):
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Columns":
-        """Of the finite values of `[unit, column]`."""
+        """Summarises the finite values of `[unit, column]`."""
         finite = np.isfinite(values)
         return cls(
             count=finite.sum(axis=0),

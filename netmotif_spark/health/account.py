@@ -31,7 +31,7 @@ def findings_on_users(
 ) -> Iterator[Finding]:
     """From the units table."""
     yield from user_losses(population, assigned, ledger)
-    yield from mixed_in_units(spec, population, assigned)
+    yield from mixed_in_units(population, assigned)
     if ledger.counts.get("units_kept_in_first_arm"):
         yield from dilutions(spec, population)
 
@@ -58,7 +58,7 @@ def _kind(metric: Metric) -> EventKind:
 
 def kinds_of(read: TableRead, spec: Spec, aggregations: Container[str] | None = None) -> list[EventKind]:
     """The kinds of event that the metrics take from a table, or only those that aggregate them so."""
-    own = (it for it in spec.event_metrics if it.events == read.events.name)
+    own = (metric for metric in spec.event_metrics if metric.events == read.events.name)
     return list(
         dict.fromkeys(_kind(it) for it in own if aggregations is None or it.aggregation in aggregations)
     )

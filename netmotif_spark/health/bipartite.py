@@ -192,7 +192,7 @@ def refuse_other_ids(events: EventTable, units: Population, nouns: Nouns) -> Non
 
 
 def graph_age(edges: EdgeList, start: date | None) -> Iterator[Check]:
-    """For a list of ties with a column of times that the spec does not name."""
+    """Fails if a column of times that the spec does not name shows ties from after the start."""
     table = edges.table
     options = edges.options
     used = {plain(str(name)) for name in (options.src, options.dst, options.weight)}

@@ -22,7 +22,10 @@ UNLIKE = 0.05  # A difference in the logarithm of the friends' own number of fri
 
 
 def sample_ratio_by_phase(arms: tuple[str, ...], ramp: Ramp, counts: np.ndarray, noun: str) -> Check:
-    """`counts` is `[phase, arm]`, of those that each phase drew. An arm may be tiny, so the test is exact."""
+    """Tests each phase of a ramp for a sample ratio mismatch.
+
+    `counts` is `[phase, arm]`, of those that each phase drew. An arm may be tiny, so the test is exact.
+    """
     shares = np.array(ramp.shares)
     drawn = counts.sum(axis=1, keepdims=True)
     too_many = np.where(counts, bdtrc(counts - 1, drawn, np.maximum(shares, STRAYS * (shares == 0))), 1.0)
@@ -130,7 +133,10 @@ def steady_shares(arms: tuple[str, ...], newcomers: Newcomers, start: date | Non
 
 
 def multiple_arms(switchers: int, users: int, is_dropped: bool, is_even: bool) -> Check:
-    """Users with several devices are the heavier ones, and a small arm loses more of its own to the other."""
+    """Fails if too many users were seen in two arms, or if dropping them took more from one arm.
+
+    Users with several devices are the heavier ones, and a small arm loses more of its own to the other.
+    """
     share = switchers / users
     detail = f"{switchers:,} users ({share:.1%}) were seen in more than one arm"
     if not is_dropped:

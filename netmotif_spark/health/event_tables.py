@@ -27,14 +27,15 @@ def account_for_rows(read: TableRead, ledger: Ledger) -> None:
     table = events.table
     source = events.source
     plan = events.plan
+    asked = events.user.population.asked
 
     def record(kind: str, count: int, fate: str) -> None:
         ledger.record(f"events:{events.name}:{kind}", int(count), f"event(s) of {events.name!r} {fate}")
 
     ledger.notes += table.notes
-    ledger.notes.append(
-        columns_used(table, {"user": events.user.name, "other user": source.other, "time": source.time})
-    )
+    other = events.other.population.asked.subject("other user") if events.other else "other user is"
+    used = {asked.subject(): events.user.name, other: source.other, "time is": source.time}
+    ledger.notes.append(columns_used(table, used))
     refuse_unreadable_rows(read, ledger)
     if read.grain.is_coarse:
         step = step_in_words(read.grain.length / DAY)
@@ -48,7 +49,9 @@ def account_for_rows(read: TableRead, ledger: Ledger) -> None:
     non_participants = tally.volume.counts[NON_PARTICIPANTS, plan.first_needed - plan.calendar.first :].sum()
     ledger.counts[f"events:{events.name}"] = taken
     record("no_time", tally.fates[TIMELESS], "have no time, and were left out")
-    record("outside_experiment", non_participants, "in the window are of users outside the experiment")
+    record(
+        "outside_experiment", non_participants, f"in the window are of {asked.plural} outside the experiment"
+    )
     if source.event_id:
         record("repeats", repeated, "repeat an earlier one's `event_id`, and were removed")
     record(
@@ -80,7 +83,8 @@ def table_findings(read: TableRead, spec: Spec, ledger: Ledger) -> Iterator[Find
             still_open = int(read.counts.open_windows[at])
             first_close = events.plan.calendar.shown(-int(read.counts.negated_first_close[at]))
             windows[aggregate.name] = _open_windows(still_open, users, first_close)
-            note = f"user(s) are left out of {aggregate.name!r}, since their window has not closed"
+            counted = events.user.population.asked.noun or "user(s)"
+            note = f"{counted} are left out of {aggregate.name!r}, since their window has not closed"
             ledger.record(f"open_windows:{aggregate.name}", still_open, note)
     for metric in spec.metrics:
         parts = [own[part] for part in metric.parts if part in own]
@@ -92,6 +96,7 @@ def table_findings(read: TableRead, spec: Spec, ledger: Ledger) -> Iterator[Find
 
 
 def _open_windows(still_open: int, users: int, first_close: str) -> Check:
+    """Fails if no user's window has closed, so that the metric has no result yet."""
     if still_open < users:
         detail = f"{still_open:,} of {users:,} users are left out, since their window has not closed."
     else:

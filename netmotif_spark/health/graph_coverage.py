@@ -36,5 +36,7 @@ def coverage_findings(
             yield graph_coverage(name, share)
             own = {metric.name for metric in spec.pair_metrics if metric.events == name}
             yield from (
-                OffGraph(metric=it.name, share=1 - share) for it in spec.metrics if it.numerator in own
+                OffGraph(metric=metric.name, share=1 - share)
+                for metric in spec.metrics
+                if metric.numerator in own
             )

@@ -57,11 +57,11 @@ def lateness_of_parts(parts: list[Metric], read: TableRead) -> Check:
     own = subsets_of(parts, plan)
     last_day = plan.calendar.date_of(plan.calendar.after - 1)
     shortfalls = ((plan.subsets[at], shortfall(volume.counts[SUBSETS + at], last_day)) for at in own)
-    kinds = (EventKind(it.where, cell_of(it)) for it in parts)
+    kinds = (EventKind(part.where, cell_of(part)) for part in parts)
     holes = (
-        (plan.subsets[at], missing_days(RowTable(read, it)))
-        for it in kinds
-        if (at := plan.subset_of(it)) is not None
+        (plan.subsets[at], missing_days(RowTable(read, kind)))
+        for kind in kinds
+        if (at := plan.subset_of(kind)) is not None
     )
     short = next((f"{short}, {subset}" for subset, short in (*shortfalls, *holes) if short), None)
     latest = plan.calendar.shown(int(volume.latest)) if volume.counts.any() else "before the window"
@@ -128,6 +128,7 @@ def shortfall(hourly: np.ndarray, last_day: date) -> str | None:
 
 
 def _late_events(table: str, latest: str, short: str | None) -> Check:
+    """Fails if an event table lacks days, or has far fewer rows on some than is usual."""
     detail = f"The table {table!r} {short}." if short else f"The events of {table!r} run to {latest}."
     advice = f"Events seem to be late or lost, so run again once they are loaded. {if_complete(table)}"
     return check("late_events", not short, None, detail, advice, severity="invalidates", bears_on=("values",))

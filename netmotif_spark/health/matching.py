@@ -60,7 +60,7 @@ def matching(read: TableRead) -> Iterator[Check]:
 
 def subsets_of(parts: list[Metric], plan: EventPlan) -> list[int]:
     """Their places in `plan.subsets`."""
-    filters = [plan.filters.index(it.where) for it in parts if it.where]
+    filters = [plan.filters.index(part.where) for part in parts if part.where]
     cells = [len(plan.filters) + plan.cells.index(cell) for cell in map(cell_of, parts) if cell]
     return [*filters, *cells]
 
@@ -86,6 +86,7 @@ def _was_ever_met(events: EventTable, subset: int) -> bool:
 
 
 def _matching_ids(table: str, non_participants: int, is_doubtful: bool) -> Check:
+    """Fails if a table's events match no unit's id, as when its `id` names the wrong column."""
     detail = (
         f"None of the {non_participants:,} events in {table!r} is a unit's, though its ids look like theirs."
     )
@@ -102,6 +103,7 @@ def _matching_ids(table: str, non_participants: int, is_doubtful: bool) -> Check
 
 
 def _matching_events(table: str, events: int, subset: str) -> Check:
+    """Fails if no event at all counts towards a metric, as when its filter is misspelt."""
     detail = (
         f"None of the {events:,} events in {table!r} is one {subset}, in the window or the days before it."
     )

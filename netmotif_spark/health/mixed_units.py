@@ -19,7 +19,6 @@ from netmotif_spark.metrics.aggregates import EventKind
 from netmotif_spark.policy import policy
 from netmotif_spark.results.records import Check, Severity
 from netmotif_spark.results.wording import p_text
-from netmotif_spark.spec.experiment import Spec
 
 MOST_COMPARED = 8  # The commonest units, whose shares are compared between the arms
 
@@ -29,7 +28,9 @@ def mixed_in_events(read: TableRead, kinds: list[EventKind], assigned: Assigned)
     events = read.events
     cells = events.plan.cells
     measured = {
-        it: cells.index(it.cell) for it in kinds if it.cell and cells.index(it.cell) in events.units_of_cells
+        kind: cells.index(kind.cell)
+        for kind in kinds
+        if kind.cell and cells.index(kind.cell) in events.units_of_cells
     }
     if not measured:
         return {}
@@ -47,14 +48,15 @@ def mixed_in_events(read: TableRead, kinds: list[EventKind], assigned: Assigned)
     return found
 
 
-def mixed_in_units(spec: Spec, population: Population, assigned: Assigned) -> Iterator[Check]:
+def mixed_in_units(population: Population, assigned: Assigned) -> Iterator[Check]:
     """The same, for the metrics that are columns of the units table."""
-    made = {metric.name for metric in spec.event_metrics}
-    ids = [population.id_name, spec.design.cluster]
-    for metric in spec.metrics:
+    asked = population.asked
+    made = {metric.name for metric in asked.metrics if metric.events}
+    ids = [population.id_name, asked.groups["cluster"]]
+    for metric in asked.metrics:
         column = None if metric.numerator in made else unit_column(population.table, metric.numerator, ids)
         # A user's row holds many kinds of metric, so only those with such a name are taken for money.
-        if column is None or spec.units.assume_one_unit or not MONEY.fullmatch(metric.numerator):
+        if column is None or asked.source.assume_one_unit or not MONEY.fullmatch(metric.numerator):
             continue
         table = with_fields(population.table, [column])
         has_amount = ~table.text(metric.numerator).try_cast("double").eqNullSafe(0)
@@ -65,7 +67,8 @@ def mixed_in_units(spec: Spec, population: Population, assigned: Assigned) -> It
         (values,) = _commonest(rows, [F.col("unit")])
         subject = f"{metric.numerator!r} is averaged over the values of {column!r}"
         yield replace(
-            _mixed(rows, F.col("unit"), values, subject, "units", population, assigned), metric=metric.name
+            _mixed(rows, F.col("unit"), values, subject, asked.section, population, assigned),
+            metric=metric.name,
         )
 
 
@@ -89,6 +92,7 @@ def _mixed(
     population: Population,
     assigned: Assigned,
 ) -> Check:
+    """Fails if amounts in several units are added up. A mix that differs by arm invalidates the run."""
     if len(values) < 2:
         return check("mixed_units", True, None, f"{subject}, of which there is one.", bears_on=("values",))
     arms = population.layout.arms

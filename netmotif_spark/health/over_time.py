@@ -26,5 +26,6 @@ def findings_over_time(spec: Spec, tables: Sequence[tuple[PeriodPlan, SumsBySeri
                 whole_arms_status(spec.design), period_status(metric, spec), "no_own_totals"
             )
             yield from (
-                PeriodEstimate(metric=metric.name, variant=it, basis="date", status=status) for it in variants
+                PeriodEstimate(metric=metric.name, variant=variant, basis="date", status=status)
+                for variant in variants
             )

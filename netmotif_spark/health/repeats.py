@@ -113,7 +113,10 @@ def _uneven_repeats(read: TableRead, kind: EventKind, tallies: ArmTallies, arm: 
 
 
 def conflicts(read: TableRead) -> Check:
-    """For a table with an `event_id`. Only the earliest row under one counts, which suits repeats alone."""
+    """Fails if rows share an `event_id` and yet differ.
+
+    Only the earliest counts, which suits repeats alone.
+    """
     events = read.events
     count = int(read.tally.fates[CONFLICT])
     if not count:

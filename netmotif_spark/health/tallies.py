@@ -40,7 +40,7 @@ def tallies_by_arm(
     )
     weight = 1 / F.greatest("own_propensity", F.lit(LEAST_PROBABILITY))
     groups = users.select(
-        "rand_unit", "arm", weight.alias("users"), *((weight * F.col(it)).alias(it) for it in names)
+        "rand_unit", "arm", weight.alias("users"), *((weight * F.col(name)).alias(name) for name in names)
     )
     if assigned.randomization.clustered:
         groups = groups.groupBy("rand_unit", "arm").agg(*(F.sum(it).alias(it) for it in ("users", *names)))

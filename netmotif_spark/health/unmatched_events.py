@@ -110,10 +110,10 @@ def losses_since_the_start(read: TableRead, kinds: list[EventKind]) -> Iterator[
 
 def _untraced(read: TableRead, kinds: list[EventKind], fate: int, shown: str = "") -> list[KindLoss]:
     tables = [RowTable(read, kind) for kind in kinds]
-    tables = [it for it in tables if it.unmatched(fate)[it.start :].any()]
+    tables = [table for table in tables if table.unmatched(fate)[table.start :].any()]
     if fate == OF_NON_PARTICIPANT:
-        return [(it.kind, loss) for it in tables for loss in strays(it, len(tables))]
-    return [(it.kind, loss) for it in tables for loss in _by_period(it, fate, shown, len(tables))]
+        return [(table.kind, loss) for table in tables for loss in strays(table, len(tables))]
+    return [(table.kind, loss) for table in tables for loss in _by_period(table, fate, shown, len(tables))]
 
 
 def _by_period(table: RowTable, fate: int, shown: str, tests: int) -> Iterator[RowLoss]:
@@ -198,7 +198,7 @@ def _by_arm(
     events = read.events
     variants = range(1, len(events.user.population.layout.arms))
     conditions = [
-        (events.is_of(it) & (F.col("fate") == fate), events.is_of(it) & is_counted()) for it in kinds
+        (events.is_of(kind) & (F.col("fate") == fate), events.is_of(kind) & is_counted()) for kind in kinds
     ]
     fault = WORDS[fate].fault + shown
     for kind, tallies in zip(

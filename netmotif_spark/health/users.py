@@ -71,9 +71,11 @@ def dilutions(spec: Spec, population: Population) -> Iterator[Dilution]:
     if not guardrails:
         return
     layout = population.layout
-    names = [Coverage(it, spec, population.ramp).columns[0].name for it in guardrails]
+    names = [Coverage(guardrail, spec, population.ramp).columns[0].name for guardrail in guardrails]
     amounts = [F.lit(1.0), *(F.nanvl(F.abs(number_named(layout, name)), F.lit(0.0)) for name in names)]
-    shares = (F.sum(F.when(F.col("two_arms"), it)) / F.nullif(F.sum(it), F.lit(0.0)) for it in amounts)
+    shares = (
+        F.sum(F.when(F.col("two_arms"), amount)) / F.nullif(F.sum(amount), F.lit(0.0)) for amount in amounts
+    )
     by_arm = np.zeros((len(layout.arms), len(amounts)))
     for arm, *own in population.frame.groupBy("arm").agg(*shares).collect():
         by_arm[arm] = np.nan_to_num(np.array(own, float))

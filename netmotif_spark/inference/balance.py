@@ -61,7 +61,10 @@ def balance_findings(
 
 
 def _least_balanced(name: CheckName, p_values: Mapping[BaselineColumn, float]) -> Check:
-    """Of those that fail, a single column is named before a prediction, since that says more."""
+    """Fails if the arms differ in any of these columns from before the treatment.
+
+    Of those that differ, a single column is named before a prediction, since that says more.
+    """
     failing = [it for it, p in p_values.items() if p < policy().alarm_level]
     named = [it for it in failing if it.kind != "prediction"] or failing or list(p_values)
     column = min(named, key=lambda it: (p_values[it], it.name))

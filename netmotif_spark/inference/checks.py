@@ -38,7 +38,7 @@ def check(
 
 
 def sample_ratio(arms: tuple[str, ...], sizes: ArmSizes) -> Check:
-    """Whether the arms' sizes fit the design."""
+    """Tests for a sample ratio mismatch: arms whose sizes do not fit the design (Fabijan and others, 2019)."""
     observed = sizes.observed
     expected = sizes.expected
     if sizes.variance:
@@ -89,7 +89,10 @@ def outside_friends(
 
 
 def assignment_clustering(ties: Ties) -> Check:
-    """Treated-treated edges, net of what each replicate's number of treated friends explains."""
+    """Tests whether friends share an arm more or less often than in the replicates.
+
+    The statistic counts edges with both ends treated, net of what the number of treated ends explains.
+    """
     together = ties.together.astype(float)
     treated_ends = ties.treated_ends.astype(float)
     net = together - 2 * treated_ends[1:].mean() / max(float(ties.out_edges), 1) * treated_ends
@@ -112,7 +115,10 @@ def assignment_clustering(ties: Ties) -> Check:
 
 
 def friends_by_arm(means: np.ndarray, p: float) -> Check:
-    """The estimators take the graph as fixed. Friendships that the treatment made would hide its effect."""
+    """Fails if the number of friends depends on the arm.
+
+    The estimators take the graph as fixed, so friendships that the treatment made would hide its effect.
+    """
     control, treated = means
     detail = (
         f"Treated users have {treated:.3g} friends on average, and the control {control:.3g}; p = {p:.2g}."
@@ -125,7 +131,7 @@ def friends_by_arm(means: np.ndarray, p: float) -> Check:
 
 
 def graph_coverage(table: str, share: float) -> Check:
-    """`share` is of the window's events between two users of the experiment."""
+    """Fails if too few of the events between two users of the experiment run along the graph."""
     detail = f"{share:.0%} of the events of {table!r} between two users run along the graph."
     advice = (
         f"An estimate from the graph may miss {1 - share:.0%} of the spillover, or more. State "
@@ -137,7 +143,10 @@ def graph_coverage(table: str, share: float) -> Check:
 
 
 def winsorize(outcome: Outcome) -> list[Check]:
-    """A cap is meant for a few outliers. On a metric that is mostly zero it can take the signal instead."""
+    """Fails if a cap changes too many of the values other than 0.
+
+    A cap is meant for a few outliers. On a metric that is mostly zero it can take the signal instead.
+    """
     if outcome.cap is None:
         return []
     cap = outcome.cap
@@ -153,7 +162,7 @@ def winsorize(outcome: Outcome) -> list[Check]:
 
 
 def leaked_metric(outcome: Outcome) -> list[Check]:
-    """If a column that the metric is adjusted for is the metric over again."""
+    """Fails if a column that the metric is adjusted for is the metric over again."""
     if not outcome.twin:
         return []
     detail = f"The column {outcome.twin!r} is the metric itself, so adjusting for it removes the effect."

@@ -60,11 +60,7 @@ def share_of_usual(rows: np.ndarray, first_day: date, due_from: int | None = Non
 
 
 def p_share_fell(own: np.ndarray, other: np.ndarray, start: int, usual: slice, low: slice) -> float:
-    """One-sided, for one series' share of both.
-
-    Rows come in bursts, so the binomial variance is scaled up by how the share moves from a day to the next.
-    That is learned outside `low`, and not from the step at the start.
-    """
+    """Tests, on one side, whether one series' share of both has fallen."""
     both = (own + other).astype(float)
     totals = np.array([both[usual].sum(), both[low].sum()])
     if not totals.all():
@@ -106,7 +102,7 @@ def short_stretches(
     is_halved = (own < even * other / 2) & (np.arange(days) >= start)
     runs = [it for (it,) in find_objects(label(is_halved)[0])]
     last_days = [slice(first, days) for first in range(max(days - LONGEST_DELAY, start), days)]
-    for low in (*last_days, *(it for it in runs if it not in last_days)):
+    for low in (*last_days, *(run for run in runs if run not in last_days)):
         is_last = low.stop == days
         usual = _usual_days(own, other, start, period, low)
         if usual is None:

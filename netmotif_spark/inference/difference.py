@@ -91,7 +91,7 @@ class ArmSums(Record):
         )
 
     def means(self, arm: int) -> np.ndarray:
-        """`[cell]`"""
+        """Gives one arm's mean in each cell."""
         return ratio(*self.totals[arm].T)
 
     def covariance(self, arm: int) -> np.ndarray:
@@ -103,7 +103,7 @@ class ArmSums(Record):
         return self._of_means(arm, self._squares(arm, means) + scaled.T @ scaled - residuals.T @ residuals)
 
     def errors(self, arm: int) -> Covariance:
-        """Of the control's means in every cell, and then of a variant's."""
+        """Gives the covariance of the control's means in every cell, and then a variant's."""
         both = [0, arm]
         covariances = np.array([self.covariance(own) for own in both])
         if covariances.size == len(both):

@@ -96,4 +96,4 @@ class LargestUnits(Record):
 
         They are taken to be independent.
         """
-        return float(ratio(np.linalg.norm(self._beyond_peers), self.total, 0.0))
+        return float(ratio(float(np.linalg.norm(self._beyond_peers)), self.total, 0.0))

@@ -43,7 +43,7 @@ def lift_ends(lift: float, margin: float) -> tuple[float, float]:
 
 
 def interval_of(numbers: Numbers, estimand: Estimand, error_rate: float) -> Interval | None:
-    """From the standard error, at an error rate over both sides."""
+    """Makes a t interval from a standard error, at an error rate over both sides."""
     if numbers.std_error is None:
         return None
     centre = 0.0 if numbers.p_value == 1 else numbers.interval.estimate  # Rounding noise must not decide.
@@ -57,10 +57,10 @@ class Errors(Protocol):
     """What an interval needs to know of some estimates. It is usually a `Covariance`."""
 
     def variance(self, weights: np.ndarray) -> float:
-        """Of a linear combination of them."""
+        """Gives the variance of a linear combination of the estimates."""
 
     def degrees_of_freedom(self, weights: np.ndarray) -> float:
-        """Of that variance."""
+        """Gives the degrees of freedom of that variance."""
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ class Comparison:
         )
 
     def effect(self, control: np.ndarray = MU0, treated: np.ndarray = MU1) -> dict[Estimand, Numbers]:
-        """By estimand."""
+        """Gives the two means, their difference and their lift, by estimand."""
         return {
             "mu1": self.linear(treated),
             "mu0": self.linear(control),

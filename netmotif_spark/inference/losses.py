@@ -34,10 +34,7 @@ class ArmTallies:
 
     @classmethod
     def per_user(cls, users: np.ndarray, lost: np.ndarray, squares: np.ndarray) -> "ArmTallies":
-        """From `[arm]` totals, as if each user had the same propensities.
-
-        They say nothing of what was kept.
-        """
+        """Makes the tallies from `[arm]` totals, as if each user had the same propensities."""
         zeros = np.zeros(len(users))
         products = np.array([[users, lost, zeros], [lost, squares, zeros], [zeros] * 3]).transpose(2, 0, 1)
         return cls(users, np.column_stack([users, lost, zeros]), products)
@@ -52,11 +49,11 @@ class ArmTallies:
         return cls(products[:, 0, 0], products[:, 0], products)
 
     def lost_per_user(self, arm: int) -> ArmDifference:
-        """In that variant, and in the control."""
+        """Compares the rows lost per user in a variant and in the control."""
         return self._compare(arm, USERS)
 
     def share_lost(self, arm: int) -> ArmDifference:
-        """Of all the rows, in that variant and in the control."""
+        """Compares the share of all rows that were lost, in a variant and in the control."""
         return self._compare(arm, LOST + KEPT)
 
     def _compare(self, arm: int, denominator: np.ndarray) -> ArmDifference:

@@ -82,18 +82,21 @@ def overlap_checks(
         for metric in (None, *compared)
         for test in _tests(next(series), other, metric, arms)
     ]
-    in_all = experiments * sum(it.share for it in tests)
-    adjusted = [it._replace(p_value=min(it.p_value * in_all, 1.0)) for it in tests]
+    in_all = experiments * sum(test.share for test in tests)
+    adjusted = [test._replace(p_value=min(test.p_value * in_all, 1.0)) for test in tests]
     for metric, variant in product(metrics, arms[1:]):
         if own := [it for it in adjusted if it.variant == variant and it.metric in (None, metric.name)]:
             yield replace(_gravest(own, metric), metric=metric.name, variant=variant)
 
 
 def _gravest(tests: list[OverlapTest], metric: Metric) -> Check:
-    """Arms that differ a little do so by chance, and the interval allows for that. Tied arms are a fault."""
+    """Reports the gravest way in which another experiment bears on a metric.
+
+    Arms that differ a little do so by chance, and the interval allows for that. Tied arms are a fault.
+    """
     tests = sorted(tests, key=lambda it: it.p_value)
-    tied = [it for it in tests if it.metric is None and it.p_value < policy().alarm_level]
-    interacting = [it for it in tests if it.metric and it.p_value < policy().overlap_level]
+    tied = [test for test in tests if test.metric is None and test.p_value < policy().alarm_level]
+    interacting = [test for test in tests if test.metric and test.p_value < policy().overlap_level]
     bar = -(metric.guardrail or 0)
     deciding = [it for it in interacting if len({metric.sign * lift > bar for lift in it.lifts}) > 1]
     together = "The figure is a mix of the two, so decide on both experiments together."

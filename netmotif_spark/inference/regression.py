@@ -42,7 +42,7 @@ class Equations(Record):
 
     @classmethod
     def of(cls, arm: np.ndarray, totals: np.ndarray, arms: int) -> "Equations":
-        """Of some whole randomization units.
+        """Adds up the equations of some whole randomization units.
 
         `totals` is `[rand_unit, (USERS, WEIGHT, Y, D, each column)]`.
         """

@@ -79,7 +79,7 @@ class OverTime:
         sums = self.sums
         sides = [0, self.arm]
         totals, sizes = sums.totals[sides][:, usable].sum(axis=0).T
-        control, treated = (sums.means(it)[usable] for it in sides)
+        control, treated = (sums.means(side)[usable] for side in sides)
         has_a_lift = ((totals >= 0).all() or (totals <= 0).all()) and sizes @ control != 0
         quotient = (sizes @ treated) / (sizes @ control) if has_a_lift else 1.0
         weights = np.zeros(self.plan.count)

@@ -52,7 +52,7 @@ class TermSums(Record):
         return replace(self, observed=self.observed + observed, floor=self.floor + floor)
 
     def covariance(self, degrees_of_freedom: float = np.inf) -> "Covariance":
-        """Once the sums are over all the randomization units."""
+        """Gives the estimates' covariance, once the sums are over all the randomization units."""
         return Covariance((self.observed, self.floor), degrees_of_freedom)
 
 
@@ -72,26 +72,26 @@ class Covariance:
     parts: tuple[VariancePart, ...] = ()
 
     def variance(self, weights: np.ndarray) -> float:
-        """Of a combination of the estimates: the largest that any candidate gives, and never negative."""
+        """Gives the variance of a combination: the largest that any candidate gives, and never negative."""
         return float(np.max([0.0, *(weights @ matrix @ weights for matrix in self.candidates)]))
 
     def degrees_of_freedom(self, weights: np.ndarray) -> float:
-        """Of that variance, by Satterthwaite (1946): (sum of v)^2 / sum of v^2 / df, over its parts."""
+        """Combines the parts' degrees of freedom by Satterthwaite (1946): (sum of v)^2 / sum of v^2 / df."""
         variances = np.array([weights @ part.matrix @ weights for part in self.parts])
         degrees = np.array([part.degrees_of_freedom for part in self.parts])
         combined = ratio(variances.sum() ** 2, ratio(variances**2, degrees, 0.0).sum(), np.inf)
         return min(float(combined), self.most_degrees_of_freedom)
 
     def at_least(self, *floors: np.ndarray) -> "Covariance":
-        """With further floors."""
+        """Returns the covariance with further floors."""
         return replace(self, candidates=(*self.candidates, *floors))
 
     def plus(self, matrix: np.ndarray) -> "Covariance":
-        """With a further source of error, which adds to whichever candidate counts."""
+        """Adds a further source of error, to whichever candidate counts."""
         return replace(self, candidates=tuple(candidate + matrix for candidate in self.candidates))
 
     def through(self, gradient: np.ndarray) -> "Covariance":
-        """That of some functions of the estimates, by the delta method.
+        """Gives the covariance of some functions of the estimates, by the delta method.
 
         `gradient` is `[function, estimate]`.
         """

@@ -44,7 +44,7 @@ class Assigned:
 def apply_design(population: Population, spec: Spec, scratch: Workspace) -> Assigned:
     """Refuses units that contradict the design, and counts the arms."""
     frame = population.frame
-    _refuse_contradictions(frame, spec)
+    _refuse_contradictions(frame, spec, population.asked.counted)
     rand_unit = (
         key_of(F.col("cluster"), clean_salt(frame, "cluster")) if spec.design.cluster else F.col("key")
     )
@@ -126,7 +126,7 @@ def _by_day(frame: DataFrame, units: UnitsInDesign) -> DataFrame:
     return rows.groupBy("rand_unit").agg(*(F.min(name).alias(name) for name in rows.columns[1:]))
 
 
-def _refuse_contradictions(frame: DataFrame, spec: Spec) -> None:
+def _refuse_contradictions(frame: DataFrame, spec: Spec, counted: str) -> None:
     design = spec.design
 
     def refuse(offenders: DataFrame, shown: str, problem: str) -> None:
@@ -139,7 +139,7 @@ def _refuse_contradictions(frame: DataFrame, spec: Spec) -> None:
     for cell, name in (("cluster", design.cluster), ("stratum", design.strata)):
         if name:
             refuse(
-                frame.where(F.col(cell).isNull()), "id", f"unit(s) (@) have an empty {name!r}. Fill it in."
+                frame.where(F.col(cell).isNull()), "id", f"{counted} (@) have an empty {name!r}. Fill it in."
             )
     if design.p_column:
         possible = (F.col("propensity") > 0) & (F.col("propensity") < 1)
@@ -147,7 +147,7 @@ def _refuse_contradictions(frame: DataFrame, spec: Spec) -> None:
         refuse(
             frame.where(~F.coalesce(possible, F.lit(False))),
             "id",
-            f"unit(s) (@) have a {design.p_column!r} that is not between 0 and 1. {advice}",
+            f"{counted} (@) have a {design.p_column!r} that is not between 0 and 1. {advice}",
         )
     for cell, name in (
         ("arm", spec.units.treatment),

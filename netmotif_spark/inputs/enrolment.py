@@ -109,7 +109,9 @@ def _from_before_the_draw(table: Table, units: Units, start: date, rows: DataFra
     """
     time = time_of(table, str(units.time_column))
     label = F.lower(table.text(units.treatment, keep=NA_SPELLINGS))
-    has_label = table.text(units.treatment, keep=[it for it in NA_SPELLINGS if it in units.arms]).isNotNull()
+    has_label = table.text(
+        units.treatment, keep=[spelling for spelling in NA_SPELLINGS if spelling in units.arms]
+    ).isNotNull()
     early = F.when((time < midnight(start)) & has_label, time)
     late = F.when((time >= midnight(start)) & has_label, time)
     users = rows.groupBy(table.identifier(id_column(units.id, table.columns))).agg(

@@ -190,7 +190,11 @@ def read_events(
 
 
 def _units_of_cells(table: Table, plan: EventPlan, ids: list[str | None]) -> dict[int, str]:
-    summed = {it.cell for it in plan.aggregates if it.cell and it.how in ("sum", "mean", "max")}
+    summed = {
+        aggregate.cell
+        for aggregate in plan.aggregates
+        if aggregate.cell and aggregate.how in ("sum", "mean", "max")
+    }
     found = {at: unit_column(table, cell.column, ids) for at, cell in enumerate(plan.cells) if cell in summed}
     return {at: name for at, name in found.items() if name}
 

@@ -137,8 +137,8 @@ def add_event_metrics(
             aggregates += histories_of(name, spec)
         back = max(
             DAYS_COMPARED,
-            *(earlier_days(spec, it.pre_days) for it in metrics if source.other),
-            *(it.pre_days or 0 for it in metrics),
+            *(earlier_days(spec, metric.pre_days) for metric in metrics if source.other),
+            *(metric.pre_days or 0 for metric in metrics),
         )
         # A day more, since a date at midnight in UTC may fall on the evening before.
         plan = EventPlan(Calendar(zone, start, -back - 1, days), tuple(aggregates), len(layout.arms))
@@ -150,7 +150,7 @@ def add_event_metrics(
             users = with_weights(population.frame, spec.design if is_wanted else Design(kind="complete"))
             totals, read = _aggregate(job, events, users, layout.units, by_period)
         reads.append(read)
-        names += [it.name for it in aggregates]
+        names += [aggregate.name for aggregate in aggregates]
         totals = lookup(totals.toDF("key", f"totals{number}"), layout.units, 16 + 8 * len(aggregates))
         units = units.join(totals, "key", "inner")
     of_all_tables = F.concat(*(f"totals{number}" for number in range(len(reads))))
@@ -244,18 +244,18 @@ def _no_events(plan: EventPlan) -> EventRows:
 
 
 def _add_up(plan: EventPlan, by_period: ByPeriod | None, messages: list[Record], bucket: int) -> BucketTotals:
-    events = drain([_no_events(plan), *(it for it in messages if isinstance(it, EventRows))])
+    events = drain([_no_events(plan), *(message for message in messages if isinstance(message, EventRows))])
     none_aside = RowsSetAside(_no_events(plan), np.zeros(0, bool))
-    aside = drain([none_aside, *(it for it in messages if isinstance(it, RowsSetAside))])
-    sent = drain([it for it in messages if isinstance(it, UsersSent)])
+    aside = drain([none_aside, *(message for message in messages if isinstance(message, RowsSetAside))])
+    sent = drain([message for message in messages if isinstance(message, UsersSent)])
     users = sent.users
     timing = merge(
         [
             EventVolume.none(plan.calendar, 0).timing,
-            *(it for it in messages if isinstance(it, Timing)),
+            *(message for message in messages if isinstance(message, Timing)),
         ]
     )
-    tallies = [it for it in messages if isinstance(it, RowTally)]
+    tallies = [message for message in messages if isinstance(message, RowTally)]
     totals = plan.totals(users, events, aside, timing.grain)
     tally = merge(tallies) if tallies else None
     if by_period is None:

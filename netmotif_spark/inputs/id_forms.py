@@ -41,17 +41,23 @@ class IdForm:
         rests = [text[len(prefix) :] for text in self.sample]
         characters = set("".join(rests))
         tests = (str.isdigit, str.islower, str.isupper)
-        used = [any(it.isascii() and test(it) for it in characters) for test in tests]
-        used.append(not all(it.isascii() for it in characters))
+        used = [any(character.isascii() and test(character) for character in characters) for test in tests]
+        used.append(not all(character.isascii() for character in characters))
         allowed = "".join(it for it, is_used in zip(CLASSES, used, strict=True) if is_used)
-        allowed += literally("".join(sorted(it for it in characters if it.isascii() and not it.isalnum())))
+        allowed += literally(
+            "".join(
+                sorted(
+                    character for character in characters if character.isascii() and not character.isalnum()
+                )
+            )
+        )
         lengths = set(map(len, rests))
         # Numbers grow by a digit as users sign up.
-        is_fixed = len(lengths) == 1 and not all(it.isdigit() for it in rests)
+        is_fixed = len(lengths) == 1 and not all(rest.isdigit() for rest in rests)
         least, most = (max(lengths),) * 2 if is_fixed else (1, max(lengths) + 1)
         if not allowed:  # There is only one id.
             return literally(prefix)
-        if any(re.match(r"0.", it) for it in rests) or not used[0]:
+        if any(re.match(r"0.", rest) for rest in rests) or not used[0]:
             return f"{literally(prefix)}[{allowed}]{{{least},{most}}}"
         forms = [f"[{allowed}&&[^0]][{allowed}]{{{least - 1},{most - 1}}}", *["0"] * (least == 1)]
         return f"{literally(prefix)}(?:{'|'.join(forms)})"
@@ -62,7 +68,9 @@ class IdForm:
 
     def lists_several(self, text: Column) -> Column:
         """Whether a cell holds a list of such ids, as `12;57`, `{12,57}` or `[12]` do."""
-        marks = literally("".join(it for it in SEPARATORS if not any(it in own for own in self.sample)))
+        marks = literally(
+            "".join(separator for separator in SEPARATORS if not any(separator in own for own in self.sample))
+        )
         if not marks:
             return F.lit(False)
         one = rf"""["']?{self.pattern}["']?"""

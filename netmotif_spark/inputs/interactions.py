@@ -103,7 +103,7 @@ def pair_data(
     columns = pair_columns(spec.pair_metrics, ramp.phases if ramp else None)
     if not columns or not isinstance(assigned.randomization, KnowsJointPropensities):
         return PairData(columns, None) if columns else None
-    reads = [read for read in reads if any(it.events == read.events.name for it in spec.pair_metrics)]
+    reads = [read for read in reads if any(metric.events == read.events.name for metric in spec.pair_metrics)]
     held = 2 * sum(read.events.size for read in reads) * (BYTES_PER_TIE + 24 * len(columns))
     buckets = bucket_count(job.root.spark, lambda buckets: held / buckets)
     workspace = job.scratch.at("pairs")
@@ -165,7 +165,7 @@ def _aggregate(spec: Spec, events: EventTable, column: PairColumn, ramp: Ramp | 
     if column.kind not in ("value", "before"):
         period = pre_period(earlier_days(spec, column.pre_days)) if column.kind == "earlier" else window
         return Aggregate(column.kind, "count", period) if column.name == events.name else None
-    metric = next(it for it in spec.pair_metrics if it.name == column.name)
+    metric = next(metric for metric in spec.pair_metrics if metric.name == column.name)
     period = pre_period(metric.pre_days or 0) if column.kind == "before" else window
     return aggregate_of(metric, column.kind, period) if metric.events == events.name else None
 

@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from netmotif_spark.common.errors import InputError, raise_all
 from netmotif_spark.inputs.bipartite.side_names import hint_from_a_spec
-from netmotif_spark.inputs.columns import edge_columns, event_columns, unit_columns
+from netmotif_spark.inputs.columns import SectionName, UnitsAsked, edge_columns, event_columns
 from netmotif_spark.inputs.files.listing import Listing
 from netmotif_spark.inputs.files.names import missing_columns, outer_column
 from netmotif_spark.inputs.files.sniff import sniff
@@ -50,8 +50,9 @@ def load_spec(
         raw.get("audience")
     ):  # Else its columns are sought in the wrong table.
         problems += column_problems(spec.edges, edge_columns(spec.edges))
-        for own in (spec.of_the_units, spec.of_the_audience) if spec.audience else (spec,):
-            problems += column_problems(own.units, unit_columns(own))
+        sections: tuple[SectionName, ...] = ("units", "audience") if spec.audience else ("units",)
+        for asked in (UnitsAsked.of(spec, section) for section in sections):
+            problems += column_problems(asked.source, asked.columns)
         for name, source in spec.events.items():
             metrics = [metric for metric in spec.event_metrics if metric.events == name]
             if metrics or name == spec.edges.events:

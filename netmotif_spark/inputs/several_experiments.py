@@ -7,7 +7,7 @@ from pyspark.sql import types as T
 
 from netmotif_spark.common.errors import InputError, examples
 from netmotif_spark.inputs.bipartite.side_columns import experiment_columns, surely_names_experiments
-from netmotif_spark.inputs.columns import unit_columns
+from netmotif_spark.inputs.columns import UnitsAsked
 from netmotif_spark.inputs.files.filter_uses import mentions
 from netmotif_spark.inputs.files.names import plain
 from netmotif_spark.inputs.files.nested import with_fields
@@ -20,7 +20,8 @@ MOST_SHOWN = 1000
 def refuse_several_experiments(table: Table, spec: Spec) -> None:
     """Unless the spec names that column itself, in a filter or elsewhere, and so means to pool them."""
     named = {
-        plain(name) for name in (*unit_columns(spec), *(it.name for it in mentions(spec.units.where or "")))
+        plain(name)
+        for name in (*UnitsAsked.of(spec).columns, *(it.name for it in mentions(spec.units.where or "")))
     }
     columns = experiment_columns(table)
     if named & set(map(plain, filter(surely_names_experiments, columns))) - {plain(spec.units.treatment)}:
@@ -46,7 +47,7 @@ def _holds(table: Table, name: str, experiment: str) -> bool:
 
 
 def _refusal(table: Table, name: str, values: list[str], spec: Spec) -> InputError:
-    own = next((it for it in values if plain(it) == plain(spec.experiment)), values[0])
+    own = next((value for value in values if plain(value) == plain(spec.experiment)), values[0])
     column = name if re.fullmatch(r"[A-Za-z_][\w.]*", name) else f"`{name}`"
     literal = own.replace("\\", "\\\\").replace("'", "\\'")
     joined = f"({spec.units.where}) AND " if spec.units.where else ""

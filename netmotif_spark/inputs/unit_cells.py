@@ -17,30 +17,31 @@ from netmotif_spark.inputs.categories import (
     count_spellings,
     find_levels,
 )
-from netmotif_spark.inputs.columns import metric_columns
+from netmotif_spark.inputs.columns import UnitsAsked, metric_columns
 from netmotif_spark.inputs.files.accents import beyond_ascii, normalised
 from netmotif_spark.inputs.files.numbers import NumberColumn
 from netmotif_spark.inputs.files.table import NA_SPELLINGS, Table, report_faults
 from netmotif_spark.inputs.files.times import time_of
-from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.spec.method import MAX_ATTRIBUTE_LEVELS, MAX_CATEGORY_LEVELS, MAX_COVARIATE_COLUMNS
 
 
 class UnitCells:
     """Reads the table once. A user may still have several of its `rows`."""
 
-    def __init__(self, table: Table, id_name: str, spec: Spec, scratch: Workspace, ledger: Ledger) -> None:
+    def __init__(
+        self, table: Table, id_name: str, asked: UnitsAsked, scratch: Workspace, ledger: Ledger
+    ) -> None:
         self.table = table
-        self.spec = spec
+        self.asked = asked
         self.ledger = ledger
-        numeric = [*metric_columns(spec), *spec.covariates, *filter(None, [spec.design.p_column])]
+        numeric = [*metric_columns(asked.metrics), *asked.covariates, *filter(None, [asked.p_column])]
         self.numbers = {
             name: NumberColumn(table, name, f"n{at}") for at, name in enumerate(dict.fromkeys(numeric))
         }
-        may_be_text = [name for name in spec.covariates if self.numbers[name].is_text]
-        labelled = dict.fromkeys([*spec.neighbor_attributes, *spec.segments, *may_be_text])
+        may_be_text = [name for name in asked.covariates if self.numbers[name].is_text]
+        labelled = dict.fromkeys([*asked.neighbor_attributes, *asked.segments, *may_be_text])
         self.label_cells = {name: f"t{at}" for at, name in enumerate(labelled)}
-        self.groups = {"cluster": spec.design.cluster, "stratum": spec.design.strata}
+        self.groups = asked.groups
 
         rows, self.profile = scratch.materialize_totalling(
             table.frame.select(*self._as_written(id_name)), self._totals()
@@ -51,8 +52,8 @@ class UnitCells:
 
         self.text_covariates = [
             name
-            for name in spec.covariates
-            if self.numbers[name].is_category(self.profile) and name not in metric_columns(spec)
+            for name in asked.covariates
+            if self.numbers[name].is_category(self.profile) and name not in metric_columns(asked.metrics)
         ]
         self.parsed = self._parsed()
         self.spellings = self._spellings()
@@ -65,18 +66,18 @@ class UnitCells:
 
     def _as_written(self, id_name: str) -> Iterator[Column]:
         table = self.table
-        units = self.spec.units
+        asked = self.asked
         yield table.identifier(id_name).alias("id")
-        label = table.text(units.treatment, keep=NA_SPELLINGS) if units.treatment else F.lit(units.arms[0])
+        label = table.text(asked.treatment, keep=NA_SPELLINGS) if asked.treatment else F.lit(asked.arms[0])
         yield label.alias("label")
         for cell, name in self.groups.items():
             yield (table.identifier(name) if name else F.lit("")).alias(cell)
-        for cell, name in {"exposed": units.time_column, "assigned": units.assigned_at}.items():
+        for cell, name in {"exposed": asked.source.time_column, "assigned": asked.assigned_at}.items():
             yield (time_of(table, name) if name else F.lit(None).cast("timestamp")).alias(cell)
         for number in self.numbers.values():
             yield from number.columns()
         for name, cell in self.label_cells.items():
-            yield category_cell(table, name, name in self.spec.segments).alias(cell)
+            yield category_cell(table, name, name in self.asked.segments).alias(cell)
         yield from table.faults(id_name, *filter(None, self.groups.values()))
 
     def _totals(self) -> list[Column]:
@@ -106,10 +107,10 @@ class UnitCells:
     @property
     def _most_levels(self) -> dict[str, int]:
         """By each column of categories."""
-        spec = self.spec
+        asked = self.asked
         return {
-            name: MAX_ATTRIBUTE_LEVELS if name in spec.neighbor_attributes else MAX_CATEGORY_LEVELS
-            for name in (*spec.neighbor_attributes, *spec.segments, *self.text_covariates)
+            name: MAX_ATTRIBUTE_LEVELS if name in asked.neighbor_attributes else MAX_CATEGORY_LEVELS
+            for name in (*asked.neighbor_attributes, *asked.segments, *self.text_covariates)
         }
 
     def _spellings(self) -> dict[str, Spellings]:
@@ -117,7 +118,7 @@ class UnitCells:
         limits = {
             self.label_cells[name]: SPELLINGS_PER_LEVEL * most for name, most in self._most_levels.items()
         }
-        if self.spec.units.treatment:
+        if self.asked.treatment:
             limits["label"] = MAX_LABELS + 1
         return count_spellings(self.rows, limits)
 
@@ -133,11 +134,11 @@ class UnitCells:
 
     def coded(self) -> DataFrame:
         """The rows with their arm. `values` has the levels and then the numbers, in the layout's order."""
-        spec = self.spec
+        asked = self.asked
         codes = {name: levels.code for name, levels in self.levels.items()}
-        propensity = self.parsed[spec.design.p_column] if spec.design.p_column else F.lit(0.5)
-        regressors = [self.parsed[name] for name in regressor_names(spec) if name in self.parsed]
-        attributes = [F.coalesce(codes[name], F.lit(-1)) for name in spec.neighbor_attributes]
+        propensity = self.parsed[asked.p_column] if asked.p_column else F.lit(0.5)
+        regressors = [self.parsed[name] for name in asked.regressors if name in self.parsed]
+        attributes = [F.coalesce(codes[name], F.lit(-1)) for name in asked.neighbor_attributes]
         values = [
             F.coalesce(value.cast("double"), F.lit(float("nan")))
             for value in (*codes.values(), *self.parsed.values())
@@ -158,12 +159,12 @@ class UnitCells:
         )
 
     def _arm(self) -> Column:
-        units = self.spec.units
-        return arm_among(self.spellings["label"], F.col("label"), units) if units.treatment else F.lit(0)
+        units = self.asked.assignment
+        return arm_among(self.spellings["label"], F.col("label"), units) if units else F.lit(0)
 
     def _hash_of_outcomes(self) -> Column:
         """It tells whether two rows of one user differ in a metric's own column."""
-        measured = {name for metric in self.spec.metrics for name in metric.parts}
+        measured = {name for metric in self.asked.metrics for name in metric.parts}
         outcomes = [
             F.nanvl(F.coalesce(value, F.lit(float("inf"))), F.lit(0.0))
             for name, value in self.parsed.items()
@@ -175,7 +176,7 @@ class UnitCells:
         """A text covariate takes a column for each of its levels but the first."""
         columns = sum(
             max(len(self.levels[name].labels) - 1, 0) if name in self.text_covariates else 1
-            for name in self.spec.covariates
+            for name in self.asked.covariates
         )
         if columns > MAX_COVARIATE_COLUMNS:
             raise InputError(
@@ -185,13 +186,13 @@ class UnitCells:
 
     def note_empty_cells(self) -> None:
         """Says how many cells of each column are empty, and what becomes of their rows."""
-        spec = self.spec
+        asked = self.asked
         for name, number in self.numbers.items():
             note = f"row(s) with an empty {name!r} {self._fate_without_number(name)}"
             self.ledger.record(f"empty:{name}", self._empty_in(number.cell), note)
-        for name in dict.fromkeys([*spec.segments, *spec.neighbor_attributes]):
+        for name in dict.fromkeys([*asked.segments, *asked.neighbor_attributes]):
             fate = (
-                "are in none of its segments" if name in spec.segments else "count under none of its levels"
+                "are in none of its segments" if name in asked.segments else "count under none of its levels"
             )
             note = f"row(s) with an empty {name!r} {fate}"
             if self.table.from_text:
@@ -199,19 +200,14 @@ class UnitCells:
             self.ledger.record(f"unlabelled:{name}", self._empty_in(self.label_cells[name]), note)
 
     def _fate_without_number(self, name: str) -> str:
-        fills = {it.fill for it in self.spec.metrics if name in (it.numerator, it.denominator)}
+        fills = {
+            metric.fill for metric in self.asked.metrics if name in (metric.numerator, metric.denominator)
+        }
         if fills and None not in fills:
             return "were given their metric's `fill`"
-        if name in regressor_names(self.spec):
+        if name in self.asked.regressors:
             return "were imputed"
-        return "leave that metric's population" + (
-            " but stay as neighbours" if self.spec.units.treatment else ""
-        )
+        return "leave that metric's population" + (" but stay as neighbours" if self.asked.treatment else "")
 
     def _empty_in(self, cell: str) -> int:
         return self.profile["rows"] - self.profile[f"{cell}_known"]
-
-
-def regressor_names(spec: Spec) -> list[str]:
-    """The covariates and the pre-period columns."""
-    return list(dict.fromkeys([*spec.covariates, *(name for metric in spec.metrics for name in metric.pre)]))

@@ -10,6 +10,7 @@ from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.designs.ramp.phases import Ramp
 from netmotif_spark.engine.ledger import Ledger
 from netmotif_spark.engine.workspace import Workspace
+from netmotif_spark.inputs.columns import SectionName, UnitsAsked
 from netmotif_spark.inputs.enrolment import Unreached
 from netmotif_spark.inputs.files.names import id_column
 from netmotif_spark.inputs.files.table import Table
@@ -34,6 +35,7 @@ class Population:
     ignores_case: bool  # Whether the ids' collation does
     plain_ids: bool  # Whether they are all ASCII
     id_name: str
+    asked: UnitsAsked
     table: Table  # The rows that it was made of
     by_arm: list[int]  # Its users, by the first arm that they had
     ramp: Ramp | None = None
@@ -45,29 +47,38 @@ class Population:
 
 
 def read_units(
-    table: Table, spec: Spec, scratch: Workspace, ledger: Ledger, ramp: Ramp | None = None
+    table: Table,
+    spec: Spec,
+    scratch: Workspace,
+    ledger: Ledger,
+    ramp: Ramp | None = None,
+    section: SectionName = "units",
 ) -> Population:
-    """Reads and checks the units table. `ramp` comes back with its named phase chosen."""
-    id_name = id_column(spec.units.id, table.columns)
+    """Reads and checks the table of one of the spec's sections.
+
+    `ramp` comes back with its named phase chosen.
+    """
+    asked = UnitsAsked.of(spec, section)
+    id_name = id_column(asked.source.id, table.columns)
     table.require([id_name])
-    used = {"user": id_name, "arm": spec.units.treatment, "exposure": spec.units.time_column}
+    used = {asked.subject(): id_name, "arm is": asked.treatment, "exposure is": asked.source.time_column}
     ledger.notes.append(columns_used(table, used))
-    if spec.units.treatment:
+    if asked.assignment:
         refuse_several_experiments(table, spec)
-    cells = UnitCells(table, id_name, spec, scratch, ledger)
+    cells = UnitCells(table, id_name, asked, scratch, ledger)
     coded = cells.coded()
     moves = arms_by_phase(coded, ramp, spec, scratch, ledger) if ramp and ramp.moves else None
-    frame, by_arm = one_row_each(coded, moves, table, id_name, spec, scratch, ledger)
+    frame, by_arm = one_row_each(coded, moves, table, id_name, asked, scratch, ledger)
     if ramp:
         frame, ramp = _in_named_phase(frame, ramp)
     cells.refuse_too_many_covariates()
     cells.note_empty_cells()
     labels = {name: levels.labels for name, levels in cells.levels.items()}
     layout = Layout(
-        sum(by_arm), spec.units.arms, tuple(cells.parsed), labels, spec.tie_features, spec.edges.strong_tie
+        sum(by_arm), asked.arms, tuple(cells.parsed), labels, spec.tie_features, spec.edges.strong_tie
     )
     return Population(
-        frame, layout, table.ignores_case(id_name), cells.are_ids_plain, id_name, table, by_arm, ramp
+        frame, layout, table.ignores_case(id_name), cells.are_ids_plain, id_name, asked, table, by_arm, ramp
     )
 
 

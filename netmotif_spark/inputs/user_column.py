@@ -12,11 +12,11 @@ USER_NAMES = ("userid", "uid", "user", "memberid", "customerid", "visitorid", "d
 OF_USERS_ALONE = USER_NAMES[:3]
 
 
-def columns_used(table: Table, by_purpose: Mapping[str, str | None]) -> str:
-    """A note on which column was taken for what."""
+def columns_used(table: Table, by_subject: Mapping[str, str | None]) -> str:
+    """A note on which column was taken for what. A subject has its verb, as in "user is"."""
     clauses = (
-        f"the {purpose} is the column {table.columns[find_column(name, table.columns)]!r}"
-        for purpose, name in by_purpose.items()
+        f"the {subject} the column {table.columns[find_column(name, table.columns)]!r}"
+        for subject, name in by_subject.items()
         if name
     )
     return f"{table.label}: {', '.join(clauses)}."
@@ -44,7 +44,7 @@ def events_user(table: Table, given: str | None, units_column: str) -> str:
     return likely[0]
 
 
-def refuse_row_numbers_as_users(table: Table, given: str | None) -> None:
+def refuse_row_numbers_as_users(table: Table, given: str | None, section: str = "units") -> None:
     """For a units table with both `id` and a column such as `user_id`."""
     by_default = id_column(given, table.columns)
     rival = next((name for name in table.columns if plain(name) in OF_USERS_ALONE), None)
@@ -59,5 +59,5 @@ def refuse_row_numbers_as_users(table: Table, given: str | None) -> None:
     if rows == span:
         raise InputError(
             f"{table.label}: {by_default!r} may only number the rows, and {rival!r} may be the user. "
-            "Name one with `units.id`."
+            f"Name one with `{section}.id`."
         )

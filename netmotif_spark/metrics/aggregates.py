@@ -97,11 +97,11 @@ class EventPlan:
 
     @property
     def cells(self) -> list[Cell]:
-        return list(dict.fromkeys(it.cell for it in self.aggregates if it.cell))
+        return list(dict.fromkeys(aggregate.cell for aggregate in self.aggregates if aggregate.cell))
 
     @property
     def filters(self) -> list[str]:
-        return list(dict.fromkeys(it.where for it in self.aggregates if it.where))
+        return list(dict.fromkeys(aggregate.where for aggregate in self.aggregates if aggregate.where))
 
     @property
     def subsets(self) -> list[str]:
@@ -114,7 +114,11 @@ class EventPlan:
     @property
     def kinds(self) -> list[EventKind]:
         """The whole table first."""
-        return list(dict.fromkeys([EventKind(), *(EventKind(it.where, it.cell) for it in self.aggregates)]))
+        return list(
+            dict.fromkeys(
+                [EventKind(), *(EventKind(aggregate.where, aggregate.cell) for aggregate in self.aggregates)]
+            )
+        )
 
     def subset_of(self, kind: EventKind) -> int | None:
         """The place in `subsets` of the one that is nearest to it, if any is."""
@@ -128,7 +132,18 @@ class EventPlan:
 
     @property
     def first_needed(self) -> int:
-        return int(min([0, *(it.period.first for it in self.aggregates if not it.is_only_compared)]))
+        return int(
+            min(
+                [
+                    0,
+                    *(
+                        aggregate.period.first
+                        for aggregate in self.aggregates
+                        if not aggregate.is_only_compared
+                    ),
+                ]
+            )
+        )
 
     def bounds(self, period: Period, exposure: ExposureTimes, grain: Grain) -> Bounds:
         """When a period opens and closes for each user."""
@@ -187,7 +202,7 @@ class EventPlan:
         values = np.empty((count, len(self.aggregates)))
         open_windows = np.zeros(len(self.aggregates), int)
         first_close = np.full(len(self.aggregates), NEVER)
-        for period in dict.fromkeys(it.period for it in self.aggregates):
+        for period in dict.fromkeys(aggregate.period for aggregate in self.aggregates):
             bounds = self.bounds(period, exposure, grain)
             is_counted = during(bounds)
             if period.pauses:

@@ -78,7 +78,7 @@ class Coverage:
 
     @cached_property
     def event_parts(self) -> list[Metric]:
-        by_name = {it.name: it for it in self.method.event_metrics}
+        by_name = {metric.name: metric for metric in self.method.event_metrics}
         return [by_name[part] for part in self.metric.parts if part in by_name]
 
     @property

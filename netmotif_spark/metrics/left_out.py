@@ -72,6 +72,7 @@ def rows_by_day(
     cell += (in_window * np.int32(arms) + arm) * np.int32(shape[2])
     size = int(np.prod(shape))
     counts = [
-        np.bincount(cell, minlength=size) if it is None else count_where(cell, it, size) for it in in_kinds
+        np.bincount(cell, minlength=size) if kind is None else count_where(cell, kind, size)
+        for kind in in_kinds
     ]
     return np.reshape(counts, (-1, *shape))[..., :-1]

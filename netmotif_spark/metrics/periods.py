@@ -28,7 +28,7 @@ def period_days(days: int) -> int:
 
 def event_parts(metric: Metric, method: Method) -> list[Metric]:
     """The event metrics that are its numerator and denominator."""
-    by_name = {it.name: it for it in method.event_metrics}
+    by_name = {metric.name: metric for metric in method.event_metrics}
     return [by_name[part] for part in metric.parts if part in by_name]
 
 
@@ -65,7 +65,7 @@ class PeriodPlan:
         for metric in method.metrics:
             parts = event_parts(metric, method)
             if parts and parts[0].events == table and period_status(metric, method) == "ok":
-                aggregates = tuple(aggregate_of(it, it.name, whole) for it in parts)
+                aggregates = tuple(aggregate_of(part, part.name, whole) for part in parts)
                 series += [PeriodSeries(metric, basis, aggregates) for basis in bases]
         return cls(events, tuple(series))
 

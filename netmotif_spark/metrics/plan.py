@@ -89,9 +89,10 @@ def aggregates_of(table: str, method: Method, days: int, ramp: Ramp | None) -> l
 
 def histories_of(table: str, method: Method) -> list[Aggregate]:
     """For the A/A test: the metrics of one table that have no pre-period, over the days before the start."""
-    parts = (it for it in method.event_metrics if it.events == table and not it.pre_days)
+    parts = (metric for metric in method.event_metrics if metric.events == table and not metric.pre_days)
     return [
-        replace(aggregate_of(it, it.before, pre_period(DAYS_COMPARED)), is_only_compared=True) for it in parts
+        replace(aggregate_of(part, part.before, pre_period(DAYS_COMPARED)), is_only_compared=True)
+        for part in parts
     ]
 
 

@@ -103,7 +103,7 @@ def _unmatched_by_day(
     rows = np.flatnonzero(fate != OF_UNIT)
     shape = len(UNMATCHED), calendar.days + 1
     cell = (fate[rows].astype(int) - OF_NON_PARTICIPANT) * shape[1] + place[rows]
-    cells = (cell, *(cell[it[rows]] for it in subsets))
-    return np.reshape([np.bincount(it, minlength=shape[0] * shape[1]) for it in cells], (-1, *shape))[
+    cells = (cell, *(cell[subset[rows]] for subset in subsets))
+    return np.reshape([np.bincount(cell, minlength=shape[0] * shape[1]) for cell in cells], (-1, *shape))[
         ..., :-1
     ]

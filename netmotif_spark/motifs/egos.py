@@ -131,6 +131,9 @@ def _return(found: Answers) -> Iterator[tuple[int, MemberReply]]:
 def _attach(messages: list[Topology | MemberReply], block: int) -> Egos:
     (shape,) = (message for message in messages if isinstance(message, Topology))
     whole = drain(
-        sorted((it for it in messages if isinstance(it, MemberReply)), key=lambda answer: answer.first[0])
+        sorted(
+            (message for message in messages if isinstance(message, MemberReply)),
+            key=lambda answer: answer.first[0],
+        )
     )
     return Egos(shape, whole.members, whole.values, *whole.outside.T.copy())

@@ -74,7 +74,7 @@ class AssignmentFolder:
     def _contents(self) -> list[Entry]:
         """The record, and all that a reader would take for rows."""
         entries = self.files.children(self.uri)
-        return [it for it in entries if it.name == RECORD or not it.name.startswith(("_", "."))]
+        return [entry for entry in entries if entry.name == RECORD or not entry.name.startswith(("_", "."))]
 
     def _drafts(self) -> list[Entry]:
         return [it for it in self.files.children(self.uri) if it.name.startswith(ASSIGNMENT_DRAFT)]

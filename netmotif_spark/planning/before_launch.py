@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 from netmotif_spark.common.errors import InputError, raise_all
 from netmotif_spark.engine.job import Job
 from netmotif_spark.engine.keys import clean_salt, key_of
-from netmotif_spark.inputs.columns import unit_columns
+from netmotif_spark.inputs.columns import UnitsAsked
 from netmotif_spark.inputs.edge_list import EdgeList, open_edges
 from netmotif_spark.inputs.edges import induce
 from netmotif_spark.inputs.event_graph import edges_from_events
@@ -55,8 +55,7 @@ class Unlaunched:
     @property
     def columns(self) -> list[str]:
         """Those of the units table that it needs, beside the id."""
-        spec = self.spec.of_the_units if self.spec.audience else self.spec
-        return [name for name in unit_columns(spec) if name not in (ID, ARM)]
+        return [name for name in UnitsAsked.of(self.spec).columns if name not in (ID, ARM)]
 
     @property
     def shares(self) -> dict[str, float]:
@@ -130,7 +129,7 @@ def listed_users(job: Job, source: Source, id_name: str | None, columns: Sequenc
     job.ledger.notes += [
         *table.notes,
         *report_faults(rows, table.label),
-        columns_used(table, {"user": id_name}),
+        columns_used(table, {"user is": id_name}),
     ]
     rows = composed(rows.drop("fault", "faulty_line"), ["id"])
     return rows.withColumn("key", key_of(F.col("id"), clean_salt(rows, "id")))

@@ -113,8 +113,13 @@ class Sweeps:
             yield block, SeenLabels(patch.block, nodes.label[seen], filled)
 
     def _sweep(self, blocks: int, step: int, messages: list[Record], block: int) -> Patch:
-        patch = next((it for it in messages if isinstance(it, Patch)), None) or _patch(blocks, [], block)
-        heard = sorted((it for it in messages if isinstance(it, SeenLabels)), key=lambda it: int(it.sender))
+        patch = next((message for message in messages if isinstance(message, Patch)), None) or _patch(
+            blocks, [], block
+        )
+        heard = sorted(
+            (message for message in messages if isinstance(message, SeenLabels)),
+            key=lambda it: int(it.sender),
+        )
         nodes = patch.nodes
         label = np.concatenate([nodes.label, *(it.label for it in heard)])
         state = states(nodes.key + step, self.seed, Stream.SWEEP)
@@ -147,10 +152,12 @@ def _send_out_edges(blocks: int, batch: pa.Table) -> Iterator[tuple[int, OutEdge
 
 def _patch(blocks: int, messages: list[Record], block: int) -> Patch:
     none = np.zeros(0, np.int64)
-    nodes = drain([NodeRows(none, none, none), *(it for it in messages if isinstance(it, NodeRows))])
+    nodes = drain(
+        [NodeRows(none, none, none), *(message for message in messages if isinstance(message, NodeRows))]
+    )
     nodes = nodes.take(np.argsort(nodes.key))
     no_out_edges = OutEdgeRows(none, none, none.astype(np.float32))
-    out_edges = drain([no_out_edges, *(it for it in messages if isinstance(it, OutEdgeRows))])
+    out_edges = drain([no_out_edges, *(message for message in messages if isinstance(message, OutEdgeRows))])
     node = np.searchsorted(nodes.key, out_edges.node)
 
     keys, neighbor = np.unique(out_edges.neighbor, return_inverse=True)

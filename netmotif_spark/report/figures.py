@@ -158,8 +158,8 @@ def period_by_period(answer: Answer) -> str | None:
         ("date", "since the start", "#1f6fb2", 0.0),
         ("exposure", "since a user's exposure", "#c2571a", 0.15),
     ):
-        rows = [it for it in answer.found.periods if it.basis == basis]
-        last_days = np.cumsum([it.days or 0 for it in rows])
+        rows = [period for period in answer.found.periods if period.basis == basis]
+        last_days = np.cumsum([row.days or 0 for row in rows])
         points = [
             (day + shift, *lift)
             for day, it in zip(last_days, rows, strict=True)

@@ -105,12 +105,18 @@ def _night(decision: Decision) -> str:
 def _changes(decision: Decision, now: CurrentRun, before: CurrentRun) -> tuple[list[str], bool]:
     """The decision's change, and those of the verdicts that a reader would tell apart."""
     variant = decision.variant
-    was = next((_briefly(it) for it in before.findings.decisions if it.variant == variant), None)
+    was = next(
+        (_briefly(decision) for decision in before.findings.decisions if decision.variant == variant), None
+    )
     is_news = was != _briefly(decision)
     changes = []
     if is_news:
         changes.append(f"was {was}" if was else "first decision")
-    earlier = {it.metric: _standing(it) for it in before.findings.verdicts if it.variant == variant}
+    earlier = {
+        verdict.metric: _standing(verdict)
+        for verdict in before.findings.verdicts
+        if verdict.variant == variant
+    }
     moved = []
     for verdict in sorted(now.findings.verdicts, key=lambda it: str(it.metric)):
         standing = _standing(verdict)

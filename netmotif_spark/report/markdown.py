@@ -53,14 +53,14 @@ def run_in_markdown(reading: RunResults, report: str | None) -> str:
         *_at_most(decisions, MOST_DECISIONS, "variants"),
     ]
     stories = sorted(
-        (Story.of(reading, it) for it in reading.answers),
+        (Story.of(reading, answer) for answer in reading.answers),
         key=lambda it: (
             it.answer.options.role == "neither",
             it.tone != "bad",
             it.answer.options.role != "goal",
         ),
     )
-    metrics = [_metric_line(reading, it) for it in stories]
+    metrics = [_metric_line(reading, story) for story in stories]
     lines += _at_most(metrics, MOST_LINES - len(lines) - 2, "in the report")
     return "\n".join([*lines, "", f"Report: {as_text(report or 'not written')}"])
 
@@ -100,7 +100,7 @@ def _entries(run: Mapping[str, Any]) -> list[tuple[int, str]]:
         goals = [
             it for it in run["verdicts"] if it["variant"] == decision["variant"] and it["role"] != "neither"
         ]
-        care = " Read its cautions first." if any(it["trust"] == "care" for it in goals) else ""
+        care = " Read its cautions first." if any(goal["trust"] == "care" for goal in goals) else ""
         why = (
             ""
             if decision["assumptions"]

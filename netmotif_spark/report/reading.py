@@ -227,13 +227,13 @@ class Answer:
     @property
     def is_over_phases(self) -> bool:
         """Whether its figure is put together from a ramp's phases."""
-        return any(it.variance_method == "phases" for it in self.found.estimates)
+        return any(row.variance_method == "phases" for row in self.found.estimates)
 
     @property
     def segments(self) -> list[tuple[str, str]]:
         if self.options.quantile:
             return []
-        pairs = ((it.segment, str(it.segment_value)) for it in self.found.estimates if it.segment)
+        pairs = ((row.segment, str(row.segment_value)) for row in self.found.estimates if row.segment)
         return list(dict.fromkeys(pairs))
 
 
@@ -284,7 +284,9 @@ class RunResults:
         if night is None or nights is None:
             return f"Intervals are {level}, for one look."
         changes = [
-            it for it in self.findings.checks if it.check == "spec_changes" and it.severity == "caution"
+            check
+            for check in self.findings.checks
+            if check.check == "spec_changes" and check.severity == "caution"
         ]
         if changes:
             meaning = f"The spec has changed, so the verdicts no longer hold at {level} over all the nights."
@@ -307,12 +309,12 @@ class RunResults:
     @property
     def named_phase(self) -> str | None:
         """In a ramp, what the paper's estimators ran on."""
-        named = next((it for it in self.findings.phases if it.is_named), None)
+        named = next((phase for phase in self.findings.phases if phase.is_named), None)
         return f"phase {named.phase} (from {named.start})" if named else None
 
     def of_variant(self, variant: str | None) -> list[Answer]:
         """In the order of the spec's metrics."""
-        return [it for it in self.answers if it.verdict.variant == variant]
+        return [answer for answer in self.answers if answer.verdict.variant == variant]
 
     def title(self, answer: Answer) -> str:
         """The metric, and its variant if there are several."""
@@ -320,7 +322,11 @@ class RunResults:
 
     def assumed(self, decision: Decision) -> list[Answer]:
         """Those whose assumptions `decision_if_assumed` needs."""
-        return [it for it in self.answers if it.verdict.variant == decision.variant and it.spec_line]
+        return [
+            answer
+            for answer in self.answers
+            if answer.verdict.variant == decision.variant and answer.spec_line
+        ]
 
     def heading(self, decision: Decision) -> str:
         """A decision's headline, and its variant if there are several."""

@@ -165,8 +165,14 @@ def _newest_nights(store: Store) -> list[CurrentRun]:
         for row in _of_runs(store, name, list(tables)):
             tables[row["run_id"]].setdefault(name, []).append(row)
     return [
-        CurrentRun(it.experiment, it.experiment_key, it.as_of, read_findings(tables[it.run_id]), it.run_id)
-        for it in nights
+        CurrentRun(
+            night.experiment,
+            night.experiment_key,
+            night.as_of,
+            read_findings(tables[night.run_id]),
+            night.run_id,
+        )
+        for night in nights
     ]
 
 

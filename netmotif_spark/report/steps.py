@@ -48,7 +48,7 @@ def lift_steps(answer: Answer) -> list[LiftStep]:
     else:
         steps.append(LiftStep(with_others, answer.lift))
     steps.append(LiftStep(IF_ADDITIVE, interval(answer.lift_if_additive, as_percent=True)))
-    return [it for it in steps if it.lift != interval(None)]
+    return [step for step in steps if step.lift != interval(None)]
 
 
 def _launch_estimator(answer: Answer) -> EstimatorName:

@@ -77,17 +77,20 @@ class Story:
     @classmethod
     def of(cls, reading: RunResults, answer: Answer) -> "Story":
         """With its variant's decision."""
-        return cls(answer, next(it for it in reading.decisions if it.variant == answer.verdict.variant))
+        return cls(
+            answer,
+            next(decision for decision in reading.decisions if decision.variant == answer.verdict.variant),
+        )
 
     @property
     def is_invalid(self) -> bool:
         return self.decision.decision == "unhealthy" or any(
-            it.severity == "invalidates" for it in self.answer.warnings
+            warning.severity == "invalidates" for warning in self.answer.warnings
         )
 
     @property
     def is_blocked(self) -> bool:
-        return any(it.severity == "blocks" for it in self.answer.warnings)
+        return any(warning.severity == "blocks" for warning in self.answer.warnings)
 
     @property
     def standing(self) -> Standing:
@@ -221,7 +224,7 @@ class Story:
         answer = self.answer
         warnings = answer.warnings
         if self.is_invalid:
-            warnings = [it for it in warnings if it.severity == "invalidates"]
+            warnings = [warning for warning in warnings if warning.severity == "invalidates"]
         elif answer.verdict.trust == "yes":
             return []
         warnings = sorted(warnings, key=lambda it: (it.severity != "blocks", it.check not in PLAINLY_WORDED))

@@ -12,7 +12,7 @@ LABELS = ("metric", "variant")
 
 
 def evidence_to_rows(records: Iterable[Evidence]) -> list[dict[str, Any]]:
-    """`item` tells apart a metric's records from one source."""
+    """Flattens evidence into rows. `item` tells apart a metric's records from one source."""
     seen: Counter[tuple[str | None, ...]] = Counter()
     rows = []
     for record in records:
@@ -29,7 +29,7 @@ def evidence_to_rows(records: Iterable[Evidence]) -> list[dict[str, Any]]:
 
 
 def evidence_from_rows(rows: Iterable[Mapping[str, Any]]) -> Iterator[Evidence]:
-    """From one run's rows, in any order."""
+    """Restores the evidence from one run's rows, in any order."""
     kinds = {kind.SOURCE: kind for kind in Evidence.__subclasses__()}
     by_record: dict[tuple[int, str, str | None, str | None], dict[str, Any]] = defaultdict(dict)
     for row in rows:

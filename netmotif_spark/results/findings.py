@@ -142,13 +142,13 @@ class MetricFindings(Findings):
         return by_key
 
     def with_checks(self, checks: list[Check]) -> "MetricFindings":
-        """With these in place of any that it has under their names."""
-        names = {it.check for it in checks}
+        """Returns the findings with these checks, in place of any under their names."""
+        names = {check.check for check in checks}
         kept = (it for it in self if not (isinstance(it, Check) and it.check in names))
         return MetricFindings([*kept, *checks])
 
     def check(self, name: CheckName) -> Check | None:
-        """None if it does not apply to this run."""
+        """Finds a check by its name, or None if it does not apply to this run."""
         return _only(it for it in self.of_kind(Check) if it.check == name)
 
     @property
@@ -195,7 +195,7 @@ class MetricFindings(Findings):
     @property
     def lacks_motif_estimates(self) -> bool:
         """Whether `motif_metrics` left the metric out."""
-        return any(it.status == "not_a_motif_metric" for it in self.estimates)
+        return any(row.status == "not_a_motif_metric" for row in self.estimates)
 
     @property
     def direct_estimator(self) -> EstimatorName:
@@ -231,5 +231,5 @@ def first_problem(*statuses: Status) -> Status:
 
 
 def finite(value: float) -> float | None:
-    """None in place of an infinity or NaN, as a table stores it."""
+    """Gives None in place of an infinity or NaN, as a table stores it."""
     return float(value) if np.isfinite(value) else None

@@ -29,11 +29,11 @@ class Interval(NamedTuple):
 
     @classmethod
     def of(cls, estimate: float | None, lower: float | None, upper: float | None) -> "Interval | None":
-        """None unless all three are known."""
+        """Makes an interval, or None unless all three numbers are known."""
         return None if estimate is None or lower is None or upper is None else cls(estimate, lower, upper)
 
     def widened(self, below: float, above: float) -> "Interval":
-        """With each end moved outwards."""
+        """Returns the interval with each end moved outwards."""
         return Interval(self.estimate, self.lower - below, self.upper + above)
 
     def way_to(self, other: "Interval") -> tuple[float, float]:

@@ -84,7 +84,7 @@ def to_tables(findings: Findings) -> dict[str, list[TableRow]]:
 
 
 def from_tables(tables: Mapping[str, Iterable[Mapping[str, Any]]]) -> Findings:
-    """From one run's rows. A table that is not given has none."""
+    """Restores the findings from one run's rows. A table that is not given has none."""
     records = [from_row(kind, row) for kind in STORED for row in tables.get(kind.TABLE, ())]
     return Findings([*records, *evidence_from_rows(tables.get(Evidence.TABLE, ()))])
 
@@ -95,6 +95,6 @@ def facts_to_row(facts: RunFacts) -> TableRow:
 
 
 def facts_from_row(row: Mapping[str, Any]) -> RunFacts:
-    """From the row of a run that succeeded."""
+    """Restores the facts from the row of a run that succeeded."""
     values = {field.name: row[field.name] for field in fields(RunFacts)}
     return RunFacts(**values | {name: json.loads(row[name] or "null") for name in AS_JSON})

@@ -100,7 +100,7 @@ def number(value: float | None, digits: int = 3) -> str:
 
 
 def percent(value: float, decimals: int = 1) -> str:
-    """With its sign."""
+    """Writes a share in percent, with its sign."""
     return f"{value:+.{decimals}%}"
 
 

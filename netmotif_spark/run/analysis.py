@@ -1,7 +1,6 @@
-"""Estimates, and then decides. The pipeline and the simulation study both run exactly this."""
+"""From estimates to decisions. A study and a plan take their blocks through the pipeline's own statistics."""
 
-from collections.abc import Iterable
-from contextlib import nullcontext
+from collections.abc import Iterable, Sequence
 
 from netmotif_spark.blocks.egos import Egos
 from netmotif_spark.blocks.layout import Layout
@@ -10,8 +9,7 @@ from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.decision.conclusion import conclude
 from netmotif_spark.decision.looks import Look
 from netmotif_spark.designs.interface import Randomization
-from netmotif_spark.estimators.core.interface import Stage
-from netmotif_spark.estimators.estimation import FurtherChecks, estimate_effects
+from netmotif_spark.estimators.estimation import estimate_effects
 from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.records import Finding
 from netmotif_spark.spec.method import Method
@@ -24,12 +22,14 @@ def analyze_blocks(
     design: Randomization,
     input_checks: Iterable[Finding] = (),
     look: Look | None = None,
-    stage: Stage = nullcontext,
     pairs: PairData | None = None,
-    further: FurtherChecks | None = None,
 ) -> Findings:
     """`input_checks` were made while the inputs were read, and bear on the verdicts too."""
-    found = Findings(
-        [*input_checks, *estimate_effects(blocks, method, layout, design, stage, pairs, further)]
-    )
-    return Findings([*found, *conclude(found, method.metrics, layout.arms[1:], method.confidence, look)])
+    estimated = estimate_effects(blocks, method, layout, design, pairs=pairs)
+    return decided([*input_checks, *estimated], method, layout.arms[1:], look)
+
+
+def decided(found: Iterable[Finding], method: Method, variants: Sequence[str], look: Look | None) -> Findings:
+    """The findings of any design, with the verdicts and decisions that follow from them."""
+    findings = Findings(found)
+    return Findings([*findings, *conclude(findings, method.metrics, variants, method.confidence, look)])

@@ -1,21 +1,16 @@
-"""An experiment that randomizes units and measures their audience, from its inputs to its findings."""
+"""A bipartite experiment, which randomizes units and measures their audience."""
 
-import re
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import date
-from typing import Any, Literal
+from functools import partial
 
 import numpy as np
 from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError
-from netmotif_spark.decision.conclusion import conclude
-from netmotif_spark.decision.looks import Look
 from netmotif_spark.engine.job import Job
-from netmotif_spark.engine.ledger import USERS, Ledger
-from netmotif_spark.engine.lookup import engine_of
+from netmotif_spark.engine.ledger import Ledger
 from netmotif_spark.estimators.bipartite.estimation import estimate_bipartite
 from netmotif_spark.health.bipartite import (
     findings_by_unit,
@@ -33,7 +28,6 @@ from netmotif_spark.inputs.bipartite.blocks import NamingTable, TwoSides
 from netmotif_spark.inputs.bipartite.periods import unit_periods
 from netmotif_spark.inputs.bipartite.ties import read_ties
 from netmotif_spark.inputs.design import Assigned, apply_design
-from netmotif_spark.inputs.edge_list import SharedEdgeLists
 from netmotif_spark.inputs.event_rows import read_events
 from netmotif_spark.inputs.events import TableRead, add_event_metrics, earlier_days
 from netmotif_spark.inputs.files.opening import blaming
@@ -45,24 +39,49 @@ from netmotif_spark.inputs.units import Population, read_units
 from netmotif_spark.metrics.aggregates import EventPlan
 from netmotif_spark.metrics.calendar import DAY, Calendar, Grain
 from netmotif_spark.results.evidence import Nouns
-from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.records import Finding
-from netmotif_spark.run.delivery import Analysis
-from netmotif_spark.run.reading import open_graph, open_units
+from netmotif_spark.run.experiment import InBlocks
+from netmotif_spark.run.reading import Given, open_graph, open_units
 from netmotif_spark.spec.data import SideNouns
 from netmotif_spark.spec.experiment import Spec
 
-# As the readers of any table of users write them. Quoted text is the team's own, and stays.
-PEOPLE = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`|(?<= )(unit\(s\)|user\(s\)|users)(?=[ .,])""")
 NO_MEMBER = r"(?i)^(((grand|sub) ?)?totals?|sum|average|`{3}.*):?$"
 
 
 @dataclass(frozen=True)
-class AudienceRead:
+class BipartiteExperiment:
+    """No motif is counted, and no assignment is drawn again."""
+
+    job: Job
     sides: TwoSides
     assigned: Assigned
-    findings: list[Finding]
+    checks: list[Finding]
     tables: list[TableRead]
+
+    @classmethod
+    def read(cls, job: Job, spec: Spec, as_of: date, given: Given) -> "BipartiteExperiment":
+        """Both sides, and the units' own totals over time."""
+        read = read_both_sides(job, spec, spec.last_day(as_of), given)
+        by_period = (unit_periods(job, table, spec, read.sides.units) for table in read.tables)
+        return replace(read, checks=[*read.checks, *findings_over_time(spec, list(filter(None, by_period)))])
+
+    def in_blocks(self) -> InBlocks:
+        """Brings each member together with their ties and their events."""
+        spec = self.sides.spec
+        with self.job.progress.stage("ties"):
+            blocks, layout = self.sides.blocks(
+                self.job, self.assigned.frame, self.assigned.randomization, self._shares()
+            )
+        estimate = partial(estimate_bipartite, blocks, spec, layout, nouns_of(spec))
+        return InBlocks(blocks, estimate, self.checks, spec.replicates)
+
+    def _shares(self) -> tuple[float, ...]:
+        """Where the counts are fixed, they are the propensities, whatever shares were declared."""
+        assigned = self.assigned
+        if assigned.randomization.shares and "arm_counts" not in assigned.frame.columns:
+            return assigned.randomization.shares
+        counts = np.array([count for _, count in sorted(assigned.by_day.groupBy("arm").count().collect())])
+        return tuple(map(float, counts / counts.sum()))
 
 
 def nouns_of(spec: Spec) -> Nouns:
@@ -73,70 +92,27 @@ def nouns_of(spec: Spec) -> Nouns:
     )
 
 
-def compute_for_audience(
-    job: Job,
-    spec: Spec,
-    as_of: date,
-    edges: Any,
-    units: Any,
-    edge_lists: SharedEdgeLists | None,
-    known: Iterable[Finding],
-) -> Analysis:
-    """As `pipeline.compute`. No motif is counted, and no assignment is drawn again."""
-    with job.progress.stage("inputs"):
-        read = read_both_sides(job, spec, spec.last_day(as_of), edges, units, edge_lists)
-        by_period = (unit_periods(job, it, spec, read.sides.units) for it in read.tables)
-        over_time = list(findings_over_time(spec, list(filter(None, by_period))))
-    assigned = read.assigned
-    with job.progress.stage("ties"):
-        blocks, layout = read.sides.blocks(job, assigned.frame, assigned.randomization, _shares(assigned))
-    engine_of(job.root.spark).give_back_memory()
-    with blocks.in_even_tasks():
-        estimated = estimate_bipartite(blocks, spec, layout, nouns_of(spec), job.progress.stage)
-    found = Findings([*known, *read.findings, *over_time, *estimated])
-    look = Look.on(as_of, spec.start, spec.final_day)
-    concluded = conclude(found, spec.metrics, spec.units.arms[1:], spec.confidence, look)
-    return Analysis(Findings([*found, *concluded]), None, spec.replicates, None)
-
-
-def _shares(assigned: Assigned) -> tuple[float, ...]:
-    """Where the counts are fixed, they are the propensities, whatever shares were declared."""
-    design = assigned.randomization
-    if design.shares and "arm_counts" not in assigned.frame.columns:
-        return design.shares
-    counts = np.array([count for _, count in sorted(assigned.by_day.groupBy("arm").count().collect())])
-    return tuple(map(float, counts / counts.sum()))
-
-
-def read_both_sides(
-    job: Job,
-    spec: Spec,
-    last_day: date,
-    edges: Any = None,
-    units: Any = None,
-    edge_lists: SharedEdgeLists | None = None,
-) -> AudienceRead:
+def read_both_sides(job: Job, spec: Spec, last_day: date, given: Given) -> BipartiteExperiment:
     """The units with their arms, the members with their values, and what joins them."""
     assert spec.audience is not None
     nouns = nouns_of(spec)
     ledger = job.ledger
-    with blaming(spec.units), _speaking_of("units", nouns, ledger):
-        of_units = spec.of_the_units
-        randomized = read_units(open_units(job, of_units, units), of_units, job.scratch, ledger)
-        assigned = apply_design(randomized, of_units, job.scratch)
+    with blaming(spec.units):
+        randomized = read_units(open_units(job, spec, given.units), spec, job.scratch, ledger)
+        assigned = apply_design(randomized, spec, job.scratch)
         findings: list[Finding] = [*user_losses(randomized, assigned, ledger)]
     if assigned.sizes:
         noun = "clusters" if spec.design.cluster else nouns.units
         findings.append(sample_ratio(spec.units.arms, replace(assigned.sizes, noun=noun)))
-    with blaming(spec.audience), _speaking_of("audience", nouns, ledger):
-        members = _read_members(job, spec.of_the_audience)
-        findings += mixed_in_units(spec.of_the_audience, members, assigned)
+    with blaming(spec.audience):
+        members = _read_members(job, spec)
+        findings += mixed_in_units(members, assigned)
         members, reads = add_event_metrics(job, members, spec, last_day, randomized)
         for read in reads:
             with blaming(read.events.source):
                 findings += _of_a_table(read, spec, randomized, assigned, ledger)
     with blaming(spec.edges):
-        listed = open_graph(job, spec, edges, edge_lists)
+        listed = open_graph(job, spec, given.edges, given.edge_lists)
         ties = read_ties(job, listed, members, randomized, SideNouns(nouns.members, nouns.units), spec.start)
         findings += graph_age(listed, spec.start)
     tables = [NamingTable(read.events, read.grain) for read in reads if read.events.source.other]
@@ -144,13 +120,15 @@ def read_both_sides(
     for table in tables:
         refuse_other_ids(table.events, randomized, nouns)
     tables.sort(key=lambda it: (it.events.name != spec.edges.events, it.events.name))
-    return AudienceRead(TwoSides(spec, members, randomized, ties, tables), assigned, findings, reads)
+    return BipartiteExperiment(
+        job, TwoSides(spec, members, randomized, ties, tables), assigned, findings, reads
+    )
 
 
 def _read_members(job: Job, spec: Spec) -> Population:
     """Their counts go under names of their own, since the units have taken the usual ones."""
     own = Ledger()
-    members = read_units(open_units(job, spec, None), spec, job.scratch, own)
+    members = read_units(open_units(job, spec, None, "audience"), spec, job.scratch, own, section="audience")
     _refuse_rows_of_no_one(members)
     job.ledger.notes += own.notes
     job.ledger.account += [replace(line, name=f"audience:{line.name}") for line in own.account]
@@ -195,26 +173,3 @@ def _for_traffic_alone(
         refuse_lists_in_a_cell(events)
         grain = Grain(in_utc=DAY) if holds_utc_days(events.rows, F.col("time")) else Grain()
     yield NamingTable(events, grain)
-
-
-@contextmanager
-def _speaking_of(section: Literal["units", "audience"], nouns: Nouns, ledger: Ledger) -> Iterator[None]:
-    """Puts the team's noun and the spec's section into what the readers say meanwhile."""
-    noun = nouns.units if section == "units" else nouns.members
-
-    def reworded(text: str) -> str:
-        text = text.replace("`units.", f"`{section}.")
-        text = text.replace("the other user is the column", f"the {nouns.units} are the column")
-        text = text.replace("the user is the column", f"the {noun} are the column")
-        return PEOPLE.sub(lambda found: noun if found[1] else found[0], text)
-
-    notes = len(ledger.notes)
-    lines = len(ledger.account)
-    try:
-        yield
-    except InputError as error:
-        raise InputError(reworded(str(error))) from None
-    ledger.notes[notes:] = map(reworded, ledger.notes[notes:])
-    ledger.account[lines:] = [
-        replace(line, table=noun if line.table == USERS else line.table) for line in ledger.account[lines:]
-    ]

@@ -23,7 +23,7 @@ class EarlierNight(NamedTuple):
 
 
 def earlier_nights(store: Store, experiment: str, before: date) -> list[EarlierNight]:
-    """Those with results, in order."""
+    """Lists an experiment's nights before a date that have results, in order."""
     key = experiment_key(experiment)
     current = [run.run_id for run in current_runs(store, key) if run.as_of < before]
     if not current:

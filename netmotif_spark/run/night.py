@@ -23,6 +23,7 @@ from netmotif_spark.run.earlier_nights import final_night
 from netmotif_spark.run.overlaps import NightArms
 from netmotif_spark.run.pipeline import analyze_unpublished
 from netmotif_spark.run.pruning import Sweeper
+from netmotif_spark.run.reading import Given
 from netmotif_spark.spec.data import Output
 from netmotif_spark.spec.experiment import Spec, dated
 from netmotif_spark.spec.loading import mistakes, validated
@@ -165,7 +166,7 @@ class Night:
         store = Store(own_session(self.spark), spec.output)
         self.sweeper.add(store, spec)
         self._prepare(store, spec.output)
-        return analyze_unpublished(store, spec, day, edge_lists=self.edge_lists, night=self.arms)
+        return analyze_unpublished(store, spec, day, Given(edge_lists=self.edge_lists, night=self.arms))
 
     def _deliver(self, name: str, raw: Mapping[str, Any], day: date, unpublished: Unpublished) -> RunSummary:
         try:
@@ -188,7 +189,9 @@ class Night:
 
 def _success(name: str, day: date, published: Published) -> RunSummary:
     results = RunResults.of(published.tables)
-    failed = {it.check for it in results.findings.checks if not it.passed and it.severity != "finding"}
+    failed = {
+        check.check for check in results.findings.checks if not check.passed and check.severity != "finding"
+    }
     return {
         "experiment": name,
         "as_of": day.isoformat(),

@@ -171,7 +171,7 @@ def _seen_from(spec: Spec, other: Spec) -> OtherExperiment:
         it.units.time_column for it in (spec, other)
     )
     if are_simple and has_the_same_events:
-        mirrors |= {it.name for it in spec.event_metrics if it in other.metrics}
+        mirrors |= {metric.name for metric in spec.event_metrics if metric in other.metrics}
     return OtherExperiment(
         other.experiment,
         other.units.arms,
@@ -188,7 +188,10 @@ def _send(
     none = np.zeros(len(rows), np.int8)
     units = UnitColumns(as_array(rows["key"]), none, none, as_array(rows["values"]), np.zeros((len(rows), 0)))
     # What `partial_out` takes away needs the motifs, which are not at hand.
-    plain = [replace(it, slopes=None, partial_out=False) if it.partial_out else it for it in outcomes]
+    plain = [
+        replace(outcome, slopes=None, partial_out=False) if outcome.partial_out else outcome
+        for outcome in outcomes
+    ]
     values = np.empty((len(rows), len(plain), 2))
     for at, outcome in enumerate(plain):
         values[:, at] = outcome.read(units)[0]

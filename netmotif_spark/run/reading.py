@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 from datetime import date
-from typing import Any
+from typing import Any, NamedTuple
 
 from netmotif_spark.engine.job import Job
 from netmotif_spark.health.account import findings_on_events, findings_on_users
 from netmotif_spark.health.event_tables import account_for_rows, table_findings
 from netmotif_spark.health.over_time import findings_over_time
-from netmotif_spark.inputs.columns import unit_columns
+from netmotif_spark.inputs.columns import SectionName, UnitsAsked
 from netmotif_spark.inputs.design import Assigned, apply_design
 from netmotif_spark.inputs.edge_list import EdgeList, SharedEdgeLists, open_edges
 from netmotif_spark.inputs.edges import Induced, induce
@@ -22,6 +22,7 @@ from netmotif_spark.inputs.phases import ramp_of
 from netmotif_spark.inputs.units import Population, read_units
 from netmotif_spark.inputs.user_column import refuse_row_numbers_as_users
 from netmotif_spark.results.records import Finding
+from netmotif_spark.run.overlaps import NightArms
 from netmotif_spark.spec.experiment import Spec
 
 LEFT_OUT = ("units_never_exposed", "units_exposed_later", "exposures_before_start")
@@ -35,10 +36,20 @@ class UsersRead:
     findings: list[Finding]
 
 
-def open_units(job: Job, spec: Spec, given: Any) -> Table:
-    """`given` is a frame, in place of the spec's path."""
-    table = open_table(job.root.spark, spec.units, unit_columns(spec), given)
-    refuse_row_numbers_as_users(table, spec.units.id)
+class Given(NamedTuple):
+    """What a caller has at hand, beside the spec."""
+
+    edges: Any = None  # A frame, in place of the spec's
+    units: Any = None  # Likewise
+    edge_lists: SharedEdgeLists | None = None  # Those that tonight's other experiments have read
+    night: NightArms | None = None  # The arms in those experiments
+
+
+def open_units(job: Job, spec: Spec, given: Any, section: SectionName = "units") -> Table:
+    """Opens the table of one of the spec's sections. `given` is a frame, in place of its path."""
+    asked = UnitsAsked.of(spec, section)
+    table = open_table(job.root.spark, asked.source, asked.columns, given)
+    refuse_row_numbers_as_users(table, asked.source.id, section)
     return table
 
 

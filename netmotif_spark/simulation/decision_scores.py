@@ -33,7 +33,7 @@ class DecisionLog:
         """Decides again under each rule, from the same estimates."""
         metrics = self.metrics
         confidence = self.confidence
-        variants = [str(it.variant) for it in findings.decisions]
+        variants = [str(decision.variant) for decision in findings.decisions]
         self.dropped = []
         own = {None, *(metric.name for metric in metrics)}
         findings = Findings(record for record in findings if record.metric in own)
@@ -46,8 +46,8 @@ class DecisionLog:
             self._note("uncorrected", conclude(findings, metrics, variants, confidence, None), ())
         for statement in self.statements:
             stating = [
-                it if it.role == "neither" else it.model_copy(update={"spillover": statement})
-                for it in metrics
+                metric if metric.role == "neither" else metric.model_copy(update={"spillover": statement})
+                for metric in metrics
             ]
             self._note(statement, conclude(findings, stating, variants, confidence, look), stating)
 

@@ -61,5 +61,7 @@ def log_findings(
     users = Users(np.arange(log.users), replace(members, levels=segments))
     ends = users.take(user[rows]), users.take(partner[rows])
     messages: list[Users | Interactions] = [replace(users, values=values).take(np.flatnonzero(enrolled))]
-    messages += [events for _, events in route_events(1, *ends, role[rows], [it[rows] for it in amounts])]
+    messages += [
+        events for _, events in route_events(1, *ends, role[rows], [amount[rows] for amount in amounts])
+    ]
     return PairData(columns, LocalBlocks([gather_partners(len(columns), messages, 0)])), findings

@@ -227,9 +227,9 @@ def _latency(world: Society, model: Model, random: Generator) -> Response:
 
 
 def _conversion(world: Society, model: Model, random: Generator) -> Response:
-    propensity = 0.01 + 0.02 * world.degree / (world.degree + world.degree.mean())
+    probability = 0.01 + 0.02 * world.degree / (world.degree + world.degree.mean())
     draw = random.random(len(world.x))
-    return Response(lambda z: (draw < propensity * (1 + _boost(world, z))).astype(float))
+    return Response(lambda z: (draw < probability * (1 + _boost(world, z))).astype(float))
 
 
 def _no_interference(world: Society, model: Model, random: Generator) -> Response:

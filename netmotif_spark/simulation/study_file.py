@@ -52,7 +52,7 @@ class StudyFile(Section):
         for name, keys in self.analyses.items():
             given = DEFAULT_ANALYSIS | {"metrics": scenario.metric_specs} | self.defaults | keys
             method = validated(Method, given, f"The analysis {name!r}")
-            unknown = {*metric_columns(method), *method.covariates} - set(simulated)
+            unknown = {*metric_columns(method.metrics), *method.covariates} - set(simulated)
             if unknown or {*method.neighbor_attributes, *method.segments} - {"x"}:
                 raise InputError(
                     f"The analysis {name!r} names a column that is not simulated. "

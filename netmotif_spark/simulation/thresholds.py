@@ -38,7 +38,9 @@ def threshold_scores(
     metrics = list(method.metrics)
     for statement in scenario.statements:
         metrics += [
-            it.model_copy(update={"spillover": statement}) for it in method.metrics if it.role != "neither"
+            metric.model_copy(update={"spillover": statement})
+            for metric in method.metrics
+            if metric.role != "neither"
         ]
     estimated = _by_metric(findings)
     standard = _said(estimated, metrics, method.confidence, look)
@@ -53,7 +55,7 @@ def threshold_scores(
 
 def _by_metric(findings: Findings) -> dict[str | None, MetricFindings]:
     """For the first variant."""
-    return {it.metric: findings.about(it.metric, "1") for it in findings.verdicts}
+    return {verdict.metric: findings.about(verdict.metric, "1") for verdict in findings.verdicts}
 
 
 def _said(

@@ -87,7 +87,11 @@ class Trial:
             yield from log.scores(truths)
         if world.scenario.history:
             yield from past_effects(findings, run)
-        misfit = {(it.metric, it.variant): not it.passed for it in findings.checks if it.check == "model_fit"}
+        misfit = {
+            (check.metric, check.variant): not check.passed
+            for check in findings.checks
+            if check.check == "model_fit"
+        }
         for it in [*findings.estimates, *night.rivals]:
             if not it.segment and (it.metric, it.variant, it.estimand) in truths:
                 flagged = misfit.get((it.metric, it.variant)) if it.estimator == "adjusted" else None

@@ -169,20 +169,6 @@ class SideNouns(NamedTuple):
     units: str
 
 
-class Unassigned(Units):
-    """A table of people who have no arm, for the reader of the units table. No spec has this section."""
-
-    @classmethod
-    def of(cls, audience: Audience) -> "Unassigned":
-        """With the audience's own keys."""
-        return cls.model_construct(treatment="", **dict(audience))
-
-    @property
-    def arms(self) -> tuple[str, ...]:
-        """All are in one."""
-        return ("all",)
-
-
 class Events(Source):
     id: Name | None = None
     other: Name | None = None

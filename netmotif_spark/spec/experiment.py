@@ -14,7 +14,7 @@ from zoneinfo import available_timezones
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from netmotif_spark.common.errors import suggest
-from netmotif_spark.spec.data import Audience, Edges, Events, Output, Source, Unassigned, Units
+from netmotif_spark.spec.data import Audience, Edges, Events, Output, Source, Units
 from netmotif_spark.spec.design import Design
 from netmotif_spark.spec.fields import TIME_OF_DAY, Day, EndDay, Name, Text, zone_named
 from netmotif_spark.spec.method import Method
@@ -89,7 +89,7 @@ class Spec(Method):
         if (
             drawn
             and not any(split.p for split in splits)
-            and (never := [it for it in arms if it not in drawn])
+            and (never := [arm for arm in arms if arm not in drawn])
         ):
             raise ValueError(
                 f"no phase gives {never[0]!r} a share. Give it one, or remove it from `units.treated`"
@@ -218,28 +218,19 @@ class Spec(Method):
         return self
 
     @property
-    def of_the_units(self) -> "Spec":
-        """With an audience: what is asked of the units table, which holds no metric."""
-        return self.model_copy(update={"metrics": (), "covariates": (), "segments": ()})
-
-    @property
-    def of_the_audience(self) -> "Spec":
-        """What is asked of the audience's table, as a spec whose units are the members."""
-        assert self.audience is not None
-        return self.model_copy(
-            update={"units": Unassigned.of(self.audience), "design": Design(kind="complete")}
-        )
-
-    @property
     def pair_metrics(self) -> list[Metric]:
         """The sums and counts of events that name two users."""
-        return [it for it in self.event_metrics if it.adds_up and self.events[str(it.events)].other]
+        return [
+            metric
+            for metric in self.event_metrics
+            if metric.adds_up and self.events[str(metric.events)].other
+        ]
 
     @property
     def sources(self) -> list[Source]:
         """Those that a run reads, but for a design's."""
         graph = self.events[self.edges.events] if self.edges.events else self.edges
-        events = (self.events[str(it.events)] for it in self.event_metrics)
+        events = (self.events[str(metric.events)] for metric in self.event_metrics)
         return list(dict.fromkeys([graph, self.units, *filter(None, [self.audience]), *events]))
 
     @property

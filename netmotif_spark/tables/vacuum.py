@@ -49,7 +49,7 @@ def vacuum(store: Store, table: str, retain_hours: float) -> list[str]:
 
 def _vacuum(store: Store, table: str, folder: str, retain_hours: float) -> Iterator[str]:
     # In this order, so that a commit in between can only spare a file.
-    stored = [file for it in PATTERNS for file in store.files.matching(folder, it)]
+    stored = [file for pattern in PATTERNS for file in store.files.matching(folder, pattern)]
     log = read_log(store, table)
     cutoff = time.time() - 3600 * max(retain_hours, log.retention_hours)
     in_use = {place.rpartition("/")[2] for place in log.live}

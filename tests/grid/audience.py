@@ -53,7 +53,7 @@ ROWS = {
         {"kind": "cluster", "cluster": "topic", "shares": {"old": 0.4, "new": 0.35, "other": 0.25}}, arms=3
     ),
     "chances by size, graph from events": Row(
-        {"kind": "bernoulli", "p_column": "chance"}, edges_from_events=True
+        {"kind": "bernoulli", "p_column": "propensity"}, edges_from_events=True
     ),
     "uneven strata, launch to the enrolled": Row({"kind": "complete", "strata": "size"}, 2, 0.7, "enrolled"),
 }

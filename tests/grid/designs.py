@@ -104,9 +104,9 @@ def bernoulli(random, shares=(0.5, 0.5), is_clustered=False):
 
 def own_propensities(random):
     propensities = _propensities(np.where(_is_heavy(), 0.75, 0.3))
-    declared = {"kind": "bernoulli", "p_column": "chance"}
+    declared = {"kind": "bernoulli", "p_column": "propensity"}
     arms = _drawn(_luck(random), propensities)
-    return Design(declared, arms[:, None], propensities, columns={"chance": propensities[:, 1]})
+    return Design(declared, arms[:, None], propensities, columns={"propensity": propensities[:, 1]})
 
 
 def fixed_counts(random, light=(0.5, 0.5), heavy=(0.5, 0.5)):

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from netmotif_spark import InputError
-from netmotif_spark.inputs.columns import unit_columns
+from netmotif_spark.inputs.columns import UnitsAsked
 from netmotif_spark.inputs.design import apply_design
 from netmotif_spark.inputs.files.opening import open_table
 from netmotif_spark.inputs.preflight import load_spec
@@ -17,7 +17,7 @@ CLUSTER = {"kind": "cluster", "cluster": "c", "p": 0.5}
 
 def assigned(job, units, design, **changes):
     spec = load_spec(SPEC | {"design": design} | changes, DAY, ["edges", "units"])
-    table = open_table(job.root.spark, spec.units, unit_columns(spec), units)
+    table = open_table(job.root.spark, spec.units, UnitsAsked.of(spec).columns, units)
     return apply_design(read_units(table, spec, job.scratch, job.ledger), spec, job.scratch)
 
 
@@ -39,7 +39,7 @@ def test_stratified_clusters_get_each_rank_once(job, units):
 
 
 def test_a_cluster_design_with_a_propensity_column_runs_whole(job, sample, units):
-    design = {"kind": "cluster", "cluster": "c", "p_column": "chance"}
+    design = {"kind": "cluster", "cluster": "c", "p_column": "propensity"}
     found = computed(job, sample[0], units.assign(propensity=0.45 + units.s / 20), design=design).findings
     assert one(found.checks, check="sample_ratio", passed=True)["detail"].startswith("clusters")
     assert one(found.checks, check="assignment_clustering")["passed"]

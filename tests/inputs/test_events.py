@@ -9,7 +9,7 @@ import pytest
 from netmotif_spark import InputError
 from netmotif_spark.engine.job import job_in
 from netmotif_spark.health.event_tables import account_for_rows, table_findings
-from netmotif_spark.inputs.columns import unit_columns
+from netmotif_spark.inputs.columns import UnitsAsked
 from netmotif_spark.inputs.enrolment import exposed_by
 from netmotif_spark.inputs.events import add_event_metrics
 from netmotif_spark.inputs.files.opening import open_table
@@ -78,7 +78,10 @@ def read(job, units, path, metrics=METRICS):
     }
     spec = load_spec(SPEC | changes, AS_OF, ["edges", "units"])
     table = exposed_by(
-        open_table(job.root.spark, spec.units, unit_columns(spec), units), spec.units, AS_OF, job.ledger
+        open_table(job.root.spark, spec.units, UnitsAsked.of(spec).columns, units),
+        spec.units,
+        AS_OF,
+        job.ledger,
     )
     found, (events,) = add_event_metrics(job, read_units(table, spec, job.scratch, job.ledger), spec, AS_OF)
     account_for_rows(events, job.ledger)

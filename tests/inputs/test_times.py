@@ -11,7 +11,7 @@ from pyarrow import parquet
 from netmotif_spark import InputError
 from netmotif_spark.engine.job import job_in
 from netmotif_spark.engine.sessions import columns_for
-from netmotif_spark.inputs.columns import unit_columns
+from netmotif_spark.inputs.columns import UnitsAsked
 from netmotif_spark.inputs.enrolment import exposed_by
 from netmotif_spark.inputs.events import add_event_metrics
 from netmotif_spark.inputs.files.opening import open_table
@@ -190,7 +190,7 @@ def test_the_same_events_give_the_same_numbers_in_four_formats(spark, classic, t
         plain = {"start": "2026-07-01", "time_zone": zone, "covariates": [], "neighbor_attributes": []}
         spec = load_spec(SPEC | keys | plain, night := date(2026, 7, 2), ["edges"])
         with job_in(in_zone(spark, zone), str(tmp_path / "work"), name) as job:
-            table = open_table(job.root.spark, spec.units, unit_columns(spec))
+            table = open_table(job.root.spark, spec.units, UnitsAsked.of(spec).columns)
             population = read_units(
                 exposed_by(table, spec.units, night, job.ledger), spec, job.scratch, job.ledger
             )

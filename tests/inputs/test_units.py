@@ -8,7 +8,7 @@ from netmotif_spark import InputError
 from netmotif_spark.engine import keys
 from netmotif_spark.health.outsiders import friends_inside
 from netmotif_spark.inputs.categories import count_spellings
-from netmotif_spark.inputs.columns import unit_columns
+from netmotif_spark.inputs.columns import UnitsAsked
 from netmotif_spark.inputs.edge_list import open_edges, units_of_edges
 from netmotif_spark.inputs.edges import induce
 from netmotif_spark.inputs.files.opening import open_table
@@ -23,7 +23,10 @@ pytestmark = pytest.mark.each_engine
 def population(job, frame, **changes):
     spec = load_spec(SPEC | changes, DAY, ["edges", "units"])
     return read_units(
-        open_table(job.root.spark, spec.units, unit_columns(spec), frame), spec, job.scratch, job.ledger
+        open_table(job.root.spark, spec.units, UnitsAsked.of(spec).columns, frame),
+        spec,
+        job.scratch,
+        job.ledger,
     )
 
 
@@ -164,7 +167,7 @@ def test_the_region_na_is_a_segment_and_empty_ones_are_counted(job, units, tmp_p
         ["edges"],
     )
     found = read_units(
-        open_table(job.root.spark, spec.units, unit_columns(spec)), spec, job.scratch, job.ledger
+        open_table(job.root.spark, spec.units, UnitsAsked.of(spec).columns), spec, job.scratch, job.ledger
     )
     assert found.layout.categories["region"] == ("EMEA", "NA", "None")
     assert any(note.startswith("25 row(s) with an empty 'region' are in none") for note in job.ledger.notes)

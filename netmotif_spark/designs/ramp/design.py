@@ -18,7 +18,7 @@ class RampedBernoulli(Bernoulli):
 
     @classmethod
     def of(cls, ramp: Ramp, clustered: bool = False, enrolled: float | None = None) -> "RampedBernoulli":
-        """With the shares that the ramp implies."""
+        """Makes the design, with the shares that the ramp implies."""
         are_alike = ramp.moves or len(set(ramp.shares)) == 1
         shares = ramp.shares[ramp.named] if are_alike else None
         return cls(shares, clustered, are_alike, enrolled, ramp=ramp)
@@ -36,7 +36,7 @@ class RampedBernoulli(Bernoulli):
         return not (is_open[self.ramp.named] if self.ramp.moves else is_open.all())
 
     def arms_by_phase(self, members: Members) -> np.ndarray:
-        """`[member, phase]`, with -1 before its randomization unit was drawn."""
+        """Gives the `[member, phase]` arms, with -1 before a randomization unit was drawn."""
         if self.ramp.moves:
             assert members.phase_arms is not None
             return members.phase_arms
@@ -53,7 +53,7 @@ class RampedBernoulli(Bernoulli):
         return replace(self, shares=self.ramp.shares[phase]) if self.ramp.moves else self
 
     def members_in_phase(self, members: Members, phase: int) -> Members:
-        """With the arms that they had then, if users move."""
+        """Returns the members with the arms that they had in a phase, if users move."""
         return replace(members, arm=self.arms_by_phase(members)[:, phase]) if self.ramp.moves else members
 
     def bytes_per_member(self, arms: int, replicates: int) -> int:

@@ -44,7 +44,7 @@ class Ramp:
         return tuple((self.bounds[at], self.bounds[at + 1]) for at in np.flatnonzero(self.is_paused))
 
     def moment(self, days: float) -> datetime:
-        """That many days from the start, on the clock."""
+        """Finds the time on the clock that is so many days from the start."""
         return on_the_clock(self.start, days)
 
     def begins(self, phase: int) -> datetime:

@@ -36,7 +36,7 @@ class Balance(Record):
 
     @classmethod
     def of(cls, totals: RandUnitTotals, x: np.ndarray, layout: BipartiteLayout) -> "Balance":
-        """Of some randomization units."""
+        """Adds up the columns of one bucket's randomization units."""
         rand_units = totals.enrolled.rand_units
         return cls(x.T @ x, rand_units.weights(layout).T @ x, contrasted(rand_units, x, layout))
 
@@ -50,7 +50,7 @@ class Balance(Record):
         ]
 
     def p_value(self) -> float:
-        """That no variant's do."""
+        """Tests all the variants against the control at once, by Bonferroni's correction."""
         p_values = self.p_values()
         return min(min(p_values) * len(p_values), 1.0)
 
@@ -64,7 +64,7 @@ class Balances(Record):
 
 
 def balances_of(blocks: Blocks[BipartiteBlock], layout: BipartiteLayout, bytes_sent: float) -> Balances:
-    """One exchange serves them all."""
+    """Gathers the sums behind all of these checks, in one exchange."""
     return gather(blocks, _terms, bytes_sent).reduce(partial(_balances, layout))
 
 
@@ -80,24 +80,26 @@ def history_p_values(found: Balances, layout: BipartiteLayout, arm: int) -> dict
 
 
 def _from_before(layout: BipartiteLayout) -> list[Amount]:
-    return [it for it in layout.amounts if it.kind in ("earlier", "before")]
+    return [amount for amount in layout.amounts if amount.kind in ("earlier", "before")]
 
 
 def unit_checks(found: Balances, method: Method, layout: BipartiteLayout, nouns: Nouns) -> Iterator[Check]:
-    """Of the units' ties, and of their repeated events."""
+    """Yields the checks of the units' ties, and of their repeated events."""
     yield _ties_by_arm(found, layout, nouns)
     for amount, balance in zip(_repeats(layout), found.repeats, strict=True):
         own = _repeated_events(amount.name, balance, layout, nouns)
         parts = {
-            it.name
-            for it in method.event_metrics
-            if it.events == amount.name and it.aggregation in COUNTS_REPEATS
+            metric.name
+            for metric in method.event_metrics
+            if metric.events == amount.name and metric.aggregation in COUNTS_REPEATS
         }
-        yield from (replace(own, metric=it.name) for it in method.metrics if parts & set(it.parts))
+        yield from (
+            replace(own, metric=metric.name) for metric in method.metrics if parts & set(metric.parts)
+        )
 
 
 def _repeats(layout: BipartiteLayout) -> list[Amount]:
-    return [it for it in layout.amounts if it.kind == "repeats"]
+    return [amount for amount in layout.amounts if amount.kind == "repeats"]
 
 
 def _terms(block: BipartiteBlock) -> list[UnitTerms]:
@@ -133,7 +135,10 @@ def _balances(layout: BipartiteLayout, whole: Gathered) -> Balances:
 
 
 def _ties_by_arm(found: Balances, layout: BipartiteLayout, nouns: Nouns) -> Check:
-    """The estimate takes the graph as fixed. Ties that the treatment made would pass for its effect."""
+    """Fails if the units' numbers of ties depend on their arm.
+
+    The estimate takes the graph as fixed, so ties that the treatment made would pass for its effect.
+    """
     p = found.ties.p_value()
     means = ratio(found.ties_by_arm[:, 1], found.ties_by_arm[:, 0], 0.0)
     each = ", ".join(f"{mean:,.1f} in {arm!r}" for arm, mean in zip(layout.members.arms, means, strict=True))
@@ -146,6 +151,7 @@ def _ties_by_arm(found: Balances, layout: BipartiteLayout, nouns: Nouns) -> Chec
 
 
 def _repeated_events(table: str, balance: Balance, layout: BipartiteLayout, nouns: Nouns) -> Check:
+    """Fails if the share of events that repeat another depends on the arm of their unit."""
     shares = ratio(balance.by_arm[:, 1], balance.by_arm[:, 0], 0.0)
     p = balance.p_value() if np.ptp(shares) > LEAST_REPEATS else 1.0
     each = ", ".join(

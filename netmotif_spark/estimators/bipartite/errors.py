@@ -69,7 +69,7 @@ class MeasureEquations(Record):
 
     @classmethod
     def of(cls, units: UnitsOfMeasure, shared: np.ndarray) -> "MeasureEquations":
-        """Of some randomization units."""
+        """Adds up the estimating equations of one bucket's randomization units."""
         rand_units = units.enrolled.rand_units
         totals = units.plain_totals
         arms = len(units.layout.shares)
@@ -107,7 +107,7 @@ class MeasureTerms(Record):
 
     @classmethod
     def of(cls, fits: MeasureFits, units: UnitsOfMeasure) -> "MeasureTerms":
-        """Of some randomization units."""
+        """Squares the terms of one bucket's randomization units."""
         rand_units = units.enrolled.rand_units
         residuals = units.columns.residuals
         launch = fits.launch
@@ -191,7 +191,7 @@ class VariantErrors:
         return Comparison(self.fits.launch.means[0][[0, self.arm]], errors, self.confidence, self.magnitude)
 
     def plain(self, is_weighted: bool) -> Comparison:
-        """The same, as the units' own totals would have them."""
+        """Compares the same two means, as the plain test on the units' own totals has them."""
         fit = self.fits.plain[is_weighted]
         own = PLAIN[is_weighted]
         errors = fit.parts[0].errors(self.products[own, own], self.sums.moments[is_weighted], self.arm)

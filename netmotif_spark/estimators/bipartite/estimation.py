@@ -66,18 +66,18 @@ def estimate_bipartite(
     nouns: Nouns,
     stage: Stage = nullcontext,
 ) -> Findings:
-    """Each variant against the control."""
+    """Estimates each variant's effect on the audience, beside the plain test on the units' own totals."""
     with stage("estimates"):
         measures = measures_of(blocks, method, layout)
         counts = blocks.reduce(partial(_counts, layout))
-        usable = [it for it in measures if it.outcome.status == "ok"]
+        usable = [measure for measure in measures if measure.outcome.status == "ok"]
         totals = blocks.reduce(partial(measure_totals, usable, layout)).measures
         found: list[Finding] = [nouns]
         balances = balances_of(blocks, layout, counts.bytes_per_column * (2 + len(layout.amounts)))
         found += unit_checks(balances, method, layout, nouns)
     with stage("variance"):
         solved = iter(list(_solved(blocks, usable, totals, method, layout, counts)))
-    fits = [next(solved) if it.outcome.status == "ok" else None for it in measures]
+    fits = [next(solved) if measure.outcome.status == "ok" else None for measure in measures]
     for arm in range(1, len(layout.shares)):
         makers = [
             RowMaker(it, layout, fit and VariantErrors(*fit, arm, method.confidence, it.outcome.magnitude))
@@ -149,7 +149,7 @@ def _placebo_p_values(makers: list[RowMaker], method: Method) -> dict[BaselineCo
 
 def _of_variant(makers: list[RowMaker], method: Method, treated_rand_units: float) -> Iterator[Finding]:
     metrics = {metric.name: metric for metric in method.metrics}
-    for maker in (it for it in makers if not it.measure.is_placebo):
+    for maker in (maker for maker in makers if not maker.measure.is_placebo):
         outcome = maker.measure.outcome
         found: list[Finding] = [*maker.estimates()]
         if not maker.measure.segment:

@@ -31,7 +31,7 @@ class LaunchEquations(Record):
     def of(
         cls, rand_units: RandUnitArms, residuals: np.ndarray, layout: BipartiteLayout
     ) -> "LaunchEquations":
-        """Of some randomization units."""
+        """Adds up the moment conditions of one bucket's randomization units."""
         return cls(signs(rand_units, layout).T @ residuals)
 
 

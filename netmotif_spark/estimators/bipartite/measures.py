@@ -69,9 +69,9 @@ class Measure:
         return ratio(self.outcome.read(columns)[0], np.nan_to_num(self.outcome.raw(columns)), 1.0)
 
     def regressors(self, members: MemberRows, ties: np.ndarray) -> np.ndarray:
-        """`[member, column]`.
+        """Builds the `[member, column]` regressors, none of which depends on any arm.
 
-        None depends on any arm. `ties` is `[member]`, the randomization units of each.
+        `ties` is `[member]`: the randomization units that each is tied to.
         """
         columns = [np.ones(len(ties)), np.log1p(ties)]
         if not self.is_placebo:
@@ -90,7 +90,7 @@ class Measure:
 
 
 def as_columns(members: MemberRows) -> UnitColumns:
-    """As an `Outcome` reads them. Members have no arm, no fold and no motifs."""
+    """Presents members as an `Outcome` reads users. They have no arm, no fold and no motifs."""
     none = np.zeros(len(members.key), np.int8)
     return UnitColumns(members.key, none, none, members.values, np.zeros((len(none), 0)))
 
@@ -182,7 +182,9 @@ def _factors(metric: Metric, method: Method, layout: BipartiteLayout) -> tuple[F
         traffic = _part(name, method, layout).traffic
         summed = layout.place(Amount("sum", name))
         own = {traffic if summed is None else summed: power}
-        if summed is not None and any(it.name == name and it.aggregation == "mean" for it in method.metrics):
+        if summed is not None and any(
+            metric.name == name and metric.aggregation == "mean" for metric in method.metrics
+        ):
             own[traffic] = -power
         # Two parts that borrow one table's traffic would cancel, so the first stands.
         powers = {place: it for place, it in own.items() if place is not None} | powers
@@ -208,10 +210,10 @@ def _status(
 
 def _part(name: str, method: Method, layout: BipartiteLayout) -> Part:
     """One whose own events name no unit borrows the traffic of the first table that does."""
-    metric = next((it for it in method.event_metrics if it.name == name), None)
+    metric = next((metric for metric in method.event_metrics if metric.name == name), None)
     value = layout.place(Amount("value", name))
     if metric is None or value is None:
-        return Part(next((at for at, it in enumerate(layout.amounts) if it.kind == "events"), None))
+        return Part(next((at for at, amount in enumerate(layout.amounts) if amount.kind == "events"), None))
     earlier_traffic = layout.place(Amount("earlier", str(metric.events)))
     if metric.aggregation not in ADDING_UP:
         return Part(value, earlier_traffic=earlier_traffic)
@@ -223,7 +225,7 @@ def _placebos(
 ) -> list[Measure]:
     """The audience table's own columns that are adjusted for. Those made from events end at the start."""
     name_at = layout.members.name_at
-    listed = dict.fromkeys([*(name for it in method.metrics for name in it.pre), *method.covariates])
+    listed = dict.fromkeys([*(name for metric in method.metrics for name in metric.pre), *method.covariates])
     columns = survey.columns
     return [
         Measure(Outcome(name_at(at), covariates, at, None, covariates.mean[at]), (Part(),), is_placebo=True)

@@ -113,15 +113,12 @@ class BlockView:
         return np.nan_to_num(block.amounts[:, place], posinf=0, neginf=0) * factor[block.dyads.member]
 
     def values(self, measure: Measure, own: np.ndarray) -> list[np.ndarray]:
-        """Per part, `[dyad]`. A cap scales all of a member's events alike."""
+        """Gives each part's `[dyad]` values. A cap scales all of a member's events alike."""
         kept = measure.kept_by_the_cap(self.block.members)
         return [self.amounts(own, part.value, kept[:, at]) for at, part in enumerate(measure.parts)]
 
     def sizes(self, measure: Measure, own: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """`RandUnitColumns.sizes`, from the members' `values`.
-
-        The past counts too, since a unit may collapse.
-        """
+        """Measures how much of the metric each unit holds. Its past counts too, since it may collapse."""
         part = measure.parts[0]
         # No event names a unit, so each member's value is shared out over their ties.
         if part.traffic is None:
@@ -131,7 +128,7 @@ class BlockView:
         return np.column_stack([self.by_rand_unit(np.abs(self.amounts(own, place))) for place in places])
 
     def by_rand_unit(self, amounts: np.ndarray) -> np.ndarray:
-        """`[rand_unit]`, from `[dyad]`."""
+        """Adds up `[dyad]` amounts by randomization unit."""
         inside = self.destinations[INSIDE]
         return np.bincount(
             self.block.dyads.rand_unit[inside], amounts[inside], len(self.block.rand_units.key)
@@ -201,7 +198,7 @@ def residual_terms(
             residuals=view.tied.T @ residuals,
             totals=np.column_stack([view.by_rand_unit(it) for it in view.values(measure, own)]),
             earlier=np.column_stack(
-                [view.by_rand_unit(view.amounts(own, it.before)) for it in measure.parts]
+                [view.by_rand_unit(view.amounts(own, part.before)) for part in measure.parts]
             ),
             off_graph=view.by_rand_unit(excess)[:, None],
             sizes=view.sizes(measure, own, responses[:, 0]),

@@ -46,7 +46,7 @@ class PlainFit:
 
     @classmethod
     def of(cls, totals: MeasureTotals, equations: list[Equations], to_everyone: bool) -> "PlainFit":
-        """From each part's equations."""
+        """Fits each part's regression from its equations."""
         return cls(totals, [Regression.fit(own, most_columns=1) for own in equations], to_everyone)
 
     @property

@@ -72,7 +72,7 @@ class RowMaker:
         effect = self.errors.plain(name == "ipw").effect() if self.errors and status == "ok" else None
         rows = self._rows(name, effect or dict.fromkeys(ESTIMANDS, Numbers(status=status)))
         if name == "naive" and effect and self._is_partly_adjusted:
-            return (it.marked("partly_adjusted") for it in rows)
+            return (row.marked("partly_adjusted") for row in rows)
         return rows
 
     @property

@@ -23,7 +23,7 @@ class RandUnitColumns(NamedTuple):
 
     @classmethod
     def of(cls, sums: np.ndarray, parts: int) -> "RandUnitColumns":
-        """From the five side by side."""
+        """Splits the five arrays, which were sent side by side."""
         responses = sums.shape[1] - 2 * parts - 3
         return cls(*np.split(sums, np.cumsum([responses, parts, parts, 1]), axis=1))
 
@@ -48,7 +48,7 @@ class RandUnitTotals(Record):
 
     @classmethod
     def of(cls, whole: Gathered) -> "RandUnitTotals":
-        """From what `terms_of` sent."""
+        """Lines up what `terms_of` sent with the enrolled units."""
         listed, met, shared = whole.series
         assert listed.arm is not None
         enrolled = EnrolledUnits(RandUnitArms(listed.rand_unit, listed.arm, listed.weight), listed.sums[0])

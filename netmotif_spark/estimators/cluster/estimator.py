@@ -56,6 +56,12 @@ class ClusterTerms(Record):
 
 
 class ClusterAdjusted(Estimator):
+    """The effect of treating a user's whole cluster, after regression adjustment (Lin, 2013).
+
+    That is the total effect only if friends in other clusters do not matter. The estimate is the difference
+    of the arms' mu_s in Y_c = mu_s D_c + b'X_c + e_c, over clusters c. inference/regression.py fits it.
+    """
+
     support = Naive.support
 
     @staticmethod
@@ -79,7 +85,9 @@ class ClusterAdjusted(Estimator):
         return self.setting.cover(target) is not Cover.EVERY_PHASE
 
     def visit(self, sources: Sources) -> None:
-        targets = [it for it in self.setting.targets if self.owns(it) and it.outcome.status == "ok"]
+        targets = [
+            target for target in self.setting.targets if self.owns(target) and target.outcome.status == "ok"
+        ]
         self.place = {target.number: at for at, target in enumerate(targets)}
         steady = sources.earlier.get(SteadyUsers)
         self.steady = steady if isinstance(steady, SteadyUsers) else None
@@ -89,7 +97,7 @@ class ClusterAdjusted(Estimator):
         contrast = self.setting.contrast
         egos = sources.egos
         with sources.stage("clusters"):
-            over_users = [UserFit.of(it) for it in egos.reduce(passes.user_sums).targets]
+            over_users = [UserFit.of(target) for target in egos.reduce(passes.user_sums).targets]
             gathered = gather(
                 egos, partial(passes.totals, over_users), 250.0 * contrast.layout.units * len(targets)
             )

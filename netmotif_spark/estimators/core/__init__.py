@@ -1,1 +1,1 @@
-"""What the estimators share: their interface, the common means, and the passes that serve them all."""
+"""What the estimators share: their interface, their targets, what they support, and the arms' means."""

@@ -36,7 +36,7 @@ LOG_FRIENDS = ArmColumn("friends", 1)
 
 
 def baseline_columns(setting: Setting) -> list[ArmColumn]:
-    """Those in which the arms must be alike."""
+    """Lists the columns in which the arms must be alike."""
     return [ArmColumn("baseline", at) for at in range(len(setting.baseline.columns))]
 
 
@@ -112,7 +112,7 @@ class ArmPass:
         return self.means(clusters.reduce(lambda whole: self._sums(whole.series[0], whole.series[0].sums)))
 
     def means(self, sums: SumsBySeries) -> "ArmMeans":
-        """From the sums over all the blocks."""
+        """Labels the sums over all the blocks with their columns."""
         return ArmMeans(self.setting, dict(zip(self.columns, sums.series, strict=True)))
 
     def _rows(self, view: View) -> UnitTerms:
@@ -147,15 +147,15 @@ class ArmMeans:
     sums: dict[ArmColumn, ArmSums]
 
     def mean(self, column: ArmColumn) -> np.ndarray:
-        """`[side]`"""
+        """Gives the column's mean on each side."""
         return ratio(*self.sums[column].totals[:, 0].T)
 
     def users(self, column: ArmColumn) -> np.ndarray:
-        """`[side]`: those who count in the column."""
+        """Counts the users on each side who are in the column."""
         return self.sums[column].users[:, 0]
 
     def rand_units(self, column: ArmColumn) -> np.ndarray:
-        """`[side]`: the randomization units with any such user."""
+        """Counts the randomization units on each side that have any such user."""
         return self.sums[column].rand_units[:, 0]
 
     def compare(self, column: ArmColumn, target: Target) -> Comparison:
@@ -173,7 +173,7 @@ class ArmMeans:
         return {name: self.p_alike(column) for name, column in named if self.rand_units(column).min() >= 2}
 
     def influence(self, column: ArmColumn, view: View) -> np.ndarray:
-        """`[unit]`: its term in the mean of its own arm."""
+        """Gives each unit's term in the mean of its own arm."""
         weight, both = _read(column, view)
         y, d = self.sums[column].totals[:, 0].T
         side = np.maximum(view.block.units.side, 0)

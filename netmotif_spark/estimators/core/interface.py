@@ -64,7 +64,7 @@ class Estimator(ABC):
 
     @staticmethod
     def sums(view: Any) -> Record | None:
-        """Its summary of one block."""
+        """Summarises one block, in the pass that all the estimators share."""
         return None
 
     def fit(self, sums: Any) -> None:
@@ -81,14 +81,14 @@ class Estimator(ABC):
 
     @abstractmethod
     def estimates(self, target: Target) -> Iterable[Estimate]:
-        """Its rows for one metric, over everyone or over one segment."""
+        """Gives this estimator's rows for one metric, over everyone or over one segment."""
 
     def details(self, target: Target) -> Iterable[Finding]:
         """Its evidence, checks and other findings, for a metric over everyone, whoever owns its rows."""
         return ()
 
     def of_all_metrics(self) -> Iterable[Finding]:
-        """Its findings on the experiment as a whole."""
+        """Gives this estimator's findings on the experiment as a whole."""
         return ()
 
 

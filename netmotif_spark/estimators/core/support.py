@@ -51,7 +51,7 @@ class Supported:
         return self.for_traits(traits_of(setting, target))
 
     def for_traits(self, traits: Set[Trait]) -> Status:
-        """The same, for some traits alone, such as a design's."""
+        """Gives `ok` or a reason code for some traits alone, such as a design's."""
         for together, reason in self.exceptions.items():
             if traits >= set(together):
                 return reason

@@ -77,7 +77,7 @@ class Setting:
         return self.contrast.coverage(self.contrast.method.metrics[target.metric])
 
     def cover(self, target: Target) -> Cover:
-        """Which days and arms its values cover."""
+        """Says which kind of days and arms a target's values are from."""
         return self.coverage(target).cover
 
     def segment_value(self, target: Target) -> str | None:

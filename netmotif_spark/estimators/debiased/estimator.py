@@ -1,9 +1,4 @@
-"""`debiased`: the effect of a full launch from the design alone, with no K.
-
-A unit in an arm is weighted by (1 / its propensity) x (1 + the centred weight of its free randomization
-units). That is unbiased for the arm's mean under a launch whenever the response adds up over friends,
-whatever each friend weighs. Alone it is very noisy, so it is applied to the residuals of a working model.
-"""
+"""`debiased`: the effect of a full launch from the design alone, with no K."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -75,6 +70,16 @@ class DebiasedSums(Record):
 
 
 class Debiased(Estimator):
+    """The total effect of a launch, if each user's response adds up over their friends.
+
+    It is SNIPE (Cortez-Rodriguez, Eichhorn and Yu, 2023), as a cross-fitted AIPW estimator (Robins, Rotnitzky
+    and Zhao, 1994). With m for the working model, p for a propensity and c for friends' randomization units,
+
+        mu_s = mean over users of  m(everyone in s) + [own arm is s] / p x (1 + sum_c w_c) x (y - m(as run))
+
+    where w_c = [c is in s] / p_c - 1. The weights make it unbiased whatever m gets wrong.
+    """
+
     support = WEIGHING_FRIENDS
 
     @staticmethod

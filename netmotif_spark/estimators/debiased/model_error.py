@@ -49,9 +49,9 @@ class ModelError(Record):
         outside_weight: np.ndarray,
         populations: np.ndarray,
     ) -> "ModelError":
-        """One block's part.
+        """Adds up one block's part.
 
-        `residuals` is `[ego, output]`, `weights` `[ego, part]`, and the last `[target, ego]`.
+        `residuals` is `[ego, output]`, `weights` is `[ego, part]`, and `populations` is `[target, ego]`.
         """
         slopes = len(regressors.common.moving_groups)
         width = slopes * residuals.shape[1]

@@ -32,10 +32,7 @@ class RoutedEgos(Record):
 
 
 def route(block: WithFriends, buckets: int) -> Iterator[tuple[int, np.ndarray, RoutedEgos]]:
-    """(bucket, the egos that go there, what it must know of them).
-
-    Egos go to their own randomization unit's too.
-    """
+    """Yields each bucket, the egos that go there, and what it must know of them."""
     draw = block.friends.draw
     out_edges = block.friends.out_edges
     for destination, going, counts, sent in routes_to_friends(

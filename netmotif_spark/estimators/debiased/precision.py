@@ -41,7 +41,7 @@ class Allocation:
 
 
 def too_few_pairs(paired: int, units: int) -> Check:
-    """`precision`, where there is no interval to judge."""
+    """Fails `precision` where too few users have a friend in their own arm to give any interval."""
     users = float(f"{units * policy().useful_pairs / max(paired, 1):.2g}")
     detail = f"In the smaller arm, only {paired} users have a friend in the same arm."
     advice = f"An estimate would take at least {users:,.0f} users, or far fewer with more even arms."
@@ -49,7 +49,7 @@ def too_few_pairs(paired: int, units: int) -> Check:
 
 
 def precision(effect: Interval, naive: float, control_mean: float, allocation: Allocation) -> Check:
-    """An interval is of use if it can tell the naive effect, a 5% change or half its estimate from 0."""
+    """Fails if the interval cannot tell the naive effect, a 5% change or half its own estimate from 0."""
     margin = (effect.upper - effect.lower) / 2
     useful = max(abs(naive), policy().useful_lift * abs(control_mean))
     if margin <= max(useful, abs(effect.estimate) / 2) or useful == 0:

@@ -64,7 +64,7 @@ class CommonColumns:
         self.fold = (
             states(friends.draw.rand_unit, view.setting.contrast.method.seed, Stream.WORKING) % FOLDS
         ).astype(int)
-        self.pre, self.friends_means, self.cluster_means = (np.ones((len(units), it)) for it in widths)
+        self.pre, self.friends_means, self.cluster_means = (np.ones((len(units), width)) for width in widths)
         self.covariates = np.hstack([view.covariates, self._segments()])
         self.modifiers = self.covariates[:, :MAX_MODIFIERS]
         self.friends = friends.draw.friends[:, None].astype(float)
@@ -196,4 +196,7 @@ class Regressors:
     @property
     def arm_folds(self) -> list[ArmFold]:
         common = self.common
-        return [it._replace(columns=self._own(it.columns, common.groups, it.rows)) for it in common.arm_folds]
+        return [
+            fold._replace(columns=self._own(fold.columns, common.groups, fold.rows))
+            for fold in common.arm_folds
+        ]

@@ -36,7 +36,7 @@ class CurveSums(Record):
     def of(
         cls, friends: Friends, residuals: np.ndarray, known: np.ndarray, count_outside: bool
     ) -> "CurveSums":
-        """`residuals` and `known` are `[unit, metric]`."""
+        """Bins one block's users by exposure. `residuals` and `known` are `[unit, metric]`."""
         draw = friends.draw
         total = draw.inside + draw.reachable if count_outside else draw.inside
         rows = np.flatnonzero((draw.side != OTHER) & (total > 0))
@@ -50,7 +50,7 @@ class CurveSums(Record):
             )
 
         columns = (known[rows], known[rows] * share[:, None], residuals[rows], residuals[rows] ** 2)
-        units, shares, totals, squares = (binned(it, BINS) for it in columns)
+        units, shares, totals, squares = (binned(column, BINS) for column in columns)
         seen = binned(total[rows, None] > 1, FINE_BINS)[..., 0]
         gap = np.where(side == TREATED, 1 - share, share + friends.in_other_variants[rows] / total[rows])
         return cls(units, shares, totals, squares, seen, _counted_by_band(side, total[rows], gap))

@@ -49,7 +49,7 @@ class TestResiduals(Record):
     curvature: Stacked  # In the metric's standard deviations, less what friends explain
 
     def of_order(self, order: int) -> np.ndarray:
-        """Those that the test of a linear, quadratic or cubic term takes."""
+        """Picks the residuals that the test of a linear, quadratic or cubic term takes."""
         return (self.spillover if order == LINEAR else self.curvature).astype(float)
 
 
@@ -83,7 +83,7 @@ class RandUnitSums(Record):
 
     @classmethod
     def of(cls, residuals: TestResiduals, near: Neighbourhoods) -> "RandUnitSums":
-        """One bucket's part of them."""
+        """Squares the terms around one bucket's randomization units."""
         terms = RandUnitTerms(near)
         by_metric = zip(residuals.spillover.T, residuals.curvature.T, strict=True)
         return cls(
@@ -173,7 +173,7 @@ class ReachSums(Record):
 
     @classmethod
     def of(cls, arrivals: UnitTerms) -> "ReachSums":
-        """From all the arrivals at one bucket's randomization units."""
+        """Squares what all the walks have brought to one bucket's randomization units."""
         brought, treatment = arrivals.totalled().sums
         centred = treatment[:, :1]
         std_dev = np.sqrt(treatment[:, 1:])

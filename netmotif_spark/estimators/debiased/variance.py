@@ -101,7 +101,7 @@ class LaunchTerms:
             self.pair_products *= row_products(self.factors, self.factors)
 
     def sums(self, residuals: np.ndarray) -> TermSums:
-        """By part and output, with `Own` as the floor.
+        """Squares the terms by part and output, with `Own` as the floor.
 
         `residuals` is `[ego, output]`, over each ego's propensity of its arm.
         """

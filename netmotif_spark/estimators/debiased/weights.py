@@ -44,13 +44,13 @@ class Surroundings:
         self.is_free = members.rand_unit[self.friend] != members.rand_unit[topology.own][self.ego]
 
     def padded(self, of_kept: np.ndarray) -> np.ndarray:
-        """`[out_edge]`, with zero for those that sampling left out."""
+        """Extends values of the kept out-edges to them all, with zero for those that sampling left out."""
         out = np.zeros(len(self.ego), of_kept.dtype)
         out[self.kept] = of_kept
         return out
 
     def matrix(self, weights: np.ndarray) -> sparse.csr_array:
-        """`[ego, member]`"""
+        """Builds the `[ego, member]` matrix that has these weights on the out-edges."""
         return sparse.csr_array(
             (weights, self.friend, self.start), shape=(len(self.start) - 1, len(self.side))
         )

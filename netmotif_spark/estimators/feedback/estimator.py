@@ -45,6 +45,12 @@ class FeedbackSums(Record):
 
 
 class Feedback(Estimator):
+    """The total effect of a launch, if outcomes follow a linear-in-means model (Manski, 1993).
+
+    In y = a + b z + c Pz + rho Py, a launch gives (b + c) / (1 - rho). The arms of friends of friends are the
+    instruments for Py (Bramoulle, Djebbari and Fortin, 2009). fit.py has the fit and its interval.
+    """
+
     support = Supported(
         exceptions={
             **WEIGHING_FRIENDS.exceptions,
@@ -58,7 +64,9 @@ class Feedback(Estimator):
         debiased = sources.earlier[Debiased]
         assert isinstance(debiased, Debiased)
         self.statuses = [self._status(debiased, target) for target in self.setting.whole_targets]
-        models = {metric: debiased.models[metric] for metric, it in enumerate(self.statuses) if it == "ok"}
+        models = {
+            metric: debiased.models[metric] for metric, status in enumerate(self.statuses) if status == "ok"
+        }
         self.fits: dict[int, FeedbackProfile] = {}  # By metric
         if models:
             with sources.stage("walks"):

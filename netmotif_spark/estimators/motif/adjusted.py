@@ -213,6 +213,12 @@ def _is_clear(effect: Numbers) -> bool:
 
 
 class Adjusted(MotifEstimator):
+    """The total effect, if the response is linear in the motif features, after Chin (2019).
+
+    Each arm's mean is h*'b + the Hajek mean of the residuals among the K users nearest to full exposure. Here
+    b is that arm's least-squares fit of y on the regressors h, and h* is their mean under a launch.
+    """
+
     support = Supported(
         exceptions={
             **ONE_ARM_EACH.exceptions,

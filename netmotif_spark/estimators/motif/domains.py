@@ -32,7 +32,8 @@ class Families:
         family_of = row_of(first)
         self.domains_of = {family: range(first[at], first[at + 1]) for at, family in enumerate(listed)}
         self.target = np.array([family.target for family in listed], int)[family_of]  # [domain]
-        self.condition = np.array([it for family in listed for it in family.conditions], int)  # [domain]
+        # [domain]
+        self.condition = np.array([condition for family in listed for condition in family.conditions], int)
         self.held_out = np.array([family.held_out for family in listed], bool)[family_of]  # [domain]
         self.domains = Domains(
             family=family_of,
@@ -41,7 +42,7 @@ class Families:
         )
 
     def population(self, domain: int, view: MotifView) -> np.ndarray:
-        """`[unit]`"""
+        """Marks the units that a domain's mean is for."""
         reading = view.readings[self.target[domain]]
         if self.held_out[domain]:
             return reading.population & (view.block.units.fold == 1)

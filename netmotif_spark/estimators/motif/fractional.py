@@ -24,6 +24,12 @@ def _family(setting: MotifSetting, target: Target) -> Family:
 
 
 class FractionalQ(MotifEstimator):
+    """The means under fractional q-neighbourhood exposure (Ugander, Karrer, Backstrom and Kleinberg, 2013).
+
+    A user is `high` if over q of their friends share their arm. Each mean weighs y by 1 over the probability
+    of the user's condition. It is a launch's only if the outcome no longer changes beyond q.
+    """
+
     support = ONE_ARM_EACH
     needing_conditions = tuple(WEIGHTINGS)
 

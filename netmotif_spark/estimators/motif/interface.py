@@ -53,7 +53,7 @@ class MotifEstimator(Estimator):
         return ()
 
     def quantities(self) -> Iterable[Quantity]:
-        """Those whose variance it needs over dependent pairs."""
+        """Lists the quantities whose variance it needs over dependent pairs."""
         return ()
 
     def influence(self, view: MotifView, out: Mapping[Quantity, np.ndarray]) -> None:
@@ -64,7 +64,7 @@ class MotifEstimator(Estimator):
         return None
 
     def covariance(self, quantity: Quantity) -> PairCovariance:
-        """That of a quantity's two numbers."""
+        """Gives the covariance of a quantity's two numbers."""
         return self.variances.of_influence(self.columns[quantity])
 
 
@@ -102,12 +102,12 @@ class EstimateMaker:
         return Comparison(means, covariance, confidence, self.target.outcome.magnitude)
 
     def compare_domains(self, domains: range, weighting: int) -> Comparison:
-        """`weighting` is HAJEK or HT."""
+        """Compares some domains' means, under the weighting HAJEK or HT."""
         means = (self.means.domains.ht if weighting == HT else self.means.domains.hajek)[domains]
         return self.compare(means, self.variances.of_domains(domains, weighting))
 
     def with_diagnostics(self, estimate: Estimate, domains: list[int]) -> Estimate:
-        """Of the domains that it rests on."""
+        """Adds the positivity and the sizes of the domains that an estimate rests on."""
         found = self.means.domains
         positivity_ok = bool(found.positive[domains].all())
         return replace(

@@ -27,7 +27,7 @@ class Means:
     chosen: tuple[int | None, ...] = ()  # [target]: its k, if any qualifies
 
     def domains_of(self, family: Family) -> range:
-        """Its places in the arrays of `domains`."""
+        """Finds a family's places in the arrays of `domains`."""
         return self.domains.families.domains_of[family]
 
     def nearest(self, target: Target, k: int) -> range:
@@ -37,7 +37,7 @@ class Means:
     def status(
         self, target: Target, domains: range, knn_conditions: tuple[int, ...] = (), k: int = 0
     ) -> Status:
-        """`knn_conditions` are those that the domains are the k-th radius of."""
+        """Says whether some domains have an estimate. They are the k-th radius of any `knn_conditions`."""
         flags = (self.setting.mapping.knn_conditions[knn].too_large for knn in knn_conditions)
         too_large: list[Status] = ["k_exceeds_arm" for flag in flags if flag is not None and flag[k]]
         return first_problem(target.outcome.status, *too_large, *self.domains.status[domains])

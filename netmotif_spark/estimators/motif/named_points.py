@@ -18,6 +18,11 @@ from netmotif_spark.results.records import (
 
 
 class NamedPoints(MotifEstimator):
+    """The mean outcome near a point of motif space that the spec names (Yuan and Altenburger).
+
+    It is sum of y / pi over sum of 1 / pi among the K nearest users, with pi for their probability of that.
+    """
+
     support = ONE_ARM_EACH
 
     @staticmethod

@@ -32,6 +32,13 @@ UNITS_PER_SKEWNESS = 25  # Cochran's rule: a mean is near normal from this many 
 
 
 class NearestNeighbors(MotifEstimator):
+    """The effect between the users nearest to everyone treated and to no one (Yuan and Altenburger).
+
+    With pi for a user's probability of being among the K nearest in motif space, `ht` is the mean of y / pi
+    over all users, and `hajek` is sum of y / pi over sum of 1 / pi, both summed over those who are. If more
+    treated friends only ever push one way, it lies between the direct and the total effect.
+    """
+
     support = ONE_ARM_EACH
     needing_conditions = tuple(WEIGHTINGS)
 
@@ -92,6 +99,7 @@ class NearestNeighbors(MotifEstimator):
         )
 
     def _checks(self, target: Target) -> list[Check]:
+        """Checks that some K has positivity and enough users, and that no one user outweighs the rest."""
         k = self.means.chosen[target.number]
         fractions = self.method.k_fractions
         found = self.means.domains

@@ -30,6 +30,12 @@ def _families(setting: MotifSetting, number: int) -> dict[int, Family]:
 
 
 class TreeLeaves(MotifEstimator):
+    """The mean of each exposure condition that a regression tree finds (Yuan, Altenburger and Kooti, 2021).
+
+    The tree is grown on one half of the users. Its means weigh y by 1 over the probability of the leaf, on
+    the other half, so that they are honest (Athey and Imbens, 2016).
+    """
+
     support = ONE_ARM_EACH
 
     @staticmethod

@@ -104,7 +104,7 @@ class PairEffect:
         return self.compare(means, self.errors.through(row_products(np.eye(len(means)), gradient)))
 
     def compare(self, means: np.ndarray, errors: Errors) -> Comparison:
-        """At the spec's confidence, and on the metric's scale."""
+        """Compares some means at the spec's confidence, and on the metric's scale."""
         return Comparison(
             means, errors, self.contrast.method.confidence, self.paired.target.outcome.magnitude
         )
@@ -143,7 +143,7 @@ class PairEffect:
 
 
 def estimands_of(comparison: Comparison) -> dict[Estimand, Numbers]:
-    """From the four means."""
+    """Works out the total effect and its two parts from the four means."""
     direct = TREATED_AS_RUN - CONTROL_AS_RUN
     return comparison.effect(NO_ONE, EVERYONE) | {
         "direct": comparison.linear(direct),

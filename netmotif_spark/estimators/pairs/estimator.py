@@ -25,6 +25,12 @@ OF_ONE_PHASE = ("constant_metric", "zero_denominator", "coarse_times")
 
 
 class Pairs(Estimator):
+    """The total effect on a dyadic outcome, if each event depends on the arms of its own two users alone.
+
+    Each mean is Horvitz and Thompson's (1952): the sum of the events whose two users are both in an arm, each
+    over the probability of that. launch.py adds a control variate, and has the variance.
+    """
+
     support = Supported(
         exceptions={
             (DesignTrait.UNKNOWN_JOINT_PROPENSITIES,): "unknown_joint_chances",
@@ -117,7 +123,10 @@ def _pair_targets(setting: Setting, columns: tuple[PairColumn, ...]) -> dict[int
 
 
 def outside_partners(share: float, launch: str, is_inferred: bool) -> Check:
-    """`is_inferred` says that the outsiders' own events show what treating them would do."""
+    """Fails if too many events are with a user outside the experiment, whose treatment is never seen.
+
+    `is_inferred` says that the outsiders' own events show what treating them would do.
+    """
     detail = f"In {share:.1%} of the events, the other user is outside the experiment."
     advice = "If they could never get the feature, set `launch: enrolled`."
     if launch == "enrolled":

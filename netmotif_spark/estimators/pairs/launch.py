@@ -99,7 +99,7 @@ class LaunchModel:
         )
 
     def totals(self, sums: LaunchSums) -> np.ndarray:
-        """`[side, series]`"""
+        """Estimates the `[side, series]` totals, less their control variates."""
         return sums.totals - self.levels * _noise(sums, self.slopes, self.link_slopes)
 
 
@@ -202,7 +202,7 @@ class TargetEvents:
         )
 
     def covariances(self, model: LaunchModel) -> tuple[LaunchCovariances, np.ndarray]:
-        """With each randomization unit's `[side, series]` terms."""
+        """Squares this block's terms, and also returns each randomization unit's `[side, series]` terms."""
         view = self.view
         parts = len(self.paired.parts)
         observed = view.rand_units.total(self.series)

@@ -123,7 +123,7 @@ class PairsOverPhases:
             yield PairPhases(
                 launch=PooledOrByDays(self.p_same, pooled.interval, by_days.interval),
                 counted=tuple(self.usable),
-                left_out=ramp.with_dates(it for it in ramp.phases if it not in self.usable),
+                left_out=ramp.with_dates(phase for phase in ramp.phases if phase not in self.usable),
                 named=ramp.with_dates([ramp.named]),
             )
         for phase, effect in zip(self.usable, self.effects, strict=True):
@@ -147,7 +147,7 @@ class ErrorsOverPhases(NamedTuple):
     gradient: np.ndarray  # [mean, part]
 
     def variance(self, weights: np.ndarray) -> float:
-        """Of a combination of the four means."""
+        """Gives the variance of a combination of the four means."""
         by_phase = np.einsum("mk,pmn->pnk", weights[:, None] * self.gradient, self.loadings)
         return max(float(self.phases.covariance(by_phase).sum()), 0.0)
 

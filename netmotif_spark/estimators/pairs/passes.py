@@ -120,7 +120,7 @@ def run_passes(blocks: Blocks[Partners], passes: PairPasses) -> dict[int, PairsF
         passes = replace(passes, stands_for=[1 + ratio(it[..., 1], it[..., 0], 0.0) for it in waiting])
     sums = blocks.reduce(passes.sums)
     if infinite := _infinite_metrics(passes.targets, sums):
-        finite = [it for it in passes.targets if it.target.metric not in infinite]
+        finite = [target for target in passes.targets if target.target.metric not in infinite]
         return run_passes(blocks, replace(passes, targets=finite)) if finite else {}
     models = [[LaunchModel.fit(it) for it in by_phase] for by_phase in sums.launch]
     covariances = blocks.reduce(partial(passes.covariances, models))

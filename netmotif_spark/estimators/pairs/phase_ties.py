@@ -36,7 +36,9 @@ class PhaseTies(TieView):
         block = replace(block, users=users, partner=design.members_in_phase(block.partner, phase))
         super().__init__(contrast, columns, block)
         self.place = {
-            it._replace(phase=None): at for at, it in enumerate(columns) if it.phase in (None, phase)
+            column._replace(phase=None): at
+            for at, column in enumerate(columns)
+            if column.phase in (None, phase)
         }
         self.tables = {metric.name: str(metric.events) for metric in contrast.method.event_metrics}
         self.step = 0.0

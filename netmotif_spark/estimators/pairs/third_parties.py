@@ -159,7 +159,7 @@ class ThirdParties:
     def of(
         cls, traffic: TrafficSums, sums: ThirdPartySums, metric: int, clustered: bool
     ) -> "ThirdParties | None":
-        """None if too few of the earlier partners met again."""
+        """Tests for third parties and estimates what they add, unless too few earlier partners met again."""
         total = sums.terms[metric].total
         variance = sums.terms[metric].covariance().variance
         if sums.partners[metric] < LEAST_PARTNERS or traffic.information <= 0:

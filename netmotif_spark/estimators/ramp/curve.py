@@ -150,7 +150,8 @@ class Curve:
         by_phase = self.scaled(*parts).reshape(-1, self.values.size)
         rounding = 1e-7 * np.abs(self.values).max()
         return min(
-            phases.misfit(by_phase, self.values.ravel(), it, rounding) for it in self.covariance.candidates
+            phases.misfit(by_phase, self.values.ravel(), candidate, rounding)
+            for candidate in self.covariance.candidates
         )
 
     def p_same(self, *parts: int) -> float:
@@ -181,9 +182,9 @@ class Curve:
         """Those that the direct effects allow, with the best first. If they allow none, all are kept."""
         curves = [replace(self, power=power) for power in POWERS[: 1 if len(self.days) == 1 else None]]
         curves = sorted(
-            (it for it in curves if np.isfinite(it.scale).all()), key=lambda it: it.misfit(DIRECT)
+            (curve for curve in curves if np.isfinite(curve.scale).all()), key=lambda it: it.misfit(DIRECT)
         )
-        return [it for it in curves if it.p_same(DIRECT) >= policy().shock_level] or curves
+        return [curve for curve in curves if curve.p_same(DIRECT) >= policy().shock_level] or curves
 
 
 def _spillover_p(pooled: float, by_phase: tuple[float, ...]) -> float:

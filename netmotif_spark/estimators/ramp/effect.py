@@ -175,7 +175,7 @@ class RampEffect:
         by_share = self.comparisons[0]
         launch = EVERYONE - NO_ONE
         direct = TREATED_ALONE - CONTROL_ALONE
-        under_each_shock = (it.linear(launch).interval for it in self.comparisons)
+        under_each_shock = (comparison.linear(launch).interval for comparison in self.comparisons)
         yield RampEvidence(
             tests=self.tests,
             by_share=by_share.linear(launch).interval,

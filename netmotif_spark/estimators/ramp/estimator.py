@@ -23,6 +23,12 @@ from netmotif_spark.spec.fields import moment_text
 
 
 class WithinPhases(Estimator):
+    """The total effect from a ramp, if it is a smooth function of the share treated.
+
+    Each phase gives the slope of the mean in that share, as direct effect plus spillover (Hu, Li and Wager,
+    2022). A launch is the integral of the slope from 0 to 1. See slopes.py and curve.py.
+    """
+
     support = Supported()
 
     @staticmethod
@@ -41,7 +47,7 @@ class WithinPhases(Estimator):
                     for by_cluster in sorted({False, is_clustered})
                 }
         own = {
-            by_cluster: {it.target.number: it for it in effects if it.setting is self.setting}
+            by_cluster: {effect.target.number: effect for effect in effects if effect.setting is self.setting}
             for by_cluster, effects in sources.shared[WithinPhases].items()
         }
         self.plain = own[False]
@@ -76,7 +82,7 @@ class WithinPhases(Estimator):
 def phases_used(
     ramp: Ramp, cover: Cover, days: CountedDays, usable: np.ndarray | None, has_closed_arm: bool
 ) -> Check:
-    """It fails, and so is part of the verdict's reason, whenever the figure uses some days or users only."""
+    """Fails if a ramp's figure is for some days or users only, so that the verdict's reason names them."""
     count = len(ramp.phases)
     sentences = []
     if cover is Cover.EVERY_PHASE and usable is not None and usable.any():

@@ -101,7 +101,7 @@ class PhaseView:
         return self.around.over_rand_units(self.weight)
 
     def population(self, target: Target) -> np.ndarray:
-        """`[ego]`"""
+        """Marks the egos that are in the target's segment, if it has one."""
         return target.includes(self.block.values, self.contrast.layout)
 
     def values(self, target: Target, phase: int) -> np.ndarray:

@@ -22,7 +22,7 @@ class EitherReading:
     by_time: dict[Estimand, Numbers]
 
     def evidence(self) -> list[TwoReadings]:
-        """For the estimands that a verdict reads."""
+        """Stores both readings of the estimands that a verdict reads."""
         return [
             TwoReadings(estimand=it, by_share=self.by_share[it], by_time=self.by_time[it])
             for it in OF_A_VERDICT

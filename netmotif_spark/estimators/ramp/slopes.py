@@ -107,12 +107,12 @@ class PhaseSlopes:
 
 
 def phase_slopes(blocks: Blocks[Egos], plan: PhasePlan) -> list[PhaseSlopes]:
-    """For each of the plan's targets, from two passes over the egos."""
+    """Estimates each phase's slope for each of the plan's targets, in two passes over the egos."""
     contrast = plan.contrast
     ramp = plan.ramp
     targets = plan.targets
     sums = blocks.reduce(partial(_sums, plan))
-    models = [WorkingSlopes.fit(it) for it in sums.targets]
+    models = [WorkingSlopes.fit(target) for target in sums.targets]
     correlation = ratio(sums.weight_products, np.sqrt(sums.weight_squares * sums.weight_squares.T), 0.0)
     units = contrast.layout.units
     out_edges = float(sums.free)
@@ -146,7 +146,7 @@ class WorkingSlopes:
 
     @classmethod
     def fit(cls, sums: SlopeSums) -> "WorkingSlopes":
-        """By least squares, in each phase."""
+        """Fits each phase's working model by least squares."""
         y, d = sums.weighted_values[:, MEAN].T
         ratios = ratio(y, d, 0.0)
         linearised = sums.products[..., 0] - ratios[:, None] * sums.products[..., 1]
@@ -163,7 +163,7 @@ def _sums(plan: PhasePlan, block: Egos) -> RampSums:
     for target in plan.targets:
         phases = [_in_phase(view, target, phase, *it) for phase, it in enumerate(view.regressors(target))]
         by_target.append(
-            SlopeSums(**{name: np.array([vars(it)[name] for it in phases]) for name in vars(phases[0])})
+            SlopeSums(**{name: np.array([vars(phase)[name] for phase in phases]) for name in vars(phases[0])})
         )
     weight = view.weight[own]
     return RampSums(

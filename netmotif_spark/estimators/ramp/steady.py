@@ -132,7 +132,11 @@ def _weights(sums: SpanSums) -> np.ndarray:
 
 
 class SteadyUsers(Estimator):
-    """The direct effect, as `naive`. Friends move all the while, so their effect is not estimated."""
+    """The direct effect among the users who kept one arm, under the name `naive`.
+
+    It is the post-stratified difference in means (Miratrix, Sekhon and Yu, 2013), with spans as strata.
+    Friends move all the while, so their effect is not estimated.
+    """
 
     support = Naive.support
 

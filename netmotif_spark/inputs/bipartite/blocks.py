@@ -58,7 +58,7 @@ class NamingTable:
     def aggregates(self, spec: Spec) -> dict[Amount, Aggregate | None]:
         """What each of its amounts takes. The repeats are counted once a member's events have met."""
         name = self.events.name
-        made = {it.name: it for it in self.events.plan.aggregates}
+        made = {aggregate.name: aggregate for aggregate in self.events.plan.aggregates}
         found: dict[Amount, Aggregate | None] = {
             Amount("events", name): Aggregate("", "count", Period(0, self.events.plan.calendar.after)),
             Amount("earlier", name): Aggregate("", "count", pre_period(earlier_days(spec, None))),
@@ -66,7 +66,7 @@ class NamingTable:
         # In a table that is timed coarsely, equal rows are natural.
         if not (self.events.source.event_id or self.grain.is_coarse):
             found[Amount("repeats", name)] = None
-        for metric in (it for it in spec.event_metrics if it.events == name):
+        for metric in (metric for metric in spec.event_metrics if metric.events == name):
             found[Amount("value", metric.name)] = made[metric.name]
             if metric.aggregation in ("mean", "max"):
                 found[Amount("sum", metric.name)] = replace(made[metric.name], how="sum")
@@ -90,7 +90,7 @@ class TwoSides:
     ) -> tuple[SparkBlocks[BipartiteBlock], BipartiteLayout]:
         """`assigned` has each unit's key, rand_unit and arm, and the design's own columns."""
         spark = job.root.spark
-        amounts = [it.aggregates(self.spec) for it in self.tables]
+        amounts = [table.aggregates(self.spec) for table in self.tables]
         layout = BipartiteLayout(
             members=self.members.layout.with_arms(self.units.layout.arms),
             amounts=tuple(amount for own in amounts for amount in own),
@@ -103,7 +103,7 @@ class TwoSides:
         ]
         rand_units = assigned.select(F.col("key").alias("unit"), "rand_unit", "arm", *of_propensities)
         held = BYTES_PER_ROW * self.ties.count + 24 * self.members.layout.units * len(layout.members.numbers)
-        held += sum((BYTES_PER_ROW + 24 * len(layout.amounts)) * it.events.size for it in self.tables)
+        held += sum((BYTES_PER_ROW + 24 * len(layout.amounts)) * table.events.size for table in self.tables)
         buckets = self.spec.partitions or bucket_count(spark, lambda buckets: held / buckets)
         workspace = job.scratch.at(uuid.uuid4().hex)
 

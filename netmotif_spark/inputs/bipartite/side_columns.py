@@ -48,7 +48,11 @@ def named_like(table: Table, pattern: re.Pattern[str]) -> list[str]:
 def experiment_columns(table: Table) -> list[str]:
     """Those that may say which experiment a row is of."""
     patterns = EXPERIMENT, PERHAPS_EXPERIMENT
-    return [name for name in fields_beside(table) if any(it.fullmatch(last_part(name)) for it in patterns)]
+    return [
+        name
+        for name in fields_beside(table)
+        if any(pattern.fullmatch(last_part(name)) for pattern in patterns)
+    ]
 
 
 def surely_names_experiments(name: str) -> bool:

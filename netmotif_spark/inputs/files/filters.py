@@ -217,7 +217,7 @@ def _as_text(table: Table, name: str, use: Use, quoted: set[str]) -> Column:
         return table.raw(name)
     spellings = table.source.na_values
     if spellings is None:
-        spellings = tuple(it for it in NA_SPELLINGS if use == "null" or it not in WORDS_TOO)
+        spellings = tuple(spelling for spelling in NA_SPELLINGS if use == "null" or spelling not in WORDS_TOO)
     text = trimmed(table.raw(name))
     empty = sorted({"", *spellings} - (set() if use == "null" else quoted))
     text = F.when(~text.isin(empty), text)

@@ -47,7 +47,7 @@ def find_column(wanted: str, columns: Sequence[str]) -> int:
 
 def outer_column(name: str, columns: Sequence[str]) -> str | None:
     """For a name such as `properties.revenue` that is no column itself: the part that is one, if any."""
-    if name in (it.strip() for it in columns):
+    if name in (column.strip() for column in columns):
         return None
     known = set(map(plain, columns))
     prefixes = (name[: dot.start()] for dot in re.finditer(r"\.", name))

@@ -60,7 +60,10 @@ def read_parquet(
         unread = {name for name in set(names) - needed if any(name not in part.columns for part in parts)}
         frame = reduce(DataFrame.union, _aligned(parts, names, unread, listing))
         return Table.of(
-            frame, source, [*names, *(it for it in listing.partitions if it not in names)], unread
+            frame,
+            source,
+            [*names, *(partition for partition in listing.partitions if partition not in names)],
+            unread,
         )
 
     windows = [raw_range(footer, source.time_column, days) for footer in groups]
@@ -173,7 +176,7 @@ def _aligned(
     for name in names:
         kinds = {field.dataType for part in parts for field in part.schema.fields[:-1] if field.name == name}
         if len(kinds) > 1 and not all(isinstance(kind, T.NumericType) for kind in kinds):
-            disputed[name] = "timestamp" if all(isinstance(it, TIME_TYPES) for it in kinds) else "string"
+            disputed[name] = "timestamp" if all(isinstance(kind, TIME_TYPES) for kind in kinds) else "string"
     for part in parts:
         own = {name: F.col(f"c{at}") for at, name in enumerate(part.columns[:-1]) if name not in unread}
         folders = partition_columns(listing, F.col(f"c{len(part.columns) - 1}"), typed=True)

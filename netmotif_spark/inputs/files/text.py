@@ -109,7 +109,9 @@ def _json_keys(text: str) -> Iterator[str]:
 
 
 def _notes(source: Source, dialects: list[Dialect]) -> tuple[str, ...]:
-    titles = [line for it in dialects for line in it.skipped if not line.lstrip().startswith(("#", "%"))]
+    titles = [
+        line for dialect in dialects for line in dialect.skipped if not line.lstrip().startswith(("#", "%"))
+    ]
     if not titles:
         return ()
     return (f"{source.label}: skipped {len(titles)} title line(s), such as {titles[0][:60]!r}.",)

@@ -1,52 +1,27 @@
-"""Compares designs before launch, by analysing a baseline metric under each as an A/A test."""
+"""A plan from flags: each design is drawn once, and a baseline metric is analysed under it as an A/A test."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from datetime import date
 from statistics import NormalDist
-from typing import Any
-
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.decision.extrapolation import why_unseen
 from netmotif_spark.engine.job import Job
-from netmotif_spark.engine.keys import uniform_by_hash
 from netmotif_spark.inference.intervals import margin_of
-from netmotif_spark.inputs.edge_list import open_edges
-from netmotif_spark.inputs.edges import Induced, induce, restrict
-from netmotif_spark.inputs.files.opening import blaming
-from netmotif_spark.planning.assignment import bernoulli_arm
-from netmotif_spark.planning.before_launch import ARM, ID, listed_users
-from netmotif_spark.planning.clustering import Clustering, make_clusters
+from netmotif_spark.planning.before_launch import (
+    Unlaunched,
+    cluster_those_with_friends,
+)
+from netmotif_spark.planning.clustering import Clustering
+from netmotif_spark.planning.planner.outlook import POWER
+from netmotif_spark.planning.planner.stage import Rehearsable, Staged
 from netmotif_spark.policy import policy
-from netmotif_spark.results.findings import MetricFindings
+from netmotif_spark.results.findings import Findings, MetricFindings
 from netmotif_spark.results.wording import number
-from netmotif_spark.run.pipeline import compute
-from netmotif_spark.spec.data import Edges, Source
-from netmotif_spark.spec.experiment import Spec
-from netmotif_spark.spec.metrics import Assumption
+from netmotif_spark.run.analysis import analyze_blocks
+from netmotif_spark.spec.metrics import Assumption, Metric
 
-POWER = 0.8
 LEVEL = 0.05
-BASELINE_COLUMNS = (ID, "(group)", ARM)
-
-
-@dataclass(frozen=True)
-class Baseline:
-    """Data from before the launch."""
-
-    edges: Edges
-    units: Source
-    id_column: str | None
-    metric: str
-    covariates: Sequence[str]
-    spillover: Assumption = "any"
-
-    @property
-    def columns(self) -> list[str]:
-        return list(dict.fromkeys([self.metric, *self.covariates]))
 
 
 @dataclass(frozen=True)
@@ -79,47 +54,42 @@ class Outlook:
     recommended: bool = False
 
 
-def plan(job: Job, baseline: Baseline, candidates: Designs, seed: int) -> list[Outlook]:
-    """One per design. The one whose verdict can detect the smallest effect is `recommended`."""
-    with job.progress.stage("inputs"), blaming(baseline.edges, baseline.units):
-        users = listed_users(job, baseline.units, baseline.id_column, baseline.columns)
-        ids = users.select("id", "key").dropna().distinct()
-        count = ids.count()
-        edge_table = open_edges(job.root.spark, baseline.edges)
-        induced = induce(edge_table, ids, count, job.scratch, job.ledger)
-    notes = list(job.ledger.notes)
+def compare_on_a_baseline(job: Job, unlaunched: Unlaunched, candidates: Designs) -> list[Outlook]:
+    """One per design, for the spec's one metric. That whose verdict can detect the least is `recommended`."""
+    (metric,) = unlaunched.spec.metrics
+    users = Rehearsable.read(job, unlaunched, with_the_papers=True)
     compared = []
-    for clusters, shares in candidates.shares.items():
-        grouped = users.withColumn("group", F.col("key"))
-        cut = None
-        if clusters is not None:
-            edges = induced.simple().select("a", "b")
-            labels, _, cut, _ = make_clusters(ids, count, edges, Clustering(clusters, seed), job.scratch)
-            grouped = users.join(labels.toDF("key", "group"), "key", "left")
+    for count, shares in candidates.shares.items():
+        made = (
+            None
+            if count is None
+            else cluster_those_with_friends(job, users.graph, Clustering(count, users.method.seed))
+        )
+        labels = made.labels if made else None
         for enrolled in candidates.enrolments:
-            taken = grouped.where(uniform_by_hash(F.lit("enrolment"), F.lit(seed), "group") < enrolled)
-            graph = (
-                induced
-                if enrolled == 1
-                else restrict(induced, taken.select("key").distinct(), count, job.scratch)
-            )
+            taking_part = users.enrolling(enrolled, labels)
             for p in shares:
-                design: dict[str, Any] = (
-                    {"kind": "cluster", "cluster": "(group)"} if clusters else {"kind": "bernoulli"}
-                )
-                job.ledger.notes[:] = notes
-                found = _analyze(job, baseline, taken, graph, design | {"p": p}, seed)
+                found = _analyzed(taking_part.under(labels, p)).about(metric.name, "1")
                 blank = Outlook(
-                    design=design["kind"], p=p, enrolled=enrolled, clusters=clusters, edges_cut=cut
+                    design="cluster" if made else "bernoulli",
+                    p=p,
+                    enrolled=enrolled,
+                    clusters=count,
+                    edges_cut=made.edges_cut if made else None,
                 )
-                compared.append(_filled(blank, found, baseline.spillover))
-    job.ledger.notes[:] = [it for it in job.ledger.notes if ID not in it]
+                compared.append(_filled(blank, found, metric.spillover))
     usable = (it for it in compared if it.detectable_verdict)
     best = min(usable, key=lambda it: it.detectable_verdict or 0, default=None)
     return [replace(it, recommended=it is best) for it in compared]
 
 
-def recommendation(compared: list[Outlook], baseline: Baseline) -> str:
+def _analyzed(staged: Staged) -> Findings:
+    contrast = staged.contrast
+    with staged.job.progress.stage("estimates"), staged.blocks.in_even_tasks():
+        return analyze_blocks(staged.blocks, contrast.method, contrast.layout, contrast.design)
+
+
+def recommendation(compared: list[Outlook], metric: Metric) -> str:
     """The design to take, in a sentence."""
     best = next((it for it in compared if it.recommended), None)
     if best is None and any(it.detectable_debiased for it in compared):
@@ -129,54 +99,21 @@ def recommendation(compared: list[Outlook], baseline: Baseline) -> str:
         )
     if best is None:
         return "None of these designs would give an estimate. Try more users, or more even arms."
-    stated = "" if baseline.spillover == "any" else f", with `spillover: {baseline.spillover}`"
+    stated = "" if metric.spillover == "any" else f", with `spillover: {metric.spillover}`"
     unit = f"{best.clusters:,} clusters" if best.clusters else "single users"
     enrolled = "all of them" if best.enrolled == 1 else f"{best.enrolled * 100:g}% of them"
     return (
         f"Randomize {unit}, enrol {enrolled} and treat {best.p * 100:g}% of those: "
-        f"the verdict can then detect a change of {number(best.detectable_verdict, 2)} in {baseline.metric} "
+        f"the verdict can then detect a change of {number(best.detectable_verdict, 2)} in {metric.name} "
         f"({POWER:.0%} power at the {LEVEL:.0%} level{stated})."
     )
 
 
-def _analyze(
-    job: Job, baseline: Baseline, users: DataFrame, graph: Induced, design: dict[str, Any], seed: int
-) -> MetricFindings:
-    units = {
-        "path": baseline.units.label,
-        "id": ID,
-        "treatment": ARM,
-        "decimal": baseline.units.decimal,
-    }
-    spec = Spec.model_validate(
-        {
-            "experiment": "plan",
-            "edges": baseline.edges,
-            "units": units,
-            "design": design,
-            "metrics": [baseline.metric],
-            "covariates": baseline.columns[1:],
-            "distance": "identical",  # With no effect to learn from, a learned distance would be noise.
-            "tree": False,
-            "seed": seed,
-            "output": job.root.folder,
-        }
-    )
-    values = (f"v{at}" for at in range(len(baseline.columns)))
-    drawn = users.select("id", "group", bernoulli_arm("group", design["p"], seed), *values)
-    analysis = compute(
-        job, spec, date.min, units=drawn.toDF(*BASELINE_COLUMNS, *baseline.columns), induced=graph
-    )
-    assert analysis.checkpoints is not None
-    analysis.checkpoints.discard_unless_shared()
-    return analysis.findings.about(baseline.metric, "1")
-
-
 def _filled(outlook: Outlook, found: MetricFindings, spillover: Assumption) -> Outlook:
     tried = [
-        it
-        for it in found.estimates
-        if (it.estimator, it.estimand) == ("hajek", "tau") and it.std_error is not None
+        row
+        for row in found.estimates
+        if (row.estimator, row.estimand) == ("hajek", "tau") and row.std_error is not None
     ]
     chosen = found.pick("hajek")
     nearest = chosen or min(tried, key=lambda it: it.unreachable_share or 0, default=None)

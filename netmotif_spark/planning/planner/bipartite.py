@@ -44,7 +44,8 @@ from netmotif_spark.results.evidence import Nouns
 from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.records import Interval
 from netmotif_spark.results.wording import REASONS
-from netmotif_spark.run.bipartite import AudienceRead, nouns_of, read_both_sides
+from netmotif_spark.run.bipartite import BipartiteExperiment, nouns_of, read_both_sides
+from netmotif_spark.run.reading import Given
 from netmotif_spark.spec.experiment import Spec
 
 DRAWS_FOR_AN_OUTLOOK = (2, 8)  # The fewest and the most
@@ -144,7 +145,7 @@ class AudienceRehearsal:
             if verdict.lift_lower is not None and verdict.lift_upper is not None:
                 claimed = asserted(verdict.claim, Interval(0.0, verdict.lift_lower, verdict.lift_upper))
                 false += not claimed.holds(lifts[str(verdict.metric)])
-        actions = [it.decision for it in concluded.decisions]
+        actions = [decision.decision for decision in concluded.decisions]
         return Scored(
             len(actions), actions.count("ship"), actions.count("roll_back"), len(concluded.verdicts), false
         )
@@ -162,10 +163,10 @@ def compare_bipartite(
         spec = past.as_experiment(unlaunched.spec) if past else unlaunched.spec
         spec = spec.model_copy(update={"segments": ()})
         last_day = past.last_day if past else unlaunched.today
-        read = read_both_sides(job, spec, last_day, units=with_arms(job, unlaunched))
-    job.ledger.notes[:] = [*unlaunched.notes, *(it for it in job.ledger.notes if ID not in it)]
+        read = read_both_sides(job, spec, last_day, Given(units=with_arms(job, unlaunched)))
+    job.ledger.notes[:] = [*unlaunched.notes, *(note for note in job.ledger.notes if ID not in note)]
     shares = tuple(unlaunched.shares.values())
-    rows = read.sides.ties.count + sum(it.events.size for it in read.sides.tables)
+    rows = read.sides.ties.count + sum(table.events.size for table in read.sides.tables)
 
     def draws_for(work: float, limits: tuple[int, int]) -> int:
         return int(np.clip(work // (rows * len(spec.metrics)), *limits))
@@ -196,7 +197,9 @@ def compare_bipartite(
         kept = {name for it in planted for name in (it.metric.name, *it.metric.parts)}
         fewer = replace(
             rehearsal,
-            spec=spec.model_copy(update={"metrics": tuple(it for it in spec.metrics if it.name in kept)}),
+            spec=spec.model_copy(
+                update={"metrics": tuple(metric for metric in spec.metrics if metric.name in kept)}
+            ),
         )
         score = partial(fewer.scores, rehearsal.true_lifts(staged.blocks))
         scores = staged.each_draw(score, redraws or draws_for(WORK_FOR_TRUST, DRAWS_FOR_TRUST))
@@ -214,7 +217,7 @@ def compare_bipartite(
 
 def _quickest(designs: list[DesignOutlook]) -> DesignOutlook:
     """No design ships many traps, so clusters must save days. Coins come first in the list."""
-    in_time = [it for it in designs if it.days]
+    in_time = [design for design in designs if design.days]
     if not in_time:
         return choose(designs)
     quickest = min(in_time, key=lambda it: it.days or 0)
@@ -227,7 +230,7 @@ def _quickest(designs: list[DesignOutlook]) -> DesignOutlook:
 
 
 def _staged(
-    job: Job, read: AudienceRead, clusters: DataFrame | None, shares: tuple[float, ...], rows: int
+    job: Job, read: BipartiteExperiment, clusters: DataFrame | None, shares: tuple[float, ...], rows: int
 ) -> tuple[Redrawable[BipartiteBlock], BipartiteLayout]:
     frame = read.assigned.frame
     if clusters is not None:
@@ -243,7 +246,7 @@ def _plannable(
     outcomes = {it.outcome.name: it.outcome for it in reversed(measures_of(staged.blocks, spec, layout))}
     planted = []
     left_out = []
-    for metric in (it for it in asked.metrics if it.role != "neither"):
+    for metric in (metric for metric in asked.metrics if metric.role != "neither"):
         outcome = outcomes[metric.name]
         if outcome.status != "ok":
             left_out.append(

@@ -31,7 +31,7 @@ def table(compared: Compared, spec: Spec) -> str:
         }
 
     units = nouns_of(spec).units
-    rows = [row(_named(it, spec), it) for it in compared.designs]
+    rows = [row(_named(design, spec), design) for design in compared.designs]
     if compared.plain_test:
         rows.append(row("(a plain test)", compared.plain_test))
     meaning = (

@@ -104,7 +104,7 @@ def compare_designs(
 
 def choose(designs: Sequence[DesignOutlook]) -> DesignOutlook:
     """The quickest that ships few traps, or else the one that ships fewest. Coins come first in the list."""
-    in_time = [it for it in designs if it.days]
+    in_time = [design for design in designs if design.days]
     if not in_time:
         return max(designs, key=lambda it: it.ships_winner - it.ships_trap)
     if safe := [it for it in in_time if it.ships_trap <= FEW_TRAPS]:
@@ -139,7 +139,7 @@ def _plannable(
     planted = []
     noise = {}
     left_out = past.notes if past else []
-    for metric in (it for it in spec.metrics if it.role != "neither"):
+    for metric in (metric for metric in spec.metrics if metric.role != "neither"):
         outcome = outcomes[metric.name]
         mean = outcome.typical[0] / outcome.typical[1]
         if outcome.status != "ok" or not mean:
@@ -171,7 +171,7 @@ def outlook_of(forecast: Forecast, clusters: int | None, edges_cut: float) -> De
     ship_rates = forecast.ship_rates(days or MOST_DAYS)
 
     def for_all(role: str) -> int | None:
-        needed = [by_metric[it.metric.name] for it in forecast.metrics if it.metric.role == role]
+        needed = [by_metric[metric.metric.name] for metric in forecast.metrics if metric.metric.role == role]
         return None if None in needed else max(filter(None, needed), default=0)
 
     return DesignOutlook(

@@ -52,12 +52,12 @@ class Noise:
             fresh = min(max(shorter - 1, 0) / (1 / past.short_window - 1 / past.window), past.window)
         staying = 1 - fresh / past.window
 
-        pre_days = max(it.pre_days or 0 for it in parts)
+        pre_days = max(part.pre_days or 0 for part in parts)
         halved = variance(after_a_shorter_past(metric.name))
         if pre_days > past.earlier > 1 and halved:  # The noise of the pre-period falls with its days too.
             per_inverse_day = max(halved - 1, 0) / (1 / ceil(past.earlier / 2) - 1 / past.earlier)
             staying = max(staying - per_inverse_day * (1 / past.earlier - 1 / pre_days), 0)
-        hours = max((it.window.spans[1].usual_hours for it in parts if it.window), default=1)
+        hours = max((part.window.spans[1].usual_hours for part in parts if part.window), default=1)
         return cls(staying, fresh, ceil(hours / 24))
 
     def after(self, days: int, beyond_bernoulli: float = 0.0) -> float:

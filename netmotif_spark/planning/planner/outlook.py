@@ -73,7 +73,7 @@ class Forecast:
         dropped_by_a_side_test = SIDE_TESTS * policy().side_test_weight * level
         harm_bar = ndtri(1 - level * policy().harm_test_weight)
         tonight = error_rate(self.confidence, Look(days, days))
-        rates = ErrorRates.of(tonight, [it.metric for it in self.metrics], self.variants)
+        rates = ErrorRates.of(tonight, [metric.metric for metric in self.metrics], self.variants)
 
         by_metric = {}
         winner_missed = trap_missed = cleared = 1.0
@@ -114,10 +114,10 @@ class Forecast:
 
     def least_lift(self, days: int) -> float | None:
         """That every goal would show after so many days, to two digits."""
-        goals = [it for it in self.metrics if it.lift]
+        goals = [metric for metric in self.metrics if metric.lift]
         for times in np.geomspace(1, 1000, 200):
             by_metric = self.ship_rates(days, times).by_metric
-            if all(by_metric[it.metric.name] >= POWER for it in goals):
+            if all(by_metric[goal.metric.name] >= POWER for goal in goals):
                 return float(f"{abs(goals[0].lift) * times:.2g}")
         return None
 

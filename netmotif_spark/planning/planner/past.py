@@ -48,18 +48,20 @@ class Past:
     @classmethod
     def of(cls, job: Job, spec: Spec, today: date) -> "Past | None":
         """From the days that the event tables cover. None if the spec reads no events."""
-        tables = {str(it.events) for it in spec.event_metrics} | set(filter(None, [spec.edges.events]))
+        tables = {str(metric.events) for metric in spec.event_metrics} | set(
+            filter(None, [spec.edges.events])
+        )
         if not tables:
             return None
         assert spec.start is not None
-        wanted_before = max(spec.edges.days or 0, *(it.pre_days or 0 for it in spec.metrics))
+        wanted_before = max(spec.edges.days or 0, *(metric.pre_days or 0 for metric in spec.metrics))
         spans = [_days_covered(job, name, spec.events[name], spec.start) for name in sorted(tables)]
-        telling = [it for it in spans if it.rows >= ROWS_THAT_SHOW_THE_DAYS] or [max(spans)]
+        telling = [span for span in spans if span.rows >= ROWS_THAT_SHOW_THE_DAYS] or [max(spans)]
         first = max(it.first for it in telling)
         last = min(it.last for it in telling)
         if last == today:  # It is not over.
             last -= timedelta(1)
-        holes = sorted({day for it in spans for day in it.holes if first <= day <= last})
+        holes = sorted({day for span in spans for day in span.holes if first <= day <= last})
         first, last = _whole_stretch(first, last, holes)
         # Only those that made the plan go without days that it would have used
         holes = [day for day in holes if day > last - timedelta(LONGEST_WINDOW + wanted_before)]
@@ -98,8 +100,8 @@ class Past:
 
     def as_experiment(self, spec: Spec) -> Spec:
         """With each metric that grows with the days twice more: `over_fewer_days`, `after_a_shorter_past`."""
-        metrics = [it.model_copy(update={"pre_days": self.pre_days(it)}) for it in spec.metrics]
-        names = {it.name for it in spec.event_metrics}
+        metrics = [metric.model_copy(update={"pre_days": self.pre_days(metric)}) for metric in spec.metrics]
+        names = {metric.name for metric in spec.event_metrics}
         short = Window(until=f"{self.short_window}d")
         copies = []
         for metric in metrics:
@@ -113,7 +115,7 @@ class Past:
 
     def cuts_a_pre_period(self, spec: Spec) -> bool:
         """Whether the real experiment will have a longer one than the plan can try."""
-        return any((it.pre_days or 0) > self.earlier for it in spec.metrics)
+        return any((metric.pre_days or 0) > self.earlier for metric in spec.metrics)
 
 
 def over_fewer_days(name: str) -> str:

@@ -108,7 +108,7 @@ class Rehearsal:
 
     def draw(self, blocks: Blocks[Egos], plants: Sequence[Plant], number: int) -> Findings:
         """The estimates and the evidence of one experiment, with a copy of each goal for each plant."""
-        copies = {it.name(plant): it.as_metric(plant) for it in self.metrics for plant in plants}
+        copies = {metric.name(plant): metric.as_metric(plant) for metric in self.metrics for plant in plants}
         added = [*copies, *dict.fromkeys(it.denominator for it in copies.values() if it.denominator)]
         layout = self.contrast.layout.with_numbers(added)
         seed = (self.contrast.method.seed + 1 + number) % 2**62
@@ -128,7 +128,7 @@ class Rehearsal:
         columns: dict[str, np.ndarray] = {}
         for planted, (y, d) in zip(self.metrics, self._values(block), strict=True):
             gains = {"nothing": 0, "winner": treated, "trap": treated - planted.cancelling * friends_treated}
-            columns |= {planted.name(it): y * (1 + planted.lift * gains[it]) for it in plants}
+            columns |= {planted.name(plant): y * (1 + planted.lift * gains[plant]) for plant in plants}
             columns[f"{planted.metric.name} (denominator)"] = d
         values = np.column_stack([block.values, *(columns[name] for name in added)])
         return replace(block, members=replace(block.members, arm=arm), values=values)

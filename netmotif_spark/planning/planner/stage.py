@@ -13,25 +13,30 @@ from netmotif_spark.blocks.egos import Egos
 from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.blocks.topology import Topology
 from netmotif_spark.blocks.visiting import Block, Blocks, LocalBlocks
+from netmotif_spark.common.errors import InputError
 from netmotif_spark.designs.bernoulli import Bernoulli
 from netmotif_spark.engine.file_tasks import map_numbers
 from netmotif_spark.engine.job import Job
 from netmotif_spark.engine.joins import lookup
+from netmotif_spark.engine.keys import uniform_by_hash
 from netmotif_spark.engine.partitions import SparkBlocks
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.features import resolve_features
 from netmotif_spark.health.event_tables import refuse_unreadable_rows
 from netmotif_spark.inputs.design import apply_design
+from netmotif_spark.inputs.edges import restrict
 from netmotif_spark.inputs.events import add_event_metrics
 from netmotif_spark.inputs.files.names import id_column
 from netmotif_spark.inputs.files.opening import blaming, open_table
 from netmotif_spark.inputs.surroundings import friends_means, with_surroundings
+from netmotif_spark.inputs.unit_rows import MIN_UNITS
 from netmotif_spark.inputs.units import read_units
 from netmotif_spark.inputs.whole import WholeGraph
 from netmotif_spark.metrics.surroundings import averaged_columns
 from netmotif_spark.motifs.egos import ego_blocks
 from netmotif_spark.motifs.footprint import Footprint
 from netmotif_spark.motifs.stage import Motifs, Shape, motif_stage
+from netmotif_spark.planning.assignment import bernoulli_arm
 from netmotif_spark.planning.before_launch import ARM, ID, Unlaunched, edges_of, listed_users
 from netmotif_spark.planning.planner.past import Past
 from netmotif_spark.planning.planner.rehearsal import quick_method
@@ -87,8 +92,11 @@ class Rehearsable:
     of_friends: DataFrame
 
     @classmethod
-    def read(cls, job: Job, unlaunched: Unlaunched) -> "Rehearsable":
-        """By the readers of an analysis, so a plan refuses what that would."""
+    def read(cls, job: Job, unlaunched: Unlaunched, with_the_papers: bool = False) -> "Rehearsable":
+        """By the readers of an analysis, so a plan refuses what that would.
+
+        The paper's estimators get the least work that they take, unless they are asked for.
+        """
         today = unlaunched.today
         with job.progress.stage("inputs"), blaming(unlaunched.spec.edges, unlaunched.units):
             past = Past.of(job, unlaunched.spec, today)
@@ -103,18 +111,46 @@ class Rehearsable:
             assigned = apply_design(population, spec, job.scratch)
             induced = graph_among(job, spec, edges_of(job, spec), population)
             layout = replace(population.layout, tie_features=())
-            method = quick_method(spec, spec.metrics)
+            method = spec if with_the_papers else quick_method(spec, spec.metrics)
             of_friends = friends_means(assigned.frame, layout, induced, averaged_columns(method), job.scratch)
-        with job.progress.stage("motifs"):
-            shape = Shape(1, spec.sampling, spec.partitions)
-            motifs = motif_stage(job, induced, assigned.frame, layout.units, assigned.population_key, shape)
-        job.ledger.notes[:] = [*unlaunched.notes, *(it for it in job.ledger.notes if ID not in it)]
-        graph = WholeGraph(assigned.frame.select("id", "key"), layout.units, induced)
         shares = tuple(unlaunched.shares.values())
+        shape = Shape(1, spec.sampling, spec.partitions)
+        with job.progress.stage("motifs"):
+            footprint = Footprint.of(method, layout, Bernoulli(shares), len(resolve_features(method, layout)))
+            motifs = motif_stage(
+                job, induced, assigned.frame, layout.units, assigned.population_key, shape, footprint
+            )
+        job.ledger.notes[:] = [*unlaunched.notes, *(note for note in job.ledger.notes if ID not in note)]
+        graph = WholeGraph(assigned.frame.select("id", "key"), layout.units, induced)
         return cls(job, method, past, assigned.frame, layout, shares, graph, motifs, of_friends)
 
-    def under(self, clusters: DataFrame | None) -> Staged:
-        """`clusters` has key and cluster. A user who is not in it has a coin of their own."""
+    def enrolling(self, share: float, clusters: DataFrame | None) -> "Rehearsable":
+        """With a random share of the users, or of the clusters. The others become friends outside."""
+        if share == 1:
+            return self
+        job = replace(self.job, root=self.job.scratch)
+        draw = uniform_by_hash(F.lit("enrolment"), F.lit(self.method.seed), "rand_unit")
+        frame = self.frame if clusters is None else in_clusters(self.frame, clusters, self.layout.units)
+        frame, found = job.scratch.materialize_counting(frame.where(draw < share), users=F.count("*"))
+        if found["users"] < MIN_UNITS:
+            raise InputError(
+                f"Enrolling {share:g} of the units leaves {found['users']}. Enrol {MIN_UNITS} or more."
+            )
+        induced = restrict(self.graph.induced, frame.select("key"), self.layout.units, job.scratch)
+        with job.progress.stage("motifs"):
+            motifs = motif_stage(
+                job, induced, frame, found["users"], uuid.uuid4().hex, Shape(1, self.method.sampling)
+            )
+        graph = WholeGraph(frame.select("id", "key"), found["users"], induced)
+        return replace(
+            self, frame=frame, layout=replace(self.layout, units=found["users"]), graph=graph, motifs=motifs
+        )
+
+    def under(self, clusters: DataFrame | None, p: float | None = None) -> Staged:
+        """`clusters` has key and cluster. A user who is not in it is randomized alone.
+
+        With `p`, that share is drawn into one variant. Otherwise each draw will replace the arms.
+        """
         job = self.job
         frame = self.frame
         layout = self.layout
@@ -122,7 +158,9 @@ class Rehearsable:
             frame = in_clusters(frame, clusters, layout.units)
             averaged = averaged_columns(self.method)
             frame, layout = with_surroundings(frame, layout, self.of_friends, averaged, job.scratch)
-        design = Bernoulli(self.shares, clusters is not None)
+        if p is not None:
+            frame = frame.withColumn("arm", bernoulli_arm("rand_unit", p, self.method.seed))
+        design = Bernoulli(self.shares if p is None else (1 - p, p), clusters is not None)
         features = resolve_features(self.method, layout)
         workspace = job.scratch.at(uuid.uuid4().hex)
         topology: SparkBlocks[Topology] = SparkBlocks(self.motifs.topology, workspace, self.motifs.blocks)

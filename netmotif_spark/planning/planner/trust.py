@@ -35,9 +35,9 @@ def score_draw(rehearsal: Rehearsal, blocks: Blocks[Egos], number: int) -> tuple
 
 def _scored(rehearsal: Rehearsal, findings: Findings, plant: Plant) -> Scored:
     contrast = rehearsal.contrast
-    metrics = [it.as_metric(plant) for it in rehearsal.metrics]
+    metrics = [metric.as_metric(plant) for metric in rehearsal.metrics]
     concluded = conclude(findings, metrics, contrast.layout.arms[1:], contrast.method.confidence, None)
-    truths = {it.name(plant): it.lift * (plant == "winner") for it in rehearsal.metrics}
+    truths = {metric.name(plant): metric.lift * (plant == "winner") for metric in rehearsal.metrics}
     false_verdicts = 0
     for verdict in concluded.verdicts:
         # A bound on the effect is one on the lift the other way round, if the metric is negative.
@@ -47,7 +47,7 @@ def _scored(rehearsal: Rehearsal, findings: Findings, plant: Plant) -> Scored:
         lift = Interval.of(verdict.lift, verdict.lift_lower, verdict.lift_upper)
         claimed = asserted(verdict.claim, lift.times(sign) if lift else None)
         false_verdicts += not claimed.holds(sign * truths[str(verdict.metric)])
-    actions = [it.decision for it in concluded.decisions]
+    actions = [decision.decision for decision in concluded.decisions]
     return Scored(
         len(actions),
         actions.count("ship"),

@@ -62,7 +62,7 @@ class PairVariances:
     diagonal: Diagonal
 
     def of_domains(self, domains: range, weighting: int) -> PairCovariance:
-        """`weighting` is HAJEK or HT."""
+        """Gives the covariance of some domains' means, under the weighting HAJEK or HT."""
         at = list(domains)
         size = len(domains)
         conservative = self.method == "conservative"

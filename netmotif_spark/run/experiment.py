@@ -1,0 +1,32 @@
+"""What a kind of experiment must give the pipeline. network.py and bipartite.py each have one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from pyspark.sql import DataFrame
+
+from netmotif_spark.engine.partitions import SparkBlocks
+from netmotif_spark.engine.workspace import Workspace
+from netmotif_spark.estimators.core.interface import Stage
+from netmotif_spark.results.findings import Findings
+from netmotif_spark.results.records import Finding
+
+
+@dataclass(frozen=True)
+class InBlocks:
+    """An experiment whose data are in blocks, so that all that is left is array code."""
+
+    blocks: SparkBlocks[Any]
+    estimate: Callable[[Stage], Findings]
+    checks: list[Finding]  # All that its inputs showed
+    replicates: int
+    census: DataFrame | None = None  # Each user's motif counts, if any were taken
+    checkpoints: Workspace | None = None  # Kept if the run dies, so that the next one resumes.
+
+
+class Experiment(Protocol):
+    """One whose inputs have been read and checked."""
+
+    def in_blocks(self) -> InBlocks:
+        """Brings each measured user together with all that their outcome can depend on."""
