@@ -18,9 +18,11 @@ CENSUS_COLUMNS = ("n_2", "n_3o", "n_3c", "n_4o", "n_4c")
 
 @dataclass(frozen=True)
 class MotifRows(Record):
-    """By `kind`, a row says that the ego has degree a (EGO), that a is a neighbour whom it keeps (SPOKE)
-    or whom sampling left out (REST), that a and b are linked neighbours (LINK), or that a is two hops away
-    (FAR). For a neighbour, b is its degree, shifted left to make room for the direction bits.
+    """By `kind`, a row says that the ego has degree a (EGO), that a is a neighbour whom it keeps
+    (OUT_EDGE) or whom sampling left out (REST), that a and b are linked neighbours (LINK), or that a is two
+    hops away (FAR).
+
+    For a neighbour, b is its degree, shifted left to make room for the direction bits.
     """
 
     kind: Stacked  # [row]

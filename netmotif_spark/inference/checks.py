@@ -38,7 +38,7 @@ def check(
 
 
 def sample_ratio(arms: tuple[str, ...], sizes: ArmSizes) -> Check:
-    """Tests for a sample ratio mismatch: arms whose sizes do not fit the design (Fabijan and others, 2019)."""
+    """Tests for a sample ratio mismatch: arm sizes that do not fit the design (Fabijan et al., 2019)."""
     observed = sizes.observed
     expected = sizes.expected
     if sizes.variance:

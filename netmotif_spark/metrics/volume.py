@@ -30,7 +30,7 @@ class Timing(Record):
 @dataclass(frozen=True)
 class EventVolume(Record):
     timing: Timing
-    hourly: Added  # [(STRANGERS, UNITS, each subset), day, hour]
+    hourly: Added  # [(NON_PARTICIPANTS, UNITS, each subset), day, hour]
     by_utc_day: Added  # The same, if every event is at midnight in UTC
     unmatched: Added  # [(the whole table, each subset), each of `UNMATCHED`, day]
     latest: Largest  # []
@@ -64,7 +64,7 @@ class EventVolume(Record):
 
     @property
     def counts(self) -> np.ndarray:
-        """`[(STRANGERS, UNITS, each subset), day, hour]`, by the days that the times mean."""
+        """`[(NON_PARTICIPANTS, UNITS, each subset), day, hour]`, by the days that the times mean."""
         return self.by_utc_day if self.timing.grain.holds_utc_days else self.hourly
 
     @property

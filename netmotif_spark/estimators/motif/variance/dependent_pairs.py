@@ -91,7 +91,7 @@ def _send(
     owner = row_of(rand_units.start)
     part_of = bucket_of(rand_units.keys, division.parts)
     bits = block.membership.bits[:, :0] if linear else block.membership.bits
-    assert linear or bits.shape[1], "The block came without its lanes."
+    assert linear or bits.shape[1], "The block came without its replicates."
     panel_of = np.where(domains.paired, division.panel_of, -1)[terms.entries.domain]
     route_part, route_unit = np.divmod(distinct(part_of * units + owner), max(units, 1))
     going_to = np.split(route_unit, np.searchsorted(route_part, np.arange(1, division.parts)))
