@@ -77,7 +77,8 @@ def _conclude_variant(
         if decision.decision not in DECISIVE:
             decision = _naming_doubts(decision, unstated, rates, is_over)
         differs = any(goal_differs(metric, verdicts[metric], claims[metric].found) for metric in judged)
-        if decision.decision == "no_difference" and (differs or further.assumptions):
+        is_open = any(_is_dominated(claim.found) for metric, claim in judged.items() if metric.role == "goal")
+        if decision.decision == "no_difference" and (differs or is_open or further.assumptions):
             decision = replace(decision, decision="inconclusive")
         if not further.assumptions:
             further = IfAssumed(decision.decision, {})
@@ -130,6 +131,12 @@ def _naming_doubts(
         first = [f"A doubt about the data withholds the decision to {otherwise.replace('_', ' ')}."]
         undecided = replace(undecided, decision="inconclusive" if is_over else undecided.decision)
     return replace(undecided, reason=" ".join([*first, *blocks, *bounded, undecided.reason]))
+
+
+def _is_dominated(found: MetricFindings) -> bool:
+    """Whether a few units' unseen arms are much of the error, so that no finding is no sign of no effect."""
+    dominance = found.check("dominant_units")
+    return dominance is not None and not dominance.passed
 
 
 def _spec_changes(found: MetricFindings) -> list[str]:

@@ -9,6 +9,7 @@ from scipy import stats
 from netmotif_spark.blocks.gathering import UnitTerms
 from netmotif_spark.blocks.records import merge
 from netmotif_spark.decision.claims import asserted
+from netmotif_spark.decision.looks import Look
 from netmotif_spark.designs.bernoulli import Bernoulli
 from netmotif_spark.inference.difference import SumsBySeries
 from netmotif_spark.inference.intervals import TAU
@@ -98,6 +99,8 @@ def test_a_giant_cluster_in_control_withholds_what_the_others_show():
     assert decision.decision == "keep_running"
     assert f"One of the clusters holds {y[cluster == 0].sum() / y.sum():.0%} of y" in decision.reason
     assert f"Without it, the difference between the arms is {without:+.1%}" in decision.reason
+    at_end = experiment.analyze(**DIRECT, metrics=["y"], look=Look(14, 14)).findings
+    assert at_end.decisions[0].decision == "inconclusive"
 
 
 def with_a_star(seed, following):
