@@ -96,7 +96,7 @@ def load_for_a_plan(
 def plan_on(
     spark: "SparkSession", unlaunched: "Unlaunched", lift: float, clusters: Sequence[int], redraws: int | None
 ) -> Plan:
-    """In this session."""
+    """Makes a plan in a session that is already open."""
     import pandas as pd
 
     from netmotif_spark.engine.job import temporary_job

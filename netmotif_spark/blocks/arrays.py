@@ -13,7 +13,7 @@ def starts(lengths: np.ndarray) -> np.ndarray:
 
 
 def row_of(start: np.ndarray) -> np.ndarray:
-    """For each value of a ragged array, its row."""
+    """Gives the row of each value of a ragged array."""
     return np.repeat(np.arange(len(start) - 1), np.diff(start))
 
 
@@ -30,7 +30,7 @@ def groups_of(labels: np.ndarray, count: int) -> Iterator[tuple[int, np.ndarray]
 
 
 def distinct(codes: np.ndarray) -> np.ndarray:
-    """As np.unique for non-negative integers, by sorting, which is quicker than its hash table."""
+    """Gives the distinct non-negative integers by sorting, which is quicker than np.unique's hash table."""
     ordered = np.sort(codes)
     return ordered[np.diff(ordered, prepend=-1) != 0]
 
@@ -65,7 +65,10 @@ _TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linu
 
 
 def stack_and_free(arrays: list[np.ndarray]) -> np.ndarray:
-    """As np.concatenate, but it empties the list. The result's pages take memory only as they are filled."""
+    """Concatenates some arrays, and empties their list.
+
+    The result's pages take memory only as they are filled.
+    """
     end = sum(map(len, arrays))
     freed = 0
     out = np.empty((end, *arrays[0].shape[1:]), np.result_type(*{array.dtype for array in arrays}))

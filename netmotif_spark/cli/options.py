@@ -54,7 +54,7 @@ WorkDir = Annotated[str | None, Option(help="Shared storage for intermediate dat
 
 
 def say(text: str) -> None:
-    """To standard error, which leaves standard output to the result."""
+    """Prints to standard error, which leaves standard output to the result."""
     print(text, file=sys.stderr, flush=True)
 
 
@@ -64,7 +64,7 @@ def print_json(value: Any) -> None:
 
 
 def print_frame(frame: Any, shown: Format) -> None:
-    """As a table or as JSON, on standard output."""
+    """Prints a frame to standard output, as a table or as JSON."""
     if shown is Format.json:
         print(frame.to_json(orient="records", indent=1))
     else:
@@ -114,7 +114,7 @@ def session(launch: Launch, *inputs: "Source") -> AbstractContextManager["SparkS
 def job_for(
     launch: Launch, name: str, work_dir: str | None, *inputs: "Source", time_zone: str = "UTC"
 ) -> Iterator["Job"]:
-    """For a command that keeps no intermediate data."""
+    """Opens a session and a job, for a command that keeps no intermediate data."""
     from netmotif_spark.engine.job import temporary_job
 
     with (

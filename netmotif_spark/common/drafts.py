@@ -4,7 +4,7 @@ from pathlib import Path
 
 
 def write_whole(path: Path, text: str) -> None:
-    """By way of a draft beside it, which the next write uses again."""
+    """Writes a file by way of a draft beside it, which the next write uses again."""
     path = path.resolve()  # A link stays one.
     draft = path.with_name(f".{path.name}.netmotif-draft")
     draft.write_text(text, "utf-8")

@@ -14,7 +14,10 @@ def cache_home() -> Path:
 
 
 def spare_home() -> Path:
-    """For an executor whose own home cannot be written. Code is loaded from it, so it must be private."""
+    """Gives a cache folder for an executor whose own home cannot be written.
+
+    Code is loaded from it, so it must be private.
+    """
     user = os.getuid()
     folder = Path(tempfile.gettempdir(), f"netmotif-spark-{user}")
     folder.mkdir(mode=0o700, exist_ok=True)

@@ -18,7 +18,7 @@ MOST_OWN_SHARE = 0.8
 
 
 def others(nouns: Nouns) -> str:
-    """Those whom the plain test leaves out. It already counts a unit's own cluster."""
+    """Names those whom the plain test leaves out. It already counts a unit's own cluster."""
     return f"{nouns.units} in other clusters" if nouns.is_clustered else f"other {nouns.units}"
 
 

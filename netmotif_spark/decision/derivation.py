@@ -8,7 +8,7 @@ from netmotif_spark.results.records import Allowance, Interval
 
 
 def steps_of(claim: Claim, error_rate: float, is_nightly: bool) -> list[Allowance]:
-    """They add up: each end of the verdict is the stored estimate's, moved by all of them."""
+    """Lists a claim's allowances. Each end of the verdict is the stored estimate's, moved by all of them."""
     estimate = claim.found.pick(claim.estimator)
     tonight = interval_at(claim.found, claim.estimator, "tau", error_rate)
     final = claim.effect(error_rate)

@@ -56,7 +56,7 @@ def bounded_doubts(found: MetricFindings) -> list[str]:
 
 
 def without_doubts(found: MetricFindings) -> MetricFindings:
-    """As if no check had blocked the metric, and no fault of the data had widened its interval."""
+    """Gives the findings as if no check had blocked the metric, and no fault had widened its interval."""
 
     def is_a_doubt(record: Finding) -> bool:
         is_a_block = isinstance(record, Check) and record.severity == "blocks"
@@ -113,13 +113,19 @@ def _for_tied_values(found: MetricFindings) -> tuple[Widening, ...]:
 
 
 def dominant_units(found: MetricFindings) -> list[DominantUnits]:
-    """Those in doubt. A cluster averages many users' responses, so it must hold more than a creator must."""
+    """Lists the dominant units that are in doubt.
+
+    A cluster averages many users' responses, so it must hold more than a creator must.
+    """
     least_share = 0.0 if found.nouns else policy().dominant_share
     return [units for units in found.of_kind(DominantUnits) if units.share >= least_share]
 
 
 def margin_of_error(found: MetricFindings) -> float:
-    """That of the comparison of whole arms or of a launch, whichever is smaller. Infinite with neither."""
+    """Gives the margin of error of the direct effect or of a launch, whichever is smaller.
+
+    Infinite with neither.
+    """
     estimates = filter(None, (found.pick(found.direct_estimator), found.pick("debiased")))
     return min((row.interval.upper - row.interval.estimate for row in estimates), default=np.inf)
 

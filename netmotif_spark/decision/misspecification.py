@@ -15,7 +15,7 @@ from netmotif_spark.results.findings import MetricFindings
 
 
 def curvature_bias(tests: ResponseEvidence) -> float:
-    """Of a curve that was found: Taylor's terms |f2| s^2 / 2 + |f3| s^3 / 6, added over the two arms.
+    """Bounds the bias from a curve by Taylor's terms, |f2| s^2 / 2 + |f3| s^3 / 6, over both arms.
 
     s is the way from the share of friends treated to that arm's launch.
     """

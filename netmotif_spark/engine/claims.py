@@ -45,7 +45,7 @@ def is_alive(files: Files, holder: Entry, grace_seconds: float = IN_USE_SECONDS)
 
 
 def holders(entries: list[Entry]) -> list[Entry]:
-    """Of a folder's entries, the files by which runs hold it."""
+    """Picks from a folder's entries the files by which runs hold it."""
     return [entry for entry in entries if re.fullmatch(HOLDER + KEY, entry.name)]
 
 

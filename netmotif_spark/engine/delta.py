@@ -53,7 +53,7 @@ def place_of(path: str) -> str:
 
 
 def quoted(name: str) -> str:
-    """As an identifier in SQL."""
+    """Quotes a name as an identifier in SQL."""
     return "`" + name.replace("`", "``") + "`"
 
 

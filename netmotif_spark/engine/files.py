@@ -33,7 +33,7 @@ class Entry:
 
 
 def local_path(path: str) -> str | None:
-    """None if it is a URI that is not on this machine's disk."""
+    """Gives a path on this machine's disk, or None for a URI that is elsewhere."""
     if not is_uri(path):
         return path or None
     return re.sub(r"^file:(//)?", "", path) if path.startswith("file:") else None

@@ -86,7 +86,10 @@ def job_in(spark: SparkSession, folder: str, label: str) -> Iterator[Job]:
 def temporary_job(
     spark: SparkSession, label: str, folder: str | None, time_zone: str = "UTC"
 ) -> Iterator[Job]:
-    """For commands that keep no intermediate data. On a cluster, `folder` must be shared storage."""
+    """Opens a job for a command that keeps no intermediate data.
+
+    On a cluster, `folder` must be shared storage.
+    """
     if folder is None and not engine_of(spark).is_local:
         raise InputError(
             "On a cluster or a server, this command needs --work-dir: a folder that every executor can reach."

@@ -18,5 +18,8 @@ def lookup(frame: DataFrame, rows: int, width: float = 8) -> DataFrame:
 
 
 def id_width(units: DataFrame, rows: int) -> float:
-    """For a `lookup` that holds the `id`s, which may be anything from numbers to long addresses."""
+    """Measures the ids, for a `lookup` that holds them.
+
+    They may be anything from numbers to long addresses.
+    """
     return 8 if rows <= FEW_IDS else units.agg(F.mean(F.octet_length("id"))).collect()[0][0] or 8

@@ -31,7 +31,10 @@ def clean_salt(frame: DataFrame, column: str) -> int:
 
 
 def all_keys_differ(frame: DataFrame, column: str) -> bool:
-    """Under the first salt. If so, no value is repeated either, which is the usual case and spares work."""
+    """Tells whether a column's keys are distinct under the first salt.
+
+    If so, no value is repeated either, which is the usual case and spares work.
+    """
     copies = frame.groupBy(key_of(F.col(column), 0)).count()
     return copies.agg(F.max("count")).collect()[0][0] == 1
 

@@ -32,7 +32,7 @@ def engine_of(spark: SparkSession) -> Engine:
 
 
 def server_of(spark: SparkSession) -> "Server":
-    """Of a connected session."""
+    """Gives the server of a connected session."""
     from netmotif_spark.engine.connect import Server
 
     return _SERVERS.get(spark) or _SERVERS.setdefault(spark, Server.behind(spark))

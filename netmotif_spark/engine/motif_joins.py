@@ -12,7 +12,9 @@ EDGE = re.compile(r"\((\w+)\)-\[(\w*)\]->\((\w+)\)")
 
 
 def find_by_joins(motif: str, vertices: DataFrame, edges: DataFrame, read: Sequence[str]) -> DataFrame:
-    """As `GraphFrame.find`: an edge's columns go by its name, as in `ab.src`, and so do those of `read`.
+    """Finds a motif by joins, with the result of `GraphFrame.find`.
+
+    An edge's columns go by its name, as in `ab.src`, and so do those of `read`.
 
     Each edge of the motif must touch an earlier one, and every end of an edge must be among the vertices.
     """

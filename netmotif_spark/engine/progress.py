@@ -24,7 +24,7 @@ _LIVE: list[str] = []  # The tags of the stages that want the terminal's last li
 
 
 def duration(seconds: float) -> str:
-    """In seconds, minutes or hours."""
+    """Writes a duration in seconds, minutes or hours."""
     if seconds < 100:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 100 * 60 else f"{seconds / 3600:.1f} h"

@@ -35,14 +35,14 @@ def own_session(callers: SparkSession) -> SparkSession:
 
 
 def setting(spark: SparkSession, key: str) -> str | None:
-    """None if it is not set, or the platform does not show it."""
+    """Gives a setting's value, or None if it is not set or the platform does not show it."""
     with suppress(*QUERY_ERRORS):
         return spark.conf.get(key, None)
     return None
 
 
 def time_zone_of(spark: SparkSession) -> str:
-    """That in which its queries take days, and times with no offset."""
+    """Gives the zone in which a session's queries take days, and times with no offset."""
     return str(spark.conf.get(TIME_ZONE))
 
 
@@ -72,13 +72,16 @@ def _tuned(spark: SparkSession, settings: Mapping[str, str]) -> AbstractContextM
 
 
 def flat_rows(spark: SparkSession) -> AbstractContextManager[None]:
-    """For many short rows to Python. Under any other limit, Spark measures a batch after every row."""
+    """Sets Spark up to send many short rows to Python.
+
+    Under any other limit, Spark measures a batch after every row.
+    """
     limits = {"maxBytesPerBatch": str(2**31 - 1), "maxRecordsPerBatch": "50000"}
     return _tuned(spark, {f"spark.sql.execution.arrow.{key}": value for key, value in limits.items()})
 
 
 def tiny_files(spark: SparkSession) -> AbstractContextManager[None]:
-    """For files of a few rows each, since the reader makes its buffers anew for each file."""
+    """Sets Spark up for files of a few rows each, since the reader makes its buffers anew for each file."""
     return _tuned(spark, {"spark.sql.parquet.columnarReaderBatchSize": "128"})
 
 
@@ -88,7 +91,10 @@ def at_least_scan_tasks(spark: SparkSession, count: int) -> AbstractContextManag
 
 
 def at_least_partitions(spark: SparkSession, count: int) -> AbstractContextManager[None]:
-    """Of a shuffle. Some platforms set the number to `auto`, and choose it themselves."""
+    """Raises the number of a shuffle's partitions for a while.
+
+    Some platforms set the number to `auto`, and choose it themselves.
+    """
     given = spark.conf.get(PARTITIONS_SETTING) or ""
     return _tuned(spark, {PARTITIONS_SETTING: str(count)} if given.isdigit() and int(given) < count else {})
 

@@ -95,7 +95,7 @@ def as_checkpoint_row(shelf: Shelf, block: Record) -> pa.RecordBatch:
 
 
 def whole_blocks_in(batches: Batches) -> Iterator[Any]:
-    """From rows of `as_checkpoint_row`."""
+    """Reads whole blocks from rows of `as_checkpoint_row`."""
     for batch in batches:
         for block, value in zip(blocks_in([batch], lazily=True), batch.column("bulk"), strict=True):
             bulk = memoryview(value.as_buffer())

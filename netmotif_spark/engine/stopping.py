@@ -51,7 +51,10 @@ def raise_if_requested() -> None:
 
 @contextmanager
 def stoppable(*signals: signal.Signals) -> Iterator[StopRequest]:
-    """Only the main thread can handle signals. One that the caller ignores stays ignored."""
+    """Turns a signal into a request to stop. Only the main thread can handle signals.
+
+    One that the caller ignores stays ignored.
+    """
     if threading.current_thread() is not threading.main_thread():
         yield StopRequest()
         return
@@ -96,7 +99,7 @@ def finishing() -> Iterator[None]:
 
 @contextmanager
 def cancelled_by(cancel: Callable[[], object]) -> Iterator[None]:
-    """On a signal, `cancel` is called again and again, from another thread, until the body has ended."""
+    """Calls `cancel` on a signal, again and again and from another thread, until the body has ended."""
     if threading.get_ident() in _request.finishing:
         yield
         return

@@ -14,7 +14,7 @@ _RUNNING: set[object] = set()  # A token for each task in this process
 
 
 def in_python(frame: DataFrame, work: Callable[[Batches], Batches], schema: str | StructType) -> DataFrame:
-    """As `mapInArrow`, with less to do between one task and the next."""
+    """Runs Python over a frame as `mapInArrow` does, with less to do between one task and the next."""
     return frame.mapInArrow(partial(_task, work), schema)
 
 
@@ -35,5 +35,5 @@ def _settle(modules_loaded: int) -> None:
 
 
 def are_none_running() -> bool:
-    """Of the tasks in this process, which is where Sail's are."""
+    """Tells whether every task in this process has ended. Sail's tasks run here."""
     return not _RUNNING

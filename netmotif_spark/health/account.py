@@ -29,7 +29,7 @@ from netmotif_spark.spec.metrics import COUNTS_REPEATS, Metric
 def findings_on_users(
     spec: Spec, population: Population, assigned: Assigned, ledger: Ledger
 ) -> Iterator[Finding]:
-    """From the units table."""
+    """Checks the units table for users who were lost or left out."""
     yield from user_losses(population, assigned, ledger)
     yield from mixed_in_units(population, assigned)
     if ledger.counts.get("units_kept_in_first_arm"):
@@ -37,7 +37,7 @@ def findings_on_users(
 
 
 def findings_on_events(read: TableRead, spec: Spec, assigned: Assigned, ledger: Ledger) -> Iterator[Finding]:
-    """From one event table. Each is for the metrics that take the kind of event that it is about."""
+    """Checks one event table. Each is for the metrics that take the kind of event that it is about."""
     account_for_own_events(read, ledger)
     account_for_unmatched(read, ledger)
     kinds = kinds_of(read, spec)

@@ -56,7 +56,10 @@ UNLISTED = "If they are only newcomers, add them to the audience's table."
 def findings_without_arms(
     read: TableRead, spec: Spec, assigned: Assigned, ledger: Ledger
 ) -> Iterator[Finding]:
-    """For a table whose events name no unit. Its losses can only be held before against after the start."""
+    """Checks a table whose events name no unit.
+
+    Its losses can only be held before against after the start.
+    """
     account_for_own_events(read, ledger)
     account_for_unmatched(read, ledger)
     kinds = kinds_of(read, spec)
@@ -72,7 +75,7 @@ def findings_without_arms(
 def findings_by_unit(
     read: TableRead, spec: Spec, units: Population, assigned: Assigned, nouns: Nouns, ledger: Ledger
 ) -> Iterator[Finding]:
-    """For a table whose events do."""
+    """Checks a table whose events name a unit, and so have an arm."""
     events = read.events
     as_the_units = replace(
         events,
@@ -179,7 +182,7 @@ def _losses(read: TableRead, kinds: list[EventKind], assigned: Assigned, nouns: 
 
 
 def refuse_other_ids(events: EventTable, units: Population, nouns: Nouns) -> None:
-    """If no event names a unit of the experiment, all of them would pass for outsiders."""
+    """Refuses a table in which no event names a unit of the experiment, as all would pass for outsiders."""
     named = events.rows.where("other_id IS NOT NULL")
     if named.where("other_key IS NOT NULL").isEmpty() and not named.isEmpty():
         written = some_ids(named.select(F.col("other_id").alias("id")))

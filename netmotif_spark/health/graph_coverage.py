@@ -22,7 +22,7 @@ from netmotif_spark.spec.experiment import Spec
 def coverage_findings(
     job: Job, spec: Spec, as_of: date, population: Population, reads: list[TableRead], graph: Induced
 ) -> Iterator[Finding]:
-    """For each table whose events name two users."""
+    """Checks how many events follow the graph, in each table whose events name two users."""
     tables = {read.events.name: read.events for read in reads if read.events.source.other}
     if spec.edges.events and spec.start and spec.edges.events not in tables:  # No metric has read it.
         name = spec.edges.events

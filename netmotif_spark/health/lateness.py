@@ -32,7 +32,7 @@ LEAST_HOURS = 2
 
 
 def lateness(read: TableRead) -> Check:
-    """Of the table as a whole."""
+    """Checks an event table as a whole for days that are missing or thin."""
     volume = read.tally.volume
     calendar = read.events.plan.calendar
     counts = volume.counts

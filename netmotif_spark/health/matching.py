@@ -34,7 +34,7 @@ def non_participants_of(read: TableRead, days: int | None = None) -> tuple[list[
 
 
 def matching(read: TableRead) -> Iterator[Check]:
-    """If no event is a unit's. Ids of another form are refused."""
+    """Fails a check if no event is a unit's. Ids of another form are refused."""
     counts = read.tally.volume.counts
     events = read.events
     count = int(counts[NON_PARTICIPANTS].sum())
@@ -59,7 +59,7 @@ def matching(read: TableRead) -> Iterator[Check]:
 
 
 def subsets_of(parts: list[Metric], plan: EventPlan) -> list[int]:
-    """Their places in `plan.subsets`."""
+    """Gives the places of some metrics' parts in `plan.subsets`."""
     filters = [plan.filters.index(part.where) for part in parts if part.where]
     cells = [len(plan.filters) + plan.cells.index(cell) for cell in map(cell_of, parts) if cell]
     return [*filters, *cells]

@@ -24,7 +24,7 @@ MOST_COMPARED = 8  # The commonest units, whose shares are compared between the 
 
 
 def mixed_in_events(read: TableRead, kinds: list[EventKind], assigned: Assigned) -> dict[EventKind, Check]:
-    """For each kind of event whose numbers have a column that looks like their unit."""
+    """Checks for mixed units of measure, in each kind of event with a column that looks like its unit."""
     events = read.events
     cells = events.plan.cells
     measured = {

@@ -37,7 +37,10 @@ class LogMoments(Record):
 
 
 def friends_inside(induced: Induced, scratch: Workspace) -> np.ndarray | None:
-    """For `outsiders_alike`. On a large graph it is taken on a sample of the friends."""
+    """Sums up how many units the friends inside and outside know, for `outsiders_alike`.
+
+    On a large graph it is taken on a sample of the friends.
+    """
     if induced.outside is None or induced.outside.edges is None:
         return None
     one_in = max(1, (2 * induced.count + induced.outside.reachable) // SAMPLED_EDGE_ENDS)

@@ -129,7 +129,7 @@ def with_leads(read: TableRead) -> DataFrame:
 
 
 def is_counted() -> Column:
-    """For rows of `with_leads`."""
+    """Tells whether a row of `with_leads` is counted."""
     return (F.col("fate") == OF_UNIT) & (F.col("lead") <= 0)
 
 
@@ -185,7 +185,7 @@ def _too_early(
 def unusable_loss(
     read: TableRead, kind: EventKind, loss: int, tallies: ArmTallies, arm: int, tests: int
 ) -> RowLoss:
-    """For events that have no time, or an empty number."""
+    """Compares the arms in their events that have no time, or an empty number."""
     if loss == EMPTY and kind.cell:
         fault = f"have an empty {kind.cell.column!r}"
         advice = (

@@ -18,7 +18,10 @@ OTHER_IDS = (
 
 
 def strays(table: RowTable, tests: int) -> Iterator[RowLoss]:
-    """For each variant. `tests` is how many kinds of event the table has."""
+    """Tests each variant for events whose ids stopped matching the units'.
+
+    `tests` is how many kinds of event the table has.
+    """
     if table.read.events.source.assume_complete:
         return
     rows = table.of_units

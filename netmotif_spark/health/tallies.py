@@ -14,7 +14,7 @@ LEAST_PROBABILITY = 1e-6
 
 
 def count_by_arm(rows: DataFrame, population: Population, assigned: Assigned) -> dict[str, int]:
-    """By the arm's label, for a line of the account. `rows` has `key`."""
+    """Counts some rows by the label of their arm, for a line of the account. `rows` has `key`."""
     layout = population.layout
     arms = lookup(assigned.by_user.select("key", "arm"), layout.units)
     counts = dict(map(tuple, rows.join(arms, "key").groupBy("arm").count().collect()))

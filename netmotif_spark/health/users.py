@@ -29,7 +29,10 @@ ADVICE = {
 
 
 def user_losses(population: Population, assigned: Assigned, ledger: Ledger) -> Iterator[RowLoss]:
-    """From the account's lines on users. Those in two arms have a check of their own."""
+    """Compares the arms in the users whom the account says were left out.
+
+    Those in two arms have a check of their own.
+    """
     design = assigned.randomization
     arms = population.layout.arms
     # Otherwise the design itself may give the arms different users.
@@ -62,7 +65,9 @@ def user_losses(population: Population, assigned: Assigned, ledger: Ledger) -> I
 
 
 def dilutions(spec: Spec, population: Population) -> Iterator[Dilution]:
-    """For each guardrail. At worst, a user who was in two arms had the other one throughout.
+    """Bounds how far users in two arms could dilute each guardrail.
+
+    At worst, a user who was in two arms had the other one throughout.
 
     Those of either arm then hide their share of the effect. They tend to be heavy users, so their share of
     the metric counts, if it is larger than their share of the users.

@@ -62,7 +62,7 @@ def sample_ratio(arms: tuple[str, ...], sizes: ArmSizes) -> Check:
 def outside_friends(
     inside_edges: int, boundary_edges: int, launch: str, enrolled: float | None = None
 ) -> Check:
-    """It fails when much of a launch to everyone rests on the assumption about those friends.
+    """Checks whether much of a launch to everyone rests on the assumption about friends outside.
 
     `boundary_edges` lead to friends whom a launch would reach. `enrolled` is the design's, if it says.
     """

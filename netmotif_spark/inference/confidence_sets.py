@@ -13,7 +13,10 @@ from netmotif_spark.results.records import Interval
 def interval_at(
     found: MetricFindings, estimator: EstimatorName | None, estimand: Estimand, error_rate: float
 ) -> Interval | None:
-    """Of the selected estimate over everyone, if there is one. `error_rate` is over both sides."""
+    """Gives the interval of the selected estimate over everyone, if there is one.
+
+    `error_rate` is over both sides.
+    """
     estimate = found.pick(estimator, estimand)
     if estimate is None:
         return None
@@ -42,7 +45,10 @@ def feedback_slack(profile: FeedbackProfile, error_rate: float) -> np.ndarray:
 
 
 def feedback_intervals(profile: FeedbackProfile, error_rate: float) -> dict[Estimand, Interval]:
-    """By estimand. Each `rho` in the set brings the error that the rest of the test's level allows."""
+    """Gives the Anderson-Rubin intervals of `feedback`, by estimand.
+
+    Each `rho` in the set brings the error that the rest of the test's level allows.
+    """
     slack = feedback_slack(profile, error_rate)
     best = int(np.argmin(profile.misfits))
     kept = slack >= 0

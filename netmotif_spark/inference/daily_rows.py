@@ -147,7 +147,9 @@ class Strays(NamedTuple):
 
 
 def strays_at_the_start(non_participants: np.ndarray, steady: np.ndarray, start: int) -> Strays | None:
-    """From a jump in the non-participants' rows, beside the `steady` ones. None if no earlier days show one.
+    """Finds stray ids from a jump in the non-participants' rows, beside the `steady` ones.
+
+    None if no earlier days show one.
 
     Newcomers make the non-participants' rows grow from day to day. So the jump is the gap between two lines
     at the start: one through the days before it, and one through the first days.
@@ -178,8 +180,10 @@ def strays_at_the_start(non_participants: np.ndarray, steady: np.ndarray, start:
 
 
 def strays_in_step(non_participants: np.ndarray, own: np.ndarray, other: np.ndarray) -> Strays | None:
-    """From days on which non-participants gain about as many rows as one arm loses, each beside the other
-    arm.
+    """Finds stray ids that keep step with an arm.
+
+    It looks for days on which non-participants gain about as many rows as one arm loses, each beside the
+    other arm.
     """
     is_used = other > 0
     gained = non_participants[is_used] / other[is_used]

@@ -48,5 +48,8 @@ def phases_differ(tests: PhaseTests) -> bool:
 
 
 def only_direct_effects_differ(tests: PhaseTests) -> bool:
-    """That points to time. If the share did it, the effect on friends would change by as much."""
+    """Tells whether only the direct effects differ between phases, which points to time.
+
+    If the share did it, the effect on friends would change by as much.
+    """
     return differs(tests.direct_p) and not differs(tests.on_friends_p)

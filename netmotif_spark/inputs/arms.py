@@ -15,7 +15,7 @@ NO_ARM = "(no arm)"
 
 
 def arm_of(frame: DataFrame, label: Column, units: Units) -> Column:
-    """As `arm_among`, of the labels that the frame holds."""
+    """Gives each row's arm as `arm_among` does, from the labels that the frame holds."""
     found = count_spellings(frame.select(label.alias("label")), {"label": MAX_LABELS + 1})
     return arm_among(found["label"], label, units)
 
@@ -38,7 +38,7 @@ def arm_among(found: Collection[str], label: Column, units: Units) -> Column:
 
 
 def arm_number(label: str, units: Units) -> int | None:
-    """None if the label is no arm's, or could be either of two."""
+    """Gives a label's arm, or None if it is no arm's or could be either of two."""
     if label in units.arms:
         return units.arms.index(label)
     loose = [plain_label(arm) for arm in units.arms]

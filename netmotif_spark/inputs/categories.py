@@ -54,7 +54,10 @@ def _order(level: str) -> tuple[float, str]:
 
 
 def count_spellings(rows: DataFrame, limits: Mapping[str, int]) -> dict[str, Spellings]:
-    """By column, in one pass over them all. A column with more than its limit gets just so many."""
+    """Counts the spellings in some columns, in one pass over them all.
+
+    A column with more than its limit gets just so many.
+    """
     if not limits:
         return {}
     cells = F.array(*(F.col(name).cast("string") for name in limits))

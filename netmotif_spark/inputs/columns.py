@@ -12,19 +12,19 @@ from netmotif_spark.spec.metrics import Metric
 
 
 def edge_columns(edges: Edges) -> list[str]:
-    """Those that the spec names. The ends may be left to be found."""
+    """Lists the columns of the edge list that the spec names. The ends may be left to be found."""
     return [name for name in (edges.src, edges.dst, edges.weight, edges.time) if name]
 
 
 def metric_columns(metrics: Sequence[Metric]) -> list[str]:
-    """Those that the metrics take from the table of whoever is measured."""
+    """Lists the columns that the metrics take from the table of whoever is measured."""
     named = (name for metric in metrics for name in (metric.numerator, metric.denominator, *metric.pre))
     made = {metric.name for metric in metrics if metric.events}
     return list(dict.fromkeys(name for name in named if name and name not in made))
 
 
 def event_columns(source: Events, metrics: Sequence[Metric]) -> list[str]:
-    """Those of one event table, for these metrics."""
+    """Lists the columns that some metrics need from one event table."""
     named = (source.id, source.other, source.time, *source.event_id, *(metric.column for metric in metrics))
     return list(dict.fromkeys(name for name in named if name))
 

@@ -105,7 +105,7 @@ def count_undecided(plan: EventPlan, batch: pa.Table) -> np.ndarray:
 
 
 def as_event_rows(plan: EventPlan, batch: pa.Table) -> EventRows:
-    """From some rows of `plain_columns`."""
+    """Makes a record of arrays from some rows of `plain_columns`."""
     return EventRows(
         key=as_array(batch["key"]),
         time=as_array(batch["time"]),

@@ -25,7 +25,7 @@ FIX = "Declare each change of the allocation in `design.phases`, with the day an
 
 
 def with_settled_phases(spark: SparkSession, spec: Spec) -> Spec:
-    """With the phases that were written with an offset put on Spark's clock, as the tables' times are."""
+    """Puts the phases that were written with an offset on Spark's clock, as the tables' times are."""
     if not spec.design.phases:
         return spec
     phases = tuple(
@@ -61,7 +61,7 @@ def phase_at(ramp: Ramp, time: Column) -> Column:
 
 
 def days_from_start(ramp: Ramp, time: Column) -> Column:
-    """By the clock, as `Ramp.bounds` are."""
+    """Gives the days from a ramp's start to a time, by the clock, as `Ramp.bounds` are."""
     clock = F.hour(time) / 24 + F.minute(time) / 1440 + F.second(time) / 86400
     return F.greatest(F.datediff(F.to_date(time), F.lit(ramp.start)) + clock, F.lit(0.0))
 

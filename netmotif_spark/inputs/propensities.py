@@ -36,6 +36,6 @@ def with_weights(users: DataFrame, design: Design) -> DataFrame:
 
 
 def as_unit_terms(rows: pa.Table) -> UnitTerms:
-    """From some rows with `DRAWN_COLUMNS`. They have no sums yet."""
+    """Makes `UnitTerms` from some rows with `DRAWN_COLUMNS`. They have no sums yet."""
     rand_unit, arm, weight = (as_array(rows[name]) for name in DRAWN_COLUMNS)
     return UnitTerms(rand_unit, arm=arm, weight=weight)

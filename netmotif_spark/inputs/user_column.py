@@ -45,7 +45,7 @@ def events_user(table: Table, given: str | None, units_column: str) -> str:
 
 
 def refuse_row_numbers_as_users(table: Table, given: str | None, section: str = "units") -> None:
-    """For a units table with both `id` and a column such as `user_id`."""
+    """Refuses to take row numbers for users, in a table with both `id` and a column such as `user_id`."""
     by_default = id_column(given, table.columns)
     rival = next((name for name in table.columns if plain(name) in OF_USERS_ALONE), None)
     if given or rival is None or plain(by_default) != "id":

@@ -30,7 +30,7 @@ class WholeGraph:
 
 
 def read_graph(job: Job, edges: Edges, given: Any = None) -> WholeGraph:
-    """For the commands that have no units table, so that every end of an edge is a unit."""
+    """Reads a graph for a command that has no units table, so that every end of an edge is a unit."""
     with job.progress.stage("inputs"), blaming(edges):
         listed = open_edges(job.root.spark, edges, given)
         ids, units = units_of_edges(listed, job.scratch)

@@ -23,7 +23,7 @@ def places_among(midnights: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 @kernel
 def count_where(labels: np.ndarray, is_counted: np.ndarray, size: int) -> np.ndarray:
-    """As `np.bincount(labels[is_counted], minlength=size)`, with no copy. Every label is under `size`."""
+    """Gives `np.bincount(labels[is_counted], minlength=size)`, with no copy. Every label is under `size`."""
     counts = np.zeros(size, np.int64)
     for row, label in enumerate(labels):
         counts[label] += is_counted[row]

@@ -56,12 +56,15 @@ def step_in_words(days: float) -> str:
 
 
 def rounded_down(days: np.ndarray | float, step: float) -> np.ndarray:
-    """To the start of its step. A time within half a second of the next step is in that one."""
+    """Rounds each time down to the start of its step.
+
+    A time within half a second of the next step is in that one.
+    """
     return np.floor((days + A_SECOND / 2) / step) * step if step else np.asarray(days)
 
 
 def rounded_up(days: np.ndarray | float, step: float) -> np.ndarray:
-    """To the end of its step, unless it is already at the start of one."""
+    """Rounds each time up to the end of its step, unless it is already at the start of one."""
     return -rounded_down(-days, step)
 
 

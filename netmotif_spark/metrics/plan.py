@@ -69,7 +69,10 @@ def aggregate_of(metric: Metric, name: str, period: Period, stands_for: float | 
 
 
 def pre_period(days: int) -> Period:
-    """It ends at the start, after which friends may be treated, or at the user's own exposure if sooner."""
+    """Gives a pre-period of so many days.
+
+    It ends at the start, after which friends may be treated, or at the user's own exposure if sooner.
+    """
     return Period(-days, 0, from_exposure=False, until_exposure=True)
 
 
@@ -88,7 +91,7 @@ def aggregates_of(table: str, method: Method, days: int, ramp: Ramp | None) -> l
 
 
 def histories_of(table: str, method: Method) -> list[Aggregate]:
-    """For the A/A test: the metrics of one table that have no pre-period, over the days before the start."""
+    """Lists for the A/A test a table's metrics that have no pre-period, over the days before the start."""
     parts = (metric for metric in method.event_metrics if metric.events == table and not metric.pre_days)
     return [
         replace(aggregate_of(part, part.before, pre_period(DAYS_COMPARED)), is_only_compared=True)

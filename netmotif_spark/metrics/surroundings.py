@@ -35,7 +35,7 @@ def averaged_for(metric: Metric, method: Method) -> list[str]:
 
 
 def averaged_columns(method: Method) -> list[str]:
-    """Those of all the metrics."""
+    """Lists the columns of all the metrics that are averaged over clusters and friends."""
     return list(dict.fromkeys(name for metric in method.metrics for name in averaged_for(metric, method)))
 
 
@@ -47,7 +47,10 @@ def affordable_columns(effective_clusters: float) -> int:
 def surroundings(
     pre: Mapping[str, np.ndarray], cluster: np.ndarray, friends: sparse.csr_array, enrolled: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """For an experiment that fits in one process. `inputs/surroundings.py` makes the same on Spark."""
+    """Describes each user's cluster and friends, for an experiment that fits in one process.
+
+    `inputs/surroundings.py` makes the same on Spark.
+    """
     _, group = np.unique(cluster, return_inverse=True)
 
     def over_cluster(values: np.ndarray) -> np.ndarray:

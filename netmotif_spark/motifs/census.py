@@ -15,7 +15,7 @@ from netmotif_spark.motifs.queries import four_cliques, triangles
 
 
 def exact_census(graph: Oriented, units: int, scratch: Workspace) -> DataFrame:
-    """From motif queries and sums alone, so no ego is too large and none is sampled."""
+    """Counts motifs by motif queries and sums alone, so no ego is too large and none is sampled."""
     sides = (
         F.struct(F.col(ego).alias("ego"), F.col(friend).alias("friend"))
         for ego, friend in permutations("abc", 2)
@@ -53,7 +53,7 @@ def exact_census(graph: Oriented, units: int, scratch: Workspace) -> DataFrame:
 
 
 def census_of(topology: DataFrame) -> DataFrame:
-    """From the ego networks that an analysis built anyway."""
+    """Counts each ego's motifs from the ego networks that an analysis built anyway."""
 
     def rows(batches: Batches) -> Batches:
         for block in blocks_in(batches):

@@ -164,7 +164,7 @@ def all_out_edges(graph: Oriented) -> DataFrame:
 
 
 def out_edges(graph: Oriented) -> DataFrame:
-    """Those that motifs are counted on."""
+    """Gives the directed edges that motifs are counted on."""
     return all_out_edges(graph).where("kept")
 
 

@@ -42,7 +42,7 @@ def block_count(counts: Mapping[str, int], units: int, hops: int, weight: int, c
 
 
 def members_in_all(counts: Mapping[str, int], units: int, hops: int, blocks: int) -> float:
-    """At most, summed over the blocks."""
+    """Bounds the number of members, summed over the blocks."""
     return min(units + 2 * counts["edges"] + (hops - 1) * 2 * counts["wedges"], units * blocks)
 
 

@@ -65,7 +65,10 @@ def bernoulli_arm(unit: str, p: float, seed: int) -> Column:
 
 
 def own_cluster() -> Column:
-    """For a user who is in no cluster of the graph. It is negative, and follows from the `id` alone."""
+    """Gives a cluster to a user who is in none of the graph's.
+
+    It is negative, and follows from the `id` alone.
+    """
     return -1 - F.pmod(F.xxhash64("id"), F.lit(2**62))
 
 

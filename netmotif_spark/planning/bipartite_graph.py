@@ -40,7 +40,10 @@ def shared_audiences(ties: DataFrame) -> DataFrame:
 
 
 def cluster_by_audience(job: Job, ties: DataFrame, wanted: Clustering) -> tuple[Clusters, dict[str, Any]]:
-    """From (member, unit). Units that share no one are left out, and tell most when randomized alone."""
+    """Clusters the units by the members that they share, from rows of (member, unit).
+
+    Units that share no one are left out, and tell most when randomized alone.
+    """
     ties = job.scratch.materialize(ties.select("member", "unit").distinct())
     links = job.scratch.materialize(shared_audiences(ties))
     ends = links.select(F.explode(F.array("a", "b")).alias("key")).distinct()

@@ -10,7 +10,10 @@ from netmotif_spark.planning.adjacency import Graph
 
 
 def has_metis() -> bool:
-    """It has no wheel for Linux on arm64, so it is not installed there unless asked for."""
+    """Tells whether METIS is installed.
+
+    It has no wheel for Linux on arm64, so it is not installed there unless asked for.
+    """
     return find_spec("pymetis") is not None
 
 
@@ -35,7 +38,10 @@ def metis_clusters(
     weights: np.ndarray | None = None,
     shares: np.ndarray | None = None,
 ) -> np.ndarray:
-    """By recursive bisection. Each cluster gets its share of the nodes' `weights`."""
+    """Clusters a graph with METIS, by recursive bisection.
+
+    Each cluster gets its share of the nodes' `weights`.
+    """
     require_metis()
     import pymetis
 

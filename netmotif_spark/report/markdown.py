@@ -17,7 +17,7 @@ MARKUP = re.compile(r"[\\`*\[\]<>|~@&]|(?<![^\W_])_|_(?![^\W_])")
 
 
 def as_text(text: object) -> str:
-    """On one line, with nothing that Markdown would act on."""
+    """Puts text on one line, with nothing that Markdown would act on."""
     return MARKUP.sub(r"\\\g<0>", " ".join(str(text).split()))
 
 
@@ -74,7 +74,7 @@ def _metric_line(reading: RunResults, story: Story) -> str:
 
 
 def night_in_markdown(summary: Mapping[str, Any]) -> str:
-    """From `nightly`'s JSON. After a backfill it shows the last date."""
+    """Writes a night in Markdown, from `nightly`'s JSON. After a backfill it shows the last date."""
     runs: Sequence[Mapping[str, Any]] = summary["runs"]
     last = max((run["as_of"] for run in runs), default="")
     entries = [entry for run in runs if run["as_of"] == last for entry in _entries(run)]

@@ -140,7 +140,7 @@ def _usual_spillovers(store: Store, nights: list[CurrentRun]) -> list[UsualSpill
 
 
 def write_first_index(store: Store, only: RunResults) -> str:
-    """For an output that holds just this run, which need not be read back."""
+    """Writes the index of an output that holds just this run, which need not be read back."""
     run = only.run
     night = CurrentRun(run.experiment, experiment_key(run.experiment), run.as_of, only.findings, run.run_id)
     return _write_index(store, [night], [], [])
@@ -177,7 +177,7 @@ def _newest_nights(store: Store) -> list[CurrentRun]:
 
 
 def rewrite_reports(store: Store, key: str | None = None) -> list[str]:
-    """From the tables: one experiment's, or all."""
+    """Writes one experiment's reports again from the tables, or all of them."""
     pages = []
     for reading in _latest(store, key):
         raise_if_requested()

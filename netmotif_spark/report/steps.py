@@ -14,7 +14,10 @@ class LiftStep(NamedTuple):
 
 
 def lift_steps(answer: Answer) -> list[LiftStep]:
-    """Those that apply to this metric. Each allows for one thing more."""
+    """Lists the steps from the plain difference to the launch that apply to this metric.
+
+    Each allows for one thing more.
+    """
     found = answer.found
     verdict = answer.verdict
     nouns = found.nouns

@@ -93,7 +93,7 @@ def p_text(p: float) -> str:
 
 
 def number(value: float | None, digits: int = 3) -> str:
-    """To a few significant digits, and a large one in full."""
+    """Writes a number to a few significant digits, and a large one in full."""
     if value is None:
         return "n/a"
     return f"{value:,.0f}" if 10**digits <= abs(value) < 1e15 else f"{value:#.{digits}g}".removesuffix(".")

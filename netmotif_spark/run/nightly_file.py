@@ -126,7 +126,7 @@ def read_nightly(path: Path) -> list[ListedSpec]:
 
 
 def specs_in(path: Path) -> list[Spec]:
-    """Those of a spec or a nightly file, whether or not their inputs still exist."""
+    """Loads the specs of a spec file or a nightly file, whether or not their inputs still exist."""
     raw = read_yaml(path)
     entries = (
         read_nightly(path)

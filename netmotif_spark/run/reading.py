@@ -54,7 +54,7 @@ def open_units(job: Job, spec: Spec, given: Any, section: SectionName = "units")
 
 
 def open_graph(job: Job, spec: Spec, given: Any, shared: SharedEdgeLists | None) -> EdgeList:
-    """From the events, from a list that the night's experiments share, or from this one's own."""
+    """Opens the edge list: from the events, from a list that the night shares, or from this spec's own."""
     if spec.edges.events and spec.start:
         return edges_from_events(
             job, spec.edges, spec.events[spec.edges.events], spec.start, bool(spec.audience)

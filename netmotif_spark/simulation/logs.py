@@ -105,7 +105,7 @@ RATES: dict[str, Rates] = {
 def planted(
     log: EventLog, model: str, effect: float, variants: int, random: np.random.Generator
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """From the arms to which events of the window are kept."""
+    """Plants an effect, as a function from the arms to which events of the window are kept."""
     strongest = effect * variants
     in_launch = RATES[model](log, np.full(log.users, strongest)).max()
     highest = max(1.0, in_launch, 1 + strongest)

@@ -34,7 +34,10 @@ def threshold_scores(
     look: Look | None,
     truths: Truths,
 ) -> Iterator[Score]:
-    """Under each of the scenario's statements. `analyse_again` must redo the very same run."""
+    """Scores the varied thresholds under each of the scenario's statements.
+
+    `analyse_again` must redo the very same run.
+    """
     metrics = list(method.metrics)
     for statement in scenario.statements:
         metrics += [

@@ -37,7 +37,7 @@ def _named(text: str) -> str:
 
 
 def as_list(value: Any) -> Any:
-    """So that a key for a list also takes a single item."""
+    """Wraps a single item in a list, so that a key for a list also takes one."""
     return [value] if isinstance(value, str | int | float | dict | BaseModel) else value
 
 

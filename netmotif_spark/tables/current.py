@@ -21,7 +21,7 @@ class PublishedNight(NamedTuple):
 
 
 def current_runs(store: Store, key: str | None = None, newest: int | None = None) -> list[PublishedNight]:
-    """By date. `key` keeps one experiment's, and `newest` so many dates of each."""
+    """Lists the current runs by date. `key` keeps one experiment's, and `newest` so many dates of each."""
     if not store.may_hold("estimates", key):
         return []
     runs = store.read("estimates", key).select(*PublishedNight._fields).distinct()

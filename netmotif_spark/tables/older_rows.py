@@ -40,7 +40,7 @@ STOPS_AT_THE_END = Version("0.2.0")  # The release from which no event after `en
 
 
 def read_findings(tables: Mapping[str, list[TableRow]]) -> Findings:
-    """From one run's rows, by table, with whatever its format did not store worked out from the rest.
+    """Reads one run's rows, by table, and works out whatever its format did not store.
 
     Without its row of `runs`, only what needs no spec is worked out.
     """

@@ -81,5 +81,5 @@ class Ramp:
 
 
 def on_the_clock(start: date, days: float) -> datetime:
-    """So many days after a midnight, to the second, and in no zone."""
+    """Gives the time so many days after a midnight, to the second, and in no zone."""
     return datetime.combine(start, time()) + timedelta(seconds=round(days * 86400))

@@ -31,7 +31,7 @@ INSTALL_JAVA = (
 
 
 def spark_line(spark_version: str) -> str:
-    """Its major.minor, which the Delta jar must match."""
+    """Gives Spark's major.minor version, which the Delta jar must match."""
     line = ".".join(spark_version.split(".")[:2])
     if line not in SPARK_LINES:
         raise SetupError(

@@ -69,7 +69,7 @@ def balances_of(blocks: Blocks[BipartiteBlock], layout: BipartiteLayout, bytes_s
 
 
 def history_p_values(found: Balances, layout: BipartiteLayout, arm: int) -> dict[BaselineColumn, float]:
-    """That a variant's units drew what the control's did before the start, in each table and pre-period."""
+    """Tests that a variant's units drew what the control's did before the start, by table and pre-period."""
     return {
         BaselineColumn(
             "history", amount.name if amount.kind == "before" else f"the events of {amount.name!r}"

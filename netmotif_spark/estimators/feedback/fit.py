@@ -34,7 +34,10 @@ class Solved(NamedTuple):
 
 
 def fit_feedback(terms: TermSums, units: np.ndarray, mean: float | None) -> FeedbackProfile:
-    """From one metric's part of `FeedbackSums`. The moments' covariance is the design's expectation."""
+    """Fits the linear-in-means model to one metric's part of `FeedbackSums`.
+
+    The moments' covariance is the design's expectation.
+    """
     moments = terms.total.reshape(INSTRUMENTS, len(COLUMNS))
     covariance = terms.floor.reshape(*moments.shape, *moments.shape)
     with_friend, connected, treated_share = units[1:] / units[0]

@@ -79,7 +79,7 @@ def motif_findings(
     kinds: Sequence[type[MotifEstimator]],
     stage: Stage,
 ) -> Iterator[Finding]:
-    """Their estimates for one variant, and the check of the assignment that the replicates allow."""
+    """Gives the paper's estimates for one variant, and the check of the assignment that replicates allow."""
     kinds = [kind for kind in kinds if kind.applies(setting)]
     yield from _without_conditions(setting, kinds)
     expose = partial(find_exposures, setting.contrast, setting.mapping)

@@ -113,7 +113,10 @@ class PairsFound:
 
 
 def run_passes(blocks: Blocks[Partners], passes: PairPasses) -> dict[int, PairsFound]:
-    """By the number of the target. The metrics that hold an infinite value are left out."""
+    """Runs the passes of `pairs`, and gives what they find by the number of the target.
+
+    The metrics that hold an infinite value are left out.
+    """
     contrast = passes.contrast
     if contrast.design.ramp:
         waiting = blocks.reduce(passes.waiting).events

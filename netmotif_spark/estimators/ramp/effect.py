@@ -249,7 +249,9 @@ class RampEffect:
 def ramp_effects(
     blocks: Blocks[Egos], settings: list[Setting], ramp: Ramp, by_cluster: bool
 ) -> list[RampEffect]:
-    """Of every target that is read phase by phase. `settings` has one per variant.
+    """Estimates the effect on every target that is read phase by phase.
+
+    `settings` has one per variant.
 
     `by_cluster` adjusts at the level of the cluster.
     """

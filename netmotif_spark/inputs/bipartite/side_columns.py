@@ -46,7 +46,7 @@ def named_like(table: Table, pattern: re.Pattern[str]) -> list[str]:
 
 
 def experiment_columns(table: Table) -> list[str]:
-    """Those that may say which experiment a row is of."""
+    """Lists the columns that may say which experiment a row is of."""
     patterns = EXPERIMENT, PERHAPS_EXPERIMENT
     return [
         name

@@ -38,7 +38,7 @@ def sides_by_name(first: object, second: object) -> tuple[str, str] | None:
 
 
 def hint_from_a_spec(raw: Mapping[str, Any]) -> str | None:
-    """For a spec that has other mistakes, which may follow from this one."""
+    """Gives a hint about the two sides for a spec with other mistakes, which may follow from that one."""
     events = raw["events"].values() if isinstance(raw.get("events"), Mapping) else ()
     named = [(raw.get("edges"), "src", "dst"), *((table, "id", "other") for table in events)]
     for section, first, second in named:

@@ -29,14 +29,14 @@ def composed(frame: DataFrame, columns: Sequence[str], like: DataFrame | None = 
 
 
 def normalised(frame: DataFrame, columns: Sequence[str]) -> DataFrame:
-    """With these columns in NFC, whatever they hold."""
+    """Puts these columns in Unicode's NFC form, whatever they hold."""
     normalise = F.pandas_udf(_normalise, StringType())  # type: ignore[call-overload]
     # Rows with invalid bytes are reported later, so they must get through.
     return frame.withColumns({name: normalise(F.make_valid_utf8(name)) for name in columns})
 
 
 def folded_ids(units: DataFrame) -> DataFrame:
-    """With `id` in lower case, for a collation that ignores case."""
+    """Puts `id` in lower case, for a collation that ignores case."""
     folded = units.withColumn("id", F.lower("id"))
     if twice := folded.groupBy("id").count().where("count > 1").limit(5).collect():
         raise InputError(

@@ -15,7 +15,7 @@ DATABRICKS_PART = re.compile(r"part-\d+-tid-(\d+)-.*")
 
 
 def uncommitted(files: Files, root: str, paths: Iterable[str]) -> set[str]:
-    """Those of these files, all under `root`, that do not count."""
+    """Picks the files that their writer has not committed. All of them are under `root`."""
     by_folder: dict[str, list[str]] = {}
     for path in paths:
         folder, _, name = path.rpartition("/")

@@ -75,7 +75,7 @@ def tokens_of(where: str) -> list[Token]:
 
 
 def mentions(where: str) -> Iterator[Mention]:
-    """Of every name that could be a column. Those inside a subquery are another table's."""
+    """Finds every name in a filter that could be a column. Those inside a subquery are another table's."""
     tokens = tokens_of(where)
     calls: list[str] = []  # For each open bracket, the function that it belongs to, if any
     for at, token in enumerate(tokens):

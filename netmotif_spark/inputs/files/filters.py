@@ -37,7 +37,9 @@ class TypedCell(NamedTuple):
 
 
 def filtered(table: Table, where: str | None = None, undecided: bool = False) -> Table:
-    """By `where`, or else by the source's own. Rows with a fault are kept, so that they are reported.
+    """Filters a table by `where`, or else by the source's own.
+
+    Rows with a fault are kept, so that they are reported.
 
     With `undecided`, the rows for which the filter is null are kept instead of those that pass it.
     """
@@ -58,7 +60,7 @@ def filtered(table: Table, where: str | None = None, undecided: bool = False) ->
 
 
 def with_fields_of(table: Table, filters: Iterable[str]) -> Table:
-    """With a column for each nested field that these filters name."""
+    """Adds a column for each nested field that these filters name."""
     names = [it.name for where in filters for it in mentions(where)]
     # SQL has its own meaning for a field of the items of a list.
     outer = ((name, outer_column(name, table.columns)) for name in names)

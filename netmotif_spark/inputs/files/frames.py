@@ -15,7 +15,7 @@ from netmotif_spark.spec.data import Source
 
 
 def read_pandas(spark: SparkSession, frame: Any, source: Source, wanted: Sequence[str]) -> Table:
-    """As a `Table`. A named index becomes a column."""
+    """Reads a pandas frame as a `Table`. A named index becomes a column."""
     if not isinstance(frame, pd.DataFrame):
         raise InputError(
             f"Expected a Spark or pandas DataFrame, not {type(frame).__name__}. Put paths in the spec."

@@ -10,8 +10,9 @@ WILDCARD = re.compile(r"[*?\[{]")
 
 
 def is_hidden(name: str) -> bool:
-    """As Spark and Hive have it: markers, checksums and unfinished work, but not a partition such as
-    _day=1.
+    """Tells whether Spark and Hive pass over a name.
+
+    They do for markers, checksums and unfinished work, but not a partition such as _day=1.
     """
     return name.startswith(("_", ".")) and "=" not in name
 

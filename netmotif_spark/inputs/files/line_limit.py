@@ -21,7 +21,10 @@ def after_last_line(data: bytes) -> int:
 
 
 def refuse_long_lines(files: Files, path: str, size: int) -> None:
-    """For a file that is not compressed. It leaps from line end to line end, and reads about 0.1% of it."""
+    """Refuses an uncompressed file with a line over the limit.
+
+    It leaps from line end to line end, and reads about 0.1% of it.
+    """
     start = 0
     while size - start > MAX_LINE_BYTES:
         end = start + MAX_LINE_BYTES + 1

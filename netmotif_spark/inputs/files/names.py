@@ -33,7 +33,7 @@ def plain_label(label: str) -> str:
 
 
 def find_column(wanted: str, columns: Sequence[str]) -> int:
-    """Its place: by the exact name, or else by the `plain` one."""
+    """Finds a column's place by its exact name, or else by the `plain` one."""
     found = [at for at, name in enumerate(columns) if name.strip() == wanted]
     found = found or [at for at, name in enumerate(columns) if plain(name) == plain(wanted)]
     if len(found) > 1:
@@ -46,7 +46,7 @@ def find_column(wanted: str, columns: Sequence[str]) -> int:
 
 
 def outer_column(name: str, columns: Sequence[str]) -> str | None:
-    """For a name such as `properties.revenue` that is no column itself: the part that is one, if any."""
+    """Gives the part that is a column, if any, of a name such as `properties.revenue` that is none itself."""
     if name in (column.strip() for column in columns):
         return None
     known = set(map(plain, columns))
@@ -79,7 +79,7 @@ def id_column(given: str | None, columns: Sequence[str]) -> str:
 
 
 def named_ends(edges: Edges, columns: Sequence[str]) -> tuple[str, str] | None:
-    """By the spec, or by names that can mean nothing else."""
+    """Gives an edge list's two ends by the spec, or by names that can mean nothing else."""
     if edges.src and edges.dst:
         return edges.src, edges.dst
     return next((pair for pair in END_PAIRS if set(pair) <= {plain(name) for name in columns}), None)

@@ -7,7 +7,7 @@ from netmotif_spark.spec.data import Edges, Source
 
 
 def needed_columns(source: Source, wanted: Sequence[str], columns: Sequence[str]) -> set[str]:
-    """Those that the spec names, those that it takes by default, and any that its filter might mention."""
+    """Gives the columns that the spec names or takes by default, and any that its filter might mention."""
     if isinstance(source, Edges):
         by_default = named_ends(source, columns) or data_columns(columns)[:2]
     else:

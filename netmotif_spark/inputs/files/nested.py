@@ -21,7 +21,7 @@ UP_TO_A_NAN = rf'(?<before>(?:[^"N]++|N[^a"]|"{IN_A_STRING}")*+)NaN'
 
 
 def with_fields(table: Table, names: Iterable[str]) -> Table:
-    """With a column for each name that is a field of a struct, or a key of a map or of JSON text."""
+    """Adds a column for each name that is a field of a struct, or a key of a map or of JSON text."""
     for name in dict.fromkeys(names):
         outer = outer_column(name, table.columns)
         if outer is None:
@@ -78,7 +78,7 @@ def with_numbers_as_written(json: Column) -> Column:
 
 
 def json_value(engine: Engine, keys: Column, path: str) -> Column:
-    """From a `json_object`: the value under that very key, or else that at the path which its dots spell."""
+    """Gives the value of a `json_object` under that very key, or else at the path which its dots spell."""
     whole = F.try_element_at(keys, F.lit(path))
     head, _, rest = path.partition(".")
     if not rest:

@@ -41,7 +41,10 @@ def read_parquet(
     times: bool,
     days: Days | None = None,
 ) -> Table:
-    """With `times`, nanoseconds are timestamps, unless the spec uses them as an id or a number."""
+    """Reads Parquet files as a `Table`.
+
+    With `times`, nanoseconds are timestamps, unless the spec uses them as an id or a number.
+    """
     with ThreadPoolExecutor(FILES_AT_ONCE) as pool:
         footers = list(pool.map(listing.footer, listing.sizes))
     groups: dict[Footer, list[str]] = {}

@@ -22,7 +22,10 @@ MAX_PRECISION = 38
 
 
 def plain_type(kind: pa.DataType) -> pa.DataType | None:
-    """As Spark's own reader gives it, if it can. Nanoseconds are counts."""
+    """Gives the type that Spark's own reader would give a column, if it can read it.
+
+    Nanoseconds are counts.
+    """
     if pa.types.is_dictionary(kind):
         return plain_type(kind.value_type)
     if pa.types.is_duration(kind) or (pa.types.is_timestamp(kind) and kind.unit == "ns"):
@@ -54,7 +57,7 @@ def plain_type(kind: pa.DataType) -> pa.DataType | None:
 
 
 def spark_type(plain: pa.DataType) -> T.DataType:
-    """Of a `plain_type`."""
+    """Gives Spark's type for a `plain_type`."""
     return from_arrow_type(plain, prefer_timestamp_ntz=True)
 
 
@@ -64,7 +67,7 @@ def type_in_python(kind: pa.DataType) -> pa.DataType:
 
 
 def as_read(array: pa.Array) -> pa.Array:
-    """In its `type_in_python`."""
+    """Converts an array to its `type_in_python`."""
     if isinstance(array.type, pa.BaseExtensionType):
         if array.type.extension_name != "arrow.uuid":
             return as_read(array.storage)

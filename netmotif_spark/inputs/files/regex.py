@@ -14,7 +14,7 @@ ASCII_CLASSES = {"d": "0-9", "w": "0-9A-Za-z_", "s": r" \t\n\x0B\f\r"}
 
 
 def portable(pattern: str) -> str:
-    """With `\\d`, `\\w`, `\\s` and their opposites spelled out."""
+    """Spells out `\\d`, `\\w`, `\\s` and their opposites in a pattern."""
 
     def spelled(escape: re.Match[str]) -> str:
         members = ASCII_CLASSES.get(escape[1].lower())
@@ -39,10 +39,10 @@ def replaced(text: Column, pattern: str, replacement: str) -> Column:
 
 
 def extracted(text: Column, pattern: str, group: int) -> Column:
-    """From the first match. Empty if there is none."""
+    """Gives a group of the first match. Empty if there is none."""
     return F.regexp_extract(text, portable(pattern), group)
 
 
 def all_extracted(text: Column, pattern: str, group: int) -> Column:
-    """From every match, none of which may be empty."""
+    """Gives a group of every match, none of which may be empty."""
     return F.regexp_extract_all(text, F.lit(portable(pattern)), group)

@@ -26,7 +26,7 @@ class Days(NamedTuple):
 
 
 def raw_range(footer: Footer, time_column: str | None, days: Days | None) -> RawRange | None:
-    """It has a day more at each end, which covers any zone."""
+    """Gives a window of days as a file stores its times, with a day more at each end to cover any zone."""
     found = [field for field in footer.fields if plain(field.name) == plain(time_column or "")]
     if days is None or len(found) != 1 or days.first < FIRST_DAY or days.after > LAST_DAY:
         return None
@@ -39,7 +39,7 @@ def raw_range(footer: Footer, time_column: str | None, days: Days | None) -> Raw
 
 
 def groups_within(file: parquet.ParquetFile, wanted: RawRange | None) -> list[int]:
-    """Those that may hold a time in the range, or an empty one."""
+    """Lists the row groups that may hold a time in the range, or an empty one."""
     groups = list(range(file.num_row_groups))
     if wanted is None:
         return groups

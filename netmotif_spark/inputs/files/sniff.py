@@ -110,7 +110,7 @@ def records(lines: Iterator[str], delimiter: str) -> Iterator[str]:
 
 
 def split(record: str, delimiter: str) -> list[str]:
-    """Its cells, without their quotes and the space around them."""
+    """Splits a record into its cells, without their quotes and the space around them."""
     text = re.sub(r"[ \t]+", " ", record.strip()) if delimiter == " " else record
     cells = next(csv.reader([unescaped(text, delimiter)], delimiter=delimiter, skipinitialspace=True), [])
     return [cell.strip().strip("\ufeff\u200b") for cell in cells]

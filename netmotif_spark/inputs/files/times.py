@@ -45,7 +45,7 @@ def utc_day_here(time: Column) -> Column:
 
 
 def with_times(table: Table, name: str, times: Column) -> Table:
-    """With other times in a column. One that cannot be read in full is left for its reader to refuse."""
+    """Replaces the times in a column. One that cannot be read in full is left for its reader to refuse."""
     if not table.frame.where(is_unreadable(table, name)).isEmpty():
         return table
     at = find_column(name, table.columns)
@@ -57,7 +57,7 @@ def with_times(table: Table, name: str, times: Column) -> Table:
 
 
 def with_days_as_meant(table: Table, name: str) -> Table:
-    """If a column holds only midnights in UTC, with those as days in the run's zone."""
+    """Reads a column that holds only midnights in UTC as days in the run's zone."""
     time = time_of(table, name)
     if not holds_utc_days(table.frame, time):
         return table

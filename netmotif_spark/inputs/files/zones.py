@@ -19,7 +19,7 @@ _FOUND: dict[tuple[str, str, int, int], Zone] = {}
 
 
 def session_zone(spark: SparkSession, first: date, last: date) -> Zone:
-    """For an experiment between these days."""
+    """Gives the rules of the session's time zone, for an experiment between these days."""
     name = time_zone_of(spark)
     if "/" not in name:  # UTC, or an offset
         return Zone(offsets=((zone_named(name).utcoffset(None) or timedelta()) // MICROSECOND,))

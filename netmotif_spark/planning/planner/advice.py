@@ -18,7 +18,7 @@ BEYOND_CHANCE = 0.01
 
 
 def percent(share: float) -> str:
-    """To three digits."""
+    """Writes a share in percent, to three digits."""
     return f"{100 * share:.3g}%"
 
 

@@ -154,7 +154,7 @@ class AudienceRehearsal:
 def compare_bipartite(
     job: Job, unlaunched: Unlaunched, lift: float, counts: Sequence[int], redraws: int | None
 ) -> Compared:
-    """As `compare_designs`.
+    """Compares the designs for an audience, as `compare_designs` does for a network.
 
     A design's `edges_cut` is the randomization units that a member is tied to, over their ties.
     """

@@ -117,7 +117,7 @@ def choose(designs: Sequence[DesignOutlook]) -> DesignOutlook:
 
 
 def usual_counts(users: int) -> list[int]:
-    """For so many users with a friend."""
+    """Lists the numbers of clusters to try, for so many users with a friend."""
     counts = CLUSTER_COUNTS[1:] if users >= MANY_USERS else CLUSTER_COUNTS[:-1]
     return [count for count in counts if count * LEAST_CLUSTER_SIZE <= users]
 

@@ -36,7 +36,7 @@ QUICKEST = {
 
 
 def quick_method(like: Method, metrics: Sequence[Metric]) -> Method:
-    """With all of the spec that bears on a verdict."""
+    """Gives a method that is quick to run, with all of the spec that bears on a verdict."""
     kept = {name: getattr(like, name) for name in ("covariates", "confidence", "launch", "seed", "sampling")}
     # Names with brackets, and so many metrics, are no spec's, so they pass its checks by.
     return Method.model_validate(QUICKEST | kept | {"metrics": ["-"]}).model_copy(

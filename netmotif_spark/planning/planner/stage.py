@@ -175,7 +175,7 @@ class Rehearsable:
 
 
 def in_clusters(frame: DataFrame, clusters: DataFrame, count: int) -> DataFrame:
-    """With each user's `rand_unit` from (key, cluster), or from their own key if they are in none."""
+    """Adds each user's `rand_unit` from (key, cluster), or from their own key if they are in none."""
     in_cluster = F.when(F.col("cluster").isNotNull(), F.xxhash64("cluster"))
     frame = frame.join(lookup(clusters, count), "key", "left")
     return frame.withColumn("rand_unit", F.coalesce(in_cluster, "key")).drop("cluster")

@@ -28,7 +28,7 @@ class Scored(NamedTuple):
 
 
 def score_draw(rehearsal: Rehearsal, blocks: Blocks[Egos], number: int) -> tuple[Scored, Scored]:
-    """With nothing planted, and with the lift."""
+    """Scores one draw of the arms, with nothing planted and with the lift."""
     findings = rehearsal.draw(blocks, ("nothing", "winner"), number)
     return _scored(rehearsal, findings, "nothing"), _scored(rehearsal, findings, "winner")
 

@@ -59,14 +59,14 @@ def _rows(job: Job, source: Edges, wanted: tuple[str, ...], least: int) -> pd.Da
 
 
 def read_two_sided_graph(job: Job, source: Edges, seed: int) -> TwoSidedLog:
-    """With generated events."""
+    """Reads a two-sided graph, and generates events on it."""
     ties = np.unique(_rows(job, source, ("member", "unit"), 2).to_numpy(np.int64), axis=0)
     members, units = map(int, ties.max(axis=0) + 1)
     return on_a_graph(ties, members, units, seed)
 
 
 def read_two_sided_log(job: Job, file: LogFile) -> TwoSidedLog:
-    """With no fourth column, each event counts 1."""
+    """Reads a two-sided log. With no fourth column, each event counts 1."""
     events = _rows(job, file.source, ("member", "unit", "time", "amount"), 3)
     events = events.assign(amount=events.get("amount", 1.0)).sort_values(["time", "member", "unit", "amount"])
     opens, closes = (round(quantile * len(events)) for quantile in (file.cut, file.until))
