@@ -1,3 +1,5 @@
+from dataclasses import fields
+
 import numpy as np
 import pytest
 from pyspark.errors import PythonException
@@ -37,7 +39,8 @@ def test_large_blocks_go_to_files_and_a_lost_one_is_built_again(job, tmp_path):
 def test_only_a_pass_that_asks_for_the_replicates_is_given_them(job):
     def block(number):
         replicates = np.full((3, 2), number + 1, np.uint64)
-        return Exposed(None, Membership(np.ones(1), np.ones(1), replicates), None, None, None, None)
+        unused = dict.fromkeys(field.name for field in fields(Exposed))
+        return Exposed(**unused | {"membership": Membership(np.ones(1), np.ones(1), replicates)})
 
     def words(it):
         return Ties(it.membership.bits.sum(), np.array(it.membership.bits.size), it.membership.hits.sum())
