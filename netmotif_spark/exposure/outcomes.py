@@ -309,7 +309,9 @@ def capping(column: np.ndarray, metric: Metric) -> tuple[tuple[float, float], Ca
         return (-np.inf, np.inf), None
     low, high = np.quantile(column, metric.winsorize)
     bounds = (low if metric.winsorize[0] > 0 else -np.inf, high if metric.winsorize[1] < 1 else np.inf)
-    return bounds, Cap(float(np.mean(column != 0)), float(np.mean(column != np.clip(column, *bounds))))
+    # Sums that tie with the cap differ from it in their last digits, by the order of their rows.
+    is_changed = ~np.isclose(column, np.clip(column, *bounds), rtol=1e-12, atol=0)
+    return bounds, Cap(float(np.mean(column != 0)), float(np.mean(is_changed)))
 
 
 def _with_quantiles(

@@ -11,8 +11,10 @@ from scipy import stats
 from netmotif_spark.blocks.layout import ArmSizes
 from netmotif_spark.common.result_names import Status
 from netmotif_spark.designs.bernoulli import Bernoulli
+from netmotif_spark.exposure.outcomes import capping
 from netmotif_spark.inference.checks import outside_friends, sample_ratio
 from netmotif_spark.results.wording import REASONS
+from netmotif_spark.spec.metrics import Metric
 from tests.helpers import Experiment, assert_same_estimates, keys_of, one
 
 FULL = {"covariates": ["x"], "neighbor_attributes": ["x"]}
@@ -319,3 +321,9 @@ def test_fill_gives_empty_cells_a_value(base):
         found.findings.about(name, "1").pick("debiased").estimate for name in ("filled", "by hand")
     )
     assert filled == pytest.approx(by_hand)
+
+
+def test_the_last_digit_of_a_sum_that_ties_with_the_cap_is_not_counted_as_capped():
+    values = np.array([0.1] * 90 + [0.3] * 5 + [0.1 + 0.2] * 3 + [7.0] * 2)
+    _, cap = capping(values, Metric(name="y", winsorize=0.92))
+    assert cap.changed == 0.02
