@@ -1,7 +1,7 @@
 """Ctrl-C and SIGTERM: cancel the Spark jobs, and then unwind as from any failure.
 
-An exception in the middle of a call to Java would spoil that connection, which the clean-up needs. So a
-signal that arrives there only cancels the jobs, and the stage that was running raises `Stopped`.
+An exception in the middle of a call to Java or to a server would spoil that connection, which the clean-up
+needs. So a signal that arrives there only cancels the jobs, and the stage that was running raises `Stopped`.
 """
 
 import logging
@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 from traceback import walk_stack
 from types import FrameType
 
+TRANSPORTS = ("py4j", "grpc")  # The packages that hold such connections
 CANCEL_EVERY_SECONDS = 0.2
 ECHO_SECONDS = 2  # A supervisor may signal the process and then its whole group.
 
@@ -122,7 +123,7 @@ def _on_signal(number: int, frame: FrameType | None) -> None:
     logging.disable(logging.CRITICAL)  # Py4J logs a trace for each call that the same signal broke.
     threading.Thread(target=_keep_cancelling, daemon=True).start()
     modules = (caller.f_globals.get("__name__", "") for caller, _ in walk_stack(frame))
-    if not any(module.startswith("py4j") for module in modules):
+    if not any(module.startswith(TRANSPORTS) for module in modules):
         raise_if_requested()
 
 

@@ -5,10 +5,13 @@ import os
 import signal
 import subprocess
 import sys
+import time
+from traceback import walk_tb
 
 import psutil
 import pytest
 
+from netmotif_spark.engine.stopping import Stopped, stoppable
 from tests.engines import both_engines
 from tests.helpers import delta, has_a_traceback, stop, wait_for, write_experiment
 
@@ -59,3 +62,22 @@ def test_sigterm_leaves_no_scratch_data(sample, tmp_path, kill):
         tmp_path, ["analyze", "spec.yaml"], "] inputs", lambda pid: kill(pid, signal.SIGTERM)
     )
     assert status == 143 and "] variance" not in said
+
+
+def test_a_signal_never_breaks_into_a_call_to_the_engine(job):
+    """That would leave the connection open, and closing the session would wait for it for ever."""
+    driver = os.getpid()
+
+    def signalling(batches):
+        time.sleep(0.5)
+        os.kill(driver, signal.SIGTERM)
+        time.sleep(0.5)
+        yield from batches
+
+    with pytest.raises(Stopped) as stopped, stoppable(signal.SIGTERM), job.progress.stage("motifs"):
+        job.root.spark.range(1, numPartitions=1).mapInArrow(signalling, "id long").collect()
+    error = stopped.value
+    while error:
+        modules = {frame.f_globals["__name__"].split(".")[0] for frame, _ in walk_tb(error.__traceback__)}
+        assert not (isinstance(error, Stopped) and modules & {"grpc", "py4j"})
+        error = error.__context__
