@@ -108,10 +108,7 @@ def _no_design(compared: Compared) -> str:
         f"No duration would do: after {MOST_DAYS} days under {_named(quickest)}, {cause}, and a winner "
         f"would ship {quickest.ships_winner:.0%} of the time, where a plan wants {POWER:.0%}."
     ]
-    if quickest.days_for_goals is None and quickest.least_lift:
-        sentences.append(f"The least lift that would show is about {percent(quickest.least_lift)}.")
-    if quickest.days_for_guardrails is None:
-        sentences.append("A wider margin would let a guardrail clear.")
+    sentences += what_would_decide(quickest)
     sentences.append(
         "More days do not remove the noise that stays with a user. More users do, and so may `pre_days` or "
         "`winsorize` on the metric."
@@ -180,3 +177,13 @@ def trust(compared: Compared, confidence: float, bernoulli: str = "a coin per us
 
 def _share(count: int, total: int) -> str:
     return f"{count / total:.1%} ({count} of {total})"
+
+
+def what_would_decide(design: DesignOutlook) -> list[str]:
+    """Says what lift or margin a design needs, if no duration is enough."""
+    sentences = []
+    if design.days_for_goals is None and design.least_lift:
+        sentences.append(f"The least lift that would show is about {percent(design.least_lift)}.")
+    if design.days_for_guardrails is None:
+        sentences.append("A wider margin would let a guardrail clear.")
+    return sentences

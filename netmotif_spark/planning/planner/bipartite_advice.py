@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from netmotif_spark.planning.planner.advice import in_days, percent
+from netmotif_spark.planning.planner.advice import in_days, percent, what_would_decide
 from netmotif_spark.planning.planner.comparison import Compared, DesignOutlook
 from netmotif_spark.planning.planner.outlook import MOST_DAYS, POWER
 from netmotif_spark.run.bipartite import nouns_of
@@ -59,10 +59,7 @@ def recommendation(compared: Compared, spec: Spec) -> str:
         f"This experiment cannot tell a lift of {percent(compared.lift)}: at best a winner would ship "
         f"{best.ships_winner:.0%} of the time, where a plan wants {POWER:.0%}."
     ]
-    if best.days_for_goals is None and best.least_lift:
-        sentences.append(f"The least lift that would show is about {percent(best.least_lift)}.")
-    if best.days_for_guardrails is None:
-        sentences.append("A wider margin would let a guardrail clear.")
+    sentences += what_would_decide(best)
     if compared.plain_test and compared.plain_test.days:
         sentences.append(
             f"A plain test on the totals of the {units} would show it, "
