@@ -68,8 +68,9 @@ def _is_our_marker(files: Files, marker: Entry) -> bool:
 
 
 def remove_whole(files: Files, folder: str) -> None:
-    """Any mark goes last, so that a sweep takes up a removal that was cut short."""
-    for entry in files.children(folder):
-        if entry.name != USED:
-            files.delete(entry.path)
+    """The data go first, then the holders and then the mark, so that a sweep takes up a removal cut short."""
+    entries = [entry for entry in files.children(folder) if entry.name != USED]
+    held_by = holders(entries)
+    for entry in sorted(entries, key=lambda entry: entry in held_by):
+        files.delete(entry.path)
     files.delete(folder)

@@ -13,6 +13,7 @@ import pytest
 from netmotif_spark import InputError, analyze
 from netmotif_spark.engine import claims
 from netmotif_spark.engine.classic import logs
+from netmotif_spark.engine.files import Files
 from netmotif_spark.engine.job import job_in
 from netmotif_spark.run import delivery, pipeline
 from tests.helpers import SPEC, delta, run_cli, write_experiment
@@ -79,6 +80,26 @@ def test_the_sweep_takes_our_old_folders_and_those_of_dead_runs(job, tmp_path):
         os.utime(path, (time.time() - 2 * 86400,) * 2)
     claims.sweep(job.root.files, job.root.folder, keep_days=7)
     assert all(path.exists() for path in kept) and not any(it.exists() for it in (*unused, killed))
+
+
+def test_the_next_run_finishes_a_removal_that_was_cut_short(job, monkeypatch):
+    files = job.root.files
+    monkeypatch.setattr(claims, "is_alive", lambda files, holder, grace: KEY not in holder.path)
+    listed, delete = Files.children, Files.delete
+    holders_first = lambda entry: not entry.name.startswith(claims.HOLDER)  # noqa: E731
+    monkeypatch.setattr(Files, "children", lambda *asked: sorted(listed(*asked), key=holders_first))
+    killed = job.root.hold("scratch", KEY)
+    data = [plant(Path(killed.folder.removeprefix("file:"), name, "part.parquet")) for name in "ab"]
+
+    def die_after_one(self, path):
+        delete(self, path)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Files, "delete", die_after_one)
+        killed.discard()
+    claims.sweep(files, job.root.folder, float("inf"), ("scratch",))
+    assert not any(path.exists() for path in data)
 
 
 def test_twins_share_their_stages_until_the_last_has_finished(job, tmp_path):
