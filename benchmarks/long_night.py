@@ -1,4 +1,5 @@
-"""Runs a nightly file, and prints the seconds that each ten experiments took and the driver's memory then.
+"""Runs a nightly file, and prints the seconds that each group of experiments took and the driver's memory
+then.
 
 Usage: python -m benchmarks.long_night FILE
 """
@@ -16,10 +17,13 @@ import psutil
 from pyspark.sql import SparkSession
 
 from netmotif_spark.engine.classic.session import get_session
-from netmotif_spark.run.night import Night
+from netmotif_spark.inputs.preflight import load_spec
+from netmotif_spark.run.batch import LEAST_METRICS, METRICS_IN_A_GROUP
 from netmotif_spark.run.nightly_file import read_nightly
+from netmotif_spark.run.outputs import Outputs
 
 DAY = date(2026, 1, 1)
+GROUP = METRICS_IN_A_GROUP // LEAST_METRICS  # Experiments, where each is small
 
 
 def live_megabytes(spark: SparkSession) -> dict[str, int]:
@@ -34,20 +38,18 @@ def live_megabytes(spark: SparkSession) -> dict[str, int]:
 
 def main(file: str) -> None:
     spark = get_session("local[2]")
-    tens = []
+    specs = [load_spec(entry.raw, DAY) for entry in read_nightly(Path(file))]
+    ends = []
     began = time.perf_counter()
-    entries = read_nightly(Path(file))
-    with closing(Night(spark, print, [entry.raw for entry in entries])) as night:
-        for done, entry in enumerate(entries, 1):
-            night.run(entry.name, entry.raw, DAY, entry.unreadable)
-            if done % 10 == 0:
-                tens.append({"seconds": round(time.perf_counter() - began, 1), **live_megabytes(spark)})
-                print(tens[-1], flush=True)
+    with closing(Outputs(spark)) as outputs:
+        for done, (_, outcome) in enumerate(outputs.run(specs, DAY, running=specs, recurs=True), 1):
+            if isinstance(outcome, Exception):
+                raise outcome
+            if done % GROUP == 0:
+                ends.append({"seconds": round(time.perf_counter() - began, 1), **live_megabytes(spark)})
+                print(ends[-1], flush=True)
                 began = time.perf_counter()
-        for outcome in night.finish(DAY):
-            if outcome["status"] != "ok":
-                sys.exit(outcome["error"])
-    print(json.dumps(tens))
+    print(json.dumps(ends))
 
 
 if __name__ == "__main__":

@@ -14,8 +14,8 @@ from netmotif_spark.inference.overlap import NOT_IN_IT
 from netmotif_spark.inputs.preflight import load_spec
 from netmotif_spark.results.findings import Findings
 from netmotif_spark.run.overlaps import ARMS_PER_CODE, arms_by_experiment
-from netmotif_spark.run.reading import open_units, read_users
 from tests.helpers import delta, run_cli
+from tests.warehouse import users_read
 
 USERS, DAYS = 3000, 14
 START, END = pd.Timestamp("2026-03-02"), "2026-03-15"
@@ -64,7 +64,7 @@ def warehouse(folder, **changes):
 
 def read(job, spec):
     loaded = load_spec(spec, pd.Timestamp(END).date())
-    return Findings(read_users(job, loaded, loaded.end, open_units(job, loaded, None)).findings)
+    return Findings(users_read(job, loaded, loaded.end).findings)
 
 
 def test_each_period_equals_pandas_by_date_and_by_exposure_with_clusters_and_uneven_propensities(

@@ -12,7 +12,7 @@ from threading import Lock
 import psutil
 import pytest
 
-from netmotif_spark.run import night as night_module
+from netmotif_spark.run import outputs
 from netmotif_spark.tables.schemas import SCHEMAS
 from netmotif_spark.tables.store import Store
 from tests.helpers import delta, one, run_cli, stop, wait_for
@@ -58,7 +58,7 @@ def test_no_commit_of_the_last_night_is_one_that_loses_the_decision(spark, tmp_p
                 shutil.copytree(out, states[-1], ignore=shutil.ignore_patterns("scratch"))
 
     with monkeypatch.context() as patched:
-        patched.setattr(night_module, "Store", Watched)
+        patched.setattr(outputs, "Store", Watched)
         night(capsys, file, LAST)
     assert len(states) == len(SCHEMAS)  # Every table but `phases`, and then the older census
     spec, statuses = json.loads(file.read_text()), []

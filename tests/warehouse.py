@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from netmotif_spark.decision.judging import judged_checks
+from netmotif_spark.engine.sharing import Sharing
 from netmotif_spark.inputs.preflight import load_spec
 from netmotif_spark.results.findings import Findings, for_metric
 from netmotif_spark.results.records import Check, Estimate
 from netmotif_spark.run.pipeline import compute
-from netmotif_spark.run.reading import open_units, read_users
+from netmotif_spark.run.reading import enrol_users, open_units, read_users
 from tests.helpers import QUICK_METHOD
 
 USERS, START, LAST = 600, pd.Timestamp("2026-03-01"), date(2026, 3, 14)
@@ -29,6 +30,10 @@ def each_table(shop, **keys):
 def outcomes(checks, name):
     found = {metric: it for (check, metric), it in checks.items() if check == name}
     return {metric: "passed" if it.passed else it.severity for metric, it in found.items()}
+
+
+def users_read(job, spec, as_of):
+    return read_users(spec, enrol_users(job, spec, as_of, open_units(job, spec, None), Sharing()))
 
 
 class Warehouse:
@@ -83,7 +88,7 @@ class Warehouse:
     def read(self, job, as_of=LAST, **keys):
         """Each user's arm and values, and the checks of the inputs, as they would be beside a lift of 10%."""
         spec = load_spec(self.raw_spec(**keys), as_of)
-        found = read_users(job, spec, as_of, open_units(job, spec, None))
+        found = users_read(job, spec, as_of)
         layout = found.population.layout
         rows = {int(row.id): [row.arm, *row["values"]] for row in found.population.frame.collect()}
         values = pd.DataFrame.from_dict(rows, "index", columns=["arm", *layout.categories, *layout.numbers])

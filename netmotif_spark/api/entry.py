@@ -53,7 +53,7 @@ def analyze(
     )
 
     from netmotif_spark.engine.sessions import open_session
-    from netmotif_spark.run.pipeline import run_experiment
+    from netmotif_spark.run.outputs import run_experiment
 
     with stoppable(signal.SIGINT), open_session(frames=[edges, units]) as spark:
         published = run_experiment(spark, loaded, day, edges, units)

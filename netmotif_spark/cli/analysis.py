@@ -149,14 +149,14 @@ def analyze(
         with ThreadPoolExecutor(
             1
         ) as pool:  # NumPy, SciPy, Numba and Matplotlib load while the engine starts.
-            pool.map(import_module, ("netmotif_spark.run.pipeline", "netmotif_spark.report.figures"))
+            pool.map(import_module, ("netmotif_spark.run.outputs", "netmotif_spark.report.figures"))
             spark = running.enter_context(session(Launch(engine, remote, master, verbose), *loaded.sources))
 
         from netmotif_spark.engine.lookup import engine_of
         from netmotif_spark.report.markdown import run_in_markdown
         from netmotif_spark.report.reading import RunResults
         from netmotif_spark.report.summary import summary
-        from netmotif_spark.run.pipeline import run_experiment
+        from netmotif_spark.run.outputs import run_experiment
 
         engine_of(spark).warm_up(delta=True)
         published = run_experiment(spark, loaded, day)
@@ -197,7 +197,7 @@ def nightly(
     entries = read_nightly(file)
     days = [first + timedelta(day) for day in range((last - first).days + 1)]
     with open_session(Launch(engine, remote, master, verbose), small_job=is_short(entries, days)) as spark:
-        engine_of(spark).warm_up(delta=False)  # Its first commits overlap the second experiment anyway.
+        engine_of(spark).warm_up(delta=True)
         summary = run_nightly(spark, entries, days, progress.say, again)
     if shown is NightSummarised.markdown:
         print(night_in_markdown(summary))

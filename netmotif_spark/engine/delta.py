@@ -22,14 +22,15 @@ class DeltaPlace(NamedTuple):
 
 
 class Partition(NamedTuple):
-    """Its value needs no escaping."""
+    """One or several, whose values need no escaping."""
 
     column: str
-    value: str
+    values: tuple[str, ...]
 
     @property
     def predicate(self) -> str:
-        return f"{self.column} = '{self.value}'"
+        listed = ", ".join(f"'{value}'" for value in self.values)
+        return f"{self.column} IN ({listed})"
 
 
 class InDoubt(Exception):

@@ -31,6 +31,10 @@ class Job:
     ledger: Ledger
     ending: ExitStack
 
+    def adopted(self, frame: DataFrame) -> DataFrame:
+        """A frame of another job's, for use in this one's session."""
+        return engine_of(self.root.spark).adopted(frame)
+
     def hold_checkpoints(self, key: str) -> Workspace:
         """A folder that outlives the job if it fails, so that the next one resumes."""
         checkpoints = self.root.hold("runs", key)
@@ -42,11 +46,11 @@ class Job:
         """As `reading_in`, with the caller's frames, which keep the meaning that their own zone gave."""
         spark = self.root.spark
         with engine_of(spark).turn():
-            frames = [self._adopted(it, time_zone) if isinstance(it, DataFrame) else it for it in given]
+            frames = [self._callers(it, time_zone) if isinstance(it, DataFrame) else it for it in given]
             with reading_in(spark, time_zone):
                 yield frames
 
-    def _adopted(self, frame: DataFrame, time_zone: str) -> DataFrame:
+    def _callers(self, frame: DataFrame, time_zone: str) -> DataFrame:
         engine = engine_of(self.root.spark)
         if engine.keeps_meaning(time_zone):
             return engine.adopted(frame)
@@ -64,13 +68,12 @@ def _quietly(tidy: Callable[[], None]) -> None:
 
 
 @contextmanager
-def job_in(spark: SparkSession, folder: str, label: str) -> Iterator[Job]:
-    """`spark` is an `own_session`."""
+def job_in(spark: SparkSession, folder: str, label: str, is_first: bool = True) -> Iterator[Job]:
+    """`spark` is an `own_session`. Of a night's jobs in one folder, only the first checks and sweeps it."""
     root = Workspace(spark, engine_of(spark).files(), as_uri(folder))
     try:
-        _quietly(
-            lambda: claims.sweep(root.files, root.folder, float("inf"), ("scratch",))
-        )  # Of runs that were killed
+        if is_first:  # The scratch data of runs that were killed
+            _quietly(lambda: claims.sweep(root.files, root.folder, float("inf"), ("scratch",)))
         scratch = root.hold("scratch", uuid.uuid4().hex)
     except STORAGE_ERRORS as error:
         raise InputError(
@@ -78,7 +81,8 @@ def job_in(spark: SparkSession, folder: str, label: str) -> Iterator[Job]:
         ) from None
     with ExitStack() as ending:
         ending.callback(_quietly, scratch.discard)
-        require_shared_folder(spark, root.files, root.folder, "work folder")
+        if is_first:
+            require_shared_folder(spark, root.files, root.folder, "work folder")
         yield Job(root, scratch, Progress(spark, label), Ledger(), ending)
 
 

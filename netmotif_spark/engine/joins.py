@@ -1,7 +1,12 @@
 """Join strategies."""
 
-from pyspark.sql import DataFrame
+from collections.abc import Sequence
+from functools import reduce
+
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
+
+from netmotif_spark.engine.lookup import engine_of
 
 # The driver gathers a broadcast, and by default takes at most 1 GB from one job.
 BROADCAST_BYTES = 256_000_000
@@ -15,6 +20,15 @@ def lookup(frame: DataFrame, rows: int, width: float = 8) -> DataFrame:
     `width` is the bytes of a row beside its key.
     """
     return frame.hint("broadcast" if rows * (ROW_BYTES + width) <= BROADCAST_BYTES else "shuffle_hash")
+
+
+def by_place(spark: SparkSession, frames: Sequence[DataFrame]) -> DataFrame:
+    """The rows of several jobs' frames in one long table, with each frame's `place` among them."""
+    adopted = map(engine_of(spark).adopted, frames)
+    parts = [frame.withColumn("place", F.lit(place)) for place, frame in enumerate(adopted)]
+    while len(parts) > 1:  # In pairs, since a chain of hundreds of unions is too deep to plan.
+        parts = [reduce(DataFrame.union, parts[at : at + 2]) for at in range(0, len(parts), 2)]
+    return parts[0]
 
 
 def id_width(units: DataFrame, rows: int) -> float:

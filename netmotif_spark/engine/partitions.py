@@ -18,6 +18,7 @@ from netmotif_spark.blocks.records import Record, merge, pack, unpack
 from netmotif_spark.blocks.visiting import Block, Blocks, Made, Message
 from netmotif_spark.engine import settings
 from netmotif_spark.engine.lookup import engine_of
+from netmotif_spark.engine.shared_passes import collected
 from netmotif_spark.engine.shelf import (
     Shelf,
     as_batch,
@@ -164,7 +165,7 @@ class SparkBlocks(Blocks[Block]):
             left = ceil(left / MERGED_PER_TASK)
             fewer = summaries.repartition(left)
             summaries = in_python(fewer, lambda batches: _merged(blocks_in(batches)), "data binary")
-        total = merge(blocks_in(summaries.toArrow().to_batches()))
+        total = merge(blocks_in(collected(summaries).to_batches()))
         if remember_as:
             self.workspace.remember(remember_as, pack(total))
         return total

@@ -20,7 +20,7 @@ from netmotif_spark.engine.lookup import engine_of
 from netmotif_spark.engine.shelf import Shelf
 
 # Raise it whenever the content of a stored checkpoint changes.
-CHECKPOINT_FORMAT = 10
+CHECKPOINT_FORMAT = 11
 SHELF = "_shelf"  # Spark's reader passes over a name that starts this way.
 Counted = tuple[DataFrame, dict[str, int]]
 PARQUET = {
@@ -83,6 +83,20 @@ class Workspace:
         name = uuid.uuid4().hex
         self._write(frame, name)
         return self._read(name, frame.schema)
+
+    def materialize_by_place(self, frame: DataFrame, places: int) -> list[DataFrame]:
+        """Stores a frame in one job, and gives the rows of each value of its column `place`, from 0."""
+        name = uuid.uuid4().hex
+        url = engine_of(self.spark).url(f"{self.folder}/{name}")
+        frame.write.options(**PARQUET).partitionBy("place").parquet(url)
+        rest = frame.drop("place")
+        written = {entry.name for entry in self.files.children(f"{self.folder}/{name}")}
+        return [
+            self._read(f"{name}/place={place}", rest.schema)
+            if f"place={place}" in written
+            else self.spark.createDataFrame([], rest.schema)
+            for place in range(places)
+        ]
 
     def materialize_counting(
         self, frame: DataFrame, **aggregates: Column

@@ -7,7 +7,7 @@ from netmotif_spark.engine.job import Job
 from netmotif_spark.health.matching import refuse_lists_in_a_cell
 from netmotif_spark.inference.checks import graph_coverage
 from netmotif_spark.inputs.edges import Induced
-from netmotif_spark.inputs.event_rows import read_events
+from netmotif_spark.inputs.event_scan import read_events
 from netmotif_spark.inputs.events import TableRead
 from netmotif_spark.inputs.files.zones import session_zone
 from netmotif_spark.inputs.interactions import account_for_partners
@@ -29,7 +29,7 @@ def coverage_findings(
         days = (spec.last_day(as_of) - spec.start).days + 1
         zone = session_zone(job.root.spark, spec.start, spec.last_day(as_of))
         plan = EventPlan(Calendar(zone, spec.start, -1, days), (), len(spec.units.arms))
-        tables[name] = read_events(job, name, spec.events[name], [], plan, population)
+        tables[name] = read_events(job, name, spec.events[name], plan, population)
         refuse_lists_in_a_cell(tables[name])
     for name, events in tables.items():
         if (share := account_for_partners(job, events, graph)) is not None:

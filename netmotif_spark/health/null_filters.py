@@ -10,11 +10,11 @@ from netmotif_spark.engine.ledger import Ledger
 from netmotif_spark.health.own_events import MOSTLY_EMPTY, KindLoss, is_counted, uneven_loss, with_leads
 from netmotif_spark.health.tallies import count_by_arm, tallies_by_arm
 from netmotif_spark.inputs.design import Assigned
-from netmotif_spark.inputs.event_rows import UNDECIDED
 from netmotif_spark.inputs.events import TableRead
 from netmotif_spark.inputs.matching import IdColumn
 from netmotif_spark.inputs.second_reading import rows_again, undecided_table
 from netmotif_spark.metrics.aggregates import EventKind
+from netmotif_spark.metrics.scanned import UNDECIDED
 
 NEARLY_ALL = 0.8  # A filter that is null for this share of a table picks out one kind of event.
 OFTEN_NULL = 0.1  # From this share in both arms, null is one of the values, and a treatment may shift it.

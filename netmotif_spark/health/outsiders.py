@@ -15,10 +15,9 @@ from netmotif_spark.engine.settings import (
     flat_rows,
 )
 from netmotif_spark.engine.workspace import Workspace
-from netmotif_spark.inputs.edges import Induced
+from netmotif_spark.inputs.edges import Induced, friends_per_sampled
 from netmotif_spark.kernels.distinct import count_distinct
 
-SAMPLED_EDGE_ENDS = 2_000_000
 BUCKETS = 2  # The sample is bounded.
 
 
@@ -42,8 +41,8 @@ def friends_inside(induced: Induced, scratch: Workspace) -> np.ndarray | None:
     On a large graph it is taken on a sample of the friends.
     """
     if induced.outside is None or induced.outside.edges is None:
-        return None
-    one_in = max(1, (2 * induced.count + induced.outside.reachable) // SAMPLED_EDGE_ENDS)
+        return induced.outside.known if induced.outside else None
+    one_in = friends_per_sampled(induced.count, induced.outside.reachable)
     edges = induced.simple().where("counts") if induced.options.mutual_only else induced.rows
     both_ways = (F.struct(F.col(a).alias("friend"), F.col(b).alias("unit")) for a, b in ("ab", "ba"))
     inside = edges.select(F.inline(F.array(*both_ways)), F.lit(False).alias("is_outside"))

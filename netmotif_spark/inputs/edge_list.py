@@ -1,7 +1,6 @@
 """An edge list as it was written: rows of two ids, before they are matched with any units."""
 
-import uuid
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyspark.sql import Column, DataFrame, SparkSession
@@ -9,10 +8,6 @@ from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.engine.keys import clean_salt, key_of
-from netmotif_spark.engine.lookup import engine_of
-from netmotif_spark.engine.settings import (
-    time_zone_of,
-)
 from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.inputs.columns import edge_columns
 from netmotif_spark.inputs.ends import choose_ends
@@ -53,7 +48,11 @@ def _ends(table: Table, ids: list[Column], names: tuple[str, str], weight: Numbe
 
 def open_edges(spark: SparkSession, options: Edges, given: Any = None) -> EdgeList:
     """`given` is a frame in place of the path."""
-    table = open_table(spark, options, edge_columns(options), given)
+    return as_edge_list(open_table(spark, options, edge_columns(options), given), options)
+
+
+def as_edge_list(table: Table, options: Edges) -> EdgeList:
+    """Finds the ends in a table that was opened with its `edge_columns`."""
     if options.time:
         table = with_days_as_meant(table, options.time)
     chosen = choose_ends(table, options)
@@ -81,32 +80,3 @@ def units_of_edges(edges: EdgeList, scratch: Workspace) -> tuple[DataFrame, int]
     ids = composed(listed, ["id"])
     ids = listed if ids is listed else scratch.materialize(ids.distinct())
     return ids.withColumn("key", key_of(F.col("id"), clean_salt(ids, "id"))), ids.count()
-
-
-@dataclass
-class SharedEdgeLists:
-    """Keeps the parsed rows of a text file once a second experiment asks for it.
-
-    Parquet and Delta are read anew, which is as quick as reading a copy would be.
-    """
-
-    seen: dict[tuple[object, ...], EdgeList | None] = field(default_factory=dict)
-    folders: list[Workspace] = field(default_factory=list)
-
-    def open(self, root: Workspace, options: Edges) -> EdgeList:
-        """An edge list that the night has already read, if it has."""
-        key = options, time_zone_of(root.spark)
-        if kept := self.seen.get(key):
-            return replace(kept, ends=engine_of(root.spark).adopted(kept.ends))
-        edges = open_edges(root.spark, options)
-        if key in self.seen and edges.table.from_text:
-            self.folders.append(root.hold("scratch", uuid.uuid4().hex))
-            edges = self.seen[key] = replace(edges, ends=self.folders[-1].materialize(edges.ends))
-        self.seen.setdefault(key, None)
-        return edges
-
-    def discard(self) -> None:
-        """Forgets them all, and removes their files."""
-        self.seen.clear()
-        while self.folders:
-            self.folders.pop().discard()

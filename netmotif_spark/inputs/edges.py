@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any
 
+import numpy as np
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.topology import INCOMING, OUTGOING
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.engine.joins import id_width, lookup
-from netmotif_spark.engine.keys import fingerprint
+from netmotif_spark.engine.keys import fingerprint, key_of
 from netmotif_spark.engine.ledger import Ledger
 from netmotif_spark.engine.lookup import engine_of
 from netmotif_spark.engine.workspace import Workspace
@@ -25,6 +26,8 @@ from netmotif_spark.inputs.files.times import midnight, no_time
 from netmotif_spark.spec.data import Edges
 
 LIST_OF_IDS = r"^(\[.*\]|\{(|.*[,:].*)\}|\w*\d([ ,;|]+\w*\d)+)$"
+OUTSIDE_ROWS = "edge row(s) have an end outside the experiment, and count only as friends outside"
+SAMPLED_EDGE_ENDS = 2_000_000
 MOST_LISTS = 0.05  # Of the rows
 
 
@@ -36,8 +39,10 @@ class Outside:
     total: int
     reachable: int  # Those whom a launch would reach
     content_key: str
-    # key, b: to each friend whom it would, by a hash of their id. An edge may have several rows.
+    # key, b: to each friend whom it would, by the key that their id would have. An edge may have several
+    # rows.
     edges: DataFrame | None = None
+    known: np.ndarray | None = None  # What `friends_inside` makes of those, if it is at hand instead
 
     @classmethod
     def of(cls, counts: DataFrame, scratch: Workspace) -> "Outside":
@@ -61,15 +66,22 @@ class Induced:
     content_key: str
     options: Edges
     outside: Outside | None = None
+    listed: int = 0  # The rows of the whole list that join two users, in the experiment or not
+    list_key: str | None = None  # Of those, if it was asked for
 
-    def simple(self) -> DataFrame:
-        """One row per edge, with whether it `counts` under the options."""
+    def simple(self, *more: Column) -> DataFrame:
+        """One row per edge, with whether it `counts` under the options, and any `more` aggregates."""
         weight = [F.max("weight").alias("weight"), (F.min("weight") != F.max("weight")).alias("disputed")]
         edges = self.rows.groupBy("a", "b").agg(
-            F.bit_or("direction").alias("direction"), *(weight if self.options.weight else [])
+            F.bit_or("direction").alias("direction"), *(weight if self.options.weight else []), *more
         )
         mutual = F.col("direction") == OUTGOING + INCOMING
         return edges.withColumn("counts", mutual if self.options.mutual_only else F.lit(True))
+
+
+def friends_per_sampled(rows: int, reachable: int) -> int:
+    """`Outside.known` is taken on one friend in so many, given the rows inside and the friends outside."""
+    return max(1, (2 * rows + reachable) // SAMPLED_EDGE_ENDS)
 
 
 def induce(
@@ -82,6 +94,7 @@ def induce(
     plain_ids: bool = False,
     start: date | None = None,
     unreached: DataFrame | None = None,
+    with_list_key: bool = False,
 ) -> Induced:
     """Ids match in any case if either side's collation says so. `plain_ids` says that all are ASCII.
 
@@ -111,22 +124,28 @@ def induce(
     looks_like_a_list = matches(F.col("dst"), LIST_OF_IDS) if integers is None else F.lit(False)
     tallies["lists"] = s.isNotNull() & d.isNull() & looks_like_a_list
     inside = s.isNotNull() & d.isNotNull() & ~loop & ~too_new
-    non_participant = F.xxhash64(F.when(s.isNull(), F.col("src")).otherwise(F.col("dst")))
+    non_participant = key_of(F.when(s.isNull(), F.col("src")).otherwise(F.col("dst")).cast("string"), 0)
     direction = F.when(s.isNotNull() & (d.isNull() | (s < d)), OUTGOING).otherwise(INCOMING)
+    weights = [name for name in ends.columns if name.startswith("w")]
+    whole = [
+        F.when(~too_new, F.xxhash64(F.isnull("src"), "src", "dst", *weights)).alias("whole")
+    ] * with_list_key
     keyed = joined.select(
         F.when(~empty & ~loop & ~too_new, F.least(s, d)).alias("a"),
-        F.when(inside, F.greatest(s, d)).otherwise(non_participant).alias("b"),
+        F.when(inside, F.greatest(s, d)).when(F.least(s, d).isNotNull(), non_participant).alias("b"),
         direction.cast("byte").alias("direction"),
         inside.alias("inside"),
-        *(name for name in ends.columns if name.startswith("w")),
+        *weights,
+        *whole,
         *(applies.alias(name) for name, applies in tallies.items()),
     )
     watched, totals = engine_of(scratch.spark).observed(
         keyed,
         *(F.count_if(name).alias(name) for name in (*tallies, "inside")),
         fingerprint("a", "b", "direction", where=F.col("inside")).alias("content"),
+        *[fingerprint("whole").alias("whole")] * with_list_key,
     )
-    touching = scratch.materialize(watched.where(F.col("a").isNotNull()).drop(*tallies))
+    touching = scratch.materialize(watched.where(F.col("a").isNotNull()).drop(*tallies, "whole"))
     tally = totals()
     ledger.notes += [*table.notes, *(report_faults(ends, table.label) if tally["faults"] else [])]
     if tally["unreadable"]:
@@ -148,11 +167,7 @@ def induce(
     ledger.counts["edge_rows"] = tally["rows"]
     ledger.record("empty_edge_rows", tally["empty"], "edge row(s) with an empty end were dropped")
     ledger.record("self_loops", tally["loops"], "self-loop(s) were dropped")
-    ledger.record(
-        "outside_edge_rows",
-        usable - count,
-        "edge row(s) have an end outside the experiment, and count only as friends outside",
-    )
+    ledger.record("outside_edge_rows", usable - count, OUTSIDE_ROWS)
     if not usable:
         raise InputError(
             f"{table.label} has no edge between two different ids. Check the file and any `where` filter."
@@ -164,13 +179,14 @@ def induce(
         boundary = _boundary(touching, options)
         if unreached is not None:
             name = F.lower("id") if ignore_case else F.col("id")
-            hashed = F.xxhash64(name if integers is None else name.try_cast("long"))
-            out_of_reach = unreached.select(hashed.alias("b"), F.lit(0).alias("reachable")).distinct()
+            out_of_reach = unreached.select(
+                key_of(name, 0).alias("b"), F.lit(0).alias("reachable")
+            ).distinct()
             boundary = boundary.drop("reachable").join(out_of_reach, "b", "left").fillna(1, ["reachable"])
         # One shuffle serves the sum by unit too.
         once_each = boundary.repartition("key").dropDuplicates(["key", "b"])
         outside = replace(Outside.of(once_each, scratch), edges=boundary.where("reachable = 1"))
-    return Induced(rows, count, content, options, outside)
+    return Induced(rows, count, content, options, outside, usable, tally.get("whole"))
 
 
 def _matched(ends: DataFrame, units: DataFrame, unit_count: int) -> DataFrame:

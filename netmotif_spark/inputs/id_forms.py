@@ -62,15 +62,18 @@ class IdForm:
         forms = [f"[{allowed}&&[^0]][{allowed}]{{{least - 1},{most - 1}}}", *["0"] * (least == 1)]
         return f"{literally(prefix)}(?:{'|'.join(forms)})"
 
+    @property
+    def separators(self) -> str:
+        """The characters that could stand between two ids, since no id holds them."""
+        return "".join(mark for mark in SEPARATORS if not any(mark in own for own in self.sample))
+
     def is_odd(self, text: Column) -> Column:
         """Whether an id is of a form that no unit's has."""
         return ~matches(text, f"^{self.pattern}$")
 
     def lists_several(self, text: Column) -> Column:
         """Whether a cell holds a list of such ids, as `12;57`, `{12,57}` or `[12]` do."""
-        marks = literally(
-            "".join(separator for separator in SEPARATORS if not any(separator in own for own in self.sample))
-        )
+        marks = literally(self.separators)
         if not marks:
             return F.lit(False)
         one = rf"""["']?{self.pattern}["']?"""

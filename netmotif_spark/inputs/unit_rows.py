@@ -33,6 +33,7 @@ class Problem(NamedTuple):
 class UnitRows(NamedTuple):
     frame: DataFrame
     by_arm: list[int]
+    salt: int  # Of the keys
 
 
 def _problems(asked: UnitsAsked, id_name: str) -> dict[str, Problem]:
@@ -123,7 +124,7 @@ def one_row_each(
         )
     salt = 0 if are_distinct else clean_salt(users.where(is_valid), "id")
     frame = users.where(is_valid).select("id", key_of(F.col("id"), salt).alias("key"), *kept_columns)
-    return UnitRows(frame, [tally[f"arm{arm}"] for arm in arms])
+    return UnitRows(frame, [tally[f"arm{arm}"] for arm in arms], salt)
 
 
 def _total(among: Column, amount: Column) -> Column:

@@ -40,6 +40,12 @@ class Population:
     by_arm: list[int]  # Its users, by the first arm that they had
     ramp: Ramp | None = None
     unreached: Unreached | None = None
+    salt: int = 0  # Of the keys
+
+    @property
+    def has_common_keys(self) -> bool:
+        """Whether a user of another such population has the same key exactly if they have the same id."""
+        return not (self.salt or self.ignores_case)
 
     @cached_property
     def id_form(self) -> IdForm:
@@ -68,7 +74,7 @@ def read_units(
     cells = UnitCells(table, id_name, asked, scratch, ledger)
     coded = cells.coded()
     moves = arms_by_phase(coded, ramp, spec, scratch, ledger) if ramp and ramp.moves else None
-    frame, by_arm = one_row_each(coded, moves, table, id_name, asked, scratch, ledger)
+    frame, by_arm, salt = one_row_each(coded, moves, table, id_name, asked, scratch, ledger)
     if ramp:
         frame, ramp = _in_named_phase(frame, ramp)
     cells.refuse_too_many_covariates()
@@ -78,7 +84,16 @@ def read_units(
         sum(by_arm), asked.arms, tuple(cells.parsed), labels, spec.tie_features, spec.edges.strong_tie
     )
     return Population(
-        frame, layout, table.ignores_case(id_name), cells.are_ids_plain, id_name, asked, table, by_arm, ramp
+        frame,
+        layout,
+        table.ignores_case(id_name),
+        cells.are_ids_plain,
+        id_name,
+        asked,
+        table,
+        by_arm,
+        ramp,
+        salt=salt,
     )
 
 

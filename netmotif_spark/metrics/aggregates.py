@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.blocks.records import Added, Largest, Record, Stacked
@@ -184,15 +183,13 @@ class EventPlan:
         return passes
 
     def totals(self, users: Enrolled, events: EventRows, aside: RowsSetAside, grain: Grain) -> UserTotals:
-        """Every aggregate of some users, from all of their events."""
+        """Every aggregate of some users, from all of their events. An event's `key` is its user's place."""
         calendar = self.calendar
         count = len(users.key)
-        places = pd.Index(users.key)
-        user = places.get_indexer(events.key)
+        user = events.key
         exposure = self.exposure(users.exposed, grain)
         since = np.broadcast_to(_of_user(exposure.counted_from, user), len(user))  # [event]
-        events = replace(events, key=user, time=calendar.event_times(events.time, since, grain))
-        aside = replace(aside, rows=replace(aside.rows, key=places.get_indexer(aside.rows.key)))
+        events = replace(events, time=calendar.event_times(events.time, since, grain))
 
         def during(bounds: Bounds) -> np.ndarray:
             return (events.time >= _of_user(bounds.opens, user)) & (

@@ -22,6 +22,17 @@ class Timing(Record):
     events: Added  # []
     steps: CommonFactor  # [2], as `Grain` has them
 
+    @classmethod
+    def of(cls, calendar: Calendar, times: np.ndarray) -> "Timing":
+        """Of events within the calendar."""
+        in_utc = _common_step(times)
+        # Where every midnight is on a step, the clock's steps are UTC's too, unless they are longer.
+        sample = times[:SAMPLED_TIMES]
+        by_the_clock = _common_step(sample - calendar.midnights[calendar.place_of(sample)])
+        if by_the_clock != in_utc or (calendar.midnights % in_utc).any():
+            by_the_clock = _common_step(times - calendar.midnights[calendar.place_of(times)])
+        return cls(np.array(len(times)), np.array([by_the_clock, in_utc]))
+
     @property
     def grain(self) -> Grain:
         return Grain(*map(int, self.steps)) if self.events else Grain()
@@ -37,30 +48,29 @@ class EventVolume(Record):
 
     @classmethod
     def of(
-        cls, calendar: Calendar, times: np.ndarray, fate: np.ndarray, subsets: list[np.ndarray]
+        cls,
+        calendar: Calendar,
+        timing: Timing,
+        times: np.ndarray,
+        fate: np.ndarray,
+        subsets: list[np.ndarray],
     ) -> "EventVolume":
-        """Of events within the calendar. Each array is `[event]`."""
+        """Of events within the calendar, whose `timing` may be that of more. Each array is `[event]`."""
         place = calendar.place_of(times)
         since_midnight = times - calendar.midnights[place]
-        grain = Grain(_common_step(since_midnight), _common_step(times))
         is_unit = fate == OF_UNIT
         hourly = _by_hour(calendar, place, since_midnight, is_unit, subsets)
         by_utc_day = np.zeros_like(hourly)
-        if grain.in_utc == DAY:
+        if timing.grain.in_utc == DAY:
             place = calendar.place_of(calendar.as_meant(times, Grain(in_utc=DAY)))
             by_utc_day = _by_hour(calendar, place, np.zeros_like(times), is_unit, subsets)
         return cls(
-            timing=Timing(np.array(len(times)), np.array(grain)),
+            timing=timing,
             hourly=hourly,
             by_utc_day=by_utc_day,
             unmatched=_unmatched_by_day(calendar, place, fate, subsets),
             latest=np.array(times.max(initial=np.iinfo(np.int64).min)),
         )
-
-    @classmethod
-    def none(cls, calendar: Calendar, subsets: int) -> "EventVolume":
-        """That of a table with no event in these days."""
-        return cls.of(calendar, np.zeros(0, int), np.zeros(0, int), [np.zeros(0, bool)] * subsets)
 
     @property
     def counts(self) -> np.ndarray:

@@ -73,14 +73,14 @@ def ego_blocks(
     else:
         rows = units.join(lookup(outside, layout.units), "key", "left").fillna(0, list(OUTSIDE))
     listed = post(rows.drop("id", "exposed"), tables_in, partial(_list, ranges), workspace)
-    asked = topology.post(partial(_ask, topology.count, ranges))
+    asked = topology.post(partial(ask_for_members, topology.count, ranges))
     answered = deliver([listed, asked], _answer, ranges, workspace).post(_return)
     shapes = topology.frame.select("data", F.col("block").alias("bucket"))
     return deliver([answered, shapes], _attach, topology.count, workspace).checkpoint("egos", unchanged)
 
 
-def _range_of(keys: np.ndarray, ranges: int) -> np.ndarray:
-    """It ascends with the key."""
+def range_of(keys: np.ndarray, ranges: int) -> np.ndarray:
+    """Each key's range, which ascends with the key."""
     return (((keys >> 33) + 2**30) * ranges) >> 31
 
 
@@ -90,14 +90,15 @@ def _list(ranges: int, table: pa.Table) -> Iterator[tuple[int, Listed]]:
     values = columns.pop("values")
     outside = np.column_stack([columns.pop(name) for name in OUTSIDE])
     listed = Listed(key, Members(**columns), values, outside)
-    for bucket, units in groups_of(_range_of(key, ranges), ranges):
+    for bucket, units in groups_of(range_of(key, ranges), ranges):
         if len(units):
             yield bucket, listed.take(units)
 
 
-def _ask(blocks: int, ranges: int, shape: Topology) -> Iterator[tuple[int, MemberRequest]]:
+def ask_for_members(blocks: int, ranges: int, shape: Topology) -> Iterator[tuple[int, MemberRequest]]:
+    """A block's request to each range that holds any of its members."""
     members, egos = (
-        np.split(keys, np.searchsorted(_range_of(keys, ranges), np.arange(1, ranges)))
+        np.split(keys, np.searchsorted(range_of(keys, ranges), np.arange(1, ranges)))
         for keys in (shape.member, shape.key)
     )
     for bucket in range(ranges):

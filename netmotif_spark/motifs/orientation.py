@@ -1,6 +1,7 @@
 """Orients the graph, and picks the egos whose neighbourhoods must be sampled."""
 
 from dataclasses import dataclass
+from functools import reduce
 from math import comb
 
 from pyspark.sql import Column, DataFrame
@@ -36,6 +37,19 @@ class Oriented:
         return "weight" in self.edges.columns
 
 
+def degree_totals(sampling: Sampling | None) -> dict[str, Column]:
+    """Aggregates of the units' `degree`, by which the motif stage is sized. `heavy_units` are the hubs."""
+    degree = F.col("degree").cast("long")
+    capped = F.least(degree, F.lit(sampling.max_degree if sampling else 2**31))
+    return {
+        "ends": F.sum(degree),
+        "isolated_units": F.count_if(degree == 0),
+        "largest_degree": F.max(degree),
+        "wedges": F.sum(capped * (capped - 1) / 2),
+        "heavy_units": F.count_if(degree > capped),
+    }
+
+
 def orient(
     induced: Induced, units: DataFrame, unit_count: int, sampling: Sampling | None, scratch: Workspace
 ) -> Oriented:
@@ -45,15 +59,8 @@ def orient(
     kept = simple.where("counts")
     ends = kept.select(F.explode(F.array("a", "b")).alias("key"), F.lit(1).alias("ends"))
     everyone = ends.union(units.select("key", F.lit(0)))
-    degree = F.col("degree").cast("long")
-    capped = F.least(degree, F.lit(sampling.max_degree if sampling else 2**31))
     nodes, found = scratch.materialize_counting(
-        everyone.groupBy("key").agg(F.sum("ends").cast("int").alias("degree")),
-        ends=F.sum(degree),
-        isolated_units=F.count_if(degree == 0),
-        largest_degree=F.max(degree),
-        wedges=F.sum(capped * (capped - 1) / 2),
-        heavy_units=F.count_if(degree > capped),
+        everyone.groupBy("key").agg(F.sum("ends").cast("int").alias("degree")), **degree_totals(sampling)
     )
     edge_count = (found.pop("ends") or 0) // 2
     largest = found["largest_degree"]
@@ -89,6 +96,19 @@ def orient(
         raised = boosted.select("key", (F.col("rank") + F.coalesce("boost", F.lit(0))).alias("rank"))
         edges = directed(raised)
     return Oriented(nodes, edges, counts | found, sampling, is_dense)
+
+
+def may_have_heavy(largest: int, sampling: Sampling) -> bool:
+    """Whether any ego could have its friends sampled, in a graph with this largest degree."""
+    return largest > sampling.max_degree or _may_be_dense(largest, sampling)
+
+
+def heavy_egos(graph: Oriented) -> DataFrame:
+    """The `key` of each, several times over."""
+    ends = (
+        graph.edges.where(is_heavy(f"{end}_rank")).select(F.col(end).alias("key")) for end in ("src", "dst")
+    )
+    return reduce(DataFrame.union, ends)
 
 
 def _may_be_dense(largest: int, sampling: Sampling) -> bool:

@@ -66,18 +66,20 @@ def _sketches(graph: Oriented, words: int) -> DataFrame:
     return marks.groupBy("id").agg(F.array(*each).alias("sketch"))
 
 
-def triangles(graph: Oriented, units: int, scratch: Workspace) -> DataFrame:
+def triangles(graph: Oriented, units: int, scratch: Workspace, egos: DataFrame | None = None) -> DataFrame:
     """(a, b, c, for_b, for_c): b and c are linked, and a keeps both. The flags say if they count it too.
 
     Heavy egos rank highest, so a triangle with any ordinary ego is found from an ordinary one. A heavy ego
     looks only among its own sample, and the triangles within a large clique are never listed.
+    If some `egos` are given, as a column `src`, only theirs are found, each as a heavy ego's are.
     """
     ends = ["src", "dst", "src_rank", "dst_rank"]
-    edges = graph.edges.select(*ends, (~is_heavy("src_rank")).alias("out_edge"), F.lit(True).alias("upward"))
-    if graph.counts["heavy_units"]:
-        edges = edges.union(
-            out_edges(graph).where(is_heavy("src_rank")).select(*ends, F.lit(True), F.lit(False))
-        )
+    is_ordinary = ~is_heavy("src_rank") if egos is None else F.lit(False)
+    edges = graph.edges.select(*ends, is_ordinary.alias("out_edge"), F.lit(True).alias("upward"))
+    if graph.counts["heavy_units"] or egos is not None:
+        own = out_edges(graph)
+        own = own.where(is_heavy("src_rank")) if egos is None else own.join(egos, "src", "semi")
+        edges = edges.union(own.select(*ends, F.lit(True), F.lit(False)))
     wanted = F.col("ab.out_edge") & F.col("ac.out_edge") & F.col("bc.upward") & _ascending("ab", "ac")
 
     if _is_small(graph) or not graph.is_dense:
@@ -91,7 +93,7 @@ def triangles(graph: Oriented, units: int, scratch: Workspace) -> DataFrame:
         found = _find(graph, TRIANGLE, vertices, edges, read=["b"])
         bits = F.col("ac.bits")
         wanted &= F.get("b.sketch", "ac.word").bitwiseAND(bits) == bits
-    shared = ~is_heavy("ab.src_rank")
+    shared = ~is_heavy("ab.src_rank") if egos is None else F.lit(False)
     return found.where(wanted).select(
         *(F.col(end).alias(corner) for corner, end in (("a", "ab.src"), ("b", "ab.dst"), ("c", "ac.dst"))),
         (shared & ~is_heavy("ab.dst_rank")).alias("for_b"),

@@ -1,5 +1,6 @@
-"""The motif stage, shared by every experiment on the same graph and population."""
+"""The motif stage of one graph, which later runs reuse while the graph is the same."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from pyspark.sql import DataFrame
@@ -15,6 +16,7 @@ from netmotif_spark.engine.settings import (
 from netmotif_spark.engine.shelf import Shelf
 from netmotif_spark.engine.workspace import content_key
 from netmotif_spark.inputs.edges import Induced
+from netmotif_spark.inputs.whole import WholeGraph
 from netmotif_spark.motifs.cost import forecast
 from netmotif_spark.motifs.footprint import Footprint
 from netmotif_spark.motifs.orientation import orient
@@ -47,6 +49,7 @@ class Motifs:
     blocks: int
     members: float  # At most, over all the blocks
     key: str
+    counts: dict[str, int]  # As `orient` gives them, with `sampled_units`
 
 
 def motif_stage(
@@ -59,36 +62,67 @@ def motif_stage(
     footprint: Footprint | None = None,
 ) -> Motifs:
     """The blocks of ego networks: an earlier run's if the graph and the units are the same."""
-    spark = job.root.spark
-    engine = engine_of(spark)
-    weight = weight_of(footprint, engine.task_bytes) if footprint else 1
-    key = content_key(induced.content_key, induced.options.mutual_only, population_key, shape, weight)
+    content = induced.content_key, induced.options.mutual_only, population_key
+    graph = WholeGraph(units, unit_count, induced)
+    motifs = stored_stage(job, content, lambda: graph, induced.count, shape, footprint)
+    note_counts(motifs.counts, job.ledger)
+    return motifs
 
-    def check_size(counts: dict[str, int]) -> None:
-        if footprint:
-            refuse_oversized_blocks(footprint, counts, unit_count, shape.hops, counts["blocks"])
+
+def stored_stage(
+    job: Job,
+    content: object,
+    read: Callable[[], WholeGraph],
+    edge_rows: int,
+    shape: Shape,
+    footprint: Footprint | None,
+) -> Motifs:
+    """`content` names the graph, which is read only if no stage of it is stored."""
+    spark = job.root.spark
+    key = content_key(content, shape, weight_of(footprint, engine_of(spark).task_bytes) if footprint else 1)
 
     def build(shelf: Shelf) -> tuple[DataFrame, dict[str, int]]:
-        graph = orient(induced, units, unit_count, shape.sampling, job.scratch)
-        cores = engine.cores
-        blocks = shape.blocks or block_count(graph.counts, unit_count, shape.hops, weight, cores)
-        check_size(counts := graph.counts | {"blocks": blocks})
-        job.progress.say(forecast(graph, unit_count, shape.hops, job.scratch))
-        return topology_blocks(
-            graph, unit_count, shape.hops, blocks, job.scratch, replace(shelf, checked=True)
-        ), counts
+        whole = read()
+        graph = orient(whole.induced, whole.ids, whole.units, shape.sampling, job.scratch)
+        counts = with_blocks(job, graph.counts | {"units": whole.units}, shape, footprint)
+        job.progress.say(forecast(graph, whole.units, shape.hops, job.scratch))
+        shelf = replace(shelf, checked=True)
+        return topology_blocks(graph, whole.units, shape.hops, counts["blocks"], job.scratch, shelf), counts
 
-    def count_sampled(topology: DataFrame, counts: dict[str, int]) -> dict[str, int]:
-        return {
-            "sampled_units": topology.agg(F.sum("sampled")).collect()[0][0] if counts["heavy_units"] else 0
-        }
-
-    with flat_rows(spark), at_least_partitions(spark, induced.count // EDGES_PER_TASK):
+    with flat_rows(spark), at_least_partitions(spark, edge_rows // EDGES_PER_TASK):
         topology, counts = job.root.claim("graphs", key).counted_checkpoint("motifs", build, count_sampled)
-    check_size(counts)  # Another spec may have built it.
-    note_counts(counts, job.ledger)
-    members = members_in_all(counts, unit_count, shape.hops, counts["blocks"])
-    return Motifs(engine.spread(topology), counts["blocks"], members, content_key(key, counts["blocks"]))
+    if footprint:  # Another spec may have built it.
+        refuse_oversized_blocks(footprint, counts, counts["units"], shape.hops, counts["blocks"])
+    return as_motifs(job, topology, counts, shape.hops, key)
+
+
+def with_blocks(
+    job: Job, counts: dict[str, int], shape: Shape, footprint: Footprint | None
+) -> dict[str, int]:
+    """Adds to a graph's counts the number of its `blocks`.
+
+    Refuses a graph whose blocks would be too large.
+    """
+    engine = engine_of(job.root.spark)
+    weight = weight_of(footprint, engine.task_bytes) if footprint else 1
+    blocks = shape.blocks or block_count(counts, counts["units"], shape.hops, weight, engine.cores)
+    if footprint:
+        refuse_oversized_blocks(footprint, counts, counts["units"], shape.hops, blocks)
+    return counts | {"blocks": blocks}
+
+
+def count_sampled(topology: DataFrame, counts: dict[str, int]) -> dict[str, int]:
+    """How many egos keep only some of their friends."""
+    return {"sampled_units": topology.agg(F.sum("sampled")).collect()[0][0] if counts["heavy_units"] else 0}
+
+
+def as_motifs(job: Job, topology: DataFrame, counts: dict[str, int], hops: int, key: str) -> Motifs:
+    """Stored blocks, as the later stages take them."""
+    blocks = counts["blocks"]
+    members = members_in_all(counts, counts["units"], hops, blocks)
+    return Motifs(
+        engine_of(job.root.spark).spread(topology), blocks, members, content_key(key, blocks), counts
+    )
 
 
 def note_counts(counts: dict[str, int], ledger: Ledger) -> None:

@@ -4,7 +4,7 @@ import json
 from collections import defaultdict
 from collections.abc import Mapping
 from datetime import date
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -33,17 +33,17 @@ def _rows(frame: DataFrame) -> list[TableRow]:
     return frame.toArrow().to_pylist()
 
 
-def _of_runs(store: Store, table: str, run_ids: list[str], key: str | None = None) -> list[TableRow]:
+def _of_runs(store: Store, table: str, run_ids: list[str], *keys: str) -> list[TableRow]:
     """A table that does not exist has no rows."""
     if not store.exists(table):
         return []
-    return _rows(store.read(table, key).where(F.col("run_id").isin(run_ids)))
+    return _rows(store.read(table, *keys).where(F.col("run_id").isin(run_ids)))
 
 
-def _latest(store: Store, key: str | None = None) -> list[RunResults]:
+def _latest(store: Store, *keys: str) -> list[RunResults]:
     """Each experiment's run for its newest date."""
-    current = [run.run_id for run in current_runs(store, key, newest=1)]
-    rows = {name: _of_runs(store, name, current, key) for name in REPORTED if current}
+    current = [run.run_id for run in current_runs(store, *keys, newest=1)]
+    rows = {name: _of_runs(store, name, current, *keys) for name in REPORTED if current}
     return [
         RunResults.from_rows(
             {name: [row for row in found if row["run_id"] == run] for name, found in rows.items()}
@@ -52,10 +52,17 @@ def _latest(store: Store, key: str | None = None) -> list[RunResults]:
     ]
 
 
-def _history(store: Store, key: str) -> tuple[list[NightlyEffect], date]:
-    """The lifts by date, and the newest date."""
+class PastNights(NamedTuple):
+    """What an experiment's report shows of its other dates."""
+
+    effects: list[NightlyEffect]
+    newest: date = date.min
+
+
+def past_nights(store: Store, *keys: str) -> dict[str, PastNights]:
+    """By the key of each experiment that has results."""
     labels = ("run_id", "as_of", "metric", "variant")
-    naive = store.read("estimates", key).where("estimator = 'naive' AND segment IS NULL")
+    naive = store.read("estimates", *keys).where("estimator = 'naive' AND segment IS NULL")
 
     def of(estimand: str, column: str) -> Column:
         return F.max(F.when(F.col("estimand") == estimand, F.col(column)))
@@ -68,17 +75,17 @@ def _history(store: Store, key: str) -> tuple[list[NightlyEffect], date]:
     )
     series = series.withColumns({"claim": F.lit("about"), "series": F.lit("naive")})
     if store.exists("verdicts"):
-        series = series.union(store.read("verdicts", key).select(*series.columns[:-1], F.lit("verdict")))
-    current = {run.run_id: run.as_of for run in current_runs(store, key)}
-    effects = []
+        series = series.union(store.read("verdicts", *keys).select(*series.columns[:-1], F.lit("verdict")))
+    current = {run.run_id: run for run in current_runs(store, *keys)}
+    past = {run.experiment_key: PastNights([], run.as_of) for run in current.values()}  # The newest is last.
     for row in _rows(series):
         lift = Interval.of(row["lift"], row["lift_lower"], row["lift_upper"])
         if row["run_id"] in current and lift:
             lift = lift.times(-1) if lift.estimate * row["estimate"] < 0 else lift
-            effects.append(
+            past[current[row["run_id"]].experiment_key].effects.append(
                 NightlyEffect(row["series"], row["as_of"], row["metric"], row["variant"], row["claim"], lift)
             )
-    return effects, max(current.values(), default=date.min)
+    return past
 
 
 def _page_of(experiment: str) -> str:
@@ -95,16 +102,12 @@ def _write_report(store: Store, reading: RunResults, history: list[NightlyEffect
     return write_page(store, _page_of(reading.run.experiment), page)
 
 
-def write_report(
-    store: Store, experiment: str, published: Mapping[str, Any], other_nights: bool = True
-) -> str:
+def write_report(store: Store, published: Mapping[str, Any], past: PastNights) -> str:
     """The report shows the newest date, which after a backfill is not the one just published."""
-    key = experiment_key(experiment)
     reading = RunResults.of(published)
-    history, newest = _history(store, key) if other_nights else ([], reading.run.as_of)
-    if newest > reading.run.as_of:
-        (reading,) = _latest(store, key)
-    return _write_report(store, reading, history)
+    if past.newest > reading.run.as_of:
+        (reading,) = _latest(store, experiment_key(reading.run.experiment))
+    return _write_report(store, reading, past.effects)
 
 
 def write_index(store: Store, runs: list[ListedRun]) -> str:
@@ -176,13 +179,14 @@ def _newest_nights(store: Store) -> list[CurrentRun]:
     ]
 
 
-def rewrite_reports(store: Store, key: str | None = None) -> list[str]:
-    """Writes one experiment's reports again from the tables, or all of them."""
+def rewrite_reports(store: Store, *keys: str) -> list[str]:
+    """Writes some experiments' reports again from the tables, or all of them."""
     pages = []
-    for reading in _latest(store, key):
+    latest = _latest(store, *keys)
+    past = past_nights(store, *keys) if latest else {}
+    for reading in latest:
         raise_if_requested()
-        history, _ = _history(store, experiment_key(reading.run.experiment))
-        pages.append(_write_report(store, reading, history))
+        pages.append(_write_report(store, reading, past[experiment_key(reading.run.experiment)].effects))
     return pages
 
 

@@ -1,6 +1,6 @@
 """A bipartite experiment, which randomizes units and measures their audience."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.engine.job import Job
 from netmotif_spark.engine.ledger import Ledger
+from netmotif_spark.engine.sharing import Sharing
 from netmotif_spark.estimators.bipartite.estimation import estimate_bipartite
 from netmotif_spark.health.bipartite import (
     findings_by_unit,
@@ -28,8 +29,9 @@ from netmotif_spark.inputs.bipartite.blocks import NamingTable, TwoSides
 from netmotif_spark.inputs.bipartite.periods import unit_periods
 from netmotif_spark.inputs.bipartite.ties import read_ties
 from netmotif_spark.inputs.design import Assigned, apply_design
-from netmotif_spark.inputs.event_rows import read_events
-from netmotif_spark.inputs.events import TableRead, add_event_metrics, earlier_days
+from netmotif_spark.inputs.edge_list import EdgeList
+from netmotif_spark.inputs.event_scan import read_events
+from netmotif_spark.inputs.events import EventsAsked, TableRead, earlier_days
 from netmotif_spark.inputs.files.opening import blaming
 from netmotif_spark.inputs.files.regex import matches
 from netmotif_spark.inputs.files.table import some_values
@@ -41,7 +43,8 @@ from netmotif_spark.metrics.calendar import DAY, Calendar, Grain
 from netmotif_spark.results.evidence import Nouns
 from netmotif_spark.results.records import Finding
 from netmotif_spark.run.experiment import InBlocks
-from netmotif_spark.run.reading import Given, open_graph, open_units
+from netmotif_spark.run.overlaps import NightArms
+from netmotif_spark.run.reading import Given, Tonight, open_graph, open_units
 from netmotif_spark.spec.data import SideNouns
 from netmotif_spark.spec.experiment import Spec
 
@@ -58,14 +61,7 @@ class BipartiteExperiment:
     checks: list[Finding]
     tables: list[TableRead]
 
-    @classmethod
-    def read(cls, job: Job, spec: Spec, as_of: date, given: Given) -> "BipartiteExperiment":
-        """Both sides, and the units' own totals over time."""
-        read = read_both_sides(job, spec, spec.last_day(as_of), given)
-        by_period = (unit_periods(job, table, spec, read.sides.units) for table in read.tables)
-        return replace(read, checks=[*read.checks, *findings_over_time(spec, list(filter(None, by_period)))])
-
-    def in_blocks(self) -> InBlocks:
+    def in_blocks(self, arms: NightArms) -> InBlocks:
         """Brings each member together with their ties and their events."""
         spec = self.sides.spec
         with self.job.progress.stage("ties"):
@@ -92,43 +88,79 @@ def nouns_of(spec: Spec) -> Nouns:
     )
 
 
-def read_both_sides(job: Job, spec: Spec, last_day: date, given: Given) -> BipartiteExperiment:
-    """The units with their arms, the members with their values, and what joins them."""
-    assert spec.audience is not None
-    nouns = nouns_of(spec)
-    ledger = job.ledger
-    with blaming(spec.units):
-        randomized = read_units(open_units(job, spec, given.units), spec, job.scratch, ledger)
-        assigned = apply_design(randomized, spec, job.scratch)
-        findings: list[Finding] = [*user_losses(randomized, assigned, ledger)]
-    if assigned.sizes:
-        noun = "clusters" if spec.design.cluster else nouns.units
-        findings.append(sample_ratio(spec.units.arms, replace(assigned.sizes, noun=noun)))
-    with blaming(spec.audience):
-        members = _read_members(job, spec)
-        findings += mixed_in_units(members, assigned)
-        members, reads = add_event_metrics(job, members, spec, last_day, randomized)
+@dataclass(frozen=True)
+class BipartiteEnrolment:
+    """The units with their arms, and the members."""
+
+    spec: Spec
+    last_day: date
+    units: Population
+    assigned: Assigned
+    members: EventsAsked
+    ties: Callable[[], EdgeList]
+    checks: list[Finding]
+
+    @classmethod
+    def of(cls, job: Job, spec: Spec, as_of: date, given: Given, tonight: Tonight) -> "BipartiteEnrolment":
+        """Reads both sides' tables."""
+        assert spec.audience is not None
+        last_day = spec.last_day(as_of)
+        with blaming(spec.units):
+            table = open_units(job, spec, given.units, tonight=tonight)
+            units = read_units(table, spec, job.scratch, job.ledger)
+            assigned = apply_design(units, spec, job.scratch)
+            findings: list[Finding] = [*user_losses(units, assigned, job.ledger)]
+        if assigned.sizes:
+            noun = "clusters" if spec.design.cluster else nouns_of(spec).units
+            findings.append(sample_ratio(spec.units.arms, replace(assigned.sizes, noun=noun)))
+        with blaming(spec.audience):
+            members = _read_members(job, spec, tonight)
+            findings += mixed_in_units(members, assigned)
+            asked = EventsAsked.of(job, tonight.sharing, members, spec, last_day, units)
+        ties = partial(open_graph, job, spec, given.edges, tonight)
+        return cls(spec, last_day, units, assigned, asked, ties, findings)
+
+    @property
+    def measured(self) -> Population:
+        return self.members.population
+
+    def read(self, group: Sharing) -> BipartiteExperiment:
+        """Both sides, and the units' own totals over time."""
+        read = self.both_sides()
+        by_period = (unit_periods(read.job, table, self.spec, self.units) for table in read.tables)
+        over_time = findings_over_time(self.spec, list(filter(None, by_period)))
+        return replace(read, checks=[*read.checks, *over_time])
+
+    def both_sides(self) -> BipartiteExperiment:
+        """The members with their values, and what joins them to the units."""
+        job = self.members.job
+        spec = self.spec
+        units = self.units
+        nouns = nouns_of(spec)
+        findings = list(self.checks)
+        members, reads = self.members.read()
         for read in reads:
             with blaming(read.events.source):
-                findings += _of_a_table(read, spec, randomized, assigned, ledger)
-    with blaming(spec.edges):
-        listed = open_graph(job, spec, given.edges, given.edge_lists)
-        ties = read_ties(job, listed, members, randomized, SideNouns(nouns.members, nouns.units), spec.start)
-        findings += graph_age(listed, spec.start)
-    tables = [NamingTable(read.events, read.grain) for read in reads if read.events.source.other]
-    tables = tables or list(_for_traffic_alone(job, spec, last_day, members, randomized))
-    for table in tables:
-        refuse_other_ids(table.events, randomized, nouns)
-    tables.sort(key=lambda it: (it.events.name != spec.edges.events, it.events.name))
-    return BipartiteExperiment(
-        job, TwoSides(spec, members, randomized, ties, tables), assigned, findings, reads
-    )
+                findings += _of_a_table(read, spec, units, self.assigned, job.ledger)
+        with blaming(spec.edges):
+            listed = self.ties()
+            ties = read_ties(job, listed, members, units, SideNouns(nouns.members, nouns.units), spec.start)
+            findings += graph_age(listed, spec.start)
+        tables = [NamingTable(read.events, read.grain) for read in reads if read.events.source.other]
+        tables = tables or list(_for_traffic_alone(job, spec, self.last_day, members, units))
+        for table in tables:
+            refuse_other_ids(table.events, units, nouns)
+        tables.sort(key=lambda it: (it.events.name != spec.edges.events, it.events.name))
+        return BipartiteExperiment(
+            job, TwoSides(spec, members, units, ties, tables), self.assigned, findings, reads
+        )
 
 
-def _read_members(job: Job, spec: Spec) -> Population:
+def _read_members(job: Job, spec: Spec, tonight: Tonight) -> Population:
     """Their counts go under names of their own, since the units have taken the usual ones."""
     own = Ledger()
-    members = read_units(open_units(job, spec, None, "audience"), spec, job.scratch, own, section="audience")
+    table = open_units(job, spec, None, "audience", tonight)
+    members = read_units(table, spec, job.scratch, own, section="audience")
     _refuse_rows_of_no_one(members)
     job.ledger.notes += own.notes
     job.ledger.account += [replace(line, name=f"audience:{line.name}") for line in own.account]
@@ -169,7 +201,7 @@ def _for_traffic_alone(
     zone = session_zone(job.root.spark, spec.start, last_day)
     calendar = Calendar(zone, spec.start, -earlier_days(spec, None) - 1, (last_day - spec.start).days + 1)
     with blaming(spec.events[name]):
-        events = read_events(job, name, spec.events[name], [], EventPlan(calendar, (), 1), members, units)
+        events = read_events(job, name, spec.events[name], EventPlan(calendar, (), 1), members, units)
         refuse_lists_in_a_cell(events)
         grain = Grain(in_utc=DAY) if holds_utc_days(events.rows, F.col("time")) else Grain()
     yield NamingTable(events, grain)

@@ -1,6 +1,7 @@
 """What an output's earlier nights say of an experiment: its specs, and whether it is finished."""
 
 import json
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from pyspark.sql import functions as F
 from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.tables.current import current_runs
 from netmotif_spark.tables.older_rows import last_day_counted
-from netmotif_spark.tables.schemas import experiment_key
+from netmotif_spark.tables.schemas import PARTITION, experiment_key
 from netmotif_spark.tables.store import Store
 
 
@@ -22,23 +23,20 @@ class EarlierNight(NamedTuple):
     last_day: date  # Whose events it counted
 
 
-def earlier_nights(store: Store, experiment: str, before: date) -> list[EarlierNight]:
-    """Lists an experiment's nights before a date that have results, in order."""
-    key = experiment_key(experiment)
-    current = [run.run_id for run in current_runs(store, key) if run.as_of < before]
+def earlier_nights(store: Store, experiments: Sequence[str], before: date) -> dict[str, list[EarlierNight]]:
+    """Lists each experiment's nights before a date that have results, in order."""
+    names = {experiment_key(name): name for name in experiments}
+    nights: dict[str, list[EarlierNight]] = {name: [] for name in experiments}
+    current = [run.run_id for run in current_runs(store, *names) if run.as_of < before]
     if not current:
-        return []
-    rows = (
-        store.read("runs", key)
-        .where(F.col("run_id").isin(current))
-        .select("as_of", "run_id", "spec", "versions")
-        .toArrow()
-    )
-    nights = []
-    for row in sorted(rows.to_pylist(), key=lambda row: row["as_of"]):
+        return nights
+    rows = store.read("runs", *names).where(F.col("run_id").isin(current))
+    listed = rows.select(PARTITION, "as_of", "run_id", "spec", "versions").toArrow().to_pylist()
+    for row in sorted(listed, key=lambda row: row["as_of"]):
         with suppress(ValidationError):  # A spec that is refused today cannot be compared.
             spec = Spec.model_validate(json.loads(row["spec"]))
-            nights.append(EarlierNight(row["as_of"], spec, row["run_id"], last_day_counted(row, spec)))
+            night = EarlierNight(row["as_of"], spec, row["run_id"], last_day_counted(row, spec))
+            nights[names[row[PARTITION]]].append(night)
     return nights
 
 
@@ -47,7 +45,7 @@ def final_night(store: Store, spec: Spec, as_of: date) -> EarlierNight | None:
     end = spec.final_day
     if end is None or as_of <= end:
         return None
-    for last in earlier_nights(store, spec.experiment, as_of)[-1:]:
+    for last in earlier_nights(store, [spec.experiment], as_of)[spec.experiment][-1:]:
         if last.last_day == last.spec.final_day == end and not _was_late(store, last):
             return last
     return None

@@ -7,10 +7,13 @@ from typing import Any, Protocol
 from pyspark.sql import DataFrame
 
 from netmotif_spark.engine.partitions import SparkBlocks
+from netmotif_spark.engine.sharing import Sharing
 from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.estimators.core.interface import Stage
+from netmotif_spark.inputs.units import Population
 from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.records import Finding
+from netmotif_spark.run.overlaps import NightArms
 
 
 @dataclass(frozen=True)
@@ -28,5 +31,19 @@ class InBlocks:
 class Experiment(Protocol):
     """One whose inputs have been read and checked."""
 
-    def in_blocks(self) -> InBlocks:
+    def in_blocks(self, arms: NightArms) -> InBlocks:
         """Brings each measured user together with all that their outcome can depend on."""
+
+
+class Enrolment(Protocol):
+    """One whose users are known, and which has asked for what it will share with its night."""
+
+    @property
+    def measured(self) -> Population:
+        """Those whose metrics are analysed."""
+
+    def read(self, group: Sharing) -> Experiment:
+        """Reads and checks the rest of its inputs.
+
+        `group` is for what it shares with those analysed beside it.
+        """

@@ -1,33 +1,26 @@
-"""Runs experiments one after another. Each is published while the next is analysed."""
+"""A nightly file's experiments on one day: which of them run, and what became of each."""
 
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import suppress
+from contextlib import closing, suppress
 from datetime import date
-from functools import partial
 from typing import Any, Literal
 
 from pyspark.sql import SparkSession
 
 from netmotif_spark.common.errors import InputError, describe
-from netmotif_spark.engine.lookup import engine_of
 from netmotif_spark.engine.settings import own_session
-from netmotif_spark.engine.stopping import finishing, is_requested, raise_if_requested
-from netmotif_spark.inputs.edge_list import SharedEdgeLists
+from netmotif_spark.engine.stopping import finishing, raise_if_requested
 from netmotif_spark.inputs.preflight import load_spec
 from netmotif_spark.report.reading import RunResults
 from netmotif_spark.results.rows import to_row
-from netmotif_spark.run.delivery import Published, Unpublished, complete_delivery, refresh_index
+from netmotif_spark.run.delivery import Published, complete_delivery, refresh_index
 from netmotif_spark.run.earlier_nights import final_night
-from netmotif_spark.run.overlaps import NightArms
-from netmotif_spark.run.pipeline import analyze_unpublished
-from netmotif_spark.run.pruning import Sweeper
-from netmotif_spark.run.reading import Given
+from netmotif_spark.run.nightly_file import ListedSpec
+from netmotif_spark.run.outputs import Outputs
 from netmotif_spark.spec.data import Output
 from netmotif_spark.spec.experiment import Spec, dated
 from netmotif_spark.spec.loading import mistakes, validated
-from netmotif_spark.tables.migration import prepare_output
 from netmotif_spark.tables.publish import Run, Superseded, record_no_result
 from netmotif_spark.tables.store import Store
 
@@ -35,108 +28,69 @@ RunSummary = dict[str, Any]  # As the JSON summary lists it
 
 
 class Night:
-    """Commits mostly wait, so they run in a thread of their own: one run at a time, in the order given."""
-
-    def __init__(
-        self,
-        spark: SparkSession,
-        say: Callable[[str], None],
-        listed: Sequence[Mapping[str, Any]],
-        again: bool = False,
-    ) -> None:
-        self.listed = listed  # The specs of all the experiments
-        self.arms: NightArms | None = None
-        self.again = again  # Whether to analyse the experiments that are finished
-        self.spark = spark
+    def __init__(self, spark: SparkSession, say: Callable[[str], None], again: bool = False) -> None:
         self.say = say
-        self.publisher = ThreadPoolExecutor(1)
-        self.outcomes: list[Future[RunSummary]] = []
-        self.edge_lists = SharedEdgeLists()
-        self.day = date.min
-        self.prepared: set[Output] = set()
+        self.again = again  # Whether to analyse the experiments that are finished
+        self.outputs = Outputs(spark)
+        self.outcomes: dict[tuple[date, int], RunSummary] = {}  # By the day, and the place in the file
         self.written: dict[Output, None] = {}
-        self.sweeper = Sweeper()
 
-    def run(self, name: str, raw: Mapping[str, Any], day: date, unreadable: InputError | None) -> None:
-        """Analyses one experiment for one day. A failure is recorded, and the night goes on."""
-        raise_if_requested()
-        if day != self.day:  # Each day may have its own graph.
-            self.edge_lists.discard()
-            self.day = day
-            self._meet_on(day)
-        try:
-            if unreadable:
-                raise unreadable
-            conclude = self._pass_over(name, raw, day) or partial(
-                self._deliver, name, raw, day, self._analyze(raw, day)
-            )
-        except Exception as error:
+    def run(self, entries: Sequence[ListedSpec], day: date) -> None:
+        """Analyses them as one batch. A failure is recorded, and the night goes on."""
+        specs: dict[int, Spec] = {}
+        for place, entry in enumerate(entries):
             raise_if_requested()
-            conclude = partial(self._record, name, raw, day, error)
-        with finishing():
-            task = engine_of(self.spark).inheriting(conclude)
-            self.outcomes.append(self.publisher.submit(task))
-            wait(self.outcomes[-2:-1])  # Two analyses at most are held at once.
+            try:
+                if entry.unreadable:
+                    raise entry.unreadable
+                if summary := self._pass_over(entry.name, entry.raw, day):
+                    self.outcomes[day, place] = summary
+                else:
+                    specs[place] = load_spec(entry.raw, day)
+            except Exception as error:
+                raise_if_requested()
+                self.outcomes[day, place] = self._record(entry, day, error)
+        places = {(spec.experiment, spec.output): place for place, spec in specs.items()}
+        outcomes = self.outputs.run(list(specs.values()), day, running=_running(entries, day), recurs=True)
+        with closing(outcomes):
+            for spec, outcome in outcomes:
+                place = places[spec.experiment, spec.output]
+                self.outcomes[day, place] = self._summary(entries[place], spec, day, outcome)
 
-    def finish(self, day: date) -> Iterator[RunSummary]:
-        """Each run's outcome, and one for each index that could not be written."""
-        yield from (outcome.result() for outcome in self.outcomes)
+    def write_indexes(self, day: date) -> Iterator[RunSummary]:
+        """Yields a failure for each that could not be written."""
         for output in self.written:
             try:
-                self.say(f"Index: {refresh_index(Store(own_session(self.spark), output))}")
+                self.say(f"Index: {refresh_index(self.outputs.prepared(output))}")
             except Exception as error:  # The summary must still be printed.
                 yield _failure("(index)", day, error, recorded=False)
 
     def close(self) -> None:
-        """Waits for the last run to be published, and removes old work."""
-        self.publisher.shutdown()
-        self.edge_lists.discard()
-        if self.arms:
-            self.arms.discard()
-        if not is_requested():
-            self.sweeper.sweep()
+        """Removes old work."""
+        self.outputs.close()
 
-    def _meet_on(self, day: date) -> None:
-        """Finds the experiments that are running on users that day, if there are several."""
-        if self.arms:
-            self.arms.discard()
-        running = []
-        for raw in self.listed:
-            with suppress(InputError):  # Its own run will say what is wrong.
-                spec = validated(Spec, dated(raw, day), "")
-                if not spec.audience and (spec.start or day) <= day <= (spec.final_day or day):
-                    running.append(spec)
-        self.arms = NightArms(day, running) if len(running) > 1 else None
-
-    def _prepare(self, store: Store, output: Output) -> None:
-        if output not in self.prepared:
-            prepare_output(store)
-            self.prepared.add(output)
-
-    def _pass_over(self, name: str, raw: Mapping[str, Any], day: date) -> Callable[[], RunSummary] | None:
-        """What to do with an experiment that is not running. Its inputs need not exist."""
+    def _pass_over(self, name: str, raw: Mapping[str, Any], day: date) -> RunSummary | None:
+        """The outcome of an experiment that is not running. Its inputs need not exist."""
         if mistakes(Spec, raw):  # The run names them, with those in its columns.
             return None
         spec = Spec.model_validate(raw)
         if spec.start and day < spec.start:
-            return partial(self._record_waiting, name, spec, day)
+            return self._record_waiting(name, spec, day)
         if self.again or spec.final_day is None or day <= spec.final_day:
             return None
-        wait(self.outcomes[-1:])  # In a backfill, its last night may still be on its way.
-        store = Store(own_session(self.spark), spec.output)
+        store = Store(own_session(self.outputs.spark), spec.output)
         final = final_night(store, spec, day)
         if final is None:
             return None
         self.say(f"[{name}] finished on {spec.final_day}; its results of {final.as_of} stand.")
-        return partial(
-            self._leave_finished, name, store, spec, Run(spec.experiment, final.as_of, final.run_id), day
-        )
+        return self._leave_finished(name, store, spec, Run(spec.experiment, final.as_of, final.run_id), day)
 
     def _leave_finished(self, name: str, store: Store, spec: Spec, final: Run, day: date) -> RunSummary:
         summary = _skipped(name, day, "finished") | {"results_as_of": final.as_of.isoformat()}
         self.written[spec.output] = None  # The last night may have died before its index.
         try:
-            complete_delivery(store, spec, final)
+            with finishing():
+                complete_delivery(store, spec, final)
         except Exception as error:
             warning = f"Its results stand, but its report may be out of date ({describe(error)})."
             self.say(f"[{name}] warning: {warning}")
@@ -152,39 +106,42 @@ class Night:
 
     def _write_row(self, given: Any, run: Run, status: Literal["failed", "not_started"], why: str) -> bool:
         """For the index. The output itself may be what is wrong."""
-        with suppress(Exception):
+        with suppress(Exception), finishing():
             output = Output.model_validate(given)
-            store = Store(own_session(self.spark), output)
-            self._prepare(store, output)
-            record_no_result(store, run, status, why)
+            record_no_result(self.outputs.prepared(output), run, status, why)
             self.written[output] = None
             return True
         return False
 
-    def _analyze(self, raw: Mapping[str, Any], day: date) -> Unpublished:
-        spec = load_spec(raw, day)
-        store = Store(own_session(self.spark), spec.output)
-        self.sweeper.add(store, spec)
-        self._prepare(store, spec.output)
-        return analyze_unpublished(store, spec, day, Given(edge_lists=self.edge_lists, night=self.arms))
+    def _summary(
+        self, entry: ListedSpec, spec: Spec, day: date, outcome: Published | Exception
+    ) -> RunSummary:
+        if isinstance(outcome, Superseded):  # A row in `runs` would show the other run's date as failed.
+            self.say(f"[{entry.name}] {outcome}")
+            return _failure(entry.name, day, outcome, recorded=False)
+        if isinstance(outcome, Exception):
+            return self._record(entry, day, outcome)
+        self.written[spec.output] = None
+        return _success(entry.name, day, outcome)
 
-    def _deliver(self, name: str, raw: Mapping[str, Any], day: date, unpublished: Unpublished) -> RunSummary:
-        try:
-            published = unpublished.deliver(index=False)
-        except Superseded as error:  # A row in `runs` would show the other run's date as failed.
-            self.say(f"[{name}] {error}")
-            return _failure(name, day, error, recorded=False)
-        except Exception as error:
-            return self._record(name, raw, day, error)
-        self.written[unpublished.spec.output] = None
-        return _success(name, day, published)
+    def _record(self, entry: ListedSpec, day: date, error: Exception) -> RunSummary:
+        self.say(f"[{entry.name}] failed for {day}: {describe(error)}")
+        run = Run(entry.name, day, uuid.uuid4().hex)
+        recorded = self._write_row(entry.raw.get("output"), run, "failed", describe(error))
+        return _failure(entry.name, day, error, recorded)
 
-    def _record(self, name: str, raw: Mapping[str, Any], day: date, error: Exception) -> RunSummary:
-        self.say(f"[{name}] failed for {day}: {describe(error)}")
-        recorded = self._write_row(
-            raw.get("output"), Run(name, day, uuid.uuid4().hex), "failed", describe(error)
-        )
-        return _failure(name, day, error, recorded)
+
+def _running(entries: Sequence[ListedSpec], day: date) -> list[Spec]:
+    """The experiments that are running on users that day."""
+    running = []
+    for entry in entries:
+        with suppress(InputError):  # Its own run will say what is wrong.
+            spec = validated(Spec, dated(entry.raw, day), "")
+            if not (entry.unreadable or spec.audience) and (spec.start or day) <= day <= (
+                spec.final_day or day
+            ):
+                running.append(spec)
+    return running
 
 
 def _success(name: str, day: date, published: Published) -> RunSummary:

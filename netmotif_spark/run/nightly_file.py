@@ -159,17 +159,16 @@ def run_nightly(
     """The summary, with an outcome per day and experiment. After a signal it lists those not run too."""
     from netmotif_spark.run.night import Night
 
-    planned = [(entry, day) for day in days for entry in entries]
-    readable = [entry.raw for entry in entries if not entry.unreadable]
-    with closing(Night(spark, say, readable, again)) as night:
+    with closing(Night(spark, say, again)) as night:
         with suppress(Stopped):
-            for entry, day in planned:
-                night.run(entry.name, entry.raw, day, entry.unreadable)
+            for day in days:
+                night.run(entries, day)
         with finishing():
-            runs = list(night.finish(days[-1]))
+            runs = [*(night.outcomes[at] for at in sorted(night.outcomes)), *night.write_indexes(days[-1])]
     counts = Counter(run["status"] for run in runs)
     summary: dict[str, Any] = {"succeeded": counts["ok"], "failed": counts["failed"], "runs": runs}
     summary |= {status: counts[status] for status in ("not_started", "finished") if counts[status]}
-    if left := planned[len(night.outcomes) :]:
+    planned = ((day, place, entry) for day in days for place, entry in enumerate(entries))
+    if left := [(entry, day) for day, place, entry in planned if (day, place) not in night.outcomes]:
         summary["not_run"] = [{"experiment": entry.name, "as_of": day.isoformat()} for entry, day in left]
     return summary

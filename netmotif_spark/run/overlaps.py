@@ -1,15 +1,13 @@
 """The arms that users have in a night's other experiments.
 
-Every units table is read once beforehand, into one table by user. Each experiment then joins that once,
-however many others there are.
+All the assignments are put in one table by user. Each experiment then joins that once, however many others
+there are.
 """
 
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from datetime import date, timedelta
-from functools import partial, reduce
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -22,39 +20,35 @@ from netmotif_spark.blocks.records import drain
 from netmotif_spark.blocks.visiting import routed, unchanged
 from netmotif_spark.common.errors import examples
 from netmotif_spark.engine.job import Job
-from netmotif_spark.engine.lookup import engine_of
+from netmotif_spark.engine.joins import by_place
 from netmotif_spark.engine.partitions import as_array, bucket_count, deliver, post, tables_in
-from netmotif_spark.engine.settings import (
-    flat_rows,
-    reading_in,
-)
-from netmotif_spark.engine.stopping import raise_if_requested
-from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.exposure.outcomes import Outcome
+from netmotif_spark.inference.difference import SumsBySeries
 from netmotif_spark.inference.overlap import NOT_IN_IT, OtherExperiment, OverlapRows, overlap_checks
-from netmotif_spark.inputs.arms import arm_of
 from netmotif_spark.inputs.design import Assigned
-from netmotif_spark.inputs.files.accents import beyond_ascii, normalised
-from netmotif_spark.inputs.files.names import id_column
-from netmotif_spark.inputs.files.opening import open_table
-from netmotif_spark.inputs.files.table import NA_SPELLINGS
-from netmotif_spark.inputs.files.times import midnight, time_of
 from netmotif_spark.inputs.propensities import DRAWN_COLUMNS, as_unit_terms, whole_arms_status
+from netmotif_spark.inputs.units import Population
 from netmotif_spark.results.records import Check
 from netmotif_spark.spec.experiment import Spec
 
 ARMS_PER_CODE = 32  # A code is an experiment's place and an arm.
 
 
-@dataclass
+@dataclass(frozen=True)
 class NightArms:
     """`specs` are those that run on this day. An audience's units are no users, so it takes no part."""
 
-    day: date
-    specs: Sequence[Spec]
-    folder: Workspace | None = None
+    specs: Sequence[Spec] = ()
     by_user: DataFrame | None = None  # id, codes
-    unread: list[str] = field(default_factory=list)
+    unread: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, job: Job, specs: Sequence[Spec], populations: Sequence[Population | None]) -> "NightArms":
+        """A population is None if it could not be read."""
+        unread = [spec.experiment for spec, users in zip(specs, populations, strict=True) if users is None]
+        codes = [_codes(users, place) for place, users in enumerate(populations) if users]
+        by_user = by_place(job.root.spark, codes).groupBy("id").agg(F.collect_set("code").alias("codes"))
+        return cls(specs, job.scratch.materialize(by_user), unread)
 
     def checks(self, job: Job, spec: Spec, assigned: Assigned, outcomes: Sequence[Outcome]) -> list[Check]:
         """For one experiment's goals and guardrails, as its own analysis reads them."""
@@ -69,83 +63,56 @@ class NightArms:
             for own, it in zip(outcomes, spec.metrics, strict=True)
             if it in deciding and own.status == "ok" and not it.quantile and not spec.design.phases
         ]
-        if not (places and deciding) or spec.design.assignments:
-            return []
-        by_user = self._read(job)
-        if by_user is None:
+        if not (places and deciding) or spec.design.assignments or self.by_user is None:
             return []
         if self.unread:
             job.ledger.notes.append(
                 f"No overlap was tested with {examples(self.unread)}, whose users could not be read."
             )
         others = [_seen_from(spec, self.specs[at]) for at in places]
-        spark = job.root.spark
-        users = assigned.by_user.dropna(subset="own_propensity").join(
-            engine_of(spark).adopted(by_user), "id", "left"
-        )
+        with job.progress.stage("overlap"):
+            found = self._sums(job, assigned, judged, places, others, len(spec.units.arms))
+        names = [outcome.name for outcome in judged]
+        return list(overlap_checks(found, others, deciding, names, spec.units.arms, len(self.specs)))
+
+    def _sums(
+        self,
+        job: Job,
+        assigned: Assigned,
+        judged: list[Outcome],
+        places: list[int],
+        others: list[OtherExperiment],
+        arms: int,
+    ) -> SumsBySeries:
+        assert self.by_user is not None
+        users = assigned.by_user.dropna(subset="own_propensity").join(job.adopted(self.by_user), "id", "left")
         users = users.withColumns({"group": F.col("rand_unit"), "weight": 1 / F.col("own_propensity")})
         users = users.withColumn("codes", F.coalesce("codes", F.array().cast("array<int>")))
         held = job.ledger.counts["units"] * (100 + 48 * len(judged) + len(others))
-        buckets = bucket_count(spark, lambda buckets: held / buckets)
+        buckets = bucket_count(job.root.spark, lambda buckets: held / buckets)
         workspace = job.scratch.at(uuid.uuid4().hex)
         send = partial(_send, judged, len(self.specs), places, buckets)
         sent = post(users.select("key", *DRAWN_COLUMNS, "values", "codes"), tables_in, send, workspace)
-        arms = spec.units.arms
-        received = deliver([sent], lambda parts, _: drain(parts).sums(others, len(arms)), buckets, workspace)
-        with flat_rows(spark):
-            found = received.reduce(unchanged)
-        return list(
-            overlap_checks(found, others, deciding, [it.name for it in judged], arms, len(self.specs))
+        received = deliver([sent], lambda parts, _: drain(parts).sums(others, arms), buckets, workspace)
+        return received.reduce(unchanged)
+
+
+def _codes(users: Population, place: int) -> DataFrame:
+    """(id, code). A user who has had several arms counts as not in the experiment."""
+    has_one_arm = ~F.coalesce("two_arms", F.lit(False))
+    if "phase_arms" in users.frame.columns:
+        has_one_arm &= (
+            F.size(F.array_remove(F.array_distinct(F.col("phase_arms").cast("array<int>")), -1)) == 1
         )
-
-    def _read(self, job: Job) -> DataFrame | None:
-        """The first experiment that asks has it built."""
-        if self.folder is None:
-            self.folder = job.root.hold("scratch", uuid.uuid4().hex)
-            listed = []
-            for at, spec in enumerate(self.specs):
-                self.unread.append(spec.experiment)
-                # Its own run will say what is wrong.
-                with suppress(Exception), reading_in(job.root.spark, spec.time_zone):
-                    listed.append(_arms_of(self.folder, spec, at, self.day))
-                    self.unread.pop()
-                raise_if_requested()
-            if listed:
-                users = reduce(DataFrame.union, listed).groupBy("id")
-                self.by_user = self.folder.materialize(users.agg(F.collect_set("code").alias("codes")))
-        return self.by_user
-
-    def discard(self) -> None:
-        """Removes its files."""
-        if self.folder:
-            self.folder.discard()
-
-
-def _arms_of(folder: Workspace, spec: Spec, place: int, day: date) -> DataFrame:
-    """(id, code) of each row up to that night. A label that is no arm's has a null code."""
-    units = spec.units
-    table = open_table(folder.spark, units, [*filter(None, (units.id, units.treatment, units.time_column))])
-    rows = table.frame
-    if units.time_column:
-        rows = rows.where(time_of(table, units.time_column) < midnight(spec.last_day(day) + timedelta(1)))
-    id_name = id_column(units.id, table.columns)
-    labels = rows.select(
-        table.identifier(id_name).alias("id"), table.text(units.treatment, keep=NA_SPELLINGS).alias("label")
-    )
-    labels, found = folder.materialize_counting(labels.dropna(), accented=F.count_if(beyond_ascii(["id"])))
-    arm = arm_of(labels, F.col("label"), units)
-    labels = normalised(labels, ["id"]) if found["accented"] else labels
-    return labels.select("id", (arm + place * ARMS_PER_CODE).alias("code"))
+    return users.frame.where(has_one_arm).select("id", (F.col("arm") + place * ARMS_PER_CODE).alias("code"))
 
 
 def arms_by_experiment(codes: pa.ListArray, experiments: int) -> NDArray[np.int8]:
-    """(users, experiments), from each user's distinct codes. One with several arms counts as not in it."""
+    """(users, experiments), from each user's codes."""
     place, arm = np.divmod(codes.flatten().to_numpy(), ARMS_PER_CODE)
     user = codes.value_parent_indices().to_numpy()
     arms = np.full((len(codes), experiments), NOT_IN_IT, np.int8)
     arms[user, place] = arm
-    overwritten = arms[user, place] != arm
-    arms[user[overwritten], place[overwritten]] = NOT_IN_IT
     return arms
 
 

@@ -1,96 +1,120 @@
-"""One experiment, from its inputs to its tables."""
+"""The one line of stages, for a night's experiments: inputs, blocks, estimates, decisions."""
 
-import uuid
-from collections.abc import Iterable
-from contextlib import AbstractContextManager, ExitStack
-from datetime import UTC, date, datetime
+from collections.abc import Generator, Sequence
+from contextlib import AbstractContextManager, closing
+from dataclasses import dataclass
+from datetime import date
+from functools import partial
 from typing import Any
 
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame
 
 from netmotif_spark.decision.looks import Look
-from netmotif_spark.engine.job import Job, job_in
+from netmotif_spark.engine.job import Job
 from netmotif_spark.engine.lookup import engine_of
-from netmotif_spark.engine.settings import own_session
-from netmotif_spark.engine.stopping import is_requested
+from netmotif_spark.engine.shared_passes import SharedPasses
+from netmotif_spark.engine.sharing import Sharing
+from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.inputs.phases import with_settled_phases
-from netmotif_spark.results.records import Finding
+from netmotif_spark.inputs.shared_tables import SharedTables
+from netmotif_spark.results.findings import Findings
 from netmotif_spark.run.analysis import decided
-from netmotif_spark.run.bipartite import BipartiteExperiment
-from netmotif_spark.run.delivery import Analysis, Published, Unpublished
-from netmotif_spark.run.earlier_nights import earlier_nights
-from netmotif_spark.run.experiment import Experiment
-from netmotif_spark.run.network import NetworkExperiment
-from netmotif_spark.run.pruning import Sweeper
-from netmotif_spark.run.reading import Given
+from netmotif_spark.run.batch import Member, each, in_groups
+from netmotif_spark.run.bipartite import BipartiteEnrolment
+from netmotif_spark.run.experiment import Enrolment, Experiment, InBlocks
+from netmotif_spark.run.network import NetworkEnrolment
+from netmotif_spark.run.overlaps import NightArms
+from netmotif_spark.run.reading import Given, Tonight
 from netmotif_spark.run.spec_changes import spec_changes
 from netmotif_spark.spec.experiment import Spec
-from netmotif_spark.tables.migration import prepare_output
-from netmotif_spark.tables.publish import Run
-from netmotif_spark.tables.store import Store
 
 NOTHING_GIVEN = Given()
+READERS = 3  # Experiments whose inputs are read at once: the driver plans one's query while another's runs.
 
 
-def compute(
-    job: Job, spec: Spec, as_of: date, given: Given = NOTHING_GIVEN, known: Iterable[Finding] = ()
-) -> Analysis:
-    """The one line of stages: inputs, blocks, estimates, decisions.
+@dataclass(frozen=True)
+class Analysis:
+    findings: Findings
+    census: DataFrame | None  # An audience has none.
+    replicates: int
+    checkpoints: Workspace | None  # Kept if the run dies, so that the next one resumes.
 
-    `known` is what earlier nights have to say about this one.
+
+def analyse_in_groups(
+    members: Sequence[Member], as_of: date, running: Sequence[Spec] = (), recurs: bool = False
+) -> Generator[dict[Member, Analysis], None, None]:
+    """Yields each group's analyses as it ends. A member that fails is in none, and has its `failure`.
+
+    Every experiment's users are read first, so that each table is then read once for them all. `running` are
+    the experiments that may overlap on that day. `recurs` says that later nights will analyse them again.
     """
-    spec = spec.with_the_arms_begun(as_of)
-    read = BipartiteExperiment.read if spec.audience else NetworkExperiment.read
-    with job.progress.stage("inputs"):
-        experiment: Experiment = read(job, spec, as_of, given)
-    ready = experiment.in_blocks()
+    with closing(Sharing()) as sharing:
+        tonight = Tonight(sharing, SharedTables.of(sharing, [member.spec for member in members]), recurs)
+        enrolled = each(partial(_enrol, as_of, tonight), dict.fromkeys(members), READERS)
+        arms = _night_arms(sharing, running, enrolled)
+        for group in in_groups({member: it.measured.layout.units for member, it in enrolled.items()}):
+            with closing(Sharing()) as within:
+                read = each(partial(_read, within), {it: enrolled.pop(it) for it in group}, READERS)
+                ready = each(partial(_in_blocks, arms), read, READERS)
+                yield each(partial(_analyse, as_of, SharedPasses(len(ready))), ready, len(ready))
+
+
+def compute(job: Job, spec: Spec, as_of: date, given: Given = NOTHING_GIVEN) -> Analysis:
+    """A night of one experiment, which is not published."""
+    member = Member(job, spec, given)
+    analyses = [analysis for group in analyse_in_groups([member], as_of) for analysis in group.values()]
+    if member.failure:
+        raise member.failure
+    return analyses[0]
+
+
+def _enrol(as_of: date, tonight: Tonight, member: Member, _: None) -> Enrolment:
+    job = member.job
+    with job.reading(member.spec.time_zone, *member.given) as frames, job.progress.stage("users"):
+        member.spec = with_settled_phases(job.root.spark, member.spec)
+        spec = member.spec.with_the_arms_begun(as_of)
+        enrol = BipartiteEnrolment.of if spec.audience else NetworkEnrolment.of
+        return enrol(job, spec, as_of, Given(*frames), tonight)
+
+
+def _night_arms(sharing: Sharing, running: Sequence[Spec], enrolled: dict[Member, Enrolment]) -> NightArms:
+    users = {(it.spec.experiment, it.spec.output): enrolment.measured for it, enrolment in enrolled.items()}
+    populations = [users.get((spec.experiment, spec.output)) for spec in running]
+    if len(running) < 2 or not any(populations):
+        return NightArms()
+    job = sharing.common(next(iter(enrolled)).job)
+    try:
+        with job.progress.stage("overlap"):
+            return NightArms.of(job, running, populations)
+    except Exception as error:  # None may be decided on without that test.
+        for member in list(enrolled):
+            member.failure = error
+            del enrolled[member]
+        return NightArms()
+
+
+def _read(group: Sharing, member: Member, enrolment: Enrolment) -> Experiment:
+    with member.job.reading(member.spec.time_zone), member.job.progress.stage("inputs"):
+        return enrolment.read(group)
+
+
+def _in_blocks(arms: NightArms, member: Member, experiment: Experiment) -> InBlocks:
+    with member.job.reading(member.spec.time_zone):
+        return experiment.in_blocks(arms)
+
+
+def _analyse(as_of: date, passes: SharedPasses, member: Member, ready: InBlocks) -> Analysis:
+    job = member.job
 
     def array_stage(name: str) -> AbstractContextManager[Any]:
         # Before each, since Spark drops its old broadcasts only a while later.
         engine_of(job.root.spark).give_back_memory()
         return job.progress.stage(name)
 
-    with ready.blocks.in_even_tasks():
+    with passes.taking_part(), ready.blocks.in_even_tasks():
         estimated = ready.estimate(array_stage)
+    changes = spec_changes([*member.earlier, (as_of, member.spec)])
+    spec = member.spec.with_the_arms_begun(as_of)
     look = Look.on(as_of, spec.start, spec.final_day)
-    findings = decided([*known, *ready.checks, *estimated], spec, spec.units.arms[1:], look)
+    findings = decided([*filter(None, [changes]), *ready.checks, *estimated], spec, spec.units.arms[1:], look)
     return Analysis(findings, ready.census, ready.replicates, ready.checkpoints)
-
-
-def analyze_unpublished(
-    store: Store,
-    spec: Spec,
-    as_of: date,
-    given: Given,
-) -> Unpublished:
-    """Analyses one experiment for one night. `store` is prepared, and its session is the one to work in."""
-    started = datetime.now(UTC)
-    run = Run(spec.experiment, as_of, uuid.uuid4().hex)
-    with ExitStack() as cleanup:
-        job = cleanup.enter_context(job_in(store.spark, store.work_dir(spec.work_dir), spec.experiment))
-        if store.is_fleeting:
-            job.ledger.notes.append(
-                f"The schema {store.label} is in no lasting metastore, and ends with this session."
-            )
-        earlier = [(it.as_of, it.spec) for it in earlier_nights(store, spec.experiment, as_of)]
-        with job.reading(spec.time_zone, given.edges, given.units) as (edges, units):
-            spec = with_settled_phases(store.spark, spec)
-            changes = spec_changes([*earlier, (as_of, spec)])
-            given = given._replace(edges=edges, units=units)
-            analysis = compute(job, spec, as_of, given, [changes] if changes else [])
-        return Unpublished(spec, run, started, analysis, store, job, cleanup.pop_all())
-
-
-def run_experiment(
-    spark: SparkSession, spec: Spec, as_of: date, edges: Any = None, units: Any = None, index: bool = True
-) -> Published:
-    """Analyses and publishes one experiment, and then removes old work."""
-    store = Store(own_session(spark), spec.output)
-    sweeper = Sweeper()
-    sweeper.add(store, spec)
-    try:
-        prepare_output(store)
-        return analyze_unpublished(store, spec, as_of, Given(edges, units)).deliver(index)
-    finally:  # After a failure too, which a full disk may have caused
-        if not is_requested():
-            sweeper.sweep()

@@ -78,9 +78,7 @@ def _prune_table(
             notes[table] = vacuum(store, table, retain_hours)
             return
         folder = read_log(store, table).folder
-        for spec in specs:
-            if spec.census_nights is not None:
-                keep_newest_census(store, spec.experiment, spec.census_nights)
+        keep_newest_census(store, specs)
         notes[table] = vacuum(store, table, retain_hours)
         rows = store.read(table).count()
         size = store.files.size(folder)

@@ -1,7 +1,7 @@
 """Merges the small files that nights leave in the tables that every night reads."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from datetime import date, timedelta
 from urllib.parse import unquote
 
@@ -17,15 +17,24 @@ SPARE_FILES = 30
 ENDED_AFTER = timedelta(days=2)
 
 
-def runs_files_after_compacting(store: Store, key: str) -> list[str]:
-    """One experiment's files of `runs`. They are counted from the log, and merged before any is read."""
-    if not store.may_hold("runs", key):
+def runs_files_after_compacting(store: Store, keys: Sequence[str]) -> list[str]:
+    """Some experiments' files of `runs`. They are counted from the log, and merged before any is read."""
+    if not store.may_hold("runs", *keys):
         return []
-    files = store.data_files("runs", key)
-    if len(files) <= SPARE_FILES:
+    files = store.data_files("runs", *keys)
+    counts = _files_by_key(files)
+    # Under column mapping a file's folder does not name its experiment.
+    crowded = (
+        keys if len(files) > SPARE_FILES * len(keys) else [key for key in keys if counts[key] > SPARE_FILES]
+    )
+    if not crowded:
         return files
-    _compact(store, [key])
-    return store.data_files("runs", key)
+    _compact(store, crowded)
+    return store.data_files("runs", *keys)
+
+
+def _files_by_key(urls: list[str]) -> Counter[str]:
+    return Counter(unquote(url).split("/")[-2].removeprefix(f"{PARTITION}=") for url in urls)
 
 
 def compact_ended(store: Store, runs: list[ListedRun]) -> None:
@@ -35,9 +44,7 @@ def compact_ended(store: Store, runs: list[ListedRun]) -> None:
     ended = [key for key, day in newest.items() if today - day >= ENDED_AFTER]
     if not ended:
         return
-    files = Counter(
-        unquote(url).split("/")[-2].removeprefix(f"{PARTITION}=") for url in store.data_files("runs")
-    )
+    files = _files_by_key(store.data_files("runs"))
     scattered = [key for key in ended if files[key] > 1]
     if sum(files[key] - 1 for key in scattered) >= SPARE_FILES:
         _compact(store, scattered)

@@ -51,8 +51,8 @@ def _lacking(table: str, stored: DataFrame) -> list[str]:
     return [name for name in SCHEMAS[table].names if name not in stored.columns]
 
 
-def _partition(key: str | None) -> Partition | None:
-    return Partition(PARTITION, key) if key else None
+def _partition(keys: tuple[str, ...]) -> Partition | None:
+    return Partition(PARTITION, keys) if keys else None
 
 
 class Store:
@@ -142,19 +142,20 @@ class Store:
         first_commit = self.files.exists(f"{log}/{0:020}.json")
         return first_commit or self.files.exists(f"{log}/_last_checkpoint")
 
-    def may_hold(self, table: str, key: str | None) -> bool:
-        """False if it certainly has no row of the experiment, which spares a new output a query."""
+    def may_hold(self, table: str, *keys: str) -> bool:
+        """False if it certainly has no row of these experiments, which spares a new output a query."""
         if not self.exists(table):
             return False
-        if self.schema or key is None or self.files.exists(f"{self.root}/{table}/{PARTITION}={key}"):
+        folders = (f"{self.root}/{table}/{PARTITION}={key}" for key in keys)
+        if self.schema or not keys or any(map(self.files.exists, folders)):
             return True
         # Under column mapping, files lie in folders of other names.
-        folders = (it.name for it in self.files.children(f"{self.root}/{table}") if it.is_folder)
-        return not all(name.startswith(("_", f"{PARTITION}=")) for name in folders)
+        names = (it.name for it in self.files.children(f"{self.root}/{table}") if it.is_folder)
+        return not all(name.startswith(("_", f"{PARTITION}=")) for name in names)
 
-    def read(self, table: str, key: str | None = None) -> DataFrame:
-        """With today's columns, whether or not it has been upgraded. `key` keeps one experiment's rows."""
-        frame = self.delta(table).read(_partition(key))
+    def read(self, table: str, *keys: str) -> DataFrame:
+        """With today's columns, whether or not it has been upgraded. `keys` keep some experiments' rows."""
+        frame = self.delta(table).read(_partition(keys))
         kinds = {name: from_arrow_type(SCHEMAS[table].field(name).type) for name in _lacking(table, frame)}
         nulls = {name: F.lit(None).cast(kind) for name, kind in kinds.items()}
         return frame.withColumns(nulls) if nulls else frame
@@ -171,23 +172,23 @@ class Store:
         first, second = (f"{self.root}/{table}/_delta_log/{version:020}.json" for version in (0, 1))
         return self.files.exists(first) and not self.files.exists(second)
 
-    def count_other_files(self, table: str, key: str, known: Collection[str]) -> int | None:
-        """An experiment's data files but the known ones, committed or not. None if it cannot be told."""
+    def count_other_files(self, table: str, keys: Collection[str], known: Collection[str]) -> int | None:
+        """Some experiments' data files but the known ones, committed or not. None if it cannot be told."""
         if self.schema:
             return None
         names = {url.rpartition("/")[2] for url in known}
-        listed = self.files.children(f"{self.root}/{table}/{PARTITION}={key}")
+        listed = (it for key in keys for it in self.files.children(f"{self.root}/{table}/{PARTITION}={key}"))
         return sum(not it.name.startswith((".", "_")) and it.name not in names for it in listed)
 
-    def data_files(self, table: str, key: str | None = None) -> list[str]:
+    def data_files(self, table: str, *keys: str) -> list[str]:
         """The URLs of those in use, from the table's log."""
-        return self.delta(table).data_files(_partition(key))
+        return self.delta(table).data_files(_partition(keys))
 
-    def runs(self, key: str | None = None) -> list[ListedRun]:
-        """The short columns of `runs`, of one experiment or of all."""
+    def runs(self, *keys: str) -> list[ListedRun]:
+        """The short columns of `runs`, of some experiments or of all."""
         if not self.exists("runs"):
             return []
-        listed = self.read("runs", key).select(*(field.name for field in fields(ListedRun)))
+        listed = self.read("runs", *keys).select(*(field.name for field in fields(ListedRun)))
         return [ListedRun(**row) for row in listed.toArrow().to_pylist()]
 
     def check(self) -> dict[str, dict[str, str]]:

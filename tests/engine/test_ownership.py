@@ -117,7 +117,7 @@ def test_a_failed_run_sweeps_too(spark, sample, tmp_path, monkeypatch):
         raise OSError("No space left on device")
 
     old = plant(tmp_path / f"_netmotif/work/graphs/{KEY}/used", OURS)
-    monkeypatch.setattr(pipeline, "compute", disk_is_full)
+    monkeypatch.setattr(pipeline, "_enrol", disk_is_full)
     with pytest.raises(OSError, match="No space"):
         analyze(SPEC | {"output": tmp_path}, edges=sample[0], units=sample[1])
     assert not old.parent.exists()

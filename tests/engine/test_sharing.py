@@ -76,7 +76,7 @@ def test_sizes_are_read_as_spark_spells_them(spark):
 )
 @pytest.mark.java
 def test_a_bad_output_fails_before_the_work(spark, sample, tmp_path, monkeypatch, obstacle, output, message):
-    monkeypatch.setattr(pipeline, "compute", lambda *_: pytest.fail("the work began"))
+    monkeypatch.setattr(pipeline, "_enrol", lambda *_: pytest.fail("the work began"))
     if obstacle:
         (tmp_path / obstacle).parent.mkdir(exist_ok=True)
         (tmp_path / obstacle).write_text("mine")

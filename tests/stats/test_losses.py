@@ -6,7 +6,7 @@ from scipy.stats import ttest_ind
 
 from netmotif_spark.inference.losses import ArmTallies, change_at_start, p_uneven_loss
 from netmotif_spark.metrics.calendar import DAY, HOUR, MINUTE, SECOND, Calendar, Grain
-from netmotif_spark.metrics.volume import EventVolume
+from netmotif_spark.metrics.volume import Timing
 from netmotif_spark.metrics.zone import Zone
 from netmotif_spark.results.evidence import Dilution, RowLoss
 from tests.helpers import DAY as START
@@ -120,7 +120,7 @@ def test_no_event_after_an_exposure_is_lost_at_any_grain(step, zone):
     exposed = random.integers(calendar.midnight(1), calendar.midnight(12), 3000)
     for anchor in (0, calendar.midnight(0)) if step < DAY else (calendar.midnight(0),):
         times = exposed + 5 - (exposed + 5 - anchor) % step
-        grain = EventVolume.of(calendar, times, np.zeros(3000, int), []).timing.grain
+        grain = Timing.of(calendar, times).grain
         counted_from = calendar.counted_from(exposed, grain)
         assert (
             grain.length == step and (times >= counted_from).all() and (counted_from > exposed - step).all()

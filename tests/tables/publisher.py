@@ -13,7 +13,7 @@ from netmotif_spark.engine.sessions import open_session
 from netmotif_spark.engine.settings import own_session
 from netmotif_spark.spec.data import Output
 from netmotif_spark.tables.migration import prepare_output
-from netmotif_spark.tables.publish import Run, publish, remove_replaced
+from netmotif_spark.tables.publish import Draft, Run, publish, remove_replaced
 from netmotif_spark.tables.schemas import SCHEMAS
 from netmotif_spark.tables.store import Store
 
@@ -25,7 +25,7 @@ def publish_tiny(store, experiment, run_id, day=date(2026, 3, 1)):
     tables["runs"] = run.table("runs", [{"status": "ok", "started_at": datetime.now(UTC)}])
     prepare_output(store)
     census = store.spark.createDataFrame(tables.pop("census"))
-    remove_replaced(store, run, publish(store, run, tables, census))
+    remove_replaced(store, [run], publish(store, [Draft(run, tables, census)]))
 
 
 class Killed(Store):

@@ -10,7 +10,7 @@ import pytest
 from filelock import FileLock
 
 from netmotif_spark.tables.migration import prepare_output
-from netmotif_spark.tables.publish import Run, publish
+from netmotif_spark.tables.publish import Draft, Run, publish
 from tests.helpers import SPEC, delta, run_cli
 from tests.tables.publisher import publish_tiny
 from tests.tables.test_publish import store_at
@@ -71,7 +71,7 @@ def census_night(spark, out, day):
     ids = [{"id": f"user {at} of night {day}"} for at in range(50)]
     tables = {"runs": run.table("runs", [{"status": "ok"}]), "estimates": run.table("estimates", [{}])}
     prepare_output(store)
-    publish(store, run, tables, store.spark.createDataFrame(run.table("census", ids)))
+    publish(store, [Draft(run, tables, store.spark.createDataFrame(run.table("census", ids)))])
 
 
 def nights_on_storage(out):

@@ -126,6 +126,13 @@ class NumberColumn:
             raise self._refusal(profile, NEITHER, f"that are not numbers. {advice}")
         return self._read(text, profile)
 
+    def is_plain_in_any_part(self, profile: Mapping[str, Any]) -> bool:
+        """Whether any part of the column would be read as the whole is, by its own cells alone."""
+        if not (self.is_text and profile[f"{self.cell}_{BY_BOTH}"]) or self.table.source.decimal:
+            return True
+        has_commas = profile[f"{self.cell}_{BY_COMMA}"] or profile[f"{self.cell}_commas"]
+        return not (has_commas or self.table.comma_may_be_decimal)
+
     def parsed_or_null(self, text: Column, profile: Mapping[str, Any]) -> Column:
         """`text` is a `number_cell`. What is no number is null."""
         return F.when(~spelling(text).eqNullSafe(NEITHER), self._read(text, profile))

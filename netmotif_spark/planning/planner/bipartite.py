@@ -44,8 +44,8 @@ from netmotif_spark.results.evidence import Nouns
 from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.records import Interval
 from netmotif_spark.results.wording import REASONS
-from netmotif_spark.run.bipartite import BipartiteExperiment, nouns_of, read_both_sides
-from netmotif_spark.run.reading import Given
+from netmotif_spark.run.bipartite import BipartiteEnrolment, BipartiteExperiment, nouns_of
+from netmotif_spark.run.reading import Given, Tonight
 from netmotif_spark.spec.experiment import Spec
 
 DRAWS_FOR_AN_OUTLOOK = (2, 8)  # The fewest and the most
@@ -163,7 +163,8 @@ def compare_bipartite(
         spec = past.as_experiment(unlaunched.spec) if past else unlaunched.spec
         spec = spec.model_copy(update={"segments": ()})
         last_day = past.last_day if past else unlaunched.today
-        read = read_both_sides(job, spec, last_day, Given(units=with_arms(job, unlaunched)))
+        given = Given(units=with_arms(job, unlaunched))
+        read = BipartiteEnrolment.of(job, spec, last_day, given, Tonight.alone()).both_sides()
     job.ledger.notes[:] = [*unlaunched.notes, *(note for note in job.ledger.notes if ID not in note)]
     shares = tuple(unlaunched.shares.values())
     rows = read.sides.ties.count + sum(table.events.size for table in read.sides.tables)

@@ -40,7 +40,8 @@ from netmotif_spark.planning.assignment import bernoulli_arm
 from netmotif_spark.planning.before_launch import ARM, ID, Unlaunched, edges_of, listed_users
 from netmotif_spark.planning.planner.past import Past
 from netmotif_spark.planning.planner.rehearsal import quick_method
-from netmotif_spark.run.reading import graph_among, open_units
+from netmotif_spark.run.graph import graph_among
+from netmotif_spark.run.reading import open_units
 from netmotif_spark.spec.method import Method
 
 MOST_BYTES_IN_A_TASK = 300_000_000  # Up to this, each task holds the whole experiment and runs its own draws.
