@@ -8,6 +8,7 @@ KEEP_32 = {"sampling": {"max_degree": 32, "neighbors": 32}}
 
 START = "2026-03-01"
 DAYS = 14
+SHARED = {"orders": 10_000_000}
 RAMP = {0: 0.01, 3: 0.1, 6: 0.5, 11: 0.9}  # The share treated, from each of these days
 TWENTY_METRICS: list[dict[str, Any]] = [
     {"column": "amount"},
@@ -138,6 +139,7 @@ CASES = {
     "multilevel": Case("ws2m", baseline=True),
     "plan": Case("ws200k", with_events({"few": 2_000_000}, TWENTY_METRICS[:3]), tables={"few": 2_000_000}),
     "nightly": Case("ws100k", baseline=True),
+    "shared-events": Case("ws100k", with_events(SHARED, TWENTY_METRICS[:3]), tables=SHARED),
     "growing": Case("ws200k"),
     "long-night": Case("ws2k"),
     "history": Case("ws2k"),
@@ -149,7 +151,17 @@ for name in ("ws1m", "events"):
         CASES[f"{name}-on-{executors}"] = replace(CASES[name], executors=executors, baseline=False)
 CASES |= {
     f"{name}-on-sail": replace(CASES[name], baseline=False, on_sail=True)
-    for name in ("demo", "ws200k", "ws2m", "events")
+    for name in (
+        "demo",
+        "ws200k",
+        "ws2m",
+        "events",
+        "events-one-named",
+        "nightly",
+        "shared-events",
+        "growing",
+        "long-night",
+    )
 }
 
 # (figure, the figure that it is divided by, the most that the result may be)
@@ -158,8 +170,8 @@ TARGETS: list[tuple[str, str | None, float]] = [
     ("demo-on-sail", "demo", 0.35),
     ("slashdot", "baseline slashdot", 1.6),
     ("facebook", "baseline facebook", 6),
-    ("ws2m", "baseline ws2m", 2),
-    ("ws2m GB", None, 8),
+    ("ws2m", "baseline ws2m", 1.4),
+    ("ws2m GB", None, 6),
     ("one-percent", "baseline ws2m", 0.5),
     ("friends100", "ws1m", 1.3),
     ("friends100-kept32", "ws1m", 0.8),
@@ -191,12 +203,13 @@ TARGETS: list[tuple[str, str | None, float]] = [
     ("ten-metrics", "ws200k", 3),
     ("worst stage growth", None, 12),
     ("ws2m driver GB", "ws200k driver GB", 1.5),
-    ("each further experiment", "baseline ws100k", 0.4),
-    ("5% more users", "first night", 0.7),
-    ("last ten", "second ten", 1.2),
-    ("driver MB after 100", "driver MB after 20", 1.2),
-    ("first night on a year", "night on nothing", 1.5),
-    ("next night on a year", "night on nothing", 1.5),
+    ("nightly: each further", "baseline ws100k", 0.25),
+    ("shared-events: each further", "shared-events: one", 0.15),
+    ("growing: 5% more users", "growing: first night", 0.7),
+    ("long-night: last group", "long-night: second group", 1.2),
+    ("long-night: MB after the last group", "long-night: MB after the second group", 1.2),
+    ("history: first on a year", "history: on nothing", 1.5),
+    ("history: next on a year", "history: on nothing", 1.5),
     ("NumPy rate", "kernel rate", 0.2),
     ("ws2m replicates", "kernel time for ws2m", 3),
 ]

@@ -16,7 +16,8 @@ from typing import Any
 import psutil
 from pyspark.sql import SparkSession
 
-from netmotif_spark.engine.classic.session import get_session
+from netmotif_spark.engine.lookup import is_connected
+from netmotif_spark.engine.sessions import open_session
 from netmotif_spark.inputs.preflight import load_spec
 from netmotif_spark.run.batch import LEAST_METRICS, METRICS_IN_A_GROUP
 from netmotif_spark.run.nightly_file import read_nightly
@@ -26,27 +27,30 @@ DAY = date(2026, 1, 1)
 GROUP = METRICS_IN_A_GROUP // LEAST_METRICS  # Experiments, where each is small
 
 
-def live_megabytes(spark: SparkSession) -> dict[str, int]:
+def live_megabytes(spark: SparkSession) -> int:
     """A Java heap grows to its limit whatever it holds, so this counts what survives a collection."""
-    jvm: Any = spark._jvm
     gc.collect()
-    jvm.System.gc()
-    heap = jvm.java.lang.Runtime.getRuntime()
-    held = {"java": heap.totalMemory() - heap.freeMemory(), "python": psutil.Process().memory_info().rss}
-    return {name: size // 10**6 for name, size in held.items()}
+    held = psutil.Process().memory_info().rss
+    if not is_connected(spark):
+        jvm: Any = spark._jvm
+        jvm.System.gc()
+        heap = jvm.java.lang.Runtime.getRuntime()
+        held += heap.totalMemory() - heap.freeMemory()
+    return held // 10**6
 
 
 def main(file: str) -> None:
-    spark = get_session("local[2]")
     specs = [load_spec(entry.raw, DAY) for entry in read_nightly(Path(file))]
     ends = []
     began = time.perf_counter()
-    with closing(Outputs(spark)) as outputs:
+    with open_session() as spark, closing(Outputs(spark)) as outputs:
         for done, (_, outcome) in enumerate(outputs.run(specs, DAY, running=specs, recurs=True), 1):
             if isinstance(outcome, Exception):
                 raise outcome
             if done % GROUP == 0:
-                ends.append({"seconds": round(time.perf_counter() - began, 1), **live_megabytes(spark)})
+                ends.append(
+                    {"seconds": round(time.perf_counter() - began, 1), "megabytes": live_megabytes(spark)}
+                )
                 print(ends[-1], flush=True)
                 began = time.perf_counter()
     print(json.dumps(ends))

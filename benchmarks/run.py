@@ -75,12 +75,13 @@ class Bench:
             "multilevel": self._multilevel,
             "plan": self._plan,
             "nightly": self._nightly,
+            "shared-events": self._shared_events,
             "long-night": self._long_night,
             "history": self._history,
             "growing": self._growing,
         }
         shutil.rmtree(folder / "out", ignore_errors=True)  # Nothing is reused.
-        other_commands.get(name, self._analyze)(spec, folder)
+        other_commands.get(name.removesuffix("-on-sail"), self._analyze)(spec, folder)
         shutil.rmtree(folder / "out", ignore_errors=True)
 
     def _prepare_events(self, name: str, folder: Path) -> None:
@@ -132,45 +133,53 @@ class Bench:
         command = [*NETMOTIF, "plan", str(folder / "spec.yaml"), "--lift", "0.02", "--master", "local[2]"]
         print(self._record("plan", measure(command, HEAP, events=False)).output)
 
-    def _night(self, name: str, file: Path, as_of: str = "2026-01-01") -> float:
-        command = [*NETMOTIF, "nightly", str(file), "--as-of", as_of, "--master", "local[2]"]
-        return self._record(name, measure(command, HEAP, events=False)).seconds
+    def _night(self, spec: dict[str, Any], night: str, file: Path, as_of: str = "2026-01-01") -> float:
+        case = spec["experiment"]
+        command = [*NETMOTIF, "nightly", str(file), "--as-of", as_of]
+        if CASES[case].on_sail:
+            return self._record(f"{case}: {night}", measure(command, NO_JAVA, events=False)).seconds
+        return self._record(
+            f"{case}: {night}", measure([*command, "--master", "local[2]"], HEAP, False)
+        ).seconds
 
-    def _nightly(self, spec: dict[str, Any], folder: Path) -> None:
-        one = self._night("night of one", nightly_file(spec, folder, 1))
+    def _nightly(
+        self, spec: dict[str, Any], folder: Path, percent: int = 50, as_of: str = "2026-01-01"
+    ) -> None:
+        one = self._night(spec, "one", nightly_file(spec, folder, 1, percent), as_of)
         shutil.rmtree(folder / "out")
-        several = self._night("night of several", nightly_file(spec, folder, 1 + FURTHER_EXPERIMENTS))
-        self.figures["each further experiment"] = (several - one) / FURTHER_EXPERIMENTS
+        several = self._night(
+            spec, "six", nightly_file(spec, folder, 1 + FURTHER_EXPERIMENTS, percent), as_of
+        )
+        self.figures[f"{spec['experiment']}: each further"] = (several - one) / FURTHER_EXPERIMENTS
+
+    def _shared_events(self, spec: dict[str, Any], folder: Path) -> None:
+        self._nightly(spec, folder, 30, spec["end"])
 
     def _growing(self, spec: dict[str, Any], folder: Path) -> None:
-        """The last night reuses the whole motif stage, so it is the least that any sharing could cost."""
-        nights = {"first night": 80, "5% more users": 84, "the same users": 84}
-        for day, (name, percent) in enumerate(nights.items(), 1):
+        for day, (night, percent) in enumerate({"first night": 80, "5% more users": 84}.items(), 1):
             enrolled = spec["units"] | {"where": f"pmod(hash(id), 100) < {percent}"}
             file = folder / "nightly.yaml"
             file.write_text(json.dumps({"experiments": [spec | {"units": enrolled}]}))
-            self._night(name, file, f"2026-01-0{day}")
-            print(f"  motifs {self.runs[name].stage_seconds['motifs']} s")
+            self._night(spec, night, file, f"2026-01-0{day}")
+            print(self.runs[f"{spec['experiment']}: {night}"].stage_seconds)
 
     def _long_night(self, spec: dict[str, Any], folder: Path) -> None:
+        case = spec["experiment"]
         command = module("long_night", nightly_file(spec, folder, LONG_NIGHT))
-        tens = json.loads(
-            self._record("long-night", measure(command, HEAP, events=False)).output.splitlines()[-1]
-        )
-        print(*tens, sep="\n")
-        self.figures |= {"second ten": tens[1]["seconds"], "last ten": tens[-1]["seconds"]}
-        for done in (20, LONG_NIGHT):
-            self.figures[f"driver MB after {done}"] = (
-                tens[done // 10 - 1]["java"] + tens[done // 10 - 1]["python"]
-            )
+        environment = NO_JAVA if CASES[case].on_sail else HEAP
+        groups = json.loads(self._record(case, measure(command, environment, False)).output.splitlines()[-1])
+        print(*groups, sep="\n")
+        for name, group in {"second": groups[1], "last": groups[-1]}.items():
+            self.figures[f"{case}: {name} group"] = group["seconds"]
+            self.figures[f"{case}: MB after the {name} group"] = group["megabytes"]
 
     def _history(self, spec: dict[str, Any], folder: Path) -> None:
         file = nightly_file(spec, folder, HISTORY_EXPERIMENTS)
-        self._night("night on nothing", file)
+        self._night(spec, "on nothing", file)
         add_earlier_nights(folder / "out", YEAR - 1)
-        for name, as_of in (("first night on a year", "2026-01-02"), ("next night on a year", "2026-01-03")):
+        for night, as_of in (("first on a year", "2026-01-02"), ("next on a year", "2026-01-03")):
             shutil.rmtree(folder / "out/_netmotif/work")  # Or these nights would reuse the motif stage.
-            self._night(name, file, as_of)
+            self._night(spec, night, file, as_of)
 
     def _record(self, name: str, found: Measurement) -> Measurement:
         self.runs[name] = found
@@ -199,10 +208,10 @@ class Bench:
                 print(f"{name:<72}{value:>7.2f}  target {most:<5g}{'met' if value <= most else 'MISSED'}")
 
 
-def nightly_file(spec: dict[str, Any], folder: Path, count: int) -> Path:
-    """Each experiment has its own half of the users, so none can reuse another's motif stage."""
+def nightly_file(spec: dict[str, Any], folder: Path, count: int, percent: int = 50) -> Path:
+    """Each experiment has its own random share of the users."""
     experiments = [
-        {"experiment": f"e{number}", "units": {"where": f"pmod(hash(id, {number}), 2) = 0"}}
+        {"experiment": f"e{number}", "units": {"where": f"pmod(hash(id, {number}), 100) < {percent}"}}
         for number in range(count)
     ]
     (folder / "nightly.yaml").write_text(json.dumps({"defaults": spec, "experiments": experiments}))

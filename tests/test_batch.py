@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from netmotif_spark.inputs import pooled_events
-from netmotif_spark.motifs import stage
+from netmotif_spark.motifs import pool, stage
 from netmotif_spark.run import batch, graph
 from netmotif_spark.run.nightly_file import overlay
 from tests.helpers import QUICK_METHOD, delta, run_cli
@@ -155,11 +155,12 @@ def test_each_is_the_same_alone_and_in_a_night(spark, tmp_path, capsys, monkeypa
     write_warehouse(tmp_path, extension == "csv")
     defaults, own = experiments(extension, edges, other)
     scans = counting(monkeypatch, pooled_events, "scan_events")
-    readings = counting(monkeypatch, graph, "induce")
+    readings = counting(monkeypatch, pool, "induce")
+    own_readings = counting(monkeypatch, graph, "induce")
     queries = counting(monkeypatch, stage, "topology_blocks")
     runs, said = night(capsys, tmp_path, defaults, own.values(), "night")
     assert [run["status"] for run in runs] == ["ok"] * 4 and "could not share" not in said, said
-    assert len(scans) == len(readings) == len(queries) == 1
+    assert len(scans) == len(readings) == len(queries) == 1 and not own_readings
     for table in ("runs", "estimates", "checks", "census"):
         assert len(list((tmp_path / "night" / table / "_delta_log").glob("*.json"))) <= 2  # With its creation
     assert delta(tmp_path / "night", "census").query("experiment == 'a'").sampled.sum() > 5

@@ -3,17 +3,17 @@
 import json
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
 from scipy import stats
 
 from netmotif_spark.inference.overlap import NOT_IN_IT
 from netmotif_spark.inputs.preflight import load_spec
 from netmotif_spark.results.findings import Findings
-from netmotif_spark.run.overlaps import ARMS_PER_CODE, arms_by_experiment
+from netmotif_spark.run import overlaps
 from tests.helpers import delta, run_cli
 from tests.warehouse import users_read
 
@@ -173,10 +173,14 @@ def test_a_night_answers_the_questions_that_follow(spark, tmp_path, capsys):
     assert not list(output.glob("_netmotif/work/scratch/*"))
 
 
-def test_a_user_with_several_arms_of_another_experiment_is_left_out_of_that_one_alone():
-    random = np.random.default_rng(0)
-    had = random.random((300, 4, 3)) < 0.3  # User, experiment, arm
-    codes = [random.permutation(np.argwhere(user) @ [ARMS_PER_CODE, 1]).tolist() for user in had]
-    found = arms_by_experiment(pa.array(codes, pa.list_(pa.int32())), 4)
-    assert set(had.sum(axis=2).ravel()) == {0, 1, 2, 3}
-    np.testing.assert_array_equal(found, np.where(had.sum(axis=2) == 1, had.argmax(axis=2), NOT_IN_IT))
+def test_a_user_with_several_arms_of_another_experiment_is_left_out_of_that_one_alone(spark):
+    by_phase = {"steady": [-1, 1, 1], "moved": [0, 0, 1], "on two devices": [0, 0, 0], "control": [0, 0, 0]}
+    rows = [(name, arms[-1], name == "on two devices", arms) for name, arms in by_phase.items()]
+    ramp = spark.createDataFrame(rows, "id string, arm int, two_arms boolean, phase_arms array<byte>")
+    frames = ramp, ramp.drop("phase_arms")
+    parts = [overlaps._assignments(SimpleNamespace(frame=it), at).toPandas() for at, it in enumerate(frames)]
+    listed = overlaps.Assignments(*(column.to_numpy() for _, column in pd.concat(parts).items()))
+    keys = dict(ramp.select("id", overlaps._common_key()).collect())
+    found = overlaps.arms_by_experiment(np.array([*map(keys.get, by_phase), 7]), listed, 2)
+    out = NOT_IN_IT
+    np.testing.assert_array_equal(found, [[1, 1], [out, 1], [out, out], [0, 0], [out, out]])

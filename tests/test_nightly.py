@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from netmotif_spark import analyze
-from netmotif_spark.inputs import edge_list
+from netmotif_spark.inputs import shared_tables
 from netmotif_spark.run import delivery
 from tests.helpers import QUICK_METHOD, SPEC, assert_same_estimates, delta, one, run_cli, write_experiment
 
@@ -122,25 +122,27 @@ def test_the_test_for_overlaps_reads_a_cluster_experiments_own_metric(spark, tmp
 
 
 @pytest.mark.each_engine
-def test_a_night_shares_its_text_edges_and_survives_a_failed_commit(
+def test_a_night_parses_its_text_once_and_survives_a_failed_commit(
     spark, sample, published, tmp_path, capsys, monkeypatch
 ):
-    opened, real_open, real_publish = [], edge_list.open_table, delivery.publish
+    copied, real_copy, real_publish = [], shared_tables._copied, delivery.publish
 
-    def publish(store, run, *tables):
-        if run.experiment != "third":
+    def publish(store, drafts):
+        if [draft.run.experiment for draft in drafts] != ["third"]:
             raise OSError("the disk is full")
-        return real_publish(store, run, *tables)
+        return real_publish(store, drafts)
 
-    monkeypatch.setattr(edge_list, "open_table", lambda *given: opened.append(1) or real_open(*given))
+    monkeypatch.setattr(
+        shared_tables, "_copied", lambda *given: copied.append(real_copy(*given)) or copied[-1]
+    )
     monkeypatch.setattr(delivery, "publish", publish)
     defaults = json.loads(write_experiment(tmp_path, *sample).read_text())
     experiments = [{"experiment": "first", "design": {"p": 0.5, "kind": "cluster", "cluster": "x"}}]
     experiments += [{"experiment": name} for name in ("second", "third")]
     (tmp_path / "nightly.yaml").write_text(json.dumps({"defaults": defaults, "experiments": experiments}))
-    status, out, _ = run_cli(capsys, "nightly", tmp_path / "nightly.yaml")
+    status, out, said = run_cli(capsys, "nightly", tmp_path / "nightly.yaml")
     first, second, third = json.loads(out)["runs"]
     assert status == 1 and first["bad_input"] and "disk is full" in second["error"] and second["recorded"]
-    assert third["status"] == "ok" and len(opened) == 2
+    assert third["status"] == "ok" and len(copied) == 2 and "could not share" not in said
     assert_same_estimates(delta(tmp_path / "out", "estimates"), published[1].estimates)
     assert not list((tmp_path / "out/_netmotif/work").glob("scratch/*"))

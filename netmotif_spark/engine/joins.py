@@ -24,7 +24,9 @@ def lookup(frame: DataFrame, rows: int, width: float = 8) -> DataFrame:
 
 def by_place(spark: SparkSession, frames: Sequence[DataFrame]) -> DataFrame:
     """The rows of several jobs' frames in one long table, with each frame's `place` among them."""
-    adopted = map(engine_of(spark).adopted, frames)
+    engine = engine_of(spark)
+    # Sail loses the columns of a union within a union, unless it plans them apart.
+    adopted = (engine.planned_apart(engine.adopted(frame)) for frame in frames)
     parts = [frame.withColumn("place", F.lit(place)) for place, frame in enumerate(adopted)]
     while len(parts) > 1:  # In pairs, since a chain of hundreds of unions is too deep to plan.
         parts = [reduce(DataFrame.union, parts[at : at + 2]) for at in range(0, len(parts), 2)]

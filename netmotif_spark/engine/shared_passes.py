@@ -4,15 +4,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import reduce
 from threading import Condition
 
 import pyarrow as pa
 from pyarrow import compute
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
-from netmotif_spark.engine.lookup import engine_of
+from netmotif_spark.engine.joins import by_place
 from netmotif_spark.engine.stopping import raise_if_requested
 
 _joined: "ContextVar[SharedPasses | None]" = ContextVar("passes", default=None)
@@ -58,15 +56,10 @@ class SharedPasses:
 
     def _run_all(self, own: WaitingPass) -> None:
         passes, self.waiting = self.waiting, []
-        engine = engine_of(own.summaries.sparkSession)
         try:
             with suppress(Exception):
                 if len(passes) > 1:
-                    parts = (
-                        engine.adopted(each.summaries).withColumn("place", F.lit(place))
-                        for place, each in enumerate(passes)
-                    )
-                    rows = reduce(DataFrame.union, parts).toArrow()
+                    rows = by_place(own.summaries.sparkSession, [each.summaries for each in passes]).toArrow()
                     for place, each in enumerate(passes):
                         each.rows = rows.filter(compute.field("place") == place)
         finally:

@@ -67,13 +67,12 @@ class Induced:
     options: Edges
     outside: Outside | None = None
     listed: int = 0  # The rows of the whole list that join two users, in the experiment or not
-    list_key: str | None = None  # Of those, if it was asked for
 
-    def simple(self, *more: Column) -> DataFrame:
-        """One row per edge, with whether it `counts` under the options, and any `more` aggregates."""
+    def simple(self) -> DataFrame:
+        """One row per edge, with whether it `counts` under the options."""
         weight = [F.max("weight").alias("weight"), (F.min("weight") != F.max("weight")).alias("disputed")]
         edges = self.rows.groupBy("a", "b").agg(
-            F.bit_or("direction").alias("direction"), *(weight if self.options.weight else []), *more
+            F.bit_or("direction").alias("direction"), *(weight if self.options.weight else [])
         )
         mutual = F.col("direction") == OUTGOING + INCOMING
         return edges.withColumn("counts", mutual if self.options.mutual_only else F.lit(True))
@@ -94,7 +93,6 @@ def induce(
     plain_ids: bool = False,
     start: date | None = None,
     unreached: DataFrame | None = None,
-    with_list_key: bool = False,
 ) -> Induced:
     """Ids match in any case if either side's collation says so. `plain_ids` says that all are ASCII.
 
@@ -126,26 +124,20 @@ def induce(
     inside = s.isNotNull() & d.isNotNull() & ~loop & ~too_new
     non_participant = key_of(F.when(s.isNull(), F.col("src")).otherwise(F.col("dst")).cast("string"), 0)
     direction = F.when(s.isNotNull() & (d.isNull() | (s < d)), OUTGOING).otherwise(INCOMING)
-    weights = [name for name in ends.columns if name.startswith("w")]
-    whole = [
-        F.when(~too_new, F.xxhash64(F.isnull("src"), "src", "dst", *weights)).alias("whole")
-    ] * with_list_key
     keyed = joined.select(
         F.when(~empty & ~loop & ~too_new, F.least(s, d)).alias("a"),
         F.when(inside, F.greatest(s, d)).when(F.least(s, d).isNotNull(), non_participant).alias("b"),
         direction.cast("byte").alias("direction"),
         inside.alias("inside"),
-        *weights,
-        *whole,
+        *(name for name in ends.columns if name.startswith("w")),
         *(applies.alias(name) for name, applies in tallies.items()),
     )
     watched, totals = engine_of(scratch.spark).observed(
         keyed,
         *(F.count_if(name).alias(name) for name in (*tallies, "inside")),
         fingerprint("a", "b", "direction", where=F.col("inside")).alias("content"),
-        *[fingerprint("whole").alias("whole")] * with_list_key,
     )
-    touching = scratch.materialize(watched.where(F.col("a").isNotNull()).drop(*tallies, "whole"))
+    touching = scratch.materialize(watched.where(F.col("a").isNotNull()).drop(*tallies))
     tally = totals()
     ledger.notes += [*table.notes, *(report_faults(ends, table.label) if tally["faults"] else [])]
     if tally["unreadable"]:
@@ -186,7 +178,7 @@ def induce(
         # One shuffle serves the sum by unit too.
         once_each = boundary.repartition("key").dropDuplicates(["key", "b"])
         outside = replace(Outside.of(once_each, scratch), edges=boundary.where("reachable = 1"))
-    return Induced(rows, count, content, options, outside, usable, tally.get("whole"))
+    return Induced(rows, count, content, options, outside, usable)
 
 
 def _matched(ends: DataFrame, units: DataFrame, unit_count: int) -> DataFrame:

@@ -6,6 +6,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.engine.job import Job
+from netmotif_spark.engine.keys import all_keys_differ
 from netmotif_spark.engine.sharing import CannotShare
 
 
@@ -16,8 +17,8 @@ class PooledUsers(NamedTuple):
 
 def pooled_users(job: Job, listed: DataFrame) -> PooledUsers:
     """From a long table with `id` and `key`. Users of two experiments may by chance have one key."""
-    users = listed.groupBy("key").agg(F.min("id").alias("id"), (F.min("id") != F.max("id")).alias("clash"))
-    users, found = job.scratch.materialize_counting(users, size=F.count("*"), clashes=F.count_if("clash"))
-    if found["clashes"]:
+    users = listed.select("id", "key").distinct()
+    users, found = job.scratch.materialize_counting(users, size=F.count("*"))
+    if not all_keys_differ(users, "id"):
         raise CannotShare
-    return PooledUsers(users.select("id", "key"), found["size"])
+    return PooledUsers(users, found["size"])

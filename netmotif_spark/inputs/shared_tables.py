@@ -87,7 +87,8 @@ def _copied(job: Job, source: Source, wanted: Sequence[str], filters: list[str |
     typed = [column.name for column in table.frame.schema if not isinstance(column.dataType, NullType)]
     rows = frame.select(*typed, F.explode(places).alias("place")).where(F.col("place").isNotNull())
     parts = job.scratch.materialize_by_place(rows, len(flags))
-    report_faults(parts[0], table.label)  # One's filter may have found a fault that the others would not.
+    if not parts[0].where(has_a_fault).isEmpty():  # One's filter may have found what the others would not.
+        report_faults(parts[0], table.label)
     return Copy(table, dict(zip(flags, parts, strict=True)))
 
 

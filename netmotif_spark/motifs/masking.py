@@ -23,6 +23,8 @@ from netmotif_spark.engine.job import Job
 from netmotif_spark.engine.joins import by_place, lookup
 from netmotif_spark.engine.partitions import SparkBlocks, as_array, deliver, post, tables_in
 from netmotif_spark.engine.settings import at_least_partitions, flat_rows
+from netmotif_spark.engine.shelf import blocks_in
+from netmotif_spark.engine.tasks import Batches
 from netmotif_spark.motifs.census import census_of
 from netmotif_spark.motifs.egos import MemberRequest, ask_for_members, range_of
 from netmotif_spark.motifs.footprint import Footprint
@@ -32,6 +34,7 @@ from netmotif_spark.motifs.stage import EDGES_PER_TASK, Shape, count_sampled, wi
 from netmotif_spark.motifs.topology import BlockRange, built_blocks, queried_posts
 from netmotif_spark.spec.data import Edges
 
+QUERIED = -1
 DEGREE_BYTES = 64  # A row of `Degrees`, as listed, as sorted and as answered
 SIDES: tuple[Literal["left", "right"], ...] = ("left", "right")
 
@@ -57,12 +60,11 @@ class QueriedEgos(NamedTuple):
 
 @dataclass(frozen=True)
 class Degrees(Record):
-    """Users who have a friend in an experiment."""
+    """Users in experiments. One whose network is queried has a second row, with the degree `QUERIED`."""
 
     place: Stacked  # [row]: the experiment's
     key: Stacked  # [row]
     degree: Stacked  # [row]
-    is_queried: Stacked  # [row]
 
 
 @dataclass(frozen=True)
@@ -93,27 +95,23 @@ def mask_networks(job: Job, asked: Sequence[NetworksAsked]) -> list[NetworksMade
     ranges: list[BlockRange] = []
     counts = []
     posts = []
-    listed = []
+    queried_keys: dict[int, DataFrame] = {}
     with flat_rows(spark), at_least_partitions(spark, stage.counts["edges"] // EDGES_PER_TASK):
         for request in asked:
-            degrees = job.adopted(request.part.degrees).select("key", "degree")
-            queried = _queried_egos(job, request, degrees, sampled)
+            queried = _queried_egos(job, request, sampled)
             own = request.part.counts | (queried.graph.counts if queried else {})
             counts.append(with_blocks(job, own, request.shape, request.footprint))
             ranges.append(BlockRange(sum(it.size for it in ranges), counts[-1]["blocks"]))
-            is_queried = F.lit(False)
             if queried and queried.keys is not None:
                 egos = lookup(queried.keys.toDF("src"), own["units"])
                 posts += queried_posts(queried.graph, own["units"], egos, ranges[-1], workspace)
-                degrees = degrees.join(egos, F.col("key") == F.col("src"), "left")
-                is_queried = F.col("src").isNotNull()
-            listed.append(degrees.select("key", "degree", is_queried.alias("is_queried")))
+                queried_keys[len(ranges) - 1] = queried.keys
         blocks: SparkBlocks[Topology] = SparkBlocks(stage.topology, workspace, stage.blocks)
-        users = by_place(spark, listed)
-        posts.append(post(users, tables_in, partial(_ego_rows, ranges, is_weighted), workspace))
+        users = by_place(spark, [request.part.friends.blocks for request in asked])
+        posts.append(post(users, _with_places, partial(_ego_rows, ranges, is_weighted), workspace))
         with blocks.in_even_tasks():
             held = DEGREE_BYTES * sum(min(own["units"] * stage.blocks, stage.members) for own in counts)
-            posts.append(_with_degrees(blocks, users, held).post(partial(_masked_rows, ranges)))
+            posts.append(_with_degrees(blocks, users, queried_keys, held).post(partial(_masked_rows, ranges)))
             built = built_blocks(posts, ranges, workspace, workspace.shelf("networks"))
             topologies = workspace.materialize_by_place(built, len(asked))
     workspace.at("messages").discard()
@@ -123,14 +121,13 @@ def mask_networks(job: Job, asked: Sequence[NetworksAsked]) -> list[NetworksMade
     ]
 
 
-def _queried_egos(
-    job: Job, asked: NetworksAsked, degrees: DataFrame, sampled: DataFrame | None
-) -> QueriedEgos | None:
+def _queried_egos(job: Job, asked: NetworksAsked, sampled: DataFrame | None) -> QueriedEgos | None:
     """Those who are heavy in the experiment, or among the pool's `sampled`. None if there can be none."""
     counts = asked.part.counts
     if sampled is None and not may_have_heavy(counts["largest_degree"], asked.shape.sampling):
         return None
     induced = asked.part.induced(job, asked.options)
+    degrees = asked.part.degrees(job)
     graph = orient(induced, degrees, counts["units"], asked.shape.sampling, job.scratch)
     if sampled is None and not graph.counts["heavy_units"]:
         return QueriedEgos(graph, None)
@@ -140,20 +137,45 @@ def _queried_egos(
     return QueriedEgos(graph, keys if found["egos"] else None)
 
 
-def _with_degrees(blocks: SparkBlocks[Topology], users: DataFrame, held: float) -> SparkBlocks[PooledBlock]:
-    """As in `ego_blocks`, each block asks each range of keys about its members."""
+def _with_degrees(
+    blocks: SparkBlocks[Topology], users: DataFrame, queried: dict[int, DataFrame], held: float
+) -> SparkBlocks[PooledBlock]:
+    """As in `ego_blocks`, each block asks each range of keys about its members. `queried` is by place."""
     ranges = blocks.buckets_for(lambda ranges: held / ranges)
-    listed = post(users.where("degree > 0"), tables_in, partial(_list, ranges), blocks.workspace)
-    asking = blocks.post(partial(ask_for_members, blocks.count, ranges))
-    answered = deliver([listed, asking], _answer, ranges, blocks.workspace)
+    posts = [
+        post(users, _with_places, partial(_list, ranges), blocks.workspace),
+        blocks.post(partial(ask_for_members, blocks.count, ranges)),
+        *(
+            post(keys, tables_in, partial(_list_queried, place, ranges), blocks.workspace)
+            for place, keys in queried.items()
+        ),
+    ]
+    answered = deliver(posts, _answer, ranges, blocks.workspace)
     answers = answered.post(lambda found: zip(map(int, found.blocks), found.degrees, strict=True))
     shapes = blocks.frame.select("data", F.col("block").alias("bucket"))
     return deliver([answers, shapes], _attach, blocks.count, blocks.workspace)
 
 
-def _list(ranges: int, table: pa.Table) -> Iterator[tuple[int, Degrees]]:
-    listed = Degrees(**{name: as_array(table[name]) for name in table.column_names})
+def _with_places(batches: Batches) -> Iterator[Degrees]:
+    """From rows of `FriendCounts`, each with its place among those asked."""
+    for batch in batches:
+        for place, block in zip(batch["place"].to_pylist(), blocks_in([batch]), strict=True):
+            units = block.units
+            yield Degrees(np.full(len(units["key"]), place), units["key"], units["degree"])
+
+
+def _by_range(listed: Degrees, ranges: int) -> Iterator[tuple[int, Degrees]]:
     return ((bucket, listed.take(own)) for bucket, own in groups_of(range_of(listed.key, ranges), ranges))
+
+
+def _list(ranges: int, listed: Degrees) -> Iterator[tuple[int, Degrees]]:
+    return _by_range(listed.take(np.flatnonzero(listed.degree)), ranges)
+
+
+def _list_queried(place: int, ranges: int, table: pa.Table) -> Iterator[tuple[int, Degrees]]:
+    return _by_range(
+        Degrees(np.full(len(table), place), as_array(table["key"]), np.full(len(table), QUERIED)), ranges
+    )
 
 
 def _answer(messages: list[Degrees | MemberRequest], bucket: int) -> DegreesFound:
@@ -173,17 +195,15 @@ def _attach(messages: list[Topology | Degrees], block: int) -> PooledBlock:
     return PooledBlock(shape, drain([message for message in messages if isinstance(message, Degrees)]))
 
 
-def _ego_rows(
-    ranges: list[BlockRange], is_weighted: bool, table: pa.Table
-) -> Iterator[tuple[int, MotifRows]]:
+def _ego_rows(ranges: list[BlockRange], is_weighted: bool, users: Degrees) -> Iterator[tuple[int, MotifRows]]:
     """Every user is an ego, whether or not the pool's stage has them."""
-    key, degree, place = (as_array(table[name]) for name in ("key", "degree", "place"))
-    unused = np.zeros(len(key))
+    count = len(users.key)
+    kind = np.full(count, EGO, np.int8)
     rows = MotifRows(
-        np.full(len(key), EGO, np.int8), key, degree, unused.astype(np.int64), unused if is_weighted else None
+        kind, users.key, users.degree, np.zeros(count, np.int64), np.zeros(count) if is_weighted else None
     )
-    for at, own in groups_of(place, len(ranges)):
-        yield from ranges[at].routed(rows.take(own))
+    for place in users.place[:1]:
+        yield from ranges[place].routed(rows)
 
 
 def _masked_rows(ranges: list[BlockRange], block: PooledBlock) -> Iterator[tuple[int, MotifRows]]:
@@ -199,9 +219,10 @@ def _masked_rows(ranges: list[BlockRange], block: PooledBlock) -> Iterator[tuple
         listed = block.degrees.take(own)
         member = np.searchsorted(shape.member, listed.key)
         degree = np.zeros(len(shape.member), np.int64)
-        degree[member] = listed.degree
-        is_masked = np.zeros(len(shape.member), bool)
-        is_masked[member] = ~listed.is_queried
+        is_mark = listed.degree == QUERIED
+        degree[member[~is_mark]] = listed.degree[~is_mark]
+        is_masked = degree > 0
+        is_masked[member[is_mark]] = False
         is_kept = is_masked[shape.own][owner] & (degree[shape.neighbor] > 0)
         edges = np.flatnonzero(is_kept)
         links = np.flatnonzero(is_kept[first] & is_kept[second])

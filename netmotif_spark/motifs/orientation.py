@@ -37,19 +37,6 @@ class Oriented:
         return "weight" in self.edges.columns
 
 
-def degree_totals(sampling: Sampling | None) -> dict[str, Column]:
-    """Aggregates of the units' `degree`, by which the motif stage is sized. `heavy_units` are the hubs."""
-    degree = F.col("degree").cast("long")
-    capped = F.least(degree, F.lit(sampling.max_degree if sampling else 2**31))
-    return {
-        "ends": F.sum(degree),
-        "isolated_units": F.count_if(degree == 0),
-        "largest_degree": F.max(degree),
-        "wedges": F.sum(capped * (capped - 1) / 2),
-        "heavy_units": F.count_if(degree > capped),
-    }
-
-
 def orient(
     induced: Induced, units: DataFrame, unit_count: int, sampling: Sampling | None, scratch: Workspace
 ) -> Oriented:
@@ -59,8 +46,15 @@ def orient(
     kept = simple.where("counts")
     ends = kept.select(F.explode(F.array("a", "b")).alias("key"), F.lit(1).alias("ends"))
     everyone = ends.union(units.select("key", F.lit(0)))
+    degree = F.col("degree").cast("long")
+    capped = F.least(degree, F.lit(sampling.max_degree if sampling else 2**31))
     nodes, found = scratch.materialize_counting(
-        everyone.groupBy("key").agg(F.sum("ends").cast("int").alias("degree")), **degree_totals(sampling)
+        everyone.groupBy("key").agg(F.sum("ends").cast("int").alias("degree")),
+        ends=F.sum(degree),
+        isolated_units=F.count_if(degree == 0),
+        largest_degree=F.max(degree),
+        wedges=F.sum(capped * (capped - 1) / 2),
+        heavy_units=F.count_if(degree > capped),
     )
     edge_count = (found.pop("ends") or 0) // 2
     largest = found["largest_degree"]

@@ -1,6 +1,5 @@
 """The motif stage of one graph, which later runs reuse while the graph is the same."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from pyspark.sql import DataFrame
@@ -62,34 +61,28 @@ def motif_stage(
     footprint: Footprint | None = None,
 ) -> Motifs:
     """The blocks of ego networks: an earlier run's if the graph and the units are the same."""
-    content = induced.content_key, induced.options.mutual_only, population_key
-    graph = WholeGraph(units, unit_count, induced)
-    motifs = stored_stage(job, content, lambda: graph, induced.count, shape, footprint)
+    motifs = stored_stage(job, WholeGraph(units, unit_count, induced), population_key, shape, footprint)
     note_counts(motifs.counts, job.ledger)
     return motifs
 
 
 def stored_stage(
-    job: Job,
-    content: object,
-    read: Callable[[], WholeGraph],
-    edge_rows: int,
-    shape: Shape,
-    footprint: Footprint | None,
+    job: Job, whole: WholeGraph, population_key: str, shape: Shape, footprint: Footprint | None
 ) -> Motifs:
-    """`content` names the graph, which is read only if no stage of it is stored."""
+    """As `motif_stage`, which also tells the reader what was cleaned from the edges."""
     spark = job.root.spark
-    key = content_key(content, shape, weight_of(footprint, engine_of(spark).task_bytes) if footprint else 1)
+    induced = whole.induced
+    weight = weight_of(footprint, engine_of(spark).task_bytes) if footprint else 1
+    key = content_key(induced.content_key, induced.options.mutual_only, population_key, shape, weight)
 
     def build(shelf: Shelf) -> tuple[DataFrame, dict[str, int]]:
-        whole = read()
-        graph = orient(whole.induced, whole.ids, whole.units, shape.sampling, job.scratch)
+        graph = orient(induced, whole.ids, whole.units, shape.sampling, job.scratch)
         counts = with_blocks(job, graph.counts | {"units": whole.units}, shape, footprint)
         job.progress.say(forecast(graph, whole.units, shape.hops, job.scratch))
         shelf = replace(shelf, checked=True)
         return topology_blocks(graph, whole.units, shape.hops, counts["blocks"], job.scratch, shelf), counts
 
-    with flat_rows(spark), at_least_partitions(spark, edge_rows // EDGES_PER_TASK):
+    with flat_rows(spark), at_least_partitions(spark, induced.count // EDGES_PER_TASK):
         topology, counts = job.root.claim("graphs", key).counted_checkpoint("motifs", build, count_sampled)
     if footprint:  # Another spec may have built it.
         refuse_oversized_blocks(footprint, counts, counts["units"], shape.hops, counts["blocks"])

@@ -1,30 +1,31 @@
 """An experiment's graph and its ego networks: its own, or its part of those that a night shares."""
 
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.engine.job import Job
+from netmotif_spark.engine.joins import by_place
 from netmotif_spark.engine.ledger import Ledger
 from netmotif_spark.engine.sharing import CannotShare, Sharing, Ticket
 from netmotif_spark.engine.workspace import content_key
 from netmotif_spark.inputs.design import Assigned
 from netmotif_spark.inputs.edge_list import EdgeList
 from netmotif_spark.inputs.edges import OUTSIDE_ROWS, Induced, induce
-from netmotif_spark.inputs.pooled_users import pooled_users
 from netmotif_spark.inputs.units import Population
-from netmotif_spark.inputs.whole import WholeGraph
+from netmotif_spark.motifs.degrees import count_friends
 from netmotif_spark.motifs.footprint import Footprint
 from netmotif_spark.motifs.masking import NetworksAsked, mask_networks
 from netmotif_spark.motifs.pool import (
+    WORTH_THE_WHOLE,
     PartOfPool,
     Pool,
-    in_session_of,
-    is_worth_the_whole,
+    everyone_in,
     listed_users,
-    parts_of,
+    share_of_ends,
 )
 from netmotif_spark.motifs.stage import Motifs, Shape, as_motifs, motif_stage, note_counts
 from netmotif_spark.spec.experiment import Spec
@@ -59,43 +60,37 @@ class GraphAsked(NamedTuple):
 
 
 class GraphMade(NamedTuple):
-    part: PartOfPool | None = None
-    own: Induced | None = None  # If the list was read for this experiment alone
-    of_the_list: Ledger | None = None  # Otherwise, what was left out of it
+    part: PartOfPool
+    of_the_list: Ledger  # What was left out of the edge list, whoever the users are
 
 
-def make_graphs(job: Job, asked: Sequence[GraphAsked]) -> list[GraphMade]:
-    """Reads the edge list once for them all."""
-    spec, edges, population, recurs = asked[0]
+def make_graphs(job: Job, asked: Sequence[GraphAsked]) -> list[GraphMade | None]:
+    """Reads the edge list once for them all. None stands for a lone experiment that had better read its own.
+
+    If later nights will ask again and the users are most of the graph, the pool is everyone in it, so that
+    its motifs last as users arrive.
+    """
+    spec, edges, _, recurs = asked[0]
     populations = [request.population for request in asked]
+    if len(asked) == 1 and not (recurs and asked[0].key):
+        return [None]
     listed = listed_users(job, populations)
+    share = share_of_ends(job, edges, listed) if recurs else 0.0
+    has_all = share == 1 and not populations[0].unreached
+    if len(asked) == 1 and (share < WORTH_THE_WHOLE or has_all):
+        return [None]
+    plain_ids = all(population.plain_ids for population in populations)
+    users = listed.select("id", "key")
+    if share >= WORTH_THE_WHOLE:
+        users = by_place(job.root.spark, [users, everyone_in(job, edges, plain_ids)])
+    job = replace(job, ledger=Ledger())
+    pool = Pool.read(job, edges, users, plain_ids, spec.start, spec.sampling)
     sizes = [it.layout.units + (it.unreached.count if it.unreached else 0) for it in populations]
-    if len(asked) == 1:
-        own = graph_among(job, spec, edges, population, with_list_key=recurs and asked[0].key is not None)
-        if own.count == own.listed or not is_worth_the_whole(own):
-            return [GraphMade(own=own)]
-        graph = WholeGraph(population.frame, population.layout.units, replace(own, outside=None))
-        (part,) = parts_of(job, Pool(edges, spec.start, graph, spec.sampling), listed, sizes)
-        return [GraphMade(part if part.seems_matched(0) else None, own)]
-    users = pooled_users(job, listed)
-    edges = in_session_of(job, edges)
-    induced = induce(
-        edges,
-        users.frame,
-        users.size,
-        job.scratch,
-        job.ledger,
-        plain_ids=all(it.plain_ids for it in populations),
-        start=spec.start,
-        with_list_key=recurs,
-    )
-    pool = Pool(edges, spec.start, WholeGraph(users.frame, users.size, induced), spec.sampling)
-    return [GraphMade(part, None, job.ledger) for part in parts_of(job, pool, listed, sizes)]
+    counted = count_friends(job, pool.graph.induced, listed, sizes, spec.sampling)
+    return [GraphMade(PartOfPool(pool, friends), job.ledger) for friends in counted]
 
 
-def graph_among(
-    job: Job, spec: Spec, edges: EdgeList, population: Population, with_list_key: bool = False
-) -> Induced:
+def graph_among(job: Job, spec: Spec, edges: EdgeList, population: Population) -> Induced:
     """The edges between units, and a count of those that lead outside."""
     graph = induce(
         edges,
@@ -107,7 +102,6 @@ def graph_among(
         plain_ids=population.plain_ids,
         start=spec.start,
         unreached=population.unreached.ids if population.unreached else None,
-        with_list_key=with_list_key,
     )
     _account_for_the_boundary(job.ledger, spec, population, graph)
     return graph
@@ -133,16 +127,17 @@ class Graph:
     part: PartOfPool | None
 
     @classmethod
-    def received(cls, ticket: Ticket[GraphAsked, GraphMade]) -> "Graph":
+    def received(cls, ticket: Ticket[GraphAsked, GraphMade | None]) -> "Graph":
         """It leaves the same account in the job's ledger, whoever read the list."""
         job = ticket.job
         spec, edges, population, _ = ticket.request
-        part, own, of_the_list = ticket.reply()
-        if own:
-            return cls(job, own, part)
-        assert part and of_the_list
-        if not part.seems_matched(spec.edges.min_match):  # Its own reading will say what is wrong.
+        made = None
+        with suppress(CannotShare, InputError):  # The fault may be in the edges of users who are not its own.
+            made = ticket.reply()
+        # If its users and the edges hardly match, its own reading says how.
+        if made is None or not made.part.seems_matched(spec.edges.min_match):
             return cls(job, graph_among(job, spec, edges, population), None)
+        part, of_the_list = made
         induced = part.induced(job, edges.options)
         job.ledger.counts |= of_the_list.counts
         job.ledger.notes += [note for note in of_the_list.notes if OUTSIDE_ROWS not in note]
@@ -166,7 +161,7 @@ class Graph:
         def masked() -> Motifs:
             try:
                 made = ticket.reply()
-            except (CannotShare, InputError):  # The fault may be in the edges of users who are not its own.
+            except InputError:  # The pool may be too large for a block where its own graph is not.
                 return alone()
             job.root.reused.extend(["motifs"] * made.was_reused)
             note_counts(made.counts, job.ledger)

@@ -46,7 +46,7 @@ class NetworkEnrolment:
     spec: Spec
     as_of: date
     users: EventsAsked
-    graph: Ticket[GraphAsked, GraphMade]
+    graph: Ticket[GraphAsked, GraphMade | None]
 
     @classmethod
     def of(cls, job: Job, spec: Spec, as_of: date, given: Given, tonight: Tonight) -> "NetworkEnrolment":

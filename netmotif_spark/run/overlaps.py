@@ -1,7 +1,6 @@
 """The arms that users have in a night's other experiments.
 
-All the assignments are put in one table by user. Each experiment then joins that once, however many others
-there are.
+All the assignments are sorted into buckets by user, once. Each experiment then sends its own users there.
 """
 
 import uuid
@@ -10,28 +9,46 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.blocks.egos import UnitColumns
-from netmotif_spark.blocks.records import drain
-from netmotif_spark.blocks.visiting import routed, unchanged
+from netmotif_spark.blocks.gathering import UnitTerms
+from netmotif_spark.blocks.records import Record, Stacked, drain
+from netmotif_spark.blocks.visiting import routed
 from netmotif_spark.common.errors import examples
 from netmotif_spark.engine.job import Job
 from netmotif_spark.engine.joins import by_place
+from netmotif_spark.engine.keys import key_of
 from netmotif_spark.engine.partitions import as_array, bucket_count, deliver, post, tables_in
+from netmotif_spark.engine.settings import flat_rows
 from netmotif_spark.exposure.outcomes import Outcome
 from netmotif_spark.inference.difference import SumsBySeries
 from netmotif_spark.inference.overlap import NOT_IN_IT, OtherExperiment, OverlapRows, overlap_checks
 from netmotif_spark.inputs.design import Assigned
-from netmotif_spark.inputs.propensities import DRAWN_COLUMNS, as_unit_terms, whole_arms_status
+from netmotif_spark.inputs.propensities import as_unit_terms, whole_arms_status
 from netmotif_spark.inputs.units import Population
 from netmotif_spark.results.records import Check
 from netmotif_spark.spec.experiment import Spec
 
-ARMS_PER_CODE = 32  # A code is an experiment's place and an arm.
+ASSIGNMENT_BYTES = 40  # With the work on it
+
+
+@dataclass(frozen=True)
+class Assignments(Record):
+    key: Stacked  # [row]: the user's
+    experiment: Stacked  # [row]: its place
+    arm: Stacked  # [row]
+
+
+@dataclass(frozen=True)
+class UsersJudged(Record):
+    key: Stacked  # [user]
+    rows: UnitTerms
+    values: Stacked  # [user, metric, (numerator, denominator)]
 
 
 @dataclass(frozen=True)
@@ -39,16 +56,26 @@ class NightArms:
     """`specs` are those that run on this day. An audience's units are no users, so it takes no part."""
 
     specs: Sequence[Spec] = ()
-    by_user: DataFrame | None = None  # id, codes
     unread: Sequence[str] = ()
+    posted: DataFrame | None = None  # Messages of `Assignments`
+    buckets: int = 0
 
     @classmethod
     def of(cls, job: Job, specs: Sequence[Spec], populations: Sequence[Population | None]) -> "NightArms":
         """A population is None if it could not be read."""
         unread = [spec.experiment for spec, users in zip(specs, populations, strict=True) if users is None]
-        codes = [_codes(users, place) for place, users in enumerate(populations) if users]
-        by_user = by_place(job.root.spark, codes).groupBy("id").agg(F.collect_set("code").alias("codes"))
-        return cls(specs, job.scratch.materialize(by_user), unread)
+        read = [(place, users) for place, users in enumerate(populations) if users]
+        spark = job.root.spark
+        held = ASSIGNMENT_BYTES * sum(users.layout.units for _, users in read)
+        held += max(it.layout.units * (100 + 48 * len(specs[at].metrics) + len(specs)) for at, it in read)
+        buckets = bucket_count(spark, lambda buckets: held / buckets)
+        listed = by_place(spark, [_assignments(users, place) for place, users in read]).drop("place")
+        workspace = job.scratch.at(uuid.uuid4().hex)
+        with flat_rows(spark):
+            posted = workspace.materialize(
+                post(listed, tables_in, partial(_send_assignments, buckets), workspace)
+            )
+        return cls(specs, unread, posted, buckets)
 
     def checks(self, job: Job, spec: Spec, assigned: Assigned, outcomes: Sequence[Outcome]) -> list[Check]:
         """For one experiment's goals and guardrails, as its own analysis reads them."""
@@ -63,7 +90,7 @@ class NightArms:
             for own, it in zip(outcomes, spec.metrics, strict=True)
             if it in deciding and own.status == "ok" and not it.quantile and not spec.design.phases
         ]
-        if not (places and deciding) or spec.design.assignments or self.by_user is None:
+        if not (places and deciding) or spec.design.assignments or self.posted is None:
             return []
         if self.unread:
             job.ledger.notes.append(
@@ -84,36 +111,66 @@ class NightArms:
         others: list[OtherExperiment],
         arms: int,
     ) -> SumsBySeries:
-        assert self.by_user is not None
-        users = assigned.by_user.dropna(subset="own_propensity").join(job.adopted(self.by_user), "id", "left")
-        users = users.withColumns({"group": F.col("rand_unit"), "weight": 1 / F.col("own_propensity")})
-        users = users.withColumn("codes", F.coalesce("codes", F.array().cast("array<int>")))
-        held = job.ledger.counts["units"] * (100 + 48 * len(judged) + len(others))
-        buckets = bucket_count(job.root.spark, lambda buckets: held / buckets)
+        assert self.posted is not None
+        buckets = self.buckets
+        users = assigned.by_user.dropna(subset="own_propensity").select(
+            "key",
+            _common_key().alias("common_key"),
+            F.col("rand_unit").alias("group"),
+            "arm",
+            (1 / F.col("own_propensity")).alias("weight"),
+            "values",
+        )
         workspace = job.scratch.at(uuid.uuid4().hex)
-        send = partial(_send, judged, len(self.specs), places, buckets)
-        sent = post(users.select("key", *DRAWN_COLUMNS, "values", "codes"), tables_in, send, workspace)
-        received = deliver([sent], lambda parts, _: drain(parts).sums(others, arms), buckets, workspace)
-        return received.reduce(unchanged)
+        sent = post(users, tables_in, partial(_send_users, judged, buckets), workspace)
+        meet = partial(_with_their_arms, len(self.specs), places)
+        met = deliver([sent, job.adopted(self.posted)], meet, buckets, workspace)
+        if assigned.randomization.clustered:
+            met = met.exchange(
+                lambda it: routed(it, it.rows.rand_unit, buckets), lambda parts, _: drain(parts), buckets
+            )
+        return met.reduce(lambda rows: rows.sums(others, arms))
 
 
-def _codes(users: Population, place: int) -> DataFrame:
-    """(id, code). A user who has had several arms counts as not in the experiment."""
+def _common_key() -> Column:
+    """An experiment's own keys may be salted. Two users who shared this one would hardly move a test."""
+    return key_of(F.col("id"), 0)
+
+
+def _assignments(users: Population, place: int) -> DataFrame:
+    """A user who has had several arms counts as not in the experiment."""
     has_one_arm = ~F.coalesce("two_arms", F.lit(False))
     if "phase_arms" in users.frame.columns:
-        has_one_arm &= (
-            F.size(F.array_remove(F.array_distinct(F.col("phase_arms").cast("array<int>")), -1)) == 1
-        )
-    return users.frame.where(has_one_arm).select("id", (F.col("arm") + place * ARMS_PER_CODE).alias("code"))
+        arms = F.array_distinct(F.col("phase_arms").cast("array<int>"))
+        has_one_arm &= F.size(F.array_remove(arms, -1)) == 1
+    return users.frame.where(has_one_arm).select(
+        _common_key().alias("key"), F.lit(place).cast("short").alias("experiment"), F.col("arm").cast("byte")
+    )
 
 
-def arms_by_experiment(codes: pa.ListArray, experiments: int) -> NDArray[np.int8]:
-    """(users, experiments), from each user's codes."""
-    place, arm = np.divmod(codes.flatten().to_numpy(), ARMS_PER_CODE)
-    user = codes.value_parent_indices().to_numpy()
-    arms = np.full((len(codes), experiments), NOT_IN_IT, np.int8)
-    arms[user, place] = arm
-    return arms
+def _send_assignments(buckets: int, rows: pa.Table) -> Iterator[tuple[int, Assignments]]:
+    listed = Assignments(*(as_array(column) for column in rows.columns))
+    return routed(listed, listed.key, buckets)
+
+
+def _with_their_arms(
+    experiments: int, places: list[int], messages: list[Assignments | UsersJudged], bucket: int
+) -> OverlapRows:
+    listed = drain([message for message in messages if isinstance(message, Assignments)])
+    users = drain([message for message in messages if isinstance(message, UsersJudged)])
+    return OverlapRows(
+        users.rows, users.values, arms_by_experiment(users.key, listed, experiments)[:, places]
+    )
+
+
+def arms_by_experiment(keys: np.ndarray, listed: Assignments, experiments: int) -> NDArray[np.int8]:
+    """`[user, experiment]`: each of these users' arms."""
+    user, distinct = pd.factorize(keys)
+    row_user = pd.Index(distinct).get_indexer(listed.key)
+    is_known = row_user >= 0
+    arms = np.full((len(distinct), experiments), NOT_IN_IT, np.int8)
+    arms[row_user[is_known], listed.experiment[is_known]] = listed.arm[is_known]
+    return arms[user]
 
 
 def _is_the_same_draw(spec: Spec, other: Spec) -> bool:
@@ -148,10 +205,9 @@ def _seen_from(spec: Spec, other: Spec) -> OtherExperiment:
     )
 
 
-def _send(
-    outcomes: Sequence[Outcome], experiments: int, places: list[int], buckets: int, rows: pa.Table
-) -> Iterator[tuple[int, OverlapRows]]:
-    arms = arms_by_experiment(rows["codes"].combine_chunks(), experiments)
+def _send_users(
+    outcomes: Sequence[Outcome], buckets: int, rows: pa.Table
+) -> Iterator[tuple[int, UsersJudged]]:
     none = np.zeros(len(rows), np.int8)
     units = UnitColumns(as_array(rows["key"]), none, none, as_array(rows["values"]), np.zeros((len(rows), 0)))
     # What `partial_out` takes away needs the motifs, which are not at hand.
@@ -162,5 +218,5 @@ def _send(
     values = np.empty((len(rows), len(plain), 2))
     for at, outcome in enumerate(plain):
         values[:, at] = outcome.read(units)[0]
-    found = OverlapRows(as_unit_terms(rows), values, arms[:, places])
-    return routed(found, found.rows.rand_unit, buckets)
+    users = UsersJudged(as_array(rows["common_key"]), as_unit_terms(rows), values)
+    return routed(users, users.key, buckets)

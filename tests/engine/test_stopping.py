@@ -43,7 +43,11 @@ def signalled(folder, arguments, once_said, send):
 
 def test_ctrl_c_ends_a_night_with_its_summary_so_far(sample, tmp_path):
     defaults = json.loads(write_experiment(tmp_path, *sample, tree=False).read_text())
-    experiments = [{"experiment": name} for name in ("first", "second", "third")]
+    # Another output makes another group.
+    experiments = [
+        {"experiment": "first"},
+        *({"experiment": it, "output": "more"} for it in ("second", "third")),
+    ]
     (tmp_path / "nightly.yaml").write_text(json.dumps({"defaults": defaults, "experiments": experiments}))
     status, out, said = signalled(
         tmp_path, ["nightly", "nightly.yaml"], "[second] inputs", lambda pid: os.killpg(pid, signal.SIGINT)

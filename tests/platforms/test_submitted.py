@@ -88,7 +88,11 @@ def test_a_hive_site_file_is_enough_to_read_and_write_the_teams_tables(sample, p
 
 def test_sigterm_to_spark_submit_stops_a_night_as_it_does_the_command(sample, tmp_path):
     defaults = json.loads(write_experiment(tmp_path, *sample, tree=False).read_text())
-    experiments = [{"experiment": name} for name in ("first", "second", "third")]
+    # Another output makes another group.
+    experiments = [
+        {"experiment": "first"},
+        *({"experiment": it, "output": "more"} for it in ("second", "third")),
+    ]
     (tmp_path / "nightly.yaml").write_text(json.dumps({"defaults": defaults, "experiments": experiments}))
     process = submit(tmp_path, ROOT / "jobs/nightly.py", "nightly.yaml")
     try:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 # Without this, a collection that we ask for leaves the heap at its size.
 RESIZE_ON_REQUEST = "-XX:+UseAdaptiveSizePolicyWithSystemGC"
 USERS_VARIABLES = ("JAVA_TOOL_OPTIONS", "JDK_JAVA_OPTIONS", "SPARK_SUBMIT_OPTS", "_JAVA_OPTIONS")
+ROW_CODE = Path(__file__).with_name("row_code.json")
 COLLECTOR = re.compile(r"-XX:\+Use(Serial|Parallel|G1|Z|Shenandoah|Epsilon)GC")
 
 
@@ -45,7 +47,11 @@ def java_options(small_job: bool, users: list[str]) -> str:
         options += ["-XX:+UseTransparentHugePages", "-Djdk.lang.Process.launchMechanism=VFORK"]
     if small_job:  # The optimising compiler would cost more processor time than it saves.
         options += ["-XX:TieredStopAtLevel=1", "-XX:ReservedCodeCacheSize=256m"]
+    elif ROW_CODE.is_file():  # In a zip it is not.
+        directives = shlex.quote(f"-XX:CompilerDirectivesFile={ROW_CODE}")
+        options += ["-XX:+UnlockDiagnosticVMOptions", directives, "-XX:+DisplayVMOutputToStderr"]
     taken = set(map(_subject, users))
+    taken.discard("-XX:UnlockDiagnosticVMOptions")  # Ours may come first, and then needs it too.
     return " ".join(option for option in options if _subject(option) not in taken)
 
 
