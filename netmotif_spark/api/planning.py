@@ -3,7 +3,7 @@
 import os
 import signal
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from datetime import date
 from typing import TYPE_CHECKING, Any
 
@@ -114,7 +114,7 @@ def plan_on(
         "false_with_lift": compared.with_the_lift.false_verdicts / compared.with_the_lift.verdicts,
     }
     rows = [
-        vars(design) | (checked if design.clusters == compared.checked.clusters else {})
+        asdict(design) | (checked if design.clusters == compared.checked.clusters else {})
         for design in compared.designs
     ]
     counts = ("clusters", "days", "days_for_goals", "days_for_guardrails", "redraws")

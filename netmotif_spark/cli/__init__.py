@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 import typer
 
-from netmotif_spark.cli import analysis, census, clustering, planning, setup, simulation, upkeep
+from netmotif_spark.cli import analysis, census, clustering, planning, setup, simulation, specs, upkeep
 from netmotif_spark.common.errors import InputError, describe
 from netmotif_spark.engine.stopping import stoppable
 from netmotif_spark.version import __version__
@@ -20,8 +20,11 @@ app = typer.Typer(
 COMMANDS: tuple[Callable[..., None], ...] = (
     analysis.demo,
     analysis.example,
+    specs.init,
+    specs.check,
     analysis.analyze,
     analysis.nightly,
+    specs.values,
     analysis.report,
     analysis.history,
     upkeep.prune,
@@ -30,6 +33,7 @@ COMMANDS: tuple[Callable[..., None], ...] = (
     simulation.study,
     clustering.cluster,
     planning.plan,
+    specs.schema,
     setup.doctor,
 )
 for command in COMMANDS:

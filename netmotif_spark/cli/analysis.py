@@ -174,6 +174,12 @@ def nightly(
     as_of: AsOf = None,
     since: Annotated[str | None, Option(help="Backfill every date from this one to --as-of.")] = None,
     again: Annotated[bool, Option("--again", help="Also analyse the experiments that are finished.")] = False,
+    changed: Annotated[
+        bool,
+        Option(
+            "--changed", help="Print only the failures, and the decisions that differ from the night before."
+        ),
+    ] = False,
     shown: Annotated[NightSummarised, Option("--format", help=FORMAT_HELP)] = NightSummarised.json,
     engine: OnEngine = None,
     remote: Remote = None,
@@ -185,7 +191,8 @@ def nightly(
     from netmotif_spark.engine.lookup import engine_of
     from netmotif_spark.engine.sessions import open_session
     from netmotif_spark.report.markdown import night_in_markdown
-    from netmotif_spark.run.nightly_file import is_short, read_nightly, run_nightly
+    from netmotif_spark.run.night import run_nightly
+    from netmotif_spark.run.nightly_file import is_short, read_nightly
     from netmotif_spark.spec.fields import parse_date
 
     last = parse_date(as_of)
@@ -198,9 +205,10 @@ def nightly(
     days = [first + timedelta(day) for day in range((last - first).days + 1)]
     with open_session(Launch(engine, remote, master, verbose), small_job=is_short(entries, days)) as spark:
         engine_of(spark).warm_up(delta=True)
-        summary = run_nightly(spark, entries, days, progress.say, again)
+        summary = run_nightly(spark, entries, days, progress.say, again, changed)
     if shown is NightSummarised.markdown:
-        print(night_in_markdown(summary))
+        if summary["runs"] or summary.get("not_run") or not changed:  # A chat should hear nothing of no news.
+            print(night_in_markdown(summary))
     else:
         print_json(summary)
     if failed := [run for run in summary["runs"] if run["status"] == "failed"]:

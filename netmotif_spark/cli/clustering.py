@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from enum import StrEnum
-from math import isclose
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
 from netmotif_spark.cli.options import (
+    SHARES_EXAMPLE,
     AsOf,
     Header,
     Master,
@@ -22,12 +22,12 @@ from netmotif_spark.cli.options import (
     job_for,
     print_json,
     say,
+    shares_of,
 )
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.engine.launch import Launch
 
 DEFAULT_CLUSTERS = 512
-SHARES_EXAMPLE = "control=0.5,a=0.25,b=0.25"
 
 
 class Partitioner(StrEnum):
@@ -35,24 +35,6 @@ class Partitioner(StrEnum):
     metis = "metis"
     multilevel = "multilevel"
     propagation = "propagation"
-
-
-def _shares_of(text: str) -> dict[str, float]:
-    """With the control first: the arm of that name, or else the first that is listed."""
-    try:
-        pairs = [(label.strip(), float(share)) for label, share in (it.split("=") for it in text.split(","))]
-    except ValueError:
-        pairs = []
-    shares = dict(sorted(pairs, key=lambda pair: pair[0].casefold() != "control"))
-    if not 2 <= len(shares) == len(pairs) or not all(label and 0 < share < 1 for label, share in pairs):
-        raise InputError(
-            f"--shares cannot be {text!r}. Name each arm once, with a share between 0 and 1: "
-            f"{SHARES_EXAMPLE}."
-        )
-    total = sum(shares.values())
-    if not isclose(total, 1, abs_tol=1e-3):
-        raise InputError(f"--shares add up to {total:g}. Make them add up to 1, as in {SHARES_EXAMPLE}.")
-    return shares if isclose(total, 1) else {label: share / total for label, share in shares.items()}
 
 
 def _refuse_together(given: Mapping[str, Any], first: str, *others: str) -> None:
@@ -93,7 +75,10 @@ def cluster(
     header: Header = None,
     seed: Annotated[
         int | None,
-        Option(min=0, max=2**62 - 1, help="Default: 0, or the next after that of --from-clusters."),
+        Option(min=0, max=2**62 - 1, help="Default: from the experiment's name, or else the folder's."),
+    ] = None,
+    experiment: Annotated[
+        str | None, Option(help="The experiment's name, for the seed. Default: that of --spec.")
     ] = None,
     as_of: AsOf = None,
     engine: OnEngine = None,
@@ -104,10 +89,10 @@ def cluster(
 ) -> None:
     """Make balanced graph clusters and assign them at random."""
     from netmotif_spark.planning import assignment
-    from netmotif_spark.planning.assignment_folder import AssignmentFolder
     from netmotif_spark.planning.before_launch import check_columns, distinct_users, load_unlaunched
     from netmotif_spark.planning.clustering import Clustering
     from netmotif_spark.planning.graph_sources import GraphSource, cluster_users
+    from netmotif_spark.planning.parts_folder import PartsFolder
     from netmotif_spark.spec.data import Source
     from netmotif_spark.spec.fields import parse_date
     from netmotif_spark.spec.loading import validated
@@ -126,6 +111,7 @@ def cluster(
     listed = validated(Source, {"path": here(units)}, "--units") if units else None
     graph = None
     zone = "UTC"
+    clustering_seed = 0  # A plan's, so that these are the clusters that it tried
     if spec:
         unlaunched = load_unlaunched(spec, parse_date(as_of))
         graph = GraphSource(
@@ -135,12 +121,14 @@ def cluster(
         id_column = unlaunched.id_name
         by_label = unlaunched.shares
         zone = unlaunched.spec.time_zone
+        experiment = experiment or unlaunched.experiment
+        clustering_seed = unlaunched.spec.seed
     elif path := edges or log:
         graph = GraphSource(edge_source(path, header, weight), is_log=log is not None, is_two_sided=two_sided)
     if listed:
         check_columns(listed, id_column, [], "The units")
     if shares is not None:
-        by_label = _shares_of(shares)
+        by_label = shares_of(shares)
     elif p is not None:
         check_propensities(p)
         by_label = {"control": 1 - p, "treated": p}
@@ -149,10 +137,13 @@ def cluster(
     with job_for(
         Launch(engine, remote, master, verbose), "cluster", work_dir, *inputs, time_zone=zone
     ) as job:
-        folder = AssignmentFolder(job, here(out))
+        folder = PartsFolder(job, here(out))
         folder.require_room()
         if seed is None:
-            seed = assignment.stored_seed(job, here(from_clusters)) + 1 if from_clusters else 0
+            earlier = assignment.stored_seed(job, here(from_clusters)) if from_clusters else None
+            seed = assignment.seed_named(experiment or here(out).rstrip("/").rpartition("/")[2], earlier)
+        else:
+            clustering_seed = seed
         lottery = assignment.Lottery(by_label, seed)
         users = distinct_users(job, listed, id_column) if listed else None
         if from_clusters:
@@ -162,7 +153,7 @@ def cluster(
         else:
             assert graph is not None
             wanted = Clustering(
-                DEFAULT_CLUSTERS if clusters is None else clusters, seed, method.value, task_edges
+                DEFAULT_CLUSTERS if clusters is None else clusters, clustering_seed, method.value, task_edges
             )
             in_clusters, quality = cluster_users(job, graph, users, wanted)
         summary = assignment.write_assignment(job, in_clusters, lottery, folder)

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from enum import StrEnum
+from math import isclose
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -40,6 +41,7 @@ class EngineName(StrEnum):
     sail = "sail"
 
 
+SHARES_EXAMPLE = "control=0.5,a=0.25,b=0.25"
 ENGINE_HELP = "Also NETMOTIF_ENGINE. Default: spark, or sail where there is no Java."
 OnEngine = Annotated[EngineName | None, Option(help=ENGINE_HELP)]
 Remote = Annotated[str | None, Option(help="A Spark Connect server, as sc://host:port. Also SPARK_REMOTE.")]
@@ -122,3 +124,23 @@ def job_for(
         temporary_job(spark, name, work_dir and here(work_dir), time_zone) as job,
     ):
         yield job
+
+
+def shares_of(text: str) -> dict[str, float]:
+    """Reads --shares, with the control first: the arm of that name, or else the first that is listed."""
+    from netmotif_spark.common.errors import InputError
+
+    try:
+        pairs = [(label.strip(), float(share)) for label, share in (it.split("=") for it in text.split(","))]
+    except ValueError:
+        pairs = []
+    shares = dict(sorted(pairs, key=lambda pair: pair[0].casefold() != "control"))
+    if not 2 <= len(shares) == len(pairs) or not all(label and 0 < share < 1 for label, share in pairs):
+        raise InputError(
+            f"--shares cannot be {text!r}. Name each arm once, with a share between 0 and 1: "
+            f"{SHARES_EXAMPLE}."
+        )
+    total = sum(shares.values())
+    if not isclose(total, 1, abs_tol=1e-3):
+        raise InputError(f"--shares add up to {total:g}. Make them add up to 1, as in {SHARES_EXAMPLE}.")
+    return shares if isclose(total, 1) else {label: share / total for label, share in shares.items()}

@@ -16,10 +16,10 @@ from netmotif_spark.results.wording import listed
 from netmotif_spark.spec.metrics import Assumption, Metric
 
 CLAUSES: dict[Assumption, str] = {
-    "additive": "the effects of {friends} on {metrics} add up",
-    "not_harmful": "{friends} do no harm to {metrics}",
+    "additive": "the effects of friends on {metrics} add up",
+    "not_harmful": "treating users does not {harm} their friends' {metrics}",
     "pairs": "only the two users of each event affect {metrics}",
-    "none": "{friends} do not affect {metrics}",
+    "none": "treating users does not change their friends' {metrics}",
 }
 
 
@@ -171,21 +171,31 @@ def in_words(assumptions: Mapping[Metric, Assumption], found: MetricFindings) ->
     """A clause that can follow "if". `found` is that of any of the experiment's metrics."""
     clauses = []
     for assumption, clause in CLAUSES.items():
-        if names := [metric.name for metric, own in assumptions.items() if own == assumption]:
+        own = [metric for metric, stated in assumptions.items() if stated == assumption]
+        by_harm: dict[str, list[str]] = {}
+        for metric in own:
+            is_directed = assumption == "not_harmful" and not found.nouns
+            by_harm.setdefault("raise" if is_directed and metric.better == "lower" else "lower", []).append(
+                metric.name
+            )
+        for harm, names in by_harm.items():
             metrics = listed(names, "or")
             if found.nouns:
                 clauses.append(statement_in_words(assumption, metrics, found.nouns))
             else:
-                clauses.append(clause.format(friends=_friends(found), metrics=metrics))
-            if assumption == "additive" and hub_share(found):
-                clauses.append("the hub counts for no more than any other friend")
+                clauses.append(clause.format(harm=harm, metrics=metrics))
+        if own and assumption == "additive" and hub_share(found):
+            clauses.append("the hub counts for no more than any other friend")
     return ", and ".join(clauses)
 
 
-def _friends(found: MetricFindings) -> str:
-    """Those whom a statement is about. The arms' difference already counts friends in one's own cluster."""
+def what_clusters_count(found: MetricFindings) -> list[str]:
+    """A sentence on whom a statement is about, where the arms count the friends within a cluster."""
     if found.other_clusters is None:
-        return "friends"
+        return []
     share = found.other_clusters.share
     percent = f"{share:.1%}" if 0 < share < 0.01 else f"{share:.0%}"
-    return f"the {percent} of friends in other clusters"
+    return [
+        "The experiment already counts friends within a cluster, so the assumption concerns only the "
+        f"{percent} of friends who are in other clusters."
+    ]

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from netmotif_spark.common.result_names import CheckName
-from netmotif_spark.decision.assumptions import in_words, is_usable, stated_claims
+from netmotif_spark.decision.assumptions import in_words, is_usable, stated_claims, what_clusters_count
 from netmotif_spark.decision.bipartite import CANNOT_TELL, differs_off_the_graph, is_hopeless
 from netmotif_spark.decision.choice import claim_on
 from netmotif_spark.decision.claims import Claim, asserted, direct_claim, naive_claim, no_events_claim
@@ -100,9 +100,11 @@ def _conclude_variant(
             is_nightly = look is not None and look.nights > 1
             yield from for_metric(metric.name, steps_of(claims[metric], rates.tonight, is_nightly))
     of_any_metric = next(iter(claims.values())).found
+    assumed = {*further.assumptions.values(), *(claim.assumption for claim in judged.values())}
+    on_clusters = what_clusters_count(of_any_metric) if assumed - {"any", "pairs"} and not invalid else []
     decision = replace(
         decision,
-        reason=" ".join([decision.reason, *_spec_changes(of_any_metric)]),
+        reason=" ".join([decision.reason, *on_clusters, *_spec_changes(of_any_metric)]),
         decision_if_assumed=further.action,
         assumptions=in_words(further.assumptions, of_any_metric) or None,
         night=look.night if look else None,

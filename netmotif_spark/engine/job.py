@@ -19,7 +19,7 @@ from netmotif_spark.engine.lookup import engine_of
 from netmotif_spark.engine.progress import Progress
 from netmotif_spark.engine.settings import own_session, reading_in
 from netmotif_spark.engine.shared_storage import require_shared_folder
-from netmotif_spark.engine.workspace import Workspace
+from netmotif_spark.engine.workspace import HeldWorkspace, Workspace
 from netmotif_spark.spec.experiment import as_uri
 
 
@@ -106,3 +106,9 @@ def temporary_job(
         yield job
         for note in job.ledger.notes:
             job.progress.say(note)
+
+
+def sampling_job(spark: SparkSession, label: str) -> Job:
+    """A job that reads only samples, and writes nothing. `spark` is an `own_session`."""
+    held = HeldWorkspace(spark, engine_of(spark).files(), "")
+    return Job(held, held, Progress(spark, label), Ledger(), ExitStack())

@@ -198,3 +198,16 @@ class Workspace:
         return self.spark.read.schema(schema).parquet(
             engine_of(self.spark).url_to_read(f"{self.folder}/{name}")
         )
+
+
+class HeldWorkspace(Workspace):
+    """It writes nothing, and holds its frames on the driver. So they must be samples."""
+
+    def materialize(self, frame: DataFrame) -> DataFrame:
+        return engine_of(self.spark).frame_of(frame.toArrow())
+
+    def materialize_totalling(
+        self, frame: DataFrame, aggregates: list[Column]
+    ) -> tuple[DataFrame, dict[str, Any]]:
+        held = self.materialize(frame)
+        return held, held.agg(*aggregates).collect()[0].asDict()

@@ -63,7 +63,7 @@ class Naive(Estimator):
                 ArmColumn("unadjusted" if is_adjusted else "naive", target.number)
             )
             if control and np.isfinite(treated / control):
-                yield Unadjusted(lift=float(treated / control - 1))
+                yield Unadjusted(lift=float(treated / control - 1), control_mean=float(control))
 
     def _dominance(self, target: Target) -> Iterator[DominantUnits]:
         sums = self.arms.sums[ArmColumn("weighted", target.number)]

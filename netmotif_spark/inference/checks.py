@@ -48,7 +48,7 @@ def sample_ratio(arms: tuple[str, ...], sizes: ArmSizes) -> Check:
     counts = ", ".join(
         f"{o:,.0f} in {arm!r} (expected {e:,.0f})" for arm, o, e in zip(arms, observed, expected, strict=True)
     )
-    advice = "The arms' sizes contradict the design. Look for lost or filtered rows, or correct `design`."
+    advice = "That is a sample ratio mismatch. Look for lost or filtered rows, or correct `design`."
     return check(
         "sample_ratio",
         p >= policy().alarm_level,

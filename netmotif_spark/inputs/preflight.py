@@ -1,6 +1,7 @@
 """Loads a spec and finds its mistakes, columns included, before Spark starts."""
 
 import os
+import shlex
 from collections.abc import Collection, Mapping
 from datetime import date
 from pathlib import Path
@@ -23,15 +24,26 @@ PLACES = ("path", "table", "from", "days")  # The keys that a frame stands in fo
 
 
 def load_spec(
-    given: str | os.PathLike[str] | Mapping[str, Any], as_of: date, frames: Collection[str] = ()
+    given: str | os.PathLike[str] | Mapping[str, Any],
+    as_of: date,
+    frames: Collection[str] = (),
+    before_start: bool = False,
 ) -> Spec:
-    """`frames` names the inputs that the caller passes in."""
+    """`frames` names the inputs that the caller passes in.
+
+    With `before_start`, the day may be an early one.
+    """
     if isinstance(given, Mapping):
         raw = anchored(given, Path.cwd())
         where = "The spec"
     else:
         raw = anchored(read_yaml(Path(given)), Path(given).absolute().parent)
         where = str(given)
+    if "experiments" in raw:
+        named = "FILE" if isinstance(given, Mapping) else shlex.quote(where)
+        raise InputError(
+            f"{where} lists `experiments`, so it is a nightly file. Run: netmotif nightly {named}"
+        )
     raw = dated(raw, _last_day(raw, as_of))
     problems = mistakes(Spec, raw)
     for name in ("edges", "units"):
@@ -57,7 +69,7 @@ def load_spec(
             metrics = [metric for metric in spec.event_metrics if metric.events == name]
             if metrics or name == spec.edges.events:
                 problems += column_problems(source, event_columns(source, metrics))
-        if spec.start and as_of < spec.start:
+        if spec.start and as_of < spec.start and not before_start:
             problems.append(f"The run is for {as_of}, before `start` ({spec.start}). Run a later date.")
     if problems and not raw.get("audience") and (hint := hint_from_a_spec(raw)):
         problems[-1] += f" {hint}"

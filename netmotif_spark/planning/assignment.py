@@ -3,7 +3,9 @@
 docs/designing.md gives the hashes for other languages, so they must never change.
 """
 
+import hashlib
 import json
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import accumulate
@@ -18,7 +20,7 @@ from netmotif_spark.engine.keys import uniform_by_hash
 from netmotif_spark.inputs.files.accents import composed
 from netmotif_spark.inputs.files.opening import blaming, open_table
 from netmotif_spark.inputs.files.table import report_faults, some_values
-from netmotif_spark.planning.assignment_folder import AssignmentFolder
+from netmotif_spark.planning.parts_folder import PartsFolder
 from netmotif_spark.spec.data import Source
 
 BUCKETS = 10_000
@@ -102,15 +104,22 @@ def stored_clusters(job: Job, stored: Source) -> DataFrame:
     return clusters
 
 
+def seed_named(name: str, earlier: int | None = None) -> int:
+    """A seed of its own for each name, so that two experiments never have the same arms by default.
+
+    It is not the `earlier` one, of an experiment on the same clusters.
+    """
+    seed = int.from_bytes(hashlib.sha256(os.fsencode(name)).digest()[:4]) >> 2  # Any language holds 30 bits.
+    return seed + (seed == earlier)
+
+
 def stored_seed(job: Job, folder: str) -> int:
-    """The seed of the assignment in a folder. One with no record is taken to have had the default."""
-    record = AssignmentFolder(job, folder).record()
+    """The seed of the assignment in a folder. One with no record is taken to have had 0."""
+    record = PartsFolder(job, folder).record()
     return record["seed"] if record else 0
 
 
-def write_assignment(
-    job: Job, clusters: DataFrame, lottery: Lottery, out: AssignmentFolder
-) -> dict[str, Any]:
+def write_assignment(job: Job, clusters: DataFrame, lottery: Lottery, out: PartsFolder) -> dict[str, Any]:
     """Writes it to a folder, with a record of how it was drawn. Returns a summary."""
     assigned = job.scratch.materialize(lottery.assigned(clusters))
     out.write(assigned, lottery.record)

@@ -47,6 +47,7 @@ class Unlaunched:
     path: str  # As the team would type it
     today: date
     notes: list[str]  # What of the team's spec is set aside
+    experiment: str | None  # Its name, if the team's spec has one
 
     def working_in(self, folder: str) -> "Unlaunched":
         """With another `work_dir`."""
@@ -97,7 +98,10 @@ def load_unlaunched(given: str | os.PathLike[str] | Mapping[str, Any], today: da
     if unused := [key for key in ("phases", "enrolled", "p_column", "strata") if design.get(key)]:
         notes.append(f"`design.{unused[0]}` is left aside: all the users take part, with the same chances.")
     path = "spec.yaml" if isinstance(given, Mapping) else str(given)
-    return Unlaunched(spec, source, units.get("id"), "control" in units, is_triggered, path, today, notes)
+    name = spec.experiment if "experiment" in raw else None
+    return Unlaunched(
+        spec, source, units.get("id"), "control" in units, is_triggered, path, today, notes, name
+    )
 
 
 def _bernoulli(design: Mapping[str, Any], units: Mapping[str, Any]) -> dict[str, Any]:

@@ -3,14 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date
+from typing import NamedTuple
 
 from netmotif_spark.decision.claims import asserted
 from netmotif_spark.decision.verdict import NO_CLAIM
 from netmotif_spark.report.nights import CurrentRun
-from netmotif_spark.report.reading import claimed_lift
+from netmotif_spark.report.reading import claimed, claimed_lift
 from netmotif_spark.results.records import Decision, Verdict
 from netmotif_spark.results.runs import ListedRun
-from netmotif_spark.results.wording import explanation
+from netmotif_spark.results.wording import explanation, percent
 
 URGENCY = (
     "failed",
@@ -26,6 +27,12 @@ URGENCY = (
 MOVES_SHOWN = 2
 
 
+class MainLift(NamedTuple):
+    metric: str
+    total: str
+    between_arms: str | None
+
+
 @dataclass(frozen=True)
 class Line:
     experiment: str
@@ -39,6 +46,7 @@ class Line:
     is_news: bool = False
     headline: str | None = None
     is_conditional: bool = False
+    main: MainLift | None = None
 
 
 def index_lines(nights: list[CurrentRun], runs: list[ListedRun]) -> list[Line]:
@@ -91,7 +99,24 @@ def _lines(now: CurrentRun, before: CurrentRun | None = None) -> Iterator[Line]:
             night=_night(decision),
             changes=tuple(changes),
             is_news=is_news,
+            main=_main_lift(now, decision),
         )
+
+
+def _main_lift(now: CurrentRun, decision: Decision) -> MainLift | None:
+    """None where the figure should not be used."""
+    own = (
+        it for it in now.findings.verdicts if (it.metric, it.variant) == (now.main_metric, decision.variant)
+    )
+    verdict = next(own, None)
+    if verdict is None or decision.decision == "unhealthy":
+        return None
+    total = claimed_lift(verdict) if verdict.relative_effect else claimed(verdict.claim, verdict.effect)
+    # A stored lift has the sign of the change only if the control's mean is positive.
+    is_turned = (verdict.lift or 0) * (verdict.estimate or 0) < 0
+    is_signed = verdict.naive_lift is not None and verdict.relative_effect is not None
+    between_arms = percent((verdict.naive_lift or 0) * (-1 if is_turned else 1)) if is_signed else None
+    return MainLift(str(verdict.metric), total if verdict.effect else "cannot tell", between_arms)
 
 
 def _night(decision: Decision) -> str:
@@ -105,10 +130,8 @@ def _night(decision: Decision) -> str:
 def _changes(decision: Decision, now: CurrentRun, before: CurrentRun) -> tuple[list[str], bool]:
     """The decision's change, and those of the verdicts that a reader would tell apart."""
     variant = decision.variant
-    was = next(
-        (_briefly(decision) for decision in before.findings.decisions if decision.variant == variant), None
-    )
-    is_news = was != _briefly(decision)
+    was = next((briefly(it) for it in before.findings.decisions if it.variant == variant), None)
+    is_news = was != briefly(decision)
     changes = []
     if is_news:
         changes.append(f"was {was}" if was else "first decision")
@@ -128,7 +151,8 @@ def _changes(decision: Decision, now: CurrentRun, before: CurrentRun) -> tuple[l
     return [*changes, *moved] or ["no change"], is_news
 
 
-def _briefly(decision: Decision) -> str:
+def briefly(decision: Decision) -> str:
+    """A decision in a few words, which differ exactly if a change is news."""
     words = (decision.decision_if_assumed or decision.decision).replace("_", " ")
     return f"{words}, on a condition" if decision.is_conditional else words
 

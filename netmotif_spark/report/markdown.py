@@ -96,7 +96,10 @@ def _entries(run: Mapping[str, Any]) -> list[tuple[int, str]]:
         return [(URGENCY.index("failed"), f"- {name}: **failed.** {as_text(_shortened(run['error']))}")]
     entries = []
     for decision in run.get("decisions", ()):
-        variant = f" ({as_text(decision['variant'])})" if len(run["decisions"]) > 1 else ""
+        variant = (
+            f" ({as_text(decision['variant'])})" if run.get("variants", len(run["decisions"])) > 1 else ""
+        )
+        was = f" It was: {decision['was']}." if decision.get("was") else ""
         goals = [
             it for it in run["verdicts"] if it["variant"] == decision["variant"] and it["role"] != "neither"
         ]
@@ -108,6 +111,9 @@ def _entries(run: Mapping[str, Any]) -> list[tuple[int, str]]:
         )
         action = decision["decision_if_assumed"] or decision["decision"]
         entries.append(
-            (URGENCY.index(action), f"- {name}{variant}: **{as_text(decision['headline'])}.**{why}{care}")
+            (
+                URGENCY.index(action),
+                f"- {name}{variant}: **{as_text(decision['headline'])}.**{why}{care}{was}",
+            )
         )
     return entries

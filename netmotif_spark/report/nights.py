@@ -29,3 +29,4 @@ class CurrentRun:
     as_of: date
     findings: Findings
     run_id: str = ""
+    main_metric: str | None = None

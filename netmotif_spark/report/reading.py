@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from math import isclose
-from typing import Any
+from typing import Any, NamedTuple
 
 from netmotif_spark.common.result_names import EstimatorName
 from netmotif_spark.decision.assumptions import worse_end_only
 from netmotif_spark.decision.bipartite import is_hopeless, others
+from netmotif_spark.decision.claims import direct_claim
 from netmotif_spark.decision.verdict import IF_ADDITIVE, concerns, interferes
-from netmotif_spark.results.evidence import Nouns
+from netmotif_spark.results.evidence import Nouns, Unadjusted
 from netmotif_spark.results.findings import DIRECT_ESTIMATORS, Findings, MetricFindings
 from netmotif_spark.results.records import Check, ClaimKind, Decision, Interval, Verdict
 from netmotif_spark.results.rows import TableRow, facts_from_row
@@ -31,6 +32,20 @@ def claimed(claim: ClaimKind, found: Interval | None, as_percent: bool = False) 
 def claimed_lift(verdict: Verdict) -> str:
     """A verdict's lift in percent, on the sides that it asserts."""
     return claimed(verdict.claim, verdict.relative_effect, as_percent=True)
+
+
+def main_metric(spec: Mapping[str, Any]) -> str:
+    """The first goal of a stored spec, or else its first metric."""
+    metrics = spec["metrics"]
+    goals = (it for it in metrics if it.get("guardrail") is None and it.get("better") != "neither")
+    return next(goals, metrics[0])["name"]
+
+
+class ArmShown(NamedTuple):
+    """One arm of the scorecard."""
+
+    mean: str
+    users: str
 
 
 @dataclass(frozen=True)
@@ -99,6 +114,35 @@ class Answer:
             return percent(lift.estimate) if lift else interval(None)
         return percent(self.verdict.plain_lift * (-1 if control.interval.estimate < 0 else 1))
 
+    @property
+    def arms(self) -> list[ArmShown]:
+        """The control and the variant, as a query of the warehouse would give them: before CUPED."""
+        rows = [self.found.pick("naive", estimand) for estimand in ("mu0", "mu1")]
+        if None in rows:
+            return []
+        means = [row.estimate for row in rows if row]
+        for plain in self.found.of_kind(Unadjusted):
+            if plain.control_mean is not None:
+                means = [plain.control_mean, plain.control_mean * (1 + plain.lift)]
+        noun = self.found.nouns.units if self.found.nouns else "users"
+        counts = [f"{row.units:,} {noun}" if row and row.units else "" for row in rows]
+        return [ArmShown(number(mean, 4), count) for mean, count in zip(means, counts, strict=True)]
+
+    @property
+    def ordinary_lift(self) -> str:
+        """That of an ordinary A/B test, with its interval for one look."""
+        return self.lift_by("naive")
+
+    @property
+    def direct_standing(self) -> str | None:
+        """Whether treated users clearly did better or worse, or just differed, at the verdict's own level."""
+        effect = direct_claim(self.found).effect(1 - self.verdict.confidence)
+        if effect is None or effect.holds(0):
+            return None
+        if self.options.better == "neither":
+            return "changes"
+        return "better" if self.options.sign * effect.estimate > 0 else "worse"
+
     def lift_by(self, estimator: EstimatorName, segment: tuple[str, str] | None = None) -> str:
         """With the sign of the change, whatever that of the control's mean."""
         return interval(self._lift(estimator, segment), as_percent=True)
@@ -115,15 +159,25 @@ class Answer:
         lower = self.verdict.spillover_lower
         upper = self.verdict.spillover_upper
         if lower is not None and upper is not None:
-            return f"{number(lower)} to {number(upper)}"
-        if lower is None and upper is None:
-            return "anything"
-        return f"{number(upper)} or less" if lower is None else f"{number(lower)} or more"
+            return f"{self._in_percent(lower)} to {self._in_percent(upper)}"
+        if lower is not None:
+            return f"{self._in_percent(lower)} or more"
+        return "anything" if upper is None else f"{self._in_percent(upper)} or less"
 
     @property
     def tipping_point(self) -> str | None:
         point = self.verdict.tipping_point
-        return None if point is None else f"{'below' if point < 0 else 'above'} {number(point)}"
+        return None if point is None else f"{'below' if point < 0 else 'above'} {self._in_percent(point)}"
+
+    def _in_percent(self, change: float) -> str:
+        """Of the control's mean, as a lift is. In the metric's own units where that has no lift."""
+        direct = self.found.direct_estimator
+        effect = self.found.pick(direct)
+        lift = self._lift(direct, None)
+        if not (effect and effect.estimate and lift and lift.estimate):
+            return number(change)
+        share = change * lift.estimate / effect.estimate
+        return percent(share, 1 if abs(share) >= 0.001 else 2)
 
     @property
     def spec_line(self) -> str | None:
@@ -282,16 +336,19 @@ class RunResults:
         night = self.decisions[0].night
         nights = self.decisions[0].nights
         if night is None or nights is None:
-            return f"Intervals are {level}, for one look."
+            return f"Brackets hold {level} confidence intervals, for one look."
         changes = [
             check
             for check in self.findings.checks
             if check.check == "spec_changes" and check.severity == "caution"
         ]
         if changes:
-            meaning = f"The spec has changed, so the verdicts no longer hold at {level} over all the nights."
+            meaning = f"The spec has changed, so sequential testing no longer holds the intervals to {level}."
         else:
-            meaning = f"Verdicts hold at {level} over all the nights together; other intervals, for one look."
+            meaning = (
+                f"Brackets hold {level} confidence intervals. Those of the total effect use sequential "
+                "testing, so they are safe to read every night."
+            )
         when = f"Night {night} of {nights}" if night <= nights else f"Finished on night {nights}"
         return f"{when}. {meaning}"
 

@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date
 from typing import Any, NamedTuple
 
@@ -15,9 +15,9 @@ from netmotif_spark.report.folder import index_name, page_names, write_page
 from netmotif_spark.report.index import index_lines
 from netmotif_spark.report.nights import CurrentRun, NightlyEffect
 from netmotif_spark.report.pages import render, report_page
-from netmotif_spark.report.reading import RunResults
+from netmotif_spark.report.reading import RunResults, main_metric
 from netmotif_spark.results.findings import Findings
-from netmotif_spark.results.records import Estimate, Interval
+from netmotif_spark.results.records import Decision, Estimate, Interval
 from netmotif_spark.results.rows import TableRow, from_row
 from netmotif_spark.results.runs import ListedRun
 from netmotif_spark.tables.current import current_runs
@@ -25,7 +25,7 @@ from netmotif_spark.tables.older_rows import read_findings
 from netmotif_spark.tables.schemas import SCHEMAS, experiment_key
 from netmotif_spark.tables.store import Store
 
-INDEXED = ("decisions", "verdicts")
+INDEXED = ("decisions", "verdicts", "runs")
 REPORTED = tuple(name for name in SCHEMAS if name != "census")
 
 
@@ -145,7 +145,8 @@ def _usual_spillovers(store: Store, nights: list[CurrentRun]) -> list[UsualSpill
 def write_first_index(store: Store, only: RunResults) -> str:
     """Writes the index of an output that holds just this run, which need not be read back."""
     run = only.run
-    night = CurrentRun(run.experiment, experiment_key(run.experiment), run.as_of, only.findings, run.run_id)
+    key = experiment_key(run.experiment)
+    night = CurrentRun(run.experiment, key, run.as_of, only.findings, run.run_id, main_metric(run.spec))
     return _write_index(store, [night], [], [])
 
 
@@ -164,9 +165,16 @@ def _newest_nights(store: Store) -> list[CurrentRun]:
     if not nights:
         return []
     tables: dict[str, dict[str, list[TableRow]]] = {night.run_id: {} for night in nights}
-    for name in INDEXED:
-        for row in _of_runs(store, name, list(tables)):
+    run_ids = list(tables)
+
+    def read(name: str) -> None:
+        for row in _of_runs(store, name, run_ids):
             tables[row["run_id"]].setdefault(name, []).append(row)
+
+    store.for_each(INDEXED, read)
+    specs = {
+        run_id: json.loads(own.pop("runs", [{}])[0].get("spec") or "{}") for run_id, own in tables.items()
+    }
     return [
         CurrentRun(
             night.experiment,
@@ -174,9 +182,21 @@ def _newest_nights(store: Store) -> list[CurrentRun]:
             night.as_of,
             read_findings(tables[night.run_id]),
             night.run_id,
+            main_metric(specs[night.run_id]) if specs[night.run_id].get("metrics") else None,
         )
         for night in nights
     ]
+
+
+def decisions_before(store: Store, experiments: Sequence[str], day: date) -> dict[str, list[Decision]]:
+    """Each experiment's decisions on its last night before that day, if it has had one."""
+    keys = list(map(experiment_key, experiments))
+    last = {run.experiment: run.run_id for run in current_runs(store, *keys) if run.as_of < day}
+    rows = _of_runs(store, "decisions", list(last.values()), *keys) if last else []
+    return {
+        name: read_findings({"decisions": [row for row in rows if row["run_id"] == run_id]}).decisions
+        for name, run_id in last.items()
+    }
 
 
 def rewrite_reports(store: Store, *keys: str) -> list[str]:

@@ -31,13 +31,17 @@ def lift_steps(answer: Answer) -> list[LiftStep]:
         steps.append(LiftStep("Difference between the arms, phase by phase", answer.lift_by("naive")))
     elif answer.is_adjusted:
         steps.append(LiftStep(plain, answer.plain_lift))
-        steps.append(LiftStep("After allowing for how the arms differed before", answer.lift_by("naive")))
+        steps.append(
+            LiftStep("After allowing for how the arms differed before (CUPED)", answer.lift_by("naive"))
+        )
     else:
         steps.append(LiftStep(plain, answer.lift_by("naive")))
     steps.append(LiftStep("After allowing for unequal chances of treatment", answer.lift_by("ipw")))
     steps.append(LiftStep("After allowing for how the clusters differed", answer.lift_by("cluster_adjusted")))
     with_others = (
-        f"With what {nouns.units} take from each other" if nouns else "With what friends do to each other"
+        f"Total effect, with what {nouns.units} take from each other"
+        if nouns
+        else "Total effect, with what friends do to each other"
     )
     if verdict.spillover == "not_harmful":
         # Its figure may be the direct effect, so it has a line of its own.

@@ -16,7 +16,7 @@ from netmotif_spark.decision.doubts import bounded_doubts
 from netmotif_spark.decision.verdict import IF_ADDITIVE
 from netmotif_spark.report.reading import Answer, RunResults
 from netmotif_spark.results.records import Basis, Check, Decision, Interval, Standing
-from netmotif_spark.results.wording import in_digits
+from netmotif_spark.results.wording import in_digits, interval
 
 Tone = Literal["good", "bad", "doubtful", "open"]
 MOST_CAUTIONS = 2
@@ -41,7 +41,7 @@ PLAINLY_WORDED: tuple[CheckName, ...] = (
 )
 IN_PLAIN_WORDS: dict[CheckName, str] = {
     "spec_changes": "The experiment's rules were changed after it began.",
-    "sample_ratio": "The arms are not the sizes that they should be.",
+    "sample_ratio": "The arms are not the sizes that they should be (a sample ratio mismatch).",
     "late_events": "Some of the events are missing, or have not arrived yet.",
     "pre_period": "The arms already differed before the experiment began.",
     "covariate_balance": "The arms differ in something that the experiment should not have changed.",
@@ -101,14 +101,23 @@ class Story:
     def label(self) -> str:
         if self.is_invalid:
             return "do not use"
+        if self.direct_standing:
+            return f"total unclear, direct effect {self.direct_standing}"
         return LABELS[self.standing] + (", with care" if self.answer.verdict.trust == "care" else "")
+
+    @property
+    def direct_standing(self) -> str | None:
+        """What became of treated users, where that is clear and the total effect is not."""
+        is_open = self.standing == "unclear" and not (self.is_invalid or self.is_blocked)
+        says_nothing = asserted(self.answer.verdict.claim, self.answer.verdict.effect).holds(0)
+        return self.answer.direct_standing if is_open and says_nothing else None
 
     @property
     def tone(self) -> Tone:
         """Only a gain, or a guardrail that holds, with nothing to call for care, is `good`."""
         if self.is_invalid or self.standing in ("worse", "beyond_margin"):
             return "bad"
-        if self.answer.verdict.trust == "care":
+        if self.answer.verdict.trust == "care" or self.direct_standing == "worse":
             return "doubtful"
         return "good" if self.standing in ("better", "within_margin") else "open"
 
@@ -131,9 +140,9 @@ class Story:
         estimate, lower, upper = in_digits(figure, as_percent=verdict.relative_effect is not None)
         start = f"{launch} would change {answer.subject} by"
         if verdict.claim == "about" and figure.holds(0):
-            return f"{start} anywhere from {lower} to {upper}, which includes no change."
+            return f"{start} anywhere from {lower} to {upper} ({self._interval}), which includes no change."
         if verdict.claim == "about":
-            return f"{start} about {estimate}, and most likely by {lower} to {upper}."
+            return f"{start} about {estimate} ({self._interval}: {lower} to {upper})."
         return f"{start} at least {lower}." if verdict.claim == "at_least" else f"{start} at most {upper}."
 
     def _conditional_lead(self, lift: Interval) -> str:
@@ -141,8 +150,12 @@ class Story:
         estimate, lower, upper = in_digits(lift, as_percent=True)
         return (
             f"{IF_ADDITIVE}, {launch[0].lower()}{launch[1:]} would change {self.answer.subject} by about "
-            f"{estimate}, and most likely by {lower} to {upper}."
+            f"{estimate} ({self._interval}: {lower} to {upper})."
         )
+
+    @property
+    def _interval(self) -> str:
+        return f"{100 * self.answer.spec['confidence']:g}% confidence interval"
 
     @property
     def body(self) -> list[str]:
@@ -151,7 +164,13 @@ class Story:
             return []
         if self.is_invalid:
             return ["Do not decide from this figure.", *self._cautions(), ASK]
-        return [*self._against_the_bar(), *self._rests_on(), *self._cautions(), *self._next()]
+        return [
+            *self._against_the_bar(),
+            *self._directly(),
+            *self._rests_on(),
+            *self._cautions(),
+            *self._next(),
+        ]
 
     def _against_the_bar(self) -> Iterator[str]:
         answer = self.answer
@@ -171,6 +190,13 @@ class Story:
             yield f"{words.get(self.standing, 'It is not shown to stay within')} {limit}."
         elif self.standing == "unclear" and not asserted(answer.verdict.claim, figure).holds(0):
             yield "That is not enough to decide on: the bar is higher when several things are tested at once."
+
+    def _directly(self) -> Iterator[str]:
+        answer = self.answer
+        lift = answer.lift_by(answer.found.direct_estimator)
+        if self.direct_standing and not answer.lift_if_additive and lift != interval(None):
+            treated = answer.found.nouns.units if answer.found.nouns else "users"
+            yield f"Treated {treated} clearly differ from the control group, by {lift}."
 
     def _rests_on(self) -> Iterator[str]:
         answer = self.answer

@@ -19,7 +19,7 @@ def summary(reading: RunResults, report: str | None) -> str:
     size = f"{counts['units']:,} units, {counts['edges']:,} edges"
     if reading.findings.nouns:
         size = reading.size.replace(" · ", ", ")
-    lines = [f"{run.experiment}, {run.as_of}: {size}.", reading.intervals]
+    lines = [f"{run.experiment}, {run.as_of}: {size}.", *wrap(reading.intervals, WIDTH)]
     for decision in reading.decisions:
         lines += ["", f"Decision: {reading.heading(decision)}", *_paragraph(explanation(decision))]
         if assumed := reading.assumed(decision):
@@ -36,7 +36,7 @@ def summary(reading: RunResults, report: str | None) -> str:
 
 def history_lines(history: list[UsualSpillover]) -> Iterator[str]:
     """What the terminal shows of the usual spillover."""
-    yield "Spillover per unit of direct effect, with 95% intervals. No decision depends on it."
+    yield "Spillover per unit of direct effect, with 95% confidence intervals. No decision depends on it."
     for it in history:
         found = (
             "no estimate" if it.ratio is None else f"{it.ratio:.2f} [{it.ci_lower:.2f}, {it.ci_upper:.2f}]"
@@ -66,7 +66,9 @@ def _answer(story: Story) -> Iterator[str]:
     yield from _paragraph(answer.verdict.interference or "")
     yield from _paragraph(answer.verdict.reason)
     steps = {f"{it.label[0].lower()}{it.label[1:]}": it.lift for it in lift_steps(answer)}
-    figures = steps | answer.figures
+    arms = zip(("mean in control", "mean in treatment"), answer.arms, strict=False)
+    means = {label: f"{arm.mean} ({arm.users})" if arm.users else arm.mean for label, arm in arms}
+    figures = means | steps | answer.figures
     figures |= {"=".join(segment): answer.in_segment(segment) for segment in answer.segments}
     for row in answer.found.estimates:  # Those that the spec asked for by name.
         if row.selected and row.estimator == "near":

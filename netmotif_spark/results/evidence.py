@@ -309,3 +309,4 @@ class Unadjusted(Evidence):
     SOURCE = "unadjusted"
 
     lift: float
+    control_mean: float | None = None

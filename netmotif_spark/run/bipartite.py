@@ -13,6 +13,8 @@ from netmotif_spark.engine.job import Job
 from netmotif_spark.engine.ledger import Ledger
 from netmotif_spark.engine.sharing import Sharing
 from netmotif_spark.estimators.bipartite.estimation import estimate_bipartite
+from netmotif_spark.estimators.bipartite.measures import measures_of
+from netmotif_spark.exposure.outcomes import Outcome
 from netmotif_spark.health.bipartite import (
     findings_by_unit,
     findings_without_arms,
@@ -42,7 +44,7 @@ from netmotif_spark.metrics.aggregates import EventPlan
 from netmotif_spark.metrics.calendar import DAY, Calendar, Grain
 from netmotif_spark.results.evidence import Nouns
 from netmotif_spark.results.records import Finding
-from netmotif_spark.run.experiment import InBlocks
+from netmotif_spark.run.experiment import InBlocks, Measured
 from netmotif_spark.run.overlaps import NightArms
 from netmotif_spark.run.reading import Given, Tonight, open_graph, open_units
 from netmotif_spark.spec.data import SideNouns
@@ -69,7 +71,13 @@ class BipartiteExperiment:
                 self.job, self.assigned.frame, self.assigned.randomization, self._shares()
             )
         estimate = partial(estimate_bipartite, blocks, spec, layout, nouns_of(spec))
-        return InBlocks(blocks, estimate, self.checks, spec.replicates)
+
+        def outcomes() -> dict[str, Outcome]:
+            whole = measures_of(blocks, spec, layout)[: len(spec.metrics)]
+            return {measure.outcome.name: measure.outcome for measure in whole}
+
+        members = Measured(self.sides.members.frame.drop("arm"), outcomes)
+        return InBlocks(blocks, estimate, self.checks, spec.replicates, members)
 
     def _shares(self) -> tuple[float, ...]:
         """Where the counts are fixed, they are the propensities, whatever shares were declared."""
@@ -121,7 +129,7 @@ class BipartiteEnrolment:
         return cls(spec, last_day, units, assigned, asked, ties, findings)
 
     @property
-    def measured(self) -> Population:
+    def population(self) -> Population:
         return self.members.population
 
     def read(self, group: Sharing) -> BipartiteExperiment:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from pyspark.sql import DataFrame
 
@@ -10,10 +10,18 @@ from netmotif_spark.engine.partitions import SparkBlocks
 from netmotif_spark.engine.sharing import Sharing
 from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.estimators.core.interface import Stage
+from netmotif_spark.exposure.outcomes import Outcome
 from netmotif_spark.inputs.units import Population
 from netmotif_spark.results.findings import Findings
 from netmotif_spark.results.records import Finding
 from netmotif_spark.run.overlaps import NightArms
+
+
+class Measured(NamedTuple):
+    """Those whose metrics are analysed."""
+
+    users: DataFrame  # id, values and any arm, with the arms of each phase if users move
+    outcomes: Callable[[], dict[str, Outcome]]  # Learns how each metric is read, by the name of its column
 
 
 @dataclass(frozen=True)
@@ -24,6 +32,7 @@ class InBlocks:
     estimate: Callable[[Stage], Findings]
     checks: list[Finding]  # All that its inputs showed
     replicates: int
+    measured: Measured
     census: DataFrame | None = None  # Each user's motif counts, if any were taken
     checkpoints: Workspace | None = None  # Kept if the run dies, so that the next one resumes.
 
@@ -39,7 +48,7 @@ class Enrolment(Protocol):
     """One whose users are known, and which has asked for what it will share with its night."""
 
     @property
-    def measured(self) -> Population:
+    def population(self) -> Population:
         """Those whose metrics are analysed."""
 
     def read(self, group: Sharing) -> Experiment:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
 
+from netmotif_spark.blocks.egos import Egos
 from netmotif_spark.blocks.layout import Layout
 from netmotif_spark.blocks.partners import PairData
 from netmotif_spark.blocks.topology import Topology
@@ -13,8 +14,10 @@ from netmotif_spark.engine.joins import id_width, lookup
 from netmotif_spark.engine.partitions import SparkBlocks
 from netmotif_spark.engine.sharing import Sharing, Ticket
 from netmotif_spark.engine.workspace import content_key
-from netmotif_spark.estimators.estimation import estimate_effects
+from netmotif_spark.estimators.estimation import Variant, estimate_effects
+from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.features import resolve_features
+from netmotif_spark.exposure.outcomes import Outcome
 from netmotif_spark.health.design import design_findings
 from netmotif_spark.health.graph_coverage import coverage_findings
 from netmotif_spark.inputs.bipartite.recognition import refuse_two_sides
@@ -32,7 +35,7 @@ from netmotif_spark.motifs.footprint import Footprint
 from netmotif_spark.motifs.sizing import summaries_at_the_driver
 from netmotif_spark.motifs.stage import Motifs, Shape
 from netmotif_spark.results.records import Finding
-from netmotif_spark.run.experiment import InBlocks
+from netmotif_spark.run.experiment import InBlocks, Measured
 from netmotif_spark.run.graph import Graph, GraphAsked, GraphMade, make_graphs
 from netmotif_spark.run.overlaps import NightArms
 from netmotif_spark.run.reading import Given, Tonight, enrol_users, open_graph, open_units, read_users
@@ -60,7 +63,7 @@ class NetworkEnrolment:
         return cls(spec, as_of, users, tonight.sharing.ask(job, make_graphs, asked.key, asked))
 
     @property
-    def measured(self) -> Population:
+    def population(self) -> Population:
         return self.users.population
 
     def read(self, group: Sharing) -> "NetworkExperiment":
@@ -142,9 +145,21 @@ class NetworkExperiment:
             ),
             checks=checks,
             replicates=assigned.replicates,
+            measured=Measured(assigned.frame, partial(self._outcomes, blocks)),
             census=census_of(motifs.topology).join(ids, "key", "inner"),
             checkpoints=checkpoints,
         )
+
+    def _outcomes(self, blocks: SparkBlocks[Egos]) -> dict[str, Outcome]:
+        """As the first variant's analysis reads them. A metric that is analysed by phase has one for each."""
+        features = resolve_features(self.method, self.layout)
+        contrast = Contrast(self.method, self.layout, self.assigned.randomization, features, 1)
+        setting = Variant.learn(blocks, contrast).setting
+        outcomes: dict[str, Outcome] = {}
+        for whole, by_phase in zip(setting.outcomes, setting.by_phase, strict=True):
+            in_phases = {f"{whole.name} (phase {at})": own for at, own in enumerate(by_phase, 1)}
+            outcomes |= in_phases or {whole.name: whole}
+        return outcomes
 
     def _content_key(self, motifs: Motifs) -> str:
         """It changes with anything that a later stage depends on."""

@@ -1,6 +1,7 @@
 """A nightly file's experiments on one day: which of them run, and what became of each."""
 
 import uuid
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from datetime import date
@@ -10,10 +11,13 @@ from pyspark.sql import SparkSession
 
 from netmotif_spark.common.errors import InputError, describe
 from netmotif_spark.engine.settings import own_session
-from netmotif_spark.engine.stopping import finishing, raise_if_requested
+from netmotif_spark.engine.stopping import Stopped, finishing, raise_if_requested
 from netmotif_spark.inputs.preflight import load_spec
+from netmotif_spark.report.index import briefly
 from netmotif_spark.report.reading import RunResults
-from netmotif_spark.results.rows import to_row
+from netmotif_spark.report.site import decisions_before
+from netmotif_spark.results.records import Decision
+from netmotif_spark.results.rows import from_row, to_row
 from netmotif_spark.run.delivery import Published, complete_delivery, refresh_index
 from netmotif_spark.run.earlier_nights import final_night
 from netmotif_spark.run.nightly_file import ListedSpec
@@ -33,6 +37,7 @@ class Night:
         self.again = again  # Whether to analyse the experiments that are finished
         self.outputs = Outputs(spark)
         self.outcomes: dict[tuple[date, int], RunSummary] = {}  # By the day, and the place in the file
+        self.published_to: dict[tuple[date, int], Output] = {}
         self.written: dict[Output, None] = {}
 
     def run(self, entries: Sequence[ListedSpec], day: date) -> None:
@@ -56,6 +61,26 @@ class Night:
             for spec, outcome in outcomes:
                 place = places[spec.experiment, spec.output]
                 self.outcomes[day, place] = self._summary(entries[place], spec, day, outcome)
+                if isinstance(outcome, Published):
+                    self.published_to[day, place] = spec.output
+
+    def news(self, entries: Sequence[ListedSpec]) -> list[RunSummary]:
+        """The failures, and the runs with just those decisions that differ from the night before."""
+        succeeded: dict[tuple[Output, date], list[str]] = defaultdict(list)
+        for (day, place), output in self.published_to.items():
+            succeeded[output, day].append(entries[place].name)
+        before = {
+            (output, day): decisions_before(self.outputs.prepared(output), names, day)
+            for (output, day), names in succeeded.items()
+        }
+        news = []
+        for (day, place), run in sorted(self.outcomes.items()):
+            if run["status"] == "ok":
+                earlier = before[self.published_to[day, place], day].get(entries[place].name, [])
+                run = _changed_decisions(run, earlier)
+            if run["status"] == "failed" or run.get("decisions"):
+                news.append(run)
+        return news
 
     def write_indexes(self, day: date) -> Iterator[RunSummary]:
         """Yields a failure for each that could not be written."""
@@ -162,6 +187,18 @@ def _success(name: str, day: date, published: Published) -> RunSummary:
     }
 
 
+def _changed_decisions(run: RunSummary, earlier: list[Decision]) -> RunSummary:
+    """Each has what it `was`, which is null on a first night."""
+    was = {decision.variant: briefly(decision) for decision in earlier}
+    changed = [row for row in run["decisions"] if briefly(from_row(Decision, row)) != was.get(row["variant"])]
+    variants = {row["variant"] for row in changed}
+    return run | {
+        "decisions": [row | {"was": was.get(row["variant"])} for row in changed],
+        "verdicts": [row for row in run["verdicts"] if row["variant"] in variants],
+        "variants": len(run["decisions"]),
+    }
+
+
 def _skipped(name: str, day: date, status: Literal["not_started", "finished"]) -> RunSummary:
     return {"experiment": name, "as_of": day.isoformat(), "status": status}
 
@@ -175,3 +212,32 @@ def _failure(name: str, day: date, error: Exception, recorded: bool) -> RunSumma
         "bad_input": isinstance(error, InputError),
         "recorded": recorded,
     }
+
+
+def run_nightly(
+    spark: SparkSession,
+    entries: list[ListedSpec],
+    days: list[date],
+    say: Callable[[str], None],
+    again: bool = False,
+    changed: bool = False,
+) -> dict[str, Any]:
+    """The summary, with an outcome per day and experiment. After a signal it lists those not run too.
+
+    With `changed`, it still counts them all, and lists only what is news.
+    """
+    with closing(Night(spark, say, again)) as night:
+        with suppress(Stopped):
+            for day in days:
+                night.run(entries, day)
+        with finishing():
+            outcomes = [night.outcomes[at] for at in sorted(night.outcomes)]
+            of_indexes = list(night.write_indexes(days[-1]))
+            runs = [*(night.news(entries) if changed else outcomes), *of_indexes]
+    counts = Counter(run["status"] for run in (*outcomes, *of_indexes))
+    summary: dict[str, Any] = {"succeeded": counts["ok"], "failed": counts["failed"], "runs": runs}
+    summary |= {status: counts[status] for status in ("not_started", "finished") if counts[status]}
+    planned = ((day, place, entry) for day in days for place, entry in enumerate(entries))
+    if left := [(entry, day) for day, place, entry in planned if (day, place) not in night.outcomes]:
+        summary["not_run"] = [{"experiment": entry.name, "as_of": day.isoformat()} for entry, day in left]
+    return summary

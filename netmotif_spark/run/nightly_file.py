@@ -1,25 +1,20 @@
-"""Many experiments and dates in one Spark application. One failure never stops the rest."""
+"""A nightly file: its experiments' specs, with the defaults put in."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
-from contextlib import closing, suppress
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pydantic import Field
 
 from netmotif_spark.common.errors import InputError, examples
-from netmotif_spark.engine.stopping import Stopped, finishing
 from netmotif_spark.inputs.preflight import is_small, load_spec
 from netmotif_spark.spec.experiment import SOURCE_KEYS, Spec, anchored
 from netmotif_spark.spec.fields import Name, Section, as_list
 from netmotif_spark.spec.loading import read_yaml, validated
 from netmotif_spark.spec.metrics import Assumption
-
-if TYPE_CHECKING:
-    from pyspark.sql import SparkSession
 
 SHORT_NIGHT = 10  # Runs. Java's optimising compiler pays for itself after about so many.
 # An experiment that gives one of a group's alternatives loses the defaults' others.
@@ -147,28 +142,3 @@ def is_short(entries: list[ListedSpec], days: list[date]) -> bool:
         return all(is_small(*load_spec(entry.raw, days[-1]).sources) for entry in entries)
     except Exception:  # Its own run will report it.
         return False
-
-
-def run_nightly(
-    spark: "SparkSession",
-    entries: list[ListedSpec],
-    days: list[date],
-    say: Callable[[str], None],
-    again: bool = False,
-) -> dict[str, Any]:
-    """The summary, with an outcome per day and experiment. After a signal it lists those not run too."""
-    from netmotif_spark.run.night import Night
-
-    with closing(Night(spark, say, again)) as night:
-        with suppress(Stopped):
-            for day in days:
-                night.run(entries, day)
-        with finishing():
-            runs = [*(night.outcomes[at] for at in sorted(night.outcomes)), *night.write_indexes(days[-1])]
-    counts = Counter(run["status"] for run in runs)
-    summary: dict[str, Any] = {"succeeded": counts["ok"], "failed": counts["failed"], "runs": runs}
-    summary |= {status: counts[status] for status in ("not_started", "finished") if counts[status]}
-    planned = ((day, place, entry) for day in days for place, entry in enumerate(entries))
-    if left := [(entry, day) for day, place, entry in planned if (day, place) not in night.outcomes]:
-        summary["not_run"] = [{"experiment": entry.name, "as_of": day.isoformat()} for entry, day in left]
-    return summary

@@ -52,7 +52,7 @@ def analyse_in_groups(
         tonight = Tonight(sharing, SharedTables.of(sharing, [member.spec for member in members]), recurs)
         enrolled = each(partial(_enrol, as_of, tonight), dict.fromkeys(members), READERS)
         arms = _night_arms(sharing, running, enrolled)
-        for group in in_groups({member: it.measured.layout.units for member, it in enrolled.items()}):
+        for group in in_groups({member: it.population.layout.units for member, it in enrolled.items()}):
             with closing(Sharing()) as within:
                 read = each(partial(_read, within), {it: enrolled.pop(it) for it in group}, READERS)
                 ready = each(partial(_in_blocks, arms), read, READERS)
@@ -68,6 +68,14 @@ def compute(job: Job, spec: Spec, as_of: date, given: Given = NOTHING_GIVEN) -> 
     return analyses[0]
 
 
+def in_blocks_alone(job: Job, spec: Spec, as_of: date) -> InBlocks:
+    """One experiment, as far as its blocks."""
+    member = Member(job, spec)
+    tonight = Tonight.alone()
+    experiment = _read(tonight.sharing, member, _enrol(as_of, tonight, member, None))
+    return _in_blocks(NightArms(), member, experiment)
+
+
 def _enrol(as_of: date, tonight: Tonight, member: Member, _: None) -> Enrolment:
     job = member.job
     with job.reading(member.spec.time_zone, *member.given) as frames, job.progress.stage("users"):
@@ -78,7 +86,7 @@ def _enrol(as_of: date, tonight: Tonight, member: Member, _: None) -> Enrolment:
 
 
 def _night_arms(sharing: Sharing, running: Sequence[Spec], enrolled: dict[Member, Enrolment]) -> NightArms:
-    users = {(it.spec.experiment, it.spec.output): enrolment.measured for it, enrolment in enrolled.items()}
+    users = {(it.spec.experiment, it.spec.output): enrolment.population for it, enrolment in enrolled.items()}
     populations = [users.get((spec.experiment, spec.output)) for spec in running]
     if len(running) < 2 or not any(populations):
         return NightArms()

@@ -193,9 +193,10 @@ class Store:
 
     def check(self) -> dict[str, dict[str, str]]:
         """Each table's properties. Refuses tables that a newer release wrote, or that are not ours."""
-        found = {}
-        for table in filter(self.exists, SCHEMAS):
-            found[table] = self.delta(table).properties()
+        found: dict[str, dict[str, str]] = {table: {} for table in SCHEMAS if self.exists(table)}
+        if found:
+            self.for_each(found, lambda table: found[table].update(self.delta(table).properties()))
+        for table in found:
             version = found[table].get(FORMAT_PROPERTY, "")
             if not version.isdigit():
                 # One that was made over leftovers gets its properties in a second commit.
@@ -319,7 +320,7 @@ class Store:
         self.commit(table, lambda: self.delta(table).compact(PARTITION, keys))
 
     def for_each(self, tables: Collection[str], commit: Callable[[str], None]) -> None:
-        """All at once, since a small commit mostly waits."""
+        """All at once, since a small commit or query mostly waits."""
         with ThreadPoolExecutor(len(tables)) as pool:
             wrapped = [self.engine.inheriting(commit) for _ in tables]
             for outcome in [pool.submit(task, name) for task, name in zip(wrapped, tables, strict=True)]:

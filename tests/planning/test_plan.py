@@ -11,7 +11,8 @@ from scipy.stats import norm
 
 from netmotif_spark import InputError, plan
 from netmotif_spark.planning.planner import advice, stage
-from netmotif_spark.planning.planner.comparison import Compared, DesignOutlook, choose
+from netmotif_spark.planning.planner.comparison import Compared, choose
+from netmotif_spark.planning.planner.durations import DesignOutlook
 from netmotif_spark.planning.planner.past import Past
 from netmotif_spark.planning.planner.trust import Scored
 from netmotif_spark.simulation.graphs import communities

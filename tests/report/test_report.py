@@ -11,7 +11,7 @@ from netmotif_spark.report.index import index_lines
 from netmotif_spark.report.nights import CurrentRun, NightlyEffect
 from netmotif_spark.report.pages import render, report_page
 from netmotif_spark.report.reading import RunResults
-from netmotif_spark.report.site import write_report
+from netmotif_spark.report.site import past_nights, write_report
 from netmotif_spark.report.summary import summary
 from netmotif_spark.results.records import Interval
 from netmotif_spark.results.wording import interval
@@ -88,7 +88,7 @@ def test_a_backfill_leaves_the_report_on_a_newer_night_that_had_no_result(spark,
     rows["estimates"] = [row | {"selected": False, "status": "empty_metric"} for row in rows["estimates"]]
     for name in ("runs", "estimates"):
         store.write(name, store.spark.createDataFrame(newer.table(name, rows[name])))
-    page = Path(write_report(store, "sample", result._tables)).read_text()
+    page = Path(write_report(store, result._tables, *past_nights(store).values())).read_text()
     assert "2026-03-09" in page and "the metric is empty for every unit" in page
 
 

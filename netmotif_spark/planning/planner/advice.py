@@ -3,17 +3,20 @@
 import shlex
 from collections.abc import Iterator
 from datetime import timedelta
+from math import hypot
 
 import pandas as pd
 from scipy.special import bdtrc
 
 from netmotif_spark.planning.assignment import spec_lines
 from netmotif_spark.planning.before_launch import Unlaunched
-from netmotif_spark.planning.planner.comparison import FEW_TRAPS, WORTH_CLUSTERS, Compared, DesignOutlook
+from netmotif_spark.planning.planner.comparison import FEW_TRAPS, Compared
+from netmotif_spark.planning.planner.durations import DesignOutlook
 from netmotif_spark.planning.planner.outlook import MOST_DAYS, POWER
 from netmotif_spark.results.wording import listed
 
 FOLDER = "assignment"
+BY_COINS = "a coin per user"
 BEYOND_CHANCE = 0.01
 
 
@@ -27,7 +30,12 @@ def in_days(count: int) -> str:
     return f"{count} day" if count == 1 else f"{count} days"
 
 
-def _named(design: DesignOutlook, bernoulli: str = "a coin per user") -> str:
+def rate(share: float, error: float) -> str:
+    """Such as "81% ± 6", with the error in points."""
+    return f"{share:.0%} ± {100 * error:.0f}"
+
+
+def _named(design: DesignOutlook, bernoulli: str = BY_COINS) -> str:
     return f"{design.clusters:,} clusters" if design.clusters else bernoulli
 
 
@@ -42,12 +50,12 @@ def table(compared: Compared) -> str:
     rows = pd.DataFrame(
         {
             "design": _named(it),
-            "friends apart": f"{it.edges_cut:.0%}",
+            "edges cut": f"{it.edges_cut:.0%}",
             "days": days(it.days),
             "for the goals": days(it.days_for_goals),
             "for the guardrails": days(it.days_for_guardrails),
-            "ships a winner": f"{it.ships_winner:.0%}",
-            "ships a trap": f"{it.ships_trap:.0%}",
+            "ships a winner": rate(it.ships_winner, it.ships_winner_error),
+            "ships a trap": rate(it.ships_trap, it.ships_trap_error),
         }
         for it in compared.designs
     )
@@ -55,9 +63,37 @@ def table(compared: Compared) -> str:
         rows = rows.drop(columns=["for the goals", "for the guardrails"])
     meaning = (
         f"A winner improves each goal by {percent(compared.lift)}. A trap gives treated users the same "
-        "gain, and takes it from their friends."
+        "gain, and takes it from their friends.\n"
+        'To ship here includes "Ship, if", which takes friends to be unharmed. ± is the error, in points.'
     )
-    return f"{meaning}\n\n{rows.to_string(index=False)}"
+    return "\n\n".join([meaning, rows.to_string(index=False), *by_duration(compared)])
+
+
+def by_duration(compared: Compared, bernoulli: str = BY_COINS) -> list[str]:
+    """A heading and a table of the designs at equal durations, with what each could show."""
+    rows = []
+    for days in (it.days for it in compared.designs[0].by_duration):
+        for design in compared.designs:
+            own = design.after(days)
+            rows.append(
+                {
+                    "days": days,
+                    "design": _named(design, bernoulli),
+                    "ships a winner": rate(own.ships_winner, own.ships_winner_error),
+                    "ships a trap": rate(own.ships_trap, own.ships_trap_error),
+                    "minimum detectable effect": percent(own.minimum_detectable)
+                    if own.minimum_detectable
+                    else "none",
+                }
+            )
+    frame = pd.DataFrame(rows)
+    meaning = (
+        f"The minimum detectable effect is the least total effect that shows {POWER:.0%} of the time with "
+        "nothing assumed about spillover."
+    )
+    if not compared.grows_with_days:
+        return [meaning, frame.iloc[: len(compared.designs), [1, -1]].to_string(index=False)]
+    return [f"At equal durations. {meaning}", frame.to_string(index=False)]
 
 
 def recommendation(compared: Compared) -> str:
@@ -71,31 +107,44 @@ def recommendation(compared: Compared) -> str:
         f"Randomize {units}{length}: a winner then ships {best.ships_winner:.0%} of the time, "
         f"and a trap {best.ships_trap:.0%}."
     ]
+    sentences += _against_coins(compared)
     if best.ships_trap > FEW_TRAPS:
-        sentences.append(_why_traps_ship(compared))
+        sentences.append("Rely on the result only if you know that the change takes nothing from friends.")
     if not compared.grows_with_days:
         sentences.append("No metric gains from more days, so run until the metrics are complete.")
-    elif best.days < 7:
-        sentences.append("If weekends differ from weekdays, run a whole week.")
     return " ".join(sentences)
 
 
-def _why_traps_ship(compared: Compared) -> str:
+def _against_coins(compared: Compared) -> list[str]:
+    """Why traps ship as they do with and without clusters, both at the duration that is recommended."""
+    best = compared.checked
     bernoulli, *clustered = compared.designs
-    only_if = "Rely on the result only if you know that the change takes nothing from friends."
-    if compared.checked.clusters:
-        return f"So clusters only partly tell the two apart on this graph. {only_if}"
+    assert best.days is not None
+    days = best.days
     if not clustered:
-        return f"There are too few users for clusters. {only_if}"
-    in_time = [it for it in clustered if it.days]
-    if not in_time:
-        return f"Clusters would not help, since none would show this lift in {MOST_DAYS} days. {only_if}"
-    safest = min(in_time, key=lambda it: it.ships_trap)
-    assert bernoulli.ships_trap - safest.ships_trap < WORTH_CLUSTERS
-    return (
-        f"Clusters would not help: at best they part {safest.edges_cut:.0%} of friends, and a trap "
-        f"ships {safest.ships_trap:.0%} of the time. {only_if}"
-    )
+        return ["There are too few users for clusters."] * (best.ships_trap > FEW_TRAPS)
+    rival = best if best.clusters else min(clustered, key=lambda it: it.after(days).ships_trap)
+    by_coins = bernoulli.after(days)
+    by_clusters = rival.after(days)
+    sentences = [
+        f"With a coin per user a trap looks just like a winner, and ships {by_coins.ships_trap:.0%} of the "
+        "time: only the test for harm to friends can stop it.",
+        f"Under {_named(rival)}, {max(rival.trap_left, 0):.0%} of its gain is left, and it ships "
+        f"{by_clusters.ships_trap:.0%} of the time.",
+    ]
+    error = hypot(by_coins.ships_trap_error, by_clusters.ships_trap_error)
+    if by_clusters.ships_trap - by_coins.ships_trap > error:
+        sentences.append(
+            "That is more often, because a lift this large shows even in what is left, and clusters weaken "
+            "that test: fewer of a user's friends have an arm of their own."
+        )
+    elif abs(by_clusters.ships_trap - by_coins.ships_trap) <= error:
+        sentences.append("That gap is within the plan's error.")
+    if not best.clusters and by_clusters.ships_winner < POWER:
+        sentences.append(
+            f"Those clusters would ship a winner only {by_clusters.ships_winner:.0%} of the time."
+        )
+    return sentences
 
 
 def _no_design(compared: Compared) -> str:
@@ -125,9 +174,8 @@ def steps(compared: Compared, unlaunched: Unlaunched) -> Iterator[str]:
     units_line, design_line = spec_lines(unlaunched.shares, FOLDER, best.clusters is not None)
     if best.clusters:
         yield f"Make the assignment, and serve each {'unit its' if spec.audience else 'user their'} `arm`:"
-        seed = f" --seed {spec.seed}" if spec.seed else ""
         yield (
-            f"  netmotif cluster --spec {shlex.quote(unlaunched.path)} --clusters {best.clusters}{seed} "
+            f"  netmotif cluster --spec {shlex.quote(unlaunched.path)} --clusters {best.clusters} "
             f"--out {FOLDER}"
         )
     yield "Then put in the spec:" if best.clusters else "Put in the spec:"
@@ -138,14 +186,11 @@ def steps(compared: Compared, unlaunched: Unlaunched) -> Iterator[str]:
     if compared.grows_with_days and spec.start:
         yield f"  start: {spec.start}"
         yield f"  end: {spec.start + timedelta(best.days - 1)}"
-    names = listed(best.days_by_metric)
-    if not spec.audience:
-        yield f'  # and on {names}: `spillover: not_harmful`, without which the headline is "Ship, if"'
     if best.clusters and not is_assignment_enough:
         yield "Add the assignment's `cluster` and `arm` to your units table, by `id`."
 
 
-def trust(compared: Compared, confidence: float, bernoulli: str = "a coin per user") -> Iterator[str]:
+def trust(compared: Compared, confidence: float, bernoulli: str = BY_COINS) -> Iterator[str]:
     """A few lines on how often a verdict was false."""
     nothing = compared.with_nothing
     planted = compared.with_the_lift

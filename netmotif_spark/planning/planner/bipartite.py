@@ -27,13 +27,8 @@ from netmotif_spark.kernels.bits import Stream, uniform
 from netmotif_spark.planning.before_launch import ID, Unlaunched
 from netmotif_spark.planning.bipartite_graph import cluster_by_audience
 from netmotif_spark.planning.clustering import Clustering
-from netmotif_spark.planning.planner.comparison import (
-    Compared,
-    DesignOutlook,
-    choose,
-    outlook_of,
-    usual_counts,
-)
+from netmotif_spark.planning.planner.comparison import Compared, choose, usual_counts
+from netmotif_spark.planning.planner.durations import DesignOutlook, Tried, outlooks_of
 from netmotif_spark.planning.planner.noise import Noise
 from netmotif_spark.planning.planner.outlook import Forecast, Sensitivity
 from netmotif_spark.planning.planner.past import Past
@@ -181,8 +176,15 @@ def compare_bipartite(
         )
     variant = layout.members.arms[1 + int(np.argmin(shares[1:]))]
     foresee = partial(_forecast, unlaunched.spec, past, planted, spec, variant)
-    forecast = foresee(of_bernoulli, "debiased")
-    tried = [(outlook_of(forecast, None, 1.0), by_bernoulli)]
+
+    def foretold(
+        clusters: int | None, apart: float, draws: list[Findings], estimator: EstimatorName
+    ) -> Tried:
+        others = [foresee([*draws[:at], *draws[at + 1 :]], estimator) for at in range(len(draws))]
+        return Tried(clusters, apart, foresee(draws, estimator), others)
+
+    tried = [foretold(None, 1.0, of_bernoulli, "debiased")]
+    stages: dict[int | None, Redrawable[BipartiteBlock]] = {None: by_bernoulli}
     ties = read.sides.ties.rows.where("is_inside")
     for count in counts or usual_counts(ties.select("unit").distinct().count()):
         with job.progress.stage(f"{count} clusters"):
@@ -190,10 +192,12 @@ def compare_bipartite(
             staged, _ = _staged(job, read, made.labels, shares, rows)
             found = staged.each_draw(rehearsal.draw, draws_for(WORK_FOR_AN_OUTLOOK, DRAWS_FOR_AN_OUTLOOK))
         kept_apart = quality["clusters_per_member"] / quality["units_per_member"]
-        tried.append((outlook_of(foresee(found, "debiased"), count, kept_apart), staged))
+        tried.append(foretold(count, kept_apart, found, "debiased"))
+        stages[count] = staged
 
-    best = _quickest([outlook for outlook, _ in tried])
-    staged = next(staged for outlook, staged in tried if outlook is best)
+    outlooks = outlooks_of(tried)
+    best = _quickest(outlooks)
+    staged = stages[best.clusters]
     with job.progress.stage("redraws"):
         kept = {name for it in planted for name in (it.metric.name, *it.metric.parts)}
         fewer = replace(
@@ -205,13 +209,10 @@ def compare_bipartite(
         score = partial(fewer.scores, rehearsal.true_lifts(staged.blocks))
         scores = staged.each_draw(score, redraws or draws_for(WORK_FOR_TRUST, DRAWS_FOR_TRUST))
     with_nothing, with_the_lift = map(Scored.total, zip(*scores, strict=True))
-    designs = [replace(it, recommended=it is best and it.days is not None) for it, _ in tried]
-    grows = any(
-        it.events or set(it.parts) & {own.name for own in spec.event_metrics}
-        for it in (p.metric for p in planted)
-    )
+    designs = [replace(it, recommended=it is best and it.days is not None) for it in outlooks]
+    grows = tried[0].forecast.grows_with_days
     has_plain = all(of_bernoulli[0].about(it.metric.name, variant).pick("naive") for it in planted)
-    plain = outlook_of(foresee(of_bernoulli, "naive"), None, 1.0) if has_plain else None
+    plain = outlooks_of([foretold(None, 1.0, of_bernoulli, "naive")])[0] if has_plain else None
     left_out += past.notes if past else []
     return Compared(lift, past, designs, best, with_nothing, with_the_lift, grows, left_out, plain)
 
@@ -276,7 +277,9 @@ def _forecast(
     for metric in spec.metrics:
         errors = [_error_of(draw, metric.name, variant, estimator) for draw in draws]
         variance, freedom = np.median(errors, axis=0)
-        own[metric.name] = Sensitivity(float(variance), float(freedom), float(estimator == "naive"), 0.0)
+        is_plain = estimator == "naive"
+        total = np.nan if is_plain or variance >= NO_INTERVAL else float(variance)
+        own[metric.name] = Sensitivity(float(variance), float(freedom), float(is_plain), 0.0, total)
     variances = {name: it.variance for name, it in own.items()}
     noise = {it.metric.name: Noise.from_variances(it.metric, asked, past, variances) for it in planted}
     own = {name: own[name] for name in noise}

@@ -2,8 +2,9 @@
 
 import pandas as pd
 
-from netmotif_spark.planning.planner.advice import in_days, percent, what_would_decide
-from netmotif_spark.planning.planner.comparison import Compared, DesignOutlook
+from netmotif_spark.planning.planner.advice import by_duration, in_days, percent, rate, what_would_decide
+from netmotif_spark.planning.planner.comparison import Compared
+from netmotif_spark.planning.planner.durations import DesignOutlook
 from netmotif_spark.planning.planner.outlook import MOST_DAYS, POWER
 from netmotif_spark.run.bipartite import nouns_of
 from netmotif_spark.spec.experiment import Spec
@@ -26,8 +27,8 @@ def table(compared: Compared, spec: Spec) -> str:
         return {
             "design": name,
             "days": days if design.days else f"over {MOST_DAYS}" if compared.grows_with_days else "too few",
-            "ships a winner": f"{design.ships_winner:.0%}",
-            "ships a trap": f"{design.ships_trap:.0%}",
+            "ships a winner": rate(design.ships_winner, design.ships_winner_error),
+            "ships a trap": rate(design.ships_trap, design.ships_trap_error),
         }
 
     units = nouns_of(spec).units
@@ -39,7 +40,8 @@ def table(compared: Compared, spec: Spec) -> str:
         f"A trap gives treated {units} the same gain, "
         f"and takes it all from other {units}."
     )
-    return f"{meaning}\n\n{pd.DataFrame(rows).to_string(index=False)}"
+    tables = [meaning, pd.DataFrame(rows).to_string(index=False), *by_duration(compared, single_units(spec))]
+    return "\n\n".join(tables)
 
 
 def recommendation(compared: Compared, spec: Spec) -> str:
@@ -48,12 +50,9 @@ def recommendation(compared: Compared, spec: Spec) -> str:
     units = nouns_of(spec).units
     if best.days:
         length = f" for {in_days(best.days)}" if compared.grows_with_days else ""
-        weeks = " If weekends differ from weekdays, run a whole week." * (
-            compared.grows_with_days and best.days < 7
-        )
         return (
             f"This experiment can tell. Randomize {_named(best, spec)}{length}: a winner then ships "
-            f"{best.ships_winner:.0%} of the time, and a trap {best.ships_trap:.0%}.{weeks}"
+            f"{best.ships_winner:.0%} of the time, and a trap {best.ships_trap:.0%}."
         )
     sentences = [
         f"This experiment cannot tell a lift of {percent(compared.lift)}: at best a winner would ship "

@@ -12,8 +12,9 @@ from netmotif_spark.exposure.outcomes import prepare_outcomes
 from netmotif_spark.exposure.survey import survey_units
 from netmotif_spark.planning.before_launch import Unlaunched, cluster_those_with_friends
 from netmotif_spark.planning.clustering import Clustering
+from netmotif_spark.planning.planner.durations import DesignOutlook, Tried, outlooks_of
 from netmotif_spark.planning.planner.noise import Noise
-from netmotif_spark.planning.planner.outlook import MOST_DAYS, Forecast, Sensitivity
+from netmotif_spark.planning.planner.outlook import Forecast, Sensitivity
 from netmotif_spark.planning.planner.past import Past
 from netmotif_spark.planning.planner.rehearsal import Planted, Rehearsal
 from netmotif_spark.planning.planner.stage import Rehearsable, Staged
@@ -26,27 +27,10 @@ LEAST_CLUSTER_SIZE = 7
 MANY_USERS = 1_000_000  # From which the fewest clusters are not tried
 FEW_TRAPS = 0.25  # Of the designs that ship no more than this, the quickest is taken.
 WORTH_CLUSTERS = 0.15  # The least by which clusters must lower the share of traps that ship
-DRAWS_FOR_AN_OUTLOOK = (2, 16)  # The fewest and the most
+DRAWS_FOR_AN_OUTLOOK = (4, 24)  # The fewest and the most
 DRAWS_FOR_TRUST = (20, 200)
-WORK_FOR_AN_OUTLOOK = 3e6  # In users and edges, times metrics
+WORK_FOR_AN_OUTLOOK = 4e6  # In users and edges, times metrics
 WORK_FOR_TRUST = 3e7
-
-
-@dataclass(frozen=True, kw_only=True)
-class DesignOutlook:
-    """A row of the plan. The rates are after `days`, or after the most that are tried if none would do."""
-
-    design: str
-    clusters: int | None
-    edges_cut: float
-    days: int | None
-    days_for_goals: int | None
-    days_for_guardrails: int | None
-    ships_winner: float
-    ships_trap: float
-    recommended: bool = False
-    days_by_metric: dict[str, int | None]
-    least_lift: float | None  # If no duration would do: what the longest would show
 
 
 @dataclass(frozen=True)
@@ -79,26 +63,37 @@ def compare_designs(
         of_bernoulli = _sensitivities(by_bernoulli, planted, draws(WORK_FOR_AN_OUTLOOK, DRAWS_FOR_AN_OUTLOOK))
     if missing := [it.metric.name for it in planted if it.metric.name not in of_bernoulli]:
         raise InputError(f"The days before `start` give no interval for {missing[0]!r}. Plan without it.")
-    forecast = Forecast(planted, noise, of_bernoulli, of_bernoulli, spec.confidence, len(users.shares) - 1)
-    tried = [(outlook_of(forecast, None, 1.0), by_bernoulli)]
+
+    def foretold(clusters: int | None, edges_cut: float, own: dict[str, list[Sensitivity]]) -> Tried:
+        def forecast(left_out: int | None) -> Forecast:
+            means, of_coins = (_means(it, left_out) for it in (own, of_bernoulli))
+            return Forecast(planted, noise, means, of_coins, spec.confidence, len(users.shares) - 1)
+
+        return Tried(
+            clusters, edges_cut, forecast(None), list(map(forecast, range(min(map(len, own.values())))))
+        )
+
+    tried = [foretold(None, 1.0, of_bernoulli)]
+    stages: dict[int | None, Staged] = {None: by_bernoulli}
     for count in counts or usual_counts(users.of_friends.count()):
         with job.progress.stage(f"{count} clusters"):
             made = cluster_those_with_friends(job, users.graph, Clustering(count, spec.seed))
-            staged = users.under(made.labels)
-            own = _sensitivities(staged, planted, draws(WORK_FOR_AN_OUTLOOK, DRAWS_FOR_AN_OUTLOOK))
+            stages[count] = users.under(made.labels)
+            own = _sensitivities(stages[count], planted, draws(WORK_FOR_AN_OUTLOOK, DRAWS_FOR_AN_OUTLOOK))
         if own.keys() == of_bernoulli.keys():
-            tried.append((outlook_of(replace(forecast, own=own), count, made.edges_cut), staged))
+            tried.append(foretold(count, made.edges_cut, own))
         else:
             left_out.append(f"{count:,} clusters are too few to give an interval.")
 
-    best = choose([outlook for outlook, _ in tried])
-    staged = next(staged for outlook, staged in tried if outlook is best)
+    outlooks = outlooks_of(tried)
+    best = choose(outlooks)
+    staged = stages[best.clusters]
     with job.progress.stage("redraws"):
         score = partial(score_draw, Rehearsal(staged.contrast, planted))
         scores = staged.each_draw(score, redraws or draws(WORK_FOR_TRUST, DRAWS_FOR_TRUST))
     with_nothing, with_the_lift = map(Scored.total, zip(*scores, strict=True))
-    designs = [replace(it, recommended=it is best and it.days is not None) for it, _ in tried]
-    grows = any(it.fresh for it in noise.values())
+    designs = [replace(it, recommended=it is best and it.days is not None) for it in outlooks]
+    grows = tried[0].forecast.grows_with_days
     return Compared(lift, users.past, designs, best, with_nothing, with_the_lift, grows, left_out)
 
 
@@ -154,35 +149,24 @@ def _plannable(
     return planted, noise, left_out
 
 
-def _sensitivities(staged: Staged, planted: list[Planted], draws: int) -> dict[str, Sensitivity]:
-    """Of the variant with the smallest share, which takes longest."""
+def _sensitivities(staged: Staged, planted: list[Planted], draws: int) -> dict[str, list[Sensitivity]]:
+    """Each draw's, for the metrics that had an interval in two or more.
+
+    They are of the variant with the smallest share, which takes longest.
+    """
     rehearsal = Rehearsal(staged.contrast, planted)
     found = staged.each_draw(
         lambda blocks, number: rehearsal.draw(blocks, ("nothing", "trap"), number), draws
     )
     assert rehearsal.design.shares is not None
     variant = staged.contrast.layout.arms[1 + int(np.argmin(rehearsal.design.shares[1:]))]
-    return {it.metric.name: own for it in planted if (own := Sensitivity.of(it, found, variant))}
+    by_metric = {it.metric.name: [Sensitivity.of(it, draw, variant) for draw in found] for it in planted}
+    known = {name: list(filter(None, own)) for name, own in by_metric.items()}
+    return {name: own for name, own in known.items() if len(own) > 1}
 
 
-def outlook_of(forecast: Forecast, clusters: int | None, edges_cut: float) -> DesignOutlook:
-    """One row of the plan."""
-    days, by_metric = forecast.days_needed()
-    ship_rates = forecast.ship_rates(days or MOST_DAYS)
-
-    def for_all(role: str) -> int | None:
-        needed = [by_metric[metric.metric.name] for metric in forecast.metrics if metric.metric.role == role]
-        return None if None in needed else max(filter(None, needed), default=0)
-
-    return DesignOutlook(
-        design="cluster" if clusters else "bernoulli",
-        clusters=clusters,
-        edges_cut=edges_cut,
-        days=days,
-        days_for_goals=for_all("goal"),
-        days_for_guardrails=for_all("guardrail"),
-        ships_winner=ship_rates.winner,
-        ships_trap=ship_rates.trap,
-        days_by_metric=by_metric,
-        least_lift=None if days else forecast.least_lift(MOST_DAYS),
-    )
+def _means(by_metric: dict[str, list[Sensitivity]], left_out: int | None) -> dict[str, Sensitivity]:
+    return {
+        name: Sensitivity.mean([draw for at, draw in enumerate(draws) if at != left_out])
+        for name, draws in by_metric.items()
+    }
