@@ -149,5 +149,5 @@ def values(
         folder.require_room()
         rows = values_of(job, loaded, day)
         folder.write(rows, {"experiment": loaded.experiment, "as_of": day.isoformat()})
+        print(f"Wrote {', '.join(rows.columns)} to {out}.")
         folder.finish()
-    print(f"Wrote {', '.join(rows.columns)} to {out}.")

@@ -267,6 +267,7 @@ def _date_lines(told: Told) -> list[str]:
         "# With a planned `end`, sequential testing makes the results safe to read every night.",
         f"start: {told.start}",
         f"end: {told.end}" if told.end else later,
+        "time_zone: UTC  # Where the days begin, such as Europe/Berlin",
     ]
 
 

@@ -103,7 +103,7 @@ def choose(designs: Sequence[DesignOutlook]) -> DesignOutlook:
     if not in_time:
         return max(designs, key=lambda it: it.ships_winner - it.ships_trap)
     if safe := [it for it in in_time if it.ships_trap <= FEW_TRAPS]:
-        return min(safe, key=lambda it: (it.days, it.ships_trap))
+        return min(safe, key=lambda it: (it.days, it.ships_trap - it.ships_winner))
     safest = min(in_time, key=lambda it: it.ships_trap)
     bernoulli = designs[0]
     return (
