@@ -1,4 +1,5 @@
 import os
+import shlex
 import shutil
 import subprocess
 import sys
@@ -125,6 +126,14 @@ def test_spark_defaults_are_read_as_spark_reads_them(spark, tmp_path, monkeypatc
     expected = java.org.apache.spark.util.Utils.getPropertiesFromFile(str(file))
     assert jars.spark_defaults() == dict(java.scala.jdk.javaapi.CollectionConverters.asJava(expected))
     assert len(jars.spark_defaults()) == 5
+
+
+@pytest.mark.java
+@pytest.mark.parametrize("small_job", [True, False])
+def test_java_starts_with_our_options_and_prints_nothing_among_the_results(small_job):
+    command = ["java", *shlex.split(java_options(small_job, [])), "-version"]
+    started = subprocess.run(command, capture_output=True, text=True)
+    assert (started.returncode, started.stdout) == (0, ""), started.stderr
 
 
 def test_the_users_java_options_win():

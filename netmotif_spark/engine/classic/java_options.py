@@ -10,6 +10,8 @@ from pathlib import Path
 # Without this, a collection that we ask for leaves the heap at its size.
 RESIZE_ON_REQUEST = "-XX:+UseAdaptiveSizePolicyWithSystemGC"
 USERS_VARIABLES = ("JAVA_TOOL_OPTIONS", "JDK_JAVA_OPTIONS", "SPARK_SUBMIT_OPTS", "_JAVA_OPTIONS")
+# Keeps Java's optimising compiler to the code that runs once for each row. On Spark's planner, which a run
+# passes through only a few hundred times, it would spend more than it saves.
 ROW_CODE = Path(__file__).with_name("row_code.json")
 COLLECTOR = re.compile(r"-XX:\+Use(Serial|Parallel|G1|Z|Shenandoah|Epsilon)GC")
 
