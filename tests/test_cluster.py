@@ -49,7 +49,8 @@ def submit(cluster, package, tmp_path):
         "spark.eventLog.rolling.enabled": "false",
     }
     options = ["--master", cluster.url, "--jars", ",".join(map(str, ensure_jars())), "--py-files", package]
-    # As docs/cluster.md has it. The event log is set in the cluster's own defaults, which must be read too.
+    # As docs/how-to/spark-submit.md has it. The event log is set in the cluster's own defaults, which must be
+    # read too.
     (tmp_path / "spark-defaults.conf").write_text(
         "".join(f"{key} {value}\n" for key, value in settings.items())
     )

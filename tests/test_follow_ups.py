@@ -159,7 +159,7 @@ def test_a_night_answers_the_questions_that_follow(spark, tmp_path, capsys):
 
     for name in ("verdicts", "decisions", "estimates"):
         spark.read.format("delta").load(str(output / name)).createOrReplaceTempView(name)
-    manual = (Path(__file__).parents[1] / "docs/tables.md").read_text()
+    manual = (Path(__file__).parents[1] / "docs/reference/tables.md").read_text()
     query = re.search(r"## A dashboard.*?```sql\n(.*?)```", manual, re.S)[1]
     dashboard = spark.sql(query).toPandas().query("experiment == 'checkout'").set_index("metric")
     for name in ("verdicts", "decisions", "estimates"):

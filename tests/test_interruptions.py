@@ -23,6 +23,7 @@ COMMANDS = {
     "example": ([], "example --before-launch --users 1000 --out {disk}/data"),
     "study": ([], "study {study} --out {disk}/data/study.csv"),
     "census": ([], "census --edges {edges} --out {disk}/out"),
+    "values": ([], "values {spec} --as-of 2026-03-01 --out {disk}/values"),
     "analyze": ([], ANALYZE),
     "nightly": ([ANALYZE], "nightly {nightly} --as-of 2026-03-01"),
     "report": ([ANALYZE], "report {disk}/out"),
@@ -80,6 +81,8 @@ def outcome(disk):
     if (disk / "assignment").exists():
         found["arms"] = pd.read_parquet(disk / "assignment").sort_values("id").to_csv(index=False)
         found["record"] = (disk / "assignment/_assignment.json").read_text()
+    if (disk / "values").exists():
+        found["values"] = pd.read_parquet(disk / "values").sort_values("id").to_csv(index=False)
     for file in disk.glob("data/[!.]*"):
         found[file.name] = pd.read_csv(file).shape if file.suffix == ".csv" else file.read_bytes()
     if (disk / "out/census").exists():

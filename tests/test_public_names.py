@@ -9,14 +9,14 @@ from pathlib import Path
 import pytest
 
 import netmotif_spark
-from netmotif_spark import InputError, Plan, Result, SetupError, analyze, plan
+from netmotif_spark import InputError, Plan, Result, SetupError, analyze, check, plan
 
 
 def test_every_public_name_has_an_example_that_runs(spark, tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     properties = [it for name, it in vars(Result).items() if isinstance(it, property) and name[0] != "_"]
     variables, runner = dict(vars(netmotif_spark)), doctest.DocTestRunner()
-    for public in (analyze, Result, *properties, Result.summary, InputError, SetupError, plan, Plan):
+    for public in (analyze, Result, *properties, Result.summary, InputError, SetupError, check, plan, Plan):
         test = doctest.DocTestParser().get_doctest(public.__doc__, variables, str(public), None, None)
         assert test.examples and not runner.run(test, clear_globs=False).failed
         variables = test.globs

@@ -9,11 +9,14 @@ import subprocess
 import sys
 import sysconfig
 from pathlib import Path
+from typing import get_args
 
 import pytest
 
+from docs import generate
 from netmotif_spark import __version__
 from netmotif_spark.common.home import cache_home
+from netmotif_spark.common.result_names import CheckName
 from netmotif_spark.spec.loading import read_yaml
 from tests.helpers import delta, one, run_cli
 
@@ -49,34 +52,43 @@ def test_the_readme_examples_run(spark, tmp_path, monkeypatch, capsys):
 def test_the_tutorial_runs_as_written(spark, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     tutorial = (ROOT / "docs/tutorial.md").read_text()
-    tutorial, planning = tutorial.split("## 5.")
-    last_night, second_night, _, ramp = (run_cli(capsys, *command)[1] for command in commands_in(tutorial))
+    last_night, second_night, _, planned, _, decided = (
+        run_cli(capsys, *command)[1] for command in commands_in(tutorial)
+    )
     assert blocks("yaml", tutorial)[0] in Path("netmotif-example/spec.yaml").read_text()
-    shown = [block.strip() for block in blocks("text", tutorial)]
-    assert "Roll back" in shown[0] and "would have said ship" in shown[0]
-    assert all(block in last_night for block in shown[:-2]) and shown[-2] in second_night
-    assert (
-        shown[-1] in " ".join(ramp.split())
-        and Path(ramp.split("Report: ")[1].strip()).read_text().count('class="ramp"') == 2
-    )
+    printed = last_night, second_night, planned, planned, decided
+    assert all(block.strip() in out for block, out in zip(blocks("text", tutorial), printed, strict=True))
+
+
+@pytest.mark.slow
+def test_the_guide_to_ramps_runs_as_written(spark, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    guide = (ROOT / "docs/how-to/ramps.md").read_text()
+    _, ramp = (run_cli(capsys, *command)[1] for command in commands_in(guide))
+    assert "The effect differs between the phases" in " ".join(ramp.split())
+    assert Path(ramp.split("Report: ")[1].strip()).read_text().count('class="ramp"') == 2
     verdict = one(delta(tmp_path / "netmotif-ramp", "verdicts"))
-    assert (
-        verdict["ci_lower"] < 2 < verdict["ci_upper"]
-        and len(delta(tmp_path / "netmotif-ramp", "phases")) == 16
-    )
-    _, planned, _, decided = (run_cli(capsys, *command)[1] for command in commands_in(planning))
-    *of_the_plan, decision = (block.strip() for block in blocks("text", planning))
-    assert all(block in planned for block in of_the_plan) and decision in decided
+    assert verdict["ci_lower"] < 2 < verdict["ci_upper"]
+    assert len(delta(tmp_path / "netmotif-ramp", "phases")) == 16
 
 
-def test_links_in_the_docs_lead_somewhere():
-    for page in (*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")):
+def test_links_and_paths_in_the_docs_lead_somewhere():
+    for page in (*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")):
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text()):
             linked = page.parent / target if target else page
             assert linked.exists(), f"{page.name}: {target}"
             if anchor:
                 titles = re.findall(r"^#+ (.*)", linked.read_text().lower(), re.M)
                 assert anchor in [re.sub(r"[^\w-]", "", title.replace(" ", "-")) for title in titles], anchor
+        for path in re.findall(r"`((?:netmotif_spark|conf|tests|docs)/[\w./-]+)`", page.read_text()):
+            assert (ROOT / path).exists(), f"{page.name}: {path}"
+
+
+def test_the_reference_is_what_the_code_says():
+    for name in generate.PAGES:
+        assert (generate.REFERENCE / name).read_text() == generate.page(name), "Run python -m docs.generate"
+    described = (generate.REFERENCE / "checks.md").read_text()
+    assert [name for name in get_args(CheckName) if f"`{name}`" not in described] == []
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 # Creators are randomized and viewers measured. Treated creators draw a fifth more, and take none, half or all of it
-# from other creators. docs/audience.md has the results, and the commands for groups and for a real log.
+# from other creators. docs/explanation/validation.md has the results.
+# For the real shop, add `--log online-retail.csv.gz --cut 0.434`.
 audience: creators
 units: 60000
 runs: 200

@@ -1,5 +1,5 @@
 # Groups are randomized and their members measured. Treated groups draw a fifth more, and take none, half or all of
-# it from other groups. docs/audience.md has the results.
+# it from other groups. docs/explanation/validation.md has the results.
 audience: groups
 units: 60000
 runs: 200

@@ -1,4 +1,4 @@
-# Harder cases for an audience, on a smaller world. docs/audience.md has the results.
+# Harder cases for an audience, on a smaller world. docs/explanation/validation.md has the results.
 audience: creators
 units: 20000
 runs: 200

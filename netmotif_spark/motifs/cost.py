@@ -11,7 +11,7 @@ from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.motifs.orientation import Oriented, degree_of, is_heavy
 from netmotif_spark.motifs.queries import triangles
 
-# Seconds of one core, fitted to the benchmarks in docs/performance.md.
+# Seconds of one core, fitted to the benchmarks in docs/explanation/performance.md.
 PER_EDGE = 1e-5
 PER_PAIR = 4e-8
 PER_LINK = 8e-7

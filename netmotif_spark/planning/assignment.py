@@ -1,6 +1,6 @@
 """An assignment that a platform can serve: each user's cluster, arm and bucket, from hashes.
 
-docs/designing.md gives the hashes for other languages, so they must never change.
+docs/how-to/plan.md gives the hashes for other languages, so they must never change.
 """
 
 import hashlib

@@ -49,7 +49,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
     except InputError as error:
         raise InputError(f"{path}, {error}") from None
     if not isinstance(content, dict):
-        raise InputError(f"{path} holds no `key: value` lines. See docs/spec.md for an example.")
+        raise InputError(f"{path} holds no `key: value` lines. See docs/reference/spec.md for an example.")
     return content
 
 

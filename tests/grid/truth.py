@@ -1,6 +1,6 @@
 """What each metric would be under a launch, by pandas from the potential outcomes.
 
-It follows "A full launch, in time" of docs/results.md, and shares no code with the product.
+It follows "Who is counted" of docs/explanation/results.md, and shares no code with the product.
 """
 
 from functools import cache

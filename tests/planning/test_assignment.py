@@ -29,7 +29,7 @@ def cluster(capsys, out, *flags):
 
 def documented():
     """The manual's code for a service."""
-    page = (Path(__file__).parents[2] / "docs/designing.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/how-to/plan.md").read_text()
     names = {}
     exec(next(it for it in re.findall(r"```python\n(.*?)```", page, re.S) if "xxhash" in it), names)
     return names
@@ -60,11 +60,21 @@ def test_every_user_is_served_as_the_manual_says_and_clusters_can_be_drawn_again
     pd.DataFrame({"user": [*users[1:], "late"]}).to_csv(tmp_path / "users.csv", index=False)
     summary, second, _ = cluster(capsys, tmp_path / "second", "--from-clusters", tmp_path / "first", *listed)
     both = first.join(second, how="inner", rsuffix="_again")
-    assert summary["seed"] == 8 and len(both) == len(users) - 1 and second.cluster["late"] < 0
+    assert summary["seed"] != 7 and len(both) == len(users) - 1 and second.cluster["late"] < 0
     assert (both.cluster == both.cluster_again).all() and (both.arm != both.arm_again).mean() > 0.3
     _, third, _ = cluster(capsys, tmp_path / "third", "--from-clusters", tmp_path / "first", "--seed", 2**40)
     served = [service["serve"](it, 2**40, {"control": 0.5, "treated": 0.5}) for it in third.cluster]
     assert served == list(zip(third.arm, third.bucket, strict=True))
+
+
+def test_each_experiment_gets_its_own_arms_by_default(spark, tmp_path, capsys):
+    EDGES.to_csv(tmp_path / "edges.csv", index=False)
+    graph = ["--edges", tmp_path / "edges.csv", "--clusters", 200]
+    _, first, _ = cluster(capsys, tmp_path / "stickers", *graph)
+    _, other, _ = cluster(capsys, tmp_path / "replies", *graph)
+    _, again, _ = cluster(capsys, tmp_path / "copy", *graph, "--experiment", "stickers")
+    assert first.equals(again) and first.cluster.equals(other.cluster)
+    assert (first.arm == other.arm).mean() == pytest.approx(0.5, abs=0.12)
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from scipy.stats import norm
 from netmotif_spark import InputError, plan
 from netmotif_spark.planning.planner import advice, stage
 from netmotif_spark.planning.planner.comparison import Compared, choose
-from netmotif_spark.planning.planner.durations import DesignOutlook
+from netmotif_spark.planning.planner.durations import AtDuration, DesignOutlook
 from netmotif_spark.planning.planner.past import Past
 from netmotif_spark.planning.planner.trust import Scored
 from netmotif_spark.simulation.graphs import communities
@@ -56,6 +56,15 @@ def test_the_days_and_rates_follow_from_the_noise(spark, spec, tmp_path, capsys)
     assert status == 0, said
     bernoulli, clusters = json.loads(out)
     assert bernoulli["ships_winner"] == pytest.approx(power(0.035, bernoulli["days"]), abs=0.06)
+    assert bernoulli["days"] % 7 == clusters["days"] % 7 == 0
+    for by_coins, by_clusters in zip(bernoulli["by_duration"], clusters["by_duration"], strict=True):
+        expected = power(0.035, by_coins["days"])
+        assert (
+            by_coins["days"] < 14
+            or abs(by_coins["ships_winner"] - expected) <= by_coins["ships_winner_error"]
+        )
+        assert by_coins["days"] == by_clusters["days"] and by_clusters["minimum_detectable"] > 0.02
+    assert "not_harmful" not in said
     assert bernoulli["days_for_guardrails"] < bernoulli["days_for_goals"] <= bernoulli["days"]
     assert clusters["ships_trap"] < 0.15 < 0.5 < bernoulli["ships_trap"]
     assert clusters["recommended"] and not bernoulli["recommended"] and clusters["false_with_nothing"] <= 0.15
@@ -66,12 +75,12 @@ def test_the_days_and_rates_follow_from_the_noise(spark, spec, tmp_path, capsys)
 @pytest.mark.slow
 def test_no_duration_beats_the_noise_that_stays_and_large_graphs_are_drawn_on_spark(spark, spec, monkeypatch):
     monkeypatch.setattr(stage, "MOST_BYTES_IN_A_TASK", 0)
-    monkeypatch.setattr("netmotif_spark.planning.planner.comparison.DRAWS_FOR_AN_OUTLOOK", (1, 1))
+    monkeypatch.setattr("netmotif_spark.planning.planner.comparison.DRAWS_FOR_AN_OUTLOOK", (2, 2))
     planned = plan(spec, lift=0.015, clusters=[120], redraws=1)
     bernoulli = planned.designs.iloc[0]
     assert planned.designs.days.isna().all() and not planned.designs.recommended.any()
-    assert bernoulli.ships_winner == pytest.approx(power(0.015, 90), abs=0.06)
-    assert power(bernoulli.least_lift, 90) == pytest.approx(0.8, abs=0.08)
+    assert bernoulli.ships_winner == pytest.approx(power(0.015, 91), abs=0.06)
+    assert power(bernoulli.least_lift, 91) == pytest.approx(0.8, abs=0.08)
     assert planned.recommendation.startswith("No duration would do") and "--spec" not in str(planned)
 
 
@@ -100,15 +109,18 @@ def test_a_hole_in_the_history_is_named_and_kept_out_of_the_plan(job, spec):
 
 
 def design(clusters, days, trap):
+    rates = {"ships_winner": 0.8 if days else 0.3, "ships_trap": trap, "minimum_detectable": None}
+    rates |= {"ships_winner_error": 0.05, "ships_trap_error": 0.05}
     return DesignOutlook(
+        **rates,
+        by_duration=[AtDuration(days=it, **rates) for it in (7, 14, 28)],
+        trap_left=0.85,
         design="cluster" if clusters else "bernoulli",
         clusters=clusters,
         edges_cut=0.85,
         days=days,
         days_for_goals=days,
         days_for_guardrails=0,
-        ships_winner=0.8,
-        ships_trap=trap,
         days_by_metric={"y": days},
         least_lift=None,
     )
@@ -117,14 +129,19 @@ def design(clusters, days, trap):
 @pytest.mark.parametrize(
     ("clustered", "chosen", "said"),
     [
-        ([(32, 30, 0.1), (128, 12, 0.2)], 128, "Randomize 128 clusters for 12 days"),
-        ([(32, 30, 0.35), (128, 12, 0.45)], 32, "only partly tell the two apart"),
-        ([(128, 12, 0.6)], None, "Clusters would not help: at best they part 85%"),
-        ([(128, None, 0.1)], None, "Clusters would not help, since none would show"),
+        ([(32, 28, 0.1), (128, 14, 0.2)], 128, "Randomize 128 clusters for 14 days"),
+        ([(32, 28, 0.35), (128, 14, 0.45)], 32, "Rely on the result only if"),
+        (
+            [(128, 14, 0.66)],
+            None,
+            "85% of its gain is left, and it ships 66% of the time. That gap is within",
+        ),
+        ([(128, 14, 0.9)], None, "That is more often, because"),
+        ([(128, None, 0.1)], None, "would ship a winner only 30%"),
     ],
 )
 def test_the_choice_and_its_sentence(clustered, chosen, said):
-    designs = [design(None, 10, 0.7), *(design(*it) for it in clustered)]
+    designs = [design(None, 7, 0.7), *(design(*it) for it in clustered)]
     past, tally = Past(date(2026, 2, 28), 14, 14), Scored(200, 3, 2, 200, 10)
     compared = Compared(0.02, past, designs, choose(designs), tally, tally, True, [])
     assert compared.checked.clusters == chosen and said in advice.recommendation(compared)

@@ -185,7 +185,7 @@ def test_the_shipped_files_are_valid_and_the_reference_names_every_key():
         assert all(list(study.methods(scenario)) for scenario in study.scenarios.values())
     schema = Spec.model_json_schema()
     keys = {key for section in (schema, *schema["$defs"].values()) for key in section["properties"]}
-    reference = (ROOT / "docs/spec.md").read_text()
+    reference = (ROOT / "docs/reference/spec.md").read_text()
     assert [key for key in keys if f"`{key}`" not in reference and f".{key}`" not in reference] == []
 
 

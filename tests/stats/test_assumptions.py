@@ -28,6 +28,12 @@ def crashes(**keys):
     return wide("crashes", **{"direct": 0.0, "better": "lower", "guardrail": 0.05} | keys)
 
 
+NO_HARM = (
+    "treating users does not lower their friends' revenue, and "
+    "treating users does not raise their friends' crashes"
+)
+
+
 def outcome(*each):
     tables = concluded(*each, look=LAST)
     return one(tables["decisions"]), {row["metric"]: row for row in tables["verdicts"]}
@@ -36,7 +42,7 @@ def outcome(*each):
 def test_with_nothing_stated_the_headline_gives_the_weakest_condition():
     decision, verdicts = outcome(wide("revenue"), wide("spare", 0), crashes())
     assert (decision["decision"], decision["decision_if_assumed"]) == ("inconclusive", "ship")
-    assert decision["headline"] == "Ship, if friends do no harm to revenue or crashes"
+    assert decision["headline"] == f"Ship, if {NO_HARM}"
     assert [it["spillover_if_assumed"] for it in verdicts.values()] == ["not_harmful", None, "not_harmful"]
     assert verdicts["revenue"]["tipping_point"] == pytest.approx(norm.isf(0.01) - 3)  # Two goals share 4%.
     assert verdicts["crashes"]["tipping_point"] == pytest.approx(5 - norm.isf(0.02), abs=0.03)
@@ -45,18 +51,18 @@ def test_with_nothing_stated_the_headline_gives_the_weakest_condition():
     stated = wide("revenue", spillover="not_harmful"), wide("spare", 0), crashes(spillover="not_harmful")
     decision, _ = outcome(*stated)
     assert (decision["headline"], decision["assumptions"]) == ("Ship", None)
-    assert "as your team stated, that friends do no harm to revenue or crashes" in decision["reason"]
+    assert f"as your team stated, that {NO_HARM}" in decision["reason"]
 
 
 @pytest.mark.parametrize(
     ("each", "headline"),
     [
         ([wide(direct=0.5)], "No difference"),
-        ([wide(direct=-3)], "Roll back, if friends do not affect goal"),
-        ([wide(), wide("other", -4)], "Roll back, if friends do not affect other"),
+        ([wide(direct=-3)], "Roll back, if treating users does not change their friends' goal"),
+        ([wide(), wide("other", -4)], "Roll back, if treating users does not change their friends' other"),
         ([wide(direct=6, slope=-2.5)], "Undecided"),
         ([wide(direct=30), crashes(direct=5)], "Undecided"),
-        ([wide(direct=30), crashes()], "Ship, if friends do no harm to crashes"),
+        ([wide(direct=30), crashes()], "Ship, if treating users does not raise their friends' crashes"),
     ],
 )
 def test_headlines(each, headline):

@@ -76,7 +76,8 @@ def test_the_headline_names_the_friends_in_other_clusters(graph):
     found = plain.with_surroundings("before").analyze(**WITH_PRE)
     cut = np.mean(np.diff(cluster[graph.edges]) != 0)
     decision = one(found.decisions)
-    assert decision["headline"] == f"Ship, if the {cut:.0%} of friends in other clusters do no harm to y"
+    assert decision["headline"] == "Ship, if treating users does not lower their friends' y"
+    assert f"{cut:.0%}" in decision["reason"]
     stated = {"metrics": [{"name": "y", "pre": "before", "spillover": "none"}]}
     verdict = one(plain.with_surroundings("before").analyze(**WITH_PRE | stated).verdicts)
     assert verdict["estimator"] == "cluster_adjusted" and f"the {cut:.0%} of friends" in verdict["reason"]

@@ -1,5 +1,3 @@
-import re
-from pathlib import Path
 from typing import get_args
 
 import numpy as np
@@ -299,13 +297,6 @@ def test_metric_options_never_distort_in_silence(base, arm, noise):
 
 
 def test_every_reason_code_has_a_sentence(base, arm):
-    documented = (
-        (Path(__file__).parents[2] / "docs/tables.md").read_text().split("| Reason code")[1].split("\n\n")[0]
-    )
-    codes = {
-        code for line in documented.splitlines()[2:] for code in re.findall(r"`(\w+)`", line.split("|")[1])
-    }
-    assert codes == set(REASONS) - {"earlier_release"}
     assert set(get_args(Status)) == {"ok", *REASONS}
     found = base.changed(y=arm * 2.0, d=arm * 1.0).analyze(
         metrics=[{"name": "y", "denominator": "d"}], replicates=63

@@ -29,7 +29,7 @@ BY_NAME = {trait.name.lower(): trait for trait in support.TRIED}
 
 
 def test_the_manual_has_what_the_code_declares():
-    page = (Path(__file__).parents[2] / "docs/results.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/reference/estimators.md").read_text()
     section = page.split("## What works together")[1].split("\n## ")[0]
     tables = [
         [line.strip("| ").split(" | ") for line in it.splitlines()[2:]]

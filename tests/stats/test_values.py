@@ -151,7 +151,7 @@ def test_outsiders_are_alike_under_random_enrolment_and_not_if_the_busy_are_enro
 
 
 def test_the_worked_example_is_right():
-    page = (Path(__file__).parents[2] / "docs/worked-example.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/explanation/worked-example.md").read_text()
     rows = [
         line.split("|")[2:-1]
         for line in page.splitlines()

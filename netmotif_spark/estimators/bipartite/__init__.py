@@ -1,1 +1,1 @@
-"""Units are randomized, and their audience is measured. docs/audience.md has the equations."""
+"""Units are randomized, and their audience is measured. launch.py and errors.py have the equations."""

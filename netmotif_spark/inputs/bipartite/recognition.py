@@ -42,5 +42,5 @@ def refuse_two_sides(job: Job, spec: Spec, edges: EdgeList, units: Table) -> Non
             f"{spec_for_an_audience(*sides)}"
         )
     job.ledger.notes.append(
-        f"{doubt} They were read as one set of ids. If they are not, see docs/audience.md."
+        f"{doubt} They were read as one set of ids. If they are not, see docs/how-to/audience.md."
     )

@@ -25,7 +25,7 @@ def spec_for_an_audience(src: str, dst: str, units_first: bool = False) -> str:
         f"  audience: {{path: ..., id: {member}}}  # With the covariates and segments\n"
         f"  edges: {{path: ..., src: {member}, dst: {unit}}}\n"
         f"  events: {{NAME: {{path: ..., id: {member}, other: {unit}, time: ...}}}}\n"
-        "docs/audience.md has the rest."
+        "docs/how-to/audience.md has the rest."
     )
 
 
