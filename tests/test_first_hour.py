@@ -1,4 +1,4 @@
-"""From tables to a decision with no YAML typed: `init`, `check`, `values`, `schema` and the news of a night."""
+"""From tables to a decision with no YAML typed: `init`, `check`, `values`, `schema` and `--changed`."""
 
 import json
 import re

@@ -26,7 +26,7 @@ from netmotif_spark.common.drafts import write_whole
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.engine.launch import Launch
 
-MODELS = "An outcome model, such as base, per-friend, contagion or activity. docs/reference/simulation.md has them."
+MODELS = "An outcome model, such as base or contagion. docs/reference/simulation.md has them all."
 DESIGNS = "bernoulli, unequal, cluster, complete, stratified, complete-cluster or replicates."
 STUDY_HEADER = b"scenario,analysis,motifs,distance,"
 RealGraph = Annotated[str | None, Option(help="An edge list to use in place of a Watts-Strogatz graph.")]

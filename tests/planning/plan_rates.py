@@ -1,6 +1,6 @@
 """Holds a plan's rates to those of fresh experiments on a real graph.
 
-    python -m benchmarks.plan_rates deezer_europe_edges.csv --lift 0.02
+    python -m tests.planning.plan_rates deezer_europe_edges.csv --lift 0.02
 
 The plan sees four weeks of simulated orders. Each experiment then has new orders and new arms, lasts as long
 as the plan says, and is decided with nothing stated. The clusters are those of `netmotif cluster`.
