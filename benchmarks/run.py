@@ -157,7 +157,7 @@ class Bench:
 
     def _growing(self, spec: dict[str, Any], folder: Path) -> None:
         for day, (night, percent) in enumerate({"first night": 80, "5% more users": 84}.items(), 1):
-            enrolled = spec["units"] | {"where": f"pmod(hash(id), 100) < {percent}"}
+            enrolled = spec["units"] | {"where": some_users(percent)}
             file = folder / "nightly.yaml"
             file.write_text(json.dumps({"experiments": [spec | {"units": enrolled}]}))
             self._night(spec, night, file, f"2026-01-0{day}")
@@ -208,10 +208,16 @@ class Bench:
                 print(f"{name:<72}{value:>7.2f}  target {most:<5g}{'met' if value <= most else 'MISSED'}")
 
 
+def some_users(percent: int, draw: int = 0) -> str:
+    """A filter for a pseudo-random share of the users. Sail refuses `hash`, so it takes a square's residue."""
+    shifted = f"(id + {1_000 + 7_919 * draw})"
+    return f"pmod(pmod({shifted} * {shifted}, 1000003), 100) < {percent}"
+
+
 def nightly_file(spec: dict[str, Any], folder: Path, count: int, percent: int = 50) -> Path:
     """Each experiment has its own random share of the users."""
     experiments = [
-        {"experiment": f"e{number}", "units": {"where": f"pmod(hash(id, {number}), 100) < {percent}"}}
+        {"experiment": f"e{number}", "units": {"where": some_users(percent, number)}}
         for number in range(count)
     ]
     (folder / "nightly.yaml").write_text(json.dumps({"defaults": spec, "experiments": experiments}))
