@@ -209,7 +209,7 @@ class Bench:
 
 
 def some_users(percent: int, draw: int = 0) -> str:
-    """A filter for a pseudo-random share of the users. Sail refuses `hash`, so it takes a square's residue."""
+    """Picks a pseudo-random share of the users. Sail refuses `hash`, so it takes a square's residue."""
     shifted = f"(id + {1_000 + 7_919 * draw})"
     return f"pmod(pmod({shifted} * {shifted}, 1000003), 100) < {percent}"
 

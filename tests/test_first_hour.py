@@ -91,8 +91,8 @@ def test_init_never_guesses_the_design_or_the_control_and_replaces_no_file(spark
     [
         ({"metrics": [{"name": "m", "from": "orders", "column": "amont"}]}, "amont"),
         ({"metrics": [{"name": "m", "from": "orders", "where": "amont > 1"}]}, "amont"),
-        ({"units": {"treated": "new"}}, "label|arm"),
-        ({"events": {"id": "amount"}}, "look like"),
+        ({"units": {"treated": "new", "control": "0"}}, "label|arm"),
+        ({"events": {"id": "ts"}}, "look like"),
         ({"segmens": ["z"]}, "segments"),
     ],
 )

@@ -47,12 +47,14 @@ def test_every_view_leads_with_the_condition(rows):
     rows["verdicts"][0] |= {"spillover_if_assumed": "not_harmful", "tipping_point": -0.125}
     rows["verdicts"][0] |= {"spillover_lower": -0.75, "spillover_upper": None}
     reading = RunResults.from_rows(rows)
+    control = reading.answers[0].found.pick("naive", "mu0").estimate
+    in_percent = f"below {-0.125 / control:.1%}", f"{-0.75 / control:.1%} or more"
     for text in (
         summary(reading, ""),
         report_page(reading, []),
         render("notebook.html", run=reading, report=""),
     ):
-        for words in (condition["headline"], "spillover: not_harmful", "below -0.125", "-0.750 or more"):
+        for words in (condition["headline"], "spillover: not_harmful", *in_percent):
             assert words in text
         assert "No difference" not in text
     lines = index_lines([CurrentRun("sample", "key", date(2026, 3, 1), reading.findings)], [])

@@ -71,7 +71,7 @@ def test_it_does_not_depend_on_the_blocks(graph):
     assert tau(split.analyze(buckets=4, **WITH_PRE), "cluster_adjusted") == pytest.approx(expected)
 
 
-def test_the_headline_names_the_friends_in_other_clusters(graph):
+def test_the_decision_names_the_friends_in_other_clusters(graph):
     plain, cluster = experiment(graph, lift=0.11)
     found = plain.with_surroundings("before").analyze(**WITH_PRE)
     cut = np.mean(np.diff(cluster[graph.edges]) != 0)
@@ -80,7 +80,7 @@ def test_the_headline_names_the_friends_in_other_clusters(graph):
     assert f"{cut:.0%}" in decision["reason"]
     stated = {"metrics": [{"name": "y", "pre": "before", "spillover": "none"}]}
     verdict = one(plain.with_surroundings("before").analyze(**WITH_PRE | stated).verdicts)
-    assert verdict["estimator"] == "cluster_adjusted" and f"the {cut:.0%} of friends" in verdict["reason"]
+    assert verdict["estimator"] == "cluster_adjusted" and "rests on the statement" in verdict["reason"]
 
 
 def fitted(sizes, z, y, x):
