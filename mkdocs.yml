@@ -19,6 +19,8 @@ nav:
       - how-to/interactions.md
       - how-to/audience.md
       - how-to/ramps.md
+      - how-to/two-stage.md
+      - how-to/holdout.md
       - how-to/nightly.md
       - how-to/engines.md
       - how-to/spark-submit.md

@@ -24,6 +24,7 @@ JUDGED = (
     "spillover",
     "reach",
     "curvature",
+    "saturation_curve",
     "extrapolation",
     "power",
     "empty_by_arm",

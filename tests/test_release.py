@@ -72,6 +72,30 @@ def test_the_guide_to_ramps_runs_as_written(spark, tmp_path, monkeypatch, capsys
     assert len(delta(tmp_path / "netmotif-ramp", "phases")) == 16
 
 
+@pytest.mark.slow
+def test_the_guide_to_two_stages_runs_as_written(spark, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    guide = (ROOT / "docs/how-to/two-stage.md").read_text()
+    _, planned, _, decided = (run_cli(capsys, *command)[1] for command in commands_in(guide))
+    assert "128 clusters in two stages" in planned and "direct effect, at a saturation of 50%" in decided
+    assert blocks("yaml", guide)[0] in Path("netmotif-stages/spec.yaml").read_text()
+    assert 'class="saturations"' in Path(decided.split("Report: ")[1].strip()).read_text()
+
+
+@pytest.mark.slow
+def test_the_guide_to_holdouts_runs_as_written(spark, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    guide = (ROOT / "docs/how-to/holdout.md").read_text()
+    example, plan, cluster, launched = commands_in(guide)
+    run_cli(capsys, *example)
+    subprocess.run(blocks("sh", guide)[0].splitlines()[1], shell=True, check=True)
+    planned = run_cli(capsys, *plan)[1]
+    assert "Make 200 clusters" in planned and "of the spillover" in planned
+    said = run_cli(capsys, *cluster)[2]
+    assert all(line in said for line in blocks("yaml", guide)[0].splitlines())
+    assert "What the launches were worth" in run_cli(capsys, *launched)[1]
+
+
 def test_links_and_paths_in_the_docs_lead_somewhere():
     for page in (*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")):
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text()):

@@ -3,7 +3,7 @@
 import os
 import signal
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from datetime import date
 from typing import TYPE_CHECKING, Any
 
@@ -41,6 +41,7 @@ def plan(
     lift: float,
     *,
     clusters: Sequence[int] = (),
+    saturations: Mapping[float, float] | None = None,
     redraws: int | None = None,
     as_of: date | str | None = None,
 ) -> Plan:
@@ -48,6 +49,7 @@ def plan(
 
     `lift` is the gain to detect, as a share of each goal. `clusters` are the numbers of clusters to try
     beside a coin per user, and `redraws` how often the chosen design is checked. The spec needs no arms yet.
+    With `saturations`, as a spec's `design` has them, each number of clusters is also tried in two stages.
 
     Here 2,000 users sit in a ring:
 
@@ -63,7 +65,7 @@ def plan(
     """
     from netmotif_spark.engine.sessions import open_session
 
-    unlaunched = load_for_a_plan(spec, lift, redraws, as_of)
+    unlaunched = load_for_a_plan(spec, lift, redraws, as_of, saturations)
     with stoppable(signal.SIGINT), open_session() as spark:
         return plan_on(spark, unlaunched, lift, clusters, redraws)
 
@@ -73,9 +75,10 @@ def load_for_a_plan(
     lift: float,
     redraws: int | None,
     as_of: date | str | None,
+    saturations: Mapping[float, float] | None,
 ) -> "Unlaunched":
     """Finds the mistakes that need no Spark."""
-    from netmotif_spark.planning.before_launch import check_columns, load_unlaunched
+    from netmotif_spark.planning.before_launch import check_columns, checked_saturations, load_unlaunched
     from netmotif_spark.spec.fields import parse_date
 
     if not 0 < lift < 1:
@@ -87,6 +90,10 @@ def load_for_a_plan(
     if redraws is not None and redraws < 1:
         raise InputError("The redraws must be 1 or more.")
     unlaunched = load_unlaunched(spec, parse_date(as_of))
+    if saturations:
+        unlaunched = replace(unlaunched, saturations=checked_saturations(saturations, "`saturations`"))
+    if unlaunched.saturations:
+        unlaunched.require_room_for_two_stages()
     check_columns(unlaunched.units, unlaunched.id_name, unlaunched.columns, "`units`")
     if not any(metric.role == "goal" for metric in unlaunched.spec.metrics):
         raise InputError("A plan needs a goal: a metric that is no guardrail, and is `better` one way.")
@@ -100,7 +107,7 @@ def plan_on(
     import pandas as pd
 
     from netmotif_spark.engine.job import temporary_job
-    from netmotif_spark.planning.planner import advice, bipartite_advice
+    from netmotif_spark.planning.planner import advice, bipartite_advice, holdout, holdout_advice
     from netmotif_spark.planning.planner.bipartite import compare_bipartite
     from netmotif_spark.planning.planner.comparison import compare_designs
 
@@ -114,7 +121,7 @@ def plan_on(
         "false_with_lift": compared.with_the_lift.false_verdicts / compared.with_the_lift.verdicts,
     }
     rows = [
-        asdict(design) | (checked if design.clusters == compared.checked.clusters else {})
+        asdict(design) | (checked if design.key == compared.checked.key else {})
         for design in compared.designs
     ]
     counts = ("clusters", "days", "days_for_goals", "days_for_guardrails", "redraws")
@@ -122,6 +129,14 @@ def plan_on(
         recommendation = bipartite_advice.recommendation(compared, spec)
         table = bipartite_advice.table(compared, spec)
         trust = advice.trust(compared, spec.confidence, bipartite_advice.single_units(spec))
+    elif unlaunched.is_holdout:
+        held_out = next(iter(unlaunched.shares.values()))
+        recommendation = holdout_advice.recommendation(compared, held_out)
+        table = holdout_advice.table(compared, held_out)
+        trust = advice.trust(compared, spec.confidence)
+        for row, design in zip(rows, compared.designs, strict=True):
+            row["clusters_held_out"] = design.clusters and round(design.clusters * held_out)
+            row["spillover_seen"] = holdout.spillover_seen(design)
     else:
         recommendation = advice.recommendation(compared)
         table = advice.table(compared)

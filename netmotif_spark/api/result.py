@@ -91,6 +91,15 @@ class Result:
         return self._tables["phases"].to_pandas()
 
     @property
+    def saturations(self) -> pd.DataFrame:
+        """The means, direct effects and spillovers at each saturation, if the design has two stages.
+
+        >>> result.saturations.empty
+        True
+        """
+        return self._tables["saturations"].to_pandas()
+
+    @property
     def periods(self) -> pd.DataFrame:
         """Each event metric's effect and lift between the arms, period by period. Here there are no events.
 

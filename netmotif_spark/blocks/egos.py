@@ -16,6 +16,8 @@ class Members(Record):
     rand_unit: Stacked  # [member]: the key of its randomization unit, which is itself or its cluster
     levels: Stacked  # [member, neighbour attribute]: -1 is empty
     propensity: Stacked | None = None  # [member], for a coin without shares
+    saturation: Stacked | None = None  # [member], in two stages: the share that its cluster drew
+    coin: Stacked | None = None  # [member], in two stages: its own key
     stratum: Stacked | None = None  # [member], for fixed counts
     rank: Stacked | None = None  # [member]: its randomization unit's place in the stratum
     arm_counts: Stacked | None = None  # [member, arm]: the stratum's randomization units in each arm

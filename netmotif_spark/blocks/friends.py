@@ -29,6 +29,7 @@ class Draw(Record):
     # [unit, 3]: over sets of 1, 2 and 3 free randomization units, the product of centred treatment x share of
     # friends
     centred_products: Stacked
+    saturation: Stacked | None = None  # [unit, (its cluster's, the variance of that)], if clusters are split
 
     @property
     def friends(self) -> np.ndarray:
@@ -46,11 +47,20 @@ class Weighted(Record):
 
 
 @dataclass(frozen=True)
+class FriendsDrawn(Record):
+    """Where clusters are split, each friend has these, in place of their randomization unit."""
+
+    centred_weight: Stacked  # [out_edge, side]
+    centred: Stacked  # [out_edge]: the centred treatment
+
+
+@dataclass(frozen=True)
 class OutEdges(Record):
     start: np.ndarray  # [unit + 1]
     rand_unit: np.ndarray  # [out_edge]: the friend's
     closed: np.ndarray  # [out_edge]: the weight of two-step walks to this friend through a common one
     key: np.ndarray | None = None  # [out_edge]: the friend's, unless its randomization unit names it
+    drawn: FriendsDrawn | None = None
 
 
 @dataclass(frozen=True)

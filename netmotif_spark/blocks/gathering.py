@@ -59,13 +59,16 @@ class UnitTerms(Record):
 
     rand_unit: Stacked  # [row]: its key
     sums: list[Stacked] = field(default_factory=list)  # Each [row, ...]
-    # These are the unit's own, and the same in all of its rows.
+    # These are the same in all of a unit's rows, unless the design splits clusters.
     arm: Stacked | None = None  # [row]
     weight: Stacked | None = None  # [row, ...]
 
     def totalled(self, sums: Iterable[np.ndarray] | None = None) -> "UnitTerms":
-        """With one row per randomization unit. `sums` stand in for its own, and are read one at a time."""
-        units = Grouping.by(self.rand_unit)
+        """With one row per randomization unit, or per arm of one whose users are in several.
+
+        `sums` stand in for its own, and are read one at a time.
+        """
+        units = Grouping.by(self.rand_unit, *([] if self.arm is None else [self.arm]))
         totals = [units.total(rows) for rows in (self.sums if sums is None else sums)]
         return replace(replace(self, sums=[]).take(units.example), sums=totals)
 

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from netmotif_spark.cli.options import (
+    SATURATIONS_EXAMPLE,
     SHARES_EXAMPLE,
     AsOf,
     Header,
@@ -21,6 +22,7 @@ from netmotif_spark.cli.options import (
     here,
     job_for,
     print_json,
+    saturations_of,
     say,
     shares_of,
 )
@@ -68,6 +70,12 @@ def cluster(
     clusters: Annotated[int | None, Option(help=f"Default: {DEFAULT_CLUSTERS}.")] = None,
     p: Annotated[float | None, Option(help="Each cluster's chance of treatment. Default: 0.5.")] = None,
     shares: Annotated[str | None, Option(help=f"The arms, in place of --p: {SHARES_EXAMPLE}.")] = None,
+    saturations: Annotated[
+        str | None, Option(help=f"Two stages, in place of --p: {SATURATIONS_EXAMPLE}.")
+    ] = None,
+    holdout: Annotated[
+        float | None, Option(help="In place of --p: the share of the clusters to hold out from all launches.")
+    ] = None,
     method: Annotated[
         Partitioner, Option(help="auto is metis up to --task-edges, and multilevel beyond.")
     ] = Partitioner.auto,
@@ -89,7 +97,12 @@ def cluster(
 ) -> None:
     """Make balanced graph clusters and assign them at random."""
     from netmotif_spark.planning import assignment
-    from netmotif_spark.planning.before_launch import check_columns, distinct_users, load_unlaunched
+    from netmotif_spark.planning.before_launch import (
+        HOLDOUT_LABELS,
+        check_columns,
+        distinct_users,
+        load_unlaunched,
+    )
     from netmotif_spark.planning.clustering import Clustering
     from netmotif_spark.planning.graph_sources import GraphSource, cluster_users
     from netmotif_spark.planning.parts_folder import PartsFolder
@@ -101,14 +114,26 @@ def cluster(
     if all(it is None for it in given.values()):
         raise InputError("Give the graph as --edges, --log or --spec, or stored clusters as --from-clusters.")
     given |= {"units": units, "weight": weight, "clusters": clusters, "p": p, "shares": shares}
+    given |= {"saturations": saturations, "holdout": holdout}
     _refuse_together(given, "log", "edges", "weight")
     _refuse_together(given, "spec", "edges", "log", "units", "weight")
     _refuse_together(given, "from-clusters", "edges", "log", "weight", "clusters")
     _refuse_together(given, "shares", "p")
-    _refuse_together(given | {"two-sided": two_sided or None}, "two-sided", "spec", "from-clusters", "weight")
+    _refuse_together(given, "saturations", "p", "shares", "holdout")
+    _refuse_together(given, "holdout", "p", "shares")
+    _refuse_together(
+        given | {"two-sided": two_sided or None},
+        "two-sided",
+        "spec",
+        "from-clusters",
+        "weight",
+        "saturations",
+    )
 
     by_label = {"control": 0.5, "treated": 0.5}
     listed = validated(Source, {"path": here(units)}, "--units") if units else None
+    by_saturation = saturations_of(saturations) if saturations is not None else None
+    is_holdout = holdout is not None
     graph = None
     zone = "UTC"
     clustering_seed = 0  # A plan's, so that these are the clusters that it tried
@@ -123,6 +148,11 @@ def cluster(
         zone = unlaunched.spec.time_zone
         experiment = experiment or unlaunched.experiment
         clustering_seed = unlaunched.spec.seed
+        is_holdout |= unlaunched.is_holdout
+        if all(given[name] is None for name in ("p", "shares", "saturations", "holdout")):
+            by_saturation = unlaunched.saturations
+        if by_saturation:
+            unlaunched.require_room_for_two_stages()
     elif path := edges or log:
         graph = GraphSource(edge_source(path, header, weight), is_log=log is not None, is_two_sided=two_sided)
     if listed:
@@ -132,6 +162,14 @@ def cluster(
     elif p is not None:
         check_propensities(p)
         by_label = {"control": 1 - p, "treated": p}
+    elif holdout is not None:
+        if not 0 < holdout < 1:
+            raise InputError("--holdout is a share between 0 and 1. For 5% of the clusters, give 0.05.")
+        labels = list(by_label) if spec and unlaunched.has_labels and len(by_label) == 2 else HOLDOUT_LABELS
+        by_label = dict(zip(labels, (holdout, 1 - holdout), strict=True))
+    elif by_saturation:
+        treated = sum(share * chance for share, chance in by_saturation.items())
+        by_label = dict(zip(by_label, (1 - treated, treated), strict=True))
 
     inputs = [it for it in (graph and graph.edges, listed) if it]
     with job_for(
@@ -144,7 +182,7 @@ def cluster(
             seed = assignment.seed_named(experiment or here(out).rstrip("/").rpartition("/")[2], earlier)
         else:
             clustering_seed = seed
-        lottery = assignment.Lottery(by_label, seed)
+        lottery = assignment.Lottery(by_label, seed, by_saturation, is_holdout)
         users = distinct_users(job, listed, id_column) if listed else None
         if from_clusters:
             stored = assignment.stored_clusters(job, Source(path=here(from_clusters)))
@@ -160,5 +198,5 @@ def cluster(
     print_json(summary | quality)
     if empty := [label for label, count in summary["users_by_arm"].items() if not count]:
         say(f"No cluster fell in the arm {empty[0]!r}. Draw again with more clusters, or another --seed.")
-    say("\n  ".join(["Analyse with:", *assignment.spec_lines(by_label, out)]))
+    say("\n  ".join(["Analyse with:", *lottery.spec_lines(out)]))
     folder.finish()

@@ -1,7 +1,9 @@
 """Options and output that several commands share."""
 
 import json
+import re
 import sys
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from enum import StrEnum
@@ -41,6 +43,7 @@ class EngineName(StrEnum):
     sail = "sail"
 
 
+SATURATIONS_EXAMPLE = "each share of a cluster treated with its probability, as in 0.1=0.25,0.5=0.5,0.9=0.25"
 SHARES_EXAMPLE = "control=0.5,a=0.25,b=0.25"
 ENGINE_HELP = "Also NETMOTIF_ENGINE. Default: spark, or sail where there is no Java."
 OnEngine = Annotated[EngineName | None, Option(help=ENGINE_HELP)]
@@ -124,6 +127,21 @@ def job_for(
         temporary_job(spark, name, work_dir and here(work_dir), time_zone) as job,
     ):
         yield job
+
+
+def saturations_of(text: str) -> dict[float, float]:
+    """Reads --saturations. Those with no probability are equally likely, and one may be listed twice."""
+    from netmotif_spark.common.errors import InputError
+    from netmotif_spark.planning.before_launch import checked_saturations
+
+    listed = [re.split("[=:]", item) for item in text.strip("{} ").split(",")]
+    probabilities: dict[float, float] = defaultdict(float)
+    try:
+        for share, *chance in listed:
+            probabilities[float(share)] += float("=".join(chance)) if chance else 1 / len(listed)
+    except ValueError:
+        raise InputError(f"--saturations cannot be {text!r}. Give {SATURATIONS_EXAMPLE}.") from None
+    return checked_saturations(probabilities, "--saturations")
 
 
 def shares_of(text: str) -> dict[str, float]:

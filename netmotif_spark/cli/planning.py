@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 from netmotif_spark.api.planning import Plan, load_for_a_plan, plan_on
 from netmotif_spark.cli.options import (
+    SATURATIONS_EXAMPLE,
     AsOf,
     Format,
     Header,
@@ -24,6 +25,7 @@ from netmotif_spark.cli.options import (
     here,
     job_for,
     print_frame,
+    saturations_of,
     say,
     session,
 )
@@ -65,6 +67,9 @@ def plan(
     ] = None,
     redraws: Annotated[
         int | None, Option(help="With a spec: how often to check the design. Default: 20 to 200, by size.")
+    ] = None,
+    saturations: Annotated[
+        str | None, Option(help=f"With a spec: two stages to try, as {SATURATIONS_EXAMPLE}.")
     ] = None,
     as_of: AsOf = None,
     edges: Annotated[str | None, Option(help="Without a spec: an edge list.")] = None,
@@ -112,13 +117,15 @@ def plan(
             )
         if lift is None:
             raise InputError("Say what gain the experiment should detect, as in --lift 0.02 for 2%.")
-        unlaunched = load_for_a_plan(spec, lift, redraws, as_of)
+        unlaunched = load_for_a_plan(
+            spec, lift, redraws, as_of, saturations_of(saturations) if saturations else None
+        )
         if work_dir:
             unlaunched = unlaunched.working_in(here(work_dir))
         with session(Launch(engine, remote, master, verbose)) as spark:
             _show(plan_on(spark, unlaunched, lift, clusters or [], redraws), shown)
         return
-    if not (edges and units and metric) or lift is not None or redraws is not None:
+    if not (edges and units and metric) or lift is not None or redraws is not None or saturations:
         raise InputError(
             "Give a spec and --lift, as in: plan spec.yaml --lift 0.02. Or give --edges, --units and "
             "--metric."

@@ -40,6 +40,7 @@ Estimand = (
         "tau_enrolled",
         "tau_everyone",
         "mean",
+        "adjusted_mean",
         "slope",
     ]
     | NamedCondition
@@ -102,6 +103,7 @@ Status = Literal[
     "no_plain_effect",
     "unclear_effect",
     "not_a_motif_metric",
+    "split_clusters",
     "unsupported",
     "earlier_release",
 ]
@@ -145,6 +147,7 @@ CheckName = Literal[
     "new_ties",
     "reach",
     "curvature",
+    "saturation_curve",
     "extrapolation",
     "power",
     "precision",

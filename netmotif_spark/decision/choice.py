@@ -15,7 +15,7 @@ from netmotif_spark.decision.allowances import Widening
 from netmotif_spark.decision.bipartite import bipartite_claim
 from netmotif_spark.decision.claims import Claim, no_events_claim
 from netmotif_spark.decision.extrapolation import hub_share, why_unseen
-from netmotif_spark.decision.misspecification import Unseen, curvature_bias, reach_bias
+from netmotif_spark.decision.misspecification import Unseen, curvature_bias, reach_bias, saturation_bias
 from netmotif_spark.decision.pairs import allowing_for_events_off_the_graph, allowing_for_third_parties
 from netmotif_spark.decision.ramp import ramp_claim
 from netmotif_spark.policy import policy
@@ -109,7 +109,7 @@ def _along_the_graph(found: MetricFindings) -> Claim:
         return _bound(found, why, straight=False)
 
     why = misspecifications_found(found)
-    by_curve = curvature_bias(tests)
+    by_curve = max(curvature_bias(tests), saturation_bias(found))
     by_reach = abs(reach_bias(tests))
     if not _is_slight(by_reach, estimate, policy().slight_reach):
         return _beyond_friends(found, tests, estimate, why)
@@ -128,9 +128,8 @@ def _along_the_graph(found: MetricFindings) -> Claim:
 
 def misspecifications_found(found: MetricFindings) -> list[str]:
     """A sentence for a longer reach and one for a curve, if their tests fired."""
-    return [
-        check.detail for check in found.checks if check.check in ("reach", "curvature") and not check.passed
-    ]
+    names = "reach", "curvature", "saturation_curve"
+    return [check.detail for check in found.checks if check.check in names and not check.passed]
 
 
 def _beyond_friends(
@@ -140,7 +139,7 @@ def _beyond_friends(
     fed_back = found.pick("feedback")
     if fed_back is None or _falls_short(fed_back, friends_only, reach_bias(tests)):
         cause = why_not(found, "feedback") if fed_back is None else REASONS["feedback_misfit"]
-        is_straight = not tests.curvature_p < policy().curvature_level
+        is_straight = not (tests.curvature_p < policy().curvature_level or saturation_bias(found))
         return _bound(found, [*why, f"Its full size cannot be estimated, because {cause}."], is_straight)
     doubts = (*why, "The estimate assumes that outcomes feed back between friends.")
     by_curve = curvature_bias(tests)

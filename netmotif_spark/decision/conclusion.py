@@ -11,6 +11,7 @@ from netmotif_spark.decision.claims import Claim, asserted, direct_claim, naive_
 from netmotif_spark.decision.derivation import steps_of
 from netmotif_spark.decision.doubts import blocking, bounded_doubts, invalidating, without_doubts
 from netmotif_spark.decision.extrapolation import why_unseen
+from netmotif_spark.decision.holdout import measured
 from netmotif_spark.decision.if_assumed import IfAssumed, decide_if_assumed, with_tipping_point
 from netmotif_spark.decision.judging import judged_checks
 from netmotif_spark.decision.looks import Look, error_rate
@@ -65,11 +66,15 @@ def _conclude_variant(
     }
     judged = {metric: claim for metric, claim in claims.items() if metric.role != "neither"}
     invalid = invalidating(check for claim in (judged or claims).values() for check in claim.found.checks)
+    of_any_metric = next(iter(claims.values())).found
     if invalid:
         decision = Decision(
             decision="unhealthy", reason=" ".join(["A health check invalidates this run.", *invalid])
         )
         further = IfAssumed("unhealthy", {})
+    elif of_any_metric.is_holdout:
+        decision = measured(claims)
+        further = IfAssumed("measured", {})
     else:
         decision = _decision(judged, verdicts, rates, look)
         is_over = look is not None and look.is_over
@@ -85,6 +90,8 @@ def _conclude_variant(
     for metric, verdict in verdicts.items():
         verdict = with_tipping_point(verdict, metric, unstated[metric], rates)
         found = claims[metric].found
+        if found.is_holdout:  # There is no decision to tip.
+            verdict = replace(verdict, tipping_point=None)
         naive = found.pick("naive", "lift")
         yield replace(
             verdict,
@@ -99,7 +106,6 @@ def _conclude_variant(
         if verdict.estimator:
             is_nightly = look is not None and look.nights > 1
             yield from for_metric(metric.name, steps_of(claims[metric], rates.tonight, is_nightly))
-    of_any_metric = next(iter(claims.values())).found
     assumed = {*further.assumptions.values(), *(claim.assumption for claim in judged.values())}
     on_clusters = what_clusters_count(of_any_metric) if assumed - {"any", "pairs"} and not invalid else []
     decision = replace(
@@ -160,6 +166,8 @@ def headline(decision: Decision, cannot_tell: bool = False) -> str:
     words = action.replace("_", " ").capitalize()
     if decision.is_conditional:
         return f"{words}, if {decision.assumptions}"
+    if action == "measured":
+        return "What the launches were worth"
     if cannot_tell and action in ("inconclusive", "no_difference", "keep_running"):
         return "Cannot tell"
     return "Undecided" if action == "inconclusive" else words

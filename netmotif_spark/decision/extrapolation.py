@@ -18,7 +18,7 @@ def extrapolation(found: MetricFindings, exposure: ResponseEvidence | RampEviden
     detail = f"{who} {seen} of friends treated, so {stretch:.0%} of the way to a launch was never seen."
     advice = _wider_design(found, exposure) if is_too_far else ""
     if hub := hub_share(found):
-        subject = "One cluster holds" if found.other_clusters else "One user is"
+        subject = "One cluster holds" if found.has_clusters else "One user is"
         of_the_hub = f"{subject} a friend of {hub:.0%} of the users, and was seen in one arm only."
         detail = f"{detail} {of_the_hub}" if is_too_far else of_the_hub
         advice = f"{advice} To settle that, randomize what each of those users gets from it.".lstrip()
@@ -40,5 +40,7 @@ def why_unseen(found: MetricFindings) -> str | None:
 def _wider_design(found: MetricFindings, exposure: ResponseEvidence | RampEvidence) -> str:
     if isinstance(exposure, RampEvidence):
         return "A ramp from 10% of everyone to 90% would settle it."
-    clusters = "Tighter clusters" if found.other_clusters else "Clusters"
+    if found.is_holdout:
+        return f"Holding out {'tighter' if found.has_clusters else 'whole'} clusters could settle it."
+    clusters = "Tighter clusters" if found.has_clusters else "Clusters"
     return f"{clusters} could settle it, or a ramp from 10% to 90%."

@@ -16,6 +16,7 @@ from netmotif_spark.results.evidence import (
     RampEvidence,
     ResponseEvidence,
     RowLoss,
+    SaturationCurve,
     SegmentBalance,
 )
 from netmotif_spark.results.findings import MetricFindings
@@ -33,6 +34,14 @@ def judged_checks(metric: Metric, found: MetricFindings) -> Iterator[Check]:
     yield from _segment_balance(found.of_kind(SegmentBalance))
     if found.response_tests:
         yield from _of_the_response(found, found.response_tests)
+    for curve in found.of_kind(SaturationCurve):
+        yield _shape(
+            "saturation_curve",
+            curve.p_value,
+            curve.p_value < policy().curvature_level,
+            "The metric is no straight line in the share of a cluster that is treated",
+            "No curve over the saturations was found",
+        )
     if found.ramp:
         yield from _of_the_ramp(found, found.ramp)
     yield from _of_pairs(found)
@@ -192,7 +201,7 @@ def _dominant_units(metric: Metric, found: MetricFindings) -> Iterator[Check]:
     for units in dominant_units(found):
         if units.size <= policy().notable_dominance * margin_of_error(found):
             continue
-        is_clustered = found.nouns.is_clustered if found.nouns else found.other_clusters is not None
+        is_clustered = found.nouns.is_clustered if found.nouns else found.has_clusters
         noun = "clusters" if is_clustered else found.nouns.units if found.nouns else "users"
         who, holds, them = ("One", "holds", "it") if units.count == 1 else (units.count, "hold", "them")
         detail = (

@@ -10,7 +10,7 @@ import numpy as np
 from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.inference.intervals import two_sided
 from netmotif_spark.policy import policy
-from netmotif_spark.results.evidence import Coefficient, ResponseEvidence
+from netmotif_spark.results.evidence import Coefficient, ResponseEvidence, SaturationCurve
 from netmotif_spark.results.findings import MetricFindings
 
 
@@ -30,6 +30,16 @@ def curvature_bias(tests: ResponseEvidence) -> float:
     for quadratic, stretch in zip(quadratics, (tests.mean_share, 1 - tests.mean_share), strict=True):
         bias += abs(quadratic.value) * stretch**2 / 2 + abs(cubic) * stretch**3 / 6
     return float(bias * tests.spread)
+
+
+def saturation_bias(found: MetricFindings) -> float:
+    """Bounds the bias from a curve over a two-stage design's saturations, by the same quadratic term."""
+    tests = found.response_tests
+    curves = [it for it in found.of_kind(SaturationCurve) if it.p_value < policy().curvature_level]
+    if tests is None or not curves:
+        return 0.0
+    in_all_friends = ratio(curves[0].quadratic, curves[0].own_cluster_share ** 2, np.inf)
+    return float(in_all_friends * (tests.mean_share**2 + (1 - tests.mean_share) ** 2) / 2)
 
 
 def reach_bias(tests: ResponseEvidence) -> float:
@@ -107,7 +117,7 @@ class Unseen:
         by_curve = min(quadratic * (tests.mean_share**2 + (1 - tests.mean_share) ** 2) / 2, limit)
         by_reach = largest * unseen_reach(tests)
         seen = max(direction * spillover.interval.estimate, 0.0)
-        by_levelling = min(by_curve, policy().levelled_share * seen) if found.other_clusters else 0.0
+        by_levelling = min(by_curve, policy().levelled_share * seen) if found.has_clusters else 0.0
         return cls(
             direction,
             float(by_curve),

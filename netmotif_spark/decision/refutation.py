@@ -70,7 +70,8 @@ def _against_none(found: MetricFindings) -> list[Objection]:
 
 def _by_a_curve(found: MetricFindings) -> list[Objection]:
     """A ramp's phases may differ by novelty, which is no spillover."""
-    return [] if found.ramp else _by_check(found, "curvature", policy().side_test_weight)
+    names: tuple[CheckName, ...] = () if found.ramp else ("curvature", "saturation_curve")
+    return [objection for name in names for objection in _by_check(found, name, policy().side_test_weight)]
 
 
 def _by_check(found: MetricFindings, name: CheckName, weight: float) -> list[Objection]:

@@ -1,6 +1,6 @@
 """An independent coin for each randomization unit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from netmotif_spark.designs.interface import (
     KnowsJointPropensities,
     Randomization,
 )
-from netmotif_spark.kernels.bits import Stream, states
+from netmotif_spark.kernels.bits import Stream, states, uniform
 from netmotif_spark.kernels.replicates import bernoulli_replicates
 
 
@@ -39,6 +39,12 @@ class Bernoulli(Randomization, KnowsJointPropensities, KnowsFriendsWeights):
         state = states(members.rand_unit, seed, Stream.REPLICATES)
         bernoulli_replicates(wanted, state, treated, control, replicates.view(np.uint64))
         return replicates
+
+    def drawn(self, members: Members, seed: int) -> Members:
+        """The members under one fresh draw, at the design's `shares`."""
+        assert self.shares is not None
+        luck = uniform(members.rand_unit, seed, Stream.DRAW)
+        return replace(members, arm=np.searchsorted(np.cumsum(self.shares[:-1]), luck))
 
     def joint_propensities(self, first: Members, second: Members, comparing: Comparing) -> np.ndarray:
         return self.propensities(first, comparing) * self.propensities(second, comparing)

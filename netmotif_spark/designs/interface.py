@@ -1,7 +1,8 @@
 """What a design must know: each unit's propensities, and how to draw the arms again.
 
 That is enough for the comparison of whole arms and for the paper's estimators. A design that also knows how
-two units' arms covary says so by subclassing `KnowsJointPropensities` and `KnowsFriendsWeights`. The
+two units' arms covary says so by subclassing `KnowsJointPropensities` and `KnowsFriendsWeights`, or
+`SplitsClusters` if a cluster's users may be in different arms. The
 estimators that need those are withheld for any other, so none takes an unknown design for coins.
 """
 
@@ -22,6 +23,7 @@ class DesignTrait(Enum):
 
     BERNOULLI = auto()
     COMPLETE_RANDOMIZATION = auto()
+    TWO_STAGE = auto()
     REPLICATES = auto()  # It is known only by drawing it again.
     UNEQUAL_PROPENSITIES = auto()
     CLUSTERS = auto()
@@ -86,9 +88,16 @@ class Randomization(ABC):
             DesignTrait.UNEQUAL_PROPENSITIES: not self.equal_propensities,
             DesignTrait.CLUSTERS: self.clustered,
             DesignTrait.UNKNOWN_JOINT_PROPENSITIES: not isinstance(self, KnowsJointPropensities),
-            DesignTrait.UNKNOWN_DEPENDENCE_OF_FRIENDS: not isinstance(self, KnowsFriendsWeights),
+            DesignTrait.UNKNOWN_DEPENDENCE_OF_FRIENDS: not isinstance(
+                self, KnowsFriendsWeights | SplitsClusters
+            ),
         }
         return {trait for trait, applies in has.items() if applies}
+
+    @property
+    def has_whole_clusters(self) -> bool:
+        """Whether it has clusters, each of which is in one arm."""
+        return self.clustered and not isinstance(self, SplitsClusters)
 
     @property
     def outside_per_friend(self) -> float | None:
@@ -136,3 +145,18 @@ class KnowsFriendsWeights(ABC):
     def dependence(self, free: FreeUnits, comparing: Comparing) -> tuple[np.ndarray, np.ndarray]:
         """`Support.together` and `Support.apart`, if the independence of friends' arms must be tested."""
         return np.zeros(0), np.zeros(0)
+
+
+class FriendsArms(NamedTuple):
+    """How the users of one cluster are treated."""
+
+    share: float  # Each one's chance of treatment
+    covariance: float  # Of any two's treatments
+
+
+class SplitsClusters(ABC):
+    """A design of two arms in which clusters are independent, and a cluster's users are exchangeable."""
+
+    @abstractmethod
+    def friends_arms(self, given: int | None) -> FriendsArms:
+        """In a cluster that has another user on the side `given`, or with None in any cluster."""

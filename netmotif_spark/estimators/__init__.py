@@ -14,6 +14,7 @@ from netmotif_spark.estimators.naive import Naive
 from netmotif_spark.estimators.pairs.estimator import Pairs
 from netmotif_spark.estimators.ramp.estimator import WithinPhases
 from netmotif_spark.estimators.ramp.steady import SteadyUsers
+from netmotif_spark.estimators.saturations import Saturations
 
 # These read the design and the graph, and none waits for the replicates.
 ESTIMATORS: tuple[type[Estimator], ...] = (
@@ -23,6 +24,7 @@ ESTIMATORS: tuple[type[Estimator], ...] = (
     WithinPhases,
     SteadyUsers,
     ClusterAdjusted,
+    Saturations,
     Pairs,
 )
 # The paper's, which compare exposure conditions

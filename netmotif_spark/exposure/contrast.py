@@ -107,7 +107,7 @@ class Contrast:
             wanted[listed[np.repeat(chosen, np.diff(start))]] = True
         # Only these get replicates: a hub's other friends would take gigabytes with many replicates.
         members = members.take(np.flatnonzero(wanted))
-        if self.design.clustered:
+        if self.design.has_whole_clusters:
             _, first, copy_of = np.unique(members.rand_unit, return_index=True, return_inverse=True)
             replicates = self.design.redraw(members, self.comparing, self.method.seed, first)
             replicates = replicates[first[copy_of]]

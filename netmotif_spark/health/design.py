@@ -6,6 +6,7 @@ import numpy as np
 from pyspark.sql import functions as F
 
 from netmotif_spark.designs.ramp.phases import Ramp
+from netmotif_spark.designs.two_stage import TwoStage
 from netmotif_spark.engine.job import Job
 from netmotif_spark.health import design_checks
 from netmotif_spark.health.outsiders import friends_inside
@@ -28,6 +29,8 @@ def design_findings(spec: Spec, assigned: Assigned, graph: Induced, job: Job) ->
     design = assigned.randomization
     if assigned.sizes:
         yield sample_ratio(arms, assigned.sizes)
+    if isinstance(design, TwoStage):
+        yield design_checks.sample_ratio_by_stage(design, _by_saturation(assigned, design))
     if design.ramp:
         noun = "clusters" if design.clustered else "units"
         yield design_checks.sample_ratio_by_phase(arms, design.ramp, _drawn(assigned, design.ramp), noun)
@@ -61,6 +64,15 @@ def design_findings(spec: Spec, assigned: Assigned, graph: Induced, job: Job) ->
 def _observed_shares(assigned: Assigned, is_needed: bool) -> tuple[float, ...]:
     counts = [count for _, count in assigned.by_day.groupBy("arm").count().collect()] if is_needed else [1]
     return tuple(np.divide(counts, sum(counts)))
+
+
+def _by_saturation(assigned: Assigned, design: TwoStage) -> np.ndarray:
+    """`[saturation, (clusters, users, treated users)]`"""
+    totals = F.count_distinct("rand_unit"), F.count("*"), F.count_if(F.col("arm") == 1)
+    counts = np.zeros((len(design.saturations), len(totals)), int)
+    for saturation, *own in assigned.frame.groupBy("saturation").agg(*totals).collect():
+        counts[design.saturations.index(saturation)] = own
+    return counts
 
 
 def _drawn(assigned: Assigned, ramp: Ramp) -> np.ndarray:

@@ -8,6 +8,7 @@ from scipy.special import bdtr, bdtrc
 
 from netmotif_spark.blocks.arrays import ratio
 from netmotif_spark.designs.ramp.phases import Ramp
+from netmotif_spark.designs.two_stage import TwoStage
 from netmotif_spark.inference.checks import check
 from netmotif_spark.inference.intervals import two_sided
 from netmotif_spark.policy import policy
@@ -21,6 +22,39 @@ STRAYS = 0.002  # The share of users that a stale cache may still put in a close
 UNLIKE = 0.05  # A difference in the logarithm of the friends' own number of friends
 
 
+def _exact_p_values(counts: np.ndarray, drawn: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Twice the smaller binomial tail. A few strays are allowed where a share is zero."""
+    too_many = np.where(counts, bdtrc(counts - 1, drawn, np.maximum(shares, STRAYS * (shares == 0))), 1.0)
+    return 2 * np.minimum(bdtr(counts, drawn, shares), too_many)
+
+
+def sample_ratio_by_stage(design: TwoStage, counts: np.ndarray) -> Check:
+    """Tests the clusters at each saturation, and the users within them, for a sample ratio mismatch.
+
+    `counts` is `[saturation, (clusters, users, treated users)]`.
+    """
+    clusters, users, treated = counts.T
+    saturations = np.array(design.saturations)
+    probabilities = np.array(design.probabilities)
+    of_clusters = _exact_p_values(clusters, clusters.sum(), probabilities)
+    in_smaller_arm = np.where(saturations > 0.5, users - treated, treated)
+    of_users = _exact_p_values(in_smaller_arm, users, np.minimum(saturations, 1 - saturations))
+    p = min(1.0, 2 * len(counts) * min(of_clusters.min(), of_users.min()))
+    if of_clusters.min() <= of_users.min():
+        at = of_clusters.argmin()
+        expected = probabilities[at] * clusters.sum()
+        seen = f"{clusters[at]:,} of {clusters.sum():,} clusters drew it"
+    else:
+        at = of_users.argmin()
+        expected = saturations[at] * users[at]
+        seen = f"{treated[at]:,} of its {users[at]:,} users are treated"
+    detail = (
+        f"Of the saturations, {saturations[at]:g} fits least: {seen} (expected {expected:,.0f}); p = {p:.2g}."
+    )
+    advice = "That is a sample ratio mismatch. Look for lost rows, or correct `design.saturations`."
+    return check("sample_ratio", p >= policy().alarm_level, p, detail, advice, severity="invalidates")
+
+
 def sample_ratio_by_phase(arms: tuple[str, ...], ramp: Ramp, counts: np.ndarray, noun: str) -> Check:
     """Tests each phase of a ramp for a sample ratio mismatch.
 
@@ -28,9 +62,7 @@ def sample_ratio_by_phase(arms: tuple[str, ...], ramp: Ramp, counts: np.ndarray,
     """
     shares = np.array(ramp.shares)
     drawn = counts.sum(axis=1, keepdims=True)
-    too_many = np.where(counts, bdtrc(counts - 1, drawn, np.maximum(shares, STRAYS * (shares == 0))), 1.0)
-    tails = np.minimum(bdtr(counts, drawn, shares), too_many)
-    by_phase = 2 * tails.min(axis=1) * (len(arms) if len(arms) > 2 else 1)
+    by_phase = _exact_p_values(counts, drawn, shares).min(axis=1) * (len(arms) if len(arms) > 2 else 1)
     by_phase[ramp.is_paused] = 1.0  # Nothing from then counts, and a flag that is off may log nothing.
     worst = int(np.argmin(by_phase))
     p = min(1.0, by_phase[worst] * len(by_phase))

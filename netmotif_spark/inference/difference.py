@@ -8,6 +8,7 @@ arm's G units, with D = sum of d,
 
 With a user per unit and d = 1, a contrast of two arms is Welch's t test. With clusters, or with a ratio, it
 is the delta method (Deng, Knoblich and Lu, 2018). It takes one pass, so that events need not be read twice.
+A cluster with users in two arms has a term in each, whose products give the covariance between those arms.
 heavy_units.py has the guards for units that are far larger than the rest.
 """
 
@@ -16,6 +17,7 @@ from dataclasses import dataclass, replace
 from itertools import chain, pairwise, repeat
 
 import numpy as np
+import pandas as pd
 
 from netmotif_spark.blocks.arrays import ratio, row_products, starts
 from netmotif_spark.blocks.gathering import Grouping, UnitTerms
@@ -45,12 +47,13 @@ class ArmSums(Record):
     cubes: Added  # [arm, (y^3, y^2 d, y d^2, d^3)]. They are zero for a series of several cells.
     heavy: UnitTerms  # Those that are heavy within their block, with their [row, cell, (y, d)]
     largest: LargestUnits | None  # With the same, if the series gives their sizes
+    with_control: Added | None = None  # As `products`, of the control's and each arm's, if clusters are split
 
     @classmethod
     def of(
         cls, units: UnitTerms, series: Iterable[np.ndarray], arms: int, centres: Iterable[float] = ()
     ) -> list["ArmSums"]:
-        """One for each series. `units` has a row for each whole randomization unit, and so has a series.
+        """One for each series. `units` has a row for each randomization unit and arm, and so has a series.
 
         A series is `[row, cell, (y, d, users, size)]`, and may stop after d or after the users. A row is then
         one user wherever it has any d. The size is how much of the metric it holds.
@@ -60,16 +63,24 @@ class ArmSums(Record):
         order = np.concatenate(by_arm)
         in_order = replace(units, sums=[]).take(order)
         bounds = starts(np.array([len(rows) for rows in by_arm]))
+        split = _split_units(in_order, bounds)
         listed = zip(series, chain(centres, repeat(0.0)), strict=False)
         # An infinite value leaves no mean, and is withheld.
         with np.errstate(invalid="ignore", over="ignore"):
             return [
-                cls._of_series(in_order, bounds, values.take(order, axis=0), centre)
+                cls._of_series(in_order, bounds, split, values.take(order, axis=0), centre)
                 for values, centre in listed
             ]
 
     @classmethod
-    def _of_series(cls, units: UnitTerms, bounds: np.ndarray, values: np.ndarray, centre: float) -> "ArmSums":
+    def _of_series(
+        cls,
+        units: UnitTerms,
+        bounds: np.ndarray,
+        split: list[tuple[np.ndarray, np.ndarray]],
+        values: np.ndarray,
+        centre: float,
+    ) -> "ArmSums":
         """The rows are in the order of their arms, which `bounds` divide."""
         users = values[..., 2] if values.shape[2] > 2 else values[..., 1] != 0
         both = values[..., :2] * (1.0 if units.weight is None else units.weight[:, None, None])
@@ -88,6 +99,7 @@ class ArmSums(Record):
             cubes=np.array([_cubes(flat[rows]) for rows in by_arm]),
             heavy=units.take(np.flatnonzero(is_heavy)),
             largest=LargestUnits.of(values[:, 0, 3], units) if values.shape[2] > 3 else None,
+            with_control=np.array([flat[control].T @ flat[own] for control, own in split]) if split else None,
         )
 
     def means(self, arm: int) -> np.ndarray:
@@ -109,7 +121,13 @@ class ArmSums(Record):
         if covariances.size == len(both):
             cubes = np.array([self._cubed_terms(own) for own in both])
             covariances[:, 0, 0] = small_arm_floor(self.rand_units[both, 0], covariances.ravel(), cubes)
-        return _of_two_arms(covariances, [self._degrees_of_freedom(own) for own in both])
+        degrees = [self.degrees_of_freedom(own) for own in both]
+        apart = _of_two_arms(covariances, degrees)
+        if self.with_control is None:
+            return apart
+        control, variant = (self._scale(own)[:, None] * self._to_residuals(self.means(own)) for own in both)
+        between = np.kron([[0, 1], [0, 0]], control @ self.with_control[arm] @ variant.T)
+        return replace(apart.plus(between + between.T), most_degrees_of_freedom=max(degrees))
 
     def compare(
         self, arm: int, confidence: float, cells: np.ndarray | None = None, magnitude: float | None = None
@@ -151,17 +169,23 @@ class ArmSums(Record):
 
     def _squares(self, arm: int, means: np.ndarray) -> np.ndarray:
         """`[cell, cell]`: the sums of the products of y - mean x d."""
-        to_residuals = row_products(
-            np.eye(len(means)), np.column_stack([np.ones(len(means)), self.centre - means])
-        )
+        to_residuals = self._to_residuals(means)
         squares = to_residuals @ self.products[arm] @ to_residuals.T
         is_real = np.diag(squares) > CANCELLED * np.diag(self.products[arm])[::2]
         return squares * np.outer(is_real, is_real)
 
+    def _to_residuals(self, means: np.ndarray) -> np.ndarray:
+        """`[cell, cell x (y, d)]`"""
+        gaps = self.centre - np.nan_to_num(means)
+        return row_products(np.eye(len(means)), np.column_stack([np.ones(len(means)), gaps]))
+
     def _of_means(self, arm: int, squares: np.ndarray) -> np.ndarray:
+        return squares * np.outer(self._scale(arm), self._scale(arm))
+
+    def _scale(self, arm: int) -> np.ndarray:
+        """`[cell]`: from a residual to its term."""
         units = self.rand_units[arm]
-        scale = ratio(np.sqrt(ratio(units, units - 1, 0.0)), self.totals[arm, :, 1], 0.0)
-        return squares * np.outer(scale, scale)
+        return ratio(np.sqrt(ratio(units, units - 1, 0.0)), self.totals[arm, :, 1], 0.0)
 
     def _cubed_terms(self, arm: int) -> float:
         gap = np.nan_to_num(self.means(arm).item()) - self.centre
@@ -174,10 +198,23 @@ class ArmSums(Record):
         is_heavy = np.abs(both[..., 1].sum(axis=1)) > HEAVY * abs(self.totals[arm, :, 1].sum())
         return both[is_heavy & (self.heavy.arm == arm)]
 
-    def _degrees_of_freedom(self, arm: int) -> float:
+    def degrees_of_freedom(self, arm: int) -> float:
+        """Those of one arm's variance."""
         shares = ratio(self._heavy_in(arm)[..., 1].sum(axis=1), self.totals[arm, :, 1].sum(), 0.0)
         units = self.rand_units[arm].max()
         return max((effective_units(shares, units) if len(shares) else units) - 1, 1)
+
+
+def _split_units(units: UnitTerms, bounds: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Per arm, the control's rows and its own, of the units that are in both. Empty if no unit is."""
+    if pd.Index(units.rand_unit).is_unique:
+        return []
+    in_control = pd.Index(units.rand_unit[: bounds[1]])
+    split = []
+    for first, after in pairwise(bounds):
+        control_row = in_control.get_indexer(units.rand_unit[first:after])
+        split.append((control_row[control_row >= 0], first + np.flatnonzero(control_row >= 0)))
+    return split
 
 
 def _of_two_arms(covariances: np.ndarray, degrees_of_freedom: list[float]) -> Covariance:

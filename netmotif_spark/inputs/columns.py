@@ -88,7 +88,8 @@ class UnitsAsked:
 
     @property
     def p_column(self) -> str | None:
-        return self.design.p_column if self.design else None
+        """The column with each unit's chance of treatment, which in two stages its cluster drew."""
+        return (self.design.p_column or self.design.saturation) if self.design else None
 
     @property
     def regressors(self) -> list[str]:

@@ -11,6 +11,7 @@ from netmotif_spark.blocks.layout import ArmSizes
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.designs.interface import Randomization
 from netmotif_spark.designs.ramp.phases import Ramp
+from netmotif_spark.designs.two_stage import TwoStage
 from netmotif_spark.engine.keys import clean_salt, fingerprint, key_of
 from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.inputs.design_columns import BY_KIND, UnitsInDesign
@@ -29,7 +30,8 @@ class Assigned:
     sizes: ArmSizes | None  # Unless the design fixes them or has no propensities, or has phases
     population_key: str
     content_key: str
-    # A row per randomization unit: arm, exposed, the columns of a ramp, and `expected`, if it is known
+    # A row per cluster if those are whole, and else per user: arm, exposed, the columns of a ramp, and
+    # `expected`, if it is known
     by_day: DataFrame
     # id, key, rand_unit, arm, values, and `own_propensity` of that arm, up to a factor for each arm. That is
     # null for a user who could not have had every arm.
@@ -58,7 +60,7 @@ def apply_design(population: Population, spec: Spec, scratch: Workspace) -> Assi
     if units.columns:
         frame = scratch.materialize(frame.select("id", "exposed", *dict.fromkeys([*kept, "propensity"])))
     totals = _totals(frame, units.design, len(spec.units.arms), kept)
-    noun = "clusters" if units.design.clustered else "units"
+    noun = "clusters" if units.design.has_whole_clusters else "units"
     observed = np.array(totals["counts"], float)
     _refuse_empty_arms(observed, units.design.ramp, noun, spec)
     own_propensity = F.lit(1.0) if units.own_propensity is None else units.own_propensity
@@ -85,7 +87,7 @@ def _totals(frame: DataFrame, design: Randomization, arms: int, kept: list[str])
         F.sum(propensity * (1 - propensity)).alias("variance"),
     )
     keys = fingerprint("key").alias("population_key"), fingerprint(*kept).alias("content_key")
-    if not design.clustered:
+    if not design.has_whole_clusters:
         return frame.agg(*of_arms, *keys).collect()[0].asDict()
     clusters = frame.select("rand_unit", "arm", "propensity").dropDuplicates(["rand_unit"])
     return clusters.agg(*of_arms).collect()[0].asDict() | frame.agg(*keys).collect()[0].asDict()
@@ -104,7 +106,7 @@ def _refuse_empty_arms(observed: np.ndarray, ramp: Ramp | None, noun: str, spec:
 
 def _sizes(units: UnitsInDesign, noun: str, observed: np.ndarray, totals: dict[str, Any]) -> ArmSizes | None:
     design = units.design
-    if design.ramp:  # Each phase is tested by itself.
+    if design.ramp or isinstance(design, TwoStage):  # Each phase, or each stage, is tested by itself.
         return None
     if design.shares:
         return ArmSizes(noun, observed, np.array(design.shares) * observed.sum())
@@ -121,7 +123,7 @@ def _expected(units: UnitsInDesign) -> list[Column]:
 def _by_day(frame: DataFrame, units: UnitsInDesign) -> DataFrame:
     by_phase = units.columns if units.design.ramp else []
     rows = frame.select("rand_unit", "arm", "exposed", *_expected(units), *by_phase)
-    if not units.design.clustered:
+    if not units.design.has_whole_clusters:
         return rows
     return rows.groupBy("rand_unit").agg(*(F.min(name).alias(name) for name in rows.columns[1:]))
 
@@ -150,9 +152,9 @@ def _refuse_contradictions(frame: DataFrame, spec: Spec, counted: str) -> None:
             f"{counted} (@) have a {design.p_column!r} that is not between 0 and 1. {advice}",
         )
     for cell, name in (
-        ("arm", spec.units.treatment),
+        ("arm", None if design.saturation else spec.units.treatment),
         ("stratum", design.strata),
-        ("propensity", design.p_column),
+        ("propensity", design.p_column or design.saturation),
     ):
         if design.cluster and name:
             mixed = frame.groupBy("cluster").agg((F.min(cell) != F.max(cell)).alias("mixed")).where("mixed")

@@ -6,17 +6,22 @@ from dataclasses import dataclass
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from netmotif_spark.common.errors import InputError
 from netmotif_spark.designs.bernoulli import Bernoulli
 from netmotif_spark.designs.complete import CompleteRandomization
 from netmotif_spark.designs.interface import Randomization
 from netmotif_spark.designs.ramp.design import RampedBernoulli
 from netmotif_spark.designs.ramp.phases import Ramp
 from netmotif_spark.designs.supplied import SuppliedReplicates
+from netmotif_spark.designs.two_stage import TwoStage
 from netmotif_spark.engine.keys import clean_salt, key_of, with_rank
 from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.inputs.assignments import supplied_replicates
+from netmotif_spark.inputs.files.table import some_values
 from netmotif_spark.inputs.phases import with_entries
 from netmotif_spark.spec.experiment import Spec
+
+ROUNDED_SATURATION = 0.005  # A third may be 0.33 in the spec, and 0.333 in the table.
 
 
 @dataclass(frozen=True)
@@ -92,6 +97,24 @@ def _ranks(rand_units: DataFrame, arms: int) -> DataFrame:
     return with_rank(keyed.drop("arm"), ["rand_unit"], ["stratum"]).join(counts, "stratum", "inner")
 
 
+def _two_stage(frame: DataFrame, spec: Spec, ramp: Ramp | None, scratch: Workspace) -> UnitsInDesign:
+    declared = spec.design
+    assert declared.saturations is not None
+    design = TwoStage.of(declared.saturations, declared.enrolled)
+    written = F.col("propensity")
+    gaps = [F.abs(written - saturation) for saturation in design.saturations]
+    is_nearest = (gap <= F.least(F.lit(ROUNDED_SATURATION), *gaps) for gap in gaps)
+    saturation = F.coalesce(*map(F.when, is_nearest, design.saturations)).cast("double")
+    frame = frame.withColumns({"saturation": saturation, "coin": F.col("key")})
+    if count := (unknown := frame.where("saturation IS NULL")).count():
+        raise InputError(
+            f"{spec.units.label}: {count:,} unit(s) have a {declared.saturation!r} that is empty or not one "
+            f"of `design.saturations` ({some_values(unknown, written)}). Give the share that each cluster "
+            "drew, from 0 to 1, and not the share that came to be treated."
+        )
+    return UnitsInDesign(design, frame, ["saturation", "coin"], F.col("saturation"), None, spec.replicates)
+
+
 def _supplied(frame: DataFrame, spec: Spec, ramp: Ramp | None, scratch: Workspace) -> UnitsInDesign:
     design = SuppliedReplicates(None, spec.design.cluster is not None, False, spec.design.enrolled)
     frame, replicates = supplied_replicates(frame, spec, scratch)
@@ -104,5 +127,6 @@ BY_KIND: dict[str, Callable[[DataFrame, Spec, Ramp | None, Workspace], UnitsInDe
     "bernoulli": _bernoulli,
     "cluster": _bernoulli,
     "complete": _complete,
+    "two_stage": _two_stage,
     "replicates": _supplied,
 }

@@ -24,6 +24,7 @@ class Stream(IntEnum):
     WORKING = 8
     PROBE = 9
     SWEEP = 10
+    SATURATION = 11
 
 
 def _count_bits(context: Any, word: Any) -> Any:

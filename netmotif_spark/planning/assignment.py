@@ -32,6 +32,15 @@ class Lottery:
 
     shares: Mapping[str, float]  # By label, with the control first
     seed: int
+    # Each saturation's probability, if clusters draw one and their users then draw an arm
+    saturations: Mapping[float, float] | None = None
+    is_holdout: bool = False
+
+    @classmethod
+    def of(cls, record: Mapping[str, Any]) -> "Lottery":
+        """The one that wrote this `record`."""
+        saturations = dict(record.get("saturations", ())) or None
+        return cls(record["shares"], record["seed"], saturations, record.get("purpose") == "holdout")
 
     @property
     def variants(self) -> list[str]:
@@ -40,21 +49,51 @@ class Lottery:
     @property
     def record(self) -> dict[str, Any]:
         """What a service needs to draw the same arms."""
-        return {"seed": self.seed, "shares": dict(self.shares), "buckets": BUCKETS}
+        record = {"seed": self.seed, "shares": dict(self.shares), "buckets": BUCKETS}
+        record |= {"purpose": "holdout"} if self.is_holdout else {}
+        return record | ({"saturations": sorted(self.saturations.items())} if self.saturations else {})
 
     def assigned(self, clusters: DataFrame) -> DataFrame:
         """From (id, cluster), with z, arm and bucket. The variants take the lowest draws, in their order."""
         draw = _draw("assignment", self.seed, "cluster")
-        bounds = accumulate(self.shares[label] for label in self.variants)
-        chosen = (F.when(draw < bound, number) for number, bound in enumerate(bounds, 1))
-        z = F.coalesce(*chosen, F.lit(0))
+        of_two_stages = []
+        if self.saturations:
+            *lower, highest = sorted(self.saturations)
+            saturation = _picked(draw, {it: self.saturations[it] for it in lower}, highest).cast("double")
+            of_two_stages.append(saturation.alias("saturation"))
+            z = (_draw("coin", self.seed, "id") < saturation).cast("int")
+        else:
+            z = _picked(draw, {at: self.shares[label] for at, label in enumerate(self.variants, 1)}, 0)
         return clusters.select(
             "id",
             "cluster",
             z.alias("z"),
             F.get(F.array(*map(F.lit, self.shares)), z.cast("int")).alias("arm"),
             F.floor(_draw("bucket", self.seed, "cluster") * BUCKETS).cast("int").alias("bucket"),
+            *of_two_stages,
         )
+
+    def spec_lines(self, out: str, clustered: bool = True) -> list[str]:
+        """The `units` of a spec that analyses the assignment, and then its other lines."""
+        control, *variants = self.shares
+        labels = f"control: {json.dumps(control)}, treated: {json.dumps(variants)}"
+        rounded = {label: float(f"{share:.6g}") for label, share in self.shares.items()}
+        split = f"p: {rounded[variants[0]]}" if len(variants) == 1 else f"shares: {json.dumps(rounded)}"
+        kind = "cluster, cluster: cluster" if clustered else "bernoulli"
+        if self.saturations:
+            listed = ", ".join(
+                f"{share:g}: {chance:.6g}" for share, chance in sorted(self.saturations.items())
+            )
+            kind = "two_stage, cluster: cluster, saturation: saturation"
+            split = f"saturations: {{{listed}}}"
+        units = f"units: {{path: {json.dumps(out)}, id: id, treatment: arm, {labels}}}"
+        return [units, f"design: {{kind: {kind}, {split}}}", *["purpose: holdout"] * self.is_holdout]
+
+
+def _picked(draw: Column, probabilities: Mapping[Any, float], otherwise: float) -> Column:
+    """The first value whose cumulative probability is above the draw."""
+    bounds = zip(probabilities, accumulate(probabilities.values()), strict=True)
+    return F.coalesce(*(F.when(draw < bound, value) for value, bound in bounds), F.lit(otherwise))
 
 
 def _draw(purpose: str, seed: int, unit: str) -> Column:
@@ -123,7 +162,7 @@ def write_assignment(job: Job, clusters: DataFrame, lottery: Lottery, out: Parts
     """Writes it to a folder, with a record of how it was drawn. Returns a summary."""
     assigned = job.scratch.materialize(lottery.assigned(clusters))
     out.write(assigned, lottery.record)
-    sizes = assigned.groupBy("cluster", "arm").count()
+    sizes = assigned.groupBy("cluster").count()
     of_graph = F.when(F.col("cluster") >= 0, F.col("count"))
     summary = sizes.agg(
         F.count(of_graph).alias("clusters"),
@@ -132,17 +171,6 @@ def write_assignment(job: Job, clusters: DataFrame, lottery: Lottery, out: Parts
         F.sum("count").alias("users"),
         F.count_if(F.col("cluster") < 0).alias("users_alone"),
     )
-    by_arm = {row.arm: row.users for row in sizes.groupBy("arm").agg(F.sum("count").alias("users")).collect()}
+    by_arm = dict(map(tuple, assigned.groupBy("arm").count().collect()))
     users_by_arm = {label: by_arm.get(label, 0) for label in lottery.shares}
     return summary.collect()[0].asDict() | {"users_by_arm": users_by_arm, "seed": lottery.seed}
-
-
-def spec_lines(shares: Mapping[str, float], out: str, clustered: bool = True) -> tuple[str, str]:
-    """The `units` and the `design` of a spec that analyses an assignment."""
-    control, *variants = shares
-    labels = f"control: {json.dumps(control)}, treated: {json.dumps(variants)}"
-    rounded = {label: float(f"{share:.6g}") for label, share in shares.items()}
-    split = f"p: {rounded[variants[0]]}" if len(variants) == 1 else f"shares: {json.dumps(rounded)}"
-    kind = "cluster, cluster: cluster" if clustered else "bernoulli"
-    units = f"units: {{path: {json.dumps(out)}, id: id, treatment: arm, {labels}}}"
-    return units, f"design: {{kind: {kind}, {split}}}"

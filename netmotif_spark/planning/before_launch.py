@@ -11,6 +11,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from netmotif_spark.common.errors import InputError, raise_all
+from netmotif_spark.designs.two_stage import TwoStage
 from netmotif_spark.engine.job import Job
 from netmotif_spark.engine.keys import clean_salt, key_of
 from netmotif_spark.inputs.columns import UnitsAsked
@@ -26,12 +27,15 @@ from netmotif_spark.inputs.user_column import columns_used, refuse_row_numbers_a
 from netmotif_spark.inputs.whole import WholeGraph
 from netmotif_spark.planning.clustering import Clustering, Clusters, make_clusters
 from netmotif_spark.spec.data import Source
+from netmotif_spark.spec.design import Design
 from netmotif_spark.spec.experiment import Spec, anchored, dated
 from netmotif_spark.spec.loading import read_yaml, validated
 
 # Names that no user's column will have
 ID = "(id)"
 ARM = "(arm)"
+USUAL_HOLDOUT = 0.05
+HOLDOUT_LABELS = ("held_out", "launched")
 KEPT_OF_UNITS = ("treated", "control", "decimal", "na_values", "repeats", "on_invalid", "noun")
 
 
@@ -48,6 +52,7 @@ class Unlaunched:
     today: date
     notes: list[str]  # What of the team's spec is set aside
     experiment: str | None  # Its name, if the team's spec has one
+    saturations: dict[float, float] | None = None  # If its design has two stages
 
     def working_in(self, folder: str) -> "Unlaunched":
         """With another `work_dir`."""
@@ -64,7 +69,19 @@ class Unlaunched:
         arms = self.spec.units.arms
         shares = self.spec.design.arm_shares(arms)
         assert shares is not None
-        return dict(zip(arms if self.has_labels else ("control", "treated"), shares, strict=True))
+        usual = HOLDOUT_LABELS if self.is_holdout else ("control", "treated")
+        return dict(zip(arms if self.has_labels else usual, shares, strict=True))
+
+    def require_room_for_two_stages(self) -> None:
+        """Refuses what a two-stage design cannot go with."""
+        if self.spec.audience or self.is_holdout or len(self.shares) > 2:
+            raise InputError(
+                "Saturations need one variant, and cannot go with an `audience` or a holdout. Leave them out."
+            )
+
+    @property
+    def is_holdout(self) -> bool:
+        return self.spec.purpose == "holdout"
 
 
 def load_unlaunched(given: str | os.PathLike[str] | Mapping[str, Any], today: date) -> Unlaunched:
@@ -86,7 +103,8 @@ def load_unlaunched(given: str | os.PathLike[str] | Mapping[str, Any], today: da
 
     stand_ins = {"experiment": "plan", "start": today, "output": "unused"}
     stand_in_units = {key: units[key] for key in KEPT_OF_UNITS if key in units} | {"id": ID, "treatment": ARM}
-    replaced = {"units": stand_in_units, "design": _bernoulli(design, units), "end": None}
+    usual_p = 1 - USUAL_HOLDOUT if raw.get("purpose") == "holdout" else 0.5
+    replaced = {"units": stand_in_units, "design": _bernoulli(design, units, usual_p), "end": None}
     spec = load_spec(stand_ins | raw | replaced, date.max, ["units"])
     spec = spec.model_copy(
         update={"units": spec.units.model_copy(update={"path": source.label})}
@@ -97,20 +115,30 @@ def load_unlaunched(given: str | os.PathLike[str] | Mapping[str, Any], today: da
         notes.append("Every user of the units table is taken to be exposed from the first day.")
     if unused := [key for key in ("phases", "enrolled", "p_column", "strata") if design.get(key)]:
         notes.append(f"`design.{unused[0]}` is left aside: all the users take part, with the same chances.")
+    if spec.held_out:
+        notes.append("`held_out` is left aside: all the users take part.")
+    saturations = checked_saturations(design["saturations"], "The spec") if "saturations" in design else None
     path = "spec.yaml" if isinstance(given, Mapping) else str(given)
     name = spec.experiment if "experiment" in raw else None
     return Unlaunched(
-        spec, source, units.get("id"), "control" in units, is_triggered, path, today, notes, name
+        spec, source, units.get("id"), "control" in units, is_triggered, path, today, notes, name, saturations
     )
 
 
-def _bernoulli(design: Mapping[str, Any], units: Mapping[str, Any]) -> dict[str, Any]:
-    """With the team's shares, or else with even ones."""
+def checked_saturations(given: Any, where: str) -> dict[float, float]:
+    """Each saturation's probability, ascending, as a spec's `design` would take them."""
+    keys = {"kind": "two_stage", "cluster": "-", "saturation": "-", "saturations": given}
+    design = TwoStage.of(validated(Design, keys, where).saturations or {})
+    return dict(zip(design.saturations, design.probabilities, strict=True))
+
+
+def _bernoulli(design: Mapping[str, Any], units: Mapping[str, Any], usual_p: float) -> dict[str, Any]:
+    """With the team's shares, or else with the usual ones."""
     split = {key: design[key] for key in ("p", "shares") if design.get(key)}
     treated = units.get("treated")
     if not split and isinstance(treated, list) and len(treated) > 1:
         split = {"shares": dict.fromkeys([units.get("control"), *treated], 1 / (len(treated) + 1))}
-    return {"kind": "bernoulli"} | (split or {"p": 0.5})
+    return {"kind": "bernoulli"} | (split or {"p": usual_p})
 
 
 def check_columns(source: Source, id_name: str | None, columns: Sequence[str], where: str) -> None:

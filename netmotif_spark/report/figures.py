@@ -71,6 +71,23 @@ def response(answer: Answer) -> str:
     return _uri(figure)
 
 
+def by_saturation(answer: Answer) -> str:
+    """Each arm's mean against the share of its cluster that is treated."""
+    figure, axes = _canvas(5)
+    means = [it for it in answer.found.saturations if it.estimand == "adjusted_mean" and it.status == "ok"]
+    for arm, colour in ARM_COLOURS.items():
+        rows = [row for row in means if row.arm == arm]
+        shares = [row.saturation for row in rows]
+        estimates, lower, upper = np.array([row.interval for row in rows]).reshape(-1, 3).T
+        axes.plot(shares, estimates, "o-", color=colour, markersize=4, label=arm)
+        axes.vlines(shares, lower, upper, color=colour, alpha=0.6)
+    axes.set(xlim=(-0.04, 1.04), xlabel="Share of the cluster treated")
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    figure.subplots_adjust(top=0.89)
+    axes.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 0.98))
+    return _uri(figure)
+
+
 def ramp_over_time(answer: Answer) -> str:
     """The share treated in each phase, by date."""
     figure, axes = _canvas(5)

@@ -21,6 +21,7 @@ URGENCY = (
     "inconclusive",
     "no_difference",
     "keep_running",
+    "measured",
     "none",
     "not_started",
 )

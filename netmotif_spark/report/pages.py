@@ -88,6 +88,7 @@ def report_page(reading: RunResults, history: list[NightlyEffect], index: str = 
                     for estimand in ("mu1", "mu0", "tau")
                     if any(answer is it for it in by_k)
                 },
+                "saturations": figures.by_saturation(answer) if answer.found.saturations else None,
                 "periods": figures.period_by_period(answer),
                 "nights": figures.night_by_night(nights) if len({row.as_of for row in nights}) > 1 else None,
             }

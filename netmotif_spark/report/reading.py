@@ -13,7 +13,7 @@ from netmotif_spark.decision.claims import direct_claim
 from netmotif_spark.decision.verdict import IF_ADDITIVE, concerns, interferes
 from netmotif_spark.results.evidence import Nouns, Unadjusted
 from netmotif_spark.results.findings import DIRECT_ESTIMATORS, Findings, MetricFindings
-from netmotif_spark.results.records import Check, ClaimKind, Decision, Interval, Verdict
+from netmotif_spark.results.records import Check, ClaimKind, Decision, Interval, SaturationEstimate, Verdict
 from netmotif_spark.results.rows import TableRow, facts_from_row
 from netmotif_spark.results.runs import RunFacts
 from netmotif_spark.results.wording import estimated, interval, number, percent
@@ -215,9 +215,33 @@ class Answer:
     @property
     def launch(self) -> str:
         """The subject of a sentence on its verdict."""
+        if self.found.is_holdout:
+            return "The launches"
         nouns = self.found.nouns
         enrolled = f"the {nouns.units} of the experiment" if nouns else "every enrolled user"
         return f"Treating {enrolled}" if self.spec.get("launch") == "enrolled" else "A full launch"
+
+    @property
+    def changes(self) -> str:
+        """The verb of that sentence."""
+        return "changed" if self.found.is_holdout else "would change"
+
+    @property
+    def by_saturation(self) -> list[tuple[str, ...]]:
+        """In two stages: each saturation, its clusters, its direct effect, and its spillover in each arm."""
+        rows: dict[tuple[Any, ...], SaturationEstimate] = {
+            (it.saturation, it.estimand, it.arm): it for it in self.found.saturations if it.status == "ok"
+        }
+        columns = ("direct", None), ("spillover", "control"), ("spillover", "treated")
+        clusters = {it.saturation: it.clusters for it in self.found.saturations}
+        return [
+            (
+                f"{100 * share:g}%",
+                f"{count:,}",
+                *(estimated(rows.get((share, *column))) for column in columns),
+            )
+            for share, count in clusters.items()
+        ]
 
     @property
     def is_adjusted(self) -> bool:
@@ -254,18 +278,18 @@ class Answer:
     def _of_users(self) -> dict[str, str]:
         figures = {}
         pick = self.found.pick
-        clustered = self.spec["design"].get("cluster")
+        direct, spillover = "from own arm", "from friends"
+        if self.found.saturations:
+            direct, spillover = "between the arms", "from friends, beyond that"
+        elif self.spec["design"].get("cluster"):
+            direct, spillover = "from own cluster", "from other clusters"
         if (self.verdict.claim, self.verdict.estimator) == ("about", "debiased"):
-            figures["from own cluster" if clustered else "from own arm"] = estimated(
-                pick("debiased", "direct")
-            )
-            figures["from other clusters" if clustered else "from friends"] = estimated(
-                pick("debiased", "spillover")
-            )
+            figures[direct] = estimated(pick("debiased", "direct"))
+            figures[spillover] = estimated(pick("debiased", "spillover"))
             if self.spec["launch"] == "everyone":
                 figures["enrolled users alone"] = estimated(pick("debiased", "tau_enrolled"))
         if self.verdict.estimator == "pairs":
-            figures["from own cluster" if clustered else "from own arm"] = estimated(pick("pairs", "direct"))
+            figures[direct] = estimated(pick("pairs", "direct"))
             figures["from the other user"] = estimated(pick("pairs", "spillover"))
             figures["from third parties, if any"] = estimated(pick("pairs", "third_parties"))
         elif pick("pairs"):

@@ -43,15 +43,16 @@ def lift_steps(answer: Answer) -> list[LiftStep]:
         if nouns
         else "Total effect, with what friends do to each other"
     )
+    launch = "The launches" if found.is_holdout else "A full launch"
     if verdict.spillover == "not_harmful":
         # Its figure may be the direct effect, so it has a line of its own.
         if verdict.claim == "about":
             steps.append(LiftStep(with_others, answer.lift_by(_launch_estimator(answer))))
-        steps.append(LiftStep("A full launch, if it does no harm to others", answer.lift))
+        steps.append(LiftStep(f"{launch}, with no harm to others assumed", answer.lift))
     elif verdict.spillover == "none":
-        steps.append(LiftStep("A full launch, as your team stated", answer.lift))
+        steps.append(LiftStep(f"{launch}, as your team stated", answer.lift))
     elif verdict.assumes == "monotone":
-        steps.append(LiftStep("A full launch, if friends only ever push one way", answer.lift))
+        steps.append(LiftStep(f"{launch}, if friends only ever push one way", answer.lift))
     else:
         steps.append(LiftStep(with_others, answer.lift))
     steps.append(LiftStep(IF_ADDITIVE, interval(answer.lift_if_additive, as_percent=True)))

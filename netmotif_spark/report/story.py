@@ -57,6 +57,7 @@ IN_PLAIN_WORDS: dict[CheckName, str] = {
     "outside_units": "Much of the activity is outside the experiment, and is assumed to respond alike.",
     "empty_by_arm": "The arms differ in how many users have this metric at all.",
     "curvature": "The effect does not grow evenly as more users get the change.",
+    "saturation_curve": "The effect does not grow evenly as more of a cluster gets the change.",
     "reach": "The effect spreads beyond users' own friends.",
     "precision": "There are too few users to say more.",
     "winsorize": "A cap on large values takes away much of this metric.",
@@ -133,12 +134,13 @@ class Story:
         if figure is None and answer.lift_if_additive:
             return self._conditional_lead(answer.lift_if_additive)
         if figure is None:
+            does = "did" if answer.found.is_holdout else "would do"
             return (
-                f"This experiment cannot tell what {launch[0].lower()}{launch[1:]} would do to "
+                f"This experiment cannot tell what {launch[0].lower()}{launch[1:]} {does} to "
                 f"{answer.subject}."
             )
         estimate, lower, upper = in_digits(figure, as_percent=verdict.relative_effect is not None)
-        start = f"{launch} would change {answer.subject} by"
+        start = f"{launch} {answer.changes} {answer.subject} by"
         if verdict.claim == "about" and figure.holds(0):
             return f"{start} anywhere from {lower} to {upper} ({self._interval}), which includes no change."
         if verdict.claim == "about":
@@ -149,8 +151,8 @@ class Story:
         launch = self.answer.launch
         estimate, lower, upper = in_digits(lift, as_percent=True)
         return (
-            f"{IF_ADDITIVE}, {launch[0].lower()}{launch[1:]} would change {self.answer.subject} by about "
-            f"{estimate} ({self._interval}: {lower} to {upper})."
+            f"{IF_ADDITIVE}, {launch[0].lower()}{launch[1:]} {self.answer.changes} {self.answer.subject} by "
+            f"about {estimate} ({self._interval}: {lower} to {upper})."
         )
 
     @property
@@ -164,11 +166,12 @@ class Story:
             return []
         if self.is_invalid:
             return ["Do not decide from this figure.", *self._cautions(), ASK]
+        directly = list(self._directly())
         return [
             *self._against_the_bar(),
-            *self._directly(),
             *self._rests_on(),
-            *self._cautions(),
+            *directly,
+            *self._cautions()[: MOST_CAUTIONS - len(directly)],
             *self._next(),
         ]
 
@@ -176,7 +179,7 @@ class Story:
         answer = self.answer
         metric = answer.options
         figure: Interval | None = answer.verdict.effect
-        if figure is None:
+        if figure is None or answer.found.is_holdout:
             return
         if self.is_blocked:
             yield "That cannot be decided on yet."
@@ -194,9 +197,13 @@ class Story:
     def _directly(self) -> Iterator[str]:
         answer = self.answer
         lift = answer.lift_by(answer.found.direct_estimator)
-        if self.direct_standing and not answer.lift_if_additive and lift != interval(None):
-            treated = answer.found.nouns.units if answer.found.nouns else "users"
-            yield f"Treated {treated} clearly differ from the control group, by {lift}."
+        is_told_below = answer.lift_if_additive or answer.found.nouns
+        if is_told_below or lift == interval(None):
+            return
+        if answer.found.is_holdout:
+            yield f"The users with the launches differ from those held out by {lift}."
+        elif self.direct_standing:
+            yield f"Treated users clearly differ from the control group, by {lift}."
 
     def _rests_on(self) -> Iterator[str]:
         answer = self.answer
@@ -267,6 +274,7 @@ class Story:
             self.standing != "unclear"
             or self.answer.options.role == "neither"
             or self.decision.is_conditional
+            or self.answer.found.is_holdout
         ):
             return
         if self.is_blocked or (

@@ -21,7 +21,12 @@ def summary(reading: RunResults, report: str | None) -> str:
         size = reading.size.replace(" · ", ", ")
     lines = [f"{run.experiment}, {run.as_of}: {size}.", *wrap(reading.intervals, WIDTH)]
     for decision in reading.decisions:
-        lines += ["", f"Decision: {reading.heading(decision)}", *_paragraph(explanation(decision))]
+        heading = reading.heading(decision)
+        lines += [
+            "",
+            heading if decision.decision == "measured" else f"Decision: {heading}",
+            *_paragraph(explanation(decision)),
+        ]
         if assumed := reading.assumed(decision):
             lines.append("  If you know that to be so, add to each metric in the spec:")
             width = max(len(answer.metric) for answer in assumed)
@@ -70,6 +75,10 @@ def _answer(story: Story) -> Iterator[str]:
     means = {label: f"{arm.mean} ({arm.users})" if arm.users else arm.mean for label, arm in arms}
     figures = means | steps | answer.figures
     figures |= {"=".join(segment): answer.in_segment(segment) for segment in answer.segments}
+    for effect in answer.found.saturations:
+        if effect.estimand in ("direct", "spillover") and effect.status == "ok":
+            named = "direct effect" if effect.arm is None else f"spillover on the {effect.arm}"
+            figures[f"{named}, at a saturation of {100 * effect.saturation:g}%"] = estimated(effect)
     for row in answer.found.estimates:  # Those that the spec asked for by name.
         if row.selected and row.estimator == "near":
             figures[f"mean near {row.estimand}"] = estimated(row)

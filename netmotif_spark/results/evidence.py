@@ -56,6 +56,26 @@ class ResponseEvidence(Evidence):
 
 
 @dataclass(frozen=True, kw_only=True)
+class SaturationCurve(Evidence):
+    """In a two-stage design, the test of whether each arm's mean is a straight line in the saturation."""
+
+    SOURCE = "saturation_curve"
+
+    p_value: float
+    quadratic: float  # The size of the second derivative, in the arm where it is larger
+    own_cluster_share: float  # Of the friends. A saturation moves only those.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Holdout(Evidence):
+    """The run measures what has shipped, and decides nothing."""
+
+    SOURCE = "holdout"
+
+    held_out: str  # The label of the users who were kept from the launches
+
+
+@dataclass(frozen=True, kw_only=True)
 class LargestHub(Evidence):
     """The randomization unit that the most users have a friend in, other than its own members."""
 

@@ -12,6 +12,7 @@ from netmotif_spark.results.evidence import (
     AlongTheGraph,
     Evidence,
     FeedbackProfile,
+    Holdout,
     KnownShares,
     NoEvents,
     Nouns,
@@ -32,6 +33,7 @@ from netmotif_spark.results.records import (
     PeriodEstimate,
     PhaseEstimate,
     ResponsePoint,
+    SaturationEstimate,
     TreeNode,
     Verdict,
 )
@@ -88,6 +90,14 @@ class Findings:
     @property
     def phases(self) -> list[PhaseEstimate]:
         return self.of_kind(PhaseEstimate)
+
+    @property
+    def saturations(self) -> list[SaturationEstimate]:
+        return sorted(self.of_kind(SaturationEstimate), key=lambda it: it.saturation)
+
+    @property
+    def is_holdout(self) -> bool:
+        return bool(self.of_kind(Holdout))
 
     @property
     def periods(self) -> list[PeriodEstimate]:
@@ -174,6 +184,11 @@ class MetricFindings(Findings):
     @property
     def other_clusters(self) -> OtherClusters | None:
         return _only(self.of_kind(OtherClusters))
+
+    @property
+    def has_clusters(self) -> bool:
+        """Whether users were randomized in clusters, whole or in two stages."""
+        return bool(self.other_clusters or self.saturations)
 
     @property
     def ramp(self) -> RampEvidence | None:

@@ -12,7 +12,9 @@ ClaimKind = Literal["about", "at_least", "at_most", "none"]
 # What a claim rests on: a statement of the spec, or else the model that its figure takes for granted
 Basis = Literal["none", "pairs", "not_harmful", "additive", "feedback", "monotone"]
 Trust = Literal["yes", "care", "no"]
-Action = Literal["ship", "roll_back", "keep_running", "no_difference", "inconclusive", "unhealthy"]
+Action = Literal[
+    "ship", "roll_back", "keep_running", "no_difference", "inconclusive", "unhealthy", "measured"
+]
 # What the rule makes of one metric. `changed` is for one that decides nothing.
 Standing = Literal["better", "worse", "within_margin", "beyond_margin", "changed", "unclear"]
 # What it means when a check fails: the data are faulty; they cannot settle the metric; a caution; another
@@ -186,6 +188,18 @@ class PhaseEstimate(Finding, Numbers):
     units: int
     is_named: bool
     estimand: Estimand
+
+
+@dataclass(frozen=True, kw_only=True)
+class SaturationEstimate(Finding, Numbers):
+    """At one saturation of a two-stage design. `direct` has no `arm`."""
+
+    TABLE = "saturations"
+    saturation: float
+    arm: str | None
+    estimand: Estimand
+    clusters: int
+    units: int
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -21,6 +21,7 @@ from netmotif_spark.results.records import (
     PeriodEstimate,
     PhaseEstimate,
     ResponsePoint,
+    SaturationEstimate,
     TreeNode,
     Verdict,
 )
@@ -35,6 +36,7 @@ STORED: tuple[type[Finding], ...] = (
     MotifWeight,
     PeriodEstimate,
     PhaseEstimate,
+    SaturationEstimate,
     ResponsePoint,
     Allowance,
     Verdict,

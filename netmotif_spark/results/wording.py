@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from netmotif_spark.common.result_names import Status
-from netmotif_spark.results.records import Decision, Estimate, Interval
+from netmotif_spark.results.records import Decision, Estimate, Interval, SaturationEstimate
 
 NAMED_AT_MOST = 3
 # Every reason code, as a clause that can follow "because".
@@ -61,6 +61,7 @@ REASONS: dict[Status, str] = {
     "no_plain_effect": "the plain test shows no clear effect to take a share of",
     "unclear_effect": "the effect is too uncertain to take a share of",
     "not_a_motif_metric": "`motif_metrics` leaves the metric out",
+    "split_clusters": "its model needs each cluster to be in one arm",
     "unsupported": "the estimator has not been shown to work with this design and kind of metric",
     "earlier_release": "an earlier release made this run",
 }
@@ -145,6 +146,6 @@ def ends(found: Interval, as_percent: bool = False) -> str:
     return interval(found, as_percent).partition(" ")[2]
 
 
-def estimated(estimate: Estimate | None) -> str:
+def estimated(estimate: Estimate | SaturationEstimate | None) -> str:
     """A selected estimate, if there is one."""
     return interval(estimate.interval, estimate.estimand == "lift") if estimate else interval(None)

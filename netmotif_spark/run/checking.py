@@ -42,6 +42,8 @@ def check_spec(job: Job, spec: Spec, as_of: date) -> list[str]:
         last_day = spec.last_day(as_of)
         units = _check_users(job, spec, last_day, "units")
         measured = _check_users(job, spec, last_day, "audience") if spec.audience else units
+        if spec.held_out:
+            _check_holdouts(job, spec)
         if not spec.audience:
             resolve_features(spec, units.layout)
         if not spec.edges.events:
@@ -52,6 +54,12 @@ def check_spec(job: Job, spec: Spec, as_of: date) -> list[str]:
                 _check_events(job, name, source, metrics, measured, units)
     # A count from a sample would mislead.
     return [note for note in dict.fromkeys(job.ledger.notes) if not note[0].isdigit()]
+
+
+def _check_holdouts(job: Job, spec: Spec) -> None:
+    for units in spec.held_out:
+        with blaming(units):
+            open_table(job.root.spark, units, [*filter(None, [units.id]), units.treatment])
 
 
 def _sampled(table: Table) -> Table:

@@ -25,6 +25,7 @@ from netmotif_spark.inputs.design import Assigned
 from netmotif_spark.inputs.edges import Induced
 from netmotif_spark.inputs.events import EventsAsked
 from netmotif_spark.inputs.files.opening import blaming
+from netmotif_spark.inputs.held_out import HeldOut
 from netmotif_spark.inputs.interactions import pair_data
 from netmotif_spark.inputs.surroundings import friends_means, with_surroundings
 from netmotif_spark.inputs.units import Population
@@ -58,6 +59,10 @@ class NetworkEnrolment:
             unit_table = open_units(job, spec, given.units, tonight=tonight)
             listed = open_graph(job, spec, given.edges, tonight)
             refuse_two_sides(job, spec, listed, unit_table)
+            if spec.held_out:
+                held_out = HeldOut.read(job, spec.held_out)
+                unit_table = held_out.left_out_of(job, unit_table, spec.units)
+                spec = held_out.among_the_outside(spec)
             users = enrol_users(job, spec, as_of, unit_table, tonight.sharing)
         asked = GraphAsked(spec, listed, users.population, tonight.recurs)
         return cls(spec, as_of, users, tonight.sharing.ask(job, make_graphs, asked.key, asked))

@@ -42,6 +42,7 @@ class Night:
 
     def run(self, entries: Sequence[ListedSpec], day: date) -> None:
         """Analyses them as one batch. A failure is recorded, and the night goes on."""
+        entries = [entry.beside(entries, day) for entry in entries]
         specs: dict[int, Spec] = {}
         for place, entry in enumerate(entries):
             raise_if_requested()

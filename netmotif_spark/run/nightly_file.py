@@ -1,8 +1,8 @@
 """A nightly file: its experiments' specs, with the defaults put in."""
 
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from pydantic import Field
 
 from netmotif_spark.common.errors import InputError, examples
 from netmotif_spark.inputs.preflight import is_small, load_spec
+from netmotif_spark.run.holdouts import with_holdouts
 from netmotif_spark.spec.experiment import SOURCE_KEYS, Spec, anchored
 from netmotif_spark.spec.fields import Name, Section, as_list
 from netmotif_spark.spec.loading import read_yaml, validated
@@ -34,11 +35,15 @@ class ListedSpec:
     raw: dict[str, Any]
     unreadable: InputError | None = None
 
+    def beside(self, night: Sequence["ListedSpec"], day: date) -> "ListedSpec":
+        """As it runs on that day, with the holdouts among the night's entries."""
+        return replace(self, raw=with_holdouts(self.raw, [entry.raw for entry in night], day))
+
 
 def overlay(defaults: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
     """Sections merge key by key, at every depth.
 
-    Lists, `shares`, a location and the output are replaced whole.
+    Lists, `shares`, `saturations`, a location and the output are replaced whole.
     """
     rivals = [group for group in RIVALS if any(set(keys) & set(own) for keys in group)]
     outdone = {key for group in rivals for keys in group if not set(keys) & set(own) for key in keys}
@@ -51,7 +56,11 @@ def _merged(defaults: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, An
         base = merged.get(key)
         if key in SOURCE_KEYS:
             base, value = ({"path": part} if isinstance(part, str) else part for part in (base, value))
-        if isinstance(value, Mapping) and isinstance(base, Mapping) and key not in ("output", "shares"):
+        if (
+            isinstance(value, Mapping)
+            and isinstance(base, Mapping)
+            and key not in ("output", "shares", "saturations")
+        ):
             if key == "design" and value.get("kind", base.get("kind")) != base.get("kind"):
                 base = {}
             elif key == "edges" and "from" in value:  # A table's own keys mean nothing to it.

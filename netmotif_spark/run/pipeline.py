@@ -17,6 +17,7 @@ from netmotif_spark.engine.sharing import Sharing
 from netmotif_spark.engine.workspace import Workspace
 from netmotif_spark.inputs.phases import with_settled_phases
 from netmotif_spark.inputs.shared_tables import SharedTables
+from netmotif_spark.results.evidence import Holdout
 from netmotif_spark.results.findings import Findings
 from netmotif_spark.run.analysis import decided
 from netmotif_spark.run.batch import Member, each, in_groups
@@ -124,5 +125,8 @@ def _analyse(as_of: date, passes: SharedPasses, member: Member, ready: InBlocks)
     changes = spec_changes([*member.earlier, (as_of, member.spec)])
     spec = member.spec.with_the_arms_begun(as_of)
     look = Look.on(as_of, spec.start, spec.final_day)
-    findings = decided([*filter(None, [changes]), *ready.checks, *estimated], spec, spec.units.arms[1:], look)
+    holdout = Holdout(held_out=spec.units.arms[0]) if spec.purpose == "holdout" else None
+    findings = decided(
+        [*filter(None, [changes, holdout]), *ready.checks, *estimated], spec, spec.units.arms[1:], look
+    )
     return Analysis(findings, ready.census, ready.replicates, ready.checkpoints)

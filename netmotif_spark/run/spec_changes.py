@@ -12,10 +12,20 @@ from netmotif_spark.spec.experiment import Spec
 from netmotif_spark.spec.metrics import Metric
 
 # A rule that is chosen after a look spends the error rate again. A corrected input does not.
-RULES = ("start", "end", "confidence", "launch")
+RULES = ("start", "end", "confidence", "launch", "purpose")
 METRIC_RULES = ("guardrail", "better", "spillover")
 INPUTS = {
-    "design": ("kind", "p", "shares", "p_column", "cluster", "strata", "enrolled"),
+    "design": (
+        "kind",
+        "p",
+        "shares",
+        "p_column",
+        "cluster",
+        "saturation",
+        "saturations",
+        "strata",
+        "enrolled",
+    ),
     "units": ("treated", "control", "where", "exposed_at", "on_invalid", "two_arms"),
     "edges": ("where", "time", "events", "days"),
 }
@@ -65,6 +75,10 @@ def _between(before: Spec, now: Spec) -> Iterator[Change]:
     yield from _of_keys(before, now, ("time_zone",), "")
     for section, keys in INPUTS.items():
         yield from _of_keys(getattr(before, section), getattr(now, section), keys, f"{section}.")
+    if len(before.held_out) != len(now.held_out):
+        yield Change(
+            f"a holdout was {'added' if len(now.held_out) > len(before.held_out) else 'removed'}", False
+        )
     if before.audience and now.audience:
         yield from _of_keys(before.audience, now.audience, ("where", "on_invalid"), "audience.")
     elif before.audience or now.audience:

@@ -1,6 +1,7 @@
 """The tutorial's planned experiment: the weeks before it, and then its own under a served assignment."""
 
 import json
+from contextlib import suppress
 from datetime import date, timedelta
 from pathlib import Path
 
@@ -8,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from netmotif_spark.common.errors import InputError
+from netmotif_spark.planning.assignment import Lottery
+from netmotif_spark.planning.parts_folder import ASSIGNMENT
 from netmotif_spark.simulation.folder import replacing
 from netmotif_spark.simulation.graphs import communities
 
@@ -27,12 +30,7 @@ metrics:
   - {{name: messages, from: messages, pre_days: 14}}
 """
 BEFORE_LAUNCH = "units: {path: users.parquet, id: user_id}\n"
-LAUNCHED = f"""\
-units: {{{{path: {{path}}, id: id, treatment: arm, control: control, treated: treated}}}}
-design: {{{{kind: cluster, cluster: cluster, p: 0.5}}}}
-end: {END}
-output: .
-"""
+LAUNCHED = [f"end: {END}", "output: ."]
 
 
 def write_planned_example(folder: Path, users: int, seed: int, assignment: Path | None) -> None:
@@ -50,8 +48,9 @@ def write_planned_example(folder: Path, users: int, seed: int, assignment: Path 
     sent = messages(daily, -DAYS_BEFORE, 0)
     spec = SPEC + BEFORE_LAUNCH
     if assignment:
-        sent = pd.concat([sent, messages(daily * (1 + LIFT * _treated(assignment, users)), 0, DAYS)])
-        spec = SPEC + LAUNCHED.format(path=json.dumps(str(assignment.absolute())))
+        lottery, is_treated = _served(assignment, users)
+        sent = pd.concat([sent, messages(daily * (1 + LIFT * is_treated), 0, DAYS)])
+        spec = SPEC + "\n".join([*lottery.spec_lines(str(assignment.absolute())), *LAUNCHED, ""])
     tables = {
         "friends.parquet": pd.DataFrame(graph.edges, columns=["src", "dst"]),
         "users.parquet": pd.DataFrame({"user_id": range(users)}),
@@ -64,16 +63,15 @@ def write_planned_example(folder: Path, users: int, seed: int, assignment: Path 
         (folder / "truth.json").write_text(json.dumps({"lift": {"messages": LIFT}}) + "\n")
 
 
-def _treated(assignment: Path, users: int) -> np.ndarray:
-    """`[user]`"""
-    try:
-        arms = pd.read_parquet(assignment, columns=["id", "arm"]).set_index("id").arm
+def _served(assignment: Path, users: int) -> tuple[Lottery, np.ndarray]:
+    """How it was drawn, and whether each user is treated."""
+    with suppress(OSError, ValueError, KeyError):
+        lottery = Lottery.of(json.loads((assignment / ASSIGNMENT).read_text()))
+        arms = pd.read_parquet(assignment, columns=["id", "z"]).set_index("id").z
         arms = arms.reindex(np.arange(users).astype(str))
-    except (OSError, ValueError):
-        arms = pd.Series([None])
-    if not arms.isin(["control", "treated"]).all():
-        raise InputError(
-            f"{assignment} does not put each of the example's {users:,} users in control or treated. "
-            "Make it with `netmotif cluster --spec`, on the spec that --before-launch wrote."
-        )
-    return (arms == "treated").to_numpy()
+        if arms.isin([0, 1]).all():
+            return lottery, (arms == 1).to_numpy()
+    raise InputError(
+        f"{assignment} does not put each of the example's {users:,} users in control or treated. "
+        "Make it with `netmotif cluster --spec`, on the spec that --before-launch wrote."
+    )

@@ -4,19 +4,37 @@ from collections.abc import Callable
 from datetime import date, datetime, time, tzinfo
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from netmotif_spark.spec.data import Assignments
 from netmotif_spark.spec.fields import Moment, Name, Section, Share, as_list
 
 MAX_PHASES = 20
+MAX_SATURATIONS = 20
 PROPENSITIES = {"p", "shares", "p_column"}
 KEYS_OF_KIND = {
     "bernoulli": PROPENSITIES | {"phases"},
     "cluster": PROPENSITIES | {"phases", "cluster"},
     "complete": {"p", "shares", "cluster", "strata"},
+    "two_stage": {"cluster", "saturation", "saturations"},
     "replicates": {"assignments", "cluster"},
 }
+
+
+def _check_saturations(probabilities: dict[float, float]) -> dict[float, float]:
+    if len(probabilities) < 2:
+        raise ValueError("needs two saturations or more. With one, the design is of kind bernoulli")
+    if abs(sum(probabilities.values()) - 1) > 0.011:  # Thirds may be written as 0.33.
+        raise ValueError(f"has probabilities that sum to {sum(probabilities.values()):g}. Make them sum to 1")
+    return probabilities
+
+
+# Each share that a cluster may draw, with its probability
+Saturations = Annotated[
+    dict[Annotated[float, Field(ge=0, le=1)], Annotated[float, Field(gt=0, le=1)]],
+    Field(max_length=MAX_SATURATIONS),
+    AfterValidator(_check_saturations),
+]
 
 
 class Split(Section):
@@ -79,9 +97,11 @@ class Phase(Split):
 
 
 class Design(Split):
-    kind: Literal["bernoulli", "cluster", "complete", "replicates"]
+    kind: Literal["bernoulli", "cluster", "complete", "two_stage", "replicates"]
     p_column: Name | None = None
     cluster: Name | None = None
+    saturation: Name | None = None
+    saturations: Saturations | None = None
     strata: Name | None = None
     assignments: Assignments | None = None
     phases: Annotated[tuple[Phase, ...], BeforeValidator(as_list)] | None = Field(
@@ -103,6 +123,11 @@ class Design(Split):
             )
         if self.kind == "cluster" and not self.cluster:
             raise ValueError("of kind cluster needs `cluster`: the column with each unit's cluster")
+        if self.kind == "two_stage" and allowed - given:
+            raise ValueError(
+                "of kind two_stage needs the columns `cluster` and `saturation`, and `saturations`: each "
+                "share that a cluster could draw with its probability, as in {0.1: 0.25, 0.5: 0.5, 0.9: 0.25}"
+            )
         if self.kind == "replicates" and not self.assignments:
             raise ValueError("of kind replicates needs `assignments`: the table of replicate assignments")
         if self.phases and self.p_column:

@@ -8,15 +8,15 @@ from datetime import date, timedelta
 from difflib import get_close_matches
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Literal, Self
 from zoneinfo import available_timezones
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from netmotif_spark.common.errors import suggest
 from netmotif_spark.spec.data import Audience, Edges, Events, Output, Source, Units
 from netmotif_spark.spec.design import Design
-from netmotif_spark.spec.fields import TIME_OF_DAY, Day, EndDay, Name, Text, zone_named
+from netmotif_spark.spec.fields import TIME_OF_DAY, Day, EndDay, Name, Text, as_list, zone_named
 from netmotif_spark.spec.method import Method
 from netmotif_spark.spec.metrics import Metric
 
@@ -35,6 +35,8 @@ class Spec(Method):
     end: EndDay | None = None
     time_zone: Name = "UTC"  # Before `design`, whose phases are put on its clock
     design: Design
+    purpose: Literal["launch", "holdout"] = "launch"
+    held_out: Annotated[tuple[Units, ...], BeforeValidator(as_list)] = Field(default=(), max_length=20)
     output: Output
     work_dir: Text | None = None
     census_nights: int | None = Field(default=None, ge=0)
@@ -71,6 +73,8 @@ class Spec(Method):
     def _sections_agree(self) -> Self:
         arms = self.units.arms
         design = self.design
+        if design.saturations and len(arms) > 2:
+            raise ValueError("a design of kind two_stage has one variant. List one under `units.treated`")
         splits = (design, *(phase for phase in design.phases or () if not phase.has_one_arm))
         for split in splits:
             shares = split.shares or {}
@@ -253,6 +257,12 @@ def _withheld_keys(spec: Spec) -> list[tuple[str, str]]:
             spec.units.exposed_at,
             f"{one_period}, and list the units that had an arm by then",
         ),
+        (
+            "design.saturations",
+            spec.design.saturations,
+            "since no test has shown it right there. Randomize whole clusters",
+        ),
+        ("held_out", spec.held_out, "since its users are not those who are randomized. Use `audience.where`"),
         ("units.assigned_at", spec.units.assigned_at, one_period),
         (
             "design.assignments",
@@ -298,6 +308,8 @@ def anchored(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             out[key] = {
                 name: anchored(it, folder) if isinstance(it, Mapping) else it for name, it in value.items()
             }
+        elif key == "held_out" and isinstance(value, Mapping | list):
+            out[key] = [anchored(it, folder) if isinstance(it, Mapping) else it for it in as_list(value)]
         elif key in (*SOURCE_KEYS, "output", "work_dir", "path", "files", "design"):
             if isinstance(value, Mapping):
                 out[key] = anchored(value, folder)
@@ -314,7 +326,7 @@ def dated(raw: Mapping[str, Any], as_of: date) -> dict[str, Any]:
             out[key] = {
                 name: dated(it, as_of) if isinstance(it, Mapping) else it for name, it in value.items()
             }
-        elif key == "metrics" and isinstance(value, list):
+        elif key in ("metrics", "held_out") and isinstance(value, list):
             out[key] = [dated(it, as_of) if isinstance(it, Mapping) else it for it in value]
         elif key in (*SOURCE_KEYS, "design", "path", "table", "where"):
             if isinstance(value, Mapping):

@@ -24,6 +24,10 @@ MEANINGS: dict[type[Section], dict[str, str]] = {
         "events": "Tables with a row for each event, by the names that metrics use for them.",
         "audience": "Those who are measured, if they are not those who were randomized.",
         "design": "How the users were randomized.",
+        "purpose": "A `holdout` measures what its control was kept from, and decides nothing.",
+        "held_out": (
+            "The `units` of each holdout that keeps some users from this experiment. `nightly` fills it in."
+        ),
         "start": "The first day.",
         "end": "The planned last day. With `start`, it turns on sequential testing.",
         "time_zone": "The zone in which days begin, such as `Europe/Berlin` or `+05:30`.",
@@ -190,10 +194,13 @@ MEANINGS: dict[type[Section], dict[str, str]] = {
     Design: {
         "kind": (
             "`bernoulli` draws each user alone, and `cluster` each cluster. `complete` holds each arm's "
-            "count fixed. `replicates` takes re-randomizations from your own platform."
+            "count fixed. `two_stage` draws a share for each cluster, and then its users. `replicates` "
+            "takes re-randomizations from your own platform."
         ),
         "p_column": "The column with each user's chance of treatment.",
         "cluster": "The column with each user's cluster.",
+        "saturation": "Under `two_stage`, the column with the share that each user's cluster drew.",
+        "saturations": "Under `two_stage`, each such share's probability.",
         "strata": "Under `complete`, the column of the strata within which the counts are fixed.",
         "assignments": "Under `replicates`, a table of re-randomizations, without the real one.",
         "phases": "The phases of a ramp.",

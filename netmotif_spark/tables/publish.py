@@ -117,8 +117,8 @@ def _frames(store: Store, drafts: Sequence[Draft], turns: list[int]) -> dict[str
     place = tables["runs"].column_names.index("turn")
     tables["runs"] = tables["runs"].set_column(place, "turn", pa.array(turns))
     frames = {name: store.frame_of(table) for name, table in tables.items()}
-    # A commit takes a second. So two tables wait for their first rows, and no rows are no reason to append.
-    for name in ("phases", "periods", "allowances"):
+    # A commit takes a second. So some tables wait for their first rows, and no rows are no reason to append.
+    for name in ("phases", "periods", "saturations", "allowances"):
         if name in tables and not len(tables[name]) and (name != "allowances" or store.exists(name)):
             del frames[name]
     if censuses := [it.run.labelled("census", it.census) for it in drafts if it.census is not None]:

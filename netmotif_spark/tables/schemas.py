@@ -143,6 +143,16 @@ ADDED_IN_FORMAT_4 = {
         ("lift_if_additive_upper", REAL),
     ],
 }
+NEW_IN_FORMAT_4 = {
+    "saturations": _table(
+        ("metric variant", TEXT),
+        ("saturation", REAL),
+        ("arm estimand", TEXT),
+        ("estimate std_error ci_lower ci_upper p_value freedom", REAL),
+        ("clusters units", COUNT),
+        ("status", TEXT),
+    ),
+}
 
 
 def _extended(
@@ -153,7 +163,7 @@ def _extended(
 
 FORMAT_2 = NEW_IN_FORMAT_2 | _extended(FORMAT_1, ADDED_IN_FORMAT_2)
 FORMAT_3 = NEW_IN_FORMAT_3 | _extended(FORMAT_2, ADDED_IN_FORMAT_3)
-SCHEMAS = _extended(FORMAT_3, ADDED_IN_FORMAT_4)
+SCHEMAS = NEW_IN_FORMAT_4 | _extended(FORMAT_3, ADDED_IN_FORMAT_4)
 
 
 def properties_of(table: str) -> dict[str, str]:

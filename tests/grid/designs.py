@@ -30,6 +30,7 @@ class Design:
     graph: str = "listed"  # Or "dated", or "from the log"
     replicates: np.ndarray | None = None  # [user, replicate]
     paused: tuple = ()  # The phases in which no one is treated
+    purpose: str = "launch"
 
     @property
     def variants(self):
@@ -46,6 +47,18 @@ class Design:
     @property
     def is_clustered(self):
         return "cluster" in self.declared
+
+    @property
+    def has_whole_clusters(self):
+        return self.is_clustered and "saturations" not in self.declared
+
+    def in_own_cluster(self, arm, saturation=None):
+        """`[user]`: arms such as one's own cluster has, given one's own arm or its saturation."""
+        if self.has_whole_clusters:
+            return np.full(USERS, arm)
+        shares, chances = np.transpose(list(self.declared["saturations"].items()))
+        treated = saturation or np.average(shares, weights=chances * (shares if arm else 1 - shares))
+        return (np.arange(USERS) * world.GOLDEN % 1 < treated).astype(int)
 
     @property
     def is_inside(self):
@@ -100,6 +113,24 @@ def bernoulli(random, shares=(0.5, 0.5), is_clustered=False):
     propensities = np.tile(shares, (USERS, 1))
     arms = _drawn(_luck(random, is_clustered), propensities)
     return Design(_kind(is_clustered) | _split(shares), arms[:, None], propensities)
+
+
+def two_stage(random, saturations):
+    share = random.choice(list(saturations), USERS, p=list(saturations.values()))[world.users().community]
+    declared = {
+        "kind": "two_stage",
+        "cluster": "community",
+        "saturation": "share",
+        "saturations": saturations,
+    }
+    propensities = _propensities(sum(it * chance for it, chance in saturations.items()))
+    return Design(
+        declared, (_luck(random) < share).astype(int)[:, None], propensities, columns={"share": share}
+    )
+
+
+def holdout(random):
+    return replace(bernoulli(random, (0.2, 0.8), is_clustered=True), purpose="holdout")
 
 
 def own_propensities(random):
@@ -214,6 +245,8 @@ ROWS = {
     "uneven coins": lambda random: bernoulli(random, (0.8, 0.2)),
     "p_column": own_propensities,
     "clusters": lambda random: bernoulli(random, is_clustered=True),
+    "two stages": lambda random: two_stage(random, {0.1: 0.25, 0.5: 0.5, 0.9: 0.25}),
+    "holdout of clusters": holdout,
     "fixed counts": fixed_counts,
     "uneven strata, three arms": lambda random: fixed_counts(random, (0.3, 0.2, 0.5), (0.3, 0.6, 0.1)),
     "supplied replicates": supplied,

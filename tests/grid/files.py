@@ -81,6 +81,7 @@ def spec_of(design, is_dressed):
             "messages": {"path": "messages.parquet", "id": "user", "other": "other", "time": "time"},
         },
         "metrics": columns.dressed() if is_dressed else columns.bare(),
+        "purpose": design.purpose,
         "start": day(0),
         "time_zone": ZONE,
         "census_nights": 0,

@@ -1,5 +1,6 @@
 """Holds every stored row to the quantity that it claims to estimate."""
 
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -48,7 +49,7 @@ class Holder:
             if not self.design.propensities[:, arm].all():
                 self.truth = Truth(self.design, self.named, arm)
             found += [*self._estimates(variant), *self._phases(variant), *self._verdicts(variant)]
-        return found
+        return [*found, *self._saturations()]
 
     def _means(self, mean, row, others, **keys):
         arm = list(LABELS).index(row.variant)
@@ -143,6 +144,23 @@ class Holder:
             allowed = Range.of([found[row.estimand]])
             label = (f"phase {row.phase}", row.estimand, None)
             yield from _fault(row, label, allowed, row.estimate, ERRORS * row.std_error + slack)
+
+    def _saturations(self):
+        for row in self.tables["saturations"].query("status == 'ok'").itertuples():
+            at_saturation = partial(self.truth.at_saturation, row.metric)
+            side = int(row.arm != "control")
+            truth = at_saturation(side, row.saturation)
+            if row.estimand == "direct":
+                truth -= at_saturation(0, row.saturation)
+            if row.estimand == "spillover":
+                truth -= at_saturation(side, min(self.design.declared["saturations"]))
+            tolerance = ERRORS * row.std_error + SLACK * self._level(row)
+            label = (
+                f"saturation {row.saturation}",
+                row.estimand,
+                row.arm if row.estimand != "direct" else None,
+            )
+            yield from _fault(row, label, Range.of([truth]), row.estimate, tolerance)
 
     def _verdicts(self, variant):
         """A verdict's interval holds at about two standard errors, so it gets the rest of `ERRORS`."""

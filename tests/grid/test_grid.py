@@ -21,7 +21,7 @@ from tests.grid.holding import Holder
 from tests.grid.world import CRASHES
 from tests.helpers import assert_same_tables, delta, run_cli
 
-TABLES = ("estimates", "verdicts", "decisions", "checks", "phases")
+TABLES = ("estimates", "verdicts", "decisions", "checks", "phases", "saturations")
 QUICK = {("sticky ramp", False)}
 
 
@@ -74,7 +74,8 @@ def test_the_decision_is_right(run, row, is_dressed):
     )
     needs_more = (is_closed | is_unseen) & (not is_dressed)
     decided = np.where(needs_more, decisions.decision_if_assumed, decisions.decision)
-    assert set(decided) == {"ship" if is_dressed else "roll_back"}
+    expected = "measured" if design_of(row).purpose == "holdout" else "ship" if is_dressed else "roll_back"
+    assert set(decided) == {expected}
     assert not tables["verdicts"].reason.str.contains("No user in either arm").any()
 
 
@@ -112,7 +113,8 @@ def expected_reason(truth, metric, variant, estimator, is_dressed):
     spans_a_pause = truth.design.paused and not all("window" in columns.METRICS.get(it, {}) for it in parts)
     if estimator == "naive" and truth.covers(metric) == "steady users" and spans_a_pause:
         return "too_few_steady"
-    if estimator == "pairs" and truth.design.replicates is not None:
+    has_no_joint_chances = truth.design.replicates is not None or "saturations" in truth.design.declared
+    if estimator == "pairs" and has_no_joint_chances:
         return "unknown_joint_chances"
     if estimator == "pairs" and "winsorize" in keys:
         return "capped_events"
@@ -136,7 +138,7 @@ def test_only_what_is_declared_is_withheld_and_the_verdict_says_so(run, row, is_
         estimates.status.isin(["ok", "no_positivity", "partly_adjusted"])
     )
     assert estimates.query("status == 'ok'").positivity_ok.all()
-    is_clustered = truth.design.is_clustered
+    is_clustered = truth.design.has_whole_clusters
     whole = estimates.query("estimand == 'tau' and segment.isna()")
     if is_dressed and np.ptp(truth.design.propensities, axis=0).any():
         whole = whole.replace({"status": {"partly_adjusted": "ok"}})

@@ -21,12 +21,13 @@ FILTERS = {"kind = 'text'": "kind == 'text'"}
 class Scenario(NamedTuple):
     """Each user has `arm`, and `others` says who else does.
 
-    That is "everyone" or the "enrolled". Or the others are "as run", where a user's cluster shares their
+    That is "everyone" or the "enrolled". Or the others are "as run", where a user's cluster leans to their
     arm; or "at random", where it does not.
     """
 
     arm: int | None  # None leaves all as it was run.
     others: str = "as run"
+    saturation: float | None = None  # Of one's own cluster, if that is given
 
 
 class Stretch(NamedTuple):
@@ -87,6 +88,9 @@ class Truth:
             return _quotient(np.average(rates, axis=0, weights=days) * self.design.ends)
         stretch = self.phases[self.named] if covers == "named phase" else None
         return self.summary(metric, segment, scenario, stretch, weighted_by)
+
+    def at_saturation(self, metric, arm, saturation):
+        return self.launch(metric, None, Scenario(arm, "as run", saturation))
 
     def in_phase(self, metric, segment, scenario, phase):
         """If it adds up over days, as though all of them had been like this phase's."""
@@ -189,8 +193,9 @@ class Truth:
             events = world.orders(own)
         else:
             events = world.messages(own, other)
-            if design.is_clustered and scenario.others == "as run":  # A user's own cluster shares their arm.
-                alike = world.messages(own, own)
+            if design.is_clustered and scenario.others == "as run" and scenario.arm is not None:
+                in_cluster = design.in_own_cluster(scenario.arm, scenario.saturation)
+                alike = world.messages(own, lambda user, time: in_cluster[user] * (time >= since[user]))
                 events = pd.concat([events[~_in_one_community(events)], alike[_in_one_community(alike)]])
         return events.assign(time=np.floor(events.time)) if design.by_day else events
 

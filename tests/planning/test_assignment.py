@@ -146,3 +146,35 @@ def test_spark_gives_users_the_surroundings_that_a_study_does(job):
         for it in (on_spark.findings, here.analyze(**options))
     )
     assert found == pytest.approx(expected)
+
+
+def test_two_stages_are_served_as_the_manual_says(spark, tmp_path, capsys):
+    EDGES.to_csv(tmp_path / "edges.csv", index=False)
+    flags = ["--edges", tmp_path / "edges.csv", "--clusters", 100, "--saturations", "0,0.5,0.5,1"]
+    summary, rows, said = cluster(capsys, tmp_path / "out", *flags)
+    record = json.loads((tmp_path / "out/_assignment.json").read_text())
+    assert record["saturations"] == [[0, 0.25], [0.5, 0.5], [1, 0.25]] and summary["clusters"] == 100
+    assert rows.groupby("saturation").z.mean().tolist() == pytest.approx([0, 0.5, 1], abs=0.05)
+    serve = documented()["serve_in_two_stages"]
+    served = [serve(user, own, record["seed"], record["saturations"]) for user, own in rows.cluster.items()]
+    assert served == (rows.arm == "treated").tolist()
+    assert "kind: two_stage" in said and "saturations: {0: 0.25, 0.5: 0.5, 1: 0.25}" in said
+
+
+@pytest.mark.parametrize(
+    ("flags", "said"),
+    [
+        (["--saturations", "10,50"], "saturations"),
+        (["--saturations", "0.5"], "two saturations or more"),
+        (["--saturations", "0.1=0.5,0.9=0.2"], "sum to 0.7"),
+        (["--saturations", "half"], "cannot be 'half'"),
+        (["--saturations", "0,1", "--p", 0.5], "cannot go with"),
+        (["--holdout", 5], "give 0.05"),
+    ],
+)
+def test_a_split_that_cannot_be_drawn_is_refused(tmp_path, capsys, flags, said):
+    EDGES.to_csv(tmp_path / "edges.csv", index=False)
+    status, _, error = run_cli(
+        capsys, "cluster", "--edges", tmp_path / "edges.csv", "--out", tmp_path / "out", *flags
+    )
+    assert status == 2 and said in error

@@ -84,6 +84,12 @@ def test_no_duration_beats_the_noise_that_stays_and_large_graphs_are_drawn_on_sp
     assert planned.recommendation.startswith("No duration would do") and "--spec" not in str(planned)
 
 
+@pytest.mark.slow
+def test_a_design_that_comes_nowhere_near_a_launch_has_no_minimum_detectable_effect(spark, spec):
+    planned = plan(spec | {"design": {"p": 0.1}}, lift=0.05, clusters=[120], redraws=1)
+    assert planned.designs.minimum_detectable.isna().tolist() == [True, False]
+
+
 @pytest.mark.parametrize(
     ("changes", "lift", "said"),
     [

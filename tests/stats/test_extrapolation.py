@@ -161,8 +161,8 @@ def test_under_not_harmful_a_figure_is_that_of_the_estimator_and_the_label_besid
     assert verdict["lift"] == pytest.approx(lift)
     (answer,) = reading_of(found.findings, [Metric(name="y", spillover="not_harmful")], None).answers
     steps = dict(lift_steps(answer))
-    assert steps["With what friends do to each other"] == answer.lift_by("debiased")
-    assert steps["A full launch, if it does no harm to others"] == answer.lift
+    assert steps["Total effect, with what friends do to each other"] == answer.lift_by("debiased")
+    assert steps["A full launch, with no harm to others assumed"] == answer.lift
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -23,6 +23,7 @@ NAMES = {
     "WithinPhases": [],  # These two give rows under the names of the first two.
     "SteadyUsers": ["naive"],
     "ClusterAdjusted": ["cluster_adjusted"],
+    "Saturations": [],
     "Pairs": ["pairs"],
 }
 BY_NAME = {trait.name.lower(): trait for trait in support.TRIED}

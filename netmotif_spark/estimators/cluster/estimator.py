@@ -66,7 +66,7 @@ class ClusterAdjusted(Estimator):
 
     @staticmethod
     def applies(setting: Setting) -> bool:
-        return setting.contrast.design.clustered
+        return setting.contrast.design.has_whole_clusters
 
     @staticmethod
     def sums(view: FriendsView) -> FriendCounts:

@@ -58,7 +58,7 @@ def _read(column: ArmColumn, view: View) -> tuple[np.ndarray, np.ndarray]:
     block = view.block
     compared = block.units.side != OTHER
     if column.kind == "unadjusted":
-        return (compared & view.readings[column.number].population).astype(float), _unadjusted(
+        return (compared & view.readings[column.number].population).astype(float), unadjusted_values(
             column.number, view
         )
     if column.kind not in get_args(Weighting):
@@ -71,7 +71,7 @@ def _read(column: ArmColumn, view: View) -> tuple[np.ndarray, np.ndarray]:
     return ratio(compared & counted, block.propensity, 0.0), reading.both
 
 
-def _unadjusted(metric: int, view: View) -> np.ndarray:
+def unadjusted_values(metric: int, view: View) -> np.ndarray:
     """`[unit, (y, d)]`, with no pre-period taken out."""
     outcome = view.setting.outcomes[metric]
     if outcome.slopes is None:
@@ -126,7 +126,7 @@ class ArmPass:
             weight, both = _read(column, view)
             values = [weight * both[:, 0], weight * both[:, 1], weight > 0]
             if column.kind == "weighted" and column.number < len(self.setting.outcomes):
-                values.append(np.abs(_unadjusted(column.number, view)[:, 0]) * (weight > 0))
+                values.append(np.abs(unadjusted_values(column.number, view)[:, 0]) * (weight > 0))
             yield np.column_stack(values)[:, None]
 
     def _sums(self, units: UnitTerms, series: Iterable[np.ndarray]) -> SumsBySeries:

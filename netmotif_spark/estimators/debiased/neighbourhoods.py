@@ -8,14 +8,16 @@ bucket squares the total of the terms around each randomization unit. No pair of
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from netmotif_spark.blocks.arrays import ratio, row_of
-from netmotif_spark.blocks.friends import Draw, WithFriends, centred_treatment, centred_weights
+from netmotif_spark.blocks.friends import Draw, FriendsDrawn, WithFriends, centred_treatment, centred_weights
 from netmotif_spark.blocks.gathering import Incidence, routes_to_friends
+from netmotif_spark.blocks.layout import TREATED
 from netmotif_spark.blocks.records import Record, Stacked
 
 
@@ -29,6 +31,17 @@ class RoutedEgos(Record):
     rand_unit: Stacked  # [out_edge]
     closed: Stacked  # [out_edge]
     friend: Stacked | None  # [out_edge]: its key, under clusters
+    drawn: FriendsDrawn | None = None  # If they are split
+
+
+class ClusterWeights(NamedTuple):
+    """Entries by ego. One ego may have several for a cluster, which add up."""
+
+    start: np.ndarray  # [ego + 1]
+    cluster: np.ndarray  # [entry]
+    pair: np.ndarray  # [entry]: a number for the ego's own cluster together with that one
+    pairs: int
+    weights: np.ndarray  # [entry, side]
 
 
 def route(block: WithFriends, buckets: int) -> Iterator[tuple[int, np.ndarray, RoutedEgos]]:
@@ -45,6 +58,7 @@ def route(block: WithFriends, buckets: int) -> Iterator[tuple[int, np.ndarray, R
             rand_unit=out_edges.rand_unit[sent],
             closed=out_edges.closed[sent],
             friend=None if out_edges.key is None else out_edges.key[sent],
+            drawn=out_edges.drawn and out_edges.drawn.take(sent),
         )
         yield destination, going, routed
 
@@ -65,6 +79,9 @@ class Neighbourhoods(Incidence):
         propensities = draw.propensities[self.example].astype(float)
         self.centred_weight = centred_weights(side, propensities)  # [rand_unit, side]
         self.centred, self.treatment_variance = centred_treatment(side, propensities)  # [rand_unit]
+        if draw.saturation is not None:  # That is what a split cluster has drawn as a whole.
+            saturation, self.treatment_variance = draw.saturation[self.example].T
+            self.centred = saturation - propensities[:, TREATED]
         # Clusters' members always have many randomization units in common.
         self.friend_overlap = (
             np.ones(len(side)) if self.clustered else draw.friend_overlap[self.example].astype(float)
@@ -95,15 +112,18 @@ class Neighbourhoods(Incidence):
         return np.unique(self.draw.rand_unit, return_inverse=True)[1]
 
     @cached_property
-    def rand_unit_pairs(self) -> tuple[sparse.csr_array, np.ndarray]:
-        """Under clusters: `[(own rand_unit, free rand_unit), ego]`, and each such pair's free randomization
-        unit.
-        """
-        ego = row_of(self.counts.indptr)
-        rand_unit = self.counts.indices
-        codes, pair = np.unique(self.own_rank[ego] * self.shape[1] + rand_unit, return_inverse=True)
-        members = sparse.csr_array((np.ones(len(ego)), (pair, ego)), (len(codes), self.shape[0]))
-        return members, codes % max(self.shape[1], 1)
+    def cluster_weights(self) -> ClusterWeights:
+        """Under clusters, each ego's centred weights for the clusters other than its own."""
+        if self.routed.drawn is None:
+            start = self.counts.indptr
+            cluster = self.counts.indices
+            weights = self.centred_weight[cluster]
+        else:
+            start = self.start
+            cluster = self.rand_unit_of
+            weights = self.routed.drawn.centred_weight.astype(float) * self.is_free[:, None]
+        pairs, pair = np.unique(self.own_rank[row_of(start)] * self.shape[1] + cluster, return_inverse=True)
+        return ClusterWeights(start, cluster, pair, len(pairs), weights)
 
     @cached_property
     def _walk(self) -> tuple[sparse.csr_array, sparse.csr_array, np.ndarray]:

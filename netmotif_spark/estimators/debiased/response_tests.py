@@ -13,8 +13,9 @@ and s_ik the sum, over all sets of k of i's free randomization units, of the pro
     k > 1:    Var T = sum_c (the terms of T that hold t_c)^2 / k
     reach:    T = sum_c t_c b_c         Var T = sum_c t_c^2 b_c^2
 
-b_c is what two-step walks bring to c from the residuals. Each variance is floored by the same sum with
-Var(t) in place of t^2, or by the egos' own terms.
+Where clusters are split, w_ic t_c adds up the centred treatments of i's friends in c, and i's own cluster
+counts too. b_c is what two-step walks bring to c from the residuals. Each variance is floored by the same sum
+with Var(t) in place of t^2, or by the egos' own terms.
 """
 
 from collections.abc import Callable
@@ -111,13 +112,27 @@ class RandUnitTerms:
         counts = near.counts
         products = draw.centred_products.astype(float)
         self.as_ego = self._by_side(own)(_per_entry(own, products[:, LINEAR]))
-        with_weights = self._by_side(counts)
-        self.score = with_weights(counts.data * _per_entry(counts, ratio(1.0, draw.friends, 0.0)))
+        per_friend = ratio(1.0, draw.friends, 0.0)
+        self.score = self._by_side(counts)(counts.data * _per_entry(counts, per_friend))
+        self.split = None  # If clusters are: the terms of all egos, and of those in the cluster itself
+        if near.routed.drawn is None:
+            factors = counts
+            factor = self.score.data * near.centred[counts.indices]
+        else:
+            by_friend = near.routed.drawn.centred * np.repeat(per_friend, near.routed.out_edge_count)
+            factors = near.along_edges(by_friend).copy()
+            factors.sum_duplicates()
+            factor = factors.data
+            self.split = [
+                self._by_side(it)(it.data) for it in (factors, near.along_edges(by_friend * ~near.is_free))
+            ]
+        with_weights = self._by_side(factors)
         # A randomization unit's part in a product over k of them: its own factor, times the products over
         # k - 1 that leave it out.
-        factor = self.score.data * near.centred[counts.indices]
-        self.quadratic = with_weights((_per_entry(counts, products[:, LINEAR]) - factor) * factor)
-        self.cubic = with_weights((_per_entry(counts, products[:, QUADRATIC]) - self.quadratic.data) * factor)
+        self.quadratic = with_weights((_per_entry(factors, products[:, LINEAR]) - factor) * factor)
+        self.cubic = with_weights(
+            (_per_entry(factors, products[:, QUADRATIC]) - self.quadratic.data) * factor
+        )
 
     def _by_side(self, pattern: sparse.csr_array) -> Callable[[np.ndarray], sparse.csc_array]:
         egos, rand_units = pattern.shape
@@ -129,10 +144,14 @@ class RandUnitTerms:
         centred = self.near.centred[:, None]
         std_dev = np.sqrt(self.near.treatment_variance[:, None])
         as_ego, score = ((matrix @ spillover).reshape(-1, 2) for matrix in (self.as_ego, self.score))
+        terms = score * centred
+        within = np.zeros_like(terms)
+        if self.split:
+            terms, within = ((matrix @ spillover).reshape(-1, 2) for matrix in self.split)
         # Two friends are each other's randomization units.
-        mutual = as_ego.T @ (score * centred)
+        mutual = (as_ego - within).T @ (terms - within)
         mutual = (mutual + mutual.T) / 2
-        linear = TermSums.of(score * centred, score * std_dev).with_pairs(mutual, mutual)
+        linear = TermSums.of(terms, score * std_dev).with_pairs(mutual, mutual)
         # Squaring the parts of a product over k randomization units counts it k times.
         quadratic, cubic = ((matrix @ curvature).reshape(-1, 2) for matrix in (self.quadratic, self.cubic))
         return [linear, TermSums.of(quadratic / np.sqrt(2)), TermSums.of(cubic / np.sqrt(3))]

@@ -75,30 +75,14 @@ class LaunchTerms:
     """The terms of some egos of a bucket: all of them, or one segment's."""
 
     def __init__(self, near: Neighbourhoods, outside_weight: np.ndarray, rows: np.ndarray | None) -> None:
-        at = slice(None) if rows is None else rows
-
-        def some(matrix: sparse.csr_array) -> sparse.csr_array:
-            return matrix if rows is None else matrix[rows]
-
-        self.at = at
-        self.touches = some(near.touches)
-        own = some(near.own)
+        self.at = slice(None) if rows is None else rows
+        own = _of_egos(near.own, rows)
         self.residents = np.flatnonzero(np.diff(own.indptr))
         self.own = own[self.residents]
-        self.weights = own_terms(near.draw, outside_weight)[at][self.residents]
-        self.factors = (step_factors(near.draw, outside_weight) * near.draw.inflation[:, None])[at]
-        self.centred_weight = step_weights(near.centred_weight)
+        self.weights = own_terms(near.draw, outside_weight)[self.at][self.residents]
+        factors = (step_factors(near.draw, outside_weight) * near.draw.inflation[:, None])[self.at]
         self.friend_overlap = near.friend_overlap[:, None]
-        products = row_products(self.centred_weight, self.centred_weight) * (1 + self.friend_overlap)
-        if near.clustered:
-            pairs, rand_unit = near.rand_unit_pairs
-            self.pairs = pairs[:, at]
-            self.pair_products = products[rand_unit]
-        else:
-            self.pairs = None
-            self.pair_products = self.touches @ products
-            # Each ego is its own pair, so its factors can be put in once for all metrics.
-            self.pair_products *= row_products(self.factors, self.factors)
+        self.of_friends = (_AroundClusters if near.clustered else _AroundUsers)(near, factors, rows)
 
     def sums(self, residuals: np.ndarray) -> TermSums:
         """Squares the terms by part and output, with `Own` as the floor.
@@ -107,10 +91,8 @@ class LaunchTerms:
         """
         outputs = residuals.shape[1]
         residuals = residuals[self.at]
-        own = row_products(self.weights, residuals[self.residents])
-        steps = row_products(self.factors, residuals)
-        as_ego = self.own.T @ own
-        as_friend = (self.touches.T @ steps) * np.repeat(self.centred_weight, outputs, axis=1)
+        as_ego = self.own.T @ row_products(self.weights, residuals[self.residents])
+        as_friend, pair_squares = self.of_friends.terms(residuals)
         around = as_ego.copy()
         at_steps = slice(CONTROL_STEP * outputs, None)
         around[:, at_steps] += as_friend
@@ -120,17 +102,55 @@ class LaunchTerms:
         of_pairs[at_steps, at_steps] += (as_friend * self.friend_overlap).T @ as_friend
 
         # A pair of randomization units has had its own terms squared as an ego's already.
-        of_pairs[at_steps, at_steps] -= np.block(self._pair_squares(residuals, steps))
+        of_pairs[at_steps, at_steps] -= pair_squares
         return TermSums.of(around, as_ego).with_pairs(of_pairs)
 
-    def _pair_squares(self, residuals: np.ndarray, steps: np.ndarray) -> list[list[np.ndarray]]:
-        """By step and step, `[output, output]`."""
+
+def _of_egos(matrix: sparse.csr_array, rows: np.ndarray | None) -> sparse.csr_array:
+    return matrix if rows is None else matrix[rows]
+
+
+class _AroundUsers:
+    """Where users are randomized alone, each ego is a pair with each of its friends."""
+
+    def __init__(self, near: Neighbourhoods, factors: np.ndarray, rows: np.ndarray | None) -> None:
+        self.factors = factors
+        self.touches = _of_egos(near.touches, rows)
+        self.centred_weight = step_weights(near.centred_weight)
+        products = row_products(self.centred_weight, self.centred_weight) * (1 + near.friend_overlap[:, None])
+        self.pair_products = (self.touches @ products) * row_products(factors, factors)
+
+    def terms(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """B, as `[rand_unit, step x output]`, and the sum over pairs, as `[step x output, the same]`."""
         outputs = residuals.shape[1]
-        if self.pairs is None:
-            squares = row_products(residuals, residuals)
-            return [list(row) for row in (self.pair_products.T @ squares).reshape(3, 3, outputs, outputs)]
-        paired = (self.pairs @ steps).reshape(-1, 3, outputs)
-        products = self.pair_products.reshape(-1, 3, 3)
-        return [
-            [(paired[:, a] * products[:, a, b, None]).T @ paired[:, b] for b in range(3)] for a in range(3)
-        ]
+        steps = row_products(self.factors, residuals)
+        as_friend = (self.touches.T @ steps) * np.repeat(self.centred_weight, outputs, axis=1)
+        squares = (self.pair_products.T @ row_products(residuals, residuals)).reshape(3, 3, outputs, outputs)
+        return as_friend, np.block([list(row) for row in squares])
+
+
+class _AroundClusters:
+    """Under clusters k is 1. If they are split, e_c is each ego's own sum over its friends in c."""
+
+    def __init__(self, near: Neighbourhoods, factors: np.ndarray, rows: np.ndarray | None) -> None:
+        self.factors = factors
+        entries = near.cluster_weights
+
+        def by_step(columns: np.ndarray, count: int) -> list[sparse.csr_array]:
+            shape = near.shape[0], count
+            return [
+                _of_egos(sparse.csr_array((weights, columns, entries.start), shape), rows)
+                for weights in step_weights(entries.weights).T.copy()
+            ]
+
+        self.to_clusters = by_step(entries.cluster, near.shape[1])
+        self.to_pairs = by_step(entries.pair, entries.pairs)
+
+    def terms(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `_AroundUsers.terms`."""
+        steps = [factor[:, None] * residuals for factor in self.factors.T]
+        as_friend, paired = (
+            np.hstack([matrix.T @ step for matrix, step in zip(matrices, steps, strict=True)])
+            for matrices in (self.to_clusters, self.to_pairs)
+        )
+        return as_friend, 2 * paired.T @ paired

@@ -1,6 +1,7 @@
 """Sums over all of each ego's friends: what the design drew for them, and their weighted treated shares."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -16,8 +17,16 @@ from netmotif_spark.blocks.friends import (
     Weighted,
     centred_treatment,
 )
+from netmotif_spark.blocks.gathering import Grouping
 from netmotif_spark.blocks.layout import CONTROL, OTHER, SIDES, TREATED
-from netmotif_spark.designs.interface import FreeUnits, FriendsWeights, KnowsFriendsWeights
+from netmotif_spark.designs.interface import (
+    FreeUnits,
+    FriendsWeights,
+    KnowsFriendsWeights,
+    Randomization,
+    SplitsClusters,
+)
+from netmotif_spark.estimators.debiased.split_clusters import SplitClusters
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.features import out_edge_weights
 from netmotif_spark.kernels.counts import WEIGHTED_DYAD
@@ -42,6 +51,16 @@ class Surroundings:
         self.friend = self.padded(topology.neighbor)  # [out_edge]: a member
         self.friend[~self.kept] = topology.rest
         self.is_free = members.rand_unit[self.friend] != members.rand_unit[topology.own][self.ego]
+
+    @cached_property
+    def split(self) -> SplitClusters | None:
+        """None unless the design splits clusters. A friend in the ego's own may then be in the other arm."""
+        design = self.contrast.design
+        if not isinstance(design, SplitsClusters):
+            return None
+        cluster = self.block.members.rand_unit[self.friend]
+        own_side = self.side[self.block.topology.own][self.ego]
+        return SplitClusters.of(design, self.ego, cluster, ~self.is_free, own_side, self.side[self.friend])
 
     def padded(self, of_kept: np.ndarray) -> np.ndarray:
         """Extends values of the kept out-edges to them all, with zero for those that sampling left out."""
@@ -117,7 +136,7 @@ def read_friends(contrast: Contrast, block: Egos) -> Friends:
         centred_products=_symmetric_sums(*powers),
     )
     keys = topology.member[around.friend] if contrast.design.clustered else None
-    return Friends(
+    whole = Friends(
         draw=draw,
         weighted=_weighted(around),
         out_edges=OutEdges(around.start, rand_unit[around.friend], around.padded(closed), keys),
@@ -129,6 +148,40 @@ def read_friends(contrast: Contrast, block: Egos) -> Friends:
         in_other_variants=around.per_ego(around.side[around.friend] == OTHER).astype(np.int32),
         weight_variance=(around.over_rand_units(odds) * inflation[:, None]).astype(np.float32),
         product_variances=np.maximum(_symmetric_sums(*variances), 0),
+    )
+    return whole if around.split is None else _in_split_clusters(whole, around, around.split)
+
+
+def _in_split_clusters(whole: Friends, around: Surroundings, split: SplitClusters) -> Friends:
+    """Puts each friend's own draw in place of their cluster's. The ego's own cluster is then one more."""
+    design = around.contrast.design
+    own = around.block.topology.own
+    saturation = around.block.members.saturation
+    assert isinstance(design, SplitsClusters) and saturation is not None
+    egos = Grouping(around.ego, len(own))
+    of_parts = Grouping(around.ego[split.parts.example], len(own))
+    friends = np.maximum(whole.draw.friends, 1)[around.ego].astype(float)
+    centred = split.parts.total(split.centred / friends)
+    variance = split.parts.total(split.spread / friends**2)
+    drawn = split.drawn
+    is_alike = around.side[around.friend] == around.side[own][around.ego]
+    draw = replace(
+        whole.draw,
+        centred_weight=egos.total(drawn.centred_weight.astype(float)).astype(np.float32),
+        centred_products=_symmetric_sums(*(of_parts.total(centred**k) for k in (1, 2, 3))),
+        saturation=np.column_stack(
+            [saturation[own], np.full(len(own), design.friends_arms(None).covariance)]
+        ),
+    )
+    return replace(
+        whole,
+        draw=draw,
+        out_edges=replace(whole.out_edges, drawn=drawn),
+        free=around.per_ego(split.varies).astype(np.int64),
+        free_rand_units=around.per_ego(split.independent_draws),
+        alike=around.per_ego(split.varies & is_alike).astype(np.int64),
+        weight_variance=egos.total(split.weight_variance).astype(np.float32),
+        product_variances=np.maximum(_symmetric_sums(*(of_parts.total(variance**k) for k in (1, 2, 3))), 0),
     )
 
 
@@ -153,7 +206,7 @@ def _by_the_design(around: Surroundings) -> tuple[FriendsWeights, Support]:
     """Each ego's weight for its friends' arms, and whether the design varies them freely enough."""
     contrast = around.contrast
     own = around.block.topology.own
-    if not isinstance(contrast.design, KnowsFriendsWeights):  # Every estimator that reads these is withheld.
+    if not isinstance(contrast.design, KnowsFriendsWeights):  # It splits clusters, or is withheld.
         nothing = FriendsWeights(
             np.zeros((len(own), len(SIDES))), np.ones(len(own)), np.zeros(len(own), bool)
         )
@@ -228,6 +281,13 @@ def _weightings(around: Surroundings) -> Iterator[np.ndarray]:
             yield shares * (has_level - around.per_ego(shares * has_level)[around.ego])
 
 
+def _alike_in_a_cluster(design: Randomization) -> list[float]:
+    """`[side]`: the chance that a user is on it, if another of their cluster is."""
+    if not isinstance(design, SplitsClusters):
+        return [1.0, 1.0]
+    return [1 - design.friends_arms(CONTROL).share, design.friends_arms(TREATED).share]
+
+
 def _weighted(around: Surroundings) -> Weighted:
     on_side = np.column_stack([around.side == side for side in SIDES])
     columns = np.column_stack([on_side, around.propensities, np.ones(len(on_side))])
@@ -241,10 +301,14 @@ def _weighted(around: Surroundings) -> Weighted:
             around.matrix(weights * around.is_free) @ columns, [2, 4], axis=1
         )
         total = around.per_ego(weights)
-        certain = total - free[:, 0]  # Friends in the ego's own cluster share its arm.
-        observed.append(certain + drawn[np.arange(len(total)), own_side])
-        expected.append(certain[:, None] + propensities)
+        in_own_cluster = total - free[:, 0]
+        if around.split is None:  # They share the ego's arm.
+            observed.append(in_own_cluster + drawn[np.arange(len(total)), own_side])
+            frees.append(free[:, 0])
+        else:
+            observed.append(around.per_ego(weights * (around.side[around.friend] == own_side[around.ego])))
+            frees.append(around.per_ego(weights * around.split.varies))
+        expected.append(np.outer(in_own_cluster, _alike_in_a_cluster(around.contrast.design)) + propensities)
         totals.append(total)
-        frees.append(free[:, 0])
     stacked = (np.stack(arrays, axis=-1) for arrays in (observed, expected, totals, frees))
     return Weighted(*(np.where(np.abs(array) > 1e-12, array, 0).astype(np.float32) for array in stacked))

@@ -20,6 +20,7 @@ from netmotif_spark.blocks.layout import SIDES, TREATED
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.common.result_names import Estimand, Status
+from netmotif_spark.designs.interface import DesignTrait
 from netmotif_spark.estimators.core.interface import Estimator, Sources, labelled_effect
 from netmotif_spark.estimators.core.support import WEIGHING_FRIENDS, MetricTrait, Supported
 from netmotif_spark.estimators.core.targets import Setting, Target, View
@@ -54,6 +55,7 @@ class Feedback(Estimator):
     support = Supported(
         exceptions={
             **WEIGHING_FRIENDS.exceptions,
+            (DesignTrait.TWO_STAGE,): "split_clusters",
             (Cover.EVERY_PHASE,): "several_phases",
             (MetricTrait.RATIO,): "ratio_metric",
             (MetricTrait.QUANTILE,): "quantile_metric",

@@ -8,9 +8,9 @@ from math import hypot
 import pandas as pd
 from scipy.special import bdtrc
 
-from netmotif_spark.planning.assignment import spec_lines
+from netmotif_spark.planning.assignment import Lottery
 from netmotif_spark.planning.before_launch import Unlaunched
-from netmotif_spark.planning.planner.comparison import FEW_TRAPS, Compared
+from netmotif_spark.planning.planner.comparison import CLUSTERS_BESIDE_COINS, FEW_TRAPS, Compared
 from netmotif_spark.planning.planner.durations import DesignOutlook
 from netmotif_spark.planning.planner.outlook import MOST_DAYS, POWER
 from netmotif_spark.results.wording import listed
@@ -36,6 +36,8 @@ def rate(share: float, error: float) -> str:
 
 
 def _named(design: DesignOutlook, bernoulli: str = BY_COINS) -> str:
+    if design.saturations:
+        return f"{design.clusters:,} clusters in two stages"
     return f"{design.clusters:,} clusters" if design.clusters else bernoulli
 
 
@@ -66,6 +68,11 @@ def table(compared: Compared) -> str:
         "gain, and takes it from their friends.\n"
         'To ship here includes "Ship, if", which takes friends to be unharmed. ± is the error, in points.'
     )
+    if two_stages := next((it.saturations for it in compared.designs if it.saturations), None):
+        meaning += (
+            f"\nIn two stages, each cluster draws a share to treat (--saturations {two_stages}). That also "
+            "tells the direct effect from spillover."
+        )
     return "\n\n".join([meaning, rows.to_string(index=False), *by_duration(compared)])
 
 
@@ -102,7 +109,7 @@ def recommendation(compared: Compared) -> str:
     if best.days is None:
         return _no_design(compared)
     length = f" for {in_days(best.days)}" if compared.grows_with_days else ""
-    units = f"{best.clusters:,} clusters" if best.clusters else "single users"
+    units = _named(best, "single users")
     sentences = [
         f"Randomize {units}{length}: a winner then ships {best.ships_winner:.0%} of the time, "
         f"and a trap {best.ships_trap:.0%}."
@@ -171,23 +178,36 @@ def steps(compared: Compared, unlaunched: Unlaunched) -> Iterator[str]:
     spec = unlaunched.spec
     if best.days is None:
         return
-    units_line, design_line = spec_lines(unlaunched.shares, FOLDER, best.clusters is not None)
+    saturations = (unlaunched.saturations or CLUSTERS_BESIDE_COINS) if best.saturations else None
+    units_line, design_line, *_ = Lottery(unlaunched.shares, 0, saturations).spec_lines(
+        FOLDER, bool(best.clusters)
+    )
+    # The command takes a spec's own saturations, unless a split is given.
+    split = f"--saturations {best.saturations} " if best.saturations else ""
+    if unlaunched.saturations and not best.saturations:
+        split = (
+            "--shares "
+            + shlex.quote(",".join(f"{it}={share:g}" for it, share in unlaunched.shares.items()))
+            + " "
+        )
     if best.clusters:
         yield f"Make the assignment, and serve each {'unit its' if spec.audience else 'user their'} `arm`:"
         yield (
             f"  netmotif cluster --spec {shlex.quote(unlaunched.path)} --clusters {best.clusters} "
-            f"--out {FOLDER}"
+            f"{split}--out {FOLDER}"
         )
     yield "Then put in the spec:" if best.clusters else "Put in the spec:"
     is_assignment_enough = not (unlaunched.columns or unlaunched.is_triggered)
     if best.clusters and is_assignment_enough:
         yield f"  {units_line}"
     yield f"  {design_line}"
-    if compared.grows_with_days and spec.start:
+    # That lasts as the launches do.
+    if compared.grows_with_days and spec.start and not unlaunched.is_holdout:
         yield f"  start: {spec.start}"
         yield f"  end: {spec.start + timedelta(best.days - 1)}"
     if best.clusters and not is_assignment_enough:
-        yield "Add the assignment's `cluster` and `arm` to your units table, by `id`."
+        columns = "`cluster`, `saturation` and `arm`" if saturations else "`cluster` and `arm`"
+        yield f"Add the assignment's {columns} to your units table, by `id`."
 
 
 def trust(compared: Compared, confidence: float, bernoulli: str = BY_COINS) -> Iterator[str]:

@@ -13,6 +13,7 @@ from netmotif_spark.exposure.survey import survey_units
 from netmotif_spark.planning.before_launch import Unlaunched, cluster_those_with_friends
 from netmotif_spark.planning.clustering import Clustering
 from netmotif_spark.planning.planner.durations import DesignOutlook, Tried, outlooks_of
+from netmotif_spark.planning.planner.holdout import choose_for_a_holdout, cluster_counts
 from netmotif_spark.planning.planner.noise import Noise
 from netmotif_spark.planning.planner.outlook import Forecast, Sensitivity
 from netmotif_spark.planning.planner.past import Past
@@ -20,9 +21,11 @@ from netmotif_spark.planning.planner.rehearsal import Planted, Rehearsal
 from netmotif_spark.planning.planner.stage import Rehearsable, Staged
 from netmotif_spark.planning.planner.trust import Scored, score_draw
 from netmotif_spark.results.wording import REASONS
+from netmotif_spark.spec.design import Saturations
 from netmotif_spark.spec.experiment import Spec
 
 CLUSTER_COUNTS = (32, 128, 512, 2048)
+CLUSTERS_BESIDE_COINS = {0.0: 0.25, 0.5: 0.5, 1.0: 0.25}
 LEAST_CLUSTER_SIZE = 7
 MANY_USERS = 1_000_000  # From which the fewest clusters are not tried
 FEW_TRAPS = 0.25  # Of the designs that ship no more than this, the quickest is taken.
@@ -64,30 +67,36 @@ def compare_designs(
     if missing := [it.metric.name for it in planted if it.metric.name not in of_bernoulli]:
         raise InputError(f"The days before `start` give no interval for {missing[0]!r}. Plan without it.")
 
-    def foretold(clusters: int | None, edges_cut: float, own: dict[str, list[Sensitivity]]) -> Tried:
+    def foretold(
+        clusters: int | None,
+        edges_cut: float,
+        own: dict[str, list[Sensitivity]],
+        saturations: Saturations | None,
+    ) -> Tried:
         def forecast(left_out: int | None) -> Forecast:
             means, of_coins = (_means(it, left_out) for it in (own, of_bernoulli))
             return Forecast(planted, noise, means, of_coins, spec.confidence, len(users.shares) - 1)
 
-        return Tried(
-            clusters, edges_cut, forecast(None), list(map(forecast, range(min(map(len, own.values())))))
-        )
+        without_each = list(map(forecast, range(min(map(len, own.values())))))
+        return Tried(clusters, edges_cut, forecast(None), without_each, saturations)
 
-    tried = [foretold(None, 1.0, of_bernoulli)]
-    stages: dict[int | None, Staged] = {None: by_bernoulli}
-    for count in counts or usual_counts(users.of_friends.count()):
+    tried = [foretold(None, 1.0, of_bernoulli, None)]
+    stages = [by_bernoulli]
+    for count, variations in _designs_to_try(unlaunched, counts, users.of_friends.count()).items():
         with job.progress.stage(f"{count} clusters"):
             made = cluster_those_with_friends(job, users.graph, Clustering(count, spec.seed))
-            stages[count] = users.under(made.labels)
-            own = _sensitivities(stages[count], planted, draws(WORK_FOR_AN_OUTLOOK, DRAWS_FOR_AN_OUTLOOK))
-        if own.keys() == of_bernoulli.keys():
-            tried.append(foretold(count, made.edges_cut, own))
-        else:
-            left_out.append(f"{count:,} clusters are too few to give an interval.")
+            for saturations in variations:
+                staged = users.under(made.labels, saturations=saturations)
+                own = _sensitivities(staged, planted, draws(WORK_FOR_AN_OUTLOOK, DRAWS_FOR_AN_OUTLOOK))
+                if own.keys() != of_bernoulli.keys():
+                    left_out.append(f"{count:,} clusters are too few to give an interval.")
+                    break
+                tried.append(foretold(count, made.edges_cut, own, saturations))
+                stages.append(staged)
 
     outlooks = outlooks_of(tried)
-    best = choose(outlooks)
-    staged = stages[best.clusters]
+    best = choose_for_a_holdout(outlooks, users.shares[0]) if unlaunched.is_holdout else choose(outlooks)
+    staged = stages[outlooks.index(best)]
     with job.progress.stage("redraws"):
         score = partial(score_draw, Rehearsal(staged.contrast, planted))
         scores = staged.each_draw(score, redraws or draws(WORK_FOR_TRUST, DRAWS_FOR_TRUST))
@@ -95,6 +104,21 @@ def compare_designs(
     designs = [replace(it, recommended=it is best and it.days is not None) for it in outlooks]
     grows = tried[0].forecast.grows_with_days
     return Compared(lift, users.past, designs, best, with_nothing, with_the_lift, grows, left_out)
+
+
+def _designs_to_try(
+    unlaunched: Unlaunched, counts: Sequence[int], users: int
+) -> dict[int, list[Saturations | None]]:
+    """By the number of clusters: None for whole clusters, and then any saturations to try them under."""
+    shares = list(unlaunched.shares.values())
+    if unlaunched.is_holdout:
+        return {count: [None] for count in counts or cluster_counts(shares[0], users // LEAST_CLUSTER_SIZE)}
+    designs: dict[int, list[Saturations | None]] = {count: [None] for count in counts or usual_counts(users)}
+    if unlaunched.saturations:
+        return {count: [None, unlaunched.saturations] for count in designs}
+    if designs and not counts and shares == [0.5, 0.5]:
+        designs[list(designs)[len(designs) // 2]].append(CLUSTERS_BESIDE_COINS)
+    return designs
 
 
 def choose(designs: Sequence[DesignOutlook]) -> DesignOutlook:

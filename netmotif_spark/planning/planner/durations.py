@@ -1,6 +1,6 @@
 """A plan's rows: each design at the duration that it needs, and all of them at equal durations."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -48,6 +48,12 @@ class DesignOutlook:
     days_by_metric: dict[str, int | None]
     least_lift: float | None  # If no duration would do: what the longest would show
     by_duration: list[AtDuration]  # The same days for every design
+    saturations: str | None = None  # In two stages, as --saturations takes them
+
+    @property
+    def key(self) -> tuple[str, int | None]:
+        """What tells it from a plan's other designs."""
+        return self.design, self.clusters
 
     def after(self, days: int) -> AtDuration:
         """One of the durations that any design needs."""
@@ -61,6 +67,7 @@ class Tried(NamedTuple):
     edges_cut: float
     forecast: Forecast
     without_each_draw: Sequence[Forecast]
+    saturations: Mapping[float, float] | None = None
 
     def after(self, days: int) -> AtDuration:
         """The error from the draws is the jackknife's."""
@@ -105,7 +112,11 @@ def _outlook(
 
     return DesignOutlook(
         **at_its_own,
-        design="cluster" if design.clusters else "bernoulli",
+        design="two_stage" if design.saturations else "cluster" if design.clusters else "bernoulli",
+        saturations=",".join(
+            f"{share:g}={chance:.6g}" for share, chance in (design.saturations or {}).items()
+        )
+        or None,
         clusters=design.clusters,
         edges_cut=design.edges_cut,
         days_for_goals=for_all("goal"),

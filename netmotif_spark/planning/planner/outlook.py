@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import nct
 
 from netmotif_spark.decision.extrapolation import why_unseen
+from netmotif_spark.decision.judging import judged_checks
 from netmotif_spark.decision.looks import Look, error_rate
 from netmotif_spark.decision.rule import ErrorRates
 from netmotif_spark.inference.intervals import margin_of
@@ -44,7 +45,8 @@ class Sensitivity(NamedTuple):
         moved = 0.0
         if nothing.response_tests and trap.response_tests:
             moved = abs(trap.response_tests.slope.statistic - nothing.response_tests.slope.statistic)
-        total = None if why_unseen(nothing) else nothing.pick("debiased", "lift")
+        judged = nothing.with_checks(list(judged_checks(planted.metric, nothing)))
+        total = None if why_unseen(judged) else nothing.pick("debiased", "lift")
         total_variance = total.std_error**2 if total and total.std_error else np.nan
         return cls(lift.std_error**2, min(lift.freedom, 1e6), shows, moved, total_variance)
 

@@ -12,11 +12,11 @@ from netmotif_spark.blocks.egos import Egos
 from netmotif_spark.blocks.records import Added, Record
 from netmotif_spark.blocks.visiting import Blocks
 from netmotif_spark.designs.bernoulli import Bernoulli
+from netmotif_spark.designs.two_stage import TwoStage
 from netmotif_spark.estimators.debiased.weights import Surroundings
 from netmotif_spark.estimators.estimation import estimate_effects
 from netmotif_spark.exposure.contrast import Contrast
 from netmotif_spark.exposure.outcomes import Outcome
-from netmotif_spark.kernels.bits import Stream, uniform
 from netmotif_spark.results.findings import Findings
 from netmotif_spark.spec.method import Method
 from netmotif_spark.spec.metrics import Metric
@@ -102,8 +102,8 @@ class Rehearsal:
         return found
 
     @cached_property
-    def design(self) -> Bernoulli:
-        assert isinstance(self.contrast.design, Bernoulli)
+    def design(self) -> Bernoulli | TwoStage:
+        assert isinstance(self.contrast.design, Bernoulli | TwoStage)
         return self.contrast.design
 
     def draw(self, blocks: Blocks[Egos], plants: Sequence[Plant], number: int) -> Findings:
@@ -118,9 +118,8 @@ class Rehearsal:
         return estimate_effects(drawn, method, layout, self.design)
 
     def _redrawn(self, plants: Sequence[Plant], added: list[str], seed: int, block: Egos) -> Egos:
-        assert self.design.shares is not None
-        draws = uniform(block.members.rand_unit, seed, Stream.DRAW)
-        arm = np.searchsorted(np.cumsum(self.design.shares[:-1]), draws)
+        members = self.design.drawn(block.members, seed)
+        arm = members.arm
         around = Surroundings(self.contrast, block)
         friends = block.topology.degree + block.outside
         friends_treated = ratio(around.per_ego(arm[around.friend] > 0), friends, 0.0)
@@ -131,4 +130,4 @@ class Rehearsal:
             columns |= {planted.name(plant): y * (1 + planted.lift * gains[plant]) for plant in plants}
             columns[f"{planted.metric.name} (denominator)"] = d
         values = np.column_stack([block.values, *(columns[name] for name in added)])
-        return replace(block, members=replace(block.members, arm=arm), values=values)
+        return replace(block, members=members, values=values)

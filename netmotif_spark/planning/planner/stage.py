@@ -15,6 +15,8 @@ from netmotif_spark.blocks.topology import Topology
 from netmotif_spark.blocks.visiting import Block, Blocks, LocalBlocks
 from netmotif_spark.common.errors import InputError
 from netmotif_spark.designs.bernoulli import Bernoulli
+from netmotif_spark.designs.interface import Randomization
+from netmotif_spark.designs.two_stage import TwoStage
 from netmotif_spark.engine.file_tasks import map_numbers
 from netmotif_spark.engine.job import Job
 from netmotif_spark.engine.joins import lookup
@@ -42,6 +44,7 @@ from netmotif_spark.planning.planner.past import Past
 from netmotif_spark.planning.planner.rehearsal import quick_method
 from netmotif_spark.run.graph import graph_among
 from netmotif_spark.run.reading import open_units
+from netmotif_spark.spec.design import Saturations
 from netmotif_spark.spec.method import Method
 
 MOST_BYTES_IN_A_TASK = 300_000_000  # Up to this, each task holds the whole experiment and runs its own draws.
@@ -147,10 +150,13 @@ class Rehearsable:
             self, frame=frame, layout=replace(self.layout, units=found["users"]), graph=graph, motifs=motifs
         )
 
-    def under(self, clusters: DataFrame | None, p: float | None = None) -> Staged:
+    def under(
+        self, clusters: DataFrame | None, p: float | None = None, saturations: Saturations | None = None
+    ) -> Staged:
         """`clusters` has key and cluster. A user who is not in it is randomized alone.
 
         With `p`, that share is drawn into one variant. Otherwise each draw will replace the arms.
+        With `saturations`, it does so in two stages.
         """
         job = self.job
         frame = self.frame
@@ -161,7 +167,10 @@ class Rehearsable:
             frame, layout = with_surroundings(frame, layout, self.of_friends, averaged, job.scratch)
         if p is not None:
             frame = frame.withColumn("arm", bernoulli_arm("rand_unit", p, self.method.seed))
-        design = Bernoulli(self.shares if p is None else (1 - p, p), clusters is not None)
+        design: Randomization = Bernoulli(self.shares if p is None else (1 - p, p), clusters is not None)
+        if saturations:
+            design = TwoStage.of(saturations)
+            frame = frame.withColumns({"saturation": F.lit(design.saturations[0]), "coin": F.col("key")})
         features = resolve_features(self.method, layout)
         workspace = job.scratch.at(uuid.uuid4().hex)
         topology: SparkBlocks[Topology] = SparkBlocks(self.motifs.topology, workspace, self.motifs.blocks)
