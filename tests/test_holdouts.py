@@ -81,6 +81,7 @@ def test_a_holdout_is_measured_and_the_others_leave_its_users_out(spark, held, t
     assert stickers["decisions"][0]["decision"] == "ship"
 
 
+@pytest.mark.each_engine
 def test_held_out_friends_are_reached_even_if_everyone_else_is_enrolled(spark, held):
     spec = COMMON | STICKERS | {"held_out": [HOLDOUT_UNITS], "output": "out"}
     spec["design"] = STICKERS["design"] | {"enrolled": 1}

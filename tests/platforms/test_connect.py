@@ -23,6 +23,8 @@ from netmotif_spark.engine.lookup import engine_of
 from netmotif_spark.engine.sessions import columns_for, open_session
 from netmotif_spark.engine.stopping import Stopped, stoppable
 from tests.engines import running_on
+from tests.grid import files
+from tests.grid.designs import design_of
 from tests.helpers import SPEC, assert_same_estimates, assert_same_tables, delta, run_cli
 from tests.platforms.serverless import connect_server, gate_before
 from tests.warehouse import Warehouse
@@ -121,6 +123,20 @@ def test_a_night_and_its_report_from_paths(remote, client, tmp_path, capsys):
     (page,) = folder.glob("served/reports/shop-*.html")
     page.unlink()
     assert str(page) in client("report", folder / "served", "--remote", remote) and page.exists()
+
+
+@pytest.mark.download
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("row", ["two stages", "holdout of clusters"])
+def test_a_row_of_the_grid(remote, client, tmp_path, capsys, row):
+    files.write(tmp_path, design_of(row))
+    spec = files.spec_of(design_of(row), is_dressed=True)
+    path, as_of = files.save_spec(tmp_path, spec | {"output": "served"})
+    client("analyze", path, "--as-of", as_of, "--remote", remote)
+    files.save_spec(tmp_path, spec | {"output": "local"})
+    with running_on("sail"):
+        assert run_cli(capsys, "analyze", path, "--as-of", as_of)[0] == 0
+    assert assert_same_tables(tmp_path / "served", tmp_path / "local") > 5000
 
 
 @pytest.mark.download
