@@ -268,6 +268,7 @@ def test_in_one_night_each_design_gets_the_numbers_that_it_gets_alone(run, metri
         spec = files.spec_of(design_of(row), is_dressed=True)
         spec["metrics"] = [it for it in spec["metrics"] if it["name"] in metrics]
         spec |= {"experiment": row, "output": str(tmp_path / "out")}
+        spec["held_out"] = []  # The holdout among them is of another world.
         listed.append(run(row, True)["output"].with_name("in the night.yaml"))
         listed[-1].write_text(json.dumps(spec))
     (tmp_path / "nightly.yaml").write_text(json.dumps({"experiments": listed}, default=str))

@@ -145,7 +145,7 @@ def test_a_plan_and_its_clusters(remote, client, sample, tmp_path, capsys):
         rows.to_csv(tmp_path / f"{name}.csv", index=False)
     (tmp_path / "spec.yaml").write_text("{edges: edges.csv, units: units.csv, metrics: [y]}")
     plan = ["plan", tmp_path / "spec.yaml", "--lift", 0.05, "--clusters", 30, "--redraws", 2]
-    cluster = ["cluster", "--edges", tmp_path / "edges.csv", "--clusters", 30, "--out"]
+    cluster = ["cluster", "--edges", tmp_path / "edges.csv", "--clusters", 30, "--seed", 0, "--out"]
     there = ["--remote", remote, "--work-dir", tmp_path / "work"]
     planned = client(*plan, *there)
     client(*cluster, tmp_path / "served", *there)
