@@ -60,7 +60,7 @@ def test_no_commit_of_the_last_night_is_one_that_loses_the_decision(spark, tmp_p
     with monkeypatch.context() as patched:
         patched.setattr(outputs, "Store", Watched)
         night(capsys, file, LAST)
-    assert len(states) == len(SCHEMAS)  # Every table but `phases`, and then the older census
+    assert len(states) == len(SCHEMAS) - 1  # All but `phases` and `saturations`, and then the older census
     spec, statuses = json.loads(file.read_text()), []
     # No reader looks at the other tables until `estimates` is committed, so one such state stands for
     # several.
