@@ -13,6 +13,7 @@ from netmotif_spark.estimators.core.targets import Target
 from netmotif_spark.inference import checks
 from netmotif_spark.inference.balance import balance_findings
 from netmotif_spark.inference.checks import friends_by_arm
+from netmotif_spark.inference.intervals import is_rounding
 from netmotif_spark.metrics.coverage import Cover
 from netmotif_spark.results.evidence import DominantUnits, TiedValues, Unadjusted
 from netmotif_spark.results.findings import finite, first_problem
@@ -72,7 +73,7 @@ class Naive(Estimator):
             return
         control, treated = sums.means_without(largest.dominant)
         level = largest.total / abs(sums.users.sum() * target.outcome.typical[1])
-        has_lift = self.owns(target) and abs(control) > 1e-12 * target.outcome.magnitude
+        has_lift = self.owns(target) and not is_rounding(control, target.outcome.magnitude)
         yield DominantUnits(
             count=len(largest.dominant.rand_unit),
             share=largest.dominant_share,

@@ -20,9 +20,14 @@ def two_sided(statistic: float, freedom: float = np.inf) -> float:
     return float(2 * stdtr(freedom, -abs(statistic)))
 
 
+def is_rounding(value: float, magnitude: float) -> bool:
+    """Whether it is zero, but for the rounding of sums of values of that magnitude."""
+    return abs(value) <= 1e-12 * magnitude
+
+
 def studentised(estimate: float, variance: float, magnitude: float) -> float:
     """Rounding noise over a zero error is no evidence."""
-    if abs(estimate) <= 1e-12 * magnitude:
+    if is_rounding(estimate, magnitude):
         return 0.0
     return float(estimate / np.sqrt(variance) if variance > 0 else np.copysign(np.inf, estimate))
 
@@ -100,7 +105,7 @@ class Comparison:
     def lift(self, control: np.ndarray, treated: np.ndarray) -> Numbers:
         """lift = mu1 / mu0 - 1, and by the delta method Var = Var(mu1 - (mu1 / mu0) mu0) / mu0^2."""
         mu0, mu1 = (float(self.means[np.argmax(which)]) for which in (control, treated))
-        if abs(mu0) <= 1e-12 * self.magnitude:
+        if is_rounding(mu0, self.magnitude):
             return Numbers(status="zero_control_mean")
         quotient = mu1 / mu0
         linearised = self.linear((treated - quotient * control) / mu0, quotient - 1)

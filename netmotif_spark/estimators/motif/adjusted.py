@@ -19,7 +19,7 @@ from netmotif_spark.estimators.motif.setting import MotifView
 from netmotif_spark.estimators.naive import has_partial_adjustment
 from netmotif_spark.exposure.features import gaps
 from netmotif_spark.inference.checks import check
-from netmotif_spark.inference.intervals import TAU, studentised, two_sided
+from netmotif_spark.inference.intervals import TAU, is_rounding, studentised, two_sided
 from netmotif_spark.results.findings import first_problem
 from netmotif_spark.results.records import (
     Check,
@@ -302,9 +302,9 @@ class Adjusted(MotifEstimator):
         fits = self.fits[target.number]
         if k is None or first_problem(self.status, *(fit.status for fit in fits)) != "ok":
             return []
-        misfit = [fit.misfit[k] for fit in fits]
-        covariance = self.covariance(_quantity(target, "misfit"))
         rounding = target.outcome.magnitude * 1e3
+        misfit = [0.0 if is_rounding(fit.misfit[k], rounding) else fit.misfit[k] for fit in fits]
+        covariance = self.covariance(_quantity(target, "misfit"))
         z = max(
             abs(studentised(misfit[side], covariance.variance(np.eye(2)[side]), rounding)) for side in SIDES
         )
