@@ -86,6 +86,12 @@ def test_init_never_guesses_the_design_or_the_control_and_replaces_no_file(spark
     assert status == 2 and "--control" in said and not Path("other.yaml").exists()
 
 
+def test_init_says_that_a_table_has_no_rows(spark, shop, capsys):
+    shop.tables["orders"][:0].to_csv("orders.csv", index=False)
+    status, _, said = run_cli(capsys, "init", *TABLES, "--start", "2026-03-01")
+    assert status == 2 and "orders.csv has no rows" in said
+
+
 @pytest.mark.parametrize(
     ("keys", "said"),
     [

@@ -6,6 +6,7 @@ An example is a whole column, since a Spark job costs as much for one value as f
 import csv
 import io
 import tempfile
+import unicodedata
 from datetime import UTC, datetime
 from email.utils import format_datetime
 from pathlib import Path
@@ -23,7 +24,7 @@ from pyspark.sql import functions as F
 from netmotif_spark import InputError
 from netmotif_spark.engine.sessions import columns_for
 from netmotif_spark.inputs.files.filter_uses import mentions
-from netmotif_spark.inputs.files.filters import with_match
+from netmotif_spark.inputs.files.filters import filtered, with_match
 from netmotif_spark.inputs.files.listing import Sample
 from netmotif_spark.inputs.files.numbers import NumberColumn
 from netmotif_spark.inputs.files.opening import open_table
@@ -288,3 +289,13 @@ def test_the_sniffer_reads_any_bytes_or_refuses_them_by_name(data, is_edge_list)
         assert sniff("t.csv", Sample(data, True, None), Source(), [], is_edge_list).columns
     except InputError as error:
         assert "t.csv" in str(error) or "encoding" in str(error)
+
+
+@pytest.mark.parametrize("form", ["NFC", "NFD"])
+def test_a_filter_matches_an_accent_in_either_form(spark, tmp_path, form):
+    kinds = [unicodedata.normalize(it, word) for word in ("café", "한국") for it in ("NFC", "NFD")]
+    pd.DataFrame({"row": range(6), "kind": [*kinds, "cafe", None]}).to_csv(tmp_path / "t.csv", index=False)
+    table = open_table(spark, Source(path=str(tmp_path / "t.csv")), ["row", "kind"])
+    for where, expected in {"kind = 'café'": [0, 1], "kind != '한국'": [0, 1, 4]}.items():
+        rows = filtered(table, unicodedata.normalize(form, where)).frame.select(table.raw("row").cast("int"))
+        assert sorted(row for (row,) in rows.collect()) == expected

@@ -1,5 +1,6 @@
 """An accented letter can be one code point or two, and systems differ. Ids are compared in Unicode's NFC."""
 
+import unicodedata
 from collections.abc import Sequence
 
 import pandas as pd
@@ -15,8 +16,20 @@ def beyond_ascii(names: Sequence[str]) -> Column:
     return F.array_contains(F.array(*(F.length(name) != F.octet_length(name) for name in names)), True)
 
 
-def _normalise(ids: pd.Series) -> pd.Series:
-    return ids.astype("string").str.normalize("NFC")
+def _in_form(text: Column, form: str) -> Column:
+    def normalise(cells: pd.Series) -> pd.Series:
+        return cells.astype("string").str.normalize(form)
+
+    # Rows with invalid bytes are reported later, so they must get through.
+    return F.pandas_udf(normalise, StringType())(F.make_valid_utf8(text))  # type: ignore[call-overload]
+
+
+def with_accents_like(text: Column, written: str) -> Column:
+    """The cells in the form that `written` has. Most text is the same in both, and needs no Python."""
+    is_composed = unicodedata.is_normalized("NFC", written)
+    if is_composed == unicodedata.is_normalized("NFD", written):
+        return text
+    return _in_form(text, "NFC" if is_composed else "NFD")
 
 
 def composed(frame: DataFrame, columns: Sequence[str], like: DataFrame | None = None) -> DataFrame:
@@ -30,9 +43,7 @@ def composed(frame: DataFrame, columns: Sequence[str], like: DataFrame | None = 
 
 def normalised(frame: DataFrame, columns: Sequence[str]) -> DataFrame:
     """Puts these columns in Unicode's NFC form, whatever they hold."""
-    normalise = F.pandas_udf(_normalise, StringType())  # type: ignore[call-overload]
-    # Rows with invalid bytes are reported later, so they must get through.
-    return frame.withColumns({name: normalise(F.make_valid_utf8(name)) for name in columns})
+    return frame.withColumns({name: _in_form(F.col(name), "NFC") for name in columns})
 
 
 def folded_ids(units: DataFrame) -> DataFrame:

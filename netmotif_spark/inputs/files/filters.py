@@ -14,6 +14,7 @@ from netmotif_spark.engine.lookup import engine_of
 from netmotif_spark.engine.settings import (
     time_zone_of,
 )
+from netmotif_spark.inputs.files.accents import with_accents_like
 from netmotif_spark.inputs.files.filter_uses import Mention, Use, mentions, quoted_texts
 from netmotif_spark.inputs.files.names import outer_column, plain
 from netmotif_spark.inputs.files.nested import with_fields
@@ -201,7 +202,8 @@ def _as_used(table: Table, name: str, use: Use, where: str) -> TypedCell:
         number = _as_number(table, name)
         unreadable = number.isNull() & number_cell(table, name).isNotNull()
         return TypedCell(number != 0 if use == "truth" else number, unreadable)
-    return TypedCell(_as_text(table, name, use, quoted_texts(where)))
+    quoted = quoted_texts(where)
+    return TypedCell(with_accents_like(_as_text(table, name, use, quoted), " ".join(quoted)))
 
 
 def _as_number(table: Table, name: str) -> Column:

@@ -9,7 +9,7 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from netmotif_spark.common.errors import raise_all
+from netmotif_spark.common.errors import InputError, raise_all
 from netmotif_spark.inputs.files.names import data_columns, find_column, id_column, missing_columns, plain
 from netmotif_spark.inputs.files.opening import open_table
 from netmotif_spark.inputs.files.table import NA_SPELLINGS, Table, report_faults
@@ -63,6 +63,9 @@ class SampledTable:
         sample = table.frame.limit(SAMPLED_ROWS)
         report_faults(sample, table.label)
         rows = sample.select(F.lit(0), *cells).toArrow()
+        if not rows.num_rows:
+            kept = f" where {source.where}" if source.where else ""
+            raise InputError(f"{table.label} has no rows{kept}. A spec is guessed from rows, so load some.")
         columns = []
         for name, column in zip(names, rows.columns[1:], strict=True):
             counts = Counter(filter(None, column.to_pylist()))
