@@ -9,7 +9,7 @@ from netmotif_spark.inference.checks import check
 from netmotif_spark.inputs.bipartite.side_names import spec_for_an_audience
 from netmotif_spark.inputs.event_rows import EventTable
 from netmotif_spark.inputs.events import TableRead
-from netmotif_spark.inputs.files.filters import with_match
+from netmotif_spark.inputs.files.filters import with_matches
 from netmotif_spark.inputs.files.table import some_values
 from netmotif_spark.inputs.files.times import midnight
 from netmotif_spark.inputs.id_forms import some_ids, unlike
@@ -81,7 +81,7 @@ def _was_ever_met(events: EventTable, subset: int) -> bool:
     """A filter that some older row passes is spelt rightly."""
     if subset >= len(events.plan.filters):
         return False
-    rows = with_match(events.table, events.table.frame, events.plan.filters[subset], "passes")
+    rows = with_matches(events.table, events.table.frame, {"passes": events.plan.filters[subset]})
     return not rows.where("passes").isEmpty()
 
 

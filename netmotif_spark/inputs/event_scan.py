@@ -18,7 +18,7 @@ from netmotif_spark.engine.sharing import CannotShare
 from netmotif_spark.inputs.bipartite.side_columns import shared_id_column, unit_column
 from netmotif_spark.inputs.columns import event_columns
 from netmotif_spark.inputs.event_rows import EventTable, arrays_named, plain_columns_of
-from netmotif_spark.inputs.files.filters import with_fields_of, with_match
+from netmotif_spark.inputs.files.filters import with_fields_of, with_matches
 from netmotif_spark.inputs.files.names import missing_columns
 from netmotif_spark.inputs.files.nested import with_a_row_per_user, with_fields
 from netmotif_spark.inputs.files.numbers import NumberColumn
@@ -156,14 +156,12 @@ def scan_events(job: Job, opened: OpenedEvents, wheres: Sequence[str] = ()) -> S
     """
     table = opened.table
     is_pooled = opened.user.pooled is not None
+    flags = {f"match{at}": where for at, where in enumerate(wheres, len(opened.plan.filters))}
 
     def flagged(frame: DataFrame) -> DataFrame:
-        for at, where in enumerate(wheres, len(opened.plan.filters)):
-            frame = with_match(table, frame, where, f"match{at}")
-        return frame
+        return with_matches(table, frame, flags)
 
-    flags = (F.col(f"match{at + len(opened.plan.filters)}") for at in range(len(wheres)))
-    counts = [F.count("*"), *(F.count_if(flag | F.col("fault").isNotNull()) for flag in flags)]
+    counts = [F.count("*"), *(F.count_if(F.col(flag) | F.col("fault").isNotNull()) for flag in flags)]
     counts = [count.alias(f"rows{at}") for at, count in enumerate(counts)]
     # Counting before the filter would keep it from the scan. Text is scanned whole anyway.
     frame = flagged(table.frame if table.near_window is None else table.near_window)
@@ -196,8 +194,7 @@ def _as_written(opened: OpenedEvents, frame: DataFrame, wheres: int) -> DataFram
     table = opened.table
     source = opened.source
     plan = opened.plan
-    for at, where in enumerate(plan.filters):
-        frame = with_match(table, frame, where, f"match{at}")
+    frame = with_matches(table, frame, {f"match{at}": where for at, where in enumerate(plan.filters)})
     filters = range(len(plan.filters) + wheres)
     users = [opened.user.cell.alias("id"), *([opened.other.cell.alias("other_id")] if opened.other else [])]
     cells = (_read_cell(table, cell, at, opened.numbers) for at, cell in enumerate(plan.cells))

@@ -5,7 +5,7 @@ from pyspark.sql import functions as F
 
 from netmotif_spark.inputs.columns import event_columns
 from netmotif_spark.inputs.event_rows import EventTable
-from netmotif_spark.inputs.files.filters import with_fields_of, with_match
+from netmotif_spark.inputs.files.filters import with_fields_of, with_matches
 from netmotif_spark.inputs.files.nested import with_a_row_per_user, with_fields
 from netmotif_spark.inputs.files.opening import open_table
 from netmotif_spark.inputs.files.row_groups import Days
@@ -25,10 +25,8 @@ def rows_again(events: EventTable, users: IdColumn, *columns: Column) -> DataFra
     frame = table.frame if table.near_window is None else table.near_window
     frame = frame.where(within(table, events.source.time, *_window(events)))
     frame = frame.where(time_of(table, events.source.time).isNotNull())
-    matches = [f"match{at}" for at in range(len(events.plan.filters))]
-    for where, match in zip(events.plan.filters, matches, strict=True):
-        frame = with_match(table, frame, where, match)
-    rows = frame.select(users.cell.alias("id"), *matches, *columns)
+    matches = {f"match{at}": where for at, where in enumerate(events.plan.filters)}
+    rows = with_matches(table, frame, matches).select(users.cell.alias("id"), *matches, *columns)
     return users.matched(rows, "id", "key").where(F.col("key").isNotNull())
 
 

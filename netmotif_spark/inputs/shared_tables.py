@@ -15,7 +15,7 @@ from netmotif_spark.engine.job import Job
 from netmotif_spark.engine.settings import time_zone_of
 from netmotif_spark.engine.sharing import Sharing
 from netmotif_spark.engine.stopping import raise_if_requested
-from netmotif_spark.inputs.files.filters import with_fields_of, with_match
+from netmotif_spark.inputs.files.filters import typed_filter, with_fields_of, with_matches
 from netmotif_spark.inputs.files.opening import open_table
 from netmotif_spark.inputs.files.table import Table, report_faults
 from netmotif_spark.spec.data import Source
@@ -74,14 +74,10 @@ class SharedTables:
 
 def _copied(job: Job, source: Source, wanted: Sequence[str], filters: list[str | None]) -> Copy:
     table = open_table(job.root.spark, source.model_copy(update={"where": None}), wanted)
-    flags = {where: f"kept{at}" for at, where in enumerate(dict.fromkeys(filters))}
-    table = with_fields_of(table, filter(None, flags))
-    frame = table.frame
-    for where, flag in list(flags.items()):
-        try:
-            frame = with_match(table, frame, where, flag) if where else frame.withColumn(flag, F.lit(True))
-        except InputError:  # Its own experiment is refused for it.
-            del flags[where]
+    table = with_fields_of(table, filter(None, filters))
+    valid = [where for where in dict.fromkeys(filters) if _is_valid(table, where)]
+    flags = {where: f"kept{at}" for at, where in enumerate(valid)}
+    frame = with_matches(table, table.frame, {flag: where or "true" for where, flag in flags.items()})
     has_a_fault = F.col("fault").isNotNull()
     places = F.array(*(F.when(F.col(flag) | has_a_fault, at) for at, flag in enumerate(flags.values())))
     typed = [column.name for column in table.frame.schema if not isinstance(column.dataType, NullType)]
@@ -90,6 +86,14 @@ def _copied(job: Job, source: Source, wanted: Sequence[str], filters: list[str |
     if not parts[0].where(has_a_fault).isEmpty():  # One's filter may have found what the others would not.
         report_faults(parts[0], table.label)
     return Copy(table, dict(zip(flags, parts, strict=True)))
+
+
+def _is_valid(table: Table, where: str | None) -> bool:
+    try:
+        typed_filter(table, where or "true")
+    except InputError:  # Its own experiment is refused for it.
+        return False
+    return True
 
 
 def _from_the_copy(job: Job, own: Table, copy: Copy) -> Table:

@@ -14,7 +14,7 @@ from netmotif_spark.inputs.design import apply_design
 from netmotif_spark.inputs.edge_list import open_edges
 from netmotif_spark.inputs.enrolment import exposed_by
 from netmotif_spark.inputs.event_scan import open_events
-from netmotif_spark.inputs.files.filters import with_match
+from netmotif_spark.inputs.files.filters import with_matches
 from netmotif_spark.inputs.files.opening import blaming, open_table
 from netmotif_spark.inputs.files.table import Table, report_faults
 from netmotif_spark.inputs.files.times import is_unreadable, no_time, time_of
@@ -124,9 +124,7 @@ def _check_events(
         columns_used(table, {"user is": opened.user.name, "time is": source.time}),
     ]
     _refuse_unreadable_times(table, source.time)
-    frame = table.frame
-    for at, where in enumerate(plan.filters):
-        frame = with_match(table, frame, where, f"match{at}")
+    frame = with_matches(table, table.frame, {f"match{at}": where for at, where in enumerate(plan.filters)})
     numbers = opened.numbers.values()
     rows, profile = job.scratch.materialize_totalling(
         frame.select(

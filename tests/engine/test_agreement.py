@@ -18,7 +18,7 @@ from pyspark.sql import functions as F
 from netmotif_spark import InputError
 from netmotif_spark.engine.launch import Launch
 from netmotif_spark.engine.sessions import columns_for, open_session
-from netmotif_spark.inputs.files.filters import with_match
+from netmotif_spark.inputs.files.filters import with_matches
 from netmotif_spark.inputs.files.numbers import number_cell, spelling
 from netmotif_spark.inputs.files.opening import open_table
 from netmotif_spark.inputs.files.portable_filters import FUNCTIONS
@@ -238,14 +238,14 @@ def test_a_filter_means_the_same_or_is_refused_by_name(engines, tmp_path, zone):
     for name in ("spark", "sail"):
         with engines(name, zone) as spark:
             table = open_table(spark, Source(path=path), ["row"])
-            flagged = {where: with_match(table, table.frame, where, "kept") for where in wheres}
+            flagged = {where: with_matches(table, table.frame, {"kept": where}) for where in wheres}
             found[name] = {
                 where: sorted(map(tuple, rows.select(table.raw("row"), "kept").collect()))
                 for where, rows in flagged.items()
             }
             for where in (listed(NEVER) + listed(ONLY_IN_UTC) * (zone != "UTC")) * (name == "sail"):
                 with pytest.raises(InputError, match="Sail is not known to agree with Spark"):
-                    with_match(table, table.frame, where, "kept")
+                    with_matches(table, table.frame, {"kept": where})
     assert [where for where in wheres if found["sail"][where] != found["spark"][where]] == []
     assert sum(len({kept for _, kept in rows}) > 1 for rows in found["spark"].values()) > 0.95 * len(wheres)
 

@@ -24,7 +24,7 @@ from pyspark.sql import functions as F
 from netmotif_spark import InputError
 from netmotif_spark.engine.sessions import columns_for
 from netmotif_spark.inputs.files.filter_uses import mentions
-from netmotif_spark.inputs.files.filters import filtered, with_match
+from netmotif_spark.inputs.files.filters import filtered, with_matches
 from netmotif_spark.inputs.files.listing import Sample
 from netmotif_spark.inputs.files.numbers import NumberColumn
 from netmotif_spark.inputs.files.opening import open_table
@@ -234,7 +234,7 @@ def test_a_filter_means_the_same_in_every_format(spark, classic, tmp_path, drawn
     for path in in_files(classic, frame, tmp_path)[1::2]:
         table = open_table(session, Source(path=str(path)), ["row"])
         for where, wanted in zip(wheres, zip(*expected, strict=True), strict=True):
-            rows = with_match(table, table.frame, where, "kept").where("kept OR fault IS NOT NULL")
+            rows = with_matches(table, table.frame, {"kept": where}).where("kept OR fault IS NOT NULL")
             found = rows.select(table.raw("row").cast("int"), "fault").collect()
             assert sorted(map(tuple, found)) == [(at, None) for at in np.flatnonzero(wanted)], (
                 path.name,

@@ -1,6 +1,6 @@
 """A table's `where`: the user's own SQL, which means the same whether or not the format has types."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -37,6 +37,14 @@ class TypedCell(NamedTuple):
     fault: int = NO_NUMBER
 
 
+class TypedFilter(NamedTuple):
+    """A filter, rewritten to read its typed cells."""
+
+    condition: Column
+    cells: list[Column]
+    unread: Column | None  # The fault and the line of a cell that cannot be given its type
+
+
 def filtered(table: Table, where: str | None = None, undecided: bool = False) -> Table:
     """Filters a table by `where`, or else by the source's own.
 
@@ -50,7 +58,7 @@ def filtered(table: Table, where: str | None = None, undecided: bool = False) ->
     table = with_fields_of(table, [where])
 
     def matching(frame: DataFrame) -> DataFrame:
-        flagged = with_match(table, frame, where, "_matches")
+        flagged = with_matches(table, frame, {"_matches": where})
         is_kept = F.col("_matches").isNull() if undecided else F.col("_matches")
         return flagged.where(is_kept | F.col("fault").isNotNull()).drop("_matches")
 
@@ -70,38 +78,60 @@ def with_fields_of(table: Table, filters: Iterable[str]) -> Table:
     )
 
 
-def with_match(table: Table, frame: DataFrame, where: str, flag: str) -> DataFrame:
-    """A frame of the table's, with one more column: the filter's value on each row. See `with_fields_of`."""
+def with_matches(table: Table, frame: DataFrame, wheres: Mapping[str, str]) -> DataFrame:
+    """A frame of the table's, with each filter's value in a column of that name. See `with_fields_of`.
+
+    All are added at once, since a query that nests a step for each of a night's filters crashes Sail.
+    """
+    if not wheres:
+        return frame
+    filters = {flag: typed_filter(table, where, at) for at, (flag, where) in enumerate(wheres.items())}
+    unread = {f"_unread_{flag}": it.unread for flag, it in filters.items() if it.unread is not None}
+    own = {name: F.col(name) for name in frame.columns} | unread
+    stored = {f"_stored{at}": cell for at, cell in enumerate(own.values())}
+    typed = (cell for it in filters.values() for cell in it.cells)
+    both = frame.select(*_named_cells(table), *typed, *(cell.alias(name) for name, cell in stored.items()))
+    flagged = both.select(*stored, *(it.condition for it in filters.values())).toDF(*own, *filters)
+    if not unread:
+        return flagged
+    # A cell that cannot be read is a fault only where the rest of the filter does not settle the row.
+    faults = [F.when(F.col(name.removeprefix("_unread_")).isNull(), F.col(name)) for name in unread]
+    marked = {
+        "fault": F.coalesce("fault", *(it["fault"] for it in faults)),
+        "faulty_line": F.coalesce("faulty_line", *(it["line"] for it in faults)),
+    }
+    return flagged.withColumns(marked).drop(*unread)
+
+
+def typed_filter(table: Table, where: str, number: int = 0) -> TypedFilter:
+    """Refuses what is no condition on this table. `number` keeps its cells apart from other filters'."""
     _refuse_unless_portable(table, where)
-    named = [table.cell(at).alias(name or f"_c{at}") for at, name in enumerate(table.columns)]
+    cells = []
+    names = {}
     faults = []
     typed_where = where
     for at, (mention, name, cell) in reversed(list(enumerate(_typed_cells(table, where)))):
-        named.append(cell.value.alias(f"_typed{at}"))
-        typed_where = f"{typed_where[: mention.start]}_typed{at}{typed_where[mention.end :]}"
+        alias = f"_typed{number}_{at}"
+        cells.append(cell.value.alias(alias))
+        names[alias] = mention.name
+        typed_where = f"{typed_where[: mention.start]}{alias}{typed_where[mention.end :]}"
         if cell.is_unreadable is not None:
             shown = F.concat(F.lit(f"{name}: "), table.text(name))
             faults.append(
                 F.when(cell.is_unreadable, F.struct(F.lit(cell.fault).alias("fault"), shown.alias("line")))
             )
-    own = {name: F.col(name) for name in frame.columns} | ({"_unread": F.coalesce(*faults)} if faults else {})
-    stored = {f"_stored{at}": cell for at, cell in enumerate(own.values())}
-    both = frame.select(*named, *(cell.alias(name) for name, cell in stored.items()))
+    seen = table.frame.select(*_named_cells(table), *cells)
     try:
-        # This refuses what is no condition, such as a number or an aggregate.
-        engine_of(frame.sparkSession).validate(both.where(F.expr(typed_where)))
-        flagged = both.select(*stored, F.expr(typed_where)).toDF(*own, flag)
+        condition = F.expr(typed_where)
+        # Only `where` refuses a number or an aggregate.
+        engine_of(seen.sparkSession).validate(seen.where(condition).select(condition))
     except QUERY_ERRORS as error:
-        raise _refusal(table, where, error) from None
-    if not faults:
-        return flagged
-    # A cell that cannot be read is a fault only where the rest of the filter does not settle the row.
-    unread = F.when(F.col(flag).isNull(), F.col("_unread"))
-    marked = {
-        "fault": F.coalesce("fault", unread["fault"]),
-        "faulty_line": F.coalesce("faulty_line", unread["line"]),
-    }
-    return flagged.withColumns(marked).drop("_unread")
+        raise _refusal(table, error, names) from None
+    return TypedFilter(condition, cells, F.coalesce(*faults) if faults else None)
+
+
+def _named_cells(table: Table) -> list[Column]:
+    return [table.cell(at).alias(name or f"_c{at}") for at, name in enumerate(table.columns)]
 
 
 def _refuse_unless_portable(table: Table, where: str) -> None:
@@ -124,10 +154,11 @@ def _refuse_unless_portable(table: Table, where: str) -> None:
         )
 
 
-def _refusal(table: Table, where: str, error: Exception) -> InputError:
+def _refusal(table: Table, error: Exception, names: Mapping[str, str]) -> InputError:
+    """`names` has the user's name for each typed cell, from the last, so that 1 does not replace in 10."""
     cause = str(error).split("SQLSTATE")[0].strip()
-    for at, (mention, _, _) in reversed(list(enumerate(_typed_cells(table, where)))):
-        cause = cause.replace(f"_typed{at}", mention.name)
+    for alias, name in names.items():
+        cause = cause.replace(alias, name)
     return InputError(f"{table.label}: `where` is not a valid filter: {cause[:300]} Correct the SQL.")
 
 
