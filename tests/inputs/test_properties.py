@@ -299,3 +299,12 @@ def test_a_filter_matches_an_accent_in_either_form(spark, tmp_path, form):
     for where, expected in {"kind = 'café'": [0, 1], "kind != '한국'": [0, 1, 4]}.items():
         rows = filtered(table, unicodedata.normalize(form, where)).frame.select(table.raw("row").cast("int"))
         assert sorted(row for (row,) in rows.collect()) == expected
+
+
+def test_the_filters_of_a_long_night_are_judged_together(spark, tmp_path):
+    amounts = np.arange(0, 300, 7)
+    pd.DataFrame({"row": range(len(amounts)), "amount": amounts}).to_csv(tmp_path / "t.csv", index=False)
+    table = open_table(spark, Source(path=str(tmp_path / "t.csv")), ["row", "amount"])
+    wheres = {f"over{least}": f"amount > {least}" for least in range(120)}
+    counts = with_matches(table, table.frame, wheres).agg(*map(F.count_if, wheres)).collect()[0]
+    assert list(counts) == [(amounts > least).sum() for least in range(120)]

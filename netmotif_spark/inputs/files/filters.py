@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from hashlib import sha256
 from typing import Any, NamedTuple
 
 from pyspark.sql import Column, DataFrame
@@ -29,20 +30,29 @@ LONG_DIGITS = 18
 SAMPLED_TIMES = 1000
 
 
-class TypedCell(NamedTuple):
-    """A column of text, as one place in a filter means it."""
+class CellReading(NamedTuple):
+    """How one place in a filter means a column. Places that mean it alike share one typed cell."""
 
+    name: str
+    use: Use | None = None  # With none, it is read as it is stored.
+    quoted: tuple[str, ...] = ()  # The filter's strings that bear on how text is read
+
+    @property
+    def alias(self) -> str:
+        """The name of that cell."""
+        return f"_typed{sha256(ascii(self).encode()).hexdigest()[:16]}"
+
+
+class TypedCell(NamedTuple):
     value: Column
-    is_unreadable: Column | None = None
-    fault: int = NO_NUMBER
+    fault: Column | None = None  # With its line, where the text cannot be given that type
 
 
 class TypedFilter(NamedTuple):
     """A filter, rewritten to read its typed cells."""
 
     condition: Column
-    cells: list[Column]
-    unread: Column | None  # The fault and the line of a cell that cannot be given its type
+    cells: dict[str, TypedCell]
 
 
 def filtered(table: Table, where: str | None = None, undecided: bool = False) -> Table:
@@ -85,17 +95,22 @@ def with_matches(table: Table, frame: DataFrame, wheres: Mapping[str, str]) -> D
     """
     if not wheres:
         return frame
-    filters = {flag: typed_filter(table, where, at) for at, (flag, where) in enumerate(wheres.items())}
-    unread = {f"_unread_{flag}": it.unread for flag, it in filters.items() if it.unread is not None}
+    filters = {flag: typed_filter(table, where) for flag, where in wheres.items()}
+    typed = {alias: cell for it in filters.values() for alias, cell in it.cells.items()}
+    unread = {f"{alias}_fault": cell.fault for alias, cell in typed.items() if cell.fault is not None}
     own = {name: F.col(name) for name in frame.columns} | unread
     stored = {f"_stored{at}": cell for at, cell in enumerate(own.values())}
-    typed = (cell for it in filters.values() for cell in it.cells)
-    both = frame.select(*_named_cells(table), *typed, *(cell.alias(name) for name, cell in stored.items()))
+    both = frame.select(*_readable_cells(table, typed), *(cell.alias(name) for name, cell in stored.items()))
     flagged = both.select(*stored, *(it.condition for it in filters.values())).toDF(*own, *filters)
     if not unread:
         return flagged
     # A cell that cannot be read is a fault only where the rest of the filter does not settle the row.
-    faults = [F.when(F.col(name.removeprefix("_unread_")).isNull(), F.col(name)) for name in unread]
+    faults = [
+        F.when(F.col(flag).isNull(), F.col(f"{alias}_fault"))
+        for flag, it in filters.items()
+        for alias, cell in it.cells.items()
+        if cell.fault is not None
+    ]
     marked = {
         "fault": F.coalesce("fault", *(it["fault"] for it in faults)),
         "faulty_line": F.coalesce("faulty_line", *(it["line"] for it in faults)),
@@ -103,35 +118,32 @@ def with_matches(table: Table, frame: DataFrame, wheres: Mapping[str, str]) -> D
     return flagged.withColumns(marked).drop(*unread)
 
 
-def typed_filter(table: Table, where: str, number: int = 0) -> TypedFilter:
-    """Refuses what is no condition on this table. `number` keeps its cells apart from other filters'."""
+def typed_filter(table: Table, where: str) -> TypedFilter:
+    """Refuses what is no condition on this table."""
     _refuse_unless_portable(table, where)
-    cells = []
+    cells: dict[str, TypedCell] = {}
     names = {}
-    faults = []
     typed_where = where
-    for at, (mention, name, cell) in reversed(list(enumerate(_typed_cells(table, where)))):
-        alias = f"_typed{number}_{at}"
-        cells.append(cell.value.alias(alias))
+    for mention, reading in reversed(list(_readings(table, where))):
+        alias = reading.alias
+        if alias not in cells:
+            cells[alias] = _as_used(table, reading)
         names[alias] = mention.name
         typed_where = f"{typed_where[: mention.start]}{alias}{typed_where[mention.end :]}"
-        if cell.is_unreadable is not None:
-            shown = F.concat(F.lit(f"{name}: "), table.text(name))
-            faults.append(
-                F.when(cell.is_unreadable, F.struct(F.lit(cell.fault).alias("fault"), shown.alias("line")))
-            )
-    seen = table.frame.select(*_named_cells(table), *cells)
+    seen = table.frame.select(*_readable_cells(table, cells))
     try:
         condition = F.expr(typed_where)
         # Only `where` refuses a number or an aggregate.
         engine_of(seen.sparkSession).validate(seen.where(condition).select(condition))
     except QUERY_ERRORS as error:
         raise _refusal(table, error, names) from None
-    return TypedFilter(condition, cells, F.coalesce(*faults) if faults else None)
+    return TypedFilter(condition, cells)
 
 
-def _named_cells(table: Table) -> list[Column]:
-    return [table.cell(at).alias(name or f"_c{at}") for at, name in enumerate(table.columns)]
+def _readable_cells(table: Table, typed: Mapping[str, TypedCell]) -> list[Column]:
+    """What a filter may name: the table's columns, and its typed cells."""
+    named = [table.cell(at).alias(name or f"_c{at}") for at, name in enumerate(table.columns)]
+    return [*named, *(cell.value.alias(alias) for alias, cell in typed.items())]
 
 
 def _refuse_unless_portable(table: Table, where: str) -> None:
@@ -155,23 +167,26 @@ def _refuse_unless_portable(table: Table, where: str) -> None:
 
 
 def _refusal(table: Table, error: Exception, names: Mapping[str, str]) -> InputError:
-    """`names` has the user's name for each typed cell, from the last, so that 1 does not replace in 10."""
+    """`names` has the user's name for each typed cell."""
     cause = str(error).split("SQLSTATE")[0].strip()
     for alias, name in names.items():
         cause = cause.replace(alias, name)
     return InputError(f"{table.label}: `where` is not a valid filter: {cause[:300]} Correct the SQL.")
 
 
-def _typed_cells(table: Table, where: str) -> Iterator[tuple[Mention, str, TypedCell]]:
-    """Each place that must not see a column as it is stored, with that column's name in the table."""
+def _readings(table: Table, where: str) -> Iterator[tuple[Mention, CellReading]]:
+    """Each place that must not see a column as it is stored."""
+    special = {"", "true", "false", *(table.source.na_values or NA_SPELLINGS)}
+    quoted = tuple(sorted(it for it in quoted_texts(where) if it in special or not it.isascii()))
     for mention in mentions(where):
         name = _column_named(table, mention.name)
         if name is None:
             continue
         if isinstance(table.type_of(name), T.StringType) and _is_retyped(table, name, mention.use):
-            yield mention, name, _as_used(table, name, _use_of(table, name, mention), where)
+            use = _use_of(table, name, mention)
+            yield mention, CellReading(name, use, () if use in ("time", "number", "truth") else quoted)
         elif "." in name:
-            yield mention, name, TypedCell(table.raw(name))
+            yield mention, CellReading(name)
 
 
 def _column_named(table: Table, wanted: str | None) -> str | None:
@@ -226,15 +241,22 @@ def _profile(table: Table, name: str) -> dict[str, Any]:
     return table.profiles[name]
 
 
-def _as_used(table: Table, name: str, use: Use, where: str) -> TypedCell:
+def _as_used(table: Table, reading: CellReading) -> TypedCell:
+    name, use, quoted = reading
+
+    def fault(kind: int, unreadable: Column) -> Column:
+        shown = F.concat(F.lit(f"{name}: "), table.text(name))
+        return F.when(unreadable, F.struct(F.lit(kind).alias("fault"), shown.alias("line")))
+
+    if use is None:
+        return TypedCell(table.raw(name))
     if use == "time":
-        return TypedCell(time_of(table, name), is_unreadable(table, name), NO_TIME)
+        return TypedCell(time_of(table, name), fault(NO_TIME, is_unreadable(table, name)))
     if use in ("number", "truth"):
         number = _as_number(table, name)
         unreadable = number.isNull() & number_cell(table, name).isNotNull()
-        return TypedCell(number != 0 if use == "truth" else number, unreadable)
-    quoted = quoted_texts(where)
-    return TypedCell(with_accents_like(_as_text(table, name, use, quoted), " ".join(quoted)))
+        return TypedCell(number != 0 if use == "truth" else number, fault(NO_NUMBER, unreadable))
+    return TypedCell(with_accents_like(_as_text(table, name, use, set(quoted)), " ".join(quoted)))
 
 
 def _as_number(table: Table, name: str) -> Column:
