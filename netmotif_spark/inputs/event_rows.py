@@ -57,7 +57,7 @@ class EventTable:
     def content(self) -> list[str]:
         """The columns that the metrics use. Rows of one time that differ in these are different events."""
         cells = (f"cell{at}" for at in range(len(self.plan.cells)))
-        return ["time", *cells, *(f"match{at}" for at in range(len(self.plan.filters)))]
+        return ["time", *cells, *self.plan.match_columns]
 
 
 def plain_columns_of(cells: int, filters: int) -> list[Column]:

@@ -194,7 +194,7 @@ def _as_written(opened: OpenedEvents, frame: DataFrame, wheres: int) -> DataFram
     table = opened.table
     source = opened.source
     plan = opened.plan
-    frame = with_matches(table, frame, {f"match{at}": where for at, where in enumerate(plan.filters)})
+    frame = with_matches(table, frame, plan.match_columns)
     filters = range(len(plan.filters) + wheres)
     users = [opened.user.cell.alias("id"), *([opened.other.cell.alias("other_id")] if opened.other else [])]
     cells = (_read_cell(table, cell, at, opened.numbers) for at, cell in enumerate(plan.cells))
@@ -303,7 +303,7 @@ def _with_repeats(rows: DataFrame, plan: EventPlan) -> DataFrame:
         it.try_cast("double") if cell.kind == "number" else it
         for it, cell in zip(cells, plan.cells, strict=True)
     ]
-    content += [F.col(f"match{at}") for at in range(len(plan.filters))]
+    content += [F.col(name) for name in plan.match_columns]
     order = *(it.asc_nulls_last() for it in (F.col("time"), *content)), F.xxhash64(*rows.columns)
     # Rows with no `event_id` are spread by their time, or a busy user's would all meet in one task.
     one_event = Window.partitionBy("id", "event", F.when(F.col("event") == 0, F.col("time"))).orderBy(*order)

@@ -25,7 +25,7 @@ def rows_again(events: EventTable, users: IdColumn, *columns: Column) -> DataFra
     frame = table.frame if table.near_window is None else table.near_window
     frame = frame.where(within(table, events.source.time, *_window(events)))
     frame = frame.where(time_of(table, events.source.time).isNotNull())
-    matches = {f"match{at}": where for at, where in enumerate(events.plan.filters)}
+    matches = events.plan.match_columns
     rows = with_matches(table, frame, matches).select(users.cell.alias("id"), *matches, *columns)
     return users.matched(rows, "id", "key").where(F.col("key").isNotNull())
 

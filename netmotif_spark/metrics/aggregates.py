@@ -103,6 +103,11 @@ class EventPlan:
         return list(dict.fromkeys(aggregate.where for aggregate in self.aggregates if aggregate.where))
 
     @property
+    def match_columns(self) -> dict[str, str]:
+        """Each filter, by the name of the column that says whether a row passes it."""
+        return {f"match{at}": where for at, where in enumerate(self.filters)}
+
+    @property
     def subsets(self) -> list[str]:
         """The parts of the table that could stall while the rest goes on, in words."""
         return [

@@ -124,12 +124,12 @@ def _check_events(
         columns_used(table, {"user is": opened.user.name, "time is": source.time}),
     ]
     _refuse_unreadable_times(table, source.time)
-    frame = with_matches(table, table.frame, {f"match{at}": where for at, where in enumerate(plan.filters)})
+    frame = with_matches(table, table.frame, plan.match_columns)
     numbers = opened.numbers.values()
     rows, profile = job.scratch.materialize_totalling(
         frame.select(
             table.identifier(opened.user.name).alias("id"),
-            *(f"match{at}" for at in range(len(plan.filters))),
+            *plan.match_columns,
             *(column for number in numbers for column in number.columns()),
             *table.faults(opened.user.name),
         ),
